@@ -1,0 +1,1 @@
+"""Kraken's wire: signing, limits, errors, asset names and typed replies. Imports no Django."""

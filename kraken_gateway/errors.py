@@ -1,0 +1,46 @@
+"""Every failure falls in one of three classes, by what it says about whether Kraken acted."""
+
+from datetime import datetime
+
+
+class KrakenError(Exception):
+    def __init__(self, message: str, *, body: bytes = b"", trace_id: str = "") -> None:
+        super().__init__(message)
+        self.body = body
+        self.trace_id = trace_id
+
+
+class NotExecuted(KrakenError):
+    """Kraken certainly did nothing, and the same call may work later."""
+
+
+class InvalidNonce(NotExecuted):
+    pass
+
+
+class RateLimited(NotExecuted):
+    retry_at: datetime | None = None  # set where Kraken names a time
+
+
+class Refused(KrakenError):
+    """Kraken said no and did nothing. The same call will be refused again."""
+
+
+class KeyRejected(Refused):
+    """An invalid key or signature, or a lockout. Retrying locks out every key on the address."""
+
+
+class PermissionDenied(Refused):
+    pass
+
+
+class NoTradesToSettle(Refused):
+    pass
+
+
+class BatchAlreadyActive(Refused):
+    pass
+
+
+class OutcomeUnknown(KrakenError):
+    """Kraken may have acted. A read can be repeated; a write must be looked up."""
