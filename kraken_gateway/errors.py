@@ -44,3 +44,11 @@ class BatchAlreadyActive(Refused):
 
 class OutcomeUnknown(KrakenError):
     """Kraken may have acted. A read can be repeated; a write must be looked up."""
+
+
+class LegLocked(Refused):
+    """The leg is settled already, or a transfer for it is running."""
+
+
+class Unreadable(ValueError):
+    """A reply, or a saved copy of one, is not what Kraken documents. The message names the record and field."""

@@ -9,6 +9,8 @@ from typing import Any, Generic, Literal, TypeVar
 
 from msgspec import Struct
 
+from kraken_gateway.signing import ApiKey
+
 T = TypeVar("T")
 Extra = dict[str, Any] | None
 AssetKind = Literal["currency", "tokenized_equity"]
@@ -182,3 +184,38 @@ class Exposure(Struct, frozen=True, kw_only=True):
     limit: Decimal
     status: str
     time: datetime
+
+
+class Export(Struct, frozen=True, kw_only=True):
+    export_id: str
+    report: str
+    description: str
+    status: str  # in lower case: queued, processing, processed
+    created_at: datetime | None
+    completed_at: datetime | None
+    data_start: datetime | None
+    data_end: datetime | None
+
+
+class ApiUser(Struct, frozen=True, kw_only=True):
+    user_id: str
+    name: str
+    status: str
+    roles: tuple[str, ...]
+
+
+class ApiUserKey(Struct, frozen=True, kw_only=True):
+    """A Prime API user's key, less its secret."""
+
+    key_id: str
+    user_id: str
+    permissions: tuple[str, ...]
+    whitelisted_ips: tuple[str, ...]
+    key_ending: str  # the last characters of the public key, enough to tell keys apart
+
+
+class IssuedKey(Struct, frozen=True, kw_only=True):
+    """A new key. Kraken shows its secret only this once."""
+
+    details: ApiUserKey
+    credential: ApiKey

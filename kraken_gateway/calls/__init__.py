@@ -1,0 +1,1 @@
+"""The typed methods of KrakenClient, by subject."""
