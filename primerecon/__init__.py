@@ -1,0 +1,1 @@
+"""Post-trade settlement and reconciliation for Kraken Prime."""

@@ -1,0 +1,5 @@
+import sys
+
+from primerecon.cli import main
+
+sys.exit(main())

@@ -1,0 +1,69 @@
+"""The `primerecon` command. Each subcommand is a module with `add_arguments(parser)` and `run(args) -> int`."""
+
+import argparse
+import os
+import signal
+import sys
+import traceback
+from collections.abc import Sequence
+from importlib import import_module
+from types import FrameType
+
+from primerecon.runtime.failure import Failure, first_line
+
+COMMANDS = {
+    "demo": "run everything against a practice Kraken, with a trading firm in it",
+    "serve": "run the web server, the workers and the scheduler",
+    "user": "manage the people who can log in",
+    "account": "manage the connected Kraken accounts",
+    "reconcile": "reconcile files in a scratch database",
+    "sandbox": "run the practice Kraken alone",
+}
+EXIT_FAILURE = 3  # 1 means breaks and 2 means refused input, so no failure of ours may exit with either.
+EXIT_SIGNAL_BASE = 128
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    signal.signal(signal.SIGTERM, _unwind)
+    try:
+        status = _dispatch(sys.argv[1:] if argv is None else argv)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        return EXIT_SIGNAL_BASE + signal.SIGINT
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes once more as it exits.
+        return EXIT_SIGNAL_BASE + signal.SIGPIPE
+    except Exception as error:
+        print(_explain(error), file=sys.stderr)
+        return EXIT_FAILURE
+    return status
+
+
+def _dispatch(argv: Sequence[str]) -> int:
+    parser = argparse.ArgumentParser(prog="primerecon", description="Settlement and reconciliation for Kraken Prime.")
+    subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        subparser = subparsers.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        if name in argv[:1]:  # Only the chosen command is imported.
+            module = import_module(f"primerecon.commands.{name}")
+            module.add_arguments(subparser)
+            subparser.set_defaults(run_command=module.run)
+    args = parser.parse_args(argv or ["--help"])
+    status: int = args.run_command(args)
+    return status
+
+
+def _explain(error: Exception) -> str:
+    """One line for trouble with the surroundings, and a traceback for a fault in the program."""
+    if isinstance(error, Failure | OSError):
+        return f"primerecon: {error}"
+    import psycopg
+
+    cause = error.__cause__ or error  # Django wraps the driver's errors.
+    if isinstance(cause, psycopg.OperationalError | psycopg.errors.InsufficientPrivilege):
+        return f"primerecon: The database failed: {first_line(cause)}"
+    return "".join(traceback.format_exception(error)).rstrip()
+
+
+def _unwind(number: int, frame: FrameType | None) -> None:
+    raise SystemExit(EXIT_SIGNAL_BASE + number)

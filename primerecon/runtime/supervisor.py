@@ -1,0 +1,162 @@
+"""Runs the web server, the workers and beat as one service."""
+
+import http.client
+import os
+import signal
+import socket
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+
+from primerecon.runtime.embedded import IMPORT_ROOT
+from primerecon.runtime.failure import Failure, first_line
+from primerecon.runtime.tether import Program, Tether
+
+POLL_SECONDS = 0.1
+RESTART_PAUSE_SECONDS = 1
+STARTS_BEFORE_GIVING_UP = 3
+SLOW_START_SECONDS = 60
+WORKER_THREADS = 4
+
+
+class Child:
+    def __init__(self, name: str, program: Program) -> None:
+        self.name = name
+        self.program = program
+        self.tether = Tether(program)
+        self.starts = 1
+        self.restart_at: float | None = None
+
+    def restart_if_dead(self) -> None:
+        if self.restart_at is None and not self.tether.is_running():
+            self.tether.stop()
+            self.restart_at = time.monotonic() + RESTART_PAUSE_SECONDS
+            print(f"The {self.name} stopped. Starting it again.", file=sys.stderr)
+        elif self.restart_at is not None and time.monotonic() >= self.restart_at:
+            self.tether, self.restart_at = Tether(self.program), None
+            self.starts += 1
+
+
+def supervise(host: str, port: int, on_ready: Callable[[], None]) -> int:
+    """Serve until a signal arrives. Call it from the main thread, inside `service()`."""
+    _check_broker()
+    children: list[Child] = []
+    with _listen(host, port) as listener, _stop_signals() as signals:
+        try:
+            for name, program in _programs(listener).items():
+                children.append(Child(name, program))
+            if _await_health(listener, children, signals):
+                on_ready()
+            while not signals:
+                _tend(children)
+        finally:
+            _stop(children, signals)
+    return 0
+
+
+def _programs(listener: socket.socket) -> dict[str, Program]:
+    web = [sys.executable, "-m", "gunicorn", "primerecon.wsgi", f"--bind=fd://{listener.fileno()}", "--preload"]
+    web += ["--worker-class=gthread", "--workers=2", "--threads=8", "--graceful-timeout=5"]
+    web += ["--no-control-socket", "--log-level=warning"]
+    celery = [sys.executable, "-m", "celery", "--app=primerecon.celery", "--quiet", "--skip-checks"]
+    # Jobs mostly wait on Kraken or PostgreSQL, so threads do the work of forked processes in a quarter of the memory.
+    worker = [*celery, "worker", "--pool=threads", f"--concurrency={WORKER_THREADS}", "--loglevel=WARNING"]
+    worker += ["--without-gossip", "--without-mingle", "--without-heartbeat"]
+    programs = {
+        "web server": Program(web, grace_seconds=6, keep_open=[listener.fileno()]),
+        # Long enough for a payment in flight to get its answer.
+        "payments worker": Program([*worker, "--queues=payments", "--hostname=payments@%h"], grace_seconds=30),
+        "polling worker": Program([*worker, "--queues=polling,bulk", "--hostname=polling@%h"], grace_seconds=3),
+        "scheduler": Program([*celery, "beat", "--loglevel=WARNING"], grace_seconds=1),
+    }
+    # Celery and gunicorn import from the working directory, which must not be wherever the caller happens to be.
+    return {name: program._replace(folder=str(IMPORT_ROOT)) for name, program in programs.items()}
+
+
+def _check_broker() -> None:
+    from kombu.exceptions import OperationalError
+
+    from primerecon.celery import app
+
+    if not os.environ["REDIS_URL"].startswith(("redis://", "rediss://", "redis+socket://")):
+        raise Failure("REDIS_URL must start with redis://, rediss:// or redis+socket://.")
+    try:
+        with app.connection_for_write() as connection:
+            connection.ensure_connection(max_retries=0)
+    except OperationalError as error:
+        raise Failure(f"Cannot reach the Redis of REDIS_URL: {first_line(error)}") from error
+    except ValueError:
+        # The parser's own message could repeat part of the password.
+        raise Failure("REDIS_URL must look like redis://:password@host:6379/0, percent-encoded.") from None
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    """Bound here and handed down, so that the port stays ours while the web server restarts."""
+    try:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        return socket.create_server((host, port), family=family, backlog=2048)
+    except OSError as error:
+        cause = (error.strerror or str(error)).partition(" (while")[0]
+        raise Failure(f"Cannot listen on {host} port {port}: {cause}.") from error
+
+
+@contextmanager
+def _stop_signals() -> Iterator[list[int]]:
+    received: list[int] = []
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # Respect nohup.
+        numbers.append(signal.SIGHUP)
+    previous = {number: signal.signal(number, lambda number, _: received.append(number)) for number in numbers}
+    try:
+        yield received
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
+def _await_health(listener: socket.socket, children: list[Child], signals: list[int]) -> bool:
+    complain_at = time.monotonic() + SLOW_START_SECONDS
+    while not signals:
+        status = _health_status(listener)
+        if status == http.HTTPStatus.OK:
+            return True
+        _tend(children)
+        for child in children:
+            if child.starts >= STARTS_BEFORE_GIVING_UP and child.restart_at is not None:
+                raise Failure(f"The {child.name} cannot start. Its messages are above.")
+        if time.monotonic() > complain_at:
+            complain_at += SLOW_START_SECONDS
+            print(f"Still waiting for /healthz, which gives {status or 'no answer'}.", file=sys.stderr)
+    return False
+
+
+def _health_status(listener: socket.socket) -> int | None:
+    from django.conf import settings
+
+    host, port = listener.getsockname()[:2]
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+    allowed = next((name.lstrip(".") for name in settings.ALLOWED_HOSTS if name != "*"), "localhost")
+    try:
+        with closing(http.client.HTTPConnection(host, port, timeout=2)) as connection:
+            connection.request("GET", "/healthz", headers={"Host": allowed})
+            return connection.getresponse().status
+    except (OSError, http.client.HTTPException):
+        return None
+
+
+def _tend(children: list[Child]) -> None:
+    for child in children:
+        child.restart_if_dead()
+    time.sleep(POLL_SECONDS)
+
+
+def _stop(children: list[Child], signals: list[int]) -> None:
+    """Let the children finish what they are doing, unless Ctrl-C is pressed again."""
+    interrupts = signals.count(signal.SIGINT)
+    for child in children:
+        child.tether.release()
+    while any(child.tether.is_running() for child in children) and signals.count(signal.SIGINT) == interrupts:
+        time.sleep(POLL_SECONDS)
+    for child in children:
+        child.tether.kill()
