@@ -1,0 +1,1 @@
+"""One Django app per subject. Imports run one way; pyproject.toml gives the order."""

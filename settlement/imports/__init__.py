@@ -1,0 +1,1 @@
+"""Files in: Kraken's exports, saved replies and the firm's books."""

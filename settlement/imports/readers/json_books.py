@@ -1,0 +1,69 @@
+"""The firm's books as JSON objects, read as a table whose header is their keys."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from datetime import date
+from decimal import Decimal
+
+from settlement.imports.readers import limits
+from settlement.imports.readers.cells import Exact, Unusable, clean, from_float
+from settlement.imports.readers.documents import Document
+from settlement.imports.readers.layouts import book_layout
+from settlement.imports.readers.options import DEFAULT_OPTIONS, ReadOptions
+from settlement.imports.readers.problems import Problems, refusal
+from settlement.imports.readers.tables import Header, Row, Table, read_table
+
+
+def read_book_records(
+    records: Iterable[Mapping[str, object]], *, name: str, options: ReadOptions = DEFAULT_OPTIONS
+) -> Document:
+    """A row's line is its place in `records`, from 1."""
+    held = list(records)
+    return read_numbered_records(lambda: enumerate(held, 1), name=name, options=options)
+
+
+def read_numbered_records(
+    records: Callable[[], Iterable[tuple[int, object]]],
+    *,
+    name: str,
+    options: ReadOptions,
+    encoding_guessed: bool = False,
+) -> Document:
+    keys = _keys(records(), name)
+    if keys is None:
+        return Document(name, "books")
+
+    def rows() -> Iterator[Row]:
+        for line, record in records():
+            if isinstance(record, Mapping):
+                yield line, [_cell(record.get(key)) for key in keys]
+
+    header = Header(0, book_layout([clean(str(key)) for key in keys], options))
+    return read_table(Table(name, rows, ".", encoding_guessed), header, options)
+
+
+def _keys(records: Iterable[tuple[int, object]], name: str) -> list[object] | None:
+    """Every key in use, since a row may leave out what it does not have. None where there are no rows."""
+    keys: dict[object, object] = {}
+    problems, line = Problems(name), None
+    with problems.gathering():
+        for line, record in records:
+            if isinstance(record, Mapping):
+                keys.update(record)
+            else:
+                problems.add(line, str(record) if isinstance(record, Unusable) else "is not a JSON object")
+            if len(keys) > limits.COLUMNS:
+                raise refusal(name, f"has more than {limits.COLUMNS:,} different keys", line)
+    return None if line is None else list(keys)
+
+
+def _cell(value: object) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, str):
+        return value
+    if isinstance(value, float):
+        return from_float(value)
+    if isinstance(value, Decimal | int) and not isinstance(value, bool):
+        number = Decimal(value)
+        return Exact(number) if number.is_finite() else Unusable("a value that is not finite")
+    return value.isoformat() if isinstance(value, date) else Unusable("neither text nor a number")

@@ -1,0 +1,20 @@
+"""Bounds on what is read. Each is well above a day of a million trades."""
+
+MB = 1024 * 1024
+
+FILE_BYTES = 4096 * MB
+UNPACKED_BYTES = 4096 * MB
+ZIP_MEMBERS = 1000
+ZIP_DEPTH = 2
+ROWS = 20_000_000
+ROW_CHARS = MB
+COLUMNS = 1000
+ID_CHARS = 200
+TITLE_ROWS = 100
+# These three are held in memory whole.
+JSON_VALUE_CHARS = 512 * MB
+WORKBOOK_UNPACKED_BYTES = 1024 * MB
+SHEET_CELLS = 30_000_000
+
+PROBLEMS_LISTED = 100
+PROBLEMS_COUNTED = 100_000
