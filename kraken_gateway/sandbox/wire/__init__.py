@@ -1,0 +1,1 @@
+"""How the practice Kraken speaks: authentication, endpoints and streams."""
