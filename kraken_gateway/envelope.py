@@ -18,7 +18,11 @@ _PREFIXES: dict[type[KrakenError], tuple[str, ...]] = {
         "EAuth:Account unconfirmed",
         "ETrade:User Locked",
     ),
-    errors.PermissionDenied: ("EGeneral:Permission denied", "EAccount:Invalid permissions"),
+    errors.PermissionDenied: (
+        "EGeneral:Permission denied",
+        "EAccount:Invalid permissions",
+        "EEarnings:Permission denied",
+    ),
     errors.InvalidNonce: ("EAPI:Invalid nonce",),
     RateLimited: (
         "EAPI:Rate limit exceeded",
@@ -32,6 +36,7 @@ _PREFIXES: dict[type[KrakenError], tuple[str, ...]] = {
     errors.NotExecuted: (
         "EService:Market in cancel_only mode",
         "EService:Market in post_only mode",
+        "EEarnings:Busy",
         "EAPI:Invalid token",
         "ESession:Invalid session",
     ),
@@ -55,6 +60,7 @@ _PREFIXES: dict[type[KrakenError], tuple[str, ...]] = {
         "EOrder:Margin level too low",
         "EOrder:Unknown order",
         "EOrder:Invalid order",
+        "EEarnings:Below min",
         "Unsupported field",
     ),
     OutcomeUnknown: ("EGeneral:Invalid arguments:cl_ord_id not unique",),  # an order with that id is open

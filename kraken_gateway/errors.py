@@ -52,3 +52,11 @@ class LegLocked(Refused):
 
 class Unreadable(ValueError):
     """A reply, or a saved copy of one, is not what Kraken documents. The message names the record and field."""
+
+
+class InvalidOrders(ValueError):
+    """Orders failed the local checks, and nothing was sent."""
+
+    def __init__(self, problems: list[str]) -> None:
+        super().__init__("; ".join(problems))
+        self.problems = problems

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
-from decimal import Context, Decimal, InvalidOperation
+from decimal import ROUND_DOWN, Context, Decimal, InvalidOperation
 from typing import Any, TypeVar
 
 import msgspec
@@ -112,6 +112,13 @@ class Row:
             raise self.refuse(name, "has more than 18 digits after the point")
         return Decimal(plain(number)) if -18 <= int(number.as_tuple().exponent) < 20 else rounded
 
+    def estimate(self, name: str) -> Decimal:
+        """A figure that Futures works out in floating point, cut to 18 decimals."""
+        value = self.fields.get(name)
+        if isinstance(value, Decimal) and value.is_finite() and value.adjusted() < 20:
+            return value.quantize(_FINEST, ROUND_DOWN, WIDE) if int(value.as_tuple().exponent) < -18 else value
+        return self.number(name)
+
     def count(self, name: str, limit: int = 2**31) -> int:
         value = self.fields.get(name)
         number = value if type(value) is int else self.number(name)
@@ -206,3 +213,16 @@ def keyed(values: Any, label: str) -> list[tuple[str, Row]]:
     if any(not key.strip() or "\0" in key for key in records):
         raise Unreadable(f"{label}: an id is empty or holds a NUL character")
     return [(key, Row(value, f"{label} {key[:80]}")) for key, value in records.items()]
+
+
+def is_amount(value: Any) -> bool:
+    """Whether a value is a Decimal in the range that is kept exact."""
+    if not (isinstance(value, Decimal) and value.is_finite() and -60 < value.adjusted() < 20):
+        return False
+    return value == value.quantize(_FINEST, context=WIDE)
+
+
+def positive(amount: Decimal) -> Decimal:
+    if not (is_amount(amount) and amount > 0):
+        raise ValueError(f"An amount must be a Decimal above zero, with at most 18 decimals, not {amount!r}.")
+    return amount

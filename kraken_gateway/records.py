@@ -219,3 +219,73 @@ class IssuedKey(Struct, frozen=True, kw_only=True):
 
     details: ApiUserKey
     credential: ApiKey
+
+
+class Ticker(Struct, frozen=True, kw_only=True):
+    pair: str
+    bid: Decimal
+    ask: Decimal
+    last: Decimal
+
+
+class Level(Struct, frozen=True):
+    price: Decimal
+    quantity: Decimal
+
+
+class OrderBook(Struct, frozen=True, kw_only=True):
+    """Each side has its best price first."""
+
+    bids: tuple[Level, ...]
+    asks: tuple[Level, ...]
+
+
+class OrderResult(Struct, frozen=True, kw_only=True):
+    """What became of one order in a request. An `unknown` one must be looked up."""
+
+    outcome: Literal["placed", "validated", "refused", "unknown"]
+    order_id: str = ""
+    client_id: str = ""
+    error: str = ""
+
+
+class SpotOrder(Struct, frozen=True, kw_only=True):
+    order_id: str
+    client_id: str
+    userref: int | None
+    status: str  # pending, open, closed, canceled or expired; any of them may be part filled
+    reason: str
+    pair: str
+    side: Literal["buy", "sell"]
+    order_type: str
+    quantity: Decimal
+    filled: Decimal
+    cost: Decimal
+    fee: Decimal
+    opened_at: datetime
+    closed_at: datetime | None
+    trade_ids: tuple[str, ...]
+
+
+class AccountTransfer(Struct, frozen=True, kw_only=True):
+    transfer_id: str
+    status: str  # pending or complete
+
+
+class EarnStrategy(Struct, frozen=True, kw_only=True):
+    strategy_id: str
+    asset: str
+    lock_type: str
+    can_deallocate: bool
+    deallocation_fee: Decimal
+    release_seconds: int  # exit queue plus unbonding
+    release_varies: bool
+
+
+class EarnAllocation(Struct, frozen=True, kw_only=True):
+    strategy_id: str
+    asset: str
+    total: Decimal
+    bonding: Decimal
+    leaving: Decimal  # in the exit queue or unbonding, and still counted in the total
+    pending: Decimal

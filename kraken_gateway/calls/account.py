@@ -69,19 +69,14 @@ def _wallet_page(result: Any) -> tuple[list[Wallet], str | None]:
             type=row.text("type"),
             status=row.text("status"),
             name=row.text("name"),
-            is_default=_flagged_default(row.fields.get("flags")),
+            is_default=False,
         )
         for row in Row(result, "wallets").children("accounts")
     ]
     return wallets, next_cursor(result)
 
 
-def _flagged_default(flags: Any) -> bool:
-    if isinstance(flags, dict):
-        flags = [name for name, value in flags.items() if value is True]
-    return isinstance(flags, list) and ("default" in flags or "is_default" in flags)
-
-
 def _with_one_default(wallets: list[Wallet]) -> list[Wallet]:
-    default = max(wallets, key=lambda w: (w.is_default, w.type == "main", w.status == "active"), default=None)
+    """Kraken's flags do not mark the default. It calls the wallet of type main the primary one."""
+    default = max(wallets, key=lambda wallet: (wallet.type == "main", wallet.status == "active"), default=None)
     return [replace(wallet, is_default=wallet is default) for wallet in wallets]

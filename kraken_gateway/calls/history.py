@@ -25,13 +25,13 @@ class HistoryCalls(RestClient):
     ) -> Reply[Page[LedgerEntry]]:
         """Entries after `start` and up to `end`, newest first. Kraken's rows name no wallet: the caller knows it."""
         params = window(start, end, cursor) | _REBASED
-        return self._ask("Ledgers", params, _paged("ledger", parse_ledger, cursor), wallet=wallet)
+        return self._ask("Ledgers", params, paged("ledger", parse_ledger, cursor), wallet=wallet)
 
     def trades_history(
         self, *, start: datetime | None, end: datetime, cursor: str | None = None, wallet: str | None = None
     ) -> Reply[Page[Trade]]:
         params = window(start, end, cursor) | _REBASED | {"consolidate_taker": False, "limit": 100}
-        return self._ask("TradesHistory", params, _paged("trades", parse_trades, cursor), wallet=wallet)
+        return self._ask("TradesHistory", params, paged("trades", parse_trades, cursor), wallet=wallet)
 
     def query_ledgers(self, ids: Iterable[str], wallet: str | None = None) -> Reply[list[LedgerEntry]]:
         return self._ask("QueryLedgers", {"id": id_list(ids, MAX_IDS)} | _REBASED, parse_ledger, wallet=wallet)
@@ -89,7 +89,7 @@ def id_list(ids: Iterable[str], limit: int) -> str:
     return ",".join(ids)
 
 
-def _paged(name: str, parse: Callable[[Any], list[T]], cursor: str | None) -> Callable[[Any], Page[T]]:
+def paged(name: str, parse: Callable[[Any], list[T]], cursor: str | None) -> Callable[[Any], Page[T]]:
     def parse_page(result: Any) -> Page[T]:
         page = Row(result, "page")
         rows = parse(page.fields.get(name))

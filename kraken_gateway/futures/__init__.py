@@ -1,0 +1,1 @@
+"""Kraken Futures, which has its own keys, signature and call budget."""

@@ -1,0 +1,1 @@
+"""Spot orders: the value, its local checks, and its two wire forms."""
