@@ -10,7 +10,7 @@
         ...                                         # the code under test pays the leg
         assert [payment.asset for payment in firm.payments] == ["USD"]
 
-`Firm` (firm.py) makes things happen and keeps the record; its faults are in `FaultControls` (faults.py). `Behaviour`
+`Firm` makes things happen and keeps the record: see firm.py, controls/ (prime, spot, cover) and faults.py. `Behaviour`
 (model/behaviour.py) lists the keywords of `add_firm` and `Firm.behave`. Every delay is zero by default, so a change
 shows on the next call; rate limits are on.
 
@@ -18,6 +18,7 @@ Methods are thread-safe. Assets go by common name (BTC, AAPLx), amounts are stri
 aware datetime or Unix seconds. The clock is `time.time()`, read at each use, so tests may move it. Ids are seeded.
 """
 
+from kraken_gateway.sandbox.controls.cover import Subaccount
 from kraken_gateway.sandbox.faults import Hold
 from kraken_gateway.sandbox.firm import Firm
 from kraken_gateway.sandbox.model.basics import Refusal
@@ -25,4 +26,4 @@ from kraken_gateway.sandbox.model.behaviour import Behaviour
 from kraken_gateway.sandbox.model.keys import ALL_PERMISSIONS
 from kraken_gateway.sandbox.server import Sandbox
 
-__all__ = ["ALL_PERMISSIONS", "Behaviour", "Firm", "Hold", "Refusal", "Sandbox"]
+__all__ = ["ALL_PERMISSIONS", "Behaviour", "Firm", "Hold", "Refusal", "Sandbox", "Subaccount"]

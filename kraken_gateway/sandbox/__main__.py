@@ -26,6 +26,9 @@ def add_practice_firm(sandbox: Sandbox) -> Firm:
     )
     for symbol, side, quantity, price, fee in TRADES:
         firm.prime_trade(symbol, side, quantity, price, fee)
+    firm.fund_futures("USD", "100000")
+    firm.fund_earn("USD", "50000")
+    firm.fund_earn("ETH", "20", unbonding_seconds=3 * 86400)
     return firm
 
 

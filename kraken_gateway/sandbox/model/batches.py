@@ -2,7 +2,7 @@
 
 from collections import defaultdict, deque
 from dataclasses import dataclass, field
-from decimal import ROUND_DOWN, ROUND_HALF_EVEN, Decimal
+from decimal import ROUND_DOWN, ROUND_HALF_EVEN, ROUND_UP, Decimal
 from functools import partial
 
 from kraken_gateway.sandbox.model.basics import ZERO, Ids, Refusal, now, rounded
@@ -88,8 +88,8 @@ class Settlement:
 
     def trade_time(self) -> Decimal:
         """The present, kept after the last batch so that timestamps always tell which came first."""
-        at = now()
-        return self._last_cut + MILLISECOND if self._last_cut - 1 < at <= self._last_cut + MILLISECOND else at
+        at = rounded(now(), 3, ROUND_DOWN)  # a batch's own time has no more digits
+        return self._last_cut + MILLISECOND if self._last_cut - 1 < at <= self._last_cut else at
 
     def find(self, batch_id: str) -> Batch:
         if batch_id not in self.batches:
@@ -102,13 +102,15 @@ class Settlement:
         if any(batch.asset_kind == asset_kind and not batch.completed for batch in self.batches.values()):
             raise Refusal("EOTC:Conflict:client already has an active settlement batch for this kind")
         started_at = now() if at is None else at
-        cut = rounded(self.trade_time(), 3, ROUND_DOWN) + MILLISECOND if at is None else at
-        trades = [trade for trade in self._open_trades() if trade.asset_kind == asset_kind and trade.time <= cut]
+        horizon = max(started_at, self.trade_time()) if at is None else at
+        trades = [trade for trade in self._open_trades() if trade.asset_kind == asset_kind and trade.time <= horizon]
         if not trades:
             raise Refusal(f"EOTC:Invalid arguments:no trades to settle for asset kind {asset_kind}")
         for trade in trades:
             del self.blotter.unbatched[trade.id]
         trade_ids = [trade.id if self.behaviour.trade_ids_are_stream_ids else self.ids.uuid() for trade in trades]
+        newest = max(trade.revised_at if trade.revised_at <= horizon else trade.time for trade in trades)
+        cut = max(rounded(started_at, 3, ROUND_DOWN), rounded(newest, 3, ROUND_UP))
         batch = Batch(f"B_{self.ids.code(8)}", asset_kind, cut, trade_ids, self._legs(trades))
         self.batches[batch.id] = batch
         self._last_cut = cut

@@ -46,7 +46,7 @@ class Counter:
         return True
 
 
-@dataclass
+@dataclass(eq=False)
 class Key:
     service: str  # spot, prime_ws or futures: a key works on one of them only
     key: str = field(repr=False)
@@ -57,6 +57,7 @@ class Key:
     prime_ops: bool = True
     query_from: int = 0
     last_nonce: int = 0
+    recent_nonces: deque[int] = field(default_factory=lambda: deque(maxlen=10))  # Futures tolerates brief disorder
     revoked: bool = False
     suspended: bool = False  # its Prime API user is disabled
 

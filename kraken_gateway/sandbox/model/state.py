@@ -8,7 +8,10 @@ from kraken_gateway.sandbox.faults import Line
 from kraken_gateway.sandbox.model.basics import Ids
 from kraken_gateway.sandbox.model.batches import Settlement
 from kraken_gateway.sandbox.model.behaviour import Behaviour
+from kraken_gateway.sandbox.model.earn import Strategy
+from kraken_gateway.sandbox.model.futures import Futures
 from kraken_gateway.sandbox.model.keys import TIERS, Counter, Key, Lockout
+from kraken_gateway.sandbox.model.orders import Engine
 from kraken_gateway.sandbox.model.prime_trades import Blotter
 from kraken_gateway.sandbox.model.wallet import Account, Wallet
 from kraken_gateway.sandbox.model.world import World
@@ -51,6 +54,7 @@ class Exchange:
         self.trace_ids = Ids(f"{seed}:trace")
         self.firms: list[FirmState] = []
         self.keys: dict[str, tuple[FirmState, Key]] = {}
+        self.tokens: dict[str, tuple[FirmState, Key, Decimal]] = {}  # for WebSocket v2, with the expiry
         self.strangers = Lockout()  # callers whose key was never issued
 
 
@@ -66,6 +70,10 @@ class FirmState:
         self.accounts = [self.master]
         self.blotter = Blotter()
         self.settlement = Settlement(self.world, self.ids, behaviour, self.blotter, self.master.main)
+        self.engine = Engine(self.world, self.ids, behaviour, tier)
+        self.futures = Futures(self.world, self.ids)
+        self.futures_history_counter = Counter(100, Decimal(100) / 600)
+        self.strategies: dict[str, Strategy] = {}
         self.exports: dict[str, Export] = {}
         self.api_users: dict[str, ApiUser] = {}
         self.open_streams: dict[Callable[[], None], Key] = {}  # how to cut each one, and the key that opened it

@@ -32,12 +32,12 @@ class SpotTrade:
     time: Decimal
     pair: Pair
     side: str
-    order_type: str
     price: Decimal
     volume: Decimal
     cost: Decimal
     fee: Decimal  # in the quote asset, whichever asset paid it
-    maker: bool
+    order_type: str = "limit"
+    maker: bool = False
     entry_ids: list[str] = field(default_factory=list)
 
 
@@ -59,7 +59,7 @@ def spot_time(at: Decimal) -> Decimal:
 class Wallet:
     def __init__(self, world: World, ids: Ids, name: str, kind: str) -> None:
         self.world, self.ids, self.name, self.kind = world, ids, name, kind
-        self.id = ids.iiban().replace(" ", "")
+        self.id = f"W{ids.code(3)}-{ids.code(4)}-{ids.code(4)}-{ids.code(4)}"
         self.ledger: Log[Entry] = Log()
         self.trades: Log[SpotTrade] = Log()
         self.fundings: dict[str, Log[Funding]] = {"deposit": Log(), "withdrawal": Log()}
@@ -104,17 +104,13 @@ class Wallet:
         fee_asset: str,
         at: Decimal,
         order_id: str,
-        order_type: str = "limit",
-        maker: bool = False,
     ) -> SpotTrade:
         """Book a fill. `fee` is in `fee_asset`."""
         cost = rounded(volume * price, pair.cost_decimals)
         worth = {pair.base.name: price, "KFEE": Decimal("0.01")}.get(fee_asset, Decimal(1))
         quoted_fee = rounded(fee * worth, pair.cost_decimals)
         trade_id, number = self.ids.txid("T"), len(self.trades.rows) + 1
-        trade = SpotTrade(
-            trade_id, order_id, number, spot_time(at), pair, side, order_type, price, volume, cost, quoted_fee, maker
-        )
+        trade = SpotTrade(trade_id, order_id, number, spot_time(at), pair, side, price, volume, cost, quoted_fee)
         self.trades.add(trade)
         sign = 1 if side == "buy" else -1
         amounts = {pair.base.name: sign * volume, pair.quote.name: -sign * cost}

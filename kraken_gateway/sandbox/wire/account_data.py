@@ -35,7 +35,7 @@ def wallet_accounts(call: Call) -> Json:
             "account_id": wallet.id,
             "type": wallet.kind,
             "status": "active",
-            "name": wallet.name,
+            "name": None if wallet.kind == "main" else wallet.name,
             "flags": {"user_defined": wallet.kind != "main", "active": True},
         }
         for wallet in call.key.account.wallets.values()

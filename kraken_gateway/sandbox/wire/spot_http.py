@@ -9,13 +9,21 @@ from aiohttp import web
 from kraken_gateway.sandbox.model.basics import Refusal
 from kraken_gateway.sandbox.model.keys import Key
 from kraken_gateway.sandbox.model.state import Exchange, FirmState
-from kraken_gateway.sandbox.wire import account_data, exports, market_data, prime_settlement, prime_users
+from kraken_gateway.sandbox.wire import (
+    account_data,
+    exports,
+    market_data,
+    prime_settlement,
+    prime_users,
+    trading,
+    transfers,
+)
 from kraken_gateway.sandbox.wire.calls import Call, Outcome, json_response, lost_response, perform, turned_away
 from kraken_gateway.sandbox.wire.params import Params, decode_form, decode_object
 
 PUBLIC = market_data.ENDPOINTS
 PRIME = prime_settlement.ENDPOINTS | prime_users.ENDPOINTS
-PRIVATE = PRIME | account_data.ENDPOINTS | exports.ENDPOINTS
+PRIVATE = PRIME | account_data.ENDPOINTS | exports.ENDPOINTS | trading.ENDPOINTS | transfers.ENDPOINTS
 NEED_PRIME_OPS = {"CreatePrimeSettlementBatch", "SettlePrimeSettlementBatchAsset", *prime_users.ENDPOINTS}
 LOCKED_OUT = "EGeneral:Temporary lockout"
 
