@@ -83,7 +83,8 @@ class RestClient(Client):
             with exchange.judged(storable):
                 exchange.send(*self._request(endpoint, params, wallet, nonce), self._timeout_seconds)
                 exchange.require_ok()
-                result = exchange.zip_bytes or open_envelope(exchange.body, partial=name == "AddOrderBatch")
+                may_be_partly_live = name == "AddOrderBatch" and not params.get("validate")
+                result = exchange.zip_bytes or open_envelope(exchange.body, partial=may_be_partly_live)
                 return Reply(name, parse(result), storable(exchange.body), exchange.trace_id)
 
         return self._in_turn(endpoint, attempt)
