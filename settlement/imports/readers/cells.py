@@ -8,10 +8,11 @@ from settlement.imports.readers import limits
 from settlement.imports.readers.problems import BadValue, bad_cell
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u202a\u202c\u2060"))
-_PLACEHOLDERS = {"", "-", "--", "\u2013", "\u2014", "n/a", "null", "none", "nan", "\\n"}
+_PLACEHOLDERS = {"", "-", "--", "\u2013", "\u2014", "n/a", "null", "none", "\\n"}
 _PLAIN_ID = re.compile(rf"[0-9A-Za-z][-0-9A-Za-z_]{{4,{limits.ID_CHARS - 1}}}").fullmatch
 _ROUNDED_ID = re.compile(r"\d(?:[.,]\d+)?[Ee]\+\d+")
 _SPREADSHEET_ERROR = re.compile(r"#(?:N/A|[A-Z/0]+[!?]|#+)")
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 _CODE = re.compile(r"[^/_:\s-]+")
 _TOKENIZED = re.compile(r"[A-Z][A-Z0-9.]*x[A-Z0-9.]*")
 # Letters on which the Western and Central European code pages agree. Other alphabets show as runs.
@@ -102,7 +103,7 @@ class Texts:
             raise bad_cell(column, text, "is a spreadsheet error")
         if len(text) > limits.ID_CHARS:
             raise bad_cell(column, text, f"is longer than {limits.ID_CHARS} characters")
-        if not text.isprintable():
+        if _CONTROL.search(text):
             raise bad_cell(column, text, "holds a control character")
         return str(text)
 

@@ -13,6 +13,7 @@ from settlement.imports.readers.tables import Header, Row, Table, find_header, r
 from settlement.imports.readers.text import TextFile
 
 _DELIMITERS = ",;\t|"
+_JSON_LINE = re.compile(r'^\[?\s*\{\s*"', re.MULTILINE)
 _DECLARED = re.compile(r'"?sep=([^"\n ])"?\n', re.IGNORECASE)
 
 
@@ -24,7 +25,9 @@ def read_delimited(file: TextFile, start: str, options: ReadOptions) -> Document
     for delimiter in (declared[1] if declared else "") + _DELIMITERS:
         # Commas part cells where they do not mark decimals.
         usual_mark = "." if delimiter == "," else None
-        table = Table(file.name, partial(_rows, file, delimiter), usual_mark, file.encoding_guessed)
+        table = Table(
+            file.name, partial(_rows, file, delimiter), usual_mark, file.encoding_guessed, file.ends_mid_line()
+        )
         try:
             header = find_header(table, options)
         except FileRefused as fault:
@@ -33,6 +36,8 @@ def read_delimited(file: TextFile, start: str, options: ReadOptions) -> Document
         if header and not header.layout.missing:
             return read_table(table, header, options)
         tried.append((table, header))
+    if _JSON_LINE.search(start):
+        raise refusal(file.name, "has other text before its JSON; remove that text", 1)
     if faults and not any(header and header.layout.positions for _, header in tried):
         raise faults[0]
     return read_table(*max(tried, key=lambda found: found[1].merit if found[1] else ()), options)

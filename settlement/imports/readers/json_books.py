@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from datetime import date
 from decimal import Decimal
 
+from msgspec.structs import replace
+
 from settlement.imports.readers import limits
 from settlement.imports.readers.cells import Exact, Unusable, clean, from_float
 from settlement.imports.readers.documents import Document
@@ -27,8 +29,9 @@ def read_numbered_records(
     name: str,
     options: ReadOptions,
     encoding_guessed: bool = False,
+    unit: str = "line",
 ) -> Document:
-    keys = _keys(records(), name)
+    keys = _keys(records(), name, unit)
     if keys is None:
         return Document(name, "books")
 
@@ -37,14 +40,16 @@ def read_numbered_records(
             if isinstance(record, Mapping):
                 yield line, [_cell(record.get(key)) for key in keys]
 
+    if options.decimal_mark == "," and not any("," in cell for _, cells in rows() for cell in cells):
+        options = replace(options, decimal_mark=None)  # remembered from a spreadsheet; it must not make 1500 of "1.500"
     header = Header(0, book_layout([clean(str(key)) for key in keys], options))
-    return read_table(Table(name, rows, ".", encoding_guessed), header, options)
+    return read_table(Table(name, rows, ".", encoding_guessed, unit=unit), header, options)
 
 
-def _keys(records: Iterable[tuple[int, object]], name: str) -> list[object] | None:
+def _keys(records: Iterable[tuple[int, object]], name: str, unit: str) -> list[object] | None:
     """Every key in use, since a row may leave out what it does not have. None where there are no rows."""
     keys: dict[object, object] = {}
-    problems, line = Problems(name), None
+    problems, line = Problems(name, unit), None
     with problems.gathering():
         for line, record in records:
             if isinstance(record, Mapping):
@@ -52,7 +57,7 @@ def _keys(records: Iterable[tuple[int, object]], name: str) -> list[object] | No
             else:
                 problems.add(line, str(record) if isinstance(record, Unusable) else "is not a JSON object")
             if len(keys) > limits.COLUMNS:
-                raise refusal(name, f"has more than {limits.COLUMNS:,} different keys", line)
+                raise refusal(name, f"has more than {limits.COLUMNS:,} different keys", line, unit)
     return None if line is None else list(keys)
 
 
@@ -60,7 +65,7 @@ def _cell(value: object) -> str:
     if value is None:
         return ""
     if isinstance(value, str):
-        return value
+        return value if len(value) <= limits.ROW_CHARS else Unusable("far too long")
     if isinstance(value, float):
         return from_float(value)
     if isinstance(value, Decimal | int) and not isinstance(value, bool):

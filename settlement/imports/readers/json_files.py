@@ -39,7 +39,10 @@ def read_json(file: TextFile, options: ReadOptions) -> Iterator[Document]:
             else:
                 yield from enumerate(rows, 1) if is_single else ((line, row) for row in rows)
 
-    yield read_numbered_records(records, name=file.name, options=options, encoding_guessed=file.encoding_guessed)
+    unit = "row" if is_single and _row_list(start[0][1]) is not None else "line"
+    yield read_numbered_records(
+        records, name=file.name, options=options, encoding_guessed=file.encoding_guessed, unit=unit
+    )
 
 
 def _listed(numbered: Numbered) -> Numbered:

@@ -39,6 +39,7 @@ _BOOK_HEADERS = {
     "fee_asset": ("feecurrency feeccy feecoin commissioncurrency commissionccy commissionasset", ""),
 }
 _BOOK_NEEDS = (("time", "date"), ("symbol",), ("side",), ("quantity",), ("price", "amount"))
+_EXPORT_SIGNS = ({"refid", "asset", "balance"}, {"ordertxid", "vol", "misc"})
 _CHOSEN = -1
 
 
@@ -87,7 +88,7 @@ def recognise(cells: list[str], options: ReadOptions) -> Layout:
     """The best reading of a row as a header. It may still lack columns."""
     headers = [clean(cell) for cell in cells]
     keys = {header_key(header) for header in headers}
-    if "txid" not in keys:
+    if "txid" not in keys and not any(signs <= keys for signs in _EXPORT_SIGNS):
         return book_layout(headers, options)
     export = _export_layout("spot_trades" if keys & {"ordertxid", "pair", "vol"} else "ledger", headers)
     # A trades export that lacks a column must not pass for the firm's own books.

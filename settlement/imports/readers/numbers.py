@@ -103,14 +103,14 @@ class Numbers:
         if isinstance(cell, Double):
             return self._double(cell, column)
         if isinstance(cell, Exact):
-            return _in_range(Decimal(cell), cell, column)
+            return Decimal(cell) if _PLAIN(cell) else _in_range(Decimal(cell), cell, column)
         return self._written(clean(cell), column)
 
     def required(self, cell: str, column: str) -> Decimal:
         if self._is_plain(cell) and type(cell) is str:
             return Decimal(cell)
         if (value := self.optional(cell, column)) is None:
-            raise BadValue(f"{column} is empty")
+            raise bad_cell(column, cell, "is not a number") if cell.strip() else BadValue(f"{column} is empty")
         return value
 
     def _written(self, text: str, column: str) -> Decimal | None:
@@ -152,6 +152,8 @@ class Numbers:
 
     def _double(self, cell: Double, column: str) -> Decimal:
         value = Decimal(cell)
+        if len(cell) < 15 and _PLAIN(cell):
+            return value
         if value.adjusted() >= 15 and _digits(value) > 12:
             raise bad_cell(column, cell, _CUT)
         exponent = int(value.as_tuple().exponent)

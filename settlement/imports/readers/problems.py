@@ -10,9 +10,10 @@ class Problem(Struct, frozen=True):
     file: str
     line: int | None
     cause: str
+    unit: str = "line"  # or "row", for a place in a JSON list
 
     def __str__(self) -> str:
-        place = self.file if self.line is None else f"{self.file}, line {self.line}"
+        place = self.file if self.line is None else f"{self.file}, {self.unit} {self.line}"
         return printable(f"{place}: {self.cause}")
 
 
@@ -37,15 +38,15 @@ class NeedsOption(BadValue):
 class Problems:
     """Gathers a document's bad rows."""
 
-    def __init__(self, file: str) -> None:
-        self._file = file
+    def __init__(self, file: str, unit: str = "line") -> None:
+        self._file, self._unit = file, unit
         self._listed: list[Problem] = []
         self._count = 0
 
     def add(self, line: int | None, cause: str) -> None:
         self._count += 1
         if self._count <= limits.PROBLEMS_LISTED:
-            self._listed.append(Problem(self._file, line, printable(cause)))
+            self._listed.append(Problem(self._file, line, printable(cause), self._unit))
         elif self._count >= limits.PROBLEMS_COUNTED:
             raise self._refusal("at least ")
 
@@ -67,8 +68,8 @@ class Problems:
         return FileRefused(self._listed + more)
 
 
-def refusal(file: str, cause: str, line: int | None = None) -> FileRefused:
-    return FileRefused([Problem(file, line, printable(cause))])
+def refusal(file: str, cause: str, line: int | None = None, unit: str = "line") -> FileRefused:
+    return FileRefused([Problem(file, line, printable(cause), unit)])
 
 
 def bad_cell(column: str, text: str, cause: str) -> BadValue:

@@ -1,6 +1,7 @@
 """Reads rows of cells, from whatever format, into a document."""
 
 import re
+from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -20,6 +21,7 @@ from settlement.imports.readers.problems import (
     Problem,
     Problems,
     printable,
+    quoted,
     refusal,
 )
 from settlement.imports.readers.times import Times, join
@@ -39,6 +41,8 @@ class Table:
     rows: Callable[[], Iterator[Row]]  # each call starts from the top, so that evidence can be sought ahead
     usual_decimal_mark: str | None = None
     encoding_guessed: bool = False
+    ends_mid_line: bool = False
+    unit: str = "line"
 
 
 @dataclass(frozen=True)
@@ -85,6 +89,10 @@ def read_table(table: Table, header: Header | None, options: ReadOptions) -> Doc
     return document
 
 
+def _decimals(number: str) -> str:
+    return match[1] if (match := re.search(r"[.,](\d*)$", number)) else ""
+
+
 class _Body:
     """The rows under a header."""
 
@@ -112,7 +120,8 @@ class _Body:
             self._build = (rows.ledger_builder if self._layout.kind == "ledger" else rows.trade_builder)(columns)
 
     def records(self, document: Document) -> Iterator[object]:
-        problems, build, width, header_line = Problems(document.name), self._build, self._width, self._header_line
+        problems = Problems(document.name, self._table.unit)
+        build, width, header_line = self._build, self._width, self._header_line
         with problems.gathering():
             for line, cells in self._table.rows():
                 if line <= header_line:
@@ -122,7 +131,7 @@ class _Body:
                 try:
                     record = build(line, [*cells, ""] if len(cells) == width else self._fitted(cells))
                 except NeedsOption as error:
-                    raise refusal(document.name, str(error), line) from None
+                    raise refusal(document.name, str(error), line, self._table.unit) from None
                 except BadValue as error:
                     if self._is_data(cells):
                         problems.add(line, str(error))
@@ -132,6 +141,26 @@ class _Body:
                     yield record
                 elif any(map(clean, cells)):
                     document.skipped += 1
+            if self._table.ends_mid_line:
+                self._check_last_number(problems)
+
+    def _check_last_number(self, problems: Problems) -> None:
+        """A file cut within its last number is still well formed. Fixed decimals in the rows above give it away."""
+        column = next((name for name, at in self._layout.positions.items() if at == self._width - 1), "")
+        if column not in rows.NUMBER_COLUMNS:
+            return
+        line, last = deque(self._table.rows(), maxlen=1)[0]
+        if line <= self._header_line or not self._is_record(line, last):
+            return
+        places, is_padded = Counter[int](), False
+        for cells in self._rows():
+            if self._cell(cells, "asset") == self._cell(last, "asset") and (text := self._cell(cells, column)):
+                places[len(_decimals(text))] += 1
+                is_padded = is_padded or _decimals(text).endswith("0")
+        places -= Counter([len(_decimals(last[-1]))] if last[-1] else [])
+        if is_padded and len(places) == 1 and places.total() > 1 and len(_decimals(last[-1])) < min(places):
+            cause = f"{column} {quoted(last[-1])} looks cut short; if the file is whole, end it with a line break"
+            problems.add(line, cause)
 
     def _is_record(self, line: int, cells: list[str]) -> bool:
         with suppress(BadValue):

@@ -26,6 +26,11 @@ class TextFile:
     encoding: str
     encoding_guessed: bool = False
 
+    def ends_mid_line(self) -> bool:
+        with self.path.open("rb") as stream:
+            stream.seek(max(0, self.path.stat().st_size - 4))
+            return not stream.read().rstrip(b"\x00").endswith((b"\n", b"\r", b'"'))
+
     @contextmanager
     def open(self) -> Iterator[TextIO]:
         """Bytes that do not decode become U+FFFD, which is refused wherever it would be kept."""
@@ -47,7 +52,8 @@ def as_text(path: Path, *, name: str, head: bytes, encoding: str | None) -> Text
         even, odd = head[::2].count(0), head[1::2].count(0)
         if max(even, odd) > len(head) / 4 and min(even, odd) <= len(head) / 50:
             return TextFile(path, name, "utf-16-be" if even > odd else "utf-16-le")
-        raise refusal(name, "is not text, an XLSX workbook or a ZIP archive", head[: head.index(0)].count(b"\n") + 1)
+        line = head[: head.index(0)].count(b"\n") + 1
+        raise refusal(name, "holds a NUL byte, so it is not text; nor is it an XLSX workbook or a ZIP archive", line)
     if _is_utf8(path):
         return TextFile(path, name, "utf-8")
     return TextFile(path, name, encoding or "cp1252", encoding_guessed=encoding is None)
