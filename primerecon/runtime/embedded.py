@@ -11,6 +11,7 @@ import stat
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -18,9 +19,12 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from primerecon.runtime.failure import Failure
+from primerecon.runtime.keeper import STOPPED_NOTICE
 from primerecon.runtime.tether import Program
 
 POLL_SECONDS = 0.02
+WATCH_SECONDS = 2
+STARTS_BEFORE_GIVING_UP = 3
 START_TIMEOUT_SECONDS = 300  # Recovery after a crash replays the log first.
 STOP_TIMEOUT_SECONDS = 60
 LONGEST_SOCKET_PARENT = 50  # A socket's whole path is limited to about 100 bytes.
@@ -51,38 +55,70 @@ class Server(ABC):
 @contextmanager
 def running(server: Server) -> Iterator[str]:
     """Start the server or join it, and give its URL. The last command to leave waits for it to stop."""
-    keeper = None
     try:
         with server.state("users").open("a") as users:
             fcntl.flock(users, fcntl.LOCK_SH)
-            deadline = time.monotonic() + START_TIMEOUT_SECONDS
-            while not ((sockets := _sockets(server)) and server.is_ready(sockets)):
-                if (keeper and keeper.poll() is not None) or time.monotonic() > deadline:
-                    raise _did_not_start(server)
-                keeper = keeper or _start_unless_alive(server)
-                time.sleep(POLL_SECONDS)
-            yield server.url(sockets)
+            sockets = _await_ready(server)
+            with _keeper_replaced_if_killed(server):
+                yield server.url(sockets)
     finally:
         with suppress(FileNotFoundError):  # The home may have been deleted meanwhile.
             _await_stop_if_unused(server)
-        if keeper:
-            with suppress(subprocess.TimeoutExpired):
-                keeper.wait(POLL_SECONDS)
 
 
-def _start_unless_alive(server: Server) -> subprocess.Popen[bytes] | None:
+def _await_ready(server: Server) -> Path:
+    deadline = time.monotonic() + START_TIMEOUT_SECONDS
+    news = ""
+    with server.state("log").open("a+", errors="replace") as log:
+        while True:
+            _start_unless_alive(server)
+            if (sockets := _sockets(server)) and server.is_ready(sockets):
+                return sockets
+            news += log.read()
+            if news.count(STOPPED_NOTICE) >= STARTS_BEFORE_GIVING_UP or time.monotonic() > deadline:
+                raise Failure(f"The embedded {server.name} server did not start: {_cause(news)} (see {log.name})")
+            time.sleep(POLL_SECONDS)
+
+
+def _cause(log: str) -> str:
+    lines = [line for line in log.splitlines() if line.strip() and line != STOPPED_NOTICE]
+    fatal = [line for line in lines if "FATAL" in line and "the database system is" not in line]
+    return (fatal or lines or ["no answer"])[-1].strip()
+
+
+@contextmanager
+def _keeper_replaced_if_killed(server: Server) -> Iterator[None]:
+    leaving = threading.Event()
+
+    def watch() -> None:
+        while not leaving.wait(WATCH_SECONDS):
+            try:
+                _start_unless_alive(server)
+            except (Failure, OSError) as error:
+                print(f"Cannot start the embedded {server.name} server again: {error}", file=sys.stderr)
+
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    try:
+        yield
+    finally:
+        leaving.set()
+        watcher.join()
+
+
+def _start_unless_alive(server: Server) -> None:
     with server.state("alive").open("a") as alive:
         try:
             fcntl.flock(alive, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            return None
+            return
         sockets = _sockets(server) or _make_sockets(server)
         for leftover in sockets.iterdir():
             leftover.unlink()
         program = server.prepare(sockets, alive.fileno())._replace(keep_open=[alive.fileno()])
         arguments = [json.dumps(program), str(server.state("users")), str(sockets)]
         with server.state("log").open("a") as log:
-            return subprocess.Popen(
+            keeper = subprocess.Popen(
                 [sys.executable, "-S", "-m", "primerecon.runtime.keeper", *arguments],
                 stdin=subprocess.DEVNULL,
                 stdout=log,
@@ -92,6 +128,7 @@ def _start_unless_alive(server: Server) -> subprocess.Popen[bytes] | None:
                 pass_fds=program.keep_open,
                 start_new_session=True,
             )
+    threading.Thread(target=keeper.wait, daemon=True).start()  # Reaps it.
 
 
 def server_environment() -> dict[str, str]:
@@ -138,10 +175,3 @@ def _can_lock(path: Path, mode: int) -> bool:
         except BlockingIOError:
             return False
     return True
-
-
-def _did_not_start(server: Server) -> Failure:
-    log = server.state("log")
-    lines = log.read_text(errors="replace").splitlines()[-4:] if log.exists() else []
-    causes = [line for line in lines if "FATAL" in line] or lines or ["no answer"]
-    return Failure(f"The embedded {server.name} server did not start: {causes[-1].strip()} (see {log})")

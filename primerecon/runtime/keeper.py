@@ -7,30 +7,27 @@ import shutil
 import signal
 import sys
 import threading
-import time
 from pathlib import Path
 
 from primerecon.runtime.tether import Program, Tether
 
 POLL_SECONDS = 0.1
 RESTART_PAUSE_SECONDS = 1
-STARTUP_SECONDS = 3
+STOPPED_NOTICE = "The server stopped by itself. Starting it again."
 
 
 def keep(program: Program, users_lock: Path, sockets: Path) -> None:
     unused = threading.Event()
     threading.Thread(target=_await_last_user, args=(users_lock, unused), daemon=True).start()
-    first_start = time.monotonic()
-    while True:
+    while not unused.is_set():
         server = Tether(program)
         while server.is_running() and not unused.wait(POLL_SECONDS):
             pass
         server.stop()
-        # A server that ends straight away is reported by the command that is waiting for it.
-        if time.monotonic() - first_start < STARTUP_SECONDS or unused.wait(RESTART_PAUSE_SECONDS):
-            break
-    if unused.is_set():
-        shutil.rmtree(sockets, ignore_errors=True)
+        if not unused.is_set():
+            print(STOPPED_NOTICE, flush=True)
+            unused.wait(RESTART_PAUSE_SECONDS)
+    shutil.rmtree(sockets, ignore_errors=True)
 
 
 def _await_last_user(users_lock: Path, unused: threading.Event) -> None:

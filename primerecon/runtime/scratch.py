@@ -3,10 +3,10 @@
 import hashlib
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 
 import django
-from psycopg import sql
+from psycopg import errors, sql
 
 from primerecon.runtime.databases import (
     Connection,
@@ -35,7 +35,7 @@ def scratch_database() -> Iterator[None]:
             url = stack.enter_context(running(Postgres(prepare_home())))
         server = stack.enter_context(connect(url))
         # A task published from here must never reach the workers of a real service.
-        environment = {"REDIS_URL": "memory://", "CELERY_BROKER_URL": "memory://"}
+        environment = {"REDIS_URL": ""}
         for variable, value in (environment | {variable: new_secret() for variable in SECRET_FILES}).items():
             stack.enter_context(exported(variable, value))
         template = _template_name(server)
@@ -74,7 +74,9 @@ def _migrate_and_save(server: Connection, name: str, template: str) -> None:
     apply_migrations()
     connections.close_all()
     for outdated in own_databases(server):
-        if outdated.startswith(TEMPLATE_PREFIX):
+        if outdated.startswith(TEMPLATE_PREFIX) and outdated != template:
             drop_database(server, outdated)
     create = sql.SQL("CREATE DATABASE {} TEMPLATE {} ALLOW_CONNECTIONS false")
-    server.execute(create.format(sql.Identifier(template), sql.Identifier(name)))
+    # Advisory locks are per database, so a command connected to another one may have saved it meanwhile.
+    with suppress(errors.DuplicateDatabase, errors.UniqueViolation):
+        server.execute(create.format(sql.Identifier(template), sql.Identifier(name)))

@@ -1,0 +1,75 @@
+import os
+import signal
+import socket
+
+import httpx
+import psutil
+import pytest
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture
+def port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def serve(home, port, **env):
+    return home.python("-m", "primerecon", "serve", "--port", str(port), **env)
+
+
+def health(port):
+    return httpx.get(f"http://127.0.0.1:{port}/healthz", timeout=60, trust_env=False).status_code
+
+
+def descendants(supervisor, word):
+    found = []
+    for process in supervisor.children(recursive=True):
+        try:
+            if word in process.cmdline():
+                found.append(process)
+        except psutil.NoSuchProcess:
+            continue
+    return found
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGKILL], ids=lambda n: n.name)
+def test_a_signal_leaves_nothing_running(home, port, number, wait_until_gone):
+    supervisor = serve(home, port)
+    assert home.first_line(supervisor)[-1] == f"http://127.0.0.1:{port}/"
+    assert health(port) == 200
+    family = supervisor.children(recursive=True)
+
+    supervisor.send_signal(number)
+
+    home.finish(supervisor, status=-number if number == signal.SIGKILL else 0)
+    wait_until_gone(family)
+
+
+def test_dead_children_are_replaced(home, port, eventually, wait_until_gone):
+    supervisor = serve(home, port)
+    home.first_line(supervisor)
+    web, worker = descendants(supervisor, "gunicorn"), descendants(supervisor, "--queues=payments")
+
+    web[0].kill()
+    worker[0].kill()
+
+    wait_until_gone(web + worker)
+    assert health(port) == 200
+    assert eventually(lambda: descendants(supervisor, "--queues=payments"))
+
+
+def test_a_port_in_use_is_named(home):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        port = taken.getsockname()[1]
+        _, errors = home.finish(serve(home, port, REDIS_URL=os.environ["REDIS_URL"]), status=3)
+
+    assert errors.splitlines()[-1] == f"primerecon: Cannot listen on 127.0.0.1 port {port}: Address already in use."
+
+
+def test_an_unreachable_redis_is_named_without_its_password(home, port, closed_port):
+    _, errors = home.finish(serve(home, port, REDIS_URL=f"redis://:hunter2@127.0.0.1:{closed_port}"), status=3)
+
+    assert errors.splitlines()[-1].startswith("primerecon: Cannot reach the Redis of REDIS_URL")
+    assert "hunter2" not in errors
