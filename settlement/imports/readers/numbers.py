@@ -89,12 +89,11 @@ class Numbers:
         self._usual_mark = usual_mark
         self._mark: str | None = None
         self._reason = ""
-        self._is_plain = _WHOLE
         if mark:
             self._settle(mark, "--decimal-mark sets")
 
     def optional(self, cell: str, column: str) -> Decimal | None:
-        if self._is_plain(cell) and type(cell) is str:
+        if type(cell) is str and (_PLAIN(cell) if self._mark == "." else _WHOLE(cell)):
             return Decimal(cell)
         if not cell:
             return None
@@ -107,7 +106,7 @@ class Numbers:
         return self._written(clean(cell), column)
 
     def required(self, cell: str, column: str) -> Decimal:
-        if self._is_plain(cell) and type(cell) is str:
+        if type(cell) is str and (_PLAIN(cell) if self._mark == "." else _WHOLE(cell)):
             return Decimal(cell)
         if (value := self.optional(cell, column)) is None:
             raise bad_cell(column, cell, "is not a number") if cell.strip() else BadValue(f"{column} is empty")
@@ -147,7 +146,6 @@ class Numbers:
 
     def _settle(self, mark: str, reason: str) -> str:
         self._mark, self._reason = mark, reason
-        self._is_plain = _PLAIN if mark == "." else _WHOLE
         return mark
 
     def _double(self, cell: Double, column: str) -> Decimal:

@@ -27,7 +27,8 @@ _DATES = [
     )
 ]
 _CLOCK = re.compile(
-    r"(?:T|,? (?:at |- )?|[-_:,])"
+    r"(?:T|,? (?:at |- )?|[_:,]|-(?=.{6}))"  # a dash before hh:mm alone would be an offset
+    r"(?!0\.\d\d$)"  # and 0.25 may be a quarter of a day
     r"(?:(?P<hour>\d\d?)(?P<mark>[:.])(?P<minute>\d\d)(?:(?P=mark)(?P<second>\d\d)(?:[.,](?P<part>\d{1,9}))?)?"
     r"|(?P<compact>\d{6})(?:\.(?P<compact_part>\d{1,9}))?)"
     r"(?: ?(?P<half>[ap])\.?m\.?)?"
@@ -37,6 +38,7 @@ _CLOCK = re.compile(
 _COUNT = re.compile(r"(\d{5}|\d{10}|\d{13}|\d{16}|\d{19})(?:[.,](\d{1,20}))?", re.ASCII)
 _COMPACT = re.compile(r"(\d{8})(\d{6})", re.ASCII)
 _ISO_MARKS = ("--T::", "-- ::")
+_FIRST_YEAR, _END_YEAR = str(YEARS.start), str(YEARS.stop)
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _SERIAL_ZERO = datetime.combine(date(1899, 12, 30), time())
 _WIDE = Context(prec=50)
@@ -96,8 +98,16 @@ class Times:
 
     def read(self, cell: str) -> tuple[datetime, bool]:
         """The time in UTC, and whether only a date was given."""
+        if cell[4:17:3] in _ISO_MARKS and _FIRST_YEAR < cell < _END_YEAR:
+            try:
+                moment = datetime.fromisoformat(cell)
+                if moment.tzinfo is UTC:
+                    return moment, False
+                return (moment.astimezone(UTC) if moment.tzinfo else self._from_local(moment)), False
+            except (ValueError, _Unclear):
+                pass  # the long way reads it, or says why not
         try:
-            moment, is_date = self._iso(cell) if cell[4:17:3] in _ISO_MARKS else self._written(cell)
+            moment, is_date = self._written(cell)
         except _Unclear as error:
             raise bad_cell("time", cell, str(error)) from None
         except BadValue:
@@ -113,15 +123,6 @@ class Times:
         if is_date and not isinstance(cell, Midnight):
             raise bad_cell("time", cell, "has no time of day")
         return moment
-
-    def _iso(self, cell: str) -> tuple[datetime, bool]:
-        try:
-            moment = datetime.fromisoformat(cell)
-        except ValueError:
-            return self._written(cell)
-        if moment.tzinfo is UTC:
-            return moment, False
-        return (moment.astimezone(UTC) if moment.tzinfo else self._from_local(moment)), False
 
     def _written(self, cell: str) -> tuple[datetime, bool]:
         text = _tidy(cell)

@@ -29,6 +29,7 @@ _ERROR_CELL = re.compile(_CELL + rb'[^<>]*?\bt="e"')
 _UNCALCULATED_CELL = re.compile(
     _CELL + rb'(?![^<>]*\bt="str")[^<>]*><f\b[^<>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
 )
+_NEARLY_A_HEADER = 6  # with this many known columns, a sheet is data to refuse and not a summary to pass over
 _Faults = dict[int, dict[int, str]]  # row number -> column index -> what is there
 
 
@@ -48,7 +49,7 @@ def read_workbook(path: Path, archive: ZipFile, *, name: str, options: ReadOptio
             faults = _survey(xml, label)
             table = Table(label, partial(_rows, workbook.get_sheet_by_name(title), faults, label))
         header = find_header(table, options)
-        if header and not header.layout.missing:
+        if header and (not header.layout.missing or len(header.layout.positions) >= _NEARLY_A_HEADER):
             yield read_table(table, header, options)
         else:
             unread.append((Table(label, lambda: iter(())), header))
@@ -85,7 +86,8 @@ def _visible_sheets(archive: ZipFile) -> dict[str, str]:
 
 def _survey(xml: IO[bytes], name: str) -> _Faults:
     """Check what the library does not: it allocates a sheet's whole rectangle, and reads failed formulas as empty."""
-    faults: _Faults = {}
+    faults: _NEARLY_A_HEADER = 6  # with this many known columns, a sheet is data to refuse and not a summary to pass over
+_Faults = {}
     height = width = 0
     text = b""
     while chunk := xml.read(limits.MB):
