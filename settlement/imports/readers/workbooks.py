@@ -86,8 +86,7 @@ def _visible_sheets(archive: ZipFile) -> dict[str, str]:
 
 def _survey(xml: IO[bytes], name: str) -> _Faults:
     """Check what the library does not: it allocates a sheet's whole rectangle, and reads failed formulas as empty."""
-    faults: _NEARLY_A_HEADER = 6  # with this many known columns, a sheet is data to refuse and not a summary to pass over
-_Faults = {}
+    faults: _Faults = {}
     height = width = 0
     text = b""
     while chunk := xml.read(limits.MB):
