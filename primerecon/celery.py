@@ -1,6 +1,7 @@
 """The Celery app. A message only hurries along work that is recorded in PostgreSQL, so losing one is harmless."""
 
 import os
+import warnings
 
 from celery import Celery
 from kombu import Queue
@@ -8,6 +9,8 @@ from kombu import Queue
 SWEEP_SECONDS = 1
 
 os.environ.setdefault("DJANGO_SETTINGS_MODULE", "primerecon.settings")
+# Running as root is supported, and the option that this warning advises is not one of ours.
+warnings.filterwarnings("ignore", message="You're running the worker with superuser privileges")
 
 app = Celery("primerecon")
 app.conf.update(
@@ -24,6 +27,7 @@ app.conf.update(
     task_queues=[Queue(name, routing_key=name) for name in ("payments", "polling", "bulk")],
     task_default_queue="polling",
     task_ignore_result=True,
+    worker_cancel_long_running_tasks_on_connection_loss=True,  # Affects only late acknowledgement, which we do not use.
     worker_enable_remote_control=False,
     worker_hijack_root_logger=False,
     beat_scheduler="celery.beat:Scheduler",

@@ -69,6 +69,7 @@ def _run(program: Program) -> None:
     child = subprocess.Popen(
         program.command,
         stdin=subprocess.DEVNULL,
+        stdout=sys.stderr,  # The starter's standard output is for its own results.
         cwd=program.folder,
         pass_fds=program.keep_open,
         user=program.user,

@@ -5,6 +5,7 @@ import socket
 import httpx
 import psutil
 import pytest
+import redis
 
 pytestmark = pytest.mark.slow
 
@@ -43,7 +44,8 @@ def test_a_signal_leaves_nothing_running(home, port, number, wait_until_gone):
 
     supervisor.send_signal(number)
 
-    home.finish(supervisor, status=-number if number == signal.SIGKILL else 0)
+    _, errors = home.finish(supervisor, status=-number if number == signal.SIGKILL else 0)
+    assert "Traceback" not in errors
     wait_until_gone(family)
 
 
@@ -58,6 +60,26 @@ def test_dead_children_are_replaced(home, port, eventually, wait_until_gone):
     wait_until_gone(web + worker)
     assert health(port) == 200
     assert eventually(lambda: descendants(supervisor, "--queues=payments"))
+
+
+def test_sweeps_reach_the_payments_worker_again_after_redis_crashes(home, port, eventually, wait_until_gone):
+    supervisor = serve(home, port)
+    home.first_line(supervisor)
+    socket_path = str((home.path / "run" / "redis.sockets").readlink() / "redis.sock")
+
+    def sweeps_are_taken():
+        try:
+            with redis.Redis(unix_socket_path=socket_path) as client:
+                sent = client.info("commandstats").get("cmdstat_lpush", {"calls": 0})["calls"]
+                return sent >= 2 and client.llen("payments") == 0 and client.info("server")["process_id"]
+        except redis.ConnectionError:
+            return False
+
+    crashed = psutil.Process(eventually(sweeps_are_taken))
+    crashed.kill()
+    wait_until_gone([crashed])
+
+    assert eventually(sweeps_are_taken) != crashed.pid
 
 
 def test_a_port_in_use_is_named(home):
