@@ -1,0 +1,1 @@
+"""People, roles, tokens, Kraken accounts, credentials and the audit log."""

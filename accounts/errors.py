@@ -1,0 +1,26 @@
+"""Expected refusals. The doors turn each into a status and show its message."""
+
+from typing import Any
+
+
+class Refusal(Exception):
+    """The work was not done and nothing changed. `code` is stable; the message is for people."""
+
+    status: int
+
+    def __init__(self, code: str, message: str, **details: Any) -> None:
+        super().__init__(message)
+        self.code = code
+        self.details = details
+
+
+class BadInput(Refusal):
+    status = 400
+
+
+class Forbidden(Refusal):
+    status = 403
+
+
+class Conflict(Refusal):
+    status = 409

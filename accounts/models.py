@@ -1,0 +1,126 @@
+import json
+from typing import Any, ClassVar
+
+import pgtrigger
+from django.contrib.auth.models import AbstractUser, UserManager
+from django.core.serializers.json import DjangoJSONEncoder
+from django.db import models
+from django.db.models.functions import Lower
+from django.utils import timezone
+
+from accounts.encryption import decrypt
+from accounts.terms import Terms, parse_terms
+from kraken_gateway.signing import ApiKey
+
+
+def append_only() -> pgtrigger.Trigger:
+    return pgtrigger.Protect(name="append_only", operation=pgtrigger.Update | pgtrigger.Delete)
+
+
+class Role(models.TextChoices):
+    """Each includes the one before."""
+
+    VIEWER = "viewer"
+    OPERATOR = "operator"
+    APPROVER = "approver"
+    ADMIN = "admin"
+
+
+class People(UserManager["User"]):
+    def create_superuser(
+        self, username: str, email: str | None = None, password: str | None = None, **fields: Any
+    ) -> "User":
+        return super().create_superuser(username, email, password, **{"role": Role.ADMIN, **fields})
+
+
+class User(AbstractUser):
+    # The role on every account. Empty for someone who has only grants.
+    role = models.CharField(choices=Role, blank=True)
+
+    objects: ClassVar[People] = People()
+
+    class Meta:
+        constraints = [models.UniqueConstraint(Lower("username"), name="one_user_per_name")]
+
+
+class Token(models.Model):
+    user = models.ForeignKey(User, models.PROTECT, related_name="tokens")
+    name = models.CharField(max_length=100)
+    digest = models.CharField(unique=True)
+    role = models.CharField(choices=Role, blank=True)  # a ceiling; empty for the owner's own
+    created_at = models.DateTimeField(default=timezone.now)
+    expires_at = models.DateTimeField(null=True)
+    revoked_at = models.DateTimeField(null=True)
+
+
+class Account(models.Model):
+    """One Kraken account."""
+
+    class Mode(models.TextChoices):
+        OBSERVE = "observe"
+        LIVE = "live"
+
+    class Tier(models.TextChoices):
+        STARTER = "starter"
+        INTERMEDIATE = "intermediate"
+        PRO = "pro"
+
+    slug = models.SlugField(unique=True)
+    name = models.CharField(max_length=200)
+    mode = models.CharField(choices=Mode, default=Mode.OBSERVE)
+    tier = models.CharField(choices=Tier, default=Tier.STARTER)
+    reporting_currency = models.CharField(max_length=20, default="USD")
+    stored_terms = models.JSONField(default=dict, blank=True)
+    paused_reason = models.TextField(blank=True)  # while set, nothing calls Kraken for this account
+    created_at = models.DateTimeField(default=timezone.now)
+
+    def __str__(self) -> str:
+        return self.slug
+
+    @property
+    def terms(self) -> Terms:
+        return parse_terms(self.stored_terms)
+
+    def key(self, purpose: str) -> ApiKey | None:
+        credential = self.credentials.filter(purpose=purpose).first()
+        return ApiKey(**json.loads(decrypt(credential.sealed))) if credential else None
+
+
+class Grant(models.Model):
+    """A role on one account."""
+
+    user = models.ForeignKey(User, models.PROTECT, related_name="grants")
+    account = models.ForeignKey(Account, models.PROTECT, related_name="grants")
+    role = models.CharField(choices=Role)
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["user", "account"], name="one_grant_per_account")]
+
+
+class Credential(models.Model):
+    class Purpose(models.TextChoices):
+        REST = "rest"
+        PRIME_WS = "prime_ws"
+        FUTURES = "futures"
+        TRANSFER = "transfer"
+
+    account = models.ForeignKey(Account, models.PROTECT, related_name="credentials")
+    purpose = models.CharField(choices=Purpose)
+    sealed = models.TextField()  # the key and its secret, encrypted
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["account", "purpose"], name="one_credential_per_purpose")]
+
+
+class AuditEntry(models.Model):
+    at = models.DateTimeField(default=timezone.now)
+    actor = models.CharField()  # a username, or empty for the service itself
+    account = models.ForeignKey(Account, models.PROTECT, null=True, related_name="+")
+    action = models.CharField()
+    subject = models.CharField(db_index=True)
+    before = models.JSONField(null=True, encoder=DjangoJSONEncoder)
+    after = models.JSONField(null=True, encoder=DjangoJSONEncoder)
+    trace_id = models.CharField(blank=True)  # Kraken's
+
+    class Meta:
+        triggers = [append_only()]

@@ -1,0 +1,34 @@
+"""An account's assumptions about Kraken, and its tolerances. docs/assumptions.md explains each."""
+
+from decimal import Decimal
+from typing import Annotated, Any, Literal
+
+import msgspec
+
+from accounts.errors import BadInput
+
+
+class Terms(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    fees_netted: bool = True
+    transfer_id_is_refid: bool = True
+    quote_sized_side: Literal["unknown", "base", "quote"] = "unknown"
+    leg_decimals: dict[str, Annotated[int, msgspec.Meta(ge=0, le=18)]] = {}
+    leg_tolerance_units: Decimal = Decimal("0.5")
+    trade_tolerance_units: Decimal = Decimal("0.5")
+    book_window_seconds: Annotated[int, msgspec.Meta(ge=0, le=86400)] = 60
+
+    def __post_init__(self) -> None:
+        for name in ("leg_tolerance_units", "trade_tolerance_units"):
+            units = getattr(self, name)
+            if not units.is_finite() or not 0 <= units <= 1_000_000:
+                raise ValueError(f"{name} must be between 0 and 1000000")
+
+    def as_json(self) -> dict[str, Any]:
+        return dict(msgspec.to_builtins(self))
+
+
+def parse_terms(values: dict[str, Any]) -> Terms:
+    try:
+        return msgspec.convert(values, Terms)
+    except msgspec.ValidationError as error:
+        raise BadInput("invalid_terms", f"Terms: {error}.") from error

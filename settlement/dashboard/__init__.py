@@ -1,0 +1,1 @@
+"""The operators' pages. A view parses, calls one use case and shapes the answer."""
