@@ -1,0 +1,89 @@
+"""Column types and SQL helpers that the apps share."""
+
+from collections.abc import Generator, Iterable, Sequence
+from decimal import Decimal
+from typing import TYPE_CHECKING, Any
+
+from django.db import connection, models
+
+from accounts.models import Account
+
+Params = dict[str, Any]
+
+if TYPE_CHECKING:
+    AmountField = models.DecimalField
+else:
+
+    class AmountField(models.Field):
+        """NUMERIC with no fixed scale, so a figure keeps the decimals that Kraken gave it."""
+
+        def db_type(self, connection: object) -> str:
+            return "numeric"
+
+        def get_prep_value(self, value: Decimal | int | str | None) -> Decimal | None:
+            if isinstance(value, float):
+                raise TypeError("An amount cannot be a float.")
+            return None if value is None else Decimal(value)
+
+
+def bulk_key(to: Any, **options: Any) -> Any:
+    """A reference from a table of millions, where checking it row by row would double the cost of a load."""
+    return models.ForeignKey(to, models.DO_NOTHING, db_constraint=False, db_index=False, **options)
+
+
+def plain(amount: Decimal) -> str:
+    """The amount as text, never in E notation and never a negative zero."""
+    return format(amount if amount else abs(amount), "f")
+
+
+def execute(sql: str, params: Params | Sequence[Any] | None = None) -> int:
+    with connection.cursor() as cursor:
+        cursor.execute(sql, params)
+        return int(cursor.rowcount)
+
+
+def fetch(sql: str, params: Params | None = None) -> list[tuple[Any, ...]]:
+    with connection.cursor() as cursor:
+        cursor.execute(sql, params)
+        return list(cursor.fetchall())
+
+
+def stream(sql: str, params: Params) -> Generator[tuple[Any, ...], None, None]:
+    """Rows from a server-side cursor, for results that may not fit in memory."""
+    with connection.chunked_cursor() as cursor:
+        cursor.execute(sql, params)
+        while rows := cursor.fetchmany(5000):
+            yield from rows
+
+
+def stage(table: str, columns: str, rows: Iterable[Sequence[Any]]) -> int:
+    """COPY rows into an emptied temporary table, which keeps them until the transaction ends."""
+    execute(f"CREATE TEMP TABLE IF NOT EXISTS {table} ({columns}) ON COMMIT DELETE ROWS; TRUNCATE {table}")
+    count = copy_rows(table, rows)
+    analyze_after(count, table)
+    return count
+
+
+def copy_rows(table: str, rows: Iterable[Sequence[Any]]) -> int:
+    """The connection is busy throughout, so `rows` must not use the database."""
+    count = 0
+    with (
+        connection.cursor() as cursor,
+        connection.wrap_database_errors,
+        cursor.copy(f"COPY {table} FROM STDIN") as copy,
+    ):
+        for row in rows:
+            copy.write_row(row)
+            count += 1
+    return count
+
+
+def analyze_after(rows_added: int, table: str) -> None:
+    """The planner must hear of a large load before the next query, which comes sooner than autovacuum."""
+    if rows_added >= 2000:
+        execute(f"ANALYZE {table}")
+
+
+def lock(account: Account, subject: str) -> None:
+    """Wait for this account's turn at a subject, and keep it until the transaction ends."""
+    execute("SELECT pg_advisory_xact_lock(hashtext(%(subject)s), %(id)s)", {"subject": subject, "id": account.pk})

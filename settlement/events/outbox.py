@@ -1,0 +1,12 @@
+"""Recording events. Call within the transaction of the change, so that both commit or neither does."""
+
+from typing import Any
+
+from accounts.models import Account
+from settlement.events.models import Event
+
+
+def emit(account: Account, type: str, summary: str, *, subject: str, once: str | None = None, **data: Any) -> None:
+    """`summary` is a sentence for people. Events of one type with the same `once` are recorded only once."""
+    event = Event(account=account, type=type, subject=subject, summary=summary, data=data, once=once)
+    Event.objects.bulk_create([event], ignore_conflicts=True)

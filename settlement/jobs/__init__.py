@@ -1,0 +1,1 @@
+"""Work owed, as rows with due times. Celery only hurries it."""

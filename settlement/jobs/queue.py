@@ -1,0 +1,82 @@
+"""Making jobs due, and telling the workers."""
+
+import logging
+from datetime import datetime, timedelta
+
+from django.conf import settings
+from django.db import transaction
+from django.utils import timezone
+
+from accounts.models import Account
+from settlement.db import execute, fetch
+from settlement.jobs.registry import kinds
+
+logger = logging.getLogger(__name__)
+RESEND_AFTER = timedelta(seconds=10)
+
+
+def enrol() -> None:
+    """Give every account the jobs that it lacks."""
+    execute(
+        """INSERT INTO jobs_job (kind, account_id, due_at, wakes, failures, error)
+        SELECT kind, account_id, %(now)s, 0, 0, '' FROM (
+            SELECT unnest(%(each)s::text[]), id FROM accounts_account UNION ALL SELECT unnest(%(once)s::text[]), NULL
+        ) wanted (kind, account_id)
+        EXCEPT SELECT kind, account_id, %(now)s, 0, 0, '' FROM jobs_job
+        ON CONFLICT DO NOTHING""",
+        {
+            "now": timezone.now(),
+            "each": [name for name, kind in kinds().items() if kind.per_account],
+            "once": [name for name, kind in kinds().items() if not kind.per_account],
+        },
+    )
+
+
+def wake(account: Account | None, *names: str) -> None:
+    """Run these jobs as soon as the current transaction commits.
+
+    The job's row is touched only after the commit, so that a long load never holds it. A crash in between
+    loses nothing but time: the work is in its own rows, and every job recurs.
+    """
+    transaction.on_commit(lambda: _make_due(account, names), robust=True)
+
+
+def sweep() -> None:
+    """Send a message for each due job that has had none lately."""
+    now = timezone.now()
+    due = fetch(
+        """UPDATE jobs_job SET sent_at = %(now)s WHERE id IN (
+            SELECT id FROM jobs_job WHERE due_at <= %(now)s AND (sent_at IS NULL OR sent_at < %(stale)s)
+            ORDER BY due_at LIMIT 1000 FOR UPDATE SKIP LOCKED
+        ) RETURNING id, kind""",
+        {"now": now, "stale": now - RESEND_AFTER},
+    )
+    send(due)
+
+
+def send(jobs: list[tuple[int, str]]) -> None:
+    if not settings.REDIS_URL:
+        return
+    # Imported here because commands that never send should not pay for loading Celery.
+    from celery import current_app
+    from kombu.exceptions import KombuError
+
+    try:
+        for job_id, name in jobs:
+            if name in kinds():
+                current_app.send_task("settlement.jobs.run", [job_id], queue=kinds()[name].queue, retry=False)
+    except KombuError as error:
+        logger.warning("Redis took no message, so the sweep will send it again: %s", error)
+
+
+def _make_due(account: Account | None, names: tuple[str, ...]) -> None:
+    now: datetime = timezone.now()
+    for name in names:  # a row at a time, so that two callers cannot deadlock
+        woken = fetch(
+            f"""UPDATE jobs_job SET due_at = least(due_at, %(now)s), wakes = wakes + 1,
+                sent_at = coalesce(sent_at, %(now)s)
+            WHERE kind = %(kind)s AND account_id {"= %(account)s" if account else "IS NULL"}
+            RETURNING id, sent_at = %(now)s""",
+            {"now": now, "kind": name, "account": account.pk if account else None},
+        )
+        send([(job_id, name) for job_id, first_call in woken if first_call])

@@ -1,0 +1,1 @@
+"""What Kraken says: trades, ledger entries, balances and reference data."""

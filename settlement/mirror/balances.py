@@ -1,0 +1,63 @@
+"""Spot balances: a new row each time that one changes."""
+
+from collections.abc import Iterable
+from datetime import datetime
+from decimal import Decimal
+
+from django.db import transaction
+
+from accounts.models import Account
+from kraken_gateway import records
+from settlement.db import lock
+from settlement.jobs.queue import wake
+from settlement.mirror.connection import Kraken
+from settlement.mirror.evidence import keep_reply
+from settlement.mirror.feeds import feed_for, mark_complete, wallet_name
+from settlement.mirror.models import Balance, Evidence, Source
+from settlement.mirror.reference import names_for
+
+
+def latest_balances(account: Account, wallet: str = records.MAIN_WALLET) -> dict[str, Balance]:
+    rows = Balance.objects.filter(account=account, wallet=wallet).order_by("asset", "-seen_at", "-id")
+    return {row.asset: row for row in rows.distinct("asset")}
+
+
+def read_balances(account: Account, kraken: Kraken, wallet: str = "") -> None:
+    reply = kraken.balances(wallet=wallet or None)
+    read_at = kraken.key_turns.began_at
+    with transaction.atomic():
+        lock(account, "balances")
+        feed = feed_for(account, Source.BALANCES, wallet)
+        if feed.complete_until is None or feed.complete_until <= read_at:  # else a later read has landed first
+            store_balances(account, reply.value, keep_reply(account, reply), wallet=wallet_name(feed), at=read_at)
+            mark_complete(feed, read_at)
+
+
+def store_balances(
+    account: Account, balances: Iterable[records.Balance], evidence: Evidence, *, wallet: str, at: datetime
+) -> int:
+    names = names_for(account)
+    known = latest_balances(account, wallet)
+    # An asset that the reply leaves out has been emptied.
+    current = {
+        asset: records.Balance(asset=row.raw_asset, balance=Decimal(0), available=Decimal(0))
+        for asset, row in known.items()
+    } | {names.asset(balance.asset): balance for balance in balances}
+    changed = [
+        Balance(
+            account=account,
+            evidence=evidence,
+            wallet=wallet,
+            raw_asset=new.asset,
+            asset=asset,
+            balance=new.balance,
+            available=new.available,
+            seen_at=at,
+        )
+        for asset, new in current.items()
+        if asset not in known or (known[asset].balance, known[asset].available) != (new.balance, new.available)
+    ]
+    if changed:
+        Balance.objects.bulk_create(changed)
+        wake(account, "reconcile.run")
+    return len(changed)

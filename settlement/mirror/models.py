@@ -1,0 +1,278 @@
+"""The mirror is evidence: a revision is a new row, and triggers refuse edits."""
+
+import pgtrigger
+from django.db import models
+from django.db.models import Q
+
+from accounts.models import Account, append_only
+from settlement.db import AmountField, bulk_key
+
+
+class Source(models.TextChoices):
+    REFERENCE = "reference", "Assets and pairs"
+    KEY = "key", "Key and wallets"
+    PRIME_TRADES = "prime_trades", "Prime trades"
+    SPOT_TRADES = "spot_trades", "Spot trades"
+    LEDGER = "ledger", "Ledger"
+    BALANCES = "balances", "Balances"
+    DEPOSITS = "deposits", "Deposits"
+    WITHDRAWALS = "withdrawals", "Withdrawals"
+    BATCH_LIST = "batch_list", "List of batches"
+    BATCHES = "batches", "Batches"
+    BOOKS = "books", "Books"
+
+
+class KeyState(models.Model):
+    """A key's nonce, call budget and current holder, shared by every process and every account that uses it."""
+
+    fingerprint = models.CharField(primary_key=True)
+    last_nonce = models.BigIntegerField(default=0)
+    bad_nonces = models.IntegerField(default=0)  # refused in a row
+    spent = models.FloatField(default=0)  # Kraken's call counter, as we reckoned it at `spent_at`
+    spent_at = models.DateTimeField()
+    held_until = models.DateTimeField(null=True)
+    wanted_until = models.DateTimeField(null=True)  # a payment is waiting, so other callers stand back
+    blocked_until = models.DateTimeField(null=True)
+
+
+class Feed(models.Model):
+    """How far one source has been read, and the window being read now."""
+
+    account = models.ForeignKey(Account, models.PROTECT, null=True, related_name="feeds")
+    source = models.CharField(choices=Source)
+    wallet = models.CharField(blank=True)  # Kraken's account_id; empty for the default wallet
+    complete_from = models.DateTimeField(null=True)  # set where the key may not see the whole past
+    complete_until = models.DateTimeField(null=True)
+    window_start = models.DateTimeField(null=True)
+    window_end = models.DateTimeField(null=True)
+    cursor = models.TextField(null=True)
+    reread_from = models.DateTimeField(null=True)
+    refusal = models.TextField(blank=True)  # why Kraken will not serve it
+
+    class Meta:
+        constraints = [
+            models.UniqueConstraint(fields=["account", "source", "wallet"], nulls_distinct=False, name="one_feed")
+        ]
+
+
+class Evidence(models.Model):
+    """A reply as Kraken sent it. For an upload the body is empty, and the import holds the file."""
+
+    account = models.ForeignKey(Account, models.PROTECT, null=True, related_name="+")
+    origin = models.CharField()  # an endpoint, or a file's name
+    sha256 = models.CharField()
+    body = models.BinaryField()
+    trace_id = models.CharField(blank=True)
+    received_at = models.DateTimeField()
+
+    class Meta:
+        indexes = [models.Index(fields=["sha256"], name="evidence_by_digest")]
+        triggers = [append_only()]
+
+
+class Coverage(models.Model):
+    """A period for which an upload holds all of a source."""
+
+    account = models.ForeignKey(Account, models.PROTECT, related_name="coverage")
+    evidence = models.ForeignKey(Evidence, models.PROTECT, related_name="+")
+    source = models.CharField(choices=Source)
+    start = models.DateTimeField()
+    end = models.DateTimeField()  # inclusive
+
+
+class Asset(models.Model):
+    """Kraken's public listing has no account; an uploaded one counts for its own account only. Never deleted."""
+
+    account = models.ForeignKey(Account, models.PROTECT, null=True, related_name="+")
+    code = models.CharField()
+    altname = models.CharField()
+    aclass = models.CharField()
+    decimals = models.IntegerField()
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["account", "code"], nulls_distinct=False, name="one_asset")]
+
+
+class Pair(models.Model):
+    account = models.ForeignKey(Account, models.PROTECT, null=True, related_name="+")
+    code = models.CharField()
+    altname = models.CharField()
+    base = models.CharField()
+    quote = models.CharField()
+    listing = models.JSONField()  # the whole record, with its tick size and minimums
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["account", "code"], nulls_distinct=False, name="one_pair")]
+
+
+class Trade(models.Model):
+    """One revision of a Prime trade, or a Spot trade."""
+
+    account = bulk_key(Account, related_name="trades")
+    evidence = bulk_key(Evidence, related_name="+")
+    source = models.CharField()
+    trade_id = models.CharField(db_collation="C")
+    revision = models.IntegerField()
+    version = models.BigIntegerField()  # orders a trade's rows by revision, then status; 0 for most
+    superseded = models.BooleanField(db_default=False)
+    status = models.CharField()
+    order_id = models.CharField(db_collation="C")
+    symbol = models.CharField()  # as Kraken spelled it
+    market = models.CharField()  # equal for every spelling
+    base = models.CharField()  # base and quote are empty where no listing names the pair
+    quote = models.CharField()
+    asset_kind = models.CharField()
+    side = models.CharField()
+    quantity = AmountField()
+    price = AmountField(null=True)
+    amount = AmountField()
+    fee = AmountField()
+    fee_asset = models.CharField()
+    margin = models.BooleanField()
+    quote_sized = models.BooleanField()
+    executed_at = models.DateTimeField()
+    revised_at = models.DateTimeField()
+    extra = models.JSONField(null=True)
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["trade_id", "account", "version"], name="one_trade_version")]
+        indexes = [
+            models.Index(fields=["account", "executed_at", "id"], name="trade_by_time"),
+            models.Index(fields=["order_id"], name="trade_by_order"),
+            models.Index(fields=["account", "trade_id"], condition=~Q(version=0), name="trade_revised"),
+        ]
+        triggers = [
+            pgtrigger.Protect(name="never_deleted", operation=pgtrigger.Delete),
+            pgtrigger.ReadOnly(name="only_superseded", exclude=["superseded"]),
+        ]
+
+
+class LedgerEntry(models.Model):
+    account = bulk_key(Account, related_name="ledger_entries")
+    evidence = bulk_key(Evidence, related_name="+")
+    entry_id = models.CharField(db_collation="C")
+    refid = models.CharField(db_collation="C")
+    time = models.DateTimeField()
+    position = models.IntegerField()  # rises with time within its file or reply; settles ties
+    type = models.CharField()
+    subtype = models.CharField()
+    aclass = models.CharField()
+    raw_asset = models.CharField()
+    asset = models.CharField()
+    wallet = models.CharField()
+    amount = AmountField()
+    fee = AmountField()
+    balance = AmountField(null=True)
+    extra = models.JSONField(null=True)
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["entry_id", "account"], name="one_entry")]
+        indexes = [
+            models.Index(fields=["account", "time", "id"], name="entry_by_time"),
+            models.Index(fields=["account", "asset", "wallet", "time"], name="entry_by_chain"),
+            models.Index(fields=["refid"], name="entry_by_refid"),
+            models.Index(fields=["account"], condition=Q(type="transfer"), name="entry_transfers"),
+        ]
+        triggers = [append_only()]
+
+
+class Chain(models.Model):
+    """An asset in a wallet that has ledger entries."""
+
+    account = models.ForeignKey(Account, models.PROTECT, related_name="chains")
+    asset = models.CharField()
+    wallet = models.CharField()
+    shown_decimals = models.IntegerField()
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["account", "asset", "wallet"], name="one_chain")]
+
+
+class Balance(models.Model):
+    """A balance from when it was first seen. It stands until the asset's next row."""
+
+    account = models.ForeignKey(Account, models.PROTECT, related_name="balances")
+    evidence = models.ForeignKey(Evidence, models.PROTECT, related_name="+")
+    wallet = models.CharField()
+    raw_asset = models.CharField()
+    asset = models.CharField()
+    balance = AmountField()
+    available = AmountField()
+    seen_at = models.DateTimeField()
+
+    class Meta:
+        indexes = [models.Index(fields=["account", "wallet", "asset", "-seen_at", "-id"], name="balance_latest")]
+        triggers = [append_only()]
+
+
+class Position(models.Model):
+    """A row of the Prime Balance stream, or with a limit, of the Exposure stream."""
+
+    account = models.ForeignKey(Account, models.PROTECT, related_name="positions")
+    stream = models.CharField()
+    asset = models.CharField()
+    amount = AmountField()
+    available = AmountField(null=True)
+    limit = AmountField(null=True)
+    status = models.CharField(blank=True)
+    seen_at = models.DateTimeField()
+
+    class Meta:
+        indexes = [models.Index(fields=["account", "stream", "asset", "-id"], name="position_latest")]
+        triggers = [append_only()]
+
+
+class Movement(models.Model):
+    """Money that should show in the ledger under a refid: a deposit, a withdrawal, or a transfer that we made.
+
+    A change of status is a new row.
+    """
+
+    account = models.ForeignKey(Account, models.PROTECT, related_name="movements")
+    evidence = models.ForeignKey(Evidence, models.PROTECT, null=True, related_name="+")
+    kind = models.CharField()
+    refid = models.CharField()
+    asset = models.CharField()
+    amount = AmountField()  # positive to the firm
+    fee = AmountField()
+    status = models.CharField()  # pending, done or failed
+    raw_status = models.CharField(blank=True)
+    time = models.DateTimeField()
+    seen_at = models.DateTimeField()
+
+    class Meta:
+        triggers = [append_only()]
+
+
+class RecordConflict(models.Model):
+    """An id that arrived again with other figures. The first stays in its own table."""
+
+    account = models.ForeignKey(Account, models.PROTECT, related_name="+")
+    evidence = models.ForeignKey(Evidence, models.PROTECT, related_name="+")
+    record_id = models.CharField()
+    kept = models.JSONField()
+    offered = models.JSONField()
+    digest = models.CharField()
+    seen_at = models.DateTimeField()
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["account", "record_id", "digest"], name="one_conflict")]
+        triggers = [append_only()]
+
+
+class Change(models.Model):
+    """Something that the checks have yet to look at. An empty key stands for all of its topic."""
+
+    class Topic(models.TextChoices):
+        TRADE = "trade"
+        ENTRY = "entry"
+        BATCH = "batch"
+        NAMING = "naming"  # the trades that a batch names
+        BOOK = "book"
+        MOVEMENT = "movement"
+        CONFLICT = "conflict"
+        EVERYTHING = "everything"
+
+    account = models.ForeignKey(Account, models.PROTECT, related_name="+")
+    topic = models.CharField(choices=Topic)
+    key = models.CharField(blank=True)

@@ -1,0 +1,141 @@
+"""Polling Kraken's Spot calls into the mirror."""
+
+from collections.abc import Callable
+from datetime import datetime, timedelta
+from functools import partial
+from typing import Any, Literal
+
+from django.db import transaction
+from django.db.models import F, Min
+from django.utils import timezone
+from msgspec.structs import replace
+
+from accounts.models import Account
+from kraken_gateway import records
+from kraken_gateway.records import Reply
+from settlement.jobs.queue import wake
+from settlement.jobs.registry import Postpone, kinds
+from settlement.mirror.balances import read_balances
+from settlement.mirror.connection import Kraken
+from settlement.mirror.evidence import keep_reply
+from settlement.mirror.feeds import feed_for, mark_complete, next_poll, read_window, refusals_shown, wallet_name
+from settlement.mirror.loading import store_entries, store_if_new, store_trades
+from settlement.mirror.models import Asset, Feed, Source
+from settlement.mirror.movements import latest_movements, store_funding
+from settlement.mirror.reference import store_assets, store_pairs
+from settlement.mirror.turns import BACKGROUND, SETTLEMENT, Priority
+
+PER_WALLET = (Source.LEDGER, Source.SPOT_TRADES, Source.BALANCES)
+_LISTINGS = Priority(headroom=0, patience_seconds=30)  # four calls that cannot be resumed halfway
+
+
+def poll_reference() -> datetime | None:
+    if not Account.objects.exists():
+        return None
+    feeds = []
+    with Kraken(None, _LISTINGS) as kraken:
+        for aclass in ("currency", "tokenized_asset"):
+            feeds.append(feed := feed_for(None, Source.REFERENCE, aclass))
+            if feed.complete_until and feed.complete_until > timezone.now() - timedelta(minutes=5):
+                continue
+            with refusals_shown(feed):
+                assets, pairs = kraken.assets(aclass), kraken.asset_pairs(aclass)
+                _store_listing(feed, assets, pairs)
+    return next_poll(*feeds)
+
+
+@transaction.atomic
+def _store_listing(feed: Feed, assets: Reply[list[records.Asset]], pairs: Reply[list[records.Pair]]) -> None:
+    first = not Asset.objects.filter(account=None).exists()
+    keep_reply(None, assets)
+    keep_reply(None, pairs)
+    store_assets(None, assets.value)
+    store_pairs(None, pairs.value)
+    mark_complete(feed, timezone.now())
+    for account in Account.objects.all() if first else ():
+        wake(account, *kinds())
+
+
+def await_reference() -> None:
+    """Rows take their common names as they are stored, and the names come from Kraken's listing."""
+    if Feed.objects.filter(account=None, wallet="currency").exclude(complete_until=None, refusal="").exists():
+        return
+    raise Postpone(timezone.now() + timedelta(seconds=5), "Waiting for Kraken's list of assets.")
+
+
+def poll_key(account: Account) -> datetime | None:
+    """Learn which wallets there are, and how much of the past the key may see."""
+    feed = feed_for(account, Source.KEY)
+    with Kraken(account, SETTLEMENT) as kraken, refusals_shown(feed):
+        wallets = kraken.wallets().value
+        others = [w.account_id for w in wallets if not w.is_default and w.status == "active" and w.type != "prop_paper"]
+        for source in PER_WALLET:
+            for wallet in ["", *others]:
+                feed_for(account, source, wallet)
+        gone = account.feeds.filter(source__in=PER_WALLET).exclude(wallet__in=["", *others])
+        gone.update(refusal="The wallet is no longer active.")
+        info = kraken.key_info().value
+        account.feeds.filter(source__in=PER_WALLET).update(complete_from=info.query_from)
+        mark_complete(feed, timezone.now())
+        if others:
+            wake(account, "mirror.ledger", "mirror.spot_trades", "mirror.balances")
+    return next_poll(feed)
+
+
+def poll_ledger(account: Account) -> datetime | None:
+    def read_page(kraken: Kraken, feed: Feed) -> str | None:
+        reply = kraken.ledgers(**window_of(feed), wallet=feed.wallet or None)
+        entries = [replace(entry, wallet=wallet_name(feed)) for entry in reply.value.rows]
+        store_if_new(account, reply, partial(store_entries, account, entries))
+        return reply.value.next
+
+    return _each_wallet(account, Source.LEDGER, BACKGROUND, lambda k, feed: read_window(feed, partial(read_page, k)))
+
+
+def poll_spot_trades(account: Account) -> datetime | None:
+    def read_page(kraken: Kraken, feed: Feed) -> str | None:
+        reply = kraken.trades_history(**window_of(feed), wallet=feed.wallet or None)
+        store_if_new(account, reply, partial(store_trades, account, reply.value.rows))
+        return reply.value.next
+
+    return _each_wallet(
+        account, Source.SPOT_TRADES, BACKGROUND, lambda k, feed: read_window(feed, partial(read_page, k))
+    )
+
+
+def poll_balances(account: Account) -> datetime | None:
+    return _each_wallet(account, Source.BALANCES, SETTLEMENT, lambda k, feed: read_balances(account, k, feed.wallet))
+
+
+def poll_funding(account: Account, kind: Literal["deposit", "withdrawal"]) -> datetime | None:
+    def read_page(kraken: Kraken, feed: Feed) -> str | None:
+        reply = kraken.funding_status(kind, **window_of(feed))
+        with transaction.atomic():
+            store_funding(account, reply.value.rows, keep_reply(account, reply))
+        return reply.value.next
+
+    # A row keeps its time as its status changes, so each window reaches back to the oldest unfinished one.
+    oldest = latest_movements(account).filter(kind=kind, status="pending").aggregate(at=Min("time"))["at"]
+    overlap = timedelta(days=1) + (timezone.now() - oldest if oldest else timedelta())
+    source = Source.DEPOSITS if kind == "deposit" else Source.WITHDRAWALS
+    return _each_wallet(
+        account, source, BACKGROUND, lambda k, feed: read_window(feed, partial(read_page, k), overlap=overlap)
+    )
+
+
+def window_of(feed: Feed) -> dict[str, Any]:
+    return {"start": feed.window_start, "end": feed.window_end, "cursor": feed.cursor}
+
+
+def _each_wallet(
+    account: Account, source: Source, priority: Priority, read: Callable[[Kraken, Feed], None]
+) -> datetime | None:
+    await_reference()
+    feed_for(account, source)
+    # Stalest first, so that when the budget runs out the others go first next time.
+    feeds = list(account.feeds.filter(source=source).order_by(F("complete_until").asc(nulls_first=True), "wallet"))
+    with Kraken(account, priority) as kraken:
+        for feed in sorted(feeds, key=lambda feed: bool(feed.refusal)):
+            with refusals_shown(feed):
+                read(kraken, feed)
+    return next_poll(*feeds)

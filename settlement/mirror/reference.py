@@ -1,0 +1,94 @@
+"""Assets and pairs: their names and their decimals."""
+
+from collections.abc import Iterable
+from decimal import Decimal
+from functools import lru_cache
+
+import msgspec
+from django.db.models import Count, F, Max, Q
+
+from accounts.models import Account
+from kraken_gateway import records
+from kraken_gateway.names import Names, split_suffix
+from settlement.mirror.changes import note_changes
+from settlement.mirror.models import Asset, Chain, Change, Pair
+
+FEWEST_DECIMALS = 4
+# Kraken's own listing is read last, so that it overrides an uploaded one.
+_KRAKEN_LAST = F("account").asc(nulls_last=True)
+
+
+def store_assets(account: Account | None, assets: Iterable[records.Asset]) -> int:
+    known = {row.code: row for row in Asset.objects.filter(account=account)}
+    listed = {asset.code: Asset(account=account, **msgspec.structs.asdict(asset)) for asset in assets}
+    new = [row for code, row in listed.items() if code not in known]
+    Asset.objects.bulk_create(new)
+    altered = [row for code, row in known.items() if code in listed and row.decimals != listed[code].decimals]
+    for row in altered:
+        Asset.objects.filter(pk=row.pk).update(decimals=listed[row.code].decimals)
+    _recheck(account, bool(new or altered))
+    return len(new)
+
+
+def store_pairs(account: Account | None, pairs: Iterable[records.Pair]) -> int:
+    before = Pair.objects.filter(account=account).count()
+    rows = {
+        pair.code: Pair(
+            account=account,
+            code=pair.code,
+            altname=pair.altname,
+            base=pair.base,
+            quote=pair.quote,
+            listing=msgspec.to_builtins(pair),
+        )
+        for pair in pairs
+    }
+    Pair.objects.bulk_create(
+        rows.values(), update_conflicts=True, unique_fields=["account", "code"], update_fields=["listing"]
+    )
+    added = Pair.objects.filter(account=account).count() - before
+    _recheck(account, bool(added))
+    return added
+
+
+def names_for(account: Account) -> Names:
+    # Rows are only ever added, so their count and last id tell whether the cached names still hold.
+    stamp = [table.objects.filter(_visible(account.pk)).aggregate(Count("id"), Max("id")) for table in (Asset, Pair)]
+    return _names(account.pk, str(stamp))
+
+
+class Precision:
+    """How finely Kraken books each asset."""
+
+    def __init__(self, account: Account) -> None:
+        names = names_for(account)
+        listed = Asset.objects.filter(_visible(account.pk)).order_by(_KRAKEN_LAST)
+        self.listed = {names.asset(code): decimals for code, decimals in listed.values_list("code", "decimals")}
+        chains = Chain.objects.filter(account=account).order_by("shown_decimals")
+        self._shown = {split_suffix(asset)[0]: shown for asset, shown in chains.values_list("asset", "shown_decimals")}
+
+    def decimals(self, asset: str) -> int:
+        return self.listed.get(asset, max(self._shown.get(asset, 0), FEWEST_DECIMALS))
+
+    def unit(self, asset: str) -> Decimal:
+        return Decimal(1).scaleb(-self.decimals(asset))
+
+
+@lru_cache(maxsize=16)
+def _names(account_id: int, stamp: str) -> Names:
+    assets = Asset.objects.filter(_visible(account_id)).order_by(_KRAKEN_LAST)
+    pairs = Pair.objects.filter(_visible(account_id)).order_by(_KRAKEN_LAST)
+    return Names(
+        (records.Asset(**row) for row in assets.values("code", "altname", "aclass", "decimals")),
+        (records.Pair(**row, wsname="") for row in pairs.values("code", "altname", "base", "quote")),
+    )
+
+
+def _visible(account_id: int) -> Q:
+    return Q(account=account_id) | Q(account=None)
+
+
+def _recheck(account: Account | None, changed: bool) -> None:
+    if changed:
+        for affected in [account] if account else Account.objects.all():
+            note_changes(affected, Change.Topic.EVERYTHING)

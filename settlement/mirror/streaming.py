@@ -1,0 +1,146 @@
+"""Following the Prime WebSocket, the only source of Prime trades."""
+
+from datetime import datetime, timedelta
+from functools import partial
+
+from django.conf import settings
+from django.utils import timezone
+
+from accounts.models import Account, Credential
+from kraken_gateway.errors import KrakenError, OutcomeUnknown, Refused
+from kraken_gateway.prime_stream import PrimeStream, StreamMessage
+from kraken_gateway.records import Exposure, PrimeBalance, Reply, Trade
+from settlement.mirror.connection import require_key
+from settlement.mirror.feeds import ask_reread, feed_for, mark_complete, next_poll, show_refusal, take_reread
+from settlement.mirror.loading import store_if_new, store_trades
+from settlement.mirror.models import Feed, Position, Source
+from settlement.mirror.polling import await_reference
+from settlement.mirror.reference import names_for
+
+PING_EVERY = timedelta(seconds=5)
+SILENCE = timedelta(seconds=45)
+# Kraken may send no snapshot when there is no history. This long with Pongs and no trades is taken to mean so.
+EMPTY_HISTORY = timedelta(seconds=60)
+FLUSH_EVERY = timedelta(milliseconds=250)
+FLUSH_ROWS = 5000
+
+
+def follow_prime(account: Account) -> datetime | None:
+    """Read the history since the feed's cursor, then listen. The job runs again to reconnect."""
+    if account.key(Credential.Purpose.PRIME_WS) is None:
+        return timezone.now() + timedelta(hours=1)
+    await_reference()
+    feed = feed_for(account, Source.PRIME_TRADES)
+    # History is filtered by execution time, so an amendment made while we were away is seen only by looking back.
+    start = feed.complete_until and feed.complete_until - timedelta(hours=settings.STREAM_LOOKBACK_HOURS)
+    reread = take_reread(feed)
+    session = _Session(account, feed)
+    try:
+        session.run(min(start, reread) if start and reread else start)
+    except Refused as error:
+        show_refusal(feed, str(error))
+        return next_poll(feed)
+    except KrakenError:
+        if not session.caught_up or timezone.now() - session.began_at < PING_EVERY:
+            raise  # backs off, where a stream that was working reconnects at once
+    finally:
+        if reread and not session.caught_up:
+            ask_reread(account, Source.PRIME_TRADES, reread)
+    return None
+
+
+class _Session:
+    def __init__(self, account: Account, feed: Feed) -> None:
+        self.account, self.feed = account, feed
+        self.key = require_key(account, Credential.Purpose.PRIME_WS)
+        self.caught_up = self.heard_trades = False
+        self.began_at = self.heard_at = self.flushed_at = self.pinged_at = timezone.now()
+        self.awaiting_pong = False
+        self.messages: list[StreamMessage] = []
+        self.positions: dict[tuple[str, str], Position] = {}
+
+    def run(self, start: datetime | None) -> None:
+        with PrimeStream(settings.KRAKEN_PRIME_WS_URL, self.key) as stream:
+            stream.subscribe_balances()
+            stream.subscribe_exposure()
+            stream.subscribe_trades(start)
+            try:
+                while self._step(stream):
+                    pass
+            finally:
+                self._flush()
+
+    def _step(self, stream: PrimeStream) -> bool:
+        """Handle one message or one quiet moment. Returns whether to go on."""
+        message = stream.receive(FLUSH_EVERY.total_seconds())
+        now = timezone.now()
+        if message is None and now - self.heard_at > SILENCE:
+            raise OutcomeUnknown("The Prime stream has gone silent.")
+        if message:
+            self.heard_at = now
+            if message.stream == "Pong":
+                return self._on_pong()
+            self._take(message)
+        ended = bool(message and message.ends_history)
+        if ended or now - self.flushed_at >= FLUSH_EVERY or sum(len(m.rows) for m in self.messages) >= FLUSH_ROWS:
+            self._flush()
+        if ended:
+            self.caught_up = True
+            mark_complete(self.feed, self.began_at)
+        if not self.awaiting_pong and (ended or now - self.pinged_at >= PING_EVERY):
+            self.pinged_at, self.awaiting_pong = now, True
+            stream.ping()
+        return True
+
+    def _on_pong(self) -> bool:
+        """A Pong comes behind all that Kraken sent before our Ping, so the feed is complete up to the Ping."""
+        self.awaiting_pong = False
+        self._flush()
+        self._store_positions()
+        age = timezone.now() - self.began_at
+        self.caught_up |= not self.heard_trades and age > EMPTY_HISTORY
+        if not self.caught_up:
+            return True
+        mark_complete(self.feed, self.pinged_at)
+        return (
+            age.total_seconds() < settings.STREAM_SESSION_SECONDS
+            and Feed.objects.filter(pk=self.feed.pk, reread_from=None, account__paused_reason="").exists()
+            and self.account.key(Credential.Purpose.PRIME_WS) == self.key
+        )
+
+    def _take(self, message: StreamMessage) -> None:
+        if message.stream == "Trade":
+            self.heard_trades = True
+            self.messages.append(message)
+        for row in message.rows:
+            if isinstance(row, PrimeBalance):
+                self.positions["Balance", row.currency] = Position(amount=row.amount, available=row.available)
+            elif isinstance(row, Exposure):
+                self.positions["Exposure", row.currency] = Position(amount=row.used, limit=row.limit, status=row.status)
+
+    def _flush(self) -> None:
+        messages, self.messages, self.flushed_at = self.messages, [], timezone.now()
+        if trades := [row for message in messages for row in message.rows if isinstance(row, Trade)]:
+            reply = Reply("Trade", None, b"\n".join(message.body for message in messages))
+            store_if_new(self.account, reply, partial(store_trades, self.account, trades))
+
+    def _store_positions(self) -> None:
+        """Only the last figure between two Pongs is kept: these move with every trade."""
+        heard, self.positions = self.positions, {}
+        if not heard:
+            return
+        names = names_for(self.account)
+        known = {(row.stream, row.asset): _figures(row) for row in latest_positions(self.account)}
+        for (stream, code), row in heard.items():
+            row.account, row.stream, row.asset, row.seen_at = self.account, stream, names.asset(code), timezone.now()
+        Position.objects.bulk_create(
+            row for row in heard.values() if known.get((row.stream, row.asset)) != _figures(row)
+        )
+
+
+def latest_positions(account: Account) -> list[Position]:
+    return list(account.positions.order_by("stream", "asset", "-id").distinct("stream", "asset"))
+
+
+def _figures(row: Position) -> tuple[object, ...]:
+    return row.amount, row.available, row.limit, row.status
