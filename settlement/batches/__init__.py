@@ -1,0 +1,1 @@
+"""Batches, legs, transfers, netting and the proof of each leg."""

@@ -1,0 +1,45 @@
+"""The events of a batch's life. A past batch that is merely being mirrored announces nothing."""
+
+from settlement.batches.models import Batch, Leg
+from settlement.db import plain
+from settlement.events.outbox import emit
+from settlement.jobs.queue import wake
+
+
+def batch_moved(batch: Batch, before: tuple[str, bool] | None) -> None:
+    if before is None and (batch.status == "completed" or not batch.needs_read):
+        return
+    status, confirmed = before or ("", False)
+    for step, reached in (
+        ("created", before is None),
+        ("confirmed", batch.confirmed and not confirmed),
+        ("completed", batch.status == "completed" != status),
+    ):
+        if reached:
+            summary = f"Batch {batch} was {step}."
+            data = {"batch": batch.kraken_id, "asset_kind": batch.asset_kind}
+            emit(batch.account, f"batch.{step}", summary, subject=f"batch:{batch}", once=batch.kraken_id, **data)
+
+
+def leg_moved(leg: Leg, status_before: str, *, transferred: bool) -> None:
+    if not status_before or (leg.status == status_before and not transferred):
+        return
+    if leg.status == "settled" != status_before:
+        _announce(leg, "leg.settled", f"The {leg.asset} leg of batch {leg.batch} is settled.")
+    elif (status_before, leg.status, leg.direction) == ("in_progress", "unsettled", "incoming"):
+        transfer_failed(leg)  # an outgoing one is reported by the instruction that began it
+    elif leg.status == "partially_settled" and (transferred or not leg.listed_transfers):
+        left = f"{plain(leg.outstanding)} {leg.asset}"
+        _announce(leg, "transfer.short", f"A transfer for batch {leg.batch} fell short: {left} is outstanding.")
+    wake(leg.batch.account, "mirror.balances")
+    if leg.status != "in_progress":
+        wake(leg.batch.account, "mirror.ledger")
+
+
+def transfer_failed(leg: Leg) -> None:
+    _announce(leg, "transfer.failed", f"A {leg.asset} transfer for batch {leg.batch} failed. The leg is still owed.")
+
+
+def _announce(leg: Leg, type: str, summary: str) -> None:
+    data = {"batch": leg.batch.kraken_id, "asset": leg.asset, "direction": leg.direction, "amount": plain(leg.amount)}
+    emit(leg.batch.account, type, summary, subject=f"batch:{leg.batch}", **data)

@@ -1,0 +1,122 @@
+"""A batch as it stands now. Each state that it has had is kept as a revision, with Kraken's reply."""
+
+from decimal import Decimal
+
+from django.db import models
+
+from accounts.models import Account, append_only
+from settlement.db import AmountField, bulk_key
+from settlement.mirror.models import Evidence
+
+
+class Batch(models.Model):
+    account = models.ForeignKey(Account, models.PROTECT, related_name="batches")
+    kraken_id = models.CharField()
+    asset_kind = models.CharField()
+    status = models.CharField()
+    confirmed = models.BooleanField()
+    created_at = models.DateTimeField()
+    updated_at = models.DateTimeField(null=True)
+    trade_count = models.IntegerField()  # as Kraken counts
+    named_count = models.IntegerField(null=True)  # the length of trade_ids; null until a reply has listed them
+    trades_digest = models.CharField(blank=True)
+    extra = models.JSONField(null=True)
+    read_at = models.DateTimeField(null=True)  # our latest read from Kraken; null if it came from a file
+    needs_read = models.BooleanField(default=False)
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["account", "kraken_id"], name="one_batch")]
+        indexes = [models.Index(fields=["account", "-created_at"], name="batch_by_time")]
+
+    def __str__(self) -> str:
+        return self.kraken_id
+
+
+class BatchRevision(models.Model):
+    batch = models.ForeignKey(Batch, models.PROTECT, related_name="revisions")
+    evidence = models.ForeignKey(Evidence, models.PROTECT, related_name="+")
+    state = models.JSONField()  # the record, with a digest in place of its trade ids
+    seen_at = models.DateTimeField()
+
+    class Meta:
+        triggers = [append_only()]
+
+
+class BatchTrade(models.Model):
+    batch = bulk_key(Batch, related_name="named_trades")
+    account = bulk_key(Account, related_name="+")
+    trade_id = models.CharField(db_collation="C")
+    times = models.IntegerField()  # how often the batch names it
+
+    class Meta:
+        indexes = [
+            models.Index(fields=["batch"], name="named_by_batch"),
+            models.Index(fields=["trade_id", "account"], name="named_by_trade"),
+        ]
+
+
+class Leg(models.Model):
+    class Proof(models.TextChoices):
+        PROVEN = "proven"
+        UNPROVEN = "unproven"
+        MISMATCH = "mismatch"
+
+    batch = models.ForeignKey(Batch, models.PROTECT, related_name="legs")
+    raw_asset = models.CharField()  # what Settle must be sent
+    asset = models.CharField()
+    direction = models.CharField()
+    amount = AmountField()
+    status = models.CharField()  # Kraken's, or "removed" once its replies leave the leg out
+    can_settle = models.BooleanField()
+    settled_at = models.DateTimeField(null=True)
+    latest_transfer = models.JSONField(null=True)
+    extra = models.JSONField(null=True)
+    changed_at = models.DateTimeField()  # when we last saw Kraken's side of it change
+    # Our side: the net of the batch's trades, positive to the firm. Null where it cannot be worked out.
+    our_net = AmountField(null=True)
+    tolerance = AmountField(default=0)
+    doubt = models.TextField(blank=True)  # why it cannot, or why a difference would prove nothing
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["batch", "asset"], name="one_leg_per_asset")]
+        ordering = ["asset"]
+
+    def __str__(self) -> str:
+        return f"{self.batch} {self.asset}"
+
+    def sign(self, amount: Decimal) -> Decimal:
+        return -amount if self.direction == "outgoing" else amount
+
+    @property
+    def signed_amount(self) -> Decimal:
+        return self.sign(self.amount)
+
+    @property
+    def proof(self) -> "Leg.Proof":
+        """Derived, so that a leg whose amount Kraken changes cannot stay proven."""
+        if self.our_net is not None and abs(self.signed_amount - self.our_net) <= self.tolerance:
+            return self.Proof.PROVEN
+        return self.Proof.UNPROVEN if self.our_net is None or self.doubt else self.Proof.MISMATCH
+
+    @property
+    def listed_transfers(self) -> list["Transfer"]:
+        return [transfer for transfer in self.transfers.all() if transfer.listed]
+
+    @property
+    def outstanding(self) -> Decimal:
+        """What a payment would still take. Kraken's `amount` is assumed not to shrink after a short transfer."""
+        if self.status == "settled":
+            return Decimal(0)
+        paid = sum(transfer.amount for transfer in self.listed_transfers) if self.status != "unsettled" else 0
+        return max(self.amount - paid, Decimal(0))
+
+
+class Transfer(models.Model):
+    leg = models.ForeignKey(Leg, models.PROTECT, related_name="transfers")
+    external_id = models.CharField(db_index=True)
+    amount = AmountField()
+    listed = models.BooleanField(default=True)  # false once Kraken's replies leave it out
+    seen_at = models.DateTimeField()
+
+    class Meta:
+        ordering = ["id"]

@@ -1,0 +1,82 @@
+"""Netting trades into one amount per asset. Plain functions over plain values."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from decimal import Decimal
+from typing import NamedTuple
+
+from accounts.terms import Terms
+
+
+class Flow(NamedTuple):
+    """One trade, or the sum of several that differ only in their figures."""
+
+    base: str
+    quote: str
+    side: str
+    fee_asset: str
+    quote_sized: bool
+    quantity: Decimal
+    amount: Decimal
+    fee: Decimal
+
+
+class Version(NamedTuple):
+    revision: int
+    status: str
+    revised_at: datetime
+    flow: Flow
+
+
+@dataclass
+class Net:
+    amounts: defaultdict[str, Decimal] = field(default_factory=lambda: defaultdict(Decimal))
+    unsided: set[str] = field(default_factory=set)  # assets of trades whose direction nobody has established
+
+
+def net_flows(flows: Iterable[Flow], terms: Terms) -> Net:
+    """Money to the firm is positive."""
+    net = Net()
+    for flow in flows:
+        bought = flow.side == "buy"
+        if flow.quote_sized and terms.quote_sized_side == "quote":
+            bought = not bought
+        if flow.quote_sized and terms.quote_sized_side == "unknown":
+            net.unsided |= {flow.base, flow.quote}
+        net.amounts[flow.base] += flow.quantity if bought else -flow.quantity
+        net.amounts[flow.quote] += -flow.amount if bought else flow.amount
+        if terms.fees_netted and flow.fee:
+            net.amounts[flow.fee_asset or flow.quote] -= flow.fee
+    return net
+
+
+def as_it_stood(versions: Sequence[Version], at: datetime) -> tuple[Version, bool]:
+    """The version in force at a time, from all that we hold in rising order, and whether that is certain.
+
+    Kraken's history may give only a trade's last revision. Its figures are then our best guess at the earlier ones.
+    """
+    if earlier := [version for version in versions if version.revised_at <= at]:
+        stood, later = earlier[-1], versions[len(versions) - versions[::-1].index(earlier[-1]) :]
+        return stood, not later or later[0].revision <= stood.revision + 1
+    first = versions[0]
+    return first._replace(status="confirmed") if first.status == "cancelled" else first, first.revision == 0
+
+
+def change_since(versions: Sequence[Version], at: datetime) -> str | None:
+    """What is wrong with a trade that a batch took at this time, as the end of a sentence."""
+    latest = versions[-1]
+    if latest.status not in ("confirmed", "cancelled"):
+        return f"is {latest.status}, not confirmed"
+    if latest.revised_at <= at:
+        return None
+    if latest.status == "cancelled":
+        return "was cancelled after the batch was made"
+    stood, _ = as_it_stood(versions, at)
+    merely_confirmed = stood.status == "pending" and stood.flow == latest.flow
+    return None if latest.revision == 0 or merely_confirmed else "was revised after the batch was made"
+
+
+def leg_tolerance(asset: str, decimals: int, terms: Terms) -> Decimal:
+    return terms.leg_tolerance_units.scaleb(-terms.leg_decimals.get(asset, decimals))

@@ -1,0 +1,175 @@
+"""Storing what Kraken says of a batch."""
+
+import hashlib
+from collections import Counter
+from datetime import datetime
+from typing import Any
+
+import msgspec
+from django.db import transaction
+from django.utils import timezone
+
+from accounts.models import Account
+from kraken_gateway import records
+from settlement.batches import announcing
+from settlement.batches.models import Batch, BatchRevision, BatchTrade, Leg, Transfer
+from settlement.db import analyze_after, execute, lock, plain, stage
+from settlement.jobs.queue import wake
+from settlement.mirror.changes import note_changes
+from settlement.mirror.models import Change, Evidence, RecordConflict
+from settlement.mirror.reference import names_for
+
+_PROGRESS = ["unsettled", "in_progress", "partially_settled", "settled", "completed"]
+
+
+@transaction.atomic
+def store_read(account: Account, record: records.Batch, evidence: Evidence, *, read_at: datetime) -> Batch:
+    """Store Kraken's answer to Get or Create, unless a later read has landed first."""
+    lock(account, "batches")
+    batch = _find(account, record)
+    if batch.read_at is None or batch.read_at <= read_at:
+        batch.read_at, batch.needs_read = read_at, record.status != "completed"
+        _apply(batch, record, evidence)
+    return batch
+
+
+@transaction.atomic
+def store_listed(account: Account, record: records.Batch, evidence: Evidence) -> None:
+    """A list leaves out trades and transfers, so it only tells which batches to read."""
+    lock(account, "batches")
+    batch = _find(account, record)
+    if batch.pk is None:
+        batch.needs_read = True
+        _apply(batch, record, evidence)
+    elif batch.read_at is None or (batch.status, batch.updated_at) != (record.status, record.updated_at):
+        Batch.objects.filter(pk=batch.pk).update(needs_read=True)
+    else:
+        return
+    wake(account, "batches.follow")
+
+
+@transaction.atomic
+def store_saved(account: Account, record: records.Batch, evidence: Evidence) -> bool:
+    """Store a reply from a file. Of several, the furthest along counts; none overrides a read from Kraken."""
+    lock(account, "batches")
+    batch = _find(account, record)
+    if batch.pk is not None:
+        held = msgspec.convert(batch.revisions.latest("id").state, records.Batch)
+        offered = _summary(record)
+        if _keep_conflict(batch, held, offered, evidence) or batch.read_at or batch.needs_read:
+            return False
+        if _progress(offered) <= _progress(held):
+            if record.trade_ids is not None and batch.named_count is None:
+                _apply(batch, msgspec.structs.replace(held, trade_ids=record.trade_ids), evidence)
+            return False
+    _apply(batch, record, evidence)
+    return True
+
+
+def _find(account: Account, record: records.Batch) -> Batch:
+    batch = account.batches.filter(kraken_id=record.batch_id).first()
+    return batch or Batch(account=account, kraken_id=record.batch_id)
+
+
+def _summary(record: records.Batch) -> records.Batch:
+    """The record with one digest in place of its trade ids, whose order means nothing."""
+    if record.trade_ids is None:
+        return record
+    digest = hashlib.sha256("\n".join(sorted(record.trade_ids)).encode()).hexdigest()
+    return msgspec.structs.replace(record, trade_ids=(digest,))
+
+
+def _apply(batch: Batch, record: records.Batch, evidence: Evidence) -> None:
+    summary = _summary(record)
+    state = msgspec.json.decode(msgspec.json.encode(summary))
+    if batch.pk and batch.revisions.latest("id").state == state:
+        batch.save(update_fields=["read_at", "needs_read"])
+        return
+    before = (batch.status, batch.confirmed) if batch.pk else None
+    for name in ("asset_kind", "status", "confirmed", "created_at", "updated_at", "trade_count", "extra"):
+        setattr(batch, name, getattr(record, name))
+    batch.save()
+    BatchRevision.objects.create(batch=batch, evidence=evidence, state=state, seen_at=timezone.now())
+    if record.trade_ids is not None and summary.trade_ids and summary.trade_ids[0] != batch.trades_digest:
+        _name_trades(batch, record.trade_ids, summary.trade_ids[0])
+    elif before is None:
+        note_changes(batch.account, Change.Topic.NAMING, [batch.kraken_id])
+    announcing.batch_moved(batch, before)
+    _apply_legs(batch, record)
+    note_changes(batch.account, Change.Topic.BATCH, [batch.kraken_id])
+
+
+def _name_trades(batch: Batch, trade_ids: tuple[str, ...], digest: str) -> None:
+    if batch.named_count is not None:  # trades may have left the batch, which no check of the batch would see
+        BatchTrade.objects.filter(batch=batch).delete()
+        batch.legs.update(our_net=None)
+        note_changes(batch.account, Change.Topic.EVERYTHING)
+    stage("staged_name", 'trade_id text COLLATE "C"', ((trade_id,) for trade_id in trade_ids))
+    added = execute(
+        """INSERT INTO batches_batchtrade (batch_id, account_id, trade_id, times)
+        SELECT %(batch)s, %(account)s, trade_id, count(*) FROM staged_name GROUP BY trade_id ORDER BY trade_id""",
+        {"batch": batch.pk, "account": batch.account_id},
+    )
+    analyze_after(added, "batches_batchtrade")
+    batch.named_count, batch.trades_digest = len(trade_ids), digest
+    batch.save(update_fields=["named_count", "trades_digest"])
+    note_changes(batch.account, Change.Topic.NAMING, [batch.kraken_id])
+
+
+def _apply_legs(batch: Batch, record: records.Batch) -> None:
+    names = names_for(batch.account)
+    held = {leg.asset: leg for leg in batch.legs.all()}
+    for new in record.legs:
+        leg = held.pop(names.asset(new.asset), None) or Leg(batch=batch, asset=names.asset(new.asset))
+        values = msgspec.structs.asdict(new) | {"raw_asset": new.asset}
+        del values["asset"], values["transfers"]
+        status_before = leg.status
+        if leg.pk is None or any(getattr(leg, name) != value for name, value in values.items()):
+            vars(leg).update(values, changed_at=timezone.now())
+            leg.save(update_fields=[*values, "changed_at"] if leg.pk else None)
+        grew = _apply_transfers(leg, new.transfers) if record.trade_ids is not None or new.transfers else False
+        announcing.leg_moved(leg, status_before, transferred=grew)
+    batch.legs.filter(asset__in=held).update(status="removed", can_settle=False)
+
+
+def _apply_transfers(leg: Leg, transfers: tuple[records.LegTransfer, ...]) -> bool:
+    """Returns whether any transfer is new."""
+    unseen = Counter((transfer.external_id, transfer.amount) for transfer in transfers)
+    for row in leg.transfers.filter(listed=True):
+        if unseen[row.external_id, row.amount]:
+            unseen[row.external_id, row.amount] -= 1
+        else:
+            Transfer.objects.filter(pk=row.pk).update(listed=False)
+    new = [
+        Transfer(leg=leg, external_id=id_, amount=amount, seen_at=timezone.now()) for id_, amount in unseen.elements()
+    ]
+    if new:
+        Transfer.objects.bulk_create(new)
+        Leg.objects.filter(pk=leg.pk).update(changed_at=timezone.now())
+    return bool(new)
+
+
+def _progress(record: records.Batch) -> tuple[int, ...]:
+    def rank(status: str) -> int:
+        return _PROGRESS.index(status) if status in _PROGRESS else 0
+
+    legs = sum(rank(leg.status) for leg in record.legs)
+    transfers = sum(len(leg.transfers) for leg in record.legs)
+    return rank(record.status), record.confirmed, legs, transfers, record.trade_ids is not None
+
+
+def _keep_conflict(batch: Batch, held: records.Batch, offered: records.Batch, evidence: Evidence) -> bool:
+    def figures(record: records.Batch, digest: str) -> dict[str, Any]:
+        legs = {leg.asset: f"{leg.direction} {plain(leg.amount.normalize())}" for leg in record.legs}
+        return legs | ({"trade_ids": digest} if batch.trades_digest and offered.trade_ids else {})
+
+    kept, new = figures(held, batch.trades_digest), figures(offered, offered.trade_ids[0] if offered.trade_ids else "")
+    if kept != new:
+        RecordConflict.objects.get_or_create(
+            account=batch.account,
+            record_id=batch.kraken_id,
+            digest=hashlib.sha256(msgspec.json.encode(new, order="sorted")).hexdigest(),
+            defaults={"evidence": evidence, "kept": kept, "offered": new, "seen_at": timezone.now()},
+        )
+        note_changes(batch.account, Change.Topic.CONFLICT)
+    return kept != new

@@ -1,0 +1,1 @@
+"""What is owed against what is held."""
