@@ -1,0 +1,97 @@
+import argparse
+import json
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from primerecon.runtime import scratch_database
+from settlement.imports.readers import FileRefused, ReadOptions
+from settlement.imports.readers.problems import printable
+
+if TYPE_CHECKING:
+    from settlement.reconcile.files import Result
+
+EXIT_BREAKS, EXIT_REFUSED = 1, 2
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help="exports, saved replies or the books")
+    parser.add_argument("--json", action="store_true", help="print the result as JSON")
+    reading = parser.add_argument_group("what a file cannot say about itself")
+    reading.add_argument("--date-order", choices=["dmy", "mdy"], help="how to read 03/04/2026")
+    reading.add_argument("--decimal-mark", choices=[".", ","], metavar="MARK", help="how to read 1,234: . or ,")
+    reading.add_argument("--encoding", metavar="NAME", help="such as cp1252")
+    reading.add_argument("--time-zone", default="UTC", metavar="NAME", help="of the books (default: %(default)s)")
+    reading.add_argument("--column", action="append", default=[], type=_pair, metavar="HEADER=NAME")
+    reading.add_argument("--alias", action="append", default=[], type=_pair, metavar="FROM=TO")
+
+
+def run(args: argparse.Namespace) -> int:
+    try:
+        options = ReadOptions(
+            columns=dict(args.column),
+            aliases=dict(args.alias),
+            **{name: getattr(args, name) for name in ("time_zone", "date_order", "decimal_mark", "encoding")},
+        )
+    except ValueError as error:
+        print(error, file=sys.stderr)
+        return EXIT_REFUSED
+    with scratch_database():
+        from settlement.reconcile.files import reconcile_files
+
+        try:
+            result = reconcile_files(args.files, options)
+        except FileRefused as refused:
+            print(refused, file=sys.stderr)
+            return EXIT_REFUSED
+        _report_reading(result)
+        (_print_json if args.json else _print_text)(result)
+        return EXIT_BREAKS if result.breaks.exists() else 0
+
+
+def _pair(text: str) -> tuple[str, str]:
+    left, equals, right = text.rpartition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} has no = in it")
+    return left, right
+
+
+def _report_reading(result: "Result") -> None:
+    for document, loaded in result.documents:
+        skipped = f", {document.skipped:,} skipped" if document.skipped else ""
+        line = f"{document.name}: {document.kind.replace('_', ' ')}, {loaded.read:,} read{skipped}"
+        print(printable(line), file=sys.stderr)
+
+
+def _print_json(result: "Result") -> None:
+    """Break by break, since a wrong file can make a million of them."""
+    from settlement.db import plain
+
+    net = json.dumps({asset: plain(amount) for asset, amount in result.net.items()})
+    print(f'{{"net": {net},\n "breaks": [', end="")
+    for index, one in enumerate(result.breaks.iterator()):
+        fields: dict[str, Any] = {
+            "kind": one.kind,
+            "asset": one.asset or None,
+            "difference": None if one.difference is None else plain(one.difference),
+            "refs": one.refs,
+            "summary": one.summary,
+            "figures": one.figures,
+        }
+        print("," * bool(index), "\n  ", json.dumps(fields), sep="", end="")
+    print("]}")
+
+
+def _print_text(result: "Result") -> None:
+    from settlement.db import plain
+
+    if result.net:
+        print("Ledger net")
+        width = max(map(len, result.net))
+        for asset, amount in result.net.items():
+            print(printable(f"  {asset:<{width}}  {plain(amount)}"))
+        print()
+    count = result.breaks.count()
+    print(f"{count:,} break{'s' * (count != 1)}" if count else "No breaks")
+    for one in result.breaks.iterator():
+        print(printable(f"  {one.kind}: {one.summary}"))

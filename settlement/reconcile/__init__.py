@@ -1,0 +1,1 @@
+"""Checks, breaks and their workflow."""

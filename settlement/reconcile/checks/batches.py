@@ -1,0 +1,134 @@
+"""Trades against batch legs, and legs against their transfers."""
+
+from collections.abc import Iterator
+from decimal import Decimal
+
+from django.db.models import Q
+
+from settlement.batches.models import Batch, BatchTrade, Leg
+from settlement.batches.netting import Version, as_it_stood, change_since
+from settlement.batches.proof import STREAM_BEHIND, Proof, prove, unusual_trades
+from settlement.db import plain
+from settlement.mirror.models import Change, Source
+from settlement.reconcile.findings import Context, Figure, Finding, Outcome, among
+from settlement.reconcile.models import Kind
+
+
+def check(context: Context) -> Outcome | None:
+    batches = context.account.batches.order_by("created_at")
+    ids, trade_ids = context.changed(Change.Topic.BATCH), context.changed(Change.Topic.TRADE)
+    if ids is not None and trade_ids is not None:
+        naming = BatchTrade.objects.filter(account=context.account, trade_id__in=trade_ids)
+        waiting = Leg.objects.filter(batch__account=context.account, doubt=STREAM_BEHIND)
+        touched = {*naming.values_list("batch", flat=True).distinct(), *waiting.values_list("batch", flat=True)}
+        batches = batches.filter(Q(kraken_id__in=ids) | Q(pk__in=touched))
+    # Proofs commit one by one, so that a long run never holds a leg that is being paid.
+    proofs = {batch: prove(batch, context.precision) for batch in batches}
+    if not proofs:
+        return None
+    findings = (finding for batch, proof in proofs.items() for finding in _findings(context, batch, proof))
+    return Outcome(findings, among({batch.kraken_id for batch in proofs}))
+
+
+def _findings(context: Context, batch: Batch, proof: Proof) -> Iterator[Finding]:
+    if batch.named_count not in (None, batch.trade_count):
+        yield Finding(
+            kind=Kind.BATCH_COUNT,
+            subject=batch.kraken_id,
+            batch=batch.kraken_id,
+            refs=[batch.kraken_id],
+            summary=f"Batch {batch} counts {batch.trade_count:,} trades but names {batch.named_count:,}.",
+            sides=("Kraken's count", "Trades named"),
+            figures=[("trades", batch.trade_count, batch.named_count)],
+            occurred_at=batch.created_at,
+        )
+    for leg in proof.legs:
+        if leg.proof == Leg.Proof.MISMATCH and leg.our_net is not None:
+            yield _leg_mismatch(batch, leg.asset, leg.our_net, leg.signed_amount)
+        if finding := _transfer_mismatch(context, batch, leg):
+            yield finding
+    for asset, net in proof.without_leg.items():
+        yield _leg_mismatch(batch, asset, net, None)
+    if not proof.netted.ordinary:
+        yield from _trade_findings(context, batch, proof)
+
+
+def _trade_findings(context: Context, batch: Batch, proof: Proof) -> Iterator[Finding]:
+    source = Source.PRIME_TRADES
+    if not context.given(source):
+        source = Source.SPOT_TRADES
+        if proof.netted.missing == batch.named_count:  # nothing suggests that its trades are Spot trades
+            return
+    for trade_id, _, versions in unusual_trades(batch):
+        if versions and (change := change_since(versions, batch.created_at)):
+            yield _trade_changed(batch, trade_id, versions, change)
+        elif not versions and context.given(source):
+            yield Finding(
+                kind=Kind.BATCH_TRADE_MISSING,
+                subject=batch.kraken_id,
+                part=trade_id,
+                batch=batch.kraken_id,
+                refs=[trade_id, batch.kraken_id],
+                summary=f"Batch {batch} names trade {trade_id}, which we do not hold.",
+                sides=("Batch", "Our trades"),
+                figures=[("trade", trade_id, None)],
+                occurred_at=batch.created_at,
+                awaits=source,
+            )
+
+
+def _trade_changed(batch: Batch, trade_id: str, versions: list[Version], change: str) -> Finding:
+    stood, latest = as_it_stood(versions, batch.created_at)[0], versions[-1]
+    figures: list[tuple[str, Figure, Figure]] = [("status", stood.status, latest.status)]
+    figures += [
+        (name, getattr(stood.flow, name), getattr(latest.flow, name)) for name in ("side", "quantity", "amount", "fee")
+    ]
+    return Finding(
+        kind=Kind.TRADE_CHANGED,
+        subject=batch.kraken_id,
+        part=trade_id,
+        batch=batch.kraken_id,
+        refs=[trade_id, batch.kraken_id],
+        summary=f"Trade {trade_id}, in batch {batch}, {change}.",
+        sides=("When batched", "Now"),
+        figures=figures,
+        occurred_at=max(latest.revised_at, batch.created_at),
+    )
+
+
+def _leg_mismatch(batch: Batch, asset: str, net: Decimal, leg: Decimal | None) -> Finding:
+    kraken = f"has no {asset} leg" if leg is None else f"has a leg of {plain(leg)} {asset}"
+    return Finding(
+        kind=Kind.LEG_MISMATCH,
+        subject=batch.kraken_id,
+        batch=batch.kraken_id,
+        asset=asset,
+        difference=(leg or 0) - net,
+        refs=[batch.kraken_id],
+        summary=f"Batch {batch} {kraken}, but its trades net to {plain(net)} {asset}.",
+        sides=("Net of trades", "Kraken's leg"),
+        figures=[("amount", net, leg)],
+        occurred_at=batch.created_at,
+    )
+
+
+def _transfer_mismatch(context: Context, batch: Batch, leg: Leg) -> Finding | None:
+    transfers = leg.listed_transfers if leg.status == "settled" else []
+    moved = leg.sign(sum((transfer.amount for transfer in transfers), Decimal(0)))
+    # A leg may be finer than Kraken can transfer, but only its listing can say so.
+    tolerance = context.precision.unit(leg.asset) / 2 if leg.asset in context.precision.listed else 0
+    if not transfers or abs(moved - leg.signed_amount) <= tolerance:
+        return None
+    return Finding(
+        kind=Kind.TRANSFER_MISMATCH,
+        subject=batch.kraken_id,
+        batch=batch.kraken_id,
+        asset=leg.asset,
+        difference=moved - leg.signed_amount,
+        refs=[batch.kraken_id, *(transfer.external_id for transfer in transfers)],
+        summary=f"The {leg.asset} leg of batch {batch} is {plain(leg.signed_amount)}, "
+        f"but its transfers add up to {plain(moved)}.",
+        sides=("Leg", "Its transfers"),
+        figures=[("amount", leg.signed_amount, moved)],
+        occurred_at=leg.settled_at or batch.created_at,
+    )

@@ -1,0 +1,173 @@
+"""Transfers, deposits and withdrawals against the ledger. They are few, so any change rechecks them all."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import timedelta
+from decimal import Decimal
+
+from django.db.models import Q, QuerySet
+
+from kraken_gateway.names import split_suffix
+from settlement.batches.models import Leg, Transfer
+from settlement.mirror.models import Change, LedgerEntry, Movement, Source
+from settlement.mirror.movements import latest_movements
+from settlement.reconcile.checks.ledger_sums import Claim, Posting, compare, unexplained
+from settlement.reconcile.findings import Context, Finding, Outcome
+from settlement.reconcile.models import EntryLink
+
+CLOCK_SLACK = timedelta(seconds=5)
+
+
+def check(context: Context) -> Outcome | None:
+    if not context.given(Source.LEDGER):
+        return None
+    if not context.touched(Change.Topic.BATCH, Change.Topic.MOVEMENT):
+        new = context.changed(Change.Topic.ENTRY)
+        if new is not None and not any(part.filter(entry_id__in=new).exists() for part in _relevant(context)):
+            return None
+    return Outcome(_Matching(context).findings())
+
+
+def _relevant(context: Context) -> list[QuerySet[LedgerEntry]]:
+    """Kept apart, so that each can use its index."""
+    account = context.account
+    return [
+        account.ledger_entries.filter(condition)
+        for condition in (
+            Q(type="transfer"),
+            Q(refid__in=Transfer.objects.filter(leg__batch__account=account).values("external_id")),
+            Q(refid__in=account.movements.values("refid")),
+        )
+    ]
+
+
+class _Matching:
+    def __init__(self, context: Context) -> None:
+        self.context = context
+        entries = {entry.pk: entry for part in _relevant(context) for entry in part}
+        self.by_refid: defaultdict[str, list[LedgerEntry]] = defaultdict(list)
+        for entry in entries.values():
+            self.by_refid[entry.refid].append(entry)
+        self.explained: set[str] = set()  # refids
+        self.links: set[tuple[int, int, bool]] = set()  # entry, leg, weak
+
+    def findings(self) -> Iterator[Finding]:
+        account = self.context.account
+        legs = Leg.objects.filter(batch__account=account).select_related("batch").prefetch_related("transfers")
+        by_id, by_amount = self._leg_claims(list(legs.order_by("batch__created_at", "batch__kraken_id", "asset")))
+        for claim, claimants in by_id:
+            entries = self._take(claim.refid)
+            self.links |= {
+                (entry.pk, leg.pk, False) for entry in entries for leg in claimants if leg.asset == entry.asset
+            }
+            yield from compare(claim, [_posting(entry) for entry in entries], self._tolerance)
+        for movement in latest_movements(account):
+            yield from self._compare_movement(movement)
+        loose = [
+            entry
+            for refid, entries in self.by_refid.items()
+            for entry in entries
+            if refid not in self.explained and entry.type == "transfer"
+        ]
+        yield from self._match_by_amount(by_amount, loose)
+        for entry in loose if self.context.given(Source.BATCHES) else ():
+            if not entry.subtype:
+                lacks = "leg or instruction"
+                yield unexplained(
+                    entry.entry_id, [_posting(entry)], refid=entry.refid, lacks=lacks, awaits=Source.BATCHES
+                )
+        self._store_links()
+
+    def _leg_claims(self, legs: list[Leg]) -> tuple[list[tuple[Claim, list[Leg]]], list[tuple[Claim, Leg]]]:
+        """What the legs say moved: what can be looked up by id, and what only by its amount."""
+        by_id: dict[str, tuple[Claim, list[Leg]]] = {}
+        by_amount = []
+        for leg in legs:
+            for claim in _claims(leg):
+                if not (leg.listed_transfers and self.context.terms.transfer_id_is_refid):
+                    by_amount.append((claim, leg))
+                elif claim.refid in by_id:
+                    first, claimants = by_id[claim.refid]
+                    total = first.amounts.get(leg.asset, 0) + claim.amounts[leg.asset]
+                    by_id[claim.refid] = replace(first, amounts={**first.amounts, leg.asset: total}), [*claimants, leg]
+                else:
+                    by_id[claim.refid] = claim, [leg]
+        return list(by_id.values()), by_amount
+
+    def _match_by_amount(self, claims: list[tuple[Claim, Leg]], loose: list[LedgerEntry]) -> Iterator[Finding]:
+        """The weaker match: each claim takes at most one entry. The closest in time pair off first."""
+        by_asset = defaultdict(list)
+        for entry in loose:
+            by_asset[entry.asset].append(entry)
+        candidates = [
+            (bool(entry.subtype), abs(entry.time - claim.time), entry.entry_id, index, entry)
+            for index, (claim, leg) in enumerate(claims)
+            for entry in by_asset[leg.asset]
+            if entry.time >= leg.batch.created_at - CLOCK_SLACK
+            and abs(entry.amount - claim.amounts[leg.asset]) <= self._tolerance(leg.asset)
+        ]
+        unmatched = dict(enumerate(claims))
+        for *_, index, entry in sorted(candidates, key=lambda candidate: candidate[:4]):
+            if index in unmatched and entry in loose:
+                loose.remove(entry)
+                self.links.add((entry.pk, unmatched.pop(index)[1].pk, True))
+        for claim, _ in unmatched.values():
+            yield from compare(claim, [], self._tolerance)
+
+    def _compare_movement(self, movement: Movement) -> Iterator[Finding]:
+        entries = self._take(movement.refid)
+        # Kraken does not say whether a status's amount is before or after its fee, so either may agree.
+        postings = [_posting(entry)._replace(amount=entry.amount - entry.fee) for entry in entries]
+        booked = sum(posting.amount for posting in postings)
+        if movement.status == "pending":
+            return
+        net = movement.amount if booked == movement.amount else movement.amount - movement.fee
+        failed = movement.status == "failed"
+        claim = Claim(
+            noun=f"failed {movement.kind}" if failed else movement.kind,
+            refid=movement.refid,
+            amounts={split_suffix(movement.asset)[0]: Decimal(0) if failed else net},
+            time=movement.time,
+        )
+        for finding in compare(claim, postings, self._tolerance):
+            # A movement keeps the time when it began, which may be days before it was booked or reversed.
+            revised = Movement.objects.filter(account=movement.account_id, refid=movement.refid, pk__lt=movement.pk)
+            yield replace(finding, occurred_at=movement.seen_at) if revised.exists() else finding
+
+    def _take(self, refid: str) -> list[LedgerEntry]:
+        self.explained.add(refid)
+        return self.by_refid.get(refid, [])
+
+    def _tolerance(self, asset: str) -> Decimal:
+        return self.context.precision.unit(asset) / 2
+
+    def _store_links(self) -> None:
+        held = EntryLink.objects.filter(account=self.context.account)
+        stored = {tuple(link): pk for pk, *link in held.values_list("pk", "entry", "leg", "weak")}
+        held.filter(pk__in=[pk for link, pk in stored.items() if link not in self.links]).delete()
+        EntryLink.objects.bulk_create(
+            EntryLink(account=self.context.account, entry_id=entry, leg_id=leg, weak=weak)
+            for entry, leg, weak in self.links
+            if (entry, leg, weak) not in stored
+        )
+
+
+def _claims(leg: Leg) -> Iterator[Claim]:
+    batch_id = leg.batch.kraken_id
+    for transfer in leg.listed_transfers:
+        yield Claim(
+            noun="transfer",
+            refid=transfer.external_id,
+            amounts={leg.asset: leg.sign(transfer.amount)},
+            time=leg.settled_at or transfer.seen_at,
+            batch=batch_id,
+            finished=leg.status in ("settled", "partially_settled"),
+        )
+    if leg.status == "settled" and not leg.listed_transfers:
+        time = leg.settled_at or leg.batch.updated_at or leg.batch.created_at
+        yield Claim(noun="batch", refid=batch_id, amounts={leg.asset: leg.signed_amount}, time=time, batch=batch_id)
+
+
+def _posting(entry: LedgerEntry) -> Posting:
+    return Posting(entry.entry_id, entry.asset, entry.amount, entry.time)

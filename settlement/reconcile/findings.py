@@ -1,0 +1,82 @@
+"""What a check is given, and what it gives back."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from decimal import Decimal
+from functools import cached_property
+
+from django.db.models import Q
+
+from accounts.models import Account
+from accounts.terms import Terms
+from settlement.mirror.models import Change
+from settlement.mirror.reference import Precision
+from settlement.reconcile.completeness import Completeness
+from settlement.reconcile.models import Kind
+
+Figure = Decimal | str | int | None
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Finding:
+    kind: Kind
+    subject: str  # what the check was looking at
+    part: str = ""  # tells apart several findings of one kind, subject and asset
+    asset: str = ""
+    difference: Decimal | None = None
+    refs: Sequence[str]
+    batch: str = ""
+    summary: str
+    sides: tuple[str, str]  # where the expected and the found figures come from
+    figures: Sequence[tuple[str, Figure, Figure]]  # label, expected, found
+    occurred_at: datetime
+    awaits: str = ""  # for something absent: the source that may yet supply it
+    graced: bool = True  # False waits only for the read that is under way
+    drifts: bool = False  # both sides move in normal use, so only the difference identifies it
+
+
+@dataclass(frozen=True)
+class Outcome:
+    findings: Iterable[Finding]
+    scope: Q = field(default_factory=Q)  # the check's breaks that were looked at again; those not found now close
+
+
+@dataclass(frozen=True)
+class Context:
+    account: Account
+    now: datetime
+    completeness: Completeness
+    changes: Mapping[str, set[str] | None]  # per topic, the keys that are new; None for all
+
+    @cached_property
+    def terms(self) -> Terms:
+        return self.account.terms
+
+    @cached_property
+    def precision(self) -> Precision:
+        return Precision(self.account)
+
+    def given(self, *sources: str) -> bool:
+        """A check runs only when both its sides are given."""
+        return self.completeness.given.issuperset(sources)
+
+    def changed(self, topic: Change.Topic) -> set[str] | None:
+        """The topic's keys to look at again; None for all of them."""
+        return None if Change.Topic.EVERYTHING in self.changes else self.changes.get(topic, set())
+
+    def touched(self, *topics: Change.Topic) -> bool:
+        return any(self.changed(topic) != set() for topic in topics)
+
+
+# Returns None when it has nothing new to look at.
+Check = Callable[[Context], Outcome | None]
+
+
+def among(keys: set[str] | None) -> Q:
+    return Q() if keys is None else Q(subject__in=keys)
+
+
+def only(column: str, keys: set[str] | None) -> str:
+    """A SQL condition for the query parameter `keys`."""
+    return "true" if keys is None else f"{column} = ANY(%(keys)s)"

@@ -1,0 +1,102 @@
+from django.contrib.postgres.fields import ArrayField
+from django.db import models
+from django.db.models import Q
+
+from accounts.models import Account, append_only
+from settlement.batches.models import Leg
+from settlement.db import AmountField, bulk_key
+from settlement.mirror.models import LedgerEntry
+
+
+class Kind(models.TextChoices):
+    BATCH_TRADE_MISSING = "batch_trade_missing", "Batch trade not held"
+    BATCH_COUNT = "batch_count", "Trade count differs"
+    TRADE_UNBATCHED = "trade_unbatched", "Trade in no batch"
+    TRADE_BATCHED_TWICE = "trade_batched_twice", "Trade batched twice"
+    TRADE_CHANGED = "trade_changed", "Batched trade changed"
+    LEG_MISMATCH = "leg_mismatch", "Leg differs from trades"
+    TRANSFER_MISMATCH = "transfer_mismatch", "Transfers differ from leg"
+    LEDGER_MISSING = "ledger_missing", "Missing from ledger"
+    LEDGER_MISMATCH = "ledger_mismatch", "Ledger differs"
+    LEDGER_UNEXPLAINED = "ledger_unexplained", "Unexplained ledger entry"
+    LEDGER_GAP = "ledger_gap", "Gap in ledger"
+    BALANCE_MISMATCH = "balance_mismatch", "Balance differs from ledger"
+    RECORD_CONFLICT = "record_conflict", "Conflicting records"
+    MISSING_IN_BOOKS = "missing_in_books", "Missing in books"
+    MISSING_AT_KRAKEN = "missing_at_kraken", "Missing at Kraken"
+    BOOK_MISMATCH = "book_mismatch", "Books differ"
+    BOOK_DUPLICATE = "book_duplicate", "Booked twice"
+    OVERDUE = "overdue", "Overdue"
+
+
+class Break(models.Model):
+    class Status(models.TextChoices):
+        WAITING = "waiting"  # something is absent, but may only be late; not yet a break
+        OPEN = "open"
+        RESOLVED = "resolved"
+        WRITTEN_OFF = "written_off"
+
+    account = models.ForeignKey(Account, models.PROTECT, related_name="breaks", db_index=False)
+    key = models.CharField()  # its identity from run to run
+    found_by = models.CharField()  # the check
+    subject = models.CharField()  # what that check was looking at
+    kind = models.CharField(choices=Kind)
+    status = models.CharField(choices=Status)
+    present = models.BooleanField()  # the data still disagrees, whatever people have decided
+    asset = models.CharField(blank=True)
+    difference = AmountField(null=True)  # found minus expected, with money to the firm positive
+    refs = ArrayField(models.CharField())
+    batch = models.CharField(blank=True)  # Kraken's id
+    summary = models.TextField()
+    figures = models.JSONField()  # {"sides": [expected, found], "rows": [[label, expected, found], ...]}
+    digest = models.CharField()  # of the figures; when it changes, a closed break reopens
+    occurred_at = models.DateTimeField()
+    awaits = models.CharField(blank=True)  # the source that must be complete until `ripe_at`
+    ripe_at = models.DateTimeField()
+    opened_at = models.DateTimeField(null=True)
+    closed_at = models.DateTimeField(null=True)
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["account", "key"], name="one_break_per_cause")]
+        indexes = [
+            models.Index(fields=["account", "status", "-id"], name="break_by_status"),
+            models.Index(fields=["account", "found_by", "subject"], condition=Q(present=True), name="break_present"),
+        ]
+
+
+class BreakNote(models.Model):
+    """A step in a break's history."""
+
+    about = models.ForeignKey(Break, models.PROTECT, related_name="notes")
+    at = models.DateTimeField()
+    actor = models.CharField(blank=True)  # a username, or empty for the checks
+    action = models.CharField()
+    text = models.TextField(blank=True)
+
+    class Meta:
+        ordering = ["id"]
+        triggers = [append_only()]
+
+
+class EntryLink(models.Model):
+    """The leg that explains a ledger entry. Derived by the checks."""
+
+    account = models.ForeignKey(Account, models.PROTECT, related_name="+")
+    entry = bulk_key(LedgerEntry, related_name="leg_links")
+    leg = models.ForeignKey(Leg, models.PROTECT, related_name="entry_links")
+    weak = models.BooleanField()  # matched by asset and amount, not by id
+
+    class Meta:
+        indexes = [models.Index(fields=["entry"], name="link_by_entry")]
+
+
+class Run(models.Model):
+    """A pass of the checks that had something new to look at."""
+
+    account = models.ForeignKey(Account, models.PROTECT, related_name="runs")
+    started_at = models.DateTimeField()
+    finished_at = models.DateTimeField()
+    sources = ArrayField(models.CharField())  # those that had data to check
+    covered = models.JSONField()  # per topic, how many records were new, or "all"
+    opened = models.IntegerField()
+    closed = models.IntegerField()
