@@ -1,0 +1,1 @@
+"""Every write to Kraken: request, approve, send, read back."""

@@ -1,0 +1,72 @@
+"""Approving, rejecting and cancelling."""
+
+from django.db import transaction
+from django.utils import timezone
+
+from accounts import audit
+from accounts.access import Actor
+from accounts.errors import Conflict, Forbidden
+from accounts.models import Role, User
+from settlement.instructions.models import UNSENT, Approval, Instruction, State
+from settlement.instructions.review import FiguresMoved, review
+from settlement.instructions.states import Outcome, locked, move
+
+
+def approve(*, actor: Actor, instruction: Instruction) -> Instruction:
+    """If the figures have moved, this voids the instruction and then raises: let that commit."""
+    approver = _second_person(actor, instruction)
+    with transaction.atomic():
+        instruction = _in_state(instruction, State.AWAITING_APPROVAL)
+        try:
+            review(instruction)
+        except FiguresMoved as moved:
+            move(instruction, Outcome(State.VOID, moved.code, str(moved)))
+            refusal = moved
+        else:
+            _add_approval(actor, approver, instruction)
+            return instruction
+    raise refusal
+
+
+@transaction.atomic
+def reject(*, actor: Actor, instruction: Instruction, reason: str = "") -> Instruction:
+    _second_person(actor, instruction)
+    instruction = _in_state(instruction, State.AWAITING_APPROVAL)
+    move(instruction, Outcome(State.REJECTED, "rejected", reason), actor)
+    return instruction
+
+
+@transaction.atomic
+def cancel(*, actor: Actor, instruction: Instruction, reason: str = "") -> Instruction:
+    """Any operator may stop what has not been sent."""
+    actor.require(Role.OPERATOR, instruction.account)
+    instruction = _in_state(instruction, *UNSENT)
+    move(instruction, Outcome(State.CANCELLED, "cancelled", reason), actor)
+    return instruction
+
+
+def _second_person(actor: Actor, instruction: Instruction) -> User:
+    actor.require(Role.APPROVER, instruction.account)
+    if actor.user is None or actor.user.pk == instruction.requested_by_id:
+        raise Forbidden("own_request", "Someone other than the requester must decide.")
+    return actor.user
+
+
+def _in_state(instruction: Instruction, *states: State) -> Instruction:
+    instruction = locked(instruction)
+    if instruction.state not in states:
+        message = f"The instruction is already {instruction.get_state_display().lower()}."
+        raise Conflict("wrong_state", message, state=instruction.state)
+    return instruction
+
+
+def _add_approval(actor: Actor, approver: User, instruction: Instruction) -> None:
+    if instruction.approvals.filter(approver=approver).exists():
+        raise Conflict("already_approved", "You have approved this. It needs another approver.")
+    Approval.objects.create(instruction=instruction, approver=approver, figures=instruction.figures, at=timezone.now())
+    after = {"figures": instruction.figures}
+    audit.record(
+        "instruction.approved", actor=actor, account=instruction.account, subject=str(instruction), after=after
+    )
+    if instruction.approvals.count() >= instruction.approvals_needed:
+        move(instruction, Outcome(State.QUEUED), actor)

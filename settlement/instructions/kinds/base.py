@@ -1,0 +1,62 @@
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from datetime import datetime, timedelta
+from typing import Any
+
+from django.conf import settings
+
+from kraken_gateway.errors import Refused
+from settlement.instructions.blockers import Blocker
+from settlement.instructions.models import Instruction, State
+from settlement.instructions.states import Outcome
+from settlement.mirror.connection import Kraken
+from settlement.mirror.turns import PAYMENT
+
+
+class Handler(ABC):
+    def __init__(self, instruction: Instruction) -> None:
+        self.instruction = instruction
+        self.account = instruction.account
+        self.figures = instruction.figures
+
+    def moved(self) -> str | None:
+        """How the figures have changed since the request, if they have. Judged from the mirror, and cheap."""
+        return None
+
+    def blockers(self) -> Iterable[Blocker]:
+        """What stops this instruction, besides its account. Judged from the mirror."""
+        return ()
+
+    @abstractmethod
+    def refresh(self) -> None:
+        """Read into the mirror whatever `moved`, `blockers` and `baseline` look at."""
+
+    @abstractmethod
+    def baseline(self) -> Any:
+        """How things stand before sending, as JSON, for `read_back` to compare with."""
+
+    @abstractmethod
+    def send(self, before_write: Callable[[], None]) -> Outcome:
+        """Make the one write. `before_write` must run with the key held, just before it leaves."""
+
+    @abstractmethod
+    def read_back(self) -> Outcome | None:
+        """Learn by reading alone what became of a write. None while that cannot be told."""
+
+    def refused(self, error: Refused) -> Outcome:
+        return Outcome(State.FAILED, "refused", f"Kraken refused, and no money moved: {error}")
+
+    def kraken(self, before_write: Callable[[], None] | None = None, purpose: str = "rest") -> Kraken:
+        kraken = Kraken(self.account, PAYMENT, purpose)
+        kraken.key_turns.before_write = before_write
+        return kraken
+
+    def no_trace(self, read_at: datetime) -> Outcome | None:
+        """Note a read that showed no effect. Enough of them, over time, mean that the write never arrived."""
+        first = self.instruction.first_read_at
+        if first is None:
+            Instruction.objects.filter(pk=self.instruction.pk).update(first_read_at=read_at)
+        elif read_at - first >= timedelta(seconds=settings.READ_BACK_SECONDS):
+            detail = f"Kraken showed no trace of it for {settings.READ_BACK_SECONDS} seconds, so nothing was done."
+            return Outcome(State.FAILED, "no_trace", detail)
+        return None

@@ -1,0 +1,120 @@
+"""The rules that keep a payment single and approved are also the database's, so no bug in Python can lift them."""
+
+import pgtrigger
+from django.db import models
+from django.db.models import Q
+
+from accounts.models import Account, User, append_only
+from settlement.batches.models import Leg
+from settlement.mirror.models import Evidence
+
+
+class State(models.TextChoices):
+    AWAITING_APPROVAL = "awaiting_approval"
+    QUEUED = "queued"
+    SENDING = "sending"
+    UNKNOWN = "unknown"
+    SUCCEEDED = "succeeded"
+    FAILED = "failed"
+    REJECTED = "rejected"
+    CANCELLED = "cancelled"
+    VOID = "void"
+
+
+UNSENT = [State.AWAITING_APPROVAL, State.QUEUED]
+UNFINISHED = [*UNSENT, State.SENDING, State.UNKNOWN]
+_NEXT = {
+    State.AWAITING_APPROVAL: [State.QUEUED, State.REJECTED, State.CANCELLED, State.VOID],
+    State.QUEUED: [State.SENDING, State.FAILED, State.CANCELLED, State.VOID],
+    # Back to queued only where Kraken certainly did nothing. Nothing leads from unknown to being sent again.
+    State.SENDING: [State.SUCCEEDED, State.FAILED, State.UNKNOWN, State.QUEUED],
+    State.UNKNOWN: [State.SUCCEEDED, State.FAILED],
+}
+
+
+class Instruction(models.Model):
+    class Kind(models.TextChoices):
+        CREATE_BATCH = "create_batch"
+        SETTLE_LEG = "settle_leg"
+
+    class Transfer(models.TextChoices):
+        PENDING = "pending"
+        COMPLETED = "completed"
+        SHORT = "short"
+        FAILED = "failed"
+
+    account = models.ForeignKey(Account, models.PROTECT, related_name="instructions")
+    kind = models.CharField(choices=Kind)
+    subject = models.CharField()
+    leg = models.ForeignKey(Leg, models.PROTECT, null=True, related_name="instructions")
+    figures = models.JSONField()  # exactly what is asked for, and what an approval approves
+    summary = models.TextField()
+    override_reason = models.TextField(blank=True)
+    approvals_needed = models.IntegerField()
+    requested_by = models.ForeignKey(User, models.PROTECT, null=True, related_name="+")
+    requested_at = models.DateTimeField()
+    state = models.CharField(choices=State)
+    code = models.CharField(blank=True)  # why it is in this state, for programs
+    detail = models.TextField(blank=True)  # the same, for people
+    attempts = models.IntegerField(default=0)
+    baseline = models.JSONField(null=True)  # how Kraken stood just before sending, to read back against
+    sent_at = models.DateTimeField(null=True)
+    first_read_at = models.DateTimeField(null=True)  # of the reads since it became unknown
+    finished_at = models.DateTimeField(null=True)
+    result = models.JSONField(default=dict)
+    evidence = models.ForeignKey(Evidence, models.PROTECT, null=True, related_name="+")
+    transfer_status = models.CharField(choices=Transfer, blank=True)  # of the transfer that a payment began
+
+    class Meta:
+        indexes = [models.Index(fields=["account", "state"], name="instruction_by_state")]
+        constraints = [
+            models.UniqueConstraint(
+                fields=["account", "subject"],
+                condition=Q(state__in=UNFINISHED) | Q(transfer_status="pending"),
+                name="one_unfinished_instruction_per_subject",
+            ),
+            models.CheckConstraint(
+                condition=~Q(kind="settle_leg") | Q(leg__isnull=False, approvals_needed__gte=1),
+                name="payment_needs_approval",
+            ),
+        ]
+        triggers = [
+            pgtrigger.Protect(name="never_deleted", operation=pgtrigger.Delete),
+            pgtrigger.ReadOnly(
+                name="request_is_fixed",
+                fields=[
+                    *("account", "kind", "subject", "leg", "figures", "override_reason"),
+                    *("approvals_needed", "requested_by"),
+                ],
+            ),
+            pgtrigger.FSM(
+                name="states_in_order",
+                field="state",
+                transitions=[(old.value, new.value) for old, following in _NEXT.items() for new in following],
+            ),
+            pgtrigger.Trigger(
+                name="approved_before_sent",
+                when=pgtrigger.Before,
+                operation=pgtrigger.Insert | pgtrigger.Update,
+                func="""
+                IF NEW.state IN ('queued', 'sending') AND NEW.approvals_needed > (
+                    SELECT count(*) FROM instructions_approval WHERE instruction_id = NEW.id
+                    AND figures = NEW.figures AND approver_id IS DISTINCT FROM NEW.requested_by_id
+                ) THEN RAISE EXCEPTION 'the instruction lacks approval by someone other than its requester'; END IF;
+                RETURN NEW;""",
+            ),
+        ]
+
+    def __str__(self) -> str:
+        return f"instruction:{self.pk}"
+
+
+class Approval(models.Model):
+    instruction = models.ForeignKey(Instruction, models.PROTECT, related_name="approvals")
+    approver = models.ForeignKey(User, models.PROTECT, related_name="+")
+    figures = models.JSONField()
+    at = models.DateTimeField()
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["instruction", "approver"], name="one_approval_each")]
+        triggers = [append_only()]

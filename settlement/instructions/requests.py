@@ -1,0 +1,69 @@
+"""Asking for a write to Kraken."""
+
+from django.db import transaction
+from django.utils import timezone
+
+from accounts.access import Actor
+from accounts.errors import BadInput, Conflict
+from accounts.models import Account, Role
+from kraken_gateway.records import ASSET_KINDS
+from settlement.batches.models import Leg
+from settlement.db import lock, plain
+from settlement.instructions.kinds.settle_leg import figures_of
+from settlement.instructions.models import UNFINISHED, Instruction, State
+from settlement.instructions.review import review
+from settlement.instructions.states import Outcome, move
+from settlement.mirror.reference import names_for
+
+
+def request_batch(*, actor: Actor, account: Account, asset_kind: str = "currency") -> Instruction:
+    """Moves no money, so it needs no approval."""
+    actor.require(Role.OPERATOR, account)
+    if asset_kind not in ASSET_KINDS:
+        raise BadInput("invalid_asset_kind", f"The asset kind is {' or '.join(ASSET_KINDS)}.")
+    draft = Instruction(
+        account=account,
+        kind=Instruction.Kind.CREATE_BATCH,
+        subject=f"batch:{asset_kind}",
+        figures={"asset_kind": asset_kind},
+        summary=f"Create a {asset_kind.replace('_', ' ')} batch",
+        approvals_needed=0,
+    )
+    return submit(actor, draft)
+
+
+def request_payment(
+    *, actor: Actor, account: Account, batch_id: str, asset: str, override_reason: str = ""
+) -> Instruction:
+    """`override_reason`, which the approver sees, lifts the proof and funds blockers and no others."""
+    actor.require(Role.OPERATOR, account)
+    batch = account.batches.filter(kraken_id=batch_id).first()
+    if batch is None:
+        raise BadInput("unknown_batch", f"{account.name} has no batch {batch_id}.")
+    leg = Leg.objects.filter(batch=batch, asset=names_for(account).asset(asset)).first()
+    if leg is None:
+        raise BadInput("unknown_leg", f"Batch {batch_id} has no {asset} leg.")
+    draft = Instruction(
+        account=account,
+        kind=Instruction.Kind.SETTLE_LEG,
+        subject=f"leg:{batch_id}:{leg.asset}",
+        leg=leg,
+        figures=figures_of(leg),
+        summary=f"Pay {plain(leg.outstanding)} {leg.asset} for batch {batch_id}",
+        override_reason=override_reason.strip(),
+        approvals_needed=1,
+    )
+    return submit(actor, draft)
+
+
+@transaction.atomic
+def submit(actor: Actor, draft: Instruction) -> Instruction:
+    lock(draft.account, "instructions")
+    draft.account.refresh_from_db()
+    if busy := draft.account.instructions.filter(subject=draft.subject, state__in=UNFINISHED).first():
+        message = f"Instruction {busy.pk} ({busy.summary}) is {busy.get_state_display().lower()}."
+        raise Conflict("subject_busy", message, instruction=busy.pk)
+    review(draft)
+    draft.requested_by, draft.requested_at = actor.user, timezone.now()
+    move(draft, Outcome(State.AWAITING_APPROVAL if draft.approvals_needed else State.QUEUED), actor)
+    return draft

@@ -1,0 +1,42 @@
+from datetime import UTC, datetime
+from functools import partial
+from types import SimpleNamespace
+
+import pytest
+import time_machine
+
+from kraken_gateway.sandbox import Sandbox
+from tests.world import World
+
+
+@pytest.fixture(autouse=True)
+def quick_password_hashes(settings):
+    settings.PASSWORD_HASHERS = ["django.contrib.auth.hashers.MD5PasswordHasher"]
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """Ticks by itself, and jumps where the service would sleep for its call budget."""
+    with time_machine.travel(datetime(2026, 12, 1, 9, tzinfo=UTC)) as traveller:
+        monkeypatch.setattr("settlement.mirror.turns.time", SimpleNamespace(sleep=traveller.shift))
+        yield traveller
+
+
+@pytest.fixture
+def kraken(settings):
+    """A practice Kraken that the service points at."""
+    with Sandbox() as sandbox:
+        settings.KRAKEN_REST_URL, settings.KRAKEN_PRIME_WS_URL = sandbox.rest_url, sandbox.prime_ws_url
+        settings.KRAKEN_WS_URL, settings.KRAKEN_FUTURES_URL = sandbox.ws_url, sandbox.futures_url
+        yield sandbox
+
+
+@pytest.fixture
+def make_world(transactional_db, settings, clock, kraken):
+    settings.STREAM_SESSION_SECONDS = 0  # the stream job returns once it has caught up
+    return partial(World, kraken, clock)
+
+
+@pytest.fixture
+def world(make_world):
+    return make_world()
