@@ -75,6 +75,7 @@ def _status_row(order: FuturesOrder) -> Json:
         "cliOrdId": order.cli_ord_id,
         "filled": order.filled,
         "limitPrice": order.limit_price,
+        "algoId": None,
         "priceTriggerOptions": trigger if order.awaits_trigger else None,
         "triggerTime": stamp(order.triggered_at) if order.triggered_at else None,
     }

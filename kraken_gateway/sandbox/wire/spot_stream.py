@@ -1,12 +1,12 @@
 """Spot WebSocket v2: orders, cancels and the private channels."""
 
+import asyncio
 from collections.abc import Callable
 from decimal import Decimal
 
 from aiohttp import web
 
 from kraken_gateway.sandbox.model.basics import Json, Refusal, iso, now
-from kraken_gateway.sandbox.model.keys import Key
 from kraken_gateway.sandbox.model.markets import PAIRS, Pair
 from kraken_gateway.sandbox.model.orders import Order
 from kraken_gateway.sandbox.model.state import Exchange, FirmState
@@ -25,7 +25,7 @@ PERMISSIONS = {
     "cancel_order": ("close-trades",),
     "batch_cancel": ("close-trades",),
 }
-REQUEST_FIELDS = ("symbol", "deadline", "validate")
+REQUEST_FIELDS = ("token", "symbol", "deadline", "validate")
 MIN_DEADLINE_SECONDS = Decimal("0.5")
 ORDER_STATUSES = {"pending": "pending_new", "open": "new", "closed": "filled"}
 
@@ -70,7 +70,7 @@ def batch_add(call: Call) -> list[Json]:
 def cancel_order(call: Call) -> list[Json]:
     """One reply for each order."""
     fields = ("order_id", "order_userref", "cl_ord_id")
-    call.params.allow_only(fields, UNSUPPORTED)
+    call.params.allow_only(("token", *fields), UNSUPPORTED)
     replies: list[Json] = []
     for name in fields:
         for value in call.params.texts(name):
@@ -83,7 +83,7 @@ def cancel_order(call: Call) -> list[Json]:
 
 
 def batch_cancel(call: Call) -> list[Json]:
-    call.params.allow_only(("orders", "cl_ord_id"), UNSUPPORTED)
+    call.params.allow_only(("token", "orders", "cl_ord_id"), UNSUPPORTED)
     ids, client_ids = call.params.texts("orders"), call.params.texts("cl_ord_id")
     if not 2 <= len(ids) + len(client_ids) <= MAX_IDS:
         raise call.params.invalid("orders")
@@ -110,9 +110,11 @@ async def serve(exchange: Exchange, request: web.BaseRequest) -> web.StreamRespo
     session = Session(exchange, Socket(request))
     status = {"api_version": "v2", "connection_id": 1, "system": exchange.world.status, "version": "2.0.0"}
     session.socket.send({"channel": "status", "type": "update", "data": [status]})
+    heart = asyncio.create_task(session.beat())
     try:
         return await session.socket.serve(session.receive)
     finally:
+        heart.cancel()
         with exchange.world.step():
             session.leave()
 
@@ -121,7 +123,7 @@ class Session:
     def __init__(self, exchange: Exchange, socket: Socket) -> None:
         self.exchange, self.socket = exchange, socket
         self.firms: set[FirmState] = set()
-        self.subscribed_keys: list[Key] = []
+        self.subscribed_tokens: set[str] = set()  # these outlive their expiry
         self.followed_wallets: set[str] = set()
         self.handlers: dict[str, Callable[[Call], list[Json]]] = {
             "subscribe": self._subscribe,
@@ -135,6 +137,12 @@ class Session:
         for firm in self.firms:
             del firm.open_streams[self.socket.cut]
             firm.engine.watchers.remove(self._publish)
+
+    async def beat(self) -> None:
+        while True:
+            await asyncio.sleep(1)
+            if self.subscribed_tokens:
+                self.socket.send({"channel": "heartbeat"})
 
     async def receive(self, message: Json) -> None:
         method, world = str(message.get("method")), self.exchange.world
@@ -168,10 +176,11 @@ class Session:
         if type(message.values.get("req_id", 0)) is not int:
             raise Refusal("req_id must be an integer")
         params = message.child("params")
-        if (found := self.exchange.tokens.get(str(params.values.pop("token", "")))) is None:
+        token = params.text("token", "")
+        if (found := self.exchange.tokens.get(token)) is None:
             raise Refusal("EAPI:Invalid token")
         firm, key, expires_at = found
-        if not key.works or (now() > expires_at and key not in self.subscribed_keys):
+        if not key.works or (now() > expires_at and token not in self.subscribed_tokens):
             raise turned_away(firm, method, "EAPI:Invalid token")
         if not key.permissions.issuperset(PERMISSIONS[method]):
             raise turned_away(firm, method, "EGeneral:Permission denied")
@@ -183,7 +192,7 @@ class Session:
 
     def _subscribe(self, call: Call) -> list[Json]:
         channel, wallet = call.params.choice("channel", ("executions", "balances")), call.wallet
-        self.subscribed_keys.append(call.key)
+        self.subscribed_tokens.add(call.params.text("token"))
         if channel == "executions":
             self.followed_wallets.add(wallet.id)
             rows = [_execution(order) for order in call.firm.engine.open_in(wallet)]
@@ -193,7 +202,7 @@ class Session:
         frames: list[Json] = [{"success": True, "result": {"channel": channel, "snapshot": snapshot}}]
         if snapshot:
             frames.append({"channel": channel, "type": "snapshot", "data": rows})
-        return [*frames, {"channel": "heartbeat"}]
+        return frames
 
     def _publish(self, order: Order) -> None:
         if order.wallet in self.followed_wallets:
