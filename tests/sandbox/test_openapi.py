@@ -23,9 +23,9 @@ def with_nullable_types(schema):
 def check(shared):
     specs = [json.loads((shared / "kraken/openapi" / name).read_text()) for name in ("spot.json", "futures.json")]
     paths = specs[0]["paths"] | specs[1]["paths"]
-    # QueryOrders asks for exactly one of an open and a closed order's schema, and any real order meets both.
+    # QueryOrders' schema forgets the map by id, and asks for just one of two shapes that every order has both of.
     queried = paths["/private/QueryOrders"]["post"]["responses"]["200"]["content"]["application/json"]["schema"]
-    queried["properties"]["result"]["allOf"] = queried["properties"]["result"].pop("oneOf")
+    queried["properties"]["result"] = {"additionalProperties": {"allOf": queried["properties"]["result"]["oneOf"]}}
 
     def check(path, reply):
         assert not reply.get("error"), path
