@@ -1,20 +1,18 @@
 import socket
-import threading
 
 import pytest
 
 from kraken_gateway.client import KrakenClient
 from kraken_gateway.futures.client import FuturesClient
+from kraken_gateway.sandbox import Sandbox
+from kraken_gateway.signing import ApiKey
 from tests.gateway.support import KEY, RecordingTurns, ScriptedServer
 
 
 @pytest.fixture
 def server():
-    with ScriptedServer() as server:
-        threading.Thread(target=server.serve_forever, args=(0.005,), daemon=True).start()
+    with ScriptedServer().running() as server:
         yield server
-        server.stopping.set()
-        server.shutdown()
 
 
 @pytest.fixture
@@ -38,3 +36,19 @@ def rest(server, recorded):
 @pytest.fixture
 def futures(server, recorded):
     return FuturesClient(server.url, KEY, recorded)
+
+
+@pytest.fixture
+def practice():
+    with Sandbox() as sandbox:
+        yield sandbox
+
+
+@pytest.fixture
+def firm(practice):
+    return practice.add_firm(balances={"USD": "1000000"}, rate_limits=False, stream_page_size=2)
+
+
+@pytest.fixture
+def kraken(practice, firm, recorded):
+    return KrakenClient(practice.rest_url, ApiKey(**firm.credentials["rest"]), recorded)

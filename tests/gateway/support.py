@@ -5,6 +5,7 @@ import threading
 import time
 from base64 import b64encode
 from contextlib import contextmanager, suppress
+from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
@@ -30,6 +31,10 @@ PAIR = Pair(
     ordermin=Decimal("0.0001"),
     costmin=Decimal("0.5"),
 )
+
+
+def now(plus_seconds=0):
+    return datetime.now(UTC) + timedelta(seconds=plus_seconds)
 
 
 class RecordingTurns:
@@ -67,6 +72,29 @@ class ScriptedServer(ThreadingHTTPServer):
         super().__init__(("127.0.0.1", 0), Handler)
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.requests, self.script, self.stopping = [], [], threading.Event()
+
+    @contextmanager
+    def running(self):
+        with self:
+            threading.Thread(target=self.serve_forever, args=(0.005,), daemon=True).start()
+            yield self
+            self.stopping.set()
+            self.shutdown()
+
+    def drip(self, opening):
+        """Answer without end. The event is set when the client hangs up."""
+        cut = threading.Event()
+
+        def respond(handler):
+            try:
+                handler.wfile.write(opening)
+                while not self.stopping.wait(0.05):
+                    handler.wfile.write(b"x")
+            except OSError:
+                cut.set()
+
+        self.script.append(respond)
+        return cut
 
     def answer(self, body, status=200, headers=None):
         body = body if isinstance(body, bytes) else json.dumps(body).encode()

@@ -113,17 +113,7 @@ def test_a_connection_dropped_after_sending_is_unknown(server, rest):
     "opening", [b"HTTP/1.1 200 OK\r\nX-Slow: ", b"HTTP/1.1 200 OK\r\nContent-Length: 9999\r\n\r\n"]
 )
 def test_a_dripping_reply_is_cut_off_at_the_deadline(server, recorded, opening):
-    cut = threading.Event()
-
-    def drip(handler):
-        try:
-            handler.wfile.write(opening)
-            while not server.stopping.wait(0.05):
-                handler.wfile.write(b"x")
-        except OSError:
-            cut.set()
-
-    server.script.append(drip)
+    cut = server.drip(opening)
     with pytest.raises(OutcomeUnknown, match="no answer in 1 s"):
         KrakenClient(server.url, KEY, recorded, timeout_seconds=1).settle_leg("B_1", "USD")
     assert cut.wait(10)

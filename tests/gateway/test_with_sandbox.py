@@ -2,36 +2,15 @@
 
 import io
 import zipfile
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 from decimal import Decimal
 
 import pytest
 
 from kraken_gateway import errors
-from kraken_gateway.client import KrakenClient
 from kraken_gateway.prime_stream import PrimeStream
-from kraken_gateway.sandbox import Sandbox
 from kraken_gateway.signing import ApiKey
-
-
-@pytest.fixture
-def practice():
-    with Sandbox() as sandbox:
-        yield sandbox
-
-
-@pytest.fixture
-def firm(practice):
-    return practice.add_firm(balances={"USD": "1000000"}, rate_limits=False, stream_page_size=2)
-
-
-@pytest.fixture
-def kraken(practice, firm, recorded):
-    return KrakenClient(practice.rest_url, ApiKey(**firm.credentials["rest"]), recorded)
-
-
-def now():
-    return datetime.now(UTC)
+from tests.gateway.support import now
 
 
 def every_page(read, **arguments):
