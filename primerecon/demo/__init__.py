@@ -1,0 +1,1 @@
+"""A trading firm for the demo. All of it reaches the service through the practice Kraken."""
