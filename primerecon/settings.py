@@ -47,6 +47,7 @@ INSTALLED_APPS = [
 ]
 MIDDLEWARE = [
     "django.middleware.security.SecurityMiddleware",
+    "settlement.api.errors.errors_as_json",
     "whitenoise.middleware.WhiteNoiseMiddleware",
     "csp.middleware.CSPMiddleware",
     "django.contrib.sessions.middleware.SessionMiddleware",
@@ -105,6 +106,25 @@ CONTENT_SECURITY_POLICY = {
         "frame-ancestors": [NONE],
         "form-action": [SELF],
     }
+}
+
+REST_FRAMEWORK = {
+    "DEFAULT_AUTHENTICATION_CLASSES": ["settlement.api.authentication.BearerToken"],
+    "DEFAULT_PERMISSION_CLASSES": ["settlement.api.authentication.Closed"],
+    "DEFAULT_PARSER_CLASSES": ["settlement.api.wire.ExactParser"],
+    "DEFAULT_RENDERER_CLASSES": ["settlement.api.wire.ExactRenderer"],
+    "DEFAULT_CONTENT_NEGOTIATION_CLASS": "settlement.api.wire.FirstRenderer",
+    "DEFAULT_SCHEMA_CLASS": "settlement.api.schema.RouteSchema",
+    "EXCEPTION_HANDLER": "settlement.api.errors.answer_error",
+}
+SPECTACULAR_SETTINGS = {
+    "TITLE": "primerecon",
+    "DESCRIPTION": "Settlement and reconciliation for Kraken Prime. Amounts are exact decimal strings; times are UTC.",
+    "VERSION": "1",
+    "OAS_VERSION": "3.1.0",
+    "SCHEMA_PATH_PREFIX": "/api/v1",
+    "COMPONENT_SPLIT_REQUEST": True,
+    "POSTPROCESSING_HOOKS": [],  # choices stay beside their fields, so two named `status` cannot collide
 }
 
 LOGGING = {

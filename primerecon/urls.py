@@ -1,7 +1,9 @@
 from django.contrib.auth.decorators import login_not_required
 from django.db import DatabaseError, connection
 from django.http import HttpRequest, JsonResponse
-from django.urls import include, path
+from django.urls import include, path, re_path
+
+from settlement.api.errors import unknown_route
 
 
 @login_not_required
@@ -17,5 +19,6 @@ def healthz(request: HttpRequest) -> JsonResponse:
 urlpatterns = [
     path("healthz", healthz),
     path("api/v1/", include("settlement.api.urls")),
+    re_path(r"^api/", unknown_route),
     path("", include("settlement.dashboard.urls")),
 ]

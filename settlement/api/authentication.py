@@ -1,0 +1,31 @@
+from rest_framework.authentication import BaseAuthentication
+from rest_framework.exceptions import AuthenticationFailed
+from rest_framework.permissions import BasePermission
+from rest_framework.request import Request
+
+from accounts.access import Actor
+from accounts.models import User
+from accounts.tokens import actor_for
+
+
+class BearerToken(BaseAuthentication):
+    """Sessions count for nothing here, so no page can be tricked into calling the API."""
+
+    def authenticate(self, request: Request) -> tuple[User | None, Actor] | None:
+        scheme, _, secret = request.headers.get("Authorization", "").partition(" ")
+        if scheme.lower() != "bearer":
+            return None
+        actor = actor_for(secret.strip())
+        if actor is None:
+            raise AuthenticationFailed("The token is unknown, revoked or expired.")
+        return actor.user, actor
+
+    def authenticate_header(self, request: Request) -> str:
+        return "Bearer"
+
+
+class Closed(BasePermission):
+    """The default, so that a view which is not built on ApiView answers nobody."""
+
+    def has_permission(self, request: Request, view: object) -> bool:
+        return False

@@ -1,0 +1,104 @@
+"""A POST that repeats an Idempotency-Key gets the first answer again."""
+
+import hashlib
+import json
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from datetime import timedelta
+from typing import Any
+
+from django.core.files.uploadedfile import UploadedFile
+from django.db import transaction
+from django.http import QueryDict
+from django.utils import timezone
+from django.utils.crypto import salted_hmac
+from rest_framework.request import Request
+from rest_framework.response import Response
+
+from accounts.encryption import decrypt, encrypt
+from accounts.errors import BadInput, Refusal
+from settlement.api.errors import answer_error
+from settlement.api.models import StoredAnswer
+from settlement.api.wire import ExactEncoder
+from settlement.db import execute
+
+HEADER = "Idempotency-Key"
+KEY_PATTERN = r"^[ -~]{1,255}$"
+KEPT_FOR = timedelta(days=7)
+
+
+class KeyReused(Refusal):
+    status = 422
+
+
+def answer_once(request: Request, act: Callable[[], Response], *, atomic: bool) -> Response:
+    """With `atomic`, the effect and its stored answer commit together, so no crash lets a retry act twice."""
+    key = request.headers[HEADER]
+    if not re.fullmatch(KEY_PATTERN, key):
+        raise BadInput("invalid_idempotency_key", f"An {HEADER} is 1 to 255 printable ASCII characters.")
+    identity = {"user_id": request.user.pk, "key_digest": hashlib.sha256(key.encode()).hexdigest()}
+    fingerprint = _fingerprint(request)
+    with _turn(f"idempotency {identity}"), transaction.atomic() if atomic else nullcontext():
+        if stored := StoredAnswer.objects.filter(**identity, expires_at__gt=timezone.now()).first():
+            return _replay(stored, fingerprint)
+        response = _answer(act)
+        if response.status_code < 500:
+            answer = {
+                "fingerprint": fingerprint,
+                "status": response.status_code,
+                "sealed": encrypt(json.dumps(response.data, cls=ExactEncoder)),
+                "expires_at": timezone.now() + KEPT_FOR,
+            }
+            StoredAnswer.objects.update_or_create(defaults=answer, **identity)
+        elif atomic:
+            transaction.set_rollback(True)
+        return response
+
+
+def forget_expired() -> None:
+    StoredAnswer.objects.filter(expires_at__lte=timezone.now()).delete()
+
+
+def _answer(act: Callable[[], Response]) -> Response:
+    """A refusal is an answer too. Use cases undo their own work, so what one leaves behind is meant to commit."""
+    try:
+        return act()
+    except Exception as error:
+        response = answer_error(error)
+        if response is None:
+            raise
+        return response
+
+
+def _replay(stored: StoredAnswer, fingerprint: str) -> Response:
+    if stored.fingerprint != fingerprint:
+        raise KeyReused("idempotency_key_reused", f"This {HEADER} was first used with another route or body.")
+    return Response(json.loads(decrypt(stored.sealed)), stored.status, headers={"Idempotent-Replayed": "true"})
+
+
+@contextmanager
+def _turn(name: str) -> Iterator[None]:
+    """The lock is the connection's, so that it also covers a view that runs outside a transaction."""
+    execute("SELECT pg_advisory_lock(hashtextextended(%s, 0))", [name])
+    try:
+        yield
+    finally:
+        execute("SELECT pg_advisory_unlock(hashtextextended(%s, 0))", [name])
+
+
+def _fingerprint(request: Request) -> str:
+    """Of the content, so that spacing, the order of fields and a multipart boundary make no difference."""
+    body = dict(request.data.lists()) if isinstance(request.data, QueryDict) else request.data
+    content = json.dumps([request.get_full_path(), body], sort_keys=True, default=_describe)
+    return salted_hmac("idempotency", content, algorithm="sha256").hexdigest()
+
+
+def _describe(value: Any) -> object:
+    if not isinstance(value, UploadedFile):
+        return str(value)
+    digest = hashlib.sha256()
+    for chunk in value.chunks():
+        digest.update(chunk)
+    value.seek(0)
+    return [value.name, digest.hexdigest()]

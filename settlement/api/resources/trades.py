@@ -1,0 +1,57 @@
+from django.db.models import QuerySet
+from django.urls import path
+from rest_framework import serializers
+
+from accounts.models import Role
+from settlement.api.shapes import Filters, Output
+from settlement.api.views import ListView
+from settlement.batches.models import BatchTrade
+from settlement.mirror.models import Trade
+
+
+class TradeSerializer(Output):
+    class Meta:
+        model = Trade
+        fields = (
+            *("trade_id", "source", "revision", "superseded", "status", "order_id", "symbol", "base", "quote"),
+            *("asset_kind", "side", "quantity", "price", "amount", "fee", "fee_asset", "margin"),
+            *("executed_at", "revised_at", "extra"),
+        )
+
+
+class TradeFilters(Filters):
+    batch = serializers.CharField(help_text="Kraken's id of a batch that names the trade.")
+    source = serializers.ChoiceField(["prime", "spot"])  # type: ignore[assignment]
+    trade_id = serializers.CharField()
+    order_id = serializers.CharField()
+    side = serializers.ChoiceField(["buy", "sell"])
+    base = serializers.CharField()
+    quote = serializers.CharField()
+    since = serializers.DateTimeField(source="executed_at__gte", help_text="Executed at or after.")
+    until = serializers.DateTimeField(source="executed_at__lt", help_text="Executed before.")
+    revisions = serializers.ChoiceField(["current", "all"], default="current")
+
+    def filter_batch(self, trades: QuerySet[Trade], kraken_id: str) -> QuerySet[Trade]:
+        # By its key, so that the planner knows how many trades this batch has.
+        batch = self.context["view"].account.batches.filter(kraken_id=kraken_id).first()
+        if batch is None:
+            raise serializers.ValidationError({"batch": [f"There is no batch {kraken_id}."]})
+        return trades.filter(trade_id__in=BatchTrade.objects.filter(batch=batch).values("trade_id"))
+
+    def filter_revisions(self, trades: QuerySet[Trade], which: str) -> QuerySet[Trade]:
+        return trades if which == "all" else trades.filter(superseded=False)
+
+
+class Trades(ListView):
+    """Prime and Spot trades, newest first."""
+
+    roles = {"GET": Role.VIEWER}
+    serializer_class = TradeSerializer
+    filters = TradeFilters
+    ordering = ("-executed_at", "-id")
+
+    def get_queryset(self) -> QuerySet[Trade]:
+        return self.account.trades.all()
+
+
+urlpatterns = [path("accounts/<slug:slug>/trades/", Trades.as_view())]

@@ -1,0 +1,96 @@
+"""The views that every resource builds on. resources/trades.py shows a list, resources/accounts.py some writes."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+from django.db.models import Model, QuerySet
+from django.utils.cache import add_never_cache_headers
+from rest_framework import exceptions, generics
+from rest_framework.request import Request
+from rest_framework.response import Response
+from rest_framework.serializers import BaseSerializer
+
+from accounts.access import Actor
+from accounts.errors import BadInput, Forbidden
+from accounts.models import Account
+from settlement.api import idempotency, paging
+from settlement.api.errors import NotFound
+from settlement.api.shapes import Filters
+from settlement.api.wire import check_text
+
+ANYONE = ""  # as a role: any valid token, even that of someone who has only grants
+M = TypeVar("M", bound=Model)
+
+
+class ApiView(generics.GenericAPIView[Any]):
+    """Sets `actor`, and under a route with `<slug:slug>`, `account`. Handlers take the route's other parts."""
+
+    roles: Mapping[str, str] = {}  # the least role for each method; a method left out is refused
+    atomic = True  # False where a POST calls Kraken: an Idempotency-Key then opens no transaction around it
+    http_method_names = ["get", "head", "post", "put", "patch", "delete"]
+    permission_classes = ()
+    actor: Actor
+    account: Account
+
+    def initial(self, request: Request, *args: Any, **kwargs: Any) -> None:
+        super().initial(request, *args, **kwargs)
+        if not isinstance(request.auth, Actor):
+            raise exceptions.NotAuthenticated("Send a token, as Authorization: Bearer <token>.")
+        self.actor = request.auth
+        check_text([request.path, dict(request.query_params.lists())], "The address")
+        if "slug" in kwargs:
+            self.account = find(self.actor.accounts(), slug=kwargs["slug"])
+        self._check_role(str(request.method), self.account if "slug" in kwargs else None)
+        if "Transfer-Encoding" in request.headers and not request.headers.get("Content-Length"):
+            raise BadInput("length_required", "Send the body with a Content-Length.")  # Django would read none of it
+        if request.method == "POST" and idempotency.HEADER in request.headers:
+            act = partial(getattr(self, "post"), request, *args, **kwargs)  # noqa: B009
+            self.post = lambda *_, **__: idempotency.answer_once(request, act, atomic=self.atomic)
+
+    def finalize_response(self, request: Request, response: Response, *args: Any, **kwargs: Any) -> Response:
+        add_never_cache_headers(response)
+        return super().finalize_response(request, response, *args, **kwargs)
+
+    def read(self, shape: type[BaseSerializer[Any]]) -> dict[str, Any]:
+        """The checked body."""
+        body = shape(data=self.request.data, context=self.get_serializer_context())
+        body.is_valid(raise_exception=True)
+        return dict(body.validated_data)
+
+    def show(self, record: object, status: int = 200) -> Response:
+        """Answer with one record, in the shape of `serializer_class`."""
+        return Response(self.get_serializer(record).data, status)
+
+    def _check_role(self, method: str, account: Account | None) -> None:
+        if method not in self.allowed_methods:
+            raise exceptions.MethodNotAllowed(method)
+        role = self.roles.get("GET" if method == "HEAD" else method)
+        if role is None:
+            raise Forbidden("permission_denied", "This route is open to no role.")
+        self.actor.require(role, account)
+
+
+class ListView(ApiView):
+    """Give `roles`, `serializer_class`, `filters`, `ordering` and `get_queryset`."""
+
+    filters: type[Filters] = Filters
+    ordering: Sequence[str] = ("-id",)
+    pagination_class = paging.KeysetPages
+
+    def get(self, request: Request, **route: Any) -> Response:
+        if repeated := [name for name, values in request.query_params.lists() if len(values) > 1]:
+            raise exceptions.ValidationError({name: ["Give this once."] for name in repeated})
+        query = {name: value for name, value in request.query_params.items() if name not in paging.PARAMETERS}
+        filters = self.filters(data=query, context=self.get_serializer_context())
+        filters.is_valid(raise_exception=True)
+        page = self.paginate_queryset(filters.narrow(self.get_queryset()))
+        return self.get_paginated_response(self.get_serializer(page, many=True).data)
+
+
+def find(rows: QuerySet[M], **lookup: Any) -> M:
+    """The one row, or a 404 that is the same whether it is absent or only hidden from the caller."""
+    found = rows.filter(**lookup).first()
+    if found is None:
+        raise NotFound(f"There is no such {rows.model._meta.verbose_name}.")
+    return found
