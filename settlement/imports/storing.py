@@ -1,19 +1,24 @@
-"""Putting what a file holds into the mirror."""
+"""Putting what a file holds into the mirror, or into the books."""
+
+from datetime import UTC, tzinfo
 
 from django.utils import timezone
 
 from accounts.models import Account
 from kraken_gateway.records import MAIN_WALLET
 from settlement.batches.storing import store_saved
-from settlement.imports.readers import Document, FileRefused, Problem
+from settlement.imports.books import store_books
+from settlement.imports.readers import Document
 from settlement.mirror.balances import store_balances
 from settlement.mirror.loading import Loaded, store_entries, store_trades
 from settlement.mirror.models import Evidence
 from settlement.mirror.reference import store_assets, store_pairs
 
 
-def store_document(account: Account, document: Document, evidence: Evidence) -> Loaded:
+def store_document(account: Account, document: Document, evidence: Evidence, zone: tzinfo = UTC) -> Loaded:
     """Call within a transaction: the file can still be refused at its last row."""
+    if document.kind == "books":
+        return store_books(account, document.rows, evidence, zone)
     if document.kind == "ledger":
         return store_entries(account, document.rows, evidence)
     if document.kind in ("spot_trades", "prime_trades"):
@@ -30,4 +35,3 @@ def store_document(account: Account, document: Document, evidence: Evidence) -> 
             added = sum(store_saved(account, batch, evidence) for batch in rows)
             times = [batch.created_at for batch in rows]
             return Loaded(len(rows), added, first_time=min(times, default=None), last_time=max(times, default=None))
-    raise FileRefused([Problem(document.name, None, "the books cannot be imported yet")])

@@ -1,0 +1,143 @@
+"""Storing the firm's books. Rows are only added: a correction or a withdrawal changes which of them are current."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta, tzinfo
+from functools import cache
+from typing import Any
+
+from django.db import transaction
+
+from accounts.models import Account
+from kraken_gateway.names import Names
+from settlement.db import analyze_after, execute, fetch, lock, stage
+from settlement.imports import readers
+from settlement.imports.models import Holding
+from settlement.mirror.changes import MOST_KEYS, note_changes
+from settlement.mirror.loading import Loaded
+from settlement.mirror.models import Change, Coverage, Evidence, Source
+from settlement.mirror.reference import names_for
+
+PERIOD = "period:"  # starts the key of a change to what the books cover; no row's key starts so
+_COLUMNS = """line int, ref text COLLATE "C", trade_id text COLLATE "C", order_id text COLLATE "C", time timestamptz,
+    day_end timestamptz, symbol text, market text COLLATE "C", side text, quantity numeric, price numeric,
+    amount numeric, fee numeric, fee_asset text"""
+_NAMES = ", ".join(column.split()[0] for column in _COLUMNS.split(","))
+_CONTENT = "time, trade_id, order_id, day_end, market, side, quantity, price, amount, fee, fee_asset"
+# Repeats are numbered by content, so that sorting a file another way changes nothing.
+_KEYED = f"""SELECT CASE row_number() OVER repeats WHEN 1 THEN '' ELSE row_number() OVER repeats::text END
+        || identity AS key, {_NAMES}
+    FROM (SELECT *, CASE WHEN ref <> '' THEN 'ref:' || ref WHEN trade_id <> '' THEN 'id:' || trade_id
+        ELSE 'row:' || md5(ROW(order_id, extract(epoch FROM time), day_end IS NULL, market, side, trim_scale(quantity),
+            trim_scale(price), trim_scale(amount), trim_scale(fee), fee_asset)::text) END AS identity FROM staged_book
+    ) identified WINDOW repeats AS (PARTITION BY identity ORDER BY {_CONTENT} ROWS UNBOUNDED PRECEDING)"""
+
+
+@dataclass(frozen=True)
+class LoadedBooks(Loaded):
+    corrected: int = 0  # counted in `added` too
+
+
+@transaction.atomic
+def store_books(
+    account: Account, rows: Iterable[readers.BookRow], evidence: Evidence, zone: tzinfo = UTC
+) -> LoadedBooks:
+    """`zone` tells when a day ends, for rows that give a date alone."""
+    read = stage("staged_book", _COLUMNS, _staged(rows, names_for(account), zone))
+    lock(account, "books")
+    old, new = (", ".join(f"{side}.{name}" for name in _CONTENT.split(", ")) for side in ("old", "new"))
+    held = "SELECT * FROM imports_bookrow WHERE account_id = %(account)s AND current AND key = new.key"
+    execute("SET LOCAL work_mem = '128MB'")
+    [(added, corrected, keys)] = fetch(
+        f"""WITH compared AS (
+            SELECT new.*, old.id AS old_id, ({old}) IS NOT DISTINCT FROM ({new}) AS same FROM ({_KEYED}) new
+            LEFT JOIN LATERAL ({held} {"LIMIT 1" if read <= MOST_KEYS else ""}) old ON true
+        ), retired AS (
+            UPDATE imports_bookrow SET current = false
+            WHERE id = ANY(ARRAY(SELECT old_id FROM compared WHERE NOT same AND old_id IS NOT NULL)) RETURNING id
+        ), added AS (
+            INSERT INTO imports_bookrow (account_id, evidence_id, key, {_NAMES})
+            SELECT %(account)s, %(evidence)s, key, {_NAMES} FROM compared WHERE NOT same RETURNING id, key
+        ), holdings AS (
+            INSERT INTO imports_holding (account_id, evidence_id, first_row, last_row)
+            SELECT %(account)s, %(evidence)s, min(id), max(id) FROM (
+                SELECT id, id - row_number() OVER (ORDER BY id) AS run
+                FROM (SELECT id FROM added UNION ALL SELECT old_id FROM compared WHERE same) stated
+            ) numbered GROUP BY run
+        ) SELECT count(*), (SELECT count(*) FROM retired), ARRAY(SELECT key FROM added LIMIT {MOST_KEYS + 1})
+        FROM added""",
+        {"account": account.pk, "evidence": evidence.pk},
+    )
+    analyze_after(added, "imports_bookrow")
+    _count(account, added - corrected)
+    note_changes(account, Change.Topic.BOOK, keys)
+    [(first_time, last_time)] = fetch("SELECT min(time), max(coalesce(day_end, time)) FROM staged_book")
+    return LoadedBooks(read, added, 0, first_time, last_time, corrected)
+
+
+@transaction.atomic
+def cover_books(account: Account, evidence: Evidence, start: datetime, end: datetime) -> None:
+    """Record that the books are whole for this period."""
+    lock(account, "books")
+    _note_uncovered(account, start, end)
+    Coverage.objects.create(account=account, evidence=evidence, source=Source.BOOKS, start=start, end=end)
+
+
+@transaction.atomic
+def withdraw_books(account: Account, evidence: Evidence) -> None:
+    """Leave the books as the other files state them."""
+    lock(account, "books")
+    [(gained, keys)] = fetch(
+        f"""WITH held AS NOT MATERIALIZED (
+            SELECT key, book.id, holding.id AS holding, holding.evidence_id FROM imports_holding holding
+            JOIN imports_bookrow book ON book.id BETWEEN first_row AND last_row WHERE holding.account_id = %(account)s
+        ), affected AS (SELECT DISTINCT key FROM held WHERE evidence_id = %(evidence)s),
+        standing AS (
+            SELECT DISTINCT ON (key) key, id FROM held JOIN affected USING (key)
+            WHERE evidence_id <> %(evidence)s ORDER BY key, holding DESC
+        ), flipped AS (
+            UPDATE imports_bookrow book SET current = NOT current FROM affected LEFT JOIN standing USING (key)
+            WHERE account_id = %(account)s AND book.key = affected.key
+                AND current <> (book.id IS NOT DISTINCT FROM standing.id)
+            RETURNING book.key, current
+        ) SELECT count(*) FILTER (WHERE current) - count(*) FILTER (WHERE NOT current),
+            ARRAY(SELECT DISTINCT key FROM flipped LIMIT {MOST_KEYS + 1}) FROM flipped""",
+        {"account": account.pk, "evidence": evidence.pk},
+    )
+    Holding.objects.filter(evidence=evidence).delete()
+    _count(account, gained)
+    note_changes(account, Change.Topic.BOOK, keys)
+    for coverage in account.coverage.filter(evidence=evidence, source=Source.BOOKS):
+        coverage.delete()
+        _note_uncovered(account, coverage.start, coverage.end)
+
+
+def _staged(rows: Iterable[readers.BookRow], names: Names, zone: tzinfo) -> Iterator[tuple[Any, ...]]:
+    market, asset = cache(names.market), cache(names.asset)
+    rest_of_day = timedelta(days=1, microseconds=-1)
+    for r in rows:
+        day_end = r.time.astimezone(zone) + rest_of_day if r.time_is_date else None
+        yield (
+            *(r.line, r.ref, r.trade_id, r.order_id, r.time, day_end, r.symbol, market(r.symbol), r.side),
+            *(r.quantity, r.price, r.amount, r.fee, asset(r.fee_asset)),
+        )
+
+
+def _count(account: Account, gained: int) -> None:
+    execute(
+        """INSERT INTO imports_bookcount AS counted (account_id, rows) VALUES (%(account)s, %(gained)s)
+        ON CONFLICT (account_id) DO UPDATE SET rows = counted.rows + excluded.rows""",
+        {"account": account.pk, "gained": gained},
+    )
+
+
+def _note_uncovered(account: Account, start: datetime, end: datetime) -> None:
+    """Have the checks look again at the parts of this period that no other file covers."""
+    parts = fetch(
+        """SELECT lower(part), upper(part) FROM unnest(multirange(tstzrange(%(start)s, %(end)s, '[]')) - (
+            SELECT coalesce(range_agg(tstzrange(start, "end", '[]')), '{}') FROM mirror_coverage
+            WHERE account_id = %(account)s AND source = 'books'
+        )) part""",
+        {"account": account.pk, "start": start, "end": end},
+    )
+    note_changes(account, Change.Topic.BOOK, [f"{PERIOD}[{low.isoformat()},{high.isoformat()}]" for low, high in parts])

@@ -1,0 +1,1 @@
+"""Reading an upload's file, to preview it or to import it."""
