@@ -1,3 +1,3 @@
-from django.urls import URLPattern
+from settlement.dashboard.pages import modules
 
-urlpatterns: list[URLPattern] = []
+urlpatterns = [pattern for module in modules() for pattern in module.urlpatterns]

@@ -1,0 +1,79 @@
+"""Every write to Kraken, and the decisions about one."""
+
+from django.http import HttpResponse
+from django.shortcuts import get_object_or_404
+from django.urls import path
+
+from settlement.dashboard import standing
+from settlement.dashboard.filters import FilterForm, choice
+from settlement.dashboard.navigation import Entry
+from settlement.dashboard.paging import paginate
+from settlement.dashboard.timeline import instruction_steps
+from settlement.dashboard.visits import Visit, action, page
+from settlement.instructions import decisions
+from settlement.instructions.models import Instruction, State
+
+
+class InstructionFilter(FilterForm):
+    state = choice((value, value.replace("_", " ").capitalize()) for value in State.values)
+    kind = choice((value, value.replace("_", " ").capitalize()) for value in Instruction.Kind.values)
+
+
+@page
+def instructions(visit: Visit) -> HttpResponse:
+    form = InstructionFilter(visit.request.GET)
+    rows = form.narrow(visit.account.instructions.select_related("requested_by"))
+    return visit.render("dashboard/instructions.html", form=form, instructions=paginate(visit.request, rows, "-id"))
+
+
+@page
+def instruction(visit: Visit, pk: int) -> HttpResponse:
+    found = _find(visit, pk)
+    its_leg = standing.standings(visit.actor, standing.legs().filter(pk=found.leg_id or 0))
+    return visit.render(
+        "dashboard/instruction.html",
+        instruction=found,
+        decision=standing.Decision(visit.actor, found),
+        standing=next(iter(its_leg), None),
+        steps=instruction_steps([found]),
+    )
+
+
+@action
+def approve(visit: Visit, pk: int) -> HttpResponse:
+    approved = decisions.approve(actor=visit.actor, instruction=_find(visit, pk))
+    following = "It is checked again, then sent." if approved.state == State.QUEUED else "It needs another approver."
+    visit.done(f"Approved: {approved.summary}. {following}")
+    return visit.back()
+
+
+@action
+def reject(visit: Visit, pk: int) -> HttpResponse:
+    rejected = decisions.reject(actor=visit.actor, instruction=_find(visit, pk), reason=_reason(visit))
+    visit.done(f"Rejected: {rejected.summary}. No money moved.")
+    return visit.back()
+
+
+@action
+def cancel(visit: Visit, pk: int) -> HttpResponse:
+    cancelled = decisions.cancel(actor=visit.actor, instruction=_find(visit, pk), reason=_reason(visit))
+    visit.done(f"Cancelled: {cancelled.summary}. No money moved.")
+    return visit.back()
+
+
+def _find(visit: Visit, pk: int) -> Instruction:
+    return get_object_or_404(standing.instructions(), account=visit.account, pk=pk)
+
+
+def _reason(visit: Visit) -> str:
+    return visit.request.POST.get("reason", "").strip()
+
+
+urlpatterns = [
+    path("a/<slug:slug>/instructions/", instructions, name="instructions"),
+    path("a/<slug:slug>/instructions/<int:pk>/", instruction, name="instruction"),
+    path("a/<slug:slug>/instructions/<int:pk>/approve/", approve, name="approve"),
+    path("a/<slug:slug>/instructions/<int:pk>/reject/", reject, name="reject"),
+    path("a/<slug:slug>/instructions/<int:pk>/cancel/", cancel, name="cancel"),
+]
+navigation = [Entry("Instructions", "instructions", icon="instructions", order=30)]

@@ -1,0 +1,148 @@
+"""Where legs, batches and instructions stand, and what this person may do about them."""
+
+import hashlib
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass
+from decimal import Decimal
+from functools import cache
+from typing import Any
+
+from django.db.models import Q, QuerySet
+
+from accounts.access import Actor
+from accounts.models import Role
+from settlement.batches.models import Batch, Leg
+from settlement.instructions.blockers import Blocker, Readiness
+from settlement.instructions.kinds.settle_leg import figures_of
+from settlement.instructions.models import UNFINISHED, UNSENT, Instruction, State
+
+
+def instructions() -> QuerySet[Instruction]:
+    """With all that a page shows of each."""
+    return Instruction.objects.select_related("account", "requested_by", "leg").prefetch_related("approvals__approver")
+
+
+def legs() -> QuerySet[Leg]:
+    return Leg.objects.select_related("batch__account").prefetch_related("transfers")
+
+
+def fingerprint(figures: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(figures, sort_keys=True).encode()).hexdigest()
+
+
+@dataclass(frozen=True)
+class Decision:
+    """What to offer for an instruction. The use cases judge again."""
+
+    actor: Actor
+    instruction: Instruction
+
+    @property
+    def own(self) -> bool:
+        return self.instruction.requested_by == self.actor.user
+
+    @property
+    def approved(self) -> bool:
+        return any(approval.approver == self.actor.user for approval in self.instruction.approvals.all())
+
+    @property
+    def awaited(self) -> bool:
+        return self.instruction.state == State.AWAITING_APPROVAL
+
+    @property
+    def may_decide(self) -> bool:
+        approver = self.actor.may(Role.APPROVER, self.instruction.account)
+        return self.awaited and approver and not self.own and not self.approved
+
+    @property
+    def may_cancel(self) -> bool:
+        return self.instruction.state in UNSENT and self.actor.may(Role.OPERATOR, self.instruction.account)
+
+
+@dataclass(frozen=True)
+class Standing:
+    leg: Leg
+    blockers: list[Blocker]
+    free: Decimal | None
+    decision: Decision | None  # about its unfinished instruction
+    operator: bool
+
+    @property
+    def owed(self) -> bool:
+        return self.leg.direction == "outgoing" and self.leg.status not in ("settled", "removed")
+
+    @property
+    def under_way(self) -> bool:
+        """Money may have left already, so the funds that remain say nothing about this leg."""
+        sent = self.decision is not None and self.decision.instruction.state not in UNSENT
+        return sent or self.leg.status == "in_progress"
+
+    @property
+    def obstacles(self) -> list[Blocker]:
+        return self.blockers if self.owed and not self.under_way else []
+
+    @property
+    def shortfall(self) -> Blocker | None:
+        return next((blocker for blocker in self.obstacles if blocker.code == "insufficient_funds"), None)
+
+    @property
+    def ready(self) -> bool:
+        return self.owed and not self.blockers and self.decision is None
+
+    @property
+    def overridable(self) -> bool:
+        return bool(self.obstacles) and self.decision is None and all(blocker.liftable for blocker in self.blockers)
+
+    @property
+    def our_amount(self) -> Decimal | None:
+        """Our net in the leg's own direction, to be read beside Kraken's amount."""
+        return None if self.leg.our_net is None else self.leg.sign(self.leg.our_net)
+
+    @property
+    def fingerprint(self) -> str:
+        return fingerprint(figures_of(self.leg))
+
+
+def standings(actor: Actor, of: Iterable[Leg]) -> list[Standing]:
+    """For rows of `legs()`, in a fixed number of queries per account."""
+    found = list(of)
+    unfinished = Q(state__in=UNFINISHED) | Q(transfer_status=Instruction.Transfer.PENDING)
+    decisions = {one.leg_id: Decision(actor, one) for one in instructions().filter(unfinished, leg__in=found)}
+    readiness = cache(Readiness)
+    return [
+        Standing(
+            leg=leg,
+            blockers=readiness(leg.batch.account).blockers(leg),
+            free=readiness(leg.batch.account).free_funds(leg),
+            decision=decisions.get(leg.pk),
+            operator=actor.may(Role.OPERATOR, leg.batch.account),
+        )
+        for leg in found
+    ]
+
+
+def waits_for(batch: Batch, its_legs: list[Standing]) -> str:
+    """What must happen next, as a sentence."""
+    if batch.status == "completed":
+        return "Kraken has completed the batch. Nothing is owed either way."
+    if not batch.confirmed:
+        return "Waiting for Kraken to confirm the batch."
+    waiting: dict[str, list[str]] = {}
+    for standing in its_legs:
+        if standing.leg.status not in ("settled", "removed"):
+            waiting.setdefault(_next_step(standing), []).append(standing.leg.asset)
+    sentences = [sentence.format(", ".join(assets)) for sentence, assets in waiting.items()]
+    return " ".join(sentences) or "Every leg is settled. Waiting for Kraken to complete the batch."
+
+
+def _next_step(standing: Standing) -> str:
+    if not standing.owed:
+        return "Kraken has yet to pay us {}."
+    if standing.decision and standing.decision.awaited:
+        return "Waiting for approval to pay {}."
+    if standing.decision and standing.decision.instruction.state == State.UNKNOWN:
+        return "Reading Kraken to learn whether {} was paid."
+    if standing.decision or standing.under_way:
+        return "Paying {}."
+    return "Waiting for a request to pay {}." if standing.ready else "{} cannot be paid yet."

@@ -1,0 +1,153 @@
+"""How amounts, times, ids and statuses are shown, the same on every page."""
+
+import json
+import re
+from collections.abc import Iterable, Mapping
+from datetime import UTC, datetime
+from decimal import Decimal
+from typing import Any
+
+from django import template
+from django.conf import settings
+from django.template.loader import render_to_string
+from django.templatetags.static import static
+from django.utils import timezone
+from django.utils.html import format_html, format_html_join
+
+from settlement.batches.models import Leg
+from settlement.dashboard.navigation import Shell
+from settlement.dashboard.visits import Visit
+from settlement.db import plain
+from settlement.instructions.models import Instruction
+
+register = template.Library()
+
+NOTHING = format_html('<span class="muted">{}</span>', "—")
+_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
+_TONE_ICONS = {"good": "check", "bad": "cross", "warn": "alert", "busy": "clock", "plain": "ring"}
+_TONES = {
+    "good": "completed settled succeeded proven confirmed resolved fresh live done",
+    "bad": "failed mismatch refused open paused",
+    "warn": "unknown unproven stale short awaiting_approval observe",
+    "busy": "queued sending pending in_progress partially_settled waiting",
+}
+_TONE_OF = {status: tone for tone, statuses in _TONES.items() for status in statuses.split()}
+_SPANS = (("d", 86400), ("h", 3600), ("min", 60), ("s", 1))
+
+
+@register.filter
+def digits(value: Decimal | int | str) -> str:
+    """Every digit that counts, grouped. Only zeros beyond the second decimal are left off."""
+    if isinstance(value, float):
+        raise TypeError("An amount cannot be a float.")
+    whole, _, fraction = plain(Decimal(value)).partition(".")
+    return f"{Decimal(whole):,f}.{fraction.rstrip('0').ljust(2, '0')}"
+
+
+@register.simple_tag
+def amount(value: Decimal | int | str | None, asset: str = "", signed: bool = False) -> str:
+    """In a `num` column, amounts line up on their decimal points."""
+    if value is None or value == "":
+        return NOTHING
+    whole, fraction = digits(value).split(".")
+    return format_html(
+        '<span class="amount">{}{}<span class="tail">.{} <span class="unit">{}</span></span></span>',
+        *("+" if signed and Decimal(value) > 0 else "", whole, fraction, asset),
+    )
+
+
+@register.simple_tag
+def figure(value: object) -> str:
+    """Something that may or may not be a number, as either side of a break is. It keeps its own decimals."""
+    if value is None:
+        return format_html('<span class="muted">{}</span>', "Absent")
+    if _NUMBER.fullmatch(text := str(value)) and "." in text:
+        return amount(text)
+    return format_html("{}", text)
+
+
+@register.filter
+def grouped(count: int | None) -> str:
+    return NOTHING if count is None else f"{count:,}"
+
+
+@register.filter
+def assets(legs: Iterable[Leg], direction: str) -> str:
+    return ", ".join(leg.asset for leg in legs if leg.direction == direction and leg.status != "removed") or NOTHING
+
+
+@register.simple_tag
+def moment(at: datetime | None) -> str:
+    if not at:
+        return NOTHING
+    at = at.astimezone(UTC)
+    text = f"{at.day} {at:%b %Y, %H:%M:%S}"
+    return format_html('<time datetime="{}">{} <span class="unit">UTC</span></time>', at.isoformat(), text)
+
+
+@register.simple_tag
+def age(at: datetime | None) -> str:
+    """Such as "5 min ago" or "in 2 h", with the exact time on hover."""
+    if not at:
+        return NOTHING
+    seconds = int((timezone.now() - at).total_seconds())
+    span = next((f"{abs(seconds) // size} {unit}" for unit, size in _SPANS if abs(seconds) >= size), "")
+    text = "just now" if abs(seconds) < 5 else f"{span} ago" if seconds > 0 else f"in {span}"
+    exact = f"{at.astimezone(UTC):%Y-%m-%d %H:%M:%S} UTC"
+    return format_html('<time datetime="{}" title="{}">{}</time>', at.isoformat(), exact, text)
+
+
+@register.simple_tag
+def ident(value: object, short: bool = False) -> str:
+    """A short id is clipped by the stylesheet alone, so it is still found and copied whole."""
+    if not value:
+        return NOTHING
+    if short:
+        return format_html('<code class="id short" title="{0}">{0}</code>', value)
+    return format_html('<code class="id">{}</code>', value)
+
+
+@register.filter
+def words(code: object) -> str:
+    text = str(code).replace("_", " ")
+    return text[:1].upper() + text[1:]
+
+
+@register.simple_tag
+def icon(name: str) -> str:
+    sprite = static("dashboard/icons.svg")
+    return format_html('<svg class="icon" aria-hidden="true"><use href="{}#{}"></use></svg>', sprite, name)
+
+
+@register.simple_tag
+def badge(status: str, label: str = "", tone: str = "") -> str:
+    """A word and a shape as well as a colour. Tones: good, bad, warn, busy, plain. An unknown status is plain."""
+    tone = tone or _TONE_OF.get(status, "plain")
+    return format_html('<span class="badge {}">{}{}</span>', tone, icon(_TONE_ICONS[tone]), label or words(status))
+
+
+@register.simple_tag
+def fields(values: Mapping[str, Any] | None) -> str:
+    """Any JSON object as a list of facts, with its names and values untouched."""
+    rows = (
+        (name, value if isinstance(value, str) else json.dumps(value, indent=2, ensure_ascii=False))
+        for name, value in (values or {}).items()
+    )
+    return format_html('<dl class="facts raw">{}</dl>', format_html_join("", "<div><dt>{}</dt><dd>{}</dd></div>", rows))
+
+
+@register.simple_tag
+def figures(instruction: Instruction) -> str:
+    """What an instruction asks for, by its kind's own template where there is one."""
+    choices = [f"dashboard/figures/{instruction.kind}.html", "dashboard/figures/any.html"]
+    return render_to_string(choices, {"instruction": instruction, "figures": instruction.figures})
+
+
+@register.simple_tag
+def is_demo() -> bool:
+    return settings.DEMO
+
+
+@register.simple_tag(takes_context=True)
+def load_shell(context: template.RequestContext) -> Shell:
+    return Shell(context.get("visit") or Visit(context.request))
