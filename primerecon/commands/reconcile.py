@@ -1,6 +1,8 @@
 import argparse
 import json
 import sys
+from collections.abc import Iterator
+from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +12,7 @@ from settlement.imports.readers.problems import printable
 
 if TYPE_CHECKING:
     from settlement.reconcile.files import Result
+    from settlement.reconcile.models import Break
 
 EXIT_BREAKS, EXIT_REFUSED = 1, 2
 
@@ -61,14 +64,18 @@ def _report_reading(result: "Result") -> None:
         skipped = f", {document.skipped:,} skipped" if document.skipped else ""
         line = f"{document.name}: {document.kind.replace('_', ' ')}, {loaded.read:,} read{skipped}"
         print(printable(line), file=sys.stderr)
+    for check, sides in result.not_checked.items():
+        print(f"Not checked: {check} (no {', no '.join(sides)}).", file=sys.stderr)
 
 
 def _print_json(result: "Result") -> None:
     """Break by break, since a wrong file can make a million of them."""
     from settlement.db import plain
+    from settlement.reconcile.groups import grouped
 
+    groups = [{"group": row.group, "title": row.title, "count": row.size} for row in grouped(result.breaks)]
     net = json.dumps({asset: plain(amount) for asset, amount in result.net.items()})
-    print(f'{{"net": {net},\n "breaks": [', end="")
+    print(f'{{"net": {net},\n "groups": {json.dumps(groups)},\n "breaks": [', end="")
     for index, one in enumerate(result.breaks.iterator()):
         fields: dict[str, Any] = {
             "kind": one.kind,
@@ -77,6 +84,9 @@ def _print_json(result: "Result") -> None:
             "refs": one.refs,
             "summary": one.summary,
             "figures": one.figures,
+            "cause": one.cause,
+            "cause_code": one.cause_code,
+            "group": one.group,
         }
         print("," * bool(index), "\n  ", json.dumps(fields), sep="", end="")
     print("]}")
@@ -84,6 +94,7 @@ def _print_json(result: "Result") -> None:
 
 def _print_text(result: "Result") -> None:
     from settlement.db import plain
+    from settlement.reconcile.groups import grouped
 
     if result.net:
         print("Ledger net")
@@ -93,5 +104,20 @@ def _print_text(result: "Result") -> None:
         print()
     count = result.breaks.count()
     print(f"{count:,} break{'s' * (count != 1)}" if count else "No breaks")
-    for one in result.breaks.iterator():
-        print(printable(f"  {one.kind}: {one.summary}"))
+    sizes = {row.group: row.size for row in grouped(result.breaks)}
+    by_group = result.breaks.order_by("group", "kind", "asset", "occurred_at", "key").iterator()
+    for group, breaks in groupby(by_group, key=lambda one: one.group):
+        for index, one in enumerate(breaks):
+            if not index:
+                print("", printable(f"{one.group_title} ({sizes[group]:,})"), sep="\n")
+            print(*map(printable, _lines(one)), sep="\n")
+
+
+def _lines(one: "Break") -> Iterator[str]:
+    yield f"  {one.kind}: {one.summary}"
+    table = [["", *one.figures["sides"]], *([cell or "-" for cell in row] for row in one.figures["rows"])]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    for row in table:
+        yield "    " + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
+    if one.cause != one.summary:
+        yield f"    {one.cause}"

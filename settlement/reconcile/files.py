@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from decimal import Decimal
 from itertools import islice
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
 from django.db import transaction
 from django.db.models import QuerySet
@@ -21,6 +22,17 @@ from settlement.reconcile.models import Break
 from settlement.reconcile.running import reconcile
 
 _LISTINGS = ("assets", "pairs")
+# Each check, with its sides. A side is given if any of its sources is.
+_TRADES = ("prime_trades", "spot_trades")
+_SIDES: dict[str, tuple[tuple[str, ...], ...]] = {
+    "books against trades": (("books",), _TRADES),
+    "trades against batch legs": (_TRADES, ("batches",)),
+    "legs against transfers": (("batches",),),
+    "transfers against the ledger": (("batches",), ("ledger",)),
+    "Spot trades against the ledger": (("spot_trades",), ("ledger",)),
+    "the ledger's balance chain": (("ledger",),),
+    "balances against the ledger": (("balances",), ("ledger",)),
+}
 
 
 @dataclass(frozen=True)
@@ -29,6 +41,16 @@ class Result:
     documents: list[tuple[Document, Loaded]]
     net: dict[str, Decimal]  # the ledger's sum of amount - fee
     breaks: QuerySet[Break]
+
+    @property
+    def not_checked(self) -> dict[str, list[str]]:
+        """The checks that did not run, each with the sides that it lacked."""
+        given = {document.kind for document, _ in self.documents}
+        lacking = {
+            check: [" or ".join(side).replace("_", " ") for side in sides if given.isdisjoint(side)]
+            for check, sides in _SIDES.items()
+        }
+        return {check: sides for check, sides in lacking.items() if sides}
 
 
 def reconcile_files(paths: Sequence[Path], options: ReadOptions) -> Result:
@@ -58,7 +80,9 @@ def reconcile_files(paths: Sequence[Path], options: ReadOptions) -> Result:
 def _load(account: Account, path: Path, options: ReadOptions) -> list[tuple[Document, Loaded]]:
     evidence = Evidence.objects.create(account=account, origin=ascii(path.name), body=b"", received_at=timezone.now())
     documents = read_file(path, name=str(path), options=options)
-    return [(document, store_document(account, document, evidence)) for document in documents]
+    return [
+        (document, store_document(account, document, evidence, ZoneInfo(options.time_zone))) for document in documents
+    ]
 
 
 def _is_listing(path: Path, options: ReadOptions) -> bool:

@@ -1,8 +1,10 @@
+from decimal import ROUND_DOWN, Decimal
+
 from django.contrib.postgres.fields import ArrayField
 from django.db import models
-from django.db.models import Q
+from django.db.models import F, Q
 
-from accounts.models import Account, append_only
+from accounts.models import Account, User, append_only
 from settlement.batches.models import Leg
 from settlement.db import AmountField, bulk_key
 from settlement.mirror.models import LedgerEntry
@@ -27,6 +29,22 @@ class Kind(models.TextChoices):
     BOOK_MISMATCH = "book_mismatch", "Books differ"
     BOOK_DUPLICATE = "book_duplicate", "Booked twice"
     OVERDUE = "overdue", "Overdue"
+
+
+class Severity(models.TextChoices):
+    LOW = "low"
+    MEDIUM = "medium"
+    HIGH = "high"
+    CRITICAL = "critical"
+
+
+class Reason(models.TextChoices):
+    """Why a break is resolved. None accepts a loss: that is a write-off."""
+
+    DATA_AGREES = "data_agrees", "The data now agrees"  # given only by the checks
+    TIMING = "timing", "The missing record is on its way"
+    CORRECTION_PENDING = "correction_pending", "A correction is on its way"
+    RECORD_ONLY = "record_only", "A record is wrong, and no money is"
 
 
 class Break(models.Model):
@@ -55,13 +73,46 @@ class Break(models.Model):
     ripe_at = models.DateTimeField()
     opened_at = models.DateTimeField(null=True)
     closed_at = models.DateTimeField(null=True)
+    # Worked out when it opens, and again whenever it is marked stale.
+    stale = models.BooleanField(db_default=False)
+    cause_code = models.CharField(blank=True, db_default="")  # empty where nothing fits
+    cause = models.TextField(blank=True, db_default="")
+    group = models.CharField(blank=True, db_default="")
+    group_title = models.TextField(blank=True, db_default="")
+    value = AmountField(null=True)  # at stake, in the reporting currency; null where it cannot be priced
+    severity = models.CharField(choices=Severity, blank=True, db_default="")
+    rises_at = models.DateTimeField(null=True)  # when age next raises the severity
+    # What people have done. All but the assignee lapses when the figures change.
+    assignee = bulk_key(User, null=True, related_name="+")
+    reason = models.CharField(choices=Reason, blank=True, db_default="")
+    resolved_until = models.DateTimeField(null=True)  # it reopens then, unless the data agrees
+    write_off_requested_by = bulk_key(User, null=True, related_name="+")
+    write_off_approved_by = bulk_key(User, null=True, related_name="+")
+    write_off_reason = models.TextField(blank=True, db_default="")
 
     class Meta:
-        constraints = [models.UniqueConstraint(fields=["account", "key"], name="one_break_per_cause")]
+        constraints = [
+            models.UniqueConstraint(fields=["account", "key"], name="one_break_per_cause"),
+            models.CheckConstraint(
+                condition=~Q(status="written_off")
+                | Q(write_off_requested_by__isnull=False, write_off_approved_by__isnull=False)
+                & ~Q(write_off_approved_by=F("write_off_requested_by")),
+                name="write_off_needs_two_people",
+            ),
+        ]
         indexes = [
             models.Index(fields=["account", "status", "-id"], name="break_by_status"),
             models.Index(fields=["account", "found_by", "subject"], condition=Q(present=True), name="break_present"),
+            models.Index(
+                fields=["account", "awaits", "occurred_at"], condition=Q(status="waiting"), name="break_waits"
+            ),
+            models.Index(fields=["account", "id"], condition=Q(stale=True), name="break_stale"),
+            models.Index(fields=["account", "kind"], condition=Q(status="open"), name="break_open"),
+            models.Index(fields=["account", "rises_at"], condition=Q(status="open"), name="break_ageing"),
         ]
+
+    def __str__(self) -> str:
+        return f"break:{self.pk}"
 
 
 class BreakNote(models.Model):
@@ -100,3 +151,20 @@ class Run(models.Model):
     covered = models.JSONField()  # per topic, how many records were new, or "all"
     opened = models.IntegerField()
     closed = models.IntegerField()
+    records = models.JSONField(default=dict)  # per kind of record: how many are held, and the last id counted
+    unmatched = models.IntegerField(default=0)  # breaks where the data disagrees, waiting and decided ones too
+
+    class Meta:
+        indexes = [models.Index(fields=["account", "-id"], name="run_latest")]
+
+    @property
+    def record_count(self) -> int:
+        return sum(tally["count"] for tally in self.records.values())
+
+    @property
+    def matched_share(self) -> Decimal | None:
+        """Each break counts against one record. Rounded down, so that 1 means no break at all."""
+        if not self.record_count:
+            return None
+        share = Decimal(max(self.record_count - self.unmatched, 0)) / self.record_count
+        return share.quantize(Decimal("0.000001"), ROUND_DOWN)

@@ -8,8 +8,10 @@ from collections import Counter, defaultdict, deque
 from collections.abc import Iterable, Iterator
 from datetime import datetime
 from decimal import Decimal
-from itertools import chain, groupby, pairwise
+from itertools import groupby, islice, pairwise
 from typing import NamedTuple
+
+LOOK_AHEAD = 50  # seconds that have entries
 
 
 class Step(NamedTuple):
@@ -26,9 +28,12 @@ def by_second(steps: Iterable[Step]) -> Iterator[list[Step]]:
 
 def in_chain_order(steps: Iterable[Step]) -> Iterator[tuple[Decimal | None, Step]]:
     """From steps in time order, each with the balance that the one before it left."""
-    balance = None
-    for group, following in pairwise(chain(by_second(steps), [[]])):
-        for step in _order(group, balance, following) if len(group) > 1 else group:
+    balance, groups = None, by_second(steps)
+    ahead = deque(islice(groups, LOOK_AHEAD))
+    while ahead:
+        group = ahead.popleft()
+        ahead.extend(islice(groups, 1))
+        for step in _order(group, balance, ahead) if len(group) > 1 else group:
             yield balance, step
             if step.after is not None:
                 balance = step.after
@@ -36,15 +41,17 @@ def in_chain_order(steps: Iterable[Step]) -> Iterator[tuple[Decimal | None, Step
                 balance += step.change
 
 
-def _order(group: list[Step], opening: Decimal | None, following: list[Step]) -> list[Step]:
+def _order(group: list[Step], opening: Decimal | None, ahead: Iterable[list[Step]]) -> list[Step]:
     if any(step.after is None for step in group):
         return group
     if group[0].before == opening and all(one.after == other.before for one, other in pairwise(group)):
         return group
     # The opening balance enters as a step from nowhere, so that the first trail leaves from it.
-    anchor = [] if opening is None else [Step("", group[0].time, None, opening, Decimal(0))]
-    ends = set(_loose_starts(following)) or {step.before for step in following}
-    trails = _Graph(anchor + group).trails(ends)
+    steps = group if opening is None else [_filler(group, None, opening), *group]
+    ends = _next_openings(ahead)
+    trails = _Graph(steps).trails(ends)
+    if len(trails) > 1 and opening is not None:
+        trails = _bridged(steps, ends) or trails
     place = {step.entry_id: index for index, step in enumerate(group)}
     trails.sort(
         key=lambda trail: (
@@ -54,7 +61,35 @@ def _order(group: list[Step], opening: Decimal | None, following: list[Step]) ->
             place.get(trail[0].entry_id, 0),
         )
     )
-    return [step for trail in trails for step in trail][len(anchor) :]
+    return [step for trail in trails for step in trail if step.entry_id]
+
+
+def _next_openings(ahead: Iterable[list[Step]]) -> set[Decimal | None]:
+    """The balances that may come next. A second that ends where it began may begin at any of its own."""
+    possible: set[Decimal | None] = set()
+    for group in ahead:
+        starts = set(_loose_starts(group))
+        here = starts or {step.before for step in group}
+        possible = possible & here or possible or here
+        if starts or len(possible) == 1:
+            break
+    return possible
+
+
+def _bridged(steps: list[Step], ends: set[Decimal | None]) -> list[list[Step]] | None:
+    """Where one entry is absent, two trails may cross, and following the wrong branch would show two gaps."""
+    starts = [start for start in _loose_starts(steps) if start is not None]
+    stops = list((Counter(step.after for step in steps) - Counter(step.before for step in steps)).elements())
+    if len(starts) != 1 or len(stops) != 2:
+        return None
+    for stop, last in (stops, stops[::-1]):
+        if last in ends and len(trails := _Graph([*steps, _filler(steps, stop, starts[0])]).trails(ends)) == 1:
+            return trails
+    return None
+
+
+def _filler(steps: list[Step], before: Decimal | None, after: Decimal | None) -> Step:
+    return Step("", steps[0].time, before, after, Decimal(0))
 
 
 def _loose_starts(steps: list[Step]) -> list[Decimal | None]:

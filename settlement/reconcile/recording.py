@@ -8,22 +8,23 @@ from itertools import islice
 from typing import Any
 
 from django.conf import settings
-from django.core.exceptions import EmptyResultSet
 from django.db import transaction
 from django.db.models import BooleanField, Min, QuerySet
 from django.db.models.expressions import RawSQL
 
-from settlement.db import analyze_after, copy_rows, execute, plain, stage
-from settlement.events.outbox import emit
+from settlement.db import analyze_after, copy_rows, execute, lock, plain, stage
 from settlement.mirror.feeds import ask_reread
 from settlement.mirror.models import Source
+from settlement.reconcile.assessing import assess
 from settlement.reconcile.findings import Context, Figure, Finding, Outcome
-from settlement.reconcile.models import Break
+from settlement.reconcile.history import add_notes, announce, run_on
+from settlement.reconcile.models import Break, Reason
 
-MOST_EVENTS = 100  # past this, one event stands for all the breaks of a run
 _COLUMNS = """key text, subject text, kind text, asset text, difference numeric, refs text[], batch text, summary text,
     figures jsonb, digest text, occurred_at timestamptz, awaits text, ripe_at timestamptz"""
 _NAMES = [column.split()[0] for column in _COLUMNS.split(",")]
+NO_WRITE_OFF = {"write_off_requested_by": None, "write_off_approved_by": None, "write_off_reason": ""}
+_UNDECIDED = {**NO_WRITE_OFF, "reason": "", "resolved_until": None}
 
 
 def record(context: Context, check: str, outcome: Outcome) -> int:
@@ -33,27 +34,74 @@ def record(context: Context, check: str, outcome: Outcome) -> int:
     while rows := [_row(finding) for finding in islice(findings, 5000)]:  # a check queries as it goes
         count += copy_rows("staged_finding", rows)
     analyze_after(count, "staged_finding")
+    lock(context.account, "breaks")
     if count:
+        _lapse_decisions(context)
         _upsert(context, check)
     unseen = RawSQL("NOT EXISTS (SELECT FROM staged_finding WHERE key = reconcile_break.key)", [], BooleanField())
     gone = context.account.breaks.filter(outcome.scope, unseen, found_by=check, present=True)
-    _run_on(gone.filter(opened_at=None), "DELETE FROM reconcile_break WHERE id IN ({ids})")
-    closing = gone.filter(status=Break.Status.OPEN)
-    closed = _announce(context, closing, "closed", "The data now agrees.")
-    closing.update(status=Break.Status.RESOLVED, closed_at=context.now, present=False)
-    gone.filter(status=Break.Status.WAITING).update(status=Break.Status.RESOLVED, present=False)
-    gone.update(present=False)
-    return closed
+    return _close(context, gone) if gone.exists() else 0
 
 
 @transaction.atomic
 def open_ripe(context: Context) -> int:
-    ripe = context.account.breaks.filter(context.completeness.ripe(context.now), status=Break.Status.WAITING)
-    opened = _announce(context, ripe, "opened", "")
-    if opened:
+    """Open what has waited long enough, and assess what is open. Returns how many opened."""
+    lock(context.account, "breaks")
+    breaks = context.account.breaks
+    ripe = breaks.filter(context.completeness.ripe(context.now), status=Break.Status.WAITING)
+    if opened := add_notes(ripe, "opened", at=context.now):
         _look_again(context, ripe)
-        ripe.update(status=Break.Status.OPEN, opened_at=context.now, closed_at=None)
-    return opened
+        ripe.update(status=Break.Status.OPEN, opened_at=context.now, closed_at=None, stale=True, severity="")
+        analyze_after(opened, "reconcile_break")
+    reopened = _end_reprieves(context)
+    assess(context)
+    if opened:
+        announce(context.account, breaks.filter(status=Break.Status.OPEN, opened_at=context.now), "opened")
+    return opened + reopened
+
+
+def _close(context: Context, gone: QuerySet[Break]) -> int:
+    run_on(gone.filter(opened_at=None), "DELETE FROM reconcile_break WHERE id IN ({ids})")
+    closing = gone.filter(status=Break.Status.OPEN)
+    add_notes(gone, "closed", "The data now agrees.", at=context.now)
+    announce(context.account, closing, "closed")
+    agreed = {**_UNDECIDED, "status": Break.Status.RESOLVED, "reason": Reason.DATA_AGREES, "present": False}
+    closed = closing.update(**agreed, closed_at=context.now, stale=True)
+    gone.exclude(status=Break.Status.WRITTEN_OFF).update(**agreed)
+    gone.update(present=False)
+    return closed
+
+
+def _end_reprieves(context: Context) -> int:
+    """A break that was resolved on the promise of a correction comes back if none came. It keeps its age."""
+    over = context.account.breaks.filter(status=Break.Status.RESOLVED, present=True, resolved_until__lte=context.now)
+    if count := add_notes(over, "reopened", "The data still disagrees.", at=context.now):
+        announce(context.account, over, "reopened")
+        over.update(status=Break.Status.OPEN, closed_at=None, reason="", stale=True)
+    return count
+
+
+def _lapse_decisions(context: Context) -> None:
+    """What people decided was about other figures, or about a break that has since gone and come back."""
+    moved_ids = RawSQL(
+        """SELECT id FROM staged_finding new JOIN reconcile_break old USING (key)
+        WHERE account_id = %s AND opened_at IS NOT NULL AND (old.digest <> new.digest OR NOT present)""",
+        [context.account.pk],
+    )
+    moved = Break.objects.filter(pk__in=moved_ids)
+    if not moved.exists():
+        return
+    opened = moved.filter(status=Break.Status.OPEN)
+    run_on(
+        opened,
+        """INSERT INTO reconcile_breaknote (about_id, at, actor, action, text)
+        SELECT DISTINCT ON (id) id, %s, '', 'changed', new.summary
+        FROM reconcile_break JOIN staged_finding new USING (key) WHERE id IN ({ids})""",
+        context.now,
+    )
+    add_notes(opened.exclude(write_off_requested_by=None), "write_off_lapsed", "The figures changed.", at=context.now)
+    opened.update(**_UNDECIDED, stale=True)
+    moved.exclude(status=Break.Status.OPEN).update(**_UNDECIDED, status=Break.Status.WAITING)
 
 
 def _row(finding: Finding) -> tuple[Any, ...]:
@@ -82,49 +130,11 @@ def _upsert(context: Context, check: str) -> None:
     added = execute(
         f"""INSERT INTO reconcile_break AS held (account_id, found_by, status, present, {names})
         SELECT DISTINCT ON (key) %(account)s, %(check)s, 'waiting', true, {names} FROM staged_finding ORDER BY key
-        ON CONFLICT (account_id, key) DO UPDATE SET ({names}) = ({new}), present = true, found_by = %(check)s,
-            status = CASE WHEN held.status = 'open' OR held.present AND held.digest = excluded.digest
-                THEN held.status ELSE 'waiting' END
+        ON CONFLICT (account_id, key) DO UPDATE SET ({names}) = ({new}), present = true, found_by = %(check)s
         WHERE NOT held.present OR ({old}) IS DISTINCT FROM ({new})""",
         {"account": context.account.pk, "check": check},
     )
     analyze_after(added, "reconcile_break")
-
-
-def _announce(context: Context, breaks: QuerySet[Break], action: str, text: str) -> int:
-    count = _run_on(
-        breaks,
-        """INSERT INTO reconcile_breaknote (about_id, at, actor, action, text)
-        SELECT id, %s, '', %s, coalesce(nullif(%s, ''), summary) FROM reconcile_break WHERE id IN ({ids})""",
-        context.now,
-        action,
-        text,
-    )
-    if count > MOST_EVENTS:
-        emit(context.account, f"breaks.{action}", f"{count:,} breaks {action}.", subject="breaks", count=count)
-    elif count:
-        for one in breaks.order_by("id"):
-            emit(
-                context.account,
-                f"break.{action}",
-                f"Break {action}: {one.summary}",
-                subject=f"break:{one.pk}",
-                id=one.pk,
-                kind=one.kind,
-                asset=one.asset,
-                difference=_text(one.difference),
-                refs=one.refs,
-            )
-    return count
-
-
-def _run_on(breaks: QuerySet[Break], sql: str, *params: object) -> int:
-    """Run SQL on a set of breaks that may be too large to fetch."""
-    try:
-        ids, id_params = breaks.values("id").query.sql_with_params()
-    except EmptyResultSet:
-        return 0
-    return execute(sql.format(ids=ids), (*params, *id_params))
 
 
 def _look_again(context: Context, opening: QuerySet[Break]) -> None:

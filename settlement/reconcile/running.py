@@ -14,6 +14,7 @@ from settlement.reconcile.completeness import Completeness
 from settlement.reconcile.findings import Context
 from settlement.reconcile.models import Run
 from settlement.reconcile.recording import open_ripe, record
+from settlement.reconcile.tallies import count_records
 
 MOST_CHANGES = 200_000  # per run, which bounds its memory
 
@@ -25,8 +26,8 @@ def reconcile(account: Account, *, completeness: Completeness | None = None, ful
     completeness = completeness or Completeness.of_account(account)
     change_ids, changes = _pending_changes(account)
     sources = sorted(completeness.given)
-    last_sources = account.runs.order_by("-id").values_list("sources", flat=True).first()
-    if full or sources != (last_sources or []) or len(change_ids) == MOST_CHANGES:
+    last = account.runs.order_by("-id").first()
+    if full or sources != (last.sources if last else []) or len(change_ids) == MOST_CHANGES:
         changes = {Change.Topic.EVERYTHING: None}
     account.refresh_from_db()
     context = Context(account, started_at, completeness, changes)
@@ -48,6 +49,8 @@ def reconcile(account: Account, *, completeness: Completeness | None = None, ful
             covered={topic: "all" if keys is None else len(keys) for topic, keys in changes.items()},
             opened=opened,
             closed=closed,
+            records=count_records(account, last.records if last else {}),
+            unmatched=account.breaks.filter(present=True).count(),
         )
 
 

@@ -10,6 +10,7 @@ from settlement.batches.netting import Version, as_it_stood, change_since
 from settlement.batches.proof import STREAM_BEHIND, Proof, prove, unusual_trades
 from settlement.db import plain
 from settlement.mirror.models import Change, Source
+from settlement.reconcile.causes.legs import FEES
 from settlement.reconcile.findings import Context, Figure, Finding, Outcome, among
 from settlement.reconcile.models import Kind
 
@@ -42,13 +43,14 @@ def _findings(context: Context, batch: Batch, proof: Proof) -> Iterator[Finding]
             figures=[("trades", batch.trade_count, batch.named_count)],
             occurred_at=batch.created_at,
         )
+    trades_given = proof.netted.flows or context.given(Source.PRIME_TRADES) or context.given(Source.SPOT_TRADES)
     for leg in proof.legs:
-        if leg.proof == Leg.Proof.MISMATCH and leg.our_net is not None:
-            yield _leg_mismatch(batch, leg.asset, leg.our_net, leg.signed_amount)
+        if trades_given and leg.proof == Leg.Proof.MISMATCH and leg.our_net is not None:
+            yield _leg_mismatch(batch, proof, leg.asset, leg.our_net, leg.signed_amount)
         if finding := _transfer_mismatch(context, batch, leg):
             yield finding
     for asset, net in proof.without_leg.items():
-        yield _leg_mismatch(batch, asset, net, None)
+        yield _leg_mismatch(batch, proof, asset, net, None)
     if not proof.netted.ordinary:
         yield from _trade_findings(context, batch, proof)
 
@@ -79,10 +81,12 @@ def _trade_findings(context: Context, batch: Batch, proof: Proof) -> Iterator[Fi
 
 def _trade_changed(batch: Batch, trade_id: str, versions: list[Version], change: str) -> Finding:
     stood, latest = as_it_stood(versions, batch.created_at)[0], versions[-1]
-    figures: list[tuple[str, Figure, Figure]] = [("status", stood.status, latest.status)]
-    figures += [
-        (name, getattr(stood.flow, name), getattr(latest.flow, name)) for name in ("side", "quantity", "amount", "fee")
+    figures: list[tuple[str, Figure, Figure]] = [
+        ("status", stood.status, latest.status),
+        ("symbol", f"{stood.flow.base}-{stood.flow.quote}", f"{latest.flow.base}-{latest.flow.quote}"),
     ]
+    for name in ("side", "quantity", "amount", "fee", "fee_asset"):
+        figures.append((name, getattr(stood.flow, name), getattr(latest.flow, name)))
     return Finding(
         kind=Kind.TRADE_CHANGED,
         subject=batch.kraken_id,
@@ -96,8 +100,9 @@ def _trade_changed(batch: Batch, trade_id: str, versions: list[Version], change:
     )
 
 
-def _leg_mismatch(batch: Batch, asset: str, net: Decimal, leg: Decimal | None) -> Finding:
+def _leg_mismatch(batch: Batch, proof: Proof, asset: str, net: Decimal, leg: Decimal | None) -> Finding:
     kraken = f"has no {asset} leg" if leg is None else f"has a leg of {plain(leg)} {asset}"
+    fees = sum(flow.fee for flow in proof.netted.flows if (flow.fee_asset or flow.quote) == asset)
     return Finding(
         kind=Kind.LEG_MISMATCH,
         subject=batch.kraken_id,
@@ -107,7 +112,7 @@ def _leg_mismatch(batch: Batch, asset: str, net: Decimal, leg: Decimal | None) -
         refs=[batch.kraken_id],
         summary=f"Batch {batch} {kraken}, but its trades net to {plain(net)} {asset}.",
         sides=("Net of trades", "Kraken's leg"),
-        figures=[("amount", net, leg)],
+        figures=[("amount", net, leg), *([(FEES, fees, None)] if fees else [])],
         occurred_at=batch.created_at,
     )
 

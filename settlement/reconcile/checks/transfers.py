@@ -107,11 +107,12 @@ class _Matching:
             if entry.time >= leg.batch.created_at - CLOCK_SLACK
             and abs(entry.amount - claim.amounts[leg.asset]) <= self._tolerance(leg.asset)
         ]
-        unmatched = dict(enumerate(claims))
+        unmatched, taken = dict(enumerate(claims)), set()
         for *_, index, entry in sorted(candidates, key=lambda candidate: candidate[:4]):
-            if index in unmatched and entry in loose:
-                loose.remove(entry)
+            if index in unmatched and entry not in taken:
+                taken.add(entry)
                 self.links.add((entry.pk, unmatched.pop(index)[1].pk, True))
+        loose[:] = [entry for entry in loose if entry not in taken]
         for claim, _ in unmatched.values():
             yield from compare(claim, [], self._tolerance)
 
