@@ -1,4 +1,4 @@
-from rest_framework.authentication import BaseAuthentication
+from rest_framework.authentication import BaseAuthentication, SessionAuthentication
 from rest_framework.exceptions import AuthenticationFailed
 from rest_framework.permissions import BasePermission
 from rest_framework.request import Request
@@ -9,7 +9,7 @@ from accounts.tokens import actor_for
 
 
 class BearerToken(BaseAuthentication):
-    """Sessions count for nothing here, so no page can be tricked into calling the API."""
+    """The only way in to data, so that no browser can be tricked into calling the API with its cookie."""
 
     def authenticate(self, request: Request) -> tuple[User | None, Actor] | None:
         scheme, _, secret = request.headers.get("Authorization", "").partition(" ")
@@ -22,6 +22,12 @@ class BearerToken(BaseAuthentication):
 
     def authenticate_header(self, request: Request) -> str:
         return "Bearer"
+
+
+class SignedIn(SessionAuthentication):
+    def authenticate(self, request: Request) -> tuple[User, Actor] | None:
+        found = super().authenticate(request)
+        return (found[0], Actor(found[0])) if found else None
 
 
 class Closed(BasePermission):

@@ -59,8 +59,8 @@ class RouteSchema(AutoSchema):
             text = f"A repeat within {idempotency.KEPT_FOR.days} days gets the first answer again."
             pattern = idempotency.KEY_PATTERN
             return [OpenApiParameter(idempotency.HEADER, str, "header", description=text, pattern=pattern)]
-        filters = getattr(self.view, "filters", None)
-        return [filters, PageQuery] if filters and self.method == "GET" else []
+        view: Any = self.view
+        return [query for query in (view.filters, PageQuery) if query().fields] if self._is_list_view() else []
 
     def _is_list_view(self, serializer: Any = None) -> bool:
         if serializer is not None and getattr(serializer, "many", False):

@@ -7,6 +7,7 @@ from typing import Any
 from django.db.models import QuerySet
 from drf_spectacular.utils import extend_schema_field
 from rest_framework import serializers
+from rest_framework.fields import empty
 
 from settlement.db import AmountField, plain
 
@@ -22,6 +23,17 @@ class Amount(serializers.Field[Decimal, Any, str, Any]):
         checked = serializers.DecimalField(max_digits=38, decimal_places=18).run_validation(data)
         assert checked is not None
         return Decimal(str(data))
+
+
+class BatchId(serializers.CharField):
+    """Kraken's id of one of the account's batches. Its value is the batch."""
+
+    def run_validation(self, data: Any = empty) -> Any:
+        kraken_id = super().run_validation(data)
+        batch = self.context["view"].account.batches.filter(kraken_id=kraken_id).first()
+        if batch is None:
+            raise serializers.ValidationError(f"There is no batch {kraken_id}.")
+        return batch
 
 
 class Shape(serializers.Serializer[Any]):

@@ -3,9 +3,9 @@ from django.urls import path
 from rest_framework import serializers
 
 from accounts.models import Role
-from settlement.api.shapes import Filters, Output
+from settlement.api.shapes import BatchId, Filters, Output
 from settlement.api.views import ListView
-from settlement.batches.models import BatchTrade
+from settlement.batches.models import Batch, BatchTrade
 from settlement.mirror.models import Trade
 
 
@@ -20,7 +20,7 @@ class TradeSerializer(Output):
 
 
 class TradeFilters(Filters):
-    batch = serializers.CharField(help_text="Kraken's id of a batch that names the trade.")
+    batch = BatchId(help_text="Kraken's id of a batch that names the trade.")
     source = serializers.ChoiceField(["prime", "spot"])  # type: ignore[assignment]
     trade_id = serializers.CharField()
     order_id = serializers.CharField()
@@ -31,11 +31,7 @@ class TradeFilters(Filters):
     until = serializers.DateTimeField(source="executed_at__lt", help_text="Executed before.")
     revisions = serializers.ChoiceField(["current", "all"], default="current")
 
-    def filter_batch(self, trades: QuerySet[Trade], kraken_id: str) -> QuerySet[Trade]:
-        # By its key, so that the planner knows how many trades this batch has.
-        batch = self.context["view"].account.batches.filter(kraken_id=kraken_id).first()
-        if batch is None:
-            raise serializers.ValidationError({"batch": [f"There is no batch {kraken_id}."]})
+    def filter_batch(self, trades: QuerySet[Trade], batch: Batch) -> QuerySet[Trade]:
         return trades.filter(trade_id__in=BatchTrade.objects.filter(batch=batch).values("trade_id"))
 
     def filter_revisions(self, trades: QuerySet[Trade], which: str) -> QuerySet[Trade]:

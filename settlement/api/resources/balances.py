@@ -1,0 +1,58 @@
+from datetime import datetime
+from functools import cached_property
+from typing import Any
+
+from django.db.models import QuerySet
+from django.urls import path
+from rest_framework import serializers
+
+from accounts.models import Role
+from settlement.api.resources.feeds import feeds_with_state
+from settlement.api.shapes import Filters, Output
+from settlement.api.views import ListView
+from settlement.mirror.feeds import wallet_name
+from settlement.mirror.models import Balance, Source
+
+
+class BalanceSerializer(Output):
+    changed_at = serializers.DateTimeField(source="seen_at", help_text="When these figures were first seen.")
+    read_at = serializers.SerializerMethodField(help_text="When Kraken last confirmed them.")
+    stale = serializers.SerializerMethodField()
+
+    class Meta:
+        model = Balance
+        fields = ("wallet", "asset", "raw_asset", "balance", "available", "changed_at", "read_at", "stale")
+
+    def get_read_at(self, balance: Balance) -> datetime | None:
+        feed = self._feeds.get(balance.wallet)
+        return feed.complete_until if feed else None
+
+    def get_stale(self, balance: Balance) -> bool:
+        feed = self._feeds.get(balance.wallet)
+        return feed is None or feed.state != "fresh"
+
+    @cached_property
+    def _feeds(self) -> dict[str, Any]:
+        feeds = feeds_with_state(self.context["view"].account).filter(source=Source.BALANCES)
+        return {wallet_name(feed): feed for feed in feeds}
+
+
+class BalanceFilters(Filters):
+    asset = serializers.CharField()
+    wallet = serializers.CharField()
+
+
+class Balances(ListView):
+    """The latest balance of each asset in each wallet."""
+
+    roles = {"GET": Role.VIEWER}
+    serializer_class = BalanceSerializer
+    filters = BalanceFilters
+    ordering = ("wallet", "asset")
+
+    def get_queryset(self) -> QuerySet[Balance]:
+        latest = self.account.balances.order_by("wallet", "asset", "-seen_at", "-id").distinct("wallet", "asset")
+        return Balance.objects.filter(pk__in=latest.values("pk"))
+
+
+urlpatterns = [path("accounts/<slug:slug>/balances/", Balances.as_view())]

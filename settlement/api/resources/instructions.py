@@ -1,0 +1,151 @@
+from collections.abc import Callable
+
+from django.db.models import QuerySet
+from django.urls import path
+from drf_spectacular.utils import PolymorphicProxySerializer, extend_schema
+from rest_framework import serializers
+from rest_framework.request import Request
+from rest_framework.response import Response
+
+from accounts.models import Role
+from kraken_gateway.records import ASSET_KINDS
+from settlement.api.shapes import BatchId, Filters, Input, Output, Shape
+from settlement.api.views import ApiView, ListView, find
+from settlement.instructions.decisions import approve, cancel, reject
+from settlement.instructions.models import Instruction, State
+from settlement.instructions.requests import request_batch, request_payment
+
+
+class CreateBatch(Input):
+    kind = serializers.ChoiceField([Instruction.Kind.CREATE_BATCH.value])
+    asset_kind = serializers.ChoiceField(ASSET_KINDS, default="currency")
+
+
+class SettleLeg(Input):
+    kind = serializers.ChoiceField([Instruction.Kind.SETTLE_LEG.value])
+    batch = serializers.CharField(source="batch_id", help_text="Kraken's id.")
+    asset = serializers.CharField()
+    override_reason = serializers.CharField(
+        required=False, allow_blank=True, max_length=2000, help_text="Lifts the proof and funds blockers only."
+    )
+
+
+# Each kind's body, and the use case that takes the body's other fields as keywords.
+KINDS: dict[str, tuple[type[Input], Callable[..., Instruction]]] = {
+    Instruction.Kind.CREATE_BATCH.value: (CreateBatch, request_batch),
+    Instruction.Kind.SETTLE_LEG.value: (SettleLeg, request_payment),
+}
+
+
+class AnyKind(Shape):
+    kind = serializers.ChoiceField(list(KINDS))
+
+
+class Reason(Input):
+    reason = serializers.CharField(required=False, allow_blank=True, max_length=2000)
+
+
+class Approval(Shape):
+    approver = serializers.CharField(source="approver.username")
+    at = serializers.DateTimeField()
+
+
+class InstructionSerializer(Output):
+    requested_by = serializers.CharField(
+        source="requested_by.username", allow_null=True, help_text="Null for the service itself."
+    )
+    figures = serializers.DictField(help_text="Exactly what is asked for, and what an approval approves.")
+    result = serializers.DictField(help_text="What Kraken made: for create_batch, `batch` is its id.")
+    approvals = Approval(many=True)
+
+    class Meta:
+        model = Instruction
+        fields = (
+            *("id", "kind", "state", "code", "detail", "summary", "figures", "override_reason"),
+            *("requested_by", "requested_at", "approvals_needed", "approvals"),
+            *("sent_at", "finished_at", "result", "transfer_status"),
+        )
+
+
+class InstructionFilters(Filters):
+    state = serializers.ChoiceField(State.choices)
+    kind = serializers.ChoiceField(Instruction.Kind.choices)
+    batch = BatchId(source="leg__batch", help_text="Payments of this batch, by Kraken's id.")
+    asset = serializers.CharField(source="leg__asset", help_text="Payments of this asset.")
+    requested_by = serializers.CharField(source="requested_by__username")
+    since = serializers.DateTimeField(source="requested_at__gte", help_text="Requested at or after.")
+    until = serializers.DateTimeField(source="requested_at__lt", help_text="Requested before.")
+
+
+class InstructionView(ApiView):
+    serializer_class = InstructionSerializer
+
+    def get_queryset(self) -> QuerySet[Instruction]:
+        return self.account.instructions.select_related("requested_by").prefetch_related("approvals__approver")
+
+    def instruction(self, id: int) -> Instruction:
+        return find(self.get_queryset(), pk=id)
+
+
+class Instructions(InstructionView, ListView):
+    """Writes to Kraken, newest first."""
+
+    roles = {"GET": Role.VIEWER, "POST": Role.OPERATOR}
+    filters = InstructionFilters
+
+    @extend_schema(
+        request=PolymorphicProxySerializer("NewInstruction", {kind: body for kind, (body, _) in KINDS.items()}, "kind"),
+        responses={201: InstructionSerializer},
+    )
+    def post(self, request: Request, slug: str) -> Response:
+        """Ask for a write to Kraken. Blockers, a busy subject or an observing account give 409, and no instruction."""
+        shape, use_case = KINDS[self.read(AnyKind)["kind"]]
+        fields = {name: value for name, value in self.read(shape).items() if name != "kind"}
+        return self.show(use_case(actor=self.actor, account=self.account, **fields), 201)
+
+
+class OneInstruction(InstructionView):
+    roles = {"GET": Role.VIEWER}
+
+    def get(self, request: Request, slug: str, id: int) -> Response:
+        return self.show(self.instruction(id))
+
+
+class Approve(InstructionView):
+    """Never by the requester. If the figures have moved, the answer is 409 and the instruction is void."""
+
+    roles = {"POST": Role.APPROVER}
+
+    @extend_schema(request=None)
+    def post(self, request: Request, slug: str, id: int) -> Response:
+        self.read(Input)
+        return self.show(approve(actor=self.actor, instruction=self.instruction(id)))
+
+
+class Reject(InstructionView):
+    """Never by the requester."""
+
+    roles = {"POST": Role.APPROVER}
+
+    @extend_schema(request=Reason)
+    def post(self, request: Request, slug: str, id: int) -> Response:
+        return self.show(reject(actor=self.actor, instruction=self.instruction(id), **self.read(Reason)))
+
+
+class Cancel(InstructionView):
+    """Stop an instruction that has not been sent."""
+
+    roles = {"POST": Role.OPERATOR}
+
+    @extend_schema(request=Reason)
+    def post(self, request: Request, slug: str, id: int) -> Response:
+        return self.show(cancel(actor=self.actor, instruction=self.instruction(id), **self.read(Reason)))
+
+
+urlpatterns = [
+    path("accounts/<slug:slug>/instructions/", Instructions.as_view()),
+    path("accounts/<slug:slug>/instructions/<int:id>/", OneInstruction.as_view()),
+    path("accounts/<slug:slug>/instructions/<int:id>/approve/", Approve.as_view()),
+    path("accounts/<slug:slug>/instructions/<int:id>/reject/", Reject.as_view()),
+    path("accounts/<slug:slug>/instructions/<int:id>/cancel/", Cancel.as_view()),
+]
