@@ -7,6 +7,7 @@ from functools import cache
 from typing import Any
 
 from django.db import transaction
+from django.db.models import Exists, OuterRef
 
 from accounts.models import Account
 from kraken_gateway.names import Names
@@ -47,11 +48,13 @@ def store_books(
     lock(account, "books")
     old, new = (", ".join(f"{side}.{name}" for name in _CONTENT.split(", ")) for side in ("old", "new"))
     held = "SELECT * FROM imports_bookrow WHERE account_id = %(account)s AND current AND key = new.key"
+    if read <= MOST_KEYS:
+        held += " LIMIT 1"  # keeps a small file to index look-ups, however large the books are
     execute("SET LOCAL work_mem = '128MB'")
     [(added, corrected, keys)] = fetch(
         f"""WITH compared AS (
             SELECT new.*, old.id AS old_id, ({old}) IS NOT DISTINCT FROM ({new}) AS same FROM ({_KEYED}) new
-            LEFT JOIN LATERAL ({held} {"LIMIT 1" if read <= MOST_KEYS else ""}) old ON true
+            LEFT JOIN LATERAL ({held}) old ON true
         ), retired AS (
             UPDATE imports_bookrow SET current = false
             WHERE id = ANY(ARRAY(SELECT old_id FROM compared WHERE NOT same AND old_id IS NOT NULL)) RETURNING id
@@ -110,6 +113,12 @@ def withdraw_books(account: Account, evidence: Evidence) -> None:
     for coverage in account.coverage.filter(evidence=evidence, source=Source.BOOKS):
         coverage.delete()
         _note_uncovered(account, coverage.start, coverage.end)
+
+
+def rows_stated_by(evidence_id: int) -> Exists:
+    """A filter on book rows."""
+    runs = Holding.objects.filter(evidence=evidence_id)
+    return Exists(runs.filter(first_row__lte=OuterRef("pk"), last_row__gte=OuterRef("pk")))
 
 
 def _staged(rows: Iterable[readers.BookRow], names: Names, zone: tzinfo) -> Iterator[tuple[Any, ...]]:
