@@ -35,11 +35,11 @@ def person(name, role=None):
 
 
 class World:
-    def __init__(self, sandbox, clock, slug="firm", mode="live", balances=None, **behaviour):
+    def __init__(self, sandbox, clock, slug="firm", mode="live", tier="pro", balances=None, **behaviour):
         self.sandbox, self.clock = sandbox, clock
-        self.firm = sandbox.add_firm(name=slug, balances=balances or {"USD": "1000000", "BTC": "10"}, **behaviour)
+        self.firm = sandbox.add_firm(slug, tier, balances=balances or {"USD": "1000000", "BTC": "10"}, **behaviour)
         keys = {purpose: ApiKey(**key) for purpose, key in self.firm.credentials.items()}
-        self.account = connect_account(actor=SERVICE, slug=slug, name=slug, mode=mode, tier="pro", credentials=keys)
+        self.account = connect_account(actor=SERVICE, slug=slug, name=slug, mode=mode, tier=tier, credentials=keys)
         self.operator, self.approver, self.admin = person("operator"), person("approver"), person("admin")
 
     def run(self, *names):

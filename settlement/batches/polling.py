@@ -3,6 +3,7 @@
 from datetime import datetime, timedelta
 
 from django.db import transaction
+from django.db.models import F
 from django.utils import timezone
 
 from accounts.models import Account
@@ -36,39 +37,47 @@ def list_batches(account: Account) -> datetime | None:
     feed = feed_for(account, Source.BATCH_LIST)
     with Kraken(account, SETTLEMENT) as kraken, refusals_shown(feed):
         read_window(feed, read_page, overlap=timedelta(days=3))
-        if not account.batches.filter(needs_read=True).exists():  # else following them moves the feed
+        if not account.batches.filter(needs_read=True).exists():  # else it is running already
             wake(account, "batches.follow")
     return next_poll(feed)
 
 
 def follow_batches(account: Account) -> datetime | None:
     """Read each active batch, then fill in past ones as the budget allows."""
-    began_at = timezone.now()
     listed_until = feed_for(account, Source.BATCH_LIST).complete_until
     feed = feed_for(account, Source.BATCHES)
-    unread = account.batches.filter(needs_read=True).order_by("-created_at")
-    active = list(unread.exclude(status="completed"))
-    past = list(unread.filter(status="completed")[: PAST_PER_RUN + 1])
+    unread = account.batches.filter(needs_read=True)
+    # Stalest first, so that none is starved when the budget runs out midway.
+    active = list(unread.exclude(status="completed").order_by(F("read_at").asc(nulls_first=True)))
+    past = list(unread.filter(status="completed").order_by("-created_at")[: PAST_PER_RUN + 1])
     refusals = []
-    for batch in active + past[:PAST_PER_RUN]:
-        if batch.read_at and timedelta() <= began_at - batch.read_at < timedelta(seconds=1):
-            began_at = batch.read_at  # a payment has just read it
-            continue
-        try:
-            with Kraken(account, BACKGROUND if batch in past else SETTLEMENT) as kraken:
-                read_batch(account, kraken, batch.kraken_id)
-        except KeyRejected:
-            raise
-        except Refused as error:
-            refusals.append(f"{error} (batch {batch})")
-    if refusals:
-        show_refusal(feed, refusals[0])
-        return timezone.now() + (FOLLOW_EVERY if len(refusals) < len(active) else timedelta(minutes=1))
+    try:
+        for batch in active + past[:PAST_PER_RUN]:
+            if refusal := _follow(account, batch):
+                refusals.append(refusal)
+    finally:
+        read_times = list(unread.values_list("read_at", flat=True))
+        if refusals:
+            show_refusal(feed, refusals[0])
+        elif listed_until and all(read_times):
+            mark_complete(feed, min([listed_until, *filter(None, read_times)]))
+    if refusals and len(refusals) >= len(active):
+        return timezone.now() + timedelta(minutes=1)
     if len(past) > PAST_PER_RUN:
         return timezone.now()
-    if listed_until:
-        mark_complete(feed, min(listed_until, began_at))
     return timezone.now() + FOLLOW_EVERY if active else None
+
+
+def _follow(account: Account, batch: Batch) -> str | None:
+    """Returns Kraken's refusal, if any, so that one batch cannot stop the others being read."""
+    try:
+        with Kraken(account, BACKGROUND if batch.status == "completed" else SETTLEMENT) as kraken:
+            read_batch(account, kraken, batch.kraken_id)
+    except KeyRejected:
+        raise
+    except Refused as error:
+        return f"{error} (batch {batch})"
+    return None
 
 
 def read_batch(account: Account, kraken: Kraken, kraken_id: str) -> Batch:

@@ -48,7 +48,8 @@ def read_window(feed: Feed, read_page: Callable[[Feed], str | None], *, overlap:
             feed.cursor = None  # it may have expired: start the window again
         else:
             if feed.cursor is None:
-                _close_window(feed)
+                assert feed.window_end is not None
+                close_window(feed, feed.window_end - timedelta(seconds=1))
                 return
         feed.save(update_fields=["cursor"])
     raise Postpone(timezone.now(), "More pages are waiting.")
@@ -114,8 +115,7 @@ def _open_window(feed: Feed, overlap: timedelta) -> None:
 
 
 @transaction.atomic
-def _close_window(feed: Feed) -> None:
-    assert feed.window_end is not None
-    mark_complete(feed, feed.window_end - timedelta(seconds=1))
-    feed.window_start = feed.window_end = None
+def close_window(feed: Feed, complete_until: datetime) -> None:
+    mark_complete(feed, complete_until)
+    feed.window_start = feed.window_end = feed.cursor = None
     feed.save(update_fields=_WINDOW)

@@ -46,6 +46,7 @@ class Feed(models.Model):
     window_start = models.DateTimeField(null=True)
     window_end = models.DateTimeField(null=True)
     cursor = models.TextField(null=True)
+    had_turn = models.BooleanField(default=False)  # in the round of its source's wallets that is under way
     reread_from = models.DateTimeField(null=True)
     refusal = models.TextField(blank=True)  # why Kraken will not serve it
 
@@ -53,6 +54,25 @@ class Feed(models.Model):
         constraints = [
             models.UniqueConstraint(fields=["account", "source", "wallet"], nulls_distinct=False, name="one_feed")
         ]
+
+
+class Backfill(models.Model):
+    """Fetching a long history as one export, where paging would take hours."""
+
+    class State(models.TextChoices):
+        ORDERING = "ordering"
+        WAITING = "waiting"  # for Kraken to prepare it
+        LOADING = "loading"
+        DONE = "done"
+        PAGING = "paging"  # the export could not be had, so polling pages through it all
+
+    feed = models.OneToOneField(Feed, models.PROTECT, related_name="backfill")
+    state = models.CharField(choices=State, default=State.ORDERING)
+    until = models.DateTimeField()
+    export_id = models.CharField(blank=True)
+    failures = models.IntegerField(default=0)
+    rows = models.BigIntegerField(default=0)
+    detail = models.TextField(blank=True)
 
 
 class Evidence(models.Model):

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, Literal
 
 from django.db import transaction
-from django.db.models import F, Min
+from django.db.models import Min
 from django.utils import timezone
 from msgspec.structs import replace
 
@@ -26,14 +26,14 @@ from settlement.mirror.reference import store_assets, store_pairs
 from settlement.mirror.turns import BACKGROUND, SETTLEMENT, Priority
 
 PER_WALLET = (Source.LEDGER, Source.SPOT_TRADES, Source.BALANCES)
-_LISTINGS = Priority(headroom=0, patience_seconds=30)  # four calls that cannot be resumed halfway
+_IN_ONE_GO = Priority(headroom=3, patience_seconds=30)  # for a few calls that cannot be resumed halfway
 
 
 def poll_reference() -> datetime | None:
     if not Account.objects.exists():
         return None
     feeds = []
-    with Kraken(None, _LISTINGS) as kraken:
+    with Kraken(None, _IN_ONE_GO) as kraken:
         for aclass in ("currency", "tokenized_asset"):
             feeds.append(feed := feed_for(None, Source.REFERENCE, aclass))
             if feed.complete_until and feed.complete_until > timezone.now() - timedelta(minutes=5):
@@ -66,7 +66,7 @@ def await_reference() -> None:
 def poll_key(account: Account) -> datetime | None:
     """Learn which wallets there are, and how much of the past the key may see."""
     feed = feed_for(account, Source.KEY)
-    with Kraken(account, SETTLEMENT) as kraken, refusals_shown(feed):
+    with Kraken(account, _IN_ONE_GO) as kraken, refusals_shown(feed):
         wallets = kraken.wallets().value
         others = [w.account_id for w in wallets if not w.is_default and w.status == "active" and w.type != "prop_paper"]
         for source in PER_WALLET:
@@ -132,10 +132,12 @@ def _each_wallet(
 ) -> datetime | None:
     await_reference()
     feed_for(account, source)
-    # Stalest first, so that when the budget runs out the others go first next time.
-    feeds = list(account.feeds.filter(source=source).order_by(F("complete_until").asc(nulls_first=True), "wallet"))
+    feeds = account.feeds.filter(source=source).order_by("wallet")
     with Kraken(account, priority) as kraken:
-        for feed in sorted(feeds, key=lambda feed: bool(feed.refusal)):
+        # When the budget runs out midway, the next run goes on with the wallets that are left.
+        for feed in feeds.filter(had_turn=False):
             with refusals_shown(feed):
                 read(kraken, feed)
+            feeds.filter(pk=feed.pk).update(had_turn=True)
+    feeds.update(had_turn=False)
     return next_poll(*feeds)
