@@ -1,0 +1,99 @@
+import pytest
+
+from kraken_gateway.endpoints import ENDPOINTS
+from kraken_gateway.signing import ApiKey
+from settlement.checkup.account_check import check_account
+from settlement.mirror.accounts import change_account
+
+
+def check(world):
+    return {verdict.name: verdict for verdict in check_account(actor=world.operator, account=world.account)}
+
+
+def with_history(make_world, **behaviour):
+    world = make_world(balances={"USD": "1000000", "ETH": "10"}, **behaviour)
+    for day in range(4):
+        world.firm.prime_trade("BTC-USD", "buy", quantity=f"0.1234567{day + 1}", price="64000.7", fee="3.17")
+        world.firm.prime_trade("ETH-USD", "sell", quantity="1.5", price="2500.33", quote_sized=day == 3)
+        world.firm.complete(world.firm.create_batch())
+        world.clock.shift(86400)
+    change_account(actor=world.admin, account=world.account, terms={"quote_sized_side": "base"})
+    world.sync()
+    return world
+
+
+def test_all_holds_on_a_kraken_that_behaves_as_assumed(make_world):
+    world = with_history(make_world)
+
+    verdicts = check(world)
+
+    assert {name for name, verdict in verdicts.items() if verdict.status != "ok"} == {"withdraw"}
+    assert verdicts["fees_netted"].message == "Fees are netted into legs: true on 4 of 4."
+    assert not [call for call in world.firm.calls if call.endpoint in ENDPOINTS and ENDPOINTS[call.endpoint].writes]
+
+
+@pytest.mark.parametrize(
+    ("behaviour", "changes"),
+    [
+        ({"fees_netted": False}, {"fees_netted": {"fees_netted": False}}),
+        ({"transfer_id_is_refid": False}, {"transfer_id_is_refid": {"transfer_id_is_refid": False}}),
+        ({"side_applies_to_quote": True}, {"quote_sized_side": {"quote_sized_side": "quote"}}),
+        ({"leg_decimals": 4}, {"leg_rounding": {"leg_decimals": {"BTC": 4}}}),
+        (
+            {"leg_decimals": 4, "truncates_legs": True, "fees_netted": False},
+            {
+                "leg_rounding": {"leg_decimals": {"BTC": 4}, "leg_tolerance_units": "1"},
+                "fees_netted": {"fees_netted": False},
+            },
+        ),
+    ],
+)
+def test_it_names_the_setting_where_kraken_behaves_the_other_way(make_world, behaviour, changes):
+    world = with_history(make_world, **behaviour)
+
+    failed = {name: verdict.change for name, verdict in check(world).items() if verdict.status == "failed"}
+    assert failed == changes
+
+    terms = {name: value for change in changes.values() for name, value in change.items()}
+    change_account(actor=world.admin, account=world.account, terms=terms)
+    world.wait(400)
+    assert not [verdict for verdict in check(world).values() if verdict.status == "failed"]
+    assert world.breaks() == []
+
+
+def test_trade_ids_of_another_kind_are_reported(make_world):
+    verdicts = check(with_history(make_world, trade_ids_are_stream_ids=False))
+
+    assert (verdicts["trade_ids"].status, verdicts["fees_netted"].status) == ("failed", "untested")
+    assert "true on 0 of 4" in verdicts["trade_ids"].message
+
+
+def test_one_overstated_leg_is_not_blamed_on_a_setting(make_world):
+    world = with_history(make_world)
+    world.firm.prime_trade()
+    world.firm.overstate_leg("USD", by="250")
+    world.firm.create_batch()
+    world.wait(5)
+
+    verdict = check(world)["leg_rounding"]
+    assert (verdict.status, verdict.change) == ("warning", {})
+
+
+def test_missing_permissions_and_a_bad_stream_key_are_named(world):
+    key = world.firm.add_key({"query-funds", "query-open-trades", "query-closed-trades"})
+    change_account(actor=world.admin, account=world.account, credentials={"rest": ApiKey(**key)})
+    world.firm.revoke_key(world.firm.credentials["prime_ws"])
+
+    verdicts = check(world)
+
+    assert verdicts["permissions"].message == "The key lacks modify-trades, query-ledger."
+    assert (verdicts["export"].status, verdicts["stream_key"].status) == ("warning", "failed")
+
+
+def test_a_rejected_key_is_tried_once(world):
+    world.firm.revoke_key(world.firm.credentials["rest"])
+
+    verdicts = check(world)
+
+    assert (verdicts["rest_key"].status, verdicts["paused"].status) == ("failed", "failed")
+    assert len(world.firm.calls) <= 1
