@@ -9,6 +9,7 @@ from django.db.models.functions import Lower
 from django.utils import timezone
 
 from accounts.encryption import decrypt
+from accounts.policy import Policy, parse_policy
 from accounts.terms import Terms, parse_terms
 from kraken_gateway.signing import ApiKey
 
@@ -71,6 +72,8 @@ class Account(models.Model):
     tier = models.CharField(choices=Tier, default=Tier.STARTER)
     reporting_currency = models.CharField(max_length=20, default="USD")
     stored_terms = models.JSONField(default=dict, blank=True)
+    stored_policy = models.JSONField(default=dict, blank=True)
+    halted_reason = models.TextField(blank=True)  # while set, nothing is written to Kraken
     paused_reason = models.TextField(blank=True)  # while set, nothing calls Kraken for this account
     created_at = models.DateTimeField(default=timezone.now)
 
@@ -80,6 +83,10 @@ class Account(models.Model):
     @property
     def terms(self) -> Terms:
         return parse_terms(self.stored_terms)
+
+    @property
+    def policy(self) -> Policy:
+        return parse_policy(self.stored_policy)
 
     def key(self, purpose: str) -> ApiKey | None:
         credential = self.credentials.filter(purpose=purpose).first()

@@ -41,6 +41,8 @@ INSTALLED_APPS = [
     "settlement.batches",
     "settlement.imports",
     "settlement.reconcile",
+    "settlement.orders",
+    "settlement.funding",
     "settlement.instructions",
     "settlement.api",
     "settlement.dashboard",

@@ -1,12 +1,20 @@
 """A batch as it stands now. Each state that it has had is kept as a revision, with Kraken's reply."""
 
+from collections.abc import Iterator
+from datetime import datetime
 from decimal import Decimal
 
+from django.contrib.postgres.fields import ArrayField
+from django.core.validators import MaxValueValidator, MinValueValidator
 from django.db import models
 
 from accounts.models import Account, append_only
+from kraken_gateway.records import ASSET_KINDS
+from settlement.batches.calendar import CALENDARS, Calendar
 from settlement.db import AmountField, bulk_key
 from settlement.mirror.models import Evidence
+
+_MINUTES = [MinValueValidator(1), MaxValueValidator(7 * 24 * 60)]
 
 
 class Batch(models.Model):
@@ -120,3 +128,31 @@ class Transfer(models.Model):
 
     class Meta:
         ordering = ["id"]
+
+
+class Schedule(models.Model):
+    """When batches of one kind are made, and how long each step may take."""
+
+    account = models.ForeignKey(Account, models.PROTECT, related_name="schedules")
+    asset_kind = models.CharField(choices=[(kind, kind) for kind in ASSET_KINDS])
+    enabled = models.BooleanField(default=True)  # whether it makes batches; its deadlines hold either way
+    cut_offs = ArrayField(models.TimeField(), size=48)
+    time_zone = models.CharField()
+    weekdays = ArrayField(models.IntegerField(choices=[(day, day) for day in range(1, 8)]))  # 1 is Monday
+    calendars = ArrayField(models.CharField(choices=[(name, name) for name in CALENDARS]), default=list, blank=True)
+    closed_days = ArrayField(models.DateField(), default=list, blank=True)
+    catch_up_minutes = models.PositiveIntegerField(default=60, validators=_MINUTES)
+    confirm_within_minutes = models.PositiveIntegerField(default=60, validators=_MINUTES)  # of the batch's creation
+    settle_within_minutes = models.PositiveIntegerField(default=240, validators=_MINUTES)  # likewise
+    transfer_within_minutes = models.PositiveIntegerField(default=60, validators=_MINUTES)  # of the transfer's start
+    handled_until = models.DateTimeField()  # cut-offs up to this time have their slots, or came before the schedule
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["account", "asset_kind"], name="one_schedule_per_kind")]
+
+    def cut_offs_after(self, time: datetime) -> Iterator[datetime]:
+        calendar = Calendar(self.time_zone, self.cut_offs, self.weekdays, self.calendars, self.closed_days)
+        return calendar.cut_offs_after(time)
+
+    def next_cut_off(self, now: datetime) -> datetime | None:
+        return next(self.cut_offs_after(now), None) if self.enabled else None

@@ -2,10 +2,10 @@
 
 import pgtrigger
 from django.db import models
-from django.db.models import Q
+from django.db.models import F, Q
 
 from accounts.models import Account, User, append_only
-from settlement.batches.models import Leg
+from settlement.batches.models import Leg, Schedule
 from settlement.mirror.models import Evidence
 
 
@@ -32,10 +32,57 @@ _NEXT = {
 }
 
 
+class Controls(models.Model):
+    """A version of an account's policy and terms. The account holds a copy of the one in force."""
+
+    class State(models.TextChoices):
+        PROPOSED = "proposed"
+        IN_FORCE = "in_force"
+        SUPERSEDED = "superseded"
+        REJECTED = "rejected"
+
+    account = models.ForeignKey(Account, models.PROTECT, related_name="controls")
+    policy = models.JSONField()
+    terms = models.JSONField()
+    loosens = models.JSONField()  # a sentence for each way in which it is looser than the version before
+    state = models.CharField(choices=State)
+    proposed_by = models.ForeignKey(User, models.PROTECT, null=True, related_name="+")
+    proposed_at = models.DateTimeField()
+    decided_by = models.ForeignKey(User, models.PROTECT, null=True, related_name="+")
+    decided_at = models.DateTimeField(null=True)
+
+    class Meta:
+        constraints = [
+            models.UniqueConstraint(
+                fields=["account", "state"], condition=Q(state__in=["proposed", "in_force"]), name="one_of_each_state"
+            ),
+            models.CheckConstraint(
+                condition=~Q(state="in_force")
+                | Q(loosens=[])
+                | Q(decided_by__isnull=False) & ~Q(decided_by=F("proposed_by")),
+                name="loosening_needs_a_second_admin",
+            ),
+        ]
+        triggers = [
+            pgtrigger.Protect(name="never_deleted", operation=pgtrigger.Delete),
+            pgtrigger.ReadOnly(name="version_is_fixed", exclude=["state", "decided_by", "decided_at"]),
+        ]
+
+
 class Instruction(models.Model):
     class Kind(models.TextChoices):
         CREATE_BATCH = "create_batch"
         SETTLE_LEG = "settle_leg"
+        SPOT_ORDERS = "spot_orders"
+        CANCEL_ORDERS = "cancel_orders"
+        FUTURES_BATCH = "futures_batch"
+        ACCOUNT_TRANSFER = "account_transfer"
+        WALLET_TRANSFER = "wallet_transfer"
+        FUTURES_TRANSFER = "futures_transfer"
+        EARN_DEALLOCATE = "earn_deallocate"
+        CREATE_API_USER = "create_api_user"
+        CREATE_API_KEY = "create_api_key"
+        DELETE_API_KEY = "delete_api_key"
 
     class Transfer(models.TextChoices):
         PENDING = "pending"
@@ -51,6 +98,9 @@ class Instruction(models.Model):
     summary = models.TextField()
     override_reason = models.TextField(blank=True)
     approvals_needed = models.IntegerField()
+    # The policy under which a payment needs no person.
+    authority = models.ForeignKey(Controls, models.PROTECT, null=True, related_name="+")
+    expires_at = models.DateTimeField(null=True)  # not sent after this
     requested_by = models.ForeignKey(User, models.PROTECT, null=True, related_name="+")
     requested_at = models.DateTimeField()
     state = models.CharField(choices=State)
@@ -74,8 +124,10 @@ class Instruction(models.Model):
                 name="one_unfinished_instruction_per_subject",
             ),
             models.CheckConstraint(
-                condition=~Q(kind="settle_leg") | Q(leg__isnull=False, approvals_needed__gte=1),
-                name="payment_needs_approval",
+                condition=Q(approvals_needed__gte=1)
+                | Q(kind="settle_leg", authority__isnull=False, override_reason="")
+                | Q(kind__in=["create_batch", "cancel_orders", "create_api_user", "create_api_key", "delete_api_key"]),
+                name="moving_money_needs_approval",
             ),
         ]
         triggers = [
@@ -84,7 +136,7 @@ class Instruction(models.Model):
                 name="request_is_fixed",
                 fields=[
                     *("account", "kind", "subject", "leg", "figures", "override_reason"),
-                    *("approvals_needed", "requested_by"),
+                    *("approvals_needed", "authority", "requested_by"),
                 ],
             ),
             pgtrigger.FSM(
@@ -107,6 +159,25 @@ class Instruction(models.Model):
 
     def __str__(self) -> str:
         return f"instruction:{self.pk}"
+
+
+class Slot(models.Model):
+    """One cut-off of a schedule, and what became of it."""
+
+    class State(models.TextChoices):
+        WAITING = "waiting"
+        REQUESTED = "requested"
+        MERGED = "merged"  # a later cut-off came before it could be acted on, and takes its trades
+        MISSED = "missed"
+
+    schedule = models.ForeignKey(Schedule, models.PROTECT, related_name="slots")
+    at = models.DateTimeField()
+    state = models.CharField(choices=State, default=State.WAITING)
+    detail = models.TextField(blank=True)
+    instruction = models.OneToOneField(Instruction, models.PROTECT, null=True, related_name="slot")
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["schedule", "at"], name="one_slot_per_cut_off")]
 
 
 class Approval(models.Model):

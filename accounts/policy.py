@@ -1,0 +1,60 @@
+"""What an account may do, and on whose word. The default is one approver, nothing automatic, no orders, no transfers."""
+
+from decimal import Decimal
+from typing import Annotated, Any, Literal
+
+import msgspec
+
+from accounts.errors import BadInput
+
+
+class _Limits(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    def __post_init__(self) -> None:
+        for name, value in msgspec.structs.asdict(self).items():
+            if isinstance(value, Decimal) and not (
+                value.is_finite() and 0 <= value < 10**20 and value == round(value, 18)
+            ):
+                raise ValueError(f"{name} must be zero or more, within 20 digits before the point and 18 after")
+
+
+class AssetPolicy(_Limits, frozen=True, kw_only=True):
+    """Amounts are in the asset itself."""
+
+    auto_leg_limit: Decimal = Decimal(0)
+    auto_daily_limit: Decimal = Decimal(0)  # over any 24 hours
+    two_approvers_above: Decimal | None = None
+
+
+class OrderLimits(_Limits, frozen=True, kw_only=True):
+    max_value: Decimal  # of one instruction, in the reporting currency
+    max_price_distance_percent: Decimal
+
+
+class TransferLimits(_Limits, frozen=True, kw_only=True):
+    max_value: Decimal
+
+
+class Policy(_Limits, frozen=True, kw_only=True):
+    assets: dict[str, AssetPolicy] = {}
+    approval_minutes: Annotated[int, msgspec.Meta(ge=1, le=7 * 24 * 60)] = 240  # how long an approval lasts
+    batch_needs_approval: bool = False
+    orders: OrderLimits | None = None
+    order_channel: Literal["rest", "websocket"] = "rest"
+    transfers: TransferLimits | None = None
+
+    def of(self, asset: str) -> AssetPolicy:
+        return self.assets.get(asset, AssetPolicy())
+
+    def approvers_for(self, asset: str, amount: Decimal) -> int:
+        threshold = self.of(asset).two_approvers_above
+        return 2 if threshold is not None and amount > threshold else 1
+
+    def as_json(self) -> dict[str, Any]:
+        return dict(msgspec.to_builtins(self))
+
+
+def parse_policy(values: dict[str, Any]) -> Policy:
+    try:
+        return msgspec.convert(values, Policy)
+    except msgspec.ValidationError as error:
+        raise BadInput("invalid_policy", f"Policy: {error}.") from error

@@ -1,0 +1,1 @@
+"""Spot and Futures orders: what we placed, and what became of it."""

@@ -1,0 +1,1 @@
+"""Statements, the journal, exports and evidence packs."""
