@@ -37,7 +37,7 @@ def answer_once(request: Request, act: Callable[[], Response], *, atomic: bool) 
     key = request.headers[HEADER]
     if not re.fullmatch(KEY_PATTERN, key):
         raise BadInput("invalid_idempotency_key", f"An {HEADER} is 1 to 255 printable ASCII characters.")
-    identity = {"user_id": request.user.pk, "key_digest": hashlib.sha256(key.encode()).hexdigest()}
+    identity: dict[str, Any] = {"user_id": request.user.pk, "key_digest": hashlib.sha256(key.encode()).hexdigest()}
     fingerprint = _fingerprint(request)
     with _turn(f"idempotency {identity}"), transaction.atomic() if atomic else nullcontext():
         if stored := StoredAnswer.objects.filter(**identity, expires_at__gt=timezone.now()).first():

@@ -45,7 +45,7 @@ class BearerScheme(OpenApiAuthenticationExtension):  # type: ignore[no-untyped-c
 
 
 class RouteSchema(AutoSchema):
-    def get_description(self) -> str:
+    def get_description(self) -> str:  # type: ignore[override]
         """From the handler's docstring, or the resource's own; never from a base view's."""
         view: Any = self.view
         text = getattr(view, self.method.lower()).__doc__ or type(view).__doc__ or ""

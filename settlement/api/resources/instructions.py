@@ -41,7 +41,7 @@ class AnyKind(Shape):
     kind = serializers.ChoiceField(list(KINDS))
 
 
-class Reason(Input):
+class Decision(Input):
     reason = serializers.CharField(required=False, allow_blank=True, max_length=2000)
 
 
@@ -127,9 +127,9 @@ class Reject(InstructionView):
 
     roles = {"POST": Role.APPROVER}
 
-    @extend_schema(request=Reason)
+    @extend_schema(request=Decision)
     def post(self, request: Request, slug: str, id: int) -> Response:
-        return self.show(reject(actor=self.actor, instruction=self.instruction(id), **self.read(Reason)))
+        return self.show(reject(actor=self.actor, instruction=self.instruction(id), **self.read(Decision)))
 
 
 class Cancel(InstructionView):
@@ -137,9 +137,9 @@ class Cancel(InstructionView):
 
     roles = {"POST": Role.OPERATOR}
 
-    @extend_schema(request=Reason)
+    @extend_schema(request=Decision)
     def post(self, request: Request, slug: str, id: int) -> Response:
-        return self.show(cancel(actor=self.actor, instruction=self.instruction(id), **self.read(Reason)))
+        return self.show(cancel(actor=self.actor, instruction=self.instruction(id), **self.read(Decision)))
 
 
 urlpatterns = [
