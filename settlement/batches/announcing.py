@@ -18,6 +18,7 @@ def batch_moved(batch: Batch, before: tuple[str, bool] | None) -> None:
         if reached:
             summary = f"Batch {batch} was {step}."
             data = {"batch": batch.kraken_id, "asset_kind": batch.asset_kind}
+            wake(batch.account, "instructions.autopay", "instructions.schedule")
             emit(batch.account, f"batch.{step}", summary, subject=f"batch:{batch}", once=batch.kraken_id, **data)
 
 

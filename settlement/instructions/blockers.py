@@ -27,6 +27,8 @@ def account_blockers(account: Account) -> Iterator[Blocker]:
     """What stops any write to Kraken."""
     if account.mode != Account.Mode.LIVE:
         yield Blocker("account_observing", "The account is in observe mode, so nothing is sent to Kraken.")
+    if account.halted_reason:
+        yield Blocker("account_halted", f"Writes are halted: {account.halted_reason}")
     if account.paused_reason:
         yield Blocker("account_paused", f"The account is paused. {account.paused_reason}")
 

@@ -1,27 +1,31 @@
-"""Approving, rejecting and cancelling."""
+"""What people decide about an instruction."""
+
+from datetime import timedelta
 
 from django.db import transaction
 from django.utils import timezone
 
 from accounts import audit
 from accounts.access import Actor
-from accounts.errors import Conflict, Forbidden
+from accounts.errors import BadInput, Conflict, Forbidden
 from accounts.models import Role, User
+from settlement.instructions.advancing import advance
+from settlement.instructions.kinds.base import NEEDS_PERSON
 from settlement.instructions.models import UNSENT, Approval, Instruction, State
-from settlement.instructions.review import FiguresMoved, review
-from settlement.instructions.states import Outcome, locked, move
+from settlement.instructions.review import Lapsed, review
+from settlement.instructions.states import Outcome, locked
 
 
 def approve(*, actor: Actor, instruction: Instruction) -> Instruction:
-    """If the figures have moved, this voids the instruction and then raises: let that commit."""
+    """If the request has lapsed, this voids the instruction and then raises: let that commit."""
     approver = _second_person(actor, instruction)
     with transaction.atomic():
         instruction = _in_state(instruction, State.AWAITING_APPROVAL)
         try:
             review(instruction)
-        except FiguresMoved as moved:
-            move(instruction, Outcome(State.VOID, moved.code, str(moved)))
-            refusal = moved
+        except Lapsed as lapsed:
+            advance(instruction, Outcome(State.VOID, lapsed.code, str(lapsed)))
+            refusal = lapsed
         else:
             _add_approval(actor, approver, instruction)
             return instruction
@@ -32,7 +36,7 @@ def approve(*, actor: Actor, instruction: Instruction) -> Instruction:
 def reject(*, actor: Actor, instruction: Instruction, reason: str = "") -> Instruction:
     _second_person(actor, instruction)
     instruction = _in_state(instruction, State.AWAITING_APPROVAL)
-    move(instruction, Outcome(State.REJECTED, "rejected", reason), actor)
+    advance(instruction, Outcome(State.REJECTED, "rejected", reason), actor)
     return instruction
 
 
@@ -41,7 +45,20 @@ def cancel(*, actor: Actor, instruction: Instruction, reason: str = "") -> Instr
     """Any operator may stop what has not been sent."""
     actor.require(Role.OPERATOR, instruction.account)
     instruction = _in_state(instruction, *UNSENT)
-    move(instruction, Outcome(State.CANCELLED, "cancelled", reason), actor)
+    advance(instruction, Outcome(State.CANCELLED, "cancelled", reason), actor)
+    return instruction
+
+
+@transaction.atomic
+def decide_unknown(*, actor: Actor, instruction: Instruction, happened: bool, reason: str) -> Instruction:
+    """Say what became of a write that reading Kraken could not settle. Nothing is sent."""
+    _second_person(actor, instruction)
+    if not reason.strip():
+        raise BadInput("reason_required", "Say how you know.")
+    instruction = _in_state(instruction, State.UNKNOWN)
+    if instruction.code != NEEDS_PERSON:
+        raise Conflict("still_reading", "We are still reading Kraken to find out.")
+    advance(instruction, Outcome(State.SUCCEEDED if happened else State.FAILED, "decided", reason.strip()), actor)
     return instruction
 
 
@@ -68,5 +85,8 @@ def _add_approval(actor: Actor, approver: User, instruction: Instruction) -> Non
     audit.record(
         "instruction.approved", actor=actor, account=instruction.account, subject=str(instruction), after=after
     )
+    lasts_until = timezone.now() + timedelta(minutes=instruction.account.policy.approval_minutes)
+    instruction.expires_at = min(instruction.expires_at or lasts_until, lasts_until)
+    instruction.save(update_fields=["expires_at"])
     if instruction.approvals.count() >= instruction.approvals_needed:
-        move(instruction, Outcome(State.QUEUED), actor)
+        advance(instruction, Outcome(State.QUEUED), actor)

@@ -110,6 +110,7 @@ class Instruction(models.Model):
     baseline = models.JSONField(null=True)  # how Kraken stood just before sending, to read back against
     sent_at = models.DateTimeField(null=True)
     first_read_at = models.DateTimeField(null=True)  # of the reads since it became unknown
+    looked_at = models.DateTimeField(null=True)
     finished_at = models.DateTimeField(null=True)
     result = models.JSONField(default=dict)
     evidence = models.ForeignKey(Evidence, models.PROTECT, null=True, related_name="+")

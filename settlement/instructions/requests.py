@@ -1,5 +1,7 @@
 """Asking for a write to Kraken."""
 
+from datetime import datetime
+
 from django.db import transaction
 from django.utils import timezone
 
@@ -16,8 +18,10 @@ from settlement.instructions.states import Outcome, move
 from settlement.mirror.reference import names_for
 
 
-def request_batch(*, actor: Actor, account: Account, asset_kind: str = "currency") -> Instruction:
-    """Moves no money, so it needs no approval."""
+def request_batch(
+    *, actor: Actor, account: Account, asset_kind: str = "currency", expires_at: datetime | None = None
+) -> Instruction:
+    """Moves no money, so by default it needs no approval."""
     actor.require(Role.OPERATOR, account)
     if asset_kind not in ASSET_KINDS:
         raise BadInput("invalid_asset_kind", f"The asset kind is {' or '.join(ASSET_KINDS)}.")
@@ -27,7 +31,8 @@ def request_batch(*, actor: Actor, account: Account, asset_kind: str = "currency
         subject=f"batch:{asset_kind}",
         figures={"asset_kind": asset_kind},
         summary=f"Create a {asset_kind.replace('_', ' ')} batch",
-        approvals_needed=0,
+        approvals_needed=int(account.policy.batch_needs_approval),
+        expires_at=expires_at,
     )
     return submit(actor, draft)
 
@@ -43,17 +48,21 @@ def request_payment(
     leg = Leg.objects.filter(batch=batch, asset=names_for(account).asset(asset)).first()
     if leg is None:
         raise BadInput("unknown_leg", f"Batch {batch_id} has no {asset} leg.")
-    draft = Instruction(
+    draft = draft_payment(account, leg)
+    draft.override_reason = override_reason.strip()
+    return submit(actor, draft)
+
+
+def draft_payment(account: Account, leg: Leg) -> Instruction:
+    return Instruction(
         account=account,
         kind=Instruction.Kind.SETTLE_LEG,
-        subject=f"leg:{batch_id}:{leg.asset}",
+        subject=f"leg:{leg.batch}:{leg.asset}",
         leg=leg,
         figures=figures_of(leg),
-        summary=f"Pay {plain(leg.outstanding)} {leg.asset} for batch {batch_id}",
-        override_reason=override_reason.strip(),
-        approvals_needed=1,
+        summary=f"Pay {plain(leg.outstanding)} {leg.asset} for batch {leg.batch}",
+        approvals_needed=account.policy.approvers_for(leg.asset, leg.amount),
     )
-    return submit(actor, draft)
 
 
 @transaction.atomic

@@ -10,12 +10,12 @@ from accounts.access import SERVICE
 from accounts.errors import Conflict
 from kraken_gateway.errors import KeyRejected, KrakenError, NotExecuted, Refused
 from kraken_gateway.records import Reply
-from settlement.batches.announcing import transfer_failed
+from settlement.instructions.advancing import advance
 from settlement.instructions.kinds import handler_for
 from settlement.instructions.kinds.base import Handler
 from settlement.instructions.models import Instruction, State
-from settlement.instructions.review import FiguresMoved, review
-from settlement.instructions.states import Outcome, locked, move
+from settlement.instructions.review import Lapsed, review
+from settlement.instructions.states import Outcome, locked
 
 MOST_ATTEMPTS = 5  # at a write that Kraken certainly did not execute
 _WAIT = "Money may have moved. We are reading Kraken to find out, and will not send it again."
@@ -54,7 +54,8 @@ def give_up_for_dead(instruction: Instruction) -> None:
 
 
 def read_back(instruction: Instruction) -> None:
-    if outcome := handler_for(instruction).read_back():
+    outcome = handler_for(instruction).read_back()
+    if outcome and (outcome.state, outcome.code) != (instruction.state, instruction.code):
         record(instruction, outcome, expected=[State.UNKNOWN])
 
 
@@ -62,9 +63,7 @@ def read_back(instruction: Instruction) -> None:
 def record(instruction: Instruction, outcome: Outcome, *, expected: list[State]) -> None:
     current = locked(instruction)
     if current.state in expected:
-        move(current, outcome)
-        if outcome.transfer_status == Instruction.Transfer.FAILED and current.leg:
-            transfer_failed(current.leg)
+        advance(current, outcome)
     elif outcome.reply:
         after = {"state": outcome.state, "detail": outcome.detail, **outcome.result}
         audit.record(
@@ -80,7 +79,7 @@ def _commit_to_send(instruction: Instruction, handler: Handler) -> None:
         if cleared:
             current.baseline, current.sent_at = handler.baseline(), timezone.now()
             current.attempts += 1
-            move(current, Outcome(State.SENDING))
+            advance(current, Outcome(State.SENDING))
     if not cleared:
         raise _Withheld
     instruction.refresh_from_db()
@@ -89,10 +88,10 @@ def _commit_to_send(instruction: Instruction, handler: Handler) -> None:
 def _passes_last_look(instruction: Instruction) -> bool:
     try:
         review(instruction)
-    except FiguresMoved as moved:
-        move(instruction, Outcome(State.VOID, moved.code, str(moved)))
+    except Lapsed as lapsed:
+        advance(instruction, Outcome(State.VOID, lapsed.code, str(lapsed)))
     except Conflict as blocked:
-        move(instruction, Outcome(State.FAILED, blocked.code, f"Nothing was sent. {blocked}", blocked.details))
+        advance(instruction, Outcome(State.FAILED, blocked.code, f"Nothing was sent. {blocked}", blocked.details))
     else:
         return True
     return False

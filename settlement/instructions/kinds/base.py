@@ -12,6 +12,8 @@ from settlement.instructions.states import Outcome
 from settlement.mirror.connection import Kraken
 from settlement.mirror.turns import PAYMENT
 
+NEEDS_PERSON = "needs_person"
+
 
 class Handler(ABC):
     def __init__(self, instruction: Instruction) -> None:
@@ -45,6 +47,13 @@ class Handler(ABC):
 
     def refused(self, error: Refused) -> Outcome:
         return Outcome(State.FAILED, "refused", f"Kraken refused, and no money moved: {error}")
+
+    def finished(self, outcome: Outcome) -> None:  # noqa: B027
+        """Runs in the transaction that brings the instruction to a final state."""
+
+    def ask_person(self, detail: str) -> Outcome:
+        """For `read_back` to return where looking cannot settle it. Looking goes on, but slowly."""
+        return Outcome(State.UNKNOWN, NEEDS_PERSON, detail)
 
     def kraken(self, before_write: Callable[[], None] | None = None, purpose: str = "rest") -> Kraken:
         kraken = Kraken(self.account, PAYMENT, purpose)

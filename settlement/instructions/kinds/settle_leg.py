@@ -9,10 +9,12 @@ from typing import Any
 
 from django.conf import settings
 
+from settlement.batches.announcing import transfer_failed
 from settlement.batches.models import Leg
 from settlement.batches.polling import read_batch
 from settlement.batches.proof import work_out
 from settlement.db import plain
+from settlement.instructions.authority import why_not_automatic
 from settlement.instructions.blockers import Blocker, Readiness
 from settlement.instructions.kinds.base import Handler
 from settlement.instructions.models import Instruction, State
@@ -49,6 +51,10 @@ class SettleLeg(Handler):
                 return f"The leg's {name} was {self.figures[name]} {leg.asset} at the request, and is now {now[name]}."
         if (now["direction"], now["trades_digest"]) != (self.figures["direction"], self.figures["trades_digest"]):
             return "The leg's direction or the batch's trades have changed since the request."
+        if self.instruction.authority_id:
+            return why_not_automatic(leg, self.account.policy, but=self.instruction)
+        if self.account.policy.approvers_for(leg.asset, leg.amount) > self.instruction.approvals_needed:
+            return "The policy now asks for two approvers."
         return None
 
     def blockers(self) -> list[Blocker]:
@@ -86,6 +92,10 @@ class SettleLeg(Handler):
             detail = "The reply was lost, but Kraken shows a transfer begun since."
             return Outcome(State.SUCCEEDED, "read_back", detail, transfer_status=Transfer.PENDING)
         return self.no_trace(kraken.key_turns.began_at)
+
+    def finished(self, outcome: Outcome) -> None:
+        if outcome.transfer_status == Transfer.FAILED:
+            transfer_failed(self._leg())
 
     def transfer_status(self) -> Transfer:
         """What the mirror shows of the transfer that this payment began. Call with the batches locked."""

@@ -1,0 +1,70 @@
+"""Moving an account's instructions along. Only one worker at a time runs this for an account."""
+
+from datetime import datetime, timedelta
+
+from django.db import transaction
+from django.db.models import Q
+from django.utils import timezone
+
+from accounts import audit
+from accounts.access import SERVICE
+from accounts.models import Account
+from settlement.batches.announcing import transfer_failed
+from settlement.db import lock
+from settlement.instructions import sending
+from settlement.instructions.kinds.base import NEEDS_PERSON
+from settlement.instructions.kinds.settle_leg import SettleLeg
+from settlement.instructions.models import UNFINISHED, UNSENT, Instruction, State
+from settlement.instructions.review import lapse_of
+from settlement.instructions.states import Outcome
+from settlement.jobs.registry import Postpone
+
+WATCH_EVERY = timedelta(seconds=3)
+LOOK_AGAIN_EVERY = timedelta(minutes=5)  # at what is waiting for a person
+
+
+def run_instructions(account: Account) -> datetime | None:
+    live = account.instructions.filter(Q(state__in=UNFINISHED) | Q(transfer_status=Instruction.Transfer.PENDING))
+    errors = []
+    # What may already have moved money comes first.
+    for instruction in sorted(live.all(), key=lambda one: (one.state in UNSENT, one.pk)):
+        try:
+            _advance(instruction)
+        except Exception as error:  # one that keeps failing must not hold up the rest
+            errors.append(error)
+    if errors:
+        raise min(errors, key=lambda error: isinstance(error, Postpone))
+    moving = live.exclude(state=State.AWAITING_APPROVAL).exclude(code=NEEDS_PERSON)
+    return timezone.now() + WATCH_EVERY if moving.exists() else None
+
+
+def _advance(instruction: Instruction) -> None:
+    if instruction.state == State.SENDING:
+        sending.give_up_for_dead(instruction)  # nobody else can be running this job
+        instruction.refresh_from_db()
+    if instruction.state in UNSENT and (lapsed := lapse_of(instruction)):
+        sending.record(instruction, Outcome(State.VOID, lapsed.code, str(lapsed)), expected=UNSENT)
+    elif instruction.state == State.UNKNOWN:
+        if instruction.code != NEEDS_PERSON or _due_another_look(instruction):
+            sending.read_back(instruction)
+    elif instruction.state == State.QUEUED:
+        sending.send(instruction)
+    elif instruction.transfer_status == Instruction.Transfer.PENDING:
+        _follow_transfer(instruction)
+
+
+def _due_another_look(instruction: Instruction) -> bool:
+    now = timezone.now()
+    stale = Instruction.objects.filter(pk=instruction.pk).exclude(looked_at__gt=now - LOOK_AGAIN_EVERY)
+    return bool(stale.update(looked_at=now))
+
+
+@transaction.atomic
+def _follow_transfer(payment: Instruction) -> None:
+    lock(payment.account, "batches")
+    status = SettleLeg(payment).transfer_status()
+    if status != Instruction.Transfer.PENDING:
+        Instruction.objects.filter(pk=payment.pk).update(transfer_status=status)
+        audit.record(f"transfer.{status}", actor=SERVICE, account=payment.account, subject=str(payment))
+        if status == Instruction.Transfer.FAILED and payment.leg:
+            transfer_failed(payment.leg)
