@@ -10,6 +10,10 @@ from kraken_gateway.rest import RestClient
 
 
 class TransferCalls(RestClient):
+    def own_account_id(self) -> Reply[str]:
+        """The IIBAN by which AccountTransfer knows the key's account; empty if Kraken gives none."""
+        return self._ask("GetApiKeyInfo", {}, lambda result: Row(result, "key").text("iban"))
+
     def account_transfer(
         self, asset: str, amount: Decimal, *, source: str, destination: str, aclass: str = "currency"
     ) -> Reply[AccountTransfer]:

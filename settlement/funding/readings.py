@@ -1,0 +1,129 @@
+"""Reading Earn, the Futures wallet and the ticker. Readings are stored, so that guards can judge in a transaction."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from decimal import Decimal
+
+import msgspec
+from django.db import transaction
+
+from accounts.errors import Conflict
+from accounts.models import Account
+from kraken_gateway import records
+from kraken_gateway.errors import KrakenError
+from kraken_gateway.futures.client import FuturesClient
+from kraken_gateway.names import spellings
+from kraken_gateway.rest import MAX_PAGES
+from settlement.db import lock
+from settlement.funding.models import Holding, Quote
+from settlement.jobs.registry import Postpone
+from settlement.mirror.connection import Kraken
+from settlement.mirror.models import Asset, Pair
+from settlement.mirror.prices import price
+from settlement.mirror.reference import names_for
+
+ZERO = Decimal(0)
+
+
+@contextmanager
+def asking_kraken() -> Iterator[None]:
+    """For reads that a person is waiting on."""
+    try:
+        yield
+    except (KrakenError, Postpone) as error:
+        raise Conflict("kraken_unavailable", f"Kraken could not be read: {error}") from error
+
+
+def listed_asset(account: Account, asset: str) -> Asset | None:
+    names = names_for(account)
+    codes = spellings(asset)
+    rows = [*Asset.objects.filter(account=None, code__in=codes), *Asset.objects.filter(account=None, altname__in=codes)]
+    return next((row for row in rows if names.asset(row.code) == asset), None)
+
+
+def pairs_with(account: Account, asset: str) -> dict[tuple[str, str], records.Pair]:
+    """The markets that trade the asset, by the common names of their base and quote."""
+    names, listed = names_for(account), listed_asset(account, asset)
+    codes = spellings(asset) | ({listed.code} if listed else set())
+    public = Pair.objects.filter(account=None).order_by("-code")
+    return {
+        (names.asset(row.base), names.asset(row.quote)): msgspec.convert(row.listing, records.Pair)
+        for row in public.filter(base__in=codes) | public.filter(quote__in=codes)
+    }
+
+
+def read_quote(account: Account, kraken: Kraken, asset: str) -> None:
+    currency = names_for(account).asset(account.reporting_currency)
+    pairs, found = pairs_with(account, asset), None
+    if pair := pairs.get((asset, currency)) or pairs.get((currency, asset)):
+        try:
+            tickers = kraken.tickers([pair.altname], pair.aclass_base).value
+        except KrakenError:
+            tickers = []
+        # Of the two sides, the one that makes the asset worth more, since this is held against a limit.
+        if tickers and min(tickers[0].bid, tickers[0].ask) > 0:
+            found = tickers[0].ask if (asset, currency) in pairs else 1 / tickers[0].bid
+    Quote.objects.update_or_create(account=account, asset=asset, currency=currency, defaults={"price": found})
+
+
+def unit_value(account: Account, asset: str) -> Decimal | None:
+    """In the reporting currency: by the last reading of the ticker, or else by the account's own latest trades."""
+    currency = names_for(account).asset(account.reporting_currency)
+    quote = account.quotes.filter(asset=asset, currency=currency).first()
+    return (quote.price if quote else None) or price(account, asset)
+
+
+def read_earn(account: Account, kraken: Kraken, asset: str) -> list[Holding]:
+    names = names_for(account)
+    allocations = [one for one in kraken.earn_allocations().value if names.asset(one.asset) == asset]
+    strategies = _strategies(kraken, allocations[0].asset) if allocations else {}
+    holdings = [_earn_holding(one, strategies.get(one.strategy_id)) for one in allocations]
+    return _replace(account, Holding.Place.EARN, asset, holdings)
+
+
+def read_futures(account: Account, futures: FuturesClient, asset: str) -> list[Holding]:
+    names = names_for(account)
+    holdings = [
+        Holding(
+            key=row.account,
+            raw_asset=row.asset,
+            amount=row.balance,
+            available=max(min(row.balance, row.available), ZERO),  # unrealised profit is margin, but cannot be moved
+        )
+        for row in futures.balances().value
+        if asset in (names.asset(row.asset), names.asset(row.asset.upper()))
+    ]
+    return _replace(account, Holding.Place.FUTURES, asset, holdings)
+
+
+def _strategies(kraken: Kraken, raw_asset: str) -> dict[str, records.EarnStrategy]:
+    found, cursor = {}, None
+    for _ in range(MAX_PAGES):
+        page = kraken.earn_strategies(raw_asset, cursor).value
+        found |= {strategy.strategy_id: strategy for strategy in page.rows}
+        if (cursor := page.next) is None:
+            break
+    return found
+
+
+def _earn_holding(allocation: records.EarnAllocation, strategy: records.EarnStrategy | None) -> Holding:
+    staying = allocation.total - allocation.leaving + min(allocation.pending, ZERO)
+    holding = Holding(key=allocation.strategy_id, raw_asset=allocation.asset, amount=staying, available=ZERO)
+    if strategy is None or not strategy.can_deallocate:
+        holding.obstacle = "Kraken does not offer to deallocate from this strategy."
+    elif allocation.pending:
+        holding.obstacle = "Kraken is still working on another request for this strategy."
+    else:
+        holding.available = max(staying - allocation.bonding, ZERO)
+        holding.release_seconds, holding.release_varies = strategy.release_seconds, strategy.release_varies
+        holding.fee = strategy.deallocation_fee
+    return holding
+
+
+@transaction.atomic
+def _replace(account: Account, place: Holding.Place, asset: str, holdings: list[Holding]) -> list[Holding]:
+    lock(account, "holdings")
+    account.holdings.filter(place=place, asset=asset).delete()
+    for holding in holdings:
+        holding.account, holding.place, holding.asset = account, place, asset
+    return Holding.objects.bulk_create(holdings)
