@@ -123,9 +123,9 @@ class UnexplainedRule(_Rule):
         wanted = {case.id: (entry, -entry.amount) for case in cases if (entry := entries.get(case.subject))}
         elsewhere = self._elsewhere(wanted, before="1 minute", after="1 minute")
         for case in cases:
-            lacking = _twins(case, self.lacking)
+            lacking, money = _twins(case, self.lacking), next(iter(_monies(case)), ("", Decimal(0)))
             # With more such entries than transfers that lack one, at least one entry is a repeat.
-            if lacking and len(_twins(case, self.spare)) <= len(lacking):
+            if lacking and 0 < len(self.spare.get(money, ())) <= len(self.lacking[money]):
                 yield case, self._lacked(case, lacking)
             else:
                 yield case, self._repeated(case) or elsewhere.get(case.id)

@@ -1,0 +1,148 @@
+"""Breaks as the workers raise them, where what is absent may only be late."""
+
+from decimal import Decimal as D
+
+import pytest
+from django.utils import timezone
+
+from settlement.mirror.models import Movement
+from settlement.mirror.movements import store_movements
+
+PAST_GRACE = 320
+
+
+def waits_then_opens(world, *breaks):
+    world.wait(30)
+    assert (world.breaks(), world.breaks("waiting")) == ([], list(breaks))
+    world.wait(PAST_GRACE)
+    assert (world.breaks(), world.breaks("waiting")) == (list(breaks), [])
+
+
+def test_a_trade_that_the_stream_lacks_waits_opens_and_closes(world):
+    trade_id = world.firm.prime_trade(hidden=True)
+    batch_id = world.firm.create_batch()
+    waits_then_opens(world, ("batch_trade_missing", "", None))
+    assert world.account.breaks.get().refs == [trade_id, batch_id]
+
+    world.firm.reveal_trade(trade_id)
+    world.wait(5)
+    assert (world.breaks(), len(world.events("break.closed"))) == ([], 1)
+
+
+def test_a_trade_left_out_of_its_batch_waits_then_opens(world):
+    before = timezone.now()
+    world.clock.shift(2)
+    world.firm.prime_trade()
+    world.firm.create_batch()
+    world.firm.prime_trade(at=before)
+    waits_then_opens(world, ("trade_unbatched", "", None))
+
+
+def test_figures_that_disagree_open_without_waiting(world):
+    trade_id = world.firm.prime_trade(price="60000")
+    world.firm.overstate_leg("USD", "25")
+    world.firm.create_batch()
+    world.wait(2)
+    assert world.breaks() == [("leg_mismatch", "USD", D(-25))]
+
+    world.firm.cancel_trade(trade_id)
+    world.wait(2)
+    assert world.breaks() == [("leg_mismatch", "USD", D(-25)), ("trade_changed", "", None)]
+
+
+@pytest.mark.parametrize("lists_transfers", [True, False])
+def test_a_second_payment_waits_then_opens_as_a_double_payment(make_world, lists_transfers):
+    world = make_world(lists_transfers=lists_transfers)
+    world.firm.prime_trade(price="60000")
+    world.firm.complete(world.firm.create_batch())
+    world.wait(20)
+    world.firm.post_entry("USD", "-60000", "transfer")
+    waits_then_opens(world, ("ledger_unexplained", "USD", D(-60000)))
+    [event] = world.events("break.opened")
+    assert (event.data["severity"], "paid twice" in event.data["cause"]) == ("high", True)
+
+
+def test_a_late_ledger_row_raises_nothing(world):
+    world.sync()
+    world.firm.delay_ledger(100, rows=2)
+    world.firm.spot_trade(price="100")
+    world.clock.shift(2)
+    world.firm.deposit("USD", "5")
+    world.wait(30)
+    assert {"ledger_missing", "ledger_gap"} <= {kind for kind, *_ in world.breaks("waiting")}
+    world.wait(100)
+    world.wait(PAST_GRACE)
+    assert (world.account.breaks.count(), world.events("break.opened")) == (0, [])
+
+
+def test_a_ledger_row_that_never_comes_opens_after_the_grace(world):
+    world.sync()
+    world.firm.delay_ledger(10**6)
+    refid = world.firm.deposit("USD", "70")
+    world.clock.shift(2)
+    world.firm.deposit("USD", "5")
+    waits_then_opens(world, ("ledger_gap", "USD", D(70)), ("ledger_missing", "USD", D(-70)))
+    assert world.account.breaks.get(kind="ledger_missing").refs == [refid]
+
+
+def test_absence_never_opens_while_its_source_is_stale(world):
+    world.sync()
+    world.firm.spot_trade(price="100")
+    world.clock.shift(3600)
+    world.run("mirror.spot_trades", "mirror.balances", "reconcile.run")
+    assert (world.breaks(), world.breaks("waiting")) == ([], [("ledger_missing", "", None)])
+
+
+def test_deposits_and_withdrawals_agree_whether_done_pending_or_failed(world):
+    world.firm.deposit("USD", "100", fee="1")
+    world.firm.withdraw("USD", "40", fee="2")
+    world.firm.deposit("USD", "7", pending=True)
+    failing, slow = (world.firm.withdraw("BTC", size, fee="0.001", pending=True) for size in ("1", "2"))
+    world.wait(30)
+    world.wait(PAST_GRACE)
+    world.firm.finish_funding(failing, failed=True)
+    world.firm.finish_funding(slow)
+    world.wait(30)
+    world.wait(PAST_GRACE)
+    assert (world.account.breaks.count(), world.events("break.opened")) == (0, [])
+
+
+def test_a_withdrawal_that_the_ledger_books_differently(world):
+    world.sync()
+    entry_id = world.firm.post_entry("USD", "-45", "withdrawal", refid="W1")
+    movement = Movement(kind="withdrawal", refid="W1", asset="USD", amount=-40, fee=2, status="done")
+    movement.time = timezone.now()
+    store_movements(world.account, [movement])
+    world.wait(30)
+    assert world.breaks() == [("ledger_mismatch", "USD", D(-3))]
+    assert world.account.breaks.get().refs == ["W1", entry_id]
+
+
+def test_a_balance_that_differs_beyond_pending_withdrawals(world):
+    world.sync()
+    world.firm.withdraw("USD", "40", fee="2", pending=True)
+    world.firm.delay_ledger(10**6)
+    world.firm.post_entry("USD", "-9")
+    waits_then_opens(world, ("balance_mismatch", "USD", D(-9)))
+
+
+def test_a_busy_asset_raises_nothing_while_it_agrees_and_cannot_hide_a_difference(world):
+    def churn():
+        for _ in range(4):
+            world.firm.post_entry("USD", "3")
+            world.run("mirror.ledger")
+            world.clock.shift(20)
+            world.firm.post_entry("USD", "4")
+            world.run("mirror.balances", "reconcile.run")
+            world.clock.shift(100)
+
+    world.sync()
+    churn()
+    assert world.account.breaks.count() == 0
+
+    world.firm.delay_ledger(10**6)
+    world.firm.post_entry("USD", "-9")
+    churn()
+    world.sync()
+    # The next entry's balance carries the loss, so it shows once, as a gap.
+    assert world.breaks() == [("ledger_gap", "USD", D(-9))]
