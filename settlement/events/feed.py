@@ -1,0 +1,39 @@
+"""The events in the order in which they became visible.
+
+An id is taken at the insert, so a slow transaction commits a low id after higher ones have been read. A position is
+given only to a committed row, by one sequencer at a time, so nothing ever appears behind a reader.
+"""
+
+from django.db import transaction
+from django.db.models import Max, QuerySet
+
+from accounts.access import Actor
+from settlement.db import execute
+from settlement.events.models import Event
+
+ROWS_PER_TURN = 5000
+
+
+def events_for(actor: Actor) -> QuerySet[Event]:
+    """Call outside a transaction: it first numbers what has committed, so that a caller reads its own writes."""
+    number_events()
+    numbered = Event.objects.filter(position__isnull=False, account__in=actor.accounts())
+    return numbered.select_related("account").order_by("position")
+
+
+def last_position() -> int:
+    return Event.objects.filter(position__isnull=False).aggregate(last=Max("position"))["last"] or 0
+
+
+def number_events() -> None:
+    if not Event.objects.filter(position=None).exists():
+        return
+    with transaction.atomic(durable=True):
+        execute("SELECT pg_advisory_xact_lock(hashtextextended('event positions', 0))")
+        execute(
+            """UPDATE events_event event SET position = %(last)s + place FROM (
+                SELECT id, row_number() OVER (ORDER BY id) AS place FROM events_event
+                WHERE position IS NULL ORDER BY id LIMIT %(most)s
+            ) waiting WHERE event.id = waiting.id""",
+            {"last": last_position(), "most": ROWS_PER_TURN},
+        )

@@ -1,0 +1,61 @@
+"""Which destinations are owed which events. Each destination reads the feed from a position of its own."""
+
+from django.db import transaction
+
+from settlement.events.catalogue import TOPIC_OF
+from settlement.events.feed import last_position
+from settlement.events.models import Delivery, Destination, Event
+
+POSITIONS_PER_TURN = 2000
+SERIOUS = ("high", "critical")
+
+
+def route_events() -> None:
+    last = last_position()
+    behind = Destination.objects.filter(active=True, routed_to__lt=last)
+    for pk in behind.values_list("pk", flat=True):
+        with transaction.atomic():
+            if destination := behind.select_for_update(skip_locked=True, no_key=True).filter(pk=pk).first():
+                _route(destination, min(last, destination.routed_to + POSITIONS_PER_TURN))
+
+
+def _route(destination: Destination, until: int) -> None:
+    events = Event.objects.filter(
+        position__gt=destination.routed_to, position__lte=until, at__gte=destination.created_at
+    ).order_by("position")
+    if destination.account_id:
+        events = events.filter(account_id=destination.account_id)
+    owed = [Delivery(destination=destination, event=event) for event in events if _wants(destination, event)]
+    Delivery.objects.bulk_create(owed, ignore_conflicts=True)
+    destination.routed_to = until
+    destination.save(update_fields=["routed_to"])
+
+
+def _wants(destination: Destination, event: Event) -> bool:
+    wanted = destination.wanted
+    if destination.kind == Destination.Kind.WEBHOOK:
+        return not wanted or event.type in wanted or f"{event.type.partition('.')[0]}.*" in wanted
+    topic = TOPIC_OF.get(event.type)
+    if topic is None or (wanted and topic not in wanted):
+        return False
+    return topic != "serious_break" or _newly_serious(event, destination)
+
+
+def _newly_serious(event: Event, destination: Destination) -> bool:
+    """A price near a threshold can raise one break to the same severity many times. Only the first is news."""
+    severity = event.data.get("severity")
+    if severity not in SERIOUS:
+        return False
+    if event.type != "break.escalated":
+        return True
+    earlier = Event.objects.filter(
+        account_id=event.account_id, subject=event.subject, position__lt=event.position, at__gte=destination.created_at
+    )
+    for type, data in earlier.order_by("-position").values_list("type", "data"):
+        if type not in TOPIC_OF:
+            continue
+        if data.get("severity") in SERIOUS[SERIOUS.index(severity) :]:
+            return False
+        if type != "break.escalated":
+            break
+    return True

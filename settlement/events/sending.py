@@ -1,0 +1,137 @@
+"""Sending what is due: one message at a time to each destination, and all destinations side by side."""
+
+import logging
+import time
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+from django.core.exceptions import ImproperlyConfigured
+from django.db import transaction
+from django.db.models import Exists, Max, OuterRef, QuerySet
+from django.utils import timezone
+
+from settlement.events.background import in_background
+from settlement.events.messages import prepare
+from settlement.events.models import Attempt, Delivery, Destination
+from settlement.events.transports import Result
+
+logger = logging.getLogger(__name__)
+
+RETRY_SECONDS = (5, 30, 120, 600, 1800, 3600, 2 * 3600, 4 * 3600, 8 * 3600, 8 * 3600)
+CLAIM = timedelta(minutes=1)  # longer than any send; after it, what a dead worker held is due again
+RUN_SECONDS = 600
+ALERTS_PER_WINDOW = 5
+ALERT_WINDOW = timedelta(minutes=15)
+DIGEST_EVERY = timedelta(minutes=5)
+MOST_IN_DIGEST = 5000
+
+
+@dataclass(frozen=True)
+class Parcel:
+    """The deliveries that one message settles."""
+
+    destination: Destination
+    deliveries: list[Delivery]
+    at: datetime
+    is_digest: bool = False
+
+
+def destinations_owed() -> QuerySet[Destination]:
+    return Destination.objects.filter(Exists(_due(timezone.now()).filter(destination=OuterRef("pk"))), active=True)
+
+
+def send_due() -> None:
+    """Only this thread uses the database, and it holds no transaction while a message is on its way."""
+    sending: dict[Future[Result], Parcel] = {}
+    stop = time.monotonic() + RUN_SECONDS
+    while True:
+        busy = [parcel.destination.pk for parcel in sending.values()]
+        for destination in destinations_owed().exclude(pk__in=busy) if time.monotonic() < stop else ():
+            if parcel := _claim(destination.pk, timezone.now()):
+                sending[_start(parcel)] = parcel
+        if not sending:
+            return
+        for finished in wait(sending, timeout=0.5, return_when=FIRST_COMPLETED).done:
+            _record(sending.pop(finished), _result(finished))
+
+
+def _due(now: datetime) -> QuerySet[Delivery]:
+    return Delivery.objects.filter(state=Delivery.State.PENDING, due_at__lte=now)
+
+
+@transaction.atomic(durable=True)
+def _claim(pk: int, now: datetime) -> Parcel | None:
+    destination = (
+        Destination.objects.select_for_update(skip_locked=True, no_key=True).filter(pk=pk, active=True).first()
+    )
+    if destination is None:
+        return None
+    due = _due(now).filter(destination=destination).select_related("event__account").order_by("due_at", "id")
+    if destination.kind == Destination.Kind.WEBHOOK:
+        parcel = Parcel(destination, list(due[:1]), now)
+    else:
+        parcel = _next_alert(destination, due, now)
+    Delivery.objects.filter(pk__in=[one.pk for one in parcel.deliveries]).update(due_at=now + CLAIM)
+    return parcel if parcel.deliveries else None
+
+
+def _next_alert(channel: Destination, due: QuerySet[Delivery], now: datetime) -> Parcel:
+    """Failed attempts count towards the rate, since one that timed out may have arrived."""
+    if test := due.filter(event=None).first():
+        return Parcel(channel, [test], now)
+    lately = Attempt.objects.filter(delivery__destination=channel, at__gt=now - ALERT_WINDOW)
+    if lately.filter(in_digest=False, delivery__event__isnull=False).count() < ALERTS_PER_WINDOW:
+        return Parcel(channel, list(due[:1]), now)
+    last_digest = lately.filter(in_digest=True).aggregate(at=Max("at"))["at"]
+    if last_digest and now < last_digest + DIGEST_EVERY:
+        due.update(due_at=last_digest + DIGEST_EVERY)
+        return Parcel(channel, [], now)
+    return Parcel(channel, list(due[:MOST_IN_DIGEST]), now, is_digest=True)
+
+
+def _start(parcel: Parcel) -> Future[Result]:
+    try:
+        return in_background(prepare(parcel.destination, parcel.deliveries, parcel.at))
+    except Exception as error:  # one unsendable message must not stop the others
+        failed: Future[Result] = Future()
+        failed.set_exception(error)
+        return failed
+
+
+def _result(finished: Future[Result]) -> Result:
+    error = finished.exception()
+    if error is None:
+        return finished.result()
+    if isinstance(error, ImproperlyConfigured):
+        return Result(str(error))
+    return Result(f"The message could not be sent ({type(error).__name__}).")  # its text may quote the URL
+
+
+@transaction.atomic(durable=True)
+def _record(parcel: Parcel, result: Result) -> None:
+    if not Destination.objects.filter(pk=parcel.destination.pk).update(last_error=result.error):
+        return  # removed meanwhile
+    if result.error:
+        logger.warning("Sending to %s failed: %s", parcel.destination, result.error)
+    rows = Delivery.objects.filter(pk__in=[one.pk for one in parcel.deliveries])
+    Attempt.objects.bulk_create(
+        Attempt(delivery_id=pk, at=parcel.at, status=result.status, error=result.error, in_digest=parcel.is_digest)
+        for pk in rows.values_list("pk", flat=True)
+    )
+    now = timezone.now()
+    if not result.error:
+        rows.update(state=Delivery.State.DELIVERED, due_at=None, finished_at=now)
+    else:
+        _retry_or_give_up(rows, now)
+
+
+def _retry_or_give_up(rows: QuerySet[Delivery], now: datetime) -> None:
+    rows.filter(event=None).update(state=Delivery.State.FAILED, due_at=None, finished_at=now)  # a test has one try
+    rows = rows.filter(state=Delivery.State.PENDING)
+    for failures in sorted(set(rows.values_list("failures", flat=True)), reverse=True):
+        alike = rows.filter(failures=failures)
+        if failures < len(RETRY_SECONDS):
+            alike.update(failures=failures + 1, due_at=now + timedelta(seconds=RETRY_SECONDS[failures]))
+        else:
+            alike.update(failures=failures + 1, state=Delivery.State.FAILED, due_at=None, finished_at=now)
