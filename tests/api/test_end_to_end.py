@@ -52,7 +52,8 @@ def person(home, kraken):
     for client in clients:
         client.close()
     service.terminate()
-    assert "Traceback" not in home.finish(service)[1]
+    _, log = home.finish(service)
+    assert "Traceback" not in log, log
 
 
 def until(client, path, condition):
@@ -72,7 +73,8 @@ def test_two_people_settle_a_batch_though_a_reply_is_lost(kraken, person):
     assert admin.post("accounts/", json=account).status_code == 201
     instructions = "accounts/firm/instructions/"
 
-    creation = operator.post(instructions, json={"kind": "create_batch", "asset_kind": "currency"}).json()
+    creation = operator.post(instructions, json={"kind": "create_batch", "asset_kind": "currency"})
+    creation = creation.raise_for_status().json()
     creation = until(operator, f"{instructions}{creation['id']}/", lambda one: one["state"] == "succeeded")
     batch = f"accounts/firm/batches/{creation['result']['batch']}/"
     until(operator, batch, lambda one: [leg["blockers"] for leg in one["legs"]] == [["not_outgoing"], []])
