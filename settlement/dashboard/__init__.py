@@ -16,7 +16,7 @@ navigation.py   `Entry`, for the sidebar. It is marked on every path that starts
 paging.py       `paginate`, by keyset; include parts/paging.html with `page=`
 filters.py      `FilterForm`, for filters kept in the URL; include parts/filters.html with `form=`
 standing.py     where a leg or an instruction stands, and what this person may do about it
-templatetags/   `{% load dashboard %}`: amount, moment, age, ident, badge, icon, fields, figures
+templatetags/   `{% load dashboard %}`: amount, moment, age, ident, badge, icon, fields, figures, |words, |sentence
 static/         dashboard.css (tokens, then components), icons.svg, dashboard.js
 
 A template extends dashboard/base.html and fills `title`, `crumbs`, `heading`, `lede`, `actions`, `content` and, for

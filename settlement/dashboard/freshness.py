@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
-from accounts.models import Account
+from accounts.models import Account, Credential
 from settlement.mirror.models import Feed, Source
 
 # Several missed polls, so that one slow read raises no alarm.
@@ -21,13 +21,22 @@ STALE_AFTER: dict[str, timedelta] = {
 @dataclass(frozen=True)
 class Freshness:
     feed: Feed
-    status: str  # fresh, stale, refused or not_read
+    status: str  # fresh, stale, refused, not_read, or no_key where the account was connected without the stream
+
+    @property
+    def behind(self) -> bool:
+        return self.status not in ("fresh", "no_key")
 
 
 def freshness(accounts: list[Account], now: datetime) -> dict[Account, list[Freshness]]:
     """A feed that has never run is listed too. Of the others that are not polled, only refusals are."""
     stored = list(Feed.objects.filter(account__in=accounts).order_by("wallet"))
-    return {account: [Freshness(feed, _status(feed, now)) for feed in _feeds(account, stored)] for account in accounts}
+    keys = Credential.objects.filter(account__in=accounts, purpose=Credential.Purpose.PRIME_WS)
+    streamed = set(keys.values_list("account", flat=True))
+    return {
+        account: [Freshness(feed, _status(feed, now, account.pk in streamed)) for feed in _feeds(account, stored)]
+        for account in accounts
+    }
 
 
 def _feeds(account: Account, stored: list[Feed]) -> list[Feed]:
@@ -37,7 +46,9 @@ def _feeds(account: Account, stored: list[Feed]) -> list[Feed]:
     return [feed for feeds in (*polled, others) for feed in feeds]
 
 
-def _status(feed: Feed, now: datetime) -> str:
+def _status(feed: Feed, now: datetime, streamed: bool) -> str:
+    if feed.source == Source.PRIME_TRADES and not streamed:
+        return "no_key"
     if feed.refusal:
         return "refused"
     if feed.complete_until is None:

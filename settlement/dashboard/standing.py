@@ -14,6 +14,7 @@ from accounts.access import Actor
 from accounts.models import Role
 from settlement.batches.models import Batch, Leg
 from settlement.instructions.blockers import Blocker, Readiness
+from settlement.instructions.kinds.base import NEEDS_PERSON
 from settlement.instructions.kinds.settle_leg import figures_of
 from settlement.instructions.models import UNFINISHED, UNSENT, Instruction, State
 
@@ -54,6 +55,15 @@ class Decision:
     def may_decide(self) -> bool:
         approver = self.actor.may(Role.APPROVER, self.instruction.account)
         return self.awaited and approver and not self.own and not self.approved
+
+    @property
+    def needs_person(self) -> bool:
+        """Reading Kraken could not tell what became of it."""
+        return self.instruction.state == State.UNKNOWN and self.instruction.code == NEEDS_PERSON
+
+    @property
+    def may_give_outcome(self) -> bool:
+        return self.needs_person and not self.own and self.actor.may(Role.APPROVER, self.instruction.account)
 
     @property
     def may_cancel(self) -> bool:

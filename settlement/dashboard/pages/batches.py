@@ -85,7 +85,10 @@ def _stages(batch: Batch) -> list[tuple[str, str]]:
         "Completed": batch.status == "completed",
     }
     upcoming = next((name for name, done in reached.items() if not done), None)
-    return [(name, "done" if done else "next" if name == upcoming else "later") for name, done in reached.items()]
+    return [
+        (f"{name.removesuffix('ed')}ing", "next") if name == upcoming else (name, "done" if done else "later")
+        for name, done in reached.items()
+    ]
 
 
 urlpatterns = [

@@ -4,6 +4,7 @@ from django.http import HttpResponse
 from django.shortcuts import get_object_or_404
 from django.urls import path
 
+from accounts.errors import BadInput
 from settlement.dashboard import standing
 from settlement.dashboard.filters import FilterForm, choice
 from settlement.dashboard.navigation import Entry
@@ -61,6 +62,18 @@ def cancel(visit: Visit, pk: int) -> HttpResponse:
     return visit.back()
 
 
+@action
+def give_outcome(visit: Visit, pk: int) -> HttpResponse:
+    found, answer = _find(visit, pk), visit.request.POST.get("happened")
+    if answer not in ("yes", "no"):
+        raise BadInput("invalid", "Say whether Kraken acted on it.")
+    decided = decisions.decide_unknown(
+        actor=visit.actor, instruction=found, happened=answer == "yes", reason=_reason(visit)
+    )
+    visit.done(f"Recorded as {decided.state}: {decided.summary}. Nothing was sent.")
+    return visit.back()
+
+
 def _find(visit: Visit, pk: int) -> Instruction:
     return get_object_or_404(standing.instructions(), account=visit.account, pk=pk)
 
@@ -75,5 +88,6 @@ urlpatterns = [
     path("a/<slug:slug>/instructions/<int:pk>/approve/", approve, name="approve"),
     path("a/<slug:slug>/instructions/<int:pk>/reject/", reject, name="reject"),
     path("a/<slug:slug>/instructions/<int:pk>/cancel/", cancel, name="cancel"),
+    path("a/<slug:slug>/instructions/<int:pk>/outcome/", give_outcome, name="give_outcome"),
 ]
 navigation = [Entry("Instructions", "instructions", icon="instructions", order=30)]

@@ -9,7 +9,7 @@ from django.urls import path, reverse
 from django.utils import timezone
 
 from accounts.models import Account
-from settlement.batches.models import Batch
+from settlement.batches.models import Batch, Schedule
 from settlement.dashboard.freshness import Freshness, freshness
 from settlement.dashboard.navigation import Entry, count_up_to
 from settlement.dashboard.standing import Decision, Standing, instructions, legs, standings, waits_for
@@ -43,7 +43,7 @@ def today(visit: Visit) -> HttpResponse:
     decisions = [Decision(visit.actor, instruction) for instruction in live.order_by("id")]
     breaks = Break.objects.filter(account__in=visit.accounts, status=Break.Status.OPEN)
     feeds = freshness(visit.accounts, timezone.now())
-    needs = [*_instruction_needs(decisions), *_leg_needs(all_legs), *_feed_needs(feeds)]
+    needs = [*_instruction_needs(decisions), *_leg_needs(all_legs), *_account_needs(feeds)]
     return visit.render(
         "dashboard/today.html",
         needs=sorted(needs, key=lambda need: ["bad", "warn", "busy", "plain"].index(need.tone)),
@@ -54,6 +54,7 @@ def today(visit: Visit) -> HttpResponse:
         breaks=list(breaks.select_related("account").order_by("-id")[:BREAKS_SHOWN]),
         batches=[(batch, its_legs, waits_for(batch, its_legs)) for batch, its_legs in active.items()],
         feeds=[(account, rows, visit.actor.may("operator", account)) for account, rows in feeds.items()],
+        cutoffs=_cutoffs(visit.accounts, timezone.now()),
         now=timezone.now(),
     )
 
@@ -63,6 +64,11 @@ def sync(visit: Visit) -> HttpResponse:
     sync_now(actor=visit.actor, account=visit.account)
     visit.done(f"Reading {visit.account.name} from Kraken now.")
     return visit.back()
+
+
+def _cutoffs(accounts: list[Account], now: datetime) -> list[tuple[Schedule, datetime]]:
+    schedules = Schedule.objects.filter(account__in=accounts).select_related("account")
+    return sorted(((one, at) for one in schedules if (at := one.next_cut_off(now))), key=lambda pair: pair[1])
 
 
 def _instruction_needs(decisions: list[Decision]) -> Iterator[Need]:
@@ -90,12 +96,15 @@ def _leg_needs(all_legs: list[Standing]) -> Iterator[Need]:
             yield Need(key, "busy", "Ready to request", f"{name} is proven and funded.", account, url)
 
 
-def _feed_needs(feeds: dict[Account, list[Freshness]]) -> Iterator[Need]:
+def _account_needs(feeds: dict[Account, list[Freshness]]) -> Iterator[Need]:
     for account, rows in feeds.items():
         key, url = f"feeds:{account.pk}", f"#feeds-{account.pk}"
+        if account.halted_reason:
+            text, batches = f"Writes are halted: {account.halted_reason}", reverse("batches", args=[account.slug])
+            yield Need(f"halt:{account.pk}", "bad", "Halted", text, account, batches)
         if account.paused_reason:
             yield Need(key, "bad", "Paused", account.paused_reason, account, url)
-        elif behind := dict.fromkeys(row.feed.get_source_display() for row in rows if row.status != "fresh"):
+        elif behind := dict.fromkeys(row.feed.get_source_display() for row in rows if row.behind):
             yield Need(key, "warn", "Data behind", f"Not up to date: {', '.join(behind)}.", account, url)
 
 

@@ -23,11 +23,12 @@ from settlement.instructions.models import Instruction
 register = template.Library()
 
 NOTHING = format_html('<span class="muted">{}</span>', "—")
-_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
+_DECIMAL = re.compile(r"(?<!\S)-?[0-9]+\.[0-9]+(?=[.,:]?(?:\s|$))")
+_WHOLE = re.compile(r"0|-?[1-9][0-9]*")
 _TONE_ICONS = {"good": "check", "bad": "cross", "warn": "alert", "busy": "clock", "plain": "ring"}
 _TONES = {
     "good": "completed settled succeeded proven confirmed resolved fresh live done",
-    "bad": "failed mismatch refused open paused",
+    "bad": "failed mismatch refused open paused halted",
     "warn": "unknown unproven stale short awaiting_approval observe",
     "busy": "queued sending pending in_progress partially_settled waiting",
 }
@@ -58,12 +59,20 @@ def amount(value: Decimal | int | str | None, asset: str = "", signed: bool = Fa
 
 @register.simple_tag
 def figure(value: object) -> str:
-    """Something that may or may not be a number, as either side of a break is. It keeps its own decimals."""
+    """Something that may or may not be a number, as either side of a break is."""
     if value is None:
         return format_html('<span class="muted">{}</span>', "Absent")
-    if _NUMBER.fullmatch(text := str(value)) and "." in text:
+    if _DECIMAL.fullmatch(text := str(value)):
         return amount(text)
+    if _WHOLE.fullmatch(text):  # a count, or an amount without decimals
+        return format_html('<span class="amount">{}<span class="tail"></span></span>', f"{Decimal(text):,f}")
     return format_html("{}", text)
+
+
+@register.filter
+def sentence(text: str) -> str:
+    """One of our own sentences, with its decimal numbers written as amounts are."""
+    return _DECIMAL.sub(lambda number: digits(number[0]), text)
 
 
 @register.filter
@@ -81,8 +90,10 @@ def moment(at: datetime | None) -> str:
     if not at:
         return NOTHING
     at = at.astimezone(UTC)
-    text = f"{at.day} {at:%b %Y, %H:%M:%S}"
-    return format_html('<time datetime="{}">{} <span class="unit">UTC</span></time>', at.isoformat(), text)
+    return format_html(
+        '<time datetime="{}">{} <span class="nowrap">{} <span class="unit">UTC</span></span></time>',
+        *(at.isoformat(), f"{at.day} {at:%b %Y},", f"{at:%H:%M:%S}"),
+    )
 
 
 @register.simple_tag
@@ -95,6 +106,14 @@ def age(at: datetime | None) -> str:
     text = "just now" if abs(seconds) < 5 else f"{span} ago" if seconds > 0 else f"in {span}"
     exact = f"{at.astimezone(UTC):%Y-%m-%d %H:%M:%S} UTC"
     return format_html('<time datetime="{}" title="{}">{}</time>', at.isoformat(), exact, text)
+
+
+@register.simple_tag
+def countdown(at: datetime) -> str:
+    hours, minutes = divmod(int((at - timezone.now()).total_seconds()) // 60, 60)
+    if hours >= 48 or hours < 0 or hours == minutes == 0:
+        return age(at)
+    return f"in {hours} h {minutes} min" if hours else f"in {minutes} min"
 
 
 @register.simple_tag

@@ -127,5 +127,6 @@ document.addEventListener("keydown", (event) => {
 });
 
 labelCells(document);
+if (matchMedia("(width < 800px)").matches) all(".filtering.unused").forEach((filters) => (filters.open = false));
 const current = document.querySelector(".nav [aria-current]");
 if (current) current.closest(".nav").scrollLeft = current.offsetLeft - innerWidth / 3;

@@ -1,0 +1,129 @@
+import re
+
+import pytest
+from django.test import Client
+from django.urls import URLPattern, reverse
+
+from accounts.models import Grant
+from accounts.people import set_password
+from settlement.dashboard.urls import urlpatterns
+from tests.dashboard.support import every_page, text, url
+from tests.world import person
+
+MARKUP = '<img src=x onerror="alert(1)">'
+
+
+def routes(slug="firm"):
+    patterns = (str(route.pattern) for route in urlpatterns if isinstance(route, URLPattern) and route.name != "login")
+    return ["/" + re.sub(r"<.*?>", "1", pattern.replace("<slug:slug>", slug)) for pattern in patterns]
+
+
+@pytest.mark.parametrize("method", ["get", "post"])
+def test_every_route_is_closed_when_signed_out(db, client, method):
+    assert len(routes()) > 20
+    for route in routes():
+        response = getattr(client, method)(route)
+        assert (response.status_code, response.url.split("?")[0]) == (302, reverse("login")), route
+
+
+def test_signing_in_and_out(world, client):
+    set_password(actor=world.admin, user=world.operator.user, password="a long pass phrase")
+    assert "firm" not in text(client.get("/", follow=True))
+    wrong = client.post("/login/", {"username": "operator", "password": "wrong"})
+    assert "do not match" in text(wrong)
+
+    assert client.post("/login/", {"username": "operator", "password": "a long pass phrase"}).url == "/"
+    assert "operator" in text(client.get("/"))
+    client.post(reverse("logout"))
+    assert client.get("/").status_code == 302
+
+
+def test_an_account_that_is_not_mine_does_not_exist(world, batch, make_world, visit):
+    payment = world.request(batch, "USD")
+    other = make_world(slug="other")
+    outsider = person("outsider", role="")
+    Grant.objects.create(user=outsider.user, account=other.account, role="admin")
+    client = visit(outsider)
+
+    for route in (route for route in routes() if route.startswith("/a/")):
+        assert {client.get(route).status_code, client.post(route).status_code} <= {404, 405}, route
+    assert client.get(url("batch", batch.pk, slug="other")).status_code == 404
+    assert client.post(url("approve", payment.pk, slug="other")).status_code == 404
+    for address in ("/", "/approvals/", f"/search/?q={payment.pk}", f"/search/?q={world.firm.trades[0].id}"):
+        assert batch.kraken_id not in text(client.get(address, follow=True))
+
+
+def test_each_role_is_offered_and_allowed_only_its_own(world, batch, visit):
+    payment = world.request(batch, "USD")
+    viewer, operator = visit(person("viewer")), visit(world.operator)
+
+    assert not re.search("Request ETH|Approve|Reject|Cancel", text(viewer.get(url("batch", batch.pk))))
+    for client, address in [
+        (viewer, url("create_batch")),
+        (viewer, url("sync")),
+        (viewer, url("request_legs", batch.pk)),
+        (viewer, url("cancel", payment.pk)),
+        (operator, url("approve", payment.pk)),
+        (operator, url("reject", payment.pk)),
+        (operator, url("approve_legs", batch.pk)),
+    ]:
+        response = client.post(address)
+        assert response.status_code == 403, address
+        assert "moved no money" in text(response)
+    payment.refresh_from_db()
+    assert payment.state == "awaiting_approval"
+
+
+def test_nobody_approves_their_own_request(world, batch, visit):
+    world.operator = world.approver
+    payment = world.request(batch, "USD")
+    client = visit(world.approver)
+
+    assert "someone else must approve" in text(client.get("/approvals/"))
+    assert client.post(url("approve", payment.pk)).status_code == 403
+    assert client.post(url("approve_legs", batch.pk), {"instruction": payment.pk}).status_code == 403
+    assert not payment.approvals.exists()
+
+
+def test_pages_keep_text_as_text_and_hold_nothing_inline(world, visit):
+    world.account.name = MARKUP
+    world.account.save()
+    world.firm.overstate_leg("USD", by="5")
+    world.request(world.open_batch(), "USD", override_reason=MARKUP)
+    world.account.breaks.update(summary=MARKUP, refs=[MARKUP], figures={"sides": [MARKUP] * 2, "rows": [[MARKUP] * 3]})
+    client = visit(world.admin)
+
+    for address in [*every_page(world).values(), f"/search/?q={MARKUP}", f"{url('trades')}?side={MARKUP}"]:
+        response = client.get(address, follow=True)
+        page = response.content.decode()
+        assert response.status_code == 200, address
+        assert "&lt;img src=x" in page
+        assert not re.search(r"""<img src=x|<style|<script(?![^>]* src="/)|\s(style|on[a-z]+)=["']|="https?:""", page)
+        policy = response["Content-Security-Policy"]
+        assert "default-src 'self'" in policy
+        assert "unsafe-" not in policy
+
+
+def test_error_pages_say_what_happened(world, visit, monkeypatch):
+    assert "Nothing is here" in text(visit(world.operator).get("/nowhere/"))
+    expired = visit(world.operator, enforce_csrf_checks=True).post(url("create_batch"))
+    assert (expired.status_code, "no money moved" in text(expired)) == (403, True)
+
+    monkeypatch.setattr("settlement.dashboard.pages.today.freshness", None)
+    crashed = visit(world.operator, raise_request_exception=False).get("/")
+    assert (crashed.status_code, "may have been recorded" in text(crashed)) == (500, True)
+
+
+def test_demo_observe_and_pause_are_announced(make_world, visit, settings):
+    world = make_world(mode="observe")
+    client = visit(world.operator)
+    assert "Demo." not in text(client.get("/"))
+    settings.DEMO = True
+    world.account.paused_reason = "Kraken rejected the key."
+    world.account.save()
+
+    assert "Demo." in text(Client().get("/login/"))
+    for address in ("/", url("batches")):
+        page = text(client.get(address))
+        assert all(banner in page for banner in ("Demo.", "Observe mode.", "firm is paused.", "rejected the key"))
+    assert "observe mode" in text(client.post(url("create_batch"), {"asset_kind": "currency"}, follow=True))

@@ -1,0 +1,66 @@
+from datetime import time
+
+from django.utils import timezone
+
+from settlement.instructions.halting import halt
+from tests.dashboard.support import text
+from tests.world import person
+
+
+def test_a_first_run_says_what_to_do(db, visit):
+    assert "Connect a Kraken account" in text(visit(person("admin")).get("/"))
+    assert "Ask an admin" in text(visit(person("viewer")).get("/"))
+
+
+def test_all_is_well_only_while_every_feed_is_fresh(world, visit):
+    client = visit(world.operator)
+    assert "Ledger Not read" in text(client.get("/"))
+    world.sync()
+    world.sync()
+    assert "All is well" in text(client.get("/"))
+
+    world.clock.shift(301)
+    world.account.feeds.filter(source="deposits").update(refusal="Permission denied")
+    page = text(client.get("/"))
+    assert "All is well" not in page
+    assert "Ledger 5 min agoStale" in page
+    assert "DepositsPermission denied 5 min agoRefused" in page
+
+
+def test_shortfalls_approvals_and_breaks_are_listed(make_world, visit):
+    world = make_world(balances={"USD": "1000", "ETH": "5"})
+    world.firm.prime_trade("BTC-USD", "buy", quantity="1", price="64000")
+    world.firm.prime_trade("ETH-USD", "sell", quantity="1", price="3000")
+    world.firm.overstate_leg("BTC", by="0.1")
+    world.request(world.open_batch(), "ETH")
+
+    page = text(visit(world.approver).get("/"))
+
+    assert "Awaiting approval1 Unknown outcomes0 Shortfalls1 Open breaks1" in page
+    assert "USD short" in page
+    assert "Approve Pay 1" in page
+    assert "Leg differs from trades" in page
+    assert "Waiting for approval to pay ETH. USD cannot be paid yet." in page
+
+
+def test_an_account_without_a_stream_key_raises_no_alarm(world, visit):
+    world.account.credentials.filter(purpose="prime_ws").delete()
+    world.sync()
+    world.sync()
+
+    page = text(visit(world.operator).get("/"))
+
+    assert "Prime trades No key" in page
+    assert "All is well" in page
+
+
+def test_the_next_cut_off_and_a_halt_are_shown(world, visit):
+    world.account.schedules.create(
+        asset_kind="currency", cut_offs=[time(11, 30)], time_zone="UTC", weekdays=[2], handled_until=timezone.now()
+    )
+    halt(actor=world.operator, account=world.account, reason="Checking a key")
+
+    page = text(visit(world.operator).get("/"))
+
+    assert "11:30:00 UTCin 2 h 29 min" in page
+    assert "Writes are halted for firm. Checking a key" in page
