@@ -6,7 +6,7 @@ _STEPS = {
     "batch": ("created", "confirmed", "completed"),
     "break": _BREAK_STEPS,
     "breaks": _BREAK_STEPS,
-    "controls": ("proposed", "changed"),
+    "controls": ("proposed", "changed", "rejected"),
     "feed": ("refused", "stale"),
     "funding": ("shortfall",),
     "import": ("refused",),

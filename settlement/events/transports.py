@@ -10,7 +10,7 @@ from functools import partial
 
 import httpx
 from django.conf import settings
-from django.core.mail import EmailMessage
+from django.core.mail import EmailMessage, get_connection
 
 from accounts.errors import BadInput
 from kraken_gateway.transport import USER_AGENT, tls_context
@@ -59,7 +59,7 @@ def post_to(target: Target, body: bytes, headers: Mapping[str, str]) -> Result:
 def mail(message: EmailMessage) -> Result:
     if not mail_configured():
         return Result(NO_MAIL_SERVER)
-    backend = message.get_connection()
+    backend = get_connection()
     try:
         in_background(partial(backend.send_messages, [message])).result(SEND_SECONDS)
     except TimeoutError:
