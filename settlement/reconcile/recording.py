@@ -130,7 +130,9 @@ def _upsert(context: Context, check: str) -> None:
     added = execute(
         f"""INSERT INTO reconcile_break AS held (account_id, found_by, status, present, {names})
         SELECT DISTINCT ON (key) %(account)s, %(check)s, 'waiting', true, {names} FROM staged_finding ORDER BY key
-        ON CONFLICT (account_id, key) DO UPDATE SET ({names}) = ({new}), present = true, found_by = %(check)s
+        ON CONFLICT (account_id, key) DO UPDATE SET ({names}) = ({new}), present = true, found_by = %(check)s,
+            stale = held.stale OR held.status = 'open' AND (held.batch, held.refs, held.occurred_at)
+                <> (excluded.batch, excluded.refs, excluded.occurred_at)
         WHERE NOT held.present OR ({old}) IS DISTINCT FROM ({new})""",
         {"account": context.account.pk, "check": check},
     )

@@ -26,9 +26,18 @@ def table(rows):
 
 def entry(txid, asset, amount, balance="", *, time=SETTLED, type="transfer", refid=None, fee=0, **more):
     return {
-        "txid": txid, "refid": refid or f"R{txid}", "time": f"{at(time):%Y-%m-%d %H:%M:%S}", "type": type,
-        "subtype": "", "aclass": "currency", "asset": asset, "wallet": "spot / main",
-        "amount": amount, "fee": fee, "balance": balance, **more,
+        "txid": txid,
+        "refid": refid or f"R{txid}",
+        "time": f"{at(time):%Y-%m-%d %H:%M:%S}",
+        "type": type,
+        "subtype": "",
+        "aclass": "currency",
+        "asset": asset,
+        "wallet": "spot / main",
+        "amount": amount,
+        "fee": fee,
+        "balance": balance,
+        **more,
     }
 
 
@@ -42,25 +51,52 @@ def fill(txid, asset, amount, balance="", refid="T1", **more):
 
 def spot(txid="T1", pair="BTC/USD", side="buy", *, vol, cost, fee=0, price=1, margin=0, time=SETTLED):
     return {
-        "txid": txid, "ordertxid": f"O{txid}", "pair": pair, "time": f"{at(time):%Y-%m-%d %H:%M:%S}", "type": side,
-        "ordertype": "limit", "price": price, "cost": cost, "fee": fee, "vol": vol, "margin": margin,
+        "txid": txid,
+        "ordertxid": f"O{txid}",
+        "pair": pair,
+        "time": f"{at(time):%Y-%m-%d %H:%M:%S}",
+        "type": side,
+        "ordertype": "limit",
+        "price": price,
+        "cost": cost,
+        "fee": fee,
+        "vol": vol,
+        "margin": margin,
     }
 
 
 def prime(id, side="Buy", quantity="1", amount="60000", fee="0", *, symbol="BTC-USD", time=0, revised=None, **more):
     base, quote = symbol.split("-")
     return {
-        "TradeID": id, "OrderID": f"O{id}", "Symbol": symbol, "Side": side, "TradeStatus": "Confirmed",
-        "Timestamp": at(revised or time).isoformat(), "TransactTime": at(time).isoformat(),
-        "Quantity": quantity, "Currency": base, "Price": f"{D(amount) / D(quantity):.8f}", "Amount": amount,
-        "AmountCurrency": quote, "Fee": fee, "FeeCurrency": quote, "Revision": int(bool(revised)), **more,
+        "TradeID": id,
+        "OrderID": f"O{id}",
+        "Symbol": symbol,
+        "Side": side,
+        "TradeStatus": "Confirmed",
+        "Timestamp": at(revised or time).isoformat(),
+        "TransactTime": at(time).isoformat(),
+        "Quantity": quantity,
+        "Currency": base,
+        "Price": f"{D(amount) / D(quantity):.8f}",
+        "Amount": amount,
+        "AmountCurrency": quote,
+        "Fee": fee,
+        "FeeCurrency": quote,
+        "Revision": int(bool(revised)),
+        **more,
     }
 
 
 def booked(ref, trade_id="", side="buy", quantity="1", amount="60000", fee="", *, symbol="BTC-USD", time=0):
     return {
-        "ref": ref, "trade_id": trade_id, "time": at(time).isoformat(), "symbol": symbol, "side": side,
-        "quantity": quantity, "amount": amount, "fee": fee,
+        "ref": ref,
+        "trade_id": trade_id,
+        "time": at(time).isoformat(),
+        "symbol": symbol,
+        "side": side,
+        "quantity": quantity,
+        "amount": amount,
+        "fee": fee,
     }
 
 

@@ -3,9 +3,12 @@
 from datetime import timedelta
 
 import pytest
+from django.utils import timezone
 
 from settlement.mirror.prices import price
-from tests.reconcile.desk import D, actions, booked, deposit, entry, leg, prime
+from settlement.reconcile.completeness import Completeness
+from settlement.reconcile.running import reconcile
+from tests.reconcile.desk import D, actions, at, booked, deposit, entry, leg, prime
 
 
 def gap(desk, size, asset="USD"):
@@ -105,3 +108,25 @@ def test_a_run_records_what_it_covered_and_the_share_matched(desk):
     second = desk.trades(prime("B", revised=9, TradeStatus="Canceled"), prime("C", time=9000)).run()
     assert (first.covered, first.record_count, first.matched_share) == ({"everything": "all"}, 3, D("0.666666"))
     assert (second.covered, second.closed, second.record_count, second.matched_share) == ({"trade": 2}, 1, 4, 1)
+
+
+def test_a_steady_difference_on_a_busy_asset_outlasts_the_grace(desk, clock):
+    statuses = []
+    for n in range(1, 6):
+        clock.move_to(at(100 * n + 30))
+        desk.rows(deposit(f"L{n}", "USD", 10, 10 * n, time=100 * n))
+        desk.reply({"ZUSD": {"balance": str(10 * n - 3), "hold_trade": "0"}})
+        polled = dict.fromkeys(desk.given, (None, timezone.now()))
+        reconcile(desk.account, completeness=Completeness(frozenset(polled), polled))
+        statuses.append(desk.account.breaks.values_list("status", "difference").get())
+    assert (statuses[:3], statuses[-1]) == ([("waiting", -3)] * 3, ("open", -3))
+
+
+def test_an_upload_vouches_only_for_the_period_that_it_covers(desk):
+    desk.batch(["A"], leg("USD", "-5", {"X": "5"})).rows(deposit("L1", "USD", 9, time=0))
+    evidence, statuses = desk.account.ledger_entries.get().evidence, []
+    for start, end in ((0, 3000), (5000, 9000), (2000, 6000)):
+        desk.account.coverage.create(evidence=evidence, source="ledger", start=at(start), end=at(end))
+        reconcile(desk.account)
+        statuses.append(desk.account.breaks.get().status)
+    assert statuses == ["waiting", "waiting", "open"]

@@ -13,7 +13,7 @@ def result(desk, **options):
 
 @pytest.mark.parametrize(("credited", "count"), [("700.1234", 0), ("700.1235", 0), ("700.1236", 1)])
 def test_volume_is_rounded_to_the_assets_decimals(desk, credited, count):
-    desk.assets(PENGU=4, ZUSD=4).rows(spot(pair="PENGU/USD", vol="700.12345", cost=10))
+    desk.assets(PENGU=4, USD=4).rows(spot(pair="PENGU/USD", vol="700.12345", cost=10))
     assert len(desk.rows(fill("L1", "PENGU", credited), fill("L2", "ZUSD", -10)).breaks()) == count
 
 
