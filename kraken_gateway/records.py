@@ -265,6 +265,7 @@ class SpotOrder(Struct, frozen=True, kw_only=True):
     opened_at: datetime
     closed_at: datetime | None
     trade_ids: tuple[str, ...]
+    parent_id: str = ""  # the order whose fill spawned this conditional close
 
 
 class AccountTransfer(Struct, frozen=True, kw_only=True):

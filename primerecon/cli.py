@@ -16,7 +16,9 @@ COMMANDS = {
     "serve": "run the web server, the workers and the scheduler",
     "user": "manage the people who can log in",
     "account": "manage the connected Kraken accounts",
+    "kraken": "run one of Kraken's reads on an account's key",
     "reconcile": "reconcile files in a scratch database",
+    "verify": "check an evidence pack, offline",
     "sandbox": "run the practice Kraken alone",
 }
 EXIT_FAILURE = 3  # 1 means breaks and 2 means refused input, so no failure of ours may exit with either.

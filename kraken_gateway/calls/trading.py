@@ -1,11 +1,14 @@
 """Spot prices and orders."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
 from datetime import datetime
 from decimal import Decimal
 from typing import Any
 
 from kraken_gateway.calls.history import id_list, paged, window
+from kraken_gateway.endpoints import Endpoint
 from kraken_gateway.errors import Unreadable
 from kraken_gateway.fields import Row, keyed
 from kraken_gateway.orders.checks import require_sendable
@@ -14,10 +17,18 @@ from kraken_gateway.orders.socket import SocketToken
 from kraken_gateway.orders.wire import order_results, rest_request
 from kraken_gateway.records import Level, OrderBook, OrderResult, Page, Pair, Reply, SpotOrder, Ticker
 from kraken_gateway.replies import read_side
-from kraken_gateway.rest import RestClient
+from kraken_gateway.rest import RestClient, Turns
 
 MAX_ORDER_IDS = 50
 _WITH_FILLS = {"trades": True, "consolidate_taker": False}
+
+
+@dataclass(frozen=True)
+class _AsRead:
+    turns: Turns
+
+    def take(self, endpoint: Endpoint) -> AbstractContextManager[int]:
+        return self.turns.take(replace(endpoint, writes=False))
 
 
 class TradingCalls(RestClient):
@@ -43,6 +54,11 @@ class TradingCalls(RestClient):
             return order_results([row] if name == "AddOrder" else row.children("orders"), orders, "txid", validate)
 
         return self._ask(name, params, parse)
+
+    def validate_orders(self, pair: Pair, orders: Sequence[Order], *, deadline: datetime) -> Reply[list[OrderResult]]:
+        """Have Kraken check 1 to 15 orders. This cannot trade, so it takes its turn as a read."""
+        reader = TradingCalls(self._base_url, self._key, _AsRead(self._turns), self._timeout_seconds)
+        return reader.add_orders(pair, orders, deadline=deadline, validate=True)
 
     def cancel_order(self, order_id: str) -> Reply[int]:
         """Gives how many orders were cancelled."""
@@ -129,4 +145,5 @@ def _order(order_id: str, row: Row, description: Row) -> SpotOrder:
         opened_at=row.seconds("opentm"),
         closed_at=row.seconds_if_set("closetm"),
         trade_ids=row.maybe(row.words, "trades") or (),
+        parent_id=row.text("refid"),
     )

@@ -64,6 +64,8 @@ def _malformed(order: Order) -> Iterator[str]:
         return
     if any(time and time.tzinfo is None for time in (order.starts_at, order.expires_at)):
         yield "starts_at and expires_at need a time zone"
+    if any(time and not 2000 <= time.year < 2200 for time in (order.starts_at, order.expires_at)):
+        yield "starts_at and expires_at must be plausible times"
 
 
 def _prices(order: Order | Close, pair: Pair, transport: Transport) -> Iterator[str]:

@@ -1,15 +1,34 @@
 """What each kind of instruction checks, sends and reads back."""
 
+from functools import cache
+
+from settlement.instructions.kinds.api_keys import CreateApiKey, CreateApiUser, DeleteApiKey
 from settlement.instructions.kinds.base import Handler
 from settlement.instructions.kinds.create_batch import CreateBatch
 from settlement.instructions.kinds.settle_leg import SettleLeg
 from settlement.instructions.models import Instruction
 
-HANDLERS: dict[str, type[Handler]] = {
-    Instruction.Kind.CREATE_BATCH: CreateBatch,
-    Instruction.Kind.SETTLE_LEG: SettleLeg,
-}
+
+@cache
+def handlers() -> dict[str, type[Handler]]:
+    # Imported here because these build on this package's `base`, and may be imported before it.
+    from settlement.instructions import transferring
+    from settlement.instructions.ordering.cancel_orders import CancelOrders
+    from settlement.instructions.ordering.futures_batch import FuturesBatch
+    from settlement.instructions.ordering.spot_orders import SpotOrders
+
+    return {
+        Instruction.Kind.CREATE_BATCH: CreateBatch,
+        Instruction.Kind.SETTLE_LEG: SettleLeg,
+        Instruction.Kind.SPOT_ORDERS: SpotOrders,
+        Instruction.Kind.CANCEL_ORDERS: CancelOrders,
+        Instruction.Kind.FUTURES_BATCH: FuturesBatch,
+        Instruction.Kind.CREATE_API_USER: CreateApiUser,
+        Instruction.Kind.CREATE_API_KEY: CreateApiKey,
+        Instruction.Kind.DELETE_API_KEY: DeleteApiKey,
+        **transferring.HANDLERS,
+    }
 
 
 def handler_for(instruction: Instruction) -> Handler:
-    return HANDLERS[instruction.kind](instruction)
+    return handlers()[instruction.kind](instruction)

@@ -1,0 +1,1 @@
+"""Spot and Futures orders as instructions: their requests, guards and handlers."""

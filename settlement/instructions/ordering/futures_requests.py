@@ -1,0 +1,112 @@
+"""Asking for a Futures batch."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from decimal import Decimal
+from uuid import uuid4
+
+from django.db import transaction
+from django.db.models import Q
+from msgspec.structs import replace
+
+from accounts.access import Actor
+from accounts.errors import BadInput, Conflict
+from accounts.models import Account, Role
+from kraken_gateway.fields import WIDE
+from kraken_gateway.futures import batch
+from settlement.instructions.blockers import account_blockers
+from settlement.instructions.models import Instruction
+from settlement.instructions.ordering import futures_steps, guards
+from settlement.instructions.ordering.asking import asking_kraken, refuse_if, unsettled_blockers
+from settlement.instructions.ordering.parsing import as_json, invalid
+from settlement.instructions.requests import submit
+from settlement.mirror.connection import Kraken
+from settlement.mirror.reference import names_for
+from settlement.mirror.turns import ATTENDED
+from settlement.orders.connection import Futures
+from settlement.orders.models import Order, Venue
+from settlement.orders.quotes import quote_asset, read_futures_quotes
+
+
+def request_futures_batch(*, actor: Actor, account: Account, steps: Sequence[batch.Instruction]) -> Instruction:
+    """Asks Kraken for prices, so call it in no transaction. Futures has no call that only validates."""
+    actor.require(Role.OPERATOR, account)
+    account.refresh_from_db()
+    refuse_if(account_blockers(account))
+    if not all(isinstance(step, batch.Cancel) for step in steps):
+        refuse_if([] if account.policy.orders else [guards.ORDERS_OFF])
+        refuse_if(unsettled_blockers(account, kind=Instruction.Kind.FUTURES_BATCH))
+    if problems := batch.check_instructions(steps):
+        raise invalid(problems)
+    named = [_named(account, position, step) for position, step in enumerate(steps, 1)]
+    orders = futures_steps.resulting_orders(account, named)
+    with asking_kraken(), Futures(account, ATTENDED) as futures, Kraken(account, ATTENDED) as kraken:
+        read_futures_quotes(account, kraken, futures, {send.symbol for send in orders.values()})
+    # Checked again, since one order may have been named once by each of its ids.
+    if problems := batch.check_instructions(named) + futures_steps.market_problems(account, orders):
+        raise invalid(problems)
+    refuse_if(futures_steps.futures_blockers(account, named))
+    return _submit(actor, account, named, orders)
+
+
+def _named(account: Account, position: int, step: batch.Instruction) -> batch.Instruction:
+    if isinstance(step, batch.Send):
+        if step.client_id is not None:
+            raise invalid([f"instruction {position}: the service sets client_id itself, to find the order again"])
+        return replace(step, client_id=str(uuid4()), symbol=step.symbol.upper())
+    name = Q(order_id=step.order_id) if step.order_id else Q(client_id=step.client_id)
+    order = account.orders.filter(name, venue=Venue.FUTURES).first()
+    if order is None:
+        raise BadInput("unknown_order", f"The service has placed no Futures order {step.order_id or step.client_id}.")
+    if not order.live:
+        raise Conflict("order_ended", f"Not open: {step.order_id or step.client_id}.")
+    return replace(step, order_id=order.order_id, client_id=None)
+
+
+@transaction.atomic
+def _submit(
+    actor: Actor, account: Account, steps: Sequence[batch.Instruction], orders: dict[int, batch.Send]
+) -> Instruction:
+    appraisals, written = futures_steps.appraise(account, orders), [as_json(step) for step in steps]
+    value, currency = guards.shown(guards.total_value(appraisals)), account.reporting_currency
+    actions = ", ".join(f"{action} {count}" for action, count in Counter(step["action"] for step in written).items())
+    draft = Instruction(
+        account=account,
+        kind=Instruction.Kind.FUTURES_BATCH,
+        subject=f"futures:{uuid4()}",
+        figures={"instructions": written, "value": value, "currency": currency},
+        summary=f"Futures orders: {actions}" + (f", worth up to {value} {currency}" if orders else ""),
+        approvals_needed=_approvers(account, orders, appraisals),
+    )
+    submit(actor, draft)
+    Order.objects.bulk_create(_row(draft, step) for step in steps if isinstance(step, batch.Send))
+    return draft
+
+
+def _approvers(account: Account, orders: dict[int, batch.Send], appraisals: Sequence[guards.Appraisal]) -> int:
+    """Nothing is spent outright, so the whole exposure counts, in both of each contract's assets."""
+    names, quotes = names_for(account), futures_steps.quotes_for(account, orders)
+    exposure: defaultdict[str, Decimal] = defaultdict(Decimal)
+    for send, worth in zip(orders.values(), appraisals, strict=True):
+        _, instrument = quotes[send.symbol]
+        for asset, amount in ((instrument.base, worth.base_amount), (quote_asset(instrument), worth.quote_amount)):
+            exposure[names.asset(asset)] = WIDE.add(exposure[names.asset(asset)], amount)
+    return max((account.policy.approvers_for(asset, amount) for asset, amount in exposure.items()), default=1)
+
+
+def _row(instruction: Instruction, send: batch.Send) -> Order:
+    return Order(
+        account=instruction.account,
+        instruction_id=instruction.pk,
+        venue=Venue.FUTURES,
+        symbol=send.symbol,
+        side=send.side,
+        order_type=send.order_type,
+        quantity=send.size,
+        terms=as_json(send),
+        client_id=send.client_id or "",
+        limit_price=send.limit_price,
+        stop_price=send.stop_price,
+        created_at=instruction.requested_at,
+        changed_at=instruction.requested_at,
+    )
