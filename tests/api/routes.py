@@ -21,6 +21,10 @@ class Route(NamedTuple):
     def role(self):
         return self.view.roles[self.method]
 
+    @property
+    def names_a_record(self):
+        return "<" in self.pattern.replace("<slug:slug>", "")
+
     def call(self, client, slug="firm", sample=None, query="", body=""):
         address = self.pattern.replace("<slug:slug>", slug)
         address = re.sub(r"<(?:(\w+):)?\w+>", lambda part: sample or _SAMPLES.get(part[1], "absent"), address)

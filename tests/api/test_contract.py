@@ -92,7 +92,7 @@ def test_each_role_includes_the_one_before_and_a_token_can_lower_it(route):
 @pytest.mark.parametrize("route", LISTS, ids=str)
 def test_lists_refuse_what_they_do_not_understand(route, admin):
     reply = route.call(admin.client)
-    if reply.status_code == 404 and route.pattern.count("<") > 1:
+    if reply.status_code == 404 and route.names_a_record:
         pytest.skip("the list lies under a record")
 
     assert set(reply.json()) == {"results", "next"}
@@ -121,7 +121,7 @@ def test_no_id_crashes_a_route(route, admin):
 def test_a_write_refuses_a_body_that_it_does_not_understand(route, admin):
     for body in ("{", "[]", json.dumps({"colour": "red"})):
         status, _ = refusal(route.call(admin.client, body=body)) if route.method != "DELETE" else (400, "")
-        assert status == 400 or (status == 404 and route.pattern.count("<") > ("<slug:slug>" in route.pattern))
+        assert status == 400 or (status == 404 and route.names_a_record)
 
 
 @pytest.mark.parametrize(
