@@ -36,14 +36,15 @@ _BOOKED_AS = {
 }
 
 
-def fitting_entries(awaited: AwaitedEntry) -> QuerySet[LedgerEntry]:
-    """Entries that could be this transfer's and that nothing else claims by id, oldest first."""
+def loose_entries(awaited: AwaitedEntry) -> QuerySet[LedgerEntry]:
+    """Entries of this transfer's kind, direction and time that nothing else claims by id, oldest first."""
     account = awaited.account
     # Unbonding may take any time.
     until = timezone.now() + CLOCK_SLACK if awaited.kind == EARN else awaited.due_at + BOOKED_WITHIN
     return (
         account.ledger_entries.filter(_BOOKED_AS[awaited.kind], asset=awaited.asset, wallet=MAIN_WALLET)
-        .filter(amount=awaited.amount, time__range=(awaited.sent_at - CLOCK_SLACK, until))
+        .filter(Q(amount__gt=0) if awaited.amount > 0 else Q(amount__lt=0))
+        .filter(time__range=(awaited.sent_at - CLOCK_SLACK, until))
         .exclude(refid__in=account.movements.values("refid"))
         .exclude(refid__in=Transfer.objects.filter(leg__batch__account=account).values("external_id"))
         .order_by("time", "id")
@@ -66,7 +67,7 @@ def match_entries(account: Account) -> None:
     for awaited in account.awaited_entries.select_for_update().order_by("due_at", "id"):
         if account.ledger_entries.filter(refid=awaited.refid).exists():
             _close(awaited, _movement(awaited))
-        elif entry := fitting_entries(awaited).first():
+        elif entry := loose_entries(awaited).filter(amount=awaited.amount).first():
             emptied = _movement(awaited, amount=Decimal(0), raw_status=f"booked as {entry.refid}")
             _close(awaited, emptied, _as_booked(awaited, entry))
         elif timezone.now() > awaited.due_at + PENDING_SLACK:

@@ -1,0 +1,78 @@
+"""Between a master account and one of its registered subaccounts, on the master's key."""
+
+from collections.abc import Callable, Iterator
+from datetime import timedelta
+from decimal import Decimal
+from typing import Any
+
+from accounts.models import Account
+from settlement.db import plain
+from settlement.funding.forecast import forecast_for
+from settlement.funding.models import AwaitedEntry
+from settlement.funding.projecting import project
+from settlement.instructions.blockers import Blocker
+from settlement.instructions.models import State
+from settlement.instructions.states import Outcome
+from settlement.instructions.transferring.base import Transfer
+from settlement.mirror.balances import read_balances
+from settlement.mirror.connection import Kraken
+from settlement.mirror.turns import PAYMENT
+
+TO_MASTER, TO_SUBACCOUNT = "to_master", "to_subaccount"
+PENDING_FOR = timedelta(hours=1)
+
+
+class AccountTransfer(Transfer):
+    def sides(self) -> list[tuple[Account, Decimal]]:
+        gain = self.amount if self.figures["direction"] == TO_MASTER else -self.amount
+        connected = self._connected()
+        return [(self.account, gain), *([(connected, -gain)] if connected else [])]
+
+    def moved(self) -> str | None:
+        registered = self.account.subaccounts.filter(pk=self.figures["subaccount"]).exists()
+        return None if registered else "The subaccount is no longer registered."
+
+    def source_blockers(self) -> Iterator[Blocker]:
+        connected, source = self._connected(), self._source()
+        if connected and (reason := connected.halted_reason or connected.paused_reason):
+            yield Blocker("subaccount_stopped", f"{connected.name} is halted or paused: {reason}")
+        elif source and (lacking := list(self.spot_blockers(source))):
+            yield from lacking
+        elif source and (spare := forecast_for(source).line(self.asset).spare) < self.amount:
+            message = f"{source.name} can spare {plain(spare)} {self.asset} after its own legs and trades."
+            yield Blocker("needed_at_source", message)
+
+    def refresh(self) -> None:
+        super().refresh()
+        source = self._source()
+        if source and source != self.account and not source.paused_reason:
+            with Kraken(source, PAYMENT) as kraken:
+                read_balances(source, kraken)
+        if source:
+            project(source)
+
+    def send(self, before_write: Callable[[], None]) -> Outcome:
+        figures = self.figures
+        with self.kraken(before_write, self.purpose) as kraken:
+            reply = kraken.account_transfer(
+                figures["raw_asset"],
+                self.amount,
+                source=figures["from"],
+                destination=figures["to"],
+                aclass=figures["asset_class"],
+            )
+        result = {"refid": reply.value.transfer_id, "status": reply.value.status}
+        return Outcome(State.SUCCEEDED, result=result, reply=reply)
+
+    def awaited(self, account: Account, amount: Decimal, result: dict[str, Any]) -> AwaitedEntry:
+        awaited = super().awaited(account, amount, result)
+        if result.get("status") == "pending":
+            awaited.due_at += PENDING_FOR
+        return awaited
+
+    def _connected(self) -> Account | None:
+        return Account.objects.filter(slug=self.figures["connected"] or "").first()
+
+    def _source(self) -> Account | None:
+        """None for a subaccount that is not connected: only Kraken knows what that holds."""
+        return self._connected() if self.figures["direction"] == TO_MASTER else self.account

@@ -1,0 +1,106 @@
+import pytest
+
+from accounts.access import Actor
+from accounts.models import Grant
+from settlement.funding.subaccounts import register_subaccount, remove_subaccount
+from settlement.instructions.decisions import approve
+from tests.funding.desk import ENDPOINTS, add_subaccount, refused, requester, send, set_policy
+from tests.world import person
+
+each_kind = pytest.mark.parametrize("kind", ENDPOINTS)
+
+
+@each_kind
+def test_a_request_is_refused_at_each_guard(world, kind):
+    request = requester(world, kind)
+    for amount in ("0", "-1", "0.00001", "NaN", "1e30"):
+        with refused("invalid_amount"):
+            request(amount)
+    with refused("unknown_asset"):
+        request(asset="NOPE")
+    with refused("permission_denied"):
+        request(actor=person("viewer"))
+    with refused("insufficient_funds"):
+        request("10000.01")
+    set_policy(world, transfers={"max_value": "999.99"})
+    with refused("over_value_limit"):
+        request()
+    set_policy(world, transfers=None)
+    with refused("transfers_off"):
+        request()
+    set_policy(world)
+    world.account.credentials.filter(purpose__in=["transfer", "futures"]).delete()
+    with refused("no_futures_key" if kind == "futures_transfer" else "no_transfer_key"):
+        request()
+    assert not world.account.instructions.exists()
+
+
+def test_a_transfer_waits_for_as_many_approvers_as_the_policy_asks(world):
+    set_policy(world, assets={"USD": {"two_approvers_above": "500"}})
+    assert send(world, requester(world, "wallet_transfer")()).state == "awaiting_approval"
+    assert world.calls("WalletTransfer") == []
+
+
+def test_what_cannot_be_priced_is_refused(world):
+    world.firm.deposit("DOGE", "100")
+    world.account.reporting_currency = "EUR"
+    world.account.save()
+    with refused("unpriceable"):
+        requester(world, "wallet_transfer")("1", asset="DOGE")
+
+
+def test_the_value_is_checked_again_before_sending(world):
+    world.firm.deposit("BTC", "2")
+    instruction = requester(world, "wallet_transfer")("1", asset="XBT")
+    world.firm.set_price("BTC-USD", "120000")
+    assert (send(world, instruction).state, instruction.result["blockers"]) == ("failed", ["over_value_limit"])
+    assert world.calls("WalletTransfer") == []
+
+
+def test_collateral_cannot_take_what_approved_legs_need(world):
+    world.firm.prime_trade("BTC-USD", "buy", "1", "9500")
+    world.approved(world.open_batch(), "USD")
+    request = requester(world, "wallet_transfer")
+    with refused("needed_by_legs"):
+        request("500.01")
+    assert request("500").state == "awaiting_approval"
+
+
+def test_an_account_keeps_what_its_own_trades_need(world):
+    request = requester(world, "account_transfer")
+    instruction = approve(actor=world.approver, instruction=request(direction="to_subaccount"))
+    world.firm.prime_trade("BTC-USD", "buy", "1", "9500")
+    world.run("mirror.prime", "instructions.run")
+    instruction.refresh_from_db()
+    assert (instruction.state, instruction.result["blockers"]) == ("failed", ["needed_at_source"])
+
+
+def test_a_transfer_needs_a_registration_and_the_role_on_both_accounts(world):
+    request = requester(world, "account_transfer")
+    with refused("unknown_subaccount"):
+        request(subaccount_id=world.sub.link.pk + 1)
+    user = person("master-only", "").user
+    Grant.objects.create(user=user, account=world.account, role="admin")
+    with refused("permission_denied"):
+        request(actor=Actor(user))
+    with refused("permission_denied"):
+        register_subaccount(actor=Actor(user), account=world.account, name="again", connected=world.sub.account)
+
+    instruction = approve(actor=world.approver, instruction=request())
+    remove_subaccount(actor=world.admin, subaccount=world.sub.link)
+    world.run("instructions.run")
+    instruction.refresh_from_db()
+    assert (instruction.state, world.calls("AccountTransfer")) == ("void", [])
+
+
+def test_a_registration_takes_its_ids_from_kraken(world):
+    sub = add_subaccount(world, {})
+    assert (sub.link.kraken_id, sub.link.master_kraken_id) == (sub.firm.iiban, world.firm.iiban)
+    for code, fields in {
+        "wrong_kraken_id": {"connected": sub.account, "kraken_id": "SOMEONE ELSE"},
+        "already_registered": {"kraken_id": sub.firm.iiban.replace(" ", "")},
+        "same_account": {"kraken_id": world.firm.iiban},
+        "invalid_kraken_id": {},
+    }.items():
+        with refused(code):
+            register_subaccount(actor=world.admin, account=world.account, name="desk", **fields)

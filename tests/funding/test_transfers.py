@@ -1,0 +1,123 @@
+from decimal import Decimal
+
+import pytest
+
+from settlement.instructions.decisions import decide_unknown
+from settlement.instructions.transferring.requests import request_deallocation
+from tests.funding.desk import ENDPOINTS, add_subaccount, breaks_in_the_end, line, look, requester, send
+
+each_kind = pytest.mark.parametrize("kind", ENDPOINTS)
+
+
+@each_kind
+@pytest.mark.parametrize("lost", [False, True])
+def test_a_transfer_moves_once_and_leaves_no_break(world, kind, lost):
+    instruction = requester(world, kind)()
+    if lost:
+        world.firm.lose_reply(ENDPOINTS[kind])
+    assert send(world, instruction).state == ("unknown" if lost else "succeeded")
+    assert look(world, instruction) == ("succeeded", "read_back" if lost else "")
+
+    assert breaks_in_the_end(world) == []
+    assert world.firm.balance("USD") == (9000 if kind == "wallet_transfer" else 11000)
+    assert len(world.calls(ENDPOINTS[kind])) == 1
+    assert not world.account.awaited_entries.exists()
+    if kind == "account_transfer":
+        assert breaks_in_the_end(world.sub) == []
+        assert world.sub.account.movements.latest("id").amount == -1000
+
+
+@each_kind
+def test_a_request_that_never_arrived_fails_and_is_not_sent_again(world, kind):
+    instruction = requester(world, kind)()
+    world.firm.drop_request(ENDPOINTS[kind])
+    send(world, instruction)
+    assert look(world, instruction) == ("unknown", "no_answer")
+    assert look(world, instruction, 70) == ("failed", "no_trace")
+    assert (world.firm.balance("USD"), len(world.calls(ENDPOINTS[kind]))) == (10000, 1)
+    assert not world.account.movements.exists()
+
+
+@pytest.mark.parametrize("kind", ["account_transfer", "wallet_transfer", "futures_transfer"])
+def test_a_late_ledger_entry_is_not_taken_for_a_failure(world, kind):
+    instruction = requester(world, kind)()
+    world.firm.lose_reply(ENDPOINTS[kind])
+    world.firm.delay_ledger(200)
+    send(world, instruction)
+    look(world, instruction)
+    assert look(world, instruction, 70) == ("unknown", "needs_person")
+    assert look(world, instruction, 301) == ("succeeded", "read_back")
+
+
+def test_two_fitting_entries_are_left_to_a_person_and_only_one_is_explained(world):
+    instruction = requester(world, "account_transfer")()
+    world.firm.lose_reply("AccountTransfer")
+    send(world, instruction)
+    world.firm.post_entry("USD", "1000", "transfer")
+    assert look(world, instruction) == ("unknown", "needs_person")
+
+    decide_unknown(actor=world.approver, instruction=instruction, happened=True, reason="Kraken confirmed it.")
+    assert breaks_in_the_end(world) == [("ledger_unexplained", "USD", 1000)]
+    assert breaks_in_the_end(world.sub) == []
+
+
+def test_a_decision_ahead_of_the_ledger_leaves_no_break(world):
+    instruction = requester(world, "account_transfer")()
+    world.firm.lose_reply("AccountTransfer")
+    world.firm.delay_ledger(200)
+    send(world, instruction)
+    assert look(world, instruction, 70) == ("unknown", "needs_person")
+    decide_unknown(actor=world.approver, instruction=instruction, happened=True, reason="The balance rose.")
+    assert breaks_in_the_end(world) == []
+
+
+def test_an_entry_of_another_amount_is_left_to_a_person(world):
+    instruction = requester(world, "account_transfer")()
+    world.firm.drop_request("AccountTransfer")
+    send(world, instruction)
+    world.firm.post_entry("USD", "999", "transfer")
+    assert look(world, instruction) == ("unknown", "needs_person")
+
+
+def test_twin_transfers_do_not_take_each_others_entry(world):
+    request = requester(world, "account_transfer")
+    dropped, lost = request(), request(subaccount_id=add_subaccount(world, {"USD": "5000"}, "other").link.pk)
+    world.firm.drop_request("AccountTransfer")
+    send(world, dropped)
+    world.firm.lose_reply("AccountTransfer")
+    send(world, lost)
+    assert look(world, dropped) == look(world, lost) == ("unknown", "needs_person")
+
+
+@each_kind
+def test_a_missing_entry_is_a_break(world, kind):
+    instruction = requester(world, kind)()
+    world.firm.delay_ledger(10**6)
+    send(world, instruction)
+    assert ("ledger_missing", "USD", 1000 if kind == "wallet_transfer" else -1000) in breaks_in_the_end(world)
+
+
+def test_a_wrong_entry_is_a_break(world):
+    instruction = send(world, requester(world, "account_transfer")())
+    world.firm.post_entry("USD", "-1", "transfer", refid=instruction.result["refid"])
+    assert breaks_in_the_end(world) == [("ledger_mismatch", "USD", -1)]
+
+
+def test_unbonding_funds_are_on_their_way_until_they_arrive(world):
+    strategy = world.firm.fund_earn("ETH", "5", unbonding_seconds=7200)
+    asked = {"strategy": strategy, "asset": "ETH", "amount": Decimal(2)}
+    send(world, request_deallocation(actor=world.operator, account=world.account, **asked))
+    assert breaks_in_the_end(world) == []
+    assert (line(world, "ETH").available, line(world, "ETH").transfers_in) == (0, 2)
+    world.clock.shift(5400)
+    assert breaks_in_the_end(world) == []
+    assert (line(world, "ETH").available, line(world, "ETH").transfers_in) == (2, 0)
+
+
+def test_a_deallocation_that_earn_fails_afterwards_is_announced(world):
+    world.firm.behave(deallocate_delay_seconds=10**6)
+    send(world, requester(world, "earn_deallocate")())
+    world.firm.fail_call("Earn/DeallocateStatus", "EEarnings:Insufficient funds")
+    assert breaks_in_the_end(world) == []
+    assert "Insufficient funds" in world.events("transfer.failed")[0].summary
+    assert line(world, "USD").transfers_in == 0
