@@ -60,7 +60,9 @@ def store_books(
             WHERE id = ANY(ARRAY(SELECT old_id FROM compared WHERE NOT same AND old_id IS NOT NULL)) RETURNING id
         ), added AS (
             INSERT INTO imports_bookrow (account_id, evidence_id, key, {_NAMES})
-            SELECT %(account)s, %(evidence)s, key, {_NAMES} FROM compared WHERE NOT same RETURNING id, key
+            SELECT %(account)s, %(evidence)s, key, {_NAMES} FROM compared WHERE NOT same
+            ORDER BY line -- also ends the comparing before the table starts to grow under it
+            RETURNING id, key
         ), holdings AS (
             INSERT INTO imports_holding (account_id, evidence_id, first_row, last_row)
             SELECT %(account)s, %(evidence)s, min(id), max(id) FROM (

@@ -149,7 +149,7 @@ def _cover(upload: Upload, document: Document, loaded: Loaded) -> dict[str, str 
         return {"period_start": None, "period_end": None}
     # Books sent at noon for "today" say nothing of the afternoon.
     start, end = min(start, upload.uploaded_at), min(end, upload.uploaded_at)
-    if document.kind == Source.BOOKS:
+    if document.kind == "books":
         cover_books(upload.account, upload.evidence, start, end)
     else:
         Coverage.objects.create(

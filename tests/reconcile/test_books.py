@@ -106,6 +106,11 @@ WHOLE, SECOND = (
         ([row("A", trade_id="T1"), row("B", **WHOLE)], [(DUPLICATE, "T1")]),
         ([row("A", **WHOLE), row("B", **WHOLE)], [(DUPLICATE, "T1")]),
         ([row("A", trade_id="T1"), row("B", trade_id="T1", quantity="9"), row("C", **SECOND)], [(DUPLICATE, "T1")]),
+        ([row("A", trade_id="T1"), row("B", trade_id="T2", **SECOND), row("C", **SECOND)], [(DUPLICATE, "T2")]),
+        (
+            [row("A", trade_id="T1"), row("B", trade_id="T2", **SECOND), row("C", order_id="O", quantity="7")],
+            [(UNKNOWN, "C")],
+        ),
         ([row("A", **WHOLE), row("B", order_id="other")], [(UNKNOWN, "B")]),
     ],
 )
@@ -136,6 +141,13 @@ def test_attributes_match_only_where_unambiguous_both_ways(desk, trade_times, ro
     desk.book(*(row(time=time) for time in row_times))
 
     assert len(desk.breaks()) == left
+
+
+def test_among_many_equal_fills_the_break_stays_with_the_wrong_row(desk):
+    desk.trades(*(trade(f"T{n}", order_id="O", price=str(100 + n), time=n) for n in range(50)))
+    desk.book(*(row(f"B{n}", order_id="O", price=999 if n == 7 else 100 + n, time=-n) for n in range(50)))
+
+    assert desk.breaks() == [(MISMATCH, "B7")]
 
 
 def test_a_trade_claimed_by_id_is_no_candidate(desk):
