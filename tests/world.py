@@ -11,6 +11,7 @@ from kraken_gateway import errors
 from kraken_gateway.signing import ApiKey
 from settlement.batches.models import Leg
 from settlement.instructions.blockers import Readiness
+from settlement.instructions.controls import approve_controls, change_controls
 from settlement.instructions.decisions import approve
 from settlement.instructions.requests import request_batch, request_payment
 from settlement.jobs.models import Job
@@ -66,6 +67,14 @@ class World:
     def wait(self, seconds):
         self.clock.shift(seconds)
         self.sync()
+
+    def set_controls(self, **changes):
+        """Change the policy or the terms, with a second admin where that is needed."""
+        version = change_controls(actor=self.admin, account=self.account, **changes)
+        if version.state == "proposed":
+            version = approve_controls(actor=person("second", "admin"), version=version)
+        self.account.refresh_from_db()
+        return version
 
     def open_batch(self, asset_kind="currency"):
         """Create a batch of the trades so far through the service, and mirror it."""

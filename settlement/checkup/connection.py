@@ -15,9 +15,8 @@ from kraken_gateway.records import KeyInfo
 from settlement.checkup.verdicts import Status, Verdict
 from settlement.jobs.registry import Postpone
 from settlement.mirror.connection import Kraken
-from settlement.mirror.turns import Priority
+from settlement.mirror.turns import ATTENDED
 
-_PATIENT = Priority(headroom=3, patience_seconds=15)
 MOST_SKEW_SECONDS = 5
 STREAM_WITHIN_SECONDS = 10
 _READS = ("BalanceEx", "Ledgers", "TradesHistory", "GetPrimeSettlementBatch")
@@ -45,7 +44,7 @@ def check_connection(account: Account) -> Iterator[Verdict]:
 
 
 def _rest_key(account: Account) -> Iterator[Verdict]:
-    with Kraken(account, _PATIENT) as kraken:
+    with Kraken(account, ATTENDED) as kraken:
         info = kraken.key_info().value
     yield Verdict("rest_key", "ok", "Kraken accepts the REST key.")
     yield _permissions(account, info)
@@ -74,13 +73,13 @@ def _permissions(account: Account, info: KeyInfo) -> Verdict:
 
 
 def _prime_access(account: Account) -> Iterator[Verdict]:
-    with Kraken(account, _PATIENT) as kraken:
+    with Kraken(account, ATTENDED) as kraken:
         kraken.list_batches(limit=1)
     yield Verdict("prime_access", "ok", "The key can list Prime settlement batches.")
 
 
 def _clock() -> Iterator[Verdict]:
-    with Kraken(None, _PATIENT) as kraken:
+    with Kraken(None, ATTENDED) as kraken:
         theirs = kraken.server_time().value
     earliest, latest = kraken.key_turns.began_at - timedelta(seconds=1), timezone.now()  # Kraken gives whole seconds
     skew = max(earliest - theirs, theirs - latest, timedelta()).total_seconds()

@@ -14,13 +14,13 @@ from accounts.credentials import store_keys
 from accounts.errors import BadInput, Conflict
 from accounts.models import Account, Credential, Role
 from accounts.people import invalid
-from accounts.terms import parse_terms
 from kraken_gateway.signing import ApiKey
 from settlement.jobs.queue import enrol, wake
 from settlement.jobs.registry import kinds
 from settlement.mirror.changes import note_changes
 from settlement.mirror.feeds import ask_reread
-from settlement.mirror.models import Change, Source
+from settlement.mirror.freshness import STALE_AFTER
+from settlement.mirror.models import Change, Feed, Source
 from settlement.mirror.pausing import resume
 
 SETTINGS = ("name", "mode", "tier", "reporting_currency")
@@ -36,6 +36,7 @@ def connect_account(*, actor: Actor, slug: str, credentials: Mapping[str, ApiKey
     store_keys(account, credentials)
     after = _describe(account) | {"keys": sorted(credentials)}
     audit.record("account.connected", actor=actor, account=account, subject=f"account:{slug}", after=after)
+    Feed.objects.bulk_create(Feed(account=account, source=source) for source in STALE_AFTER)  # shown as unread
     enrol()
     wake(None, "mirror.reference")
     wake(account, *kinds())
@@ -48,7 +49,6 @@ def change_account(
     actor: Actor,
     account: Account,
     credentials: Mapping[str, ApiKey] | None = None,
-    terms: dict[str, Any] | None = None,
     **settings: str,
 ) -> Account:
     """Only what is given changes. A new key also ends a pause."""
@@ -57,8 +57,6 @@ def change_account(
     before = _describe(account)
     for name in SETTINGS:
         setattr(account, name, settings.get(name, getattr(account, name)))
-    if terms:
-        account.stored_terms = parse_terms(account.stored_terms | terms).as_json()
     _save(account)
     store_keys(account, credentials or {})
     after = _describe(account) | {"keys": sorted(credentials or {})}
@@ -81,7 +79,7 @@ def sync_now(*, actor: Actor, account: Account) -> None:
 def _save(account: Account) -> None:
     try:
         account.clean_fields()
-        account.save()
+        account.save(update_fields=SETTINGS if account.pk else None)
     except ValidationError as error:
         raise invalid(error) from error
     except IntegrityError:
@@ -89,4 +87,4 @@ def _save(account: Account) -> None:
 
 
 def _describe(account: Account) -> dict[str, Any]:
-    return {name: getattr(account, name) for name in SETTINGS} | {"terms": account.terms.as_json()}
+    return {name: getattr(account, name) for name in SETTINGS}

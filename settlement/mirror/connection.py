@@ -1,13 +1,18 @@
 """The only way from the service to Kraken's REST API."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from django.conf import settings
 
 from accounts.errors import Conflict
 from accounts.models import Account, Credential
 from kraken_gateway.client import KrakenClient
+from kraken_gateway.errors import KrakenError
 from kraken_gateway.signing import ApiKey
+from settlement.jobs.registry import Postpone
 from settlement.mirror.pausing import postpone_if_paused
-from settlement.mirror.turns import BACKGROUND, KeyTurns, Priority
+from settlement.mirror.turns import ATTENDED, BACKGROUND, KeyTurns, Priority
 
 
 class Kraken(KrakenClient):
@@ -19,6 +24,17 @@ class Kraken(KrakenClient):
         key = require_key(account, purpose) if account else ApiKey("", "")
         self.key_turns = KeyTurns(account, key, priority)
         super().__init__(settings.KRAKEN_REST_URL, key, self.key_turns)
+
+
+@contextmanager
+def asking(account: Account) -> Iterator[Kraken]:
+    """For reads made while a person waits: whatever stops them becomes a refusal that the doors can show."""
+    try:
+        yield Kraken(account, ATTENDED)
+    except KrakenError as error:
+        raise Conflict("kraken_error", f"Kraken could not be read: {error}") from error
+    except Postpone as busy:
+        raise Conflict("kraken_busy", f"Kraken cannot be asked just now. {busy}") from busy
 
 
 def require_key(account: Account, purpose: str) -> ApiKey:

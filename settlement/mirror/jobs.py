@@ -1,7 +1,7 @@
 from functools import partial
 
 from settlement.jobs.registry import job
-from settlement.mirror import polling, streaming
+from settlement.mirror import freshness, polling, streaming
 
 job("mirror.reference", queue="polling", every_seconds=3600, per_account=False)(polling.poll_reference)
 job("mirror.key", queue="polling", every_seconds=3600)(polling.poll_key)
@@ -11,3 +11,4 @@ job("mirror.ledger", queue="polling", every_seconds=30)(polling.poll_ledger)
 job("mirror.spot_trades", queue="polling", every_seconds=60)(polling.poll_spot_trades)
 job("mirror.deposits", queue="polling", every_seconds=120)(partial(polling.poll_funding, kind="deposit"))
 job("mirror.withdrawals", queue="polling", every_seconds=120)(partial(polling.poll_funding, kind="withdrawal"))
+job("mirror.watch", queue="polling", every_seconds=60)(freshness.announce_stale)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import msgspec
 from django.db import transaction
@@ -19,6 +19,7 @@ from settlement.mirror.evidence import keep_reply
 from settlement.mirror.models import Change, Evidence
 from settlement.mirror.reference import names_for
 
+R = TypeVar("R")
 # Kraken may change a status without raising the revision. Unknown statuses rank 1.
 _STATUS_RANK = {"pending": -1, "confirmed": 0, "cancelled": 2}
 _TRADE_COLUMNS = """source text, trade_id text COLLATE "C", revision int, version bigint, status text,
@@ -38,11 +39,14 @@ class Loaded:
     last_time: datetime | None = None
 
 
-@transaction.atomic
-def store_if_new(account: Account, reply: records.Reply[Any], store: Callable[[Evidence], Loaded]) -> None:
+def store_if_new(
+    account: Account, reply: records.Reply[Any], store: Callable[[Account, list[R], Evidence], Loaded], rows: list[R]
+) -> None:
     """Store a reply with its rows. Windows overlap, so most replies hold nothing new and are not kept."""
-    loaded = store(keep_reply(account, reply))
-    transaction.set_rollback(not (loaded.added or loaded.conflicts))
+    if rows:
+        with transaction.atomic():
+            loaded = store(account, rows, keep_reply(account, reply))
+            transaction.set_rollback(not (loaded.added or loaded.conflicts))
 
 
 @transaction.atomic

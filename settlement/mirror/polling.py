@@ -23,17 +23,16 @@ from settlement.mirror.loading import store_entries, store_if_new, store_trades
 from settlement.mirror.models import Asset, Feed, Source
 from settlement.mirror.movements import latest_movements, store_funding
 from settlement.mirror.reference import store_assets, store_pairs
-from settlement.mirror.turns import BACKGROUND, SETTLEMENT, Priority
+from settlement.mirror.turns import ATTENDED, BACKGROUND, SETTLEMENT, Priority
 
 PER_WALLET = (Source.LEDGER, Source.SPOT_TRADES, Source.BALANCES)
-_IN_ONE_GO = Priority(headroom=3, patience_seconds=30)  # for a few calls that cannot be resumed halfway
 
 
 def poll_reference() -> datetime | None:
     if not Account.objects.exists():
         return None
     feeds = []
-    with Kraken(None, _IN_ONE_GO) as kraken:
+    with Kraken(None, ATTENDED) as kraken:
         for aclass in ("currency", "tokenized_asset"):
             feeds.append(feed := feed_for(None, Source.REFERENCE, aclass))
             if feed.complete_until and feed.complete_until > timezone.now() - timedelta(minutes=5):
@@ -66,7 +65,7 @@ def await_reference() -> None:
 def poll_key(account: Account) -> datetime | None:
     """Learn which wallets there are, and how much of the past the key may see."""
     feed = feed_for(account, Source.KEY)
-    with Kraken(account, _IN_ONE_GO) as kraken, refusals_shown(feed):
+    with Kraken(account, ATTENDED) as kraken, refusals_shown(feed):
         wallets = kraken.wallets().value
         others = [w.account_id for w in wallets if not w.is_default and w.status == "active" and w.type != "prop_paper"]
         for source in PER_WALLET:
@@ -86,7 +85,7 @@ def poll_ledger(account: Account) -> datetime | None:
     def read_page(kraken: Kraken, feed: Feed) -> str | None:
         reply = kraken.ledgers(**window_of(feed), wallet=feed.wallet or None)
         entries = [replace(entry, wallet=wallet_name(feed)) for entry in reply.value.rows]
-        store_if_new(account, reply, partial(store_entries, account, entries))
+        store_if_new(account, reply, store_entries, entries)
         return reply.value.next
 
     return _each_wallet(account, Source.LEDGER, BACKGROUND, lambda k, feed: read_window(feed, partial(read_page, k)))
@@ -95,7 +94,7 @@ def poll_ledger(account: Account) -> datetime | None:
 def poll_spot_trades(account: Account) -> datetime | None:
     def read_page(kraken: Kraken, feed: Feed) -> str | None:
         reply = kraken.trades_history(**window_of(feed), wallet=feed.wallet or None)
-        store_if_new(account, reply, partial(store_trades, account, reply.value.rows))
+        store_if_new(account, reply, store_trades, reply.value.rows)
         return reply.value.next
 
     return _each_wallet(
@@ -110,8 +109,9 @@ def poll_balances(account: Account) -> datetime | None:
 def poll_funding(account: Account, kind: Literal["deposit", "withdrawal"]) -> datetime | None:
     def read_page(kraken: Kraken, feed: Feed) -> str | None:
         reply = kraken.funding_status(kind, **window_of(feed))
-        with transaction.atomic():
-            store_funding(account, reply.value.rows, keep_reply(account, reply))
+        if reply.value.rows:
+            with transaction.atomic():
+                store_funding(account, reply.value.rows, keep_reply(account, reply))
         return reply.value.next
 
     # A row keeps its time as its status changes, so each window reaches back to the oldest unfinished one.

@@ -5,11 +5,12 @@ from decimal import Decimal
 from functools import lru_cache
 
 import msgspec
-from django.db.models import Count, F, Max, Q
+from django.db.models import F, Q
 
 from accounts.models import Account
 from kraken_gateway import records
 from kraken_gateway.names import Names, split_suffix
+from settlement.db import fetch
 from settlement.mirror.changes import note_changes
 from settlement.mirror.models import Asset, Chain, Change, Pair
 
@@ -53,8 +54,13 @@ def store_pairs(account: Account | None, pairs: Iterable[records.Pair]) -> int:
 
 def names_for(account: Account) -> Names:
     # Rows are only ever added, so their count and last id tell whether the cached names still hold.
-    stamp = [table.objects.filter(_visible(account.pk)).aggregate(Count("id"), Max("id")) for table in (Asset, Pair)]
-    return _names(account.pk, str(stamp))
+    visible = "WHERE account_id = %(id)s OR account_id IS NULL"
+    stamp = fetch(
+        f"""SELECT count(*), max(id) FROM mirror_asset {visible}
+        UNION ALL SELECT count(*), max(id) FROM mirror_pair {visible}""",
+        {"id": account.pk},
+    )
+    return _names(account.pk, tuple(stamp))
 
 
 class Precision:
@@ -75,7 +81,7 @@ class Precision:
 
 
 @lru_cache(maxsize=16)
-def _names(account_id: int, stamp: str) -> Names:
+def _names(account_id: int, stamp: object) -> Names:
     assets = Asset.objects.filter(_visible(account_id)).order_by(_KRAKEN_LAST)
     pairs = Pair.objects.filter(_visible(account_id)).order_by(_KRAKEN_LAST)
     return Names(

@@ -1,7 +1,6 @@
 """Following the Prime WebSocket, the only source of Prime trades."""
 
 from datetime import datetime, timedelta
-from functools import partial
 
 from django.conf import settings
 from django.utils import timezone
@@ -122,7 +121,7 @@ class _Session:
         messages, self.messages, self.flushed_at = self.messages, [], timezone.now()
         if trades := [row for message in messages for row in message.rows if isinstance(row, Trade)]:
             reply = Reply("Trade", None, b"\n".join(message.body for message in messages))
-            store_if_new(self.account, reply, partial(store_trades, self.account, trades))
+            store_if_new(self.account, reply, store_trades, trades)
 
     def _store_positions(self) -> None:
         """Only the last figure between two Pongs is kept: these move with every trade."""

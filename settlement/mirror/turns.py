@@ -33,6 +33,7 @@ class Priority:
 
 PAYMENT = Priority(headroom=0, patience_seconds=12)
 SETTLEMENT = Priority(headroom=3, patience_seconds=2)
+ATTENDED = Priority(headroom=3, patience_seconds=15)  # a person is waiting, or the calls cannot be resumed halfway
 BACKGROUND = Priority(headroom=6, patience_seconds=1.5)
 
 

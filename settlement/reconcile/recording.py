@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from datetime import timedelta
+from datetime import datetime, timedelta
 from decimal import Decimal
 from itertools import islice
 from typing import Any
@@ -12,6 +12,7 @@ from django.db import transaction
 from django.db.models import BooleanField, Min, QuerySet
 from django.db.models.expressions import RawSQL
 
+from accounts.models import Account
 from settlement.db import analyze_after, copy_rows, execute, lock, plain, stage
 from settlement.mirror.feeds import ask_reread
 from settlement.mirror.models import Source
@@ -50,7 +51,7 @@ def open_ripe(context: Context) -> int:
     breaks = context.account.breaks
     ripe = breaks.filter(context.completeness.ripe(context.now), status=Break.Status.WAITING)
     if opened := add_notes(ripe, "opened", at=context.now):
-        _look_again(context, ripe)
+        look_again(context.account, ripe, since=context.now - timedelta(days=7))
         ripe.update(status=Break.Status.OPEN, opened_at=context.now, closed_at=None, stale=True, severity="")
         analyze_after(opened, "reconcile_break")
     reopened = _end_reprieves(context)
@@ -139,9 +140,9 @@ def _upsert(context: Context, check: str) -> None:
     analyze_after(added, "reconcile_break")
 
 
-def _look_again(context: Context, opening: QuerySet[Break]) -> None:
+def look_again(account: Account, breaks: QuerySet[Break], *, since: datetime) -> None:
     """What is absent may have appeared at Kraken later than polling looks back."""
-    recent = opening.filter(occurred_at__gte=context.now - timedelta(days=7), awaits__in=context.completeness.polled)
-    for source, since in recent.values_list("awaits").annotate(Min("occurred_at")):
-        if source in (Source.LEDGER, Source.SPOT_TRADES, Source.PRIME_TRADES):
-            ask_reread(context.account, Source(source), since - timedelta(days=1))
+    polled = (Source.LEDGER, Source.SPOT_TRADES, Source.PRIME_TRADES)
+    recent = breaks.filter(occurred_at__gte=since, awaits__in=polled)
+    for source, first in recent.values_list("awaits").annotate(Min("occurred_at")):
+        ask_reread(account, Source(source), first - timedelta(days=1))

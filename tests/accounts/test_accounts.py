@@ -12,7 +12,7 @@ from accounts.people import add_user
 from accounts.tokens import actor_for, issue_token, revoke_token
 from kraken_gateway.signing import ApiKey
 from primerecon.addresses import kraken_address
-from settlement.mirror.accounts import change_account, connect_account
+from settlement.mirror.accounts import connect_account
 from tests.world import person
 
 pytestmark = pytest.mark.django_db
@@ -44,12 +44,6 @@ def test_a_bad_account_is_refused_whole(options, cause):
     with pytest.raises(BadInput, match=cause):
         connect(**options)
     assert not Account.objects.exists() and not AuditEntry.objects.exists()
-
-
-@pytest.mark.parametrize("terms", [{"fees": True}, {"leg_tolerance_units": "NaN"}, {"leg_decimals": {"USD": -1}}])
-def test_bad_terms_are_refused(terms):
-    with pytest.raises(BadInput, match="Terms"):
-        change_account(actor=SERVICE, account=connect(), terms=terms)
 
 
 def test_names_differ_by_more_than_case():

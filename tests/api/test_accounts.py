@@ -64,10 +64,10 @@ def test_a_patch_changes_only_what_it_gives(api):
     admin = api("admin")
     before = admin.post("accounts/", NEW).json()
 
-    after = admin.patch("accounts/desk/", '{"mode": "live", "terms": {"leg_tolerance_units": 1.10}}').json()
+    after = admin.patch("accounts/desk/", {"mode": "live"}).json()
 
-    assert after == before | {"mode": "live", "terms": before["terms"] | {"leg_tolerance_units": "1.10"}}
-    assert refusal(admin.patch("accounts/desk/", {"terms": {"nonsense": 1}})) == (400, "invalid_terms")
+    assert after == before | {"mode": "live"}
+    assert refusal(admin.patch("accounts/desk/", {"terms": {"leg_tolerance_units": "9"}}))[0] == 400
     assert refusal(admin.patch("accounts/desk/", {"slug": "other"})) == (400, "invalid")
 
 

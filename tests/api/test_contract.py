@@ -136,7 +136,7 @@ def test_a_write_refuses_a_body_that_it_does_not_understand(route, admin):
         ("[" * 100_000, "parse_error"),
         ("null", "parse_error"),
         (r'{"name": "a\u0000"}', "invalid_text"),
-        (r'{"terms": {"leg_decimals": {"\ud800": 2}}}', "invalid_text"),
+        (r'{"credentials": {"\ud800": 2}}', "invalid_text"),
         (" " * 3_000_000, "body_too_large"),
     ],
     ids=lambda value: repr(value[:24]),

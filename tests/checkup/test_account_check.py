@@ -17,7 +17,7 @@ def with_history(make_world, **behaviour):
         world.firm.prime_trade("ETH-USD", "sell", quantity="1.5", price="2500.33", quote_sized=day == 3)
         world.firm.complete(world.firm.create_batch())
         world.clock.shift(86400)
-    change_account(actor=world.admin, account=world.account, terms={"quote_sized_side": "base"})
+    world.set_controls(terms={"quote_sized_side": "base"})
     world.sync()
     return world
 
@@ -55,7 +55,7 @@ def test_it_names_the_setting_where_kraken_behaves_the_other_way(make_world, beh
     assert failed == changes
 
     terms = {name: value for change in changes.values() for name, value in change.items()}
-    change_account(actor=world.admin, account=world.account, terms=terms)
+    world.set_controls(terms=terms)
     world.wait(400)
     assert not [verdict for verdict in check(world).values() if verdict.status == "failed"]
     assert world.breaks() == []

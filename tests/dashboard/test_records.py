@@ -5,11 +5,9 @@ import pytest
 from django.db import connection
 from django.test.utils import CaptureQueriesContext
 
-from accounts.access import SERVICE
 from accounts.models import Grant
 from settlement.batches.models import Transfer
 from settlement.instructions.decisions import cancel
-from settlement.mirror.accounts import change_account
 from tests.dashboard.support import every_page, text, url
 from tests.world import person
 
@@ -25,7 +23,8 @@ def listed(response):
 
 @pytest.mark.parametrize("by_id", [True, False])
 def test_the_chain_can_be_walked_both_ways(world, batch, visit, by_id):
-    change_account(actor=SERVICE, account=world.account, terms={"transfer_id_is_refid": by_id})
+    if not by_id:
+        world.set_controls(terms={"transfer_id_is_refid": False})
     world.pay(batch, "USD")
     world.wait(600)
     client, leg = visit(world.operator), world.leg(batch, "USD")

@@ -135,7 +135,7 @@ def test_a_trade_sized_in_its_quote_is_unproven_until_the_account_says_what_its_
     batch = world.open_batch()
     assert (refused(world, batch), world.leg(batch, "BTC").proof) == (["unproven"], "proven")
 
-    change_account(actor=world.admin, account=world.account, terms={"quote_sized_side": "base"})
+    world.set_controls(terms={"quote_sized_side": "base"})
     world.sync()
 
     assert world.blockers(batch, "USD") == []

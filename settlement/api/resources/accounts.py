@@ -17,11 +17,15 @@ from settlement.mirror.pausing import resume
 
 class AccountSerializer(Output):
     terms = serializers.DictField(source="terms.as_json", help_text="Assumptions about Kraken, and tolerances.")
+    policy = serializers.DictField(source="policy.as_json")
     keys = serializers.SerializerMethodField(help_text="The purposes for which a key is set.")
 
     class Meta:
         model = Account
-        fields = ("slug", "name", "mode", "tier", "reporting_currency", "terms", "paused_reason", "keys", "created_at")
+        fields = (
+            *("slug", "name", "mode", "tier", "reporting_currency", "terms", "policy"),
+            *("paused_reason", "halted_reason", "keys", "created_at"),
+        )
 
     def get_keys(self, account: Account) -> list[str]:
         return sorted(credential.purpose for credential in account.credentials.all())
@@ -59,7 +63,6 @@ class NewAccount(Settings):
 
 class AccountChange(Settings):
     credentials = ChangedKeys(required=False)
-    terms = serializers.DictField(required=False)
 
 
 class SyncAccepted(Shape):

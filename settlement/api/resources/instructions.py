@@ -11,7 +11,7 @@ from accounts.models import Role
 from kraken_gateway.records import ASSET_KINDS
 from settlement.api.shapes import BatchId, Filters, Input, Output, Shape
 from settlement.api.views import ApiView, ListView, find
-from settlement.instructions.decisions import approve, cancel, reject
+from settlement.instructions.decisions import approve, cancel, decide_unknown, reject
 from settlement.instructions.models import Instruction, State
 from settlement.instructions.requests import request_batch, request_payment
 
@@ -45,6 +45,11 @@ class Decision(Input):
     reason = serializers.CharField(required=False, allow_blank=True, max_length=2000)
 
 
+class Decision(Input):
+    happened = serializers.BooleanField()
+    reason = serializers.CharField(max_length=2000, help_text="How you know.")
+
+
 class Approval(Shape):
     approver = serializers.CharField(source="approver.username")
     at = serializers.DateTimeField()
@@ -62,7 +67,7 @@ class InstructionSerializer(Output):
         model = Instruction
         fields = (
             *("id", "kind", "state", "code", "detail", "summary", "figures", "override_reason"),
-            *("requested_by", "requested_at", "approvals_needed", "approvals"),
+            *("requested_by", "requested_at", "approvals_needed", "approvals", "authority", "expires_at"),
             *("sent_at", "finished_at", "result", "transfer_status"),
         )
 
@@ -142,7 +147,18 @@ class Cancel(InstructionView):
         return self.show(cancel(actor=self.actor, instruction=self.instruction(id), **self.read(Decision)))
 
 
+class Decide(InstructionView):
+    """Say what became of an unknown instruction whose code is `needs_person`. Never by the requester."""
+
+    roles = {"POST": Role.APPROVER}
+
+    @extend_schema(request=Decision)
+    def post(self, request: Request, slug: str, id: int) -> Response:
+        return self.show(decide_unknown(actor=self.actor, instruction=self.instruction(id), **self.read(Decision)))
+
+
 urlpatterns = [
+    path("accounts/<slug:slug>/instructions/<int:id>/decide/", Decide.as_view()),
     path("accounts/<slug:slug>/instructions/", Instructions.as_view()),
     path("accounts/<slug:slug>/instructions/<int:id>/", OneInstruction.as_view()),
     path("accounts/<slug:slug>/instructions/<int:id>/approve/", Approve.as_view()),
