@@ -123,6 +123,7 @@ def test_a_balance_that_differs_beyond_pending_withdrawals(world):
     world.firm.withdraw("USD", "40", fee="2", pending=True)
     world.firm.delay_ledger(10**6)
     world.firm.post_entry("USD", "-9")
+    world.wait(2)  # a balance is compared once the ledger has been read past it
     waits_then_opens(world, ("balance_mismatch", "USD", D(-9)))
 
 

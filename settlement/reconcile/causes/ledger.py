@@ -103,8 +103,8 @@ class MissingRule(_Rule):
         return _other_id(case, f"It matches entry {fits[0].refs[0]}, which has another reference.") if fits else None
 
     def _in_a_gap(self, case: Case) -> Cause | None:
-        fits = [gap for money in _monies(case) for gap in self.gaps.get(money, [])[:4]]
-        if fits := [gap.refs[0] for gap in fits if gap.occurred_at >= case.occurred_at - CLOCK_SLACK]:
+        gaps = [gap for money in _monies(case) for gap in self.gaps.get(money, [])[:4]]
+        if fits := [gap.refs[0] for gap in gaps if gap.occurred_at >= case.occurred_at - CLOCK_SLACK]:
             return _lost(case, f"It equals the gap before entry {' or '.join(fits)}.")
         return None
 

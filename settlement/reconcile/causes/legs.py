@@ -140,14 +140,12 @@ class TransferRule:
     def __call__(self, cases: Sequence[Case]) -> Iterator[tuple[Case, Cause | None]]:
         transfers = defaultdict(list)
         listed = self.listed.filter(leg__batch__kraken_id__in={case.batch for case in cases})
-        for batch, asset, *transfer in listed.values_list(
-            "leg__batch__kraken_id", "leg__asset", "external_id", "amount"
-        ):
-            transfers[batch, asset].append(transfer)
+        for transfer in listed.select_related("leg__batch"):
+            transfers[transfer.leg.batch.kraken_id, transfer.leg.asset].append(transfer)
         for case in cases:
             leg, moved = case.numbers("amount")
-            excess = abs(moved or 0) - abs(leg or 0)
-            if extra := [str(id_) for id_, amount in transfers[case.batch, case.asset] if amount == excess]:
+            excess = abs(moved or Decimal(0)) - abs(leg or Decimal(0))
+            if extra := [one.external_id for one in transfers[case.batch, case.asset] if one.amount == excess]:
                 sentence = f"The excess equals transfer {' or '.join(extra)}: the leg may have been paid twice."
                 yield case, paid_twice(case.batch, case.asset, sentence)
             else:

@@ -4,6 +4,9 @@ from collections.abc import Iterator
 from datetime import datetime, timedelta
 from decimal import Decimal
 
+from django.db.models import Exists, OuterRef, Q
+
+from accounts.models import Account
 from kraken_gateway.names import split_suffix
 from kraken_gateway.records import MAIN_WALLET
 from settlement.db import fetch, plain
@@ -56,14 +59,17 @@ def _mismatches(context: Context, until: datetime, *, whole_history: bool) -> It
             continue
         if last is None or balance in {last, *nearby}:
             continue
-        pending = latest_movements(account).filter(kind="withdrawal", status="pending", asset=asset)
-        held_back = sum(
-            movement.fee - movement.amount
-            for movement in pending
-            if not account.ledger_entries.filter(refid=movement.refid).exists()
-        )
+        held_back = _being_withdrawn(account, asset, at)
         if balance + held_back not in {last, *nearby}:
             yield _mismatch(context, wallet, asset, last - held_back, balance, min(at, context.now))
+
+
+def _being_withdrawn(account: Account, asset: str, at: datetime) -> Decimal:
+    """What had left the balance at that time, but not yet reached the ledger. It may have finished since."""
+    booked = account.ledger_entries.filter(refid=OuterRef("refid"), time__lte=at)
+    begun = latest_movements(account).filter(kind="withdrawal", asset=asset, time__lte=at + SKEW)
+    pending = begun.filter(Q(status="pending") | Q(seen_at__gt=at), ~Exists(booked))
+    return sum((movement.fee - movement.amount for movement in pending), Decimal(0))
 
 
 def _ledger_balances(chain: Chain, at: datetime) -> tuple[Decimal | None, set[Decimal | None]]:
