@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from django.db.models import Model, QuerySet
+from django.http import HttpResponseBase
 from django.utils.cache import add_never_cache_headers
 from rest_framework import exceptions, generics
 from rest_framework.request import Request
@@ -14,7 +15,7 @@ from rest_framework.serializers import BaseSerializer
 from accounts.access import Actor
 from accounts.errors import BadInput, Forbidden
 from accounts.models import Account
-from settlement.api import idempotency, paging
+from settlement.api import exporting, idempotency, paging
 from settlement.api.errors import NotFound
 from settlement.api.shapes import Filters
 from settlement.api.wire import check_text
@@ -72,19 +73,25 @@ class ApiView(generics.GenericAPIView[Any]):
 
 
 class ListView(ApiView):
-    """Give `roles`, `serializer_class`, `filters`, `ordering` and `get_queryset`."""
+    """Give `roles`, `serializer_class`, `filters`, `ordering` and `get_queryset`. `?format=csv` comes free."""
 
     filters: type[Filters] = Filters
     ordering: Sequence[str] = ("-id",)
     pagination_class = paging.KeysetPages
+    schema = exporting.ListSchema()
 
-    def get(self, request: Request, **route: Any) -> Response:
+    def get(self, request: Request, **route: Any) -> HttpResponseBase:
         if repeated := [name for name, values in request.query_params.lists() if len(values) > 1]:
             raise exceptions.ValidationError({name: ["Give this once."] for name in repeated})
-        query = {name: value for name, value in request.query_params.items() if name not in paging.PARAMETERS}
+        as_csv = exporting.wants_csv(request.query_params.dict())
+        not_filters = (exporting.PARAMETER, *(() if as_csv else paging.PARAMETERS))
+        query = {name: value for name, value in request.query_params.items() if name not in not_filters}
         filters = self.filters(data=query, context=self.get_serializer_context())
         filters.is_valid(raise_exception=True)
-        page = self.paginate_queryset(filters.narrow(self.get_queryset()))
+        rows = filters.narrow(self.get_queryset())
+        if as_csv:
+            return exporting.as_csv(self, rows.order_by(*self.ordering))
+        page = self.paginate_queryset(rows)
         return self.get_paginated_response(self.get_serializer(page, many=True).data)
 
 
