@@ -46,12 +46,15 @@ function retire(node) {
 
 function patchChildren(old, fresh) {
   const unclaimed = [...old.childNodes];
+  const lasting = new Set([...fresh.children].filter((child) => child.hasAttribute("id")).map(identity));
   let position = 0;
+  // Matches only run forwards and never past an id that stays, so no node has to move and lose its focus.
   const pairs = [...fresh.childNodes].map((child) => {
-    const isElement = child.nodeType === Node.ELEMENT_NODE;
-    // Matches only run forwards, and text never skips an element, so no node has to move and lose its focus.
-    const ahead = unclaimed.slice(position, isElement ? undefined : position + 1);
-    const offset = ahead.findIndex((node) => identity(node) === identity(child));
+    const same = (node) => identity(node) === identity(child);
+    const ahead = unclaimed.slice(position, child.nodeType === Node.ELEMENT_NODE ? undefined : position + 1);
+    const named = lasting.has(identity(child));
+    const offset = ahead.findIndex((node) => same(node) || (!named && lasting.has(identity(node))));
+    if (offset < 0 || !same(ahead[offset])) return [undefined, child];
     position += offset + 1;
     return [ahead[offset], child];
   });
@@ -106,7 +109,7 @@ document.addEventListener("visibilitychange", () => document.hidden || htmx.trig
 
 document.addEventListener("submit", (event) => {
   const form = event.target;
-  if (form.method !== "post" || event.defaultPrevented) return;
+  if (form.getAttribute("method") !== "post" || event.defaultPrevented) return;
   if (form.hasAttribute("aria-busy")) event.preventDefault();
   // A download leaves the page where it is, so its form must stay usable.
   else if (!form.hasAttribute("data-download")) form.setAttribute("aria-busy", "true");
