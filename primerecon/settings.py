@@ -44,6 +44,7 @@ INSTALLED_APPS = [
     "settlement.orders",
     "settlement.funding",
     "settlement.instructions",
+    "settlement.reports",
     "settlement.api",
     "settlement.dashboard",
 ]
