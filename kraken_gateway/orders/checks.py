@@ -134,7 +134,7 @@ def _combinations(order: Order, transport: Transport) -> list[str]:
         and (kind != "market" or order.side != "buy" or on_margin),
         "reduce_only and settle-position are for margin orders": (order.reduce_only or kind == "settle-position")
         and not on_margin,
-        "leverage must be at least 2": order.leverage is not None and order.leverage < 2,
+        "leverage must be at least 2, and at most 100": order.leverage is not None and not 2 <= order.leverage <= 100,
         "WebSocket takes margin, not leverage": transport == "websocket" and order.leverage is not None,
         "REST takes leverage, not margin": transport == "rest" and order.margin,
         "REST takes no sender_sub_id": transport == "rest" and order.sender_sub_id,

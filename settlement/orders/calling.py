@@ -8,9 +8,8 @@ from accounts.errors import BadInput
 from accounts.models import Account, Role
 from kraken_gateway.endpoints import ENDPOINTS
 from settlement.mirror.connection import Kraken
-from settlement.mirror.turns import Priority
+from settlement.mirror.turns import ATTENDED
 
-_UNHURRIED = Priority(headroom=3, patience_seconds=60)
 _NOT_OFFERED = {
     "GetWebSocketsToken": "returns a secret token, with which orders can be placed",
     "RetrieveExport": "returns a ZIP file, not JSON",
@@ -32,5 +31,5 @@ def call_read(*, actor: Actor, account: Account, name: str, params: Mapping[str,
     if "nonce" in params:
         raise BadInput("nonce_given", "The service chooses the nonce.")
     rest = {key: value for key, value in params.items() if key != "account_id"}
-    with Kraken(account, _UNHURRIED) as kraken:
+    with Kraken(account, ATTENDED) as kraken:
         return kraken.call(name, rest, wallet=params.get("account_id")).value

@@ -23,6 +23,7 @@ from settlement.orders.models import FuturesFill, FuturesPosition, Order, OrderF
 from settlement.orders.tracking import CLOCK_MARGIN, MOST_PAGES, amend, reading
 
 FILLS_PER_PAGE = 100
+_OPEN = {"placement": Order.Placement.PLACED, "status": "open", "live": True}
 _TICK = timedelta(milliseconds=1)
 
 
@@ -55,8 +56,7 @@ def read_open(account: Account, futures: Futures) -> Reply[list[FuturesOrder]]:
             found = listed[order.client_id]
             prices = {"limit_price": found.limit_price or None, "stop_price": found.stop_price}
             sizes = {"quantity": found.size or order.quantity, "filled": found.filled}
-            state = {"placement": Order.Placement.PLACED, "status": "open", "live": True}
-            amend(order, reply, order_id=found.order_id, **state, **prices, **sizes)
+            amend(order, reply, order_id=found.order_id, **_OPEN, **prices, **sizes)
     return reply
 
 
@@ -94,8 +94,10 @@ def _store_fills(account: Account, fills: Sequence[Fill], reply: Reply[Any]) -> 
         FuturesFill.objects.bulk_create(rows, ignore_conflicts=True)
         lock(account, "orders")
         for order in account.orders.filter(venue=Venue.FUTURES, client_id__in={fill.client_id for fill in new}):
-            order_id = order.order_id or next(fill.order_id for fill in new if fill.client_id == order.client_id)
-            amend(order, reply, placement=Order.Placement.PLACED, order_id=order_id, **_progress(order))
+            if not order.order_id:
+                order_id = next(fill.order_id for fill in new if fill.client_id == order.client_id)
+                amend(order, reply, order_id=order_id, **_OPEN)
+            amend(order, reply, **_progress(order))
 
 
 def _progress(order: Order) -> dict[str, Any]:

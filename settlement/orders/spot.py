@@ -34,7 +34,7 @@ def poll_spot_orders(account: Account) -> datetime | None:
         gone = orders.filter(live=True).exclude(order_id__in=still_open)
         read_by_id(account, kraken, list(gone.values_list("order_id", flat=True)))
         if unseen := list(_with_unseen(orders)):
-            read_closed(account, kraken, since=min(order.changed_at for order in unseen) - SEARCH_FOR)
+            read_closed(account, kraken, since=min(_search_from(order, feed.complete_until) for order in unseen))
         feed.complete_until = began_at
     return timezone.now() + (RETRY_REFUSED if feed.refusal else FOLLOW_EVERY)
 
@@ -122,6 +122,11 @@ def _with_unseen(orders: QuerySet[Order]) -> QuerySet[Order]:
     return recent.alias(closing=Sum("closes__quantity", default=0)).filter(
         lacks_close | Q(placement=Order.Placement.UNTRACED)
     )
+
+
+def _search_from(order: Order, last_poll: datetime | None) -> datetime:
+    """A conditional close dates from a fill since about the last poll; an untraced order, from its request."""
+    return max(order.created_at, last_poll - SEARCH_FOR) if order.order_id and last_poll else order.created_at
 
 
 def _undashed(client_id: str) -> str:

@@ -55,7 +55,7 @@ class OrderFill(Shape):
 
 class OrderSerializer(Output):
     instruction = serializers.IntegerField(source="instruction_id")
-    parent = serializers.CharField(
+    spawned_by = serializers.CharField(
         source="parent.order_id", allow_null=True, help_text="For a conditional close, the order that spawned it."
     )
     terms = serializers.DictField(help_text="The whole order, as requested.")
@@ -65,7 +65,7 @@ class OrderSerializer(Output):
         model = Order
         fields = (
             *("id", "instruction", "venue", "symbol", "side", "order_type", "quantity", "terms"),
-            *("client_id", "userref", "order_id", "parent", "placement", "reason", "status", "live", "filled"),
+            *("client_id", "userref", "order_id", "spawned_by", "placement", "reason", "status", "live", "filled"),
             *("fills", "created_at", "changed_at"),
         )
 
