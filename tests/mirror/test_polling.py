@@ -84,8 +84,11 @@ def test_a_row_later_than_the_overlap_is_found_by_looking_again(world):
     world.sync()
     world.firm.delay_ledger(3600)
     world.firm.post_entry("USD", "5")
-    world.wait(1800)
-    world.wait(1900)
+    for seconds in (1200, 30, 400, 30):
+        world.wait(seconds)
+    assert world.breaks() == [("balance_mismatch", "USD", 5)]
+
+    world.wait(2000)
     world.wait(30)
 
     assert mirrored(world) == at_kraken(world)

@@ -4,13 +4,14 @@ from typing import Any
 
 from django.db.models import QuerySet
 from django.urls import path
+from django.utils import timezone
 from rest_framework import serializers
 
 from accounts.models import Role
-from settlement.api.resources.feeds import feeds_with_state
 from settlement.api.shapes import Filters, Output
 from settlement.api.views import ListView
 from settlement.mirror.feeds import wallet_name
+from settlement.mirror.freshness import feeds_with_state
 from settlement.mirror.models import Balance, Source
 
 
@@ -33,7 +34,7 @@ class BalanceSerializer(Output):
 
     @cached_property
     def _feeds(self) -> dict[str, Any]:
-        feeds = feeds_with_state(self.context["view"].account).filter(source=Source.BALANCES)
+        feeds = feeds_with_state([self.context["view"].account], timezone.now()).filter(source=Source.BALANCES)
         return {wallet_name(feed): feed for feed in feeds}
 
 

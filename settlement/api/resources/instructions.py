@@ -45,7 +45,7 @@ class Decision(Input):
     reason = serializers.CharField(required=False, allow_blank=True, max_length=2000)
 
 
-class Decision(Input):
+class Finding(Input):
     happened = serializers.BooleanField()
     reason = serializers.CharField(max_length=2000, help_text="How you know.")
 
@@ -152,16 +152,16 @@ class Decide(InstructionView):
 
     roles = {"POST": Role.APPROVER}
 
-    @extend_schema(request=Decision)
+    @extend_schema(request=Finding)
     def post(self, request: Request, slug: str, id: int) -> Response:
-        return self.show(decide_unknown(actor=self.actor, instruction=self.instruction(id), **self.read(Decision)))
+        return self.show(decide_unknown(actor=self.actor, instruction=self.instruction(id), **self.read(Finding)))
 
 
 urlpatterns = [
-    path("accounts/<slug:slug>/instructions/<int:id>/decide/", Decide.as_view()),
     path("accounts/<slug:slug>/instructions/", Instructions.as_view()),
     path("accounts/<slug:slug>/instructions/<int:id>/", OneInstruction.as_view()),
     path("accounts/<slug:slug>/instructions/<int:id>/approve/", Approve.as_view()),
     path("accounts/<slug:slug>/instructions/<int:id>/reject/", Reject.as_view()),
     path("accounts/<slug:slug>/instructions/<int:id>/cancel/", Cancel.as_view()),
+    path("accounts/<slug:slug>/instructions/<int:id>/decide/", Decide.as_view()),
 ]
