@@ -2,7 +2,6 @@ import os
 import shutil
 
 import pytest
-from django.db import connection
 from django.test import Client
 from playwright.sync_api import sync_playwright
 
@@ -37,7 +36,6 @@ def visit():
 def browser(transactional_db, monkeypatch):
     # Playwright keeps an event loop running in this thread, which Django mistakes for async code.
     monkeypatch.setitem(os.environ, "DJANGO_ALLOW_ASYNC_UNSAFE", "1")
-    monkeypatch.setitem(connection.settings_dict, "CONN_MAX_AGE", 0)  # or the server's threads hold the database open
     with sync_playwright() as playwright:
         chromium = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         yield chromium
