@@ -3,7 +3,7 @@
 from decimal import Decimal
 from typing import Any
 
-from kraken_gateway.errors import Unreadable
+from kraken_gateway.errors import OutcomeUnknown, Refused, Unreadable
 from kraken_gateway.fields import WIDE, ZERO, Row, positive
 from kraken_gateway.records import AccountTransfer, EarnAllocation, EarnStrategy, Page, Reply
 from kraken_gateway.rest import RestClient
@@ -37,8 +37,14 @@ class TransferCalls(RestClient):
         return self._ask("Earn/Deallocate", {"strategy_id": strategy_id, "amount": positive(amount)}, _accepted)
 
     def deallocation_pending(self, strategy_id: str) -> Reply[bool]:
+        """Raises Refused if the last request failed: Kraken gives its error as this call's own."""
         params = {"strategy_id": strategy_id}
-        return self._ask("Earn/DeallocateStatus", params, lambda result: Row(result, "result").flag("pending"))
+        try:
+            return self._ask("Earn/DeallocateStatus", params, lambda result: Row(result, "result").flag("pending"))
+        except OutcomeUnknown as error:
+            if str(error).startswith("EEarnings:"):
+                raise Refused(str(error), body=error.body, trace_id=error.trace_id) from error
+            raise
 
 
 def _account_transfer(result: Any) -> AccountTransfer:

@@ -65,7 +65,7 @@ def keep_forecasts(account: Account) -> None:
         projections = account.projections.filter(asset_kind=asset_kind).order_by("made_at", "id")
         if first := projections.first():
             for batch in account.batches.filter(asset_kind=asset_kind, forecast=None, created_at__gte=first.made_at):
-                before = projections.filter(made_at__lte=batch.created_at).last()
+                before = projections.filter(made_at__lte=batch.created_at).latest("made_at", "id")
                 BatchForecast.objects.get_or_create(batch=batch, defaults={"projection": before})
     unexplained = BatchForecast.objects.filter(batch__account=account, batch__named_count__isnull=False)
     for kept in unexplained.exclude(trades_digest=F("batch__trades_digest")).select_related("batch", "projection"):
@@ -74,8 +74,9 @@ def keep_forecasts(account: Account) -> None:
 
 def drop_old_projections(account: Account) -> None:
     listed = account.feeds.filter(source=Source.BATCH_LIST).values_list("complete_until", flat=True).first()
-    for asset_kind in ASSET_KINDS if listed else ():
-        assert listed is not None
+    if listed is None:
+        return
+    for asset_kind in ASSET_KINDS:
         old = account.projections.filter(asset_kind=asset_kind, made_at__lt=listed - LISTED_WITHIN)
         if newest := old.order_by("made_at", "id").last():
             old.filter(kept_for=None).exclude(pk=newest.pk).delete()

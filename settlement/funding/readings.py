@@ -97,7 +97,8 @@ def read_futures(account: Account, futures: FuturesClient, asset: str) -> list[H
 
 
 def _strategies(kraken: Kraken, raw_asset: str) -> dict[str, records.EarnStrategy]:
-    found, cursor = {}, None
+    found: dict[str, records.EarnStrategy] = {}
+    cursor = None
     for _ in range(MAX_PAGES):
         page = kraken.earn_strategies(raw_asset, cursor).value
         found |= {strategy.strategy_id: strategy for strategy in page.rows}

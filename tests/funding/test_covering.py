@@ -121,6 +121,7 @@ def test_a_step_is_requested_once_and_only_from_a_current_plan(world):
         take(world, plan)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lost", [False, True])
 @pytest.mark.parametrize(("channel", "endpoint"), [("rest", "AddOrder"), ("websocket", "add_order")])
 def test_a_foreseen_shortfall_is_covered_and_the_leg_settles(world, channel, endpoint, lost):

@@ -24,7 +24,7 @@ def test_a_transfer_moves_once_and_leaves_no_break(world, kind, lost):
     assert not world.account.awaited_entries.exists()
     if kind == "account_transfer":
         assert breaks_in_the_end(world.sub) == []
-        assert world.sub.account.movements.latest("id").amount == -1000
+        assert world.sub.account.movements.filter(kind=kind).latest("id").amount == -1000
 
 
 @each_kind
@@ -121,3 +121,11 @@ def test_a_deallocation_that_earn_fails_afterwards_is_announced(world):
     assert breaks_in_the_end(world) == []
     assert "Insufficient funds" in world.events("transfer.failed")[0].summary
     assert line(world, "USD").transfers_in == 0
+
+
+def test_an_entry_of_another_amount_does_not_hide_the_right_one(world):
+    instruction = requester(world, "account_transfer")()
+    world.firm.lose_reply("AccountTransfer")
+    send(world, instruction)
+    world.firm.post_entry("USD", "999", "transfer")
+    assert look(world, instruction) == ("succeeded", "read_back")

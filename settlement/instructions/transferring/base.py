@@ -7,7 +7,7 @@ from decimal import Decimal
 from typing import Any
 
 from django.conf import settings
-from django.db.models import F, Sum
+from django.db.models import Sum
 from django.utils import timezone
 
 from accounts.models import Account, Credential
@@ -93,9 +93,10 @@ class Transfer(Handler):
         match_entries(self.account)
         expected = self.awaited(*self.sides()[0], {})
         if entries := list(loose_entries(expected)):
-            if len(entries) == 1 and entries[0].amount == expected.amount and not self._has_rival(expected.amount):
-                detail = f"The reply was lost, but the ledger shows it as entry {entries[0].entry_id}."
-                return Outcome(State.SUCCEEDED, "read_back", detail, {"refid": entries[0].refid})
+            fitting = [entry for entry in entries if entry.amount == expected.amount]
+            if len(fitting) == 1 and not self._has_rival(expected.amount):
+                detail = f"The reply was lost, but the ledger shows it as entry {fitting[0].entry_id}."
+                return Outcome(State.SUCCEEDED, "read_back", detail, {"refid": fitting[0].refid})
             listed = ", ".join(f"{entry.entry_id} ({plain(entry.amount)} {self.asset})" for entry in entries[:5])
             return self.ask_person(f"We cannot tell whether any of these ledger entries is this transfer: {listed}.")
         if sign := self.unbooked_sign():
@@ -116,7 +117,8 @@ class Transfer(Handler):
         entries = self.account.ledger_entries.filter(
             asset=self.asset, wallet=MAIN_WALLET, time__range=(datetime.fromisoformat(before["read_at"]), read_at)
         )
-        booked = entries.aggregate(net=Sum(F("amount") - F("fee")))["net"] or 0
+        sums = entries.aggregate(amounts=Sum("amount"), fees=Sum("fee"))
+        booked = (sums["amounts"] or 0) - (sums["fees"] or 0)
         unbooked = balance - Decimal(before["balance"]) - booked
         return f"the balance has moved by {plain(unbooked)} {self.asset} with no entry" if unbooked else None
 
