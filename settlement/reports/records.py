@@ -2,8 +2,7 @@
 
 from datetime import timedelta
 
-from django.db.models import BooleanField, Prefetch, Q, QuerySet
-from django.db.models.expressions import RawSQL
+from django.db.models import BooleanField, Func, Prefetch, Q, QuerySet
 
 from settlement.batches.models import Batch, Transfer
 from settlement.batches.netting import Flow, Version
@@ -12,8 +11,8 @@ from settlement.mirror.models import LedgerEntry, Trade
 from settlement.reconcile.models import Break, EntryLink, Kind
 
 _NAMES_ITS_TRADE = """EXISTS (
-    SELECT FROM unnest(reconcile_break.refs) ref JOIN batches_batchtrade named ON named.trade_id = ref COLLATE "C"
-    WHERE named.batch_id = %s)"""
+    SELECT FROM unnest(%(expressions)s) ref JOIN batches_batchtrade named ON named.trade_id = ref COLLATE "C"
+    WHERE named.batch_id = %(batch)d)"""
 
 
 def trades_of(batch: Batch) -> QuerySet[Trade]:
@@ -56,7 +55,7 @@ def breaks_of(batch: Batch) -> QuerySet[Break]:
     if batch.status == "completed":
         in_ledger &= Q(occurred_at__lte=last + timedelta(seconds=1))
     refs = [batch.kraken_id, *entries_of(batch).values_list("entry_id", flat=True)]
-    in_trades = Q(RawSQL(_NAMES_ITS_TRADE, [batch.pk], BooleanField()))
+    in_trades = Q(Func("refs", template=_NAMES_ITS_TRADE, batch=batch.pk, output_field=BooleanField()))
     related = Q(batch=batch.kraken_id) | Q(refs__overlap=refs) | in_ledger | in_trades
     return batch.account.breaks.filter(related).exclude(opened_at=None).order_by("id")
 
