@@ -1,6 +1,7 @@
 from decimal import Decimal
 
 import pytest
+from django.utils import timezone
 
 from settlement.funding.subaccounts import register_subaccount
 from settlement.instructions.covering import plan_cover, request_step
@@ -47,6 +48,19 @@ def test_free_sources_come_first_and_together_end_the_shortfall(world):
     assert [send(world, take(world, plan, number)).state for number in (1, 2, 3, 4)] == ["succeeded"] * 4
     assert breaks_in_the_end(world) == []
     assert line(world, "USD").shortfall == 0
+
+
+def test_a_subaccount_is_covered_from_what_its_master_can_spare(world):
+    sub = add_subaccount(world, {})
+    owe(world, "9400")
+    now = timezone.now()
+    batch = sub.account.batches.create(kraken_id="B", confirmed=True, created_at=now, trade_count=1)
+    batch.legs.create(asset="USD", direction="outgoing", amount=1000, can_settle=True, changed_at=now)
+
+    plan = plan_cover(actor=world.operator, account=sub.account, asset="USD")
+    assert (steps(plan), plan.uncovered) == ([("account", 600)], 400)
+    assert send(world, take(world, plan)).state == "succeeded"
+    assert sub.firm.balance("USD") == 600
 
 
 def test_unbonding_that_ends_before_the_cut_off_is_used_and_not_planned_twice(world):
