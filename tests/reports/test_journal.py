@@ -70,6 +70,7 @@ def test_an_overridden_leg_and_rounding_are_shown_as_such(make_world):
 def test_a_revision_adds_entries_and_changes_none(world):
     batch = settle(world)
     before, cut = journal(world, batch), timezone.now()
+    world.clock.shift(1)
     world.firm.amend_trade(world.trade, fee="10")
     world.wait(10)
 

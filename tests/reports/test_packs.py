@@ -75,6 +75,7 @@ def test_a_lost_reply_and_a_short_transfer_verify_at_every_step(world):
     for _ in range(2):
         world.pay(batch, "USD")
         assert verified(world, batch).findings == []
+        world.wait(10)
         world.wait(70)
 
     pack = verified(world, batch)

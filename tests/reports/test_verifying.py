@@ -75,7 +75,7 @@ def test_every_altered_amount_or_count_fails_even_with_every_hash_fixed():
         ("trades.jsonl", rb"\A.*\n", rb"\g<0>\g<0>", "twice"),
         ("trades.jsonl", rb'"buy"', b'"sell"', "differs from Kraken's reply"),
         ("trades.jsonl", rb',\{"revision":1.*\]', b"]", "USD trades net to"),
-        ("ledger.jsonl", rb'.*"type":"transfer".*\n', b"", "left out"),
+        ("ledger.jsonl", rb'.*"type":"transfer".*\n', b"", "Nothing in the pack comes from"),
         ("context.json", rb'"fees_netted": true', b'"fees_netted": false', "USD trades net to"),
         ("instructions.jsonl", rb'"approver":"approver"', b'"approver":"operator"', "its own requester"),
         ("instructions.jsonl", rb'"approver":"approver"', b'"approver":"admin"', "who approved it"),

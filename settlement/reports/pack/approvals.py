@@ -74,7 +74,7 @@ def _check_trail(one: layout.Instruction, trail: list[layout.AuditEntry]) -> Non
     )
     logged = [entry.after or {} for entry in trail if entry.action != "instruction.late_reply"]
     require([after["state"] for after in logged if "state" in after][-1:] == [one.state], f"{problem} in its state.")
-    facts = {"figures": one.figures, "override_reason": one.override_reason}
+    facts: dict[str, Any] = {"figures": one.figures, "override_reason": one.override_reason}
     facts |= {name: one.result.get(name) for name in ("transfer_id", "amount")}
     for after in logged:
         for name in facts.keys() & after.keys():
