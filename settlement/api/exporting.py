@@ -54,4 +54,5 @@ def _rows(view: GenericAPIView[Any], rows: QuerySet[Any]) -> Iterator[list[objec
     yield names
     records = rows.iterator(ROWS_PER_FETCH)
     while chunk := list(islice(records, ROWS_PER_FETCH)):
-        yield from ([row.get(name) for name in names] for row in shape.to_representation(chunk))
+        for row in shape.to_representation(view.paginate_queryset(chunk)):
+            yield [row.get(name) for name in names]

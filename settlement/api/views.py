@@ -79,20 +79,25 @@ class ListView(ApiView):
     ordering: Sequence[str] = ("-id",)
     pagination_class = paging.KeysetPages
     schema = exporting.ListSchema()
+    _as_csv = False
 
     def get(self, request: Request, **route: Any) -> HttpResponseBase:
         if repeated := [name for name, values in request.query_params.lists() if len(values) > 1]:
             raise exceptions.ValidationError({name: ["Give this once."] for name in repeated})
-        as_csv = exporting.wants_csv(request.query_params.dict())
-        not_filters = (exporting.PARAMETER, *(() if as_csv else paging.PARAMETERS))
+        self._as_csv = exporting.wants_csv(request.query_params.dict())
+        not_filters = (exporting.PARAMETER, *(() if self._as_csv else paging.PARAMETERS))
         query = {name: value for name, value in request.query_params.items() if name not in not_filters}
         filters = self.filters(data=query, context=self.get_serializer_context())
         filters.is_valid(raise_exception=True)
         rows = filters.narrow(self.get_queryset())
-        if as_csv:
+        if self._as_csv:
             return exporting.as_csv(self, rows.order_by(*self.ordering))
         page = self.paginate_queryset(rows)
         return self.get_paginated_response(self.get_serializer(page, many=True).data)
+
+    def paginate_queryset(self, queryset: Any) -> Sequence[Any] | None:
+        """An export passes each of its chunks through here, so that it gets whatever a view adds to a page."""
+        return list(queryset) if self._as_csv else super().paginate_queryset(queryset)
 
 
 def find(rows: QuerySet[M], **lookup: Any) -> M:

@@ -48,7 +48,7 @@ class Statement:
             "trades_not_held": self.proof.netted.missing,
             "fees_netted": terms.fees_netted,
             "quote_sized_side": terms.quote_sized_side,
-            "read_from_kraken_at": batch.read_at,
+            "last_read_at": batch.read_at,
             "statement_made_at": self.made_at,
         }
         return Table("batch", ("item", "value"), facts.items())

@@ -10,6 +10,8 @@ from django.urls import reverse
 from openpyxl import load_workbook
 
 from accounts.models import Account, AuditEntry
+from settlement.api.resources.accounts import Accounts
+from settlement.api.views import ListView
 from settlement.reports.pack.verifying import verify
 from settlement.reports.tables import as_text
 from tests.api.routes import LISTS
@@ -121,3 +123,16 @@ def test_an_export_takes_the_lists_own_filters(world, batch):
     assert reply["Content-Disposition"] == 'attachment; filename="accounts-firm-ledger-entries.csv"'
     for query in ({"format": "pdf"}, {"format": "csv", "colour": "red"}, {"format": "csv", "limit": 1}):
         assert refusal(viewer.get(path, **query)) == (400, "invalid")
+
+
+def test_an_export_has_what_a_view_adds_to_its_pages(db, monkeypatch):
+    def in_capitals(view, queryset):
+        page = ListView.paginate_queryset(view, queryset)
+        for account in page:
+            account.name = account.name.upper()
+        return page
+
+    Account.objects.create(slug="firm", name="Firm")
+    monkeypatch.setattr(Accounts, "paginate_queryset", in_capitals)
+
+    assert [row["name"] for row in rows(Caller("viewer").get("accounts/", format="csv").getvalue())] == ["FIRM"]
