@@ -1,6 +1,8 @@
 """Gives each pytest process its own database and Redis keys, on throwaway servers unless the environment names some."""
 
 import atexit
+import fcntl
+import hashlib
 import os
 import shutil
 import socket
@@ -10,14 +12,18 @@ from pathlib import Path
 
 import pytest
 import redis
+from django.apps import apps
+from django.db import connection
 
 from primerecon.runtime.databases import connect, throwaway_database, with_database
+from primerecon.runtime.dumps import dump, load
 from primerecon.runtime.embedded import running
-from primerecon.runtime.environment import service
+from primerecon.runtime.environment import apply_migrations, service
 from primerecon.runtime.home import SECRET_FILES, new_secret, prepare_home
 from primerecon.runtime.postgres_server import Postgres
 from primerecon.runtime.redis_server import Redis
 
+SCHEMAS = Path(__file__).resolve().parent / ".pytest_cache" / "schemas"
 KRAKEN_URL_SCHEMES = {
     "KRAKEN_REST_URL": "http",
     "KRAKEN_FUTURES_URL": "http",
@@ -93,6 +99,43 @@ def pytest_collection_modifyitems(config, items):
         for item in items:
             if item.get_closest_marker("slow"):
                 item.add_marker(pytest.mark.skip(reason="slow: pass --slow to run it"))
+
+
+@pytest.fixture(scope="session")
+def django_db_setup(django_test_environment, django_db_blocker):
+    """In place of pytest-django's, which migrates in every process and cannot drop a database that is still open."""
+    url = os.environ["DATABASE_URL"]
+    with connect(url) as server, throwaway_database(server) as name:
+        connection.settings_dict["NAME"] = name
+        with django_db_blocker.unblock():
+            connection.close()
+            fill(with_database(url, name), SCHEMAS / f"{migrations_digest(server)}.sql")
+        yield
+
+
+def fill(url, saved):
+    """Migrating takes seconds, so it is done once for each state of the migrations, and its result is kept."""
+    SCHEMAS.mkdir(parents=True, exist_ok=True)
+    with (SCHEMAS / "lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if saved.exists():
+            with saved.open("rb") as script:
+                load(url, script)
+            return
+        apply_migrations()
+        for outdated in SCHEMAS.glob("*.sql"):
+            outdated.unlink()
+        draft = SCHEMAS / "draft"
+        draft.write_bytes(b"".join(dump(url)))
+        draft.rename(saved)
+
+
+def migrations_digest(server):
+    digest = hashlib.sha256(str(server.info.server_version).encode())
+    for app in apps.get_app_configs():
+        for path in sorted(Path(app.path).glob("migrations/*.py")):
+            digest.update(f"{app.label} {path.name}".encode() + path.read_bytes())
+    return digest.hexdigest()[:16]
 
 
 @pytest.fixture(scope="session")

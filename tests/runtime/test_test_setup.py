@@ -9,7 +9,7 @@ from django.db import connection
 def test_tests_run_in_a_throwaway_postgresql_database():
     with connection.cursor() as cursor:
         cursor.execute("SELECT current_database()")
-        assert cursor.fetchone()[0].startswith("test_primerecon_scratch_")
+        assert cursor.fetchone()[0].startswith("primerecon_scratch_")
 
 
 @pytest.mark.parametrize("name", ["REST", "FUTURES", "PRIME_WS", "WS"])
