@@ -6,7 +6,7 @@ from functools import cached_property
 from django.db.models import QuerySet
 
 from accounts.errors import Forbidden
-from accounts.models import Account, Role, User
+from accounts.models import Account, Role, Token, User
 
 
 def rank(role: str) -> int:
@@ -19,6 +19,7 @@ class Actor:
 
     user: User | None
     ceiling: str = Role.ADMIN
+    token: Token | None = None
 
     @property
     def name(self) -> str:
@@ -39,6 +40,12 @@ class Actor:
     def require(self, role: str, account: Account | None = None) -> None:
         if not self.may(role, account):
             raise Forbidden("permission_denied", f"This needs the {role} role.")
+
+    def in_person(self) -> User:
+        """The person, for what only their own session may do."""
+        if self.user is None or self.token:
+            raise Forbidden("not_by_token", "This is done in the browser, signed in.")
+        return self.user
 
     def accounts(self) -> QuerySet[Account]:
         accounts = Account.objects.order_by("slug")

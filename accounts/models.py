@@ -3,11 +3,14 @@ from typing import Any, ClassVar
 
 import pgtrigger
 from django.contrib.auth.models import AbstractUser, UserManager
+from django.contrib.postgres.fields import ArrayField
 from django.core.serializers.json import DjangoJSONEncoder
 from django.db import models
 from django.db.models.functions import Lower
 from django.utils import timezone
+from django.utils.crypto import salted_hmac
 
+from accounts import linking
 from accounts.encryption import decrypt
 from accounts.policy import Policy, parse_policy
 from accounts.terms import Terms, parse_terms
@@ -37,11 +40,43 @@ class People(UserManager["User"]):
 class User(AbstractUser):
     # The role on every account. Empty for someone who has only grants.
     role = models.CharField(choices=Role, blank=True)
+    sign_on_subject = models.CharField(blank=True)  # the OIDC issuer and subject, from the first single sign-on
+    session_epoch = models.IntegerField(default=0)  # raising it ends every session
 
     objects: ClassVar[People] = People()
 
     class Meta:
-        constraints = [models.UniqueConstraint(Lower("username"), name="one_user_per_name")]
+        constraints = [
+            models.UniqueConstraint(Lower("username"), name="one_user_per_name"),
+            models.UniqueConstraint(
+                fields=["sign_on_subject"], condition=~models.Q(sign_on_subject=""), name="one_user_per_subject"
+            ),
+        ]
+
+    def get_session_auth_hash(self) -> str:
+        return salted_hmac("session", f"{self.session_epoch} {self.password}", algorithm="sha256").hexdigest()
+
+    @property
+    def has_second_factor(self) -> bool:
+        return SecondFactor.objects.filter(user=self, confirmed=True).exists()
+
+
+class SecondFactor(models.Model):
+    """An authenticator app's secret. It counts once a first code has confirmed it."""
+
+    user = models.OneToOneField(User, models.PROTECT, related_name="second_factor")
+    sealed = models.TextField()
+    confirmed = models.BooleanField(default=False)
+    last_step = models.BigIntegerField(default=0)  # no code from this 30-second step or an earlier one is taken
+    recovery_digests = ArrayField(models.CharField(), default=list)  # of the unused codes
+
+
+class Tries(models.Model):
+    """Recent wrong guesses at a password or a code."""
+
+    key = models.CharField(primary_key=True)
+    count = models.IntegerField()
+    ends_at = models.DateTimeField(db_index=True)
 
 
 class Token(models.Model):
@@ -49,6 +84,7 @@ class Token(models.Model):
     name = models.CharField(max_length=100)
     digest = models.CharField(unique=True)
     role = models.CharField(choices=Role, blank=True)  # a ceiling; empty for the owner's own
+    parent = models.ForeignKey("self", models.PROTECT, null=True, related_name="+")  # the token that made it
     created_at = models.DateTimeField(default=timezone.now)
     expires_at = models.DateTimeField(null=True)
     revoked_at = models.DateTimeField(null=True)
@@ -122,12 +158,44 @@ class Credential(models.Model):
 class AuditEntry(models.Model):
     at = models.DateTimeField(default=timezone.now)
     actor = models.CharField()  # a username, or empty for the service itself
+    via = models.CharField(blank=True)  # the token that the actor used, if any
     account = models.ForeignKey(Account, models.PROTECT, null=True, related_name="+")
     action = models.CharField()
     subject = models.CharField(db_index=True)
     before = models.JSONField(null=True, encoder=DjangoJSONEncoder)
     after = models.JSONField(null=True, encoder=DjangoJSONEncoder)
     trace_id = models.CharField(blank=True)  # Kraken's
+    request_id = models.CharField(blank=True, db_index=True)
 
     class Meta:
-        triggers = [append_only()]
+        triggers = [append_only(), linking.queue_link()]
+
+
+class AuditLink(models.Model):
+    """An entry's place in the hash chain. The database writes it, in the order of commits."""
+
+    entry = models.OneToOneField(
+        AuditEntry, models.DO_NOTHING, primary_key=True, db_constraint=False, related_name="link"
+    )
+    position = models.BigIntegerField(null=True, unique=True)  # null only during the commit
+    digest = models.CharField()
+
+    class Meta:
+        triggers = [
+            linking.link(),
+            pgtrigger.Protect(
+                name="written_once",
+                operation=pgtrigger.Update | pgtrigger.Delete,
+                condition=pgtrigger.Q(old__position__isnull=False),
+            ),
+        ]
+
+
+class AuditHead(models.Model):
+    """One row: the end of the chain, and the lock on it."""
+
+    position = models.BigIntegerField()
+    digest = models.CharField()
+
+    class Meta:
+        triggers = [pgtrigger.Protect(name="kept", operation=pgtrigger.Delete)]

@@ -1,45 +1,138 @@
 """Adding people, and changing what they may do."""
 
+from typing import Any
+
 from django.contrib.auth.password_validation import validate_password
 from django.core.exceptions import ValidationError
-from django.db import IntegrityError, transaction
+from django.db import IntegrityError, connection, transaction
+from django.db.models import QuerySet
 
-from accounts import audit
+from accounts import audit, guessing
 from accounts.access import Actor
-from accounts.errors import BadInput, Conflict
-from accounts.models import Role, User
+from accounts.errors import BadInput, Conflict, Forbidden
+from accounts.models import Account, Grant, Role, SecondFactor, User
+from accounts.second_factor import end_sessions
+from accounts.signing_in import confirm_identity
+from accounts.tokens import revoke_all
 
 
-@transaction.atomic
-def add_user(*, actor: Actor, name: str, role: str, password: str | None = None, email: str = "") -> User:
-    """With no password, the person can use tokens but cannot sign in."""
+def everyone(*, actor: Actor) -> QuerySet[User]:
     actor.require(Role.ADMIN)
-    user = User(username=name, role=role, email=email)
-    _check_password(user, password)
-    try:
-        user.clean_fields()
-        user.save()
-    except ValidationError as error:
-        raise invalid(error) from error
-    except IntegrityError:
-        raise Conflict("name_taken", f"Someone is already named {name}.") from None
-    audit.record("user.added", actor=actor, subject=f"user:{name}", after={"role": role})
-    return user
-
-
-@transaction.atomic
-def set_password(*, actor: Actor, user: User, password: str) -> None:
-    if actor.user != user:
-        actor.require(Role.ADMIN)
-    _check_password(user, password)
-    user.save(update_fields=["password"])
-    audit.record("user.password_set", actor=actor, subject=f"user:{user.username}")
+    return User.objects.all()
 
 
 def find_user(name: str) -> User:
     user = User.objects.filter(username__iexact=name).first()
     if user is None:
         raise BadInput("unknown_user", f"Nobody is named {name}.")
+    return user
+
+
+@transaction.atomic
+def add_user(*, actor: Actor, name: str, role: str, password: str | None = None, email: str = "") -> User:
+    """With no password, the person can use tokens and single sign-on only."""
+    actor.require(Role.ADMIN)
+    user = User(username=User.normalize_username(name), role=role, email=email)  # as the sign-in form reads it
+    _check_password(user, password)
+    try:
+        _save(user)
+    except IntegrityError:
+        raise Conflict("name_taken", f"Someone is already named {name}.") from None
+    audit.record("user.added", actor=actor, subject=_subject(user), after={"role": role, "email": email})
+    return user
+
+
+@transaction.atomic
+def change_user(*, actor: Actor, user: User, role: str | None = None, active: bool | None = None) -> User:
+    """Deactivating also ends the person's sessions and tokens, which reactivating does not bring back."""
+    actor.require(Role.ADMIN)
+    with connection.cursor() as cursor:  # or two admins could each remove the other
+        cursor.execute("SELECT pg_advisory_xact_lock(hashtextextended('admins', 0))")
+    user = _locked(user)
+    before, was_admin = _standing(user), user.is_active and user.role == Role.ADMIN
+    user.role = user.role if role is None else role
+    user.is_active = user.is_active if active is None else active
+    _save(user)
+    if was_admin and not User.objects.filter(role=Role.ADMIN, is_active=True).exists():
+        raise Conflict("last_admin", f"{user.username} is the only active admin. Make another first.")
+    if before["active"] and not user.is_active:
+        end_sessions(user)
+        revoke_all(actor=actor, user=user)
+    if _standing(user) != before:
+        audit.record("user.changed", actor=actor, subject=_subject(user), before=before, after=_standing(user))
+    return user
+
+
+def grants_on(*, actor: Actor, account: Account) -> QuerySet[Grant]:
+    actor.require(Role.ADMIN, account)
+    return account.grants.select_related("user")
+
+
+@transaction.atomic
+def set_grant(*, actor: Actor, user: User, account: Account, role: str) -> None:
+    """An empty role takes the grant away."""
+    if role not in (*Role.values, ""):
+        raise BadInput("invalid", f"The roles are {', '.join(Role.values)}.")
+    held = grants_on(actor=actor, account=account).filter(user=_locked(user))
+    before = held.values_list("role", flat=True).first() or ""
+    if role == before:
+        return
+    if role:
+        Grant.objects.update_or_create(user=user, account=account, defaults={"role": role})
+    else:
+        held.delete()
+    audit.record(
+        "grant.changed",
+        actor=actor,
+        subject=_subject(user),
+        account=account,
+        before={"role": before},
+        after={"role": role},
+    )
+
+
+@transaction.atomic
+def set_password(*, actor: Actor, user: User, password: str) -> None:
+    """Ends the person's sessions. A token must go through `reset_password`."""
+    if actor.token:
+        raise Forbidden("not_by_token", "A token cannot set a password.")
+    if actor.user != user:
+        actor.require(Role.ADMIN)
+    _store_password(actor, user, password)
+
+
+def change_own_password(*, actor: Actor, current: str, new: str, code: str = "") -> None:
+    user = actor.in_person()
+    confirm_identity(actor=actor, password=current, code=code)
+    set_password(actor=actor, user=user, password=new)
+
+
+def reset_password(*, actor: Actor, user: User, password: str, your_password: str = "", your_code: str = "") -> None:
+    _confirm_admin(actor, your_password, your_code)
+    with transaction.atomic():
+        _store_password(actor, user, password)
+
+
+def reset_second_factor(*, actor: Actor, user: User, your_password: str = "", your_code: str = "") -> None:
+    """For a lost device. The person then signs in without a code, and sets up another."""
+    _confirm_admin(actor, your_password, your_code)
+    with transaction.atomic():
+        SecondFactor.objects.filter(user=user).delete()
+        end_sessions(user)
+        guessing.for_codes(user).clear()
+        audit.record("user.second_factor_reset", actor=actor, subject=_subject(user))
+
+
+def set_email(*, actor: Actor, user: User, email: str, your_password: str = "", your_code: str = "") -> User:
+    """Guarded like a password, since single sign-on will link whoever holds this address."""
+    _confirm_admin(actor, your_password, your_code)
+    with transaction.atomic():
+        user = _locked(user)
+        before = {"email": user.email, "subject": user.sign_on_subject}
+        user.email, user.sign_on_subject = email, ""
+        _save(user)
+        end_sessions(user)
+        audit.record("user.email_set", actor=actor, subject=_subject(user), before=before, after={"email": email})
     return user
 
 
@@ -50,6 +143,20 @@ def invalid(error: ValidationError) -> BadInput:
     )
 
 
+def _confirm_admin(actor: Actor, password: str, code: str) -> None:
+    """Outside the change's transaction, so that a wrong guess stays counted."""
+    actor.require(Role.ADMIN)
+    confirm_identity(actor=actor, password=password, code=code)
+
+
+def _store_password(actor: Actor, user: User, password: str) -> None:
+    _check_password(user, password)
+    guessing.for_name(user.username).clear()
+    user.save(update_fields=["password"])
+    action = "user.password_changed" if actor.user == user else "user.password_reset"
+    audit.record(action, actor=actor, subject=_subject(user))
+
+
 def _check_password(user: User, password: str | None) -> None:
     try:
         if password is not None:
@@ -57,3 +164,23 @@ def _check_password(user: User, password: str | None) -> None:
     except ValidationError as error:
         raise invalid(ValidationError({"password": error.messages})) from error
     user.set_password(password)
+
+
+def _save(user: User) -> None:
+    try:
+        user.clean_fields()
+    except ValidationError as error:
+        raise invalid(error) from error
+    user.save()
+
+
+def _locked(user: User) -> User:
+    return User.objects.select_for_update(no_key=True).get(pk=user.pk)
+
+
+def _standing(user: User) -> dict[str, Any]:
+    return {"role": user.role, "active": user.is_active}
+
+
+def _subject(user: User) -> str:
+    return f"user:{user.username}"

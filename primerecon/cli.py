@@ -19,6 +19,13 @@ COMMANDS = {
     "kraken": "run one of Kraken's reads on an account's key",
     "reconcile": "reconcile files in a scratch database",
     "verify": "check an evidence pack, offline",
+    "audit": "verify the audit log",
+    "keys": "rotate the key that encrypts stored secrets",
+    "backup": "write the database to one file",
+    "restore": "replace the database with a backup",
+    "migrate": "bring the database up to date",
+    "start": "run one part of the service alone, as a container does",
+    "probe": "tell whether one part is alive on this host",
     "sandbox": "run the practice Kraken alone",
 }
 EXIT_FAILURE = 3  # 1 means breaks and 2 means refused input, so no failure of ours may exit with either.

@@ -2,12 +2,15 @@
 
 import decimal
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import django_stubs_ext
 import environ
 from csp.constants import NONE, SELF
 
+from primerecon import mail, security
 from primerecon.addresses import kraken_address
+from primerecon.mail import *  # noqa: F403
 
 django_stubs_ext.monkeypatch()
 env = environ.Env()
@@ -16,9 +19,10 @@ env = environ.Env()
 decimal.DefaultContext.prec = decimal.getcontext().prec = 100
 
 PACKAGE = Path(__file__).resolve().parent
-SECRET_KEY = env.str("PRIMERECON_SECRET_KEY", default="")
+SECRET_KEY = security.signing_key(env.str("PRIMERECON_SECRET_KEY", default=""))
 ENCRYPTION_KEYS: list[str] = env.list("PRIMERECON_ENCRYPTION_KEYS", default=[])
-ALLOWED_HOSTS = env.list("PRIMERECON_ALLOWED_HOSTS", default=["localhost", "127.0.0.1", "[::1]"])
+ENCRYPTION_KEY_FILE = security.home_key_file(ENCRYPTION_KEYS)
+ALLOWED_HOSTS = env.list("PRIMERECON_ALLOWED_HOSTS", default=security.LOOPBACK) + security.host_names(mail.PUBLIC_URL)
 DEMO: bool = env.bool("PRIMERECON_DEMO", default=False)
 DEBUG = False
 
@@ -29,6 +33,10 @@ INSTALLED_APPS = [
     "django.contrib.sessions",
     "django.contrib.messages",
     "django.contrib.staticfiles",
+    "allauth",
+    "allauth.account",
+    "allauth.socialaccount",
+    "allauth.socialaccount.providers.openid_connect",
     "django_htmx",
     "drf_spectacular",
     "drf_spectacular_sidecar",
@@ -49,6 +57,7 @@ INSTALLED_APPS = [
     "settlement.dashboard",
 ]
 MIDDLEWARE = [
+    "accounts.origin.identify_requests",
     "django.middleware.security.SecurityMiddleware",
     "settlement.api.errors.errors_as_json",
     "whitenoise.middleware.WhiteNoiseMiddleware",
@@ -58,6 +67,8 @@ MIDDLEWARE = [
     "django.middleware.csrf.CsrfViewMiddleware",
     "django.contrib.auth.middleware.AuthenticationMiddleware",
     "django.contrib.auth.middleware.LoginRequiredMiddleware",
+    "allauth.account.middleware.AccountMiddleware",
+    "settlement.dashboard.codes.RequireSecondFactor",
     "django.contrib.messages.middleware.MessageMiddleware",
     "django.middleware.clickjacking.XFrameOptionsMiddleware",
     "django_htmx.middleware.HtmxMiddleware",
@@ -90,6 +101,7 @@ DATABASES["default"].setdefault("OPTIONS", {}).setdefault(
 )
 DEFAULT_AUTO_FIELD = "django.db.models.BigAutoField"
 REDIS_URL: str = env.str("REDIS_URL", default="")
+REDIS_PREFIX: str = env.str("PRIMERECON_REDIS_PREFIX", default="")
 CELERY_BROKER_URL = REDIS_URL
 
 AUTH_USER_MODEL = "accounts.User"
@@ -99,7 +111,32 @@ AUTH_PASSWORD_VALIDATORS = [
 ]
 LOGIN_URL = "login"
 LOGIN_REDIRECT_URL = "/"
+ACCOUNT_ADAPTER = "settlement.dashboard.entrance.Entrance"
+ACCOUNT_EMAIL_VERIFICATION = "none"
+ACCOUNT_LOGIN_TIMEOUT = 300  # between the password and the code
+SOCIALACCOUNT_ADAPTER = "settlement.dashboard.sign_on.KnownPeopleOnly"
+SOCIALACCOUNT_PROVIDERS = security.sign_on_providers(env)
+REQUIRE_TOTP: bool = env.bool("PRIMERECON_REQUIRE_TOTP", default=False)
+CODE_WINDOW_SECONDS: int = env.int("PRIMERECON_CODE_WINDOW_SECONDS", default=120)
+LOGIN_TRIES_PER_NAME: int = env.int("PRIMERECON_LOGIN_TRIES_PER_NAME", default=10)
+LOGIN_TRIES_PER_ADDRESS: int = env.int("PRIMERECON_LOGIN_TRIES_PER_ADDRESS", default=50)
+API_CALLS_PER_MINUTE: int = env.int("PRIMERECON_API_CALLS_PER_MINUTE", default=6000)
+
+# An https public address is the one switch for production: it says that a proxy in front ends TLS.
+_https = mail.PUBLIC_URL.startswith("https://")
+_public_host = urlsplit(mail.PUBLIC_URL).netloc
+PROXIES: int = max(0, env.int("PRIMERECON_PROXIES", default=int(_https)))
+SESSION_COOKIE_SECURE = CSRF_COOKIE_SECURE = SECURE_SSL_REDIRECT = _https
+SECURE_HSTS_INCLUDE_SUBDOMAINS = SECURE_HSTS_PRELOAD = _https
+SECURE_HSTS_SECONDS = security.YEAR_SECONDS if _https else 0
+SECURE_SSL_HOST = _public_host if _https else None
+SECURE_REDIRECT_EXEMPT = [r"^healthz$"]
+SECURE_PROXY_SSL_HEADER = ("HTTP_X_FORWARDED_PROTO", "https") if _https else None
+CSRF_TRUSTED_ORIGINS = [f"https://{_public_host}"] if _https else []
+SESSION_COOKIE_NAME = security.cookie_name("session", SECRET_KEY, https=_https)
+CSRF_COOKIE_NAME = security.cookie_name("csrf", SECRET_KEY, https=_https)
 SESSION_COOKIE_AGE = 12 * 3600
+MESSAGE_STORAGE = "django.contrib.messages.storage.session.SessionStorage"  # its cookie could not be renamed
 CONTENT_SECURITY_POLICY = {
     "DIRECTIVES": {
         "default-src": [SELF],
@@ -114,6 +151,7 @@ CONTENT_SECURITY_POLICY = {
 REST_FRAMEWORK = {
     "DEFAULT_AUTHENTICATION_CLASSES": ["settlement.api.authentication.BearerToken"],
     "DEFAULT_PERMISSION_CLASSES": ["settlement.api.authentication.Closed"],
+    "DEFAULT_THROTTLE_CLASSES": ["settlement.api.throttling.PerPerson"],
     "DEFAULT_PARSER_CLASSES": ["settlement.api.wire.ExactParser"],
     "DEFAULT_RENDERER_CLASSES": ["settlement.api.wire.ExactRenderer"],
     "DEFAULT_CONTENT_NEGOTIATION_CLASS": "settlement.api.wire.FirstRenderer",

@@ -17,7 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add.add_argument("--token", action="store_true", help="also print an API token, as the last line")
     password = actions.add_parser("password", help="give a person a new password")
     token = actions.add_parser("token", help="print a new API token for a person")
-    for action in (add, password, token):
+    code = actions.add_parser("reset-second-factor", help="remove a person's authenticator and recovery codes")
+    for action in (add, password, token, code):
         action.add_argument("name", metavar="NAME")
     for action in (add, password):
         action.add_argument("--ask-password", action="store_true", help="type one, or pipe one in, instead")
@@ -40,6 +41,9 @@ def _act(args: argparse.Namespace) -> list[str]:
     from accounts.access import SERVICE
     from accounts.tokens import issue_token
 
+    if args.action == "reset-second-factor":
+        people.reset_second_factor(actor=SERVICE, user=people.find_user(args.name))
+        return [f"{args.name} now signs in without a code."]
     lines = []
     password = "" if args.action == "token" else _password(ask=args.ask_password)
     with transaction.atomic():

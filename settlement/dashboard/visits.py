@@ -27,6 +27,7 @@ class Visit:
             raise Http404
         self.request, self.slug = request, slug
         self.actor = Actor(request.user)
+        self.came_from = request.headers.get("Referer", "")
 
     @cached_property
     def accounts(self) -> list[Account]:
@@ -56,9 +57,8 @@ class Visit:
 
     def back(self) -> HttpResponse:
         """To the page that the form was on."""
-        referer = self.request.headers.get("Referer", "")
-        ours = url_has_allowed_host_and_scheme(referer, self.request.get_host())
-        return HttpResponseRedirect(referer if ours else reverse("today"))
+        ours = url_has_allowed_host_and_scheme(self.came_from, self.request.get_host())
+        return HttpResponseRedirect(self.came_from if ours else reverse("today"))
 
     def done(self, message: str) -> None:
         messages.success(self.request, message)

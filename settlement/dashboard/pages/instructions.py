@@ -6,6 +6,7 @@ from django.urls import path
 
 from accounts.errors import BadInput
 from settlement.dashboard import standing
+from settlement.dashboard.codes import asks_for_code
 from settlement.dashboard.filters import FilterForm, choice
 from settlement.dashboard.navigation import Entry
 from settlement.dashboard.paging import paginate
@@ -41,6 +42,7 @@ def instruction(visit: Visit, pk: int) -> HttpResponse:
 
 
 @action
+@asks_for_code
 def approve(visit: Visit, pk: int) -> HttpResponse:
     approved = decisions.approve(actor=visit.actor, instruction=_find(visit, pk))
     following = "It is checked again, then sent." if approved.state == State.QUEUED else "It needs another approver."

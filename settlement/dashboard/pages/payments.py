@@ -8,6 +8,7 @@ from django.urls import path
 from accounts.errors import BadInput, Conflict, Refusal
 from accounts.models import Role
 from settlement.batches.models import Batch
+from settlement.dashboard.codes import asks_for_code
 from settlement.dashboard.standing import Standing, fingerprint, instructions, legs, standings
 from settlement.dashboard.visits import Visit, form_page
 from settlement.instructions.decisions import approve
@@ -38,6 +39,7 @@ def request_legs(visit: Visit, pk: int) -> HttpResponse:
 
 
 @form_page
+@asks_for_code
 def approve_legs(visit: Visit, pk: int) -> HttpResponse:
     batch = get_object_or_404(visit.account.batches, pk=pk)
     visit.actor.require(Role.APPROVER, visit.account)

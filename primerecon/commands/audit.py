@@ -1,0 +1,33 @@
+import argparse
+import re
+import sys
+
+from primerecon.runtime import service
+
+EXIT_BROKEN = 1
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    actions = parser.add_subparsers(dest="action", required=True, metavar="ACTION")
+    verify = actions.add_parser("verify", help="recompute the hash chain, and print its head as the last line")
+    verify.add_argument("--head", type=_hash, metavar="HASH", help="an earlier head, which the chain must still hold")
+
+
+def run(args: argparse.Namespace) -> int:
+    with service():
+        from accounts.chain import BrokenChain, verify
+        from accounts.linking import GENESIS
+
+        try:
+            head = verify(kept_head=args.head or GENESIS)
+        except BrokenChain as fault:
+            print(f"primerecon: The audit log is broken. {fault}", file=sys.stderr)
+            return EXIT_BROKEN
+    print(f"The audit log is whole. Entries: {head.position:,}. Keep this head somewhere else:\n{head.digest}")
+    return 0
+
+
+def _hash(text: str) -> str:
+    if not re.fullmatch("[0-9a-f]{64}", text.lower()):
+        raise argparse.ArgumentTypeError("a head is 64 hexadecimal digits")
+    return text.lower()
