@@ -1,0 +1,145 @@
+"""What a day holds in store, as plain data. The defaults are a calm day."""
+
+from dataclasses import dataclass, field
+from random import Random
+
+SETTLE = "SettlePrimeSettlementBatchAsset"
+CREATE = "CreatePrimeSettlementBatch"
+GET = "GetPrimeSettlementBatch"
+LIST = "ListPrimeSettlementBatches"
+STREAM = "prime_ws"
+ASSETS = ("USD", "BTC", "ETH")
+CALL_FAULTS = (
+    *("lost reply", "garbled reply", "5xx after acting", "error after acting"),
+    *("dropped request", "5xx without acting", "rate limit"),
+)
+STREAM_FAULTS = ("refused stream", "dropped stream")
+# How many calls a day usually makes, and how many kill points a piece of work usually has.
+READS = {GET: 8, LIST: 4, "BalanceEx": 5, "Ledgers": 4}
+KILL_POINTS = {
+    "request": 2,
+    "approve": 4,
+    "creating": 36,
+    "paying": 44,
+    "reading back": 20,
+    "instructions.run": 8,
+    "mirror.prime": 14,
+    "mirror.ledger": 22,
+    "mirror.balances": 18,
+    "batches.list": 22,
+    "batches.follow": 18,
+    "reconcile.run": 18,
+    "instructions.autopay": 8,
+    "instructions.schedule": 6,
+}
+
+
+@dataclass(frozen=True)
+class Plan:
+    seed: int = 0
+    days: int = 1
+    trades: int = 3
+    old_entries: int = 0  # enough of them make the first read of the ledger take two pages
+
+    # How Kraken behaves. A delay of 0 is over by the next call.
+    locks_legs: bool = False
+    stream_page_size: int = 500
+    confirm_seconds: int = 0
+    transfer_seconds: int = 0
+    complete_seconds: int = 0
+
+    # How the firm works. Limits are per asset.
+    batch_by: str = "operator"  # or "schedule", or "elsewhere"
+    auto_limits: dict[str, str] = field(default_factory=dict)
+    two_approvers_above: dict[str, str] = field(default_factory=dict)
+    approval_minutes: int = 240
+    carelessness: float = 0  # the chance that a person acts at a bad moment
+    held_legs: str = "left"  # what becomes of a leg that cannot be proven; or "overridden", or "paid elsewhere"
+    interruption: str = ""  # "halt" or "cancel", during the last reads before a payment
+
+    # What goes wrong at Kraken, on the first day.
+    before_batch: tuple[str, ...] = ()  # "amended", "cancelled", "confirmed": each befalls a trade at the last moment
+    after_batch: tuple[str, ...] = ()  # "amended", "cancelled"
+    hidden_seconds: float = 0  # for how long after the batch one of its trades stays off the stream
+    overstated: str = ""
+    transfer_mishaps: tuple[tuple[str, str], ...] = ()  # an asset, and "failed" or "short"
+    late_rows: int = 0
+    late_seconds: int = 0
+    stray_debit: bool = False
+    paid_elsewhere_after: int | None = None  # seconds after the confirmation
+    funded_after: int = 0  # until this long after the cut-off, the dollars are not there
+    lockout_after: int | None = None
+
+    # What goes wrong on our side. Counts begin at 1.
+    call_faults: dict[tuple[str, int], str] = field(default_factory=dict)  # by endpoint and its nth call
+    kills: dict[tuple[str, int], int | str] = field(default_factory=dict)  # by work and its nth run: a kill point
+    delivery_trouble: float = 0  # the chance that a job's message is dropped, and that it is repeated
+
+
+def draw(seed):
+    random = Random(f"plan:{seed}")
+
+    def sometimes(chance, *values, otherwise=None):
+        return random.choice(values) if random.random() < chance else otherwise
+
+    def some(chance, *values):
+        return tuple(value for value in values if random.random() < chance)
+
+    limits = {"USD": random.choice(("40000", "900000")), "BTC": "5", "ETH": "50"}
+    return Plan(
+        seed=seed,
+        days=sometimes(0.08, 2, otherwise=1),
+        trades=random.randint(8, 14),
+        old_entries=sometimes(0.08, 55, otherwise=0),
+        locks_legs=random.random() < 0.15,
+        stream_page_size=random.choice((5, 500)),
+        confirm_seconds=random.choice((0, 0, 20, 400)),
+        transfer_seconds=random.choice((0, 0, 15, 100)),
+        complete_seconds=sometimes(0.15, 30, otherwise=0),
+        batch_by=random.choice(("operator", "operator", "schedule", "schedule", "elsewhere")),
+        auto_limits=sometimes(0.3, limits, otherwise={}),
+        two_approvers_above=sometimes(0.2, {"USD": "50000"}, otherwise={}),
+        approval_minutes=sometimes(0.2, 2, otherwise=240),
+        carelessness=random.choice((0, 0.1, 0.3)),
+        held_legs=random.choice(("left", "overridden", "paid elsewhere")),
+        interruption=sometimes(0.15, "halt", "cancel", otherwise=""),
+        before_batch=some(0.25, "amended", "cancelled", "confirmed"),
+        after_batch=some(0.12, "amended", "cancelled"),
+        hidden_seconds=sometimes(0.18, 60, 280, 500, float("inf"), otherwise=0),
+        overstated=sometimes(0.18, "USD", *ASSETS, otherwise=""),
+        transfer_mishaps=tuple(
+            (random.choice(("USD", *ASSETS)), how) for how in some(0.15, "failed", "short", "failed")
+        ),
+        late_rows=sometimes(0.25, 1, 2, 3, otherwise=0),
+        late_seconds=random.choice((40, 290, 290, 450, 900)),
+        stray_debit=random.random() < 0.15,
+        paid_elsewhere_after=sometimes(0.15, 0, 5, 12, 40),
+        funded_after=sometimes(0.1, 100, otherwise=0),
+        lockout_after=sometimes(0.1, 0, 10, 20, 40),
+        call_faults=_call_faults(random),
+        kills=_kills(random),
+        delivery_trouble=random.choice((0, 0.1, 0.2)),
+    )
+
+
+def _call_faults(random):
+    faults = {}
+    for endpoint, nth, chance in ((SETTLE, 1, 0.5), (SETTLE, 2, 0.3), (CREATE, 1, 0.2)):
+        if random.random() < chance:
+            faults[endpoint, nth] = random.choice(CALL_FAULTS)
+    for endpoint in random.choices(list(READS), k=random.randint(0, 3)):
+        faults[endpoint, random.randint(1, READS[endpoint])] = random.choice(CALL_FAULTS)
+    if random.random() < 0.35:
+        first = random.randint(1, 3)
+        faults |= {(STREAM, first + step): random.choice(STREAM_FAULTS) for step in range(random.randint(1, 4))}
+    return faults
+
+
+def _kills(random):
+    kills = {}
+    if random.random() < 0.45:
+        points = (f"before {SETTLE}", f"after {SETTLE}", *random.sample(range(KILL_POINTS["paying"]), 2))
+        kills["paying", random.choice((1, 1, 2))] = random.choice(points)
+    for work in random.choices(list(KILL_POINTS), k=random.randint(0, 3)):
+        kills[work, random.choice((1, 1, 2, 3))] = random.randrange(KILL_POINTS[work])
+    return kills

@@ -1,0 +1,68 @@
+"""What the parts of a simulation share: the clock, what is to come, and the record of what happened."""
+
+import heapq
+import itertools
+import math
+import time
+from collections import Counter
+from datetime import UTC, datetime, timedelta
+from random import Random
+
+from django.db import connection
+
+from tests.simulation.auditor import Facts
+
+START = datetime(2026, 12, 1, 9, tzinfo=UTC)
+
+
+def query(sql, *params):
+    with connection.cursor() as cursor:
+        cursor.execute(sql, params)
+        return cursor.fetchall()
+
+
+class Stage:
+    def __init__(self, plan, clock, firm, account):
+        self.plan, self.firm, self.account = plan, firm, account
+        self.random = Random(f"day:{plan.seed}")
+        self.facts = Facts(plan.auto_limits, plan.two_approvers_above, plan.approval_minutes)
+        self.trace, self.tally = [], Counter()
+        self.locked_out_until = 0
+        self._clock, self._agenda, self._order = clock, [], itertools.count()
+
+    @property
+    def now(self):
+        """Seconds since the start."""
+        return round(time.time() - START.timestamp(), 3)
+
+    def seconds_since(self, unix_time):
+        return round(time.time() - float(unix_time), 3)
+
+    def pass_time(self, seconds):
+        self.firm.balance("USD")  # the sandbox does what is due now, and not whenever its thread next looks
+        self._clock.move_to(START + timedelta(milliseconds=round(self.now * 1000) + math.ceil(seconds * 1000)))
+
+    def sleep(self, seconds):
+        """Stands in for the service's sleep. It oversleeps where the service would spin on a dead worker's key."""
+        self.pass_time(seconds if seconds > 0.1 else 6)
+
+    def chance(self, probability):
+        return self.random.random() < probability
+
+    def note(self, text):
+        self.trace.append(f"{self.now:10.3f}  {text}")
+
+    def count(self, what, detail=""):
+        self.tally[what] += 1
+        self.note(f"* {what} {detail}".strip())
+
+    def after(self, seconds, action):
+        heapq.heappush(self._agenda, (self.now + seconds, next(self._order), action))
+
+    @property
+    def seconds_to_next(self):
+        return max(self._agenda[0][0] - self.now, 0) if self._agenda else math.inf
+
+    def do_what_is_due(self):
+        while self.seconds_to_next == 0:
+            heapq.heappop(self._agenda)[2]()

@@ -1,0 +1,148 @@
+"""Kraken's side of the day: trades, confirmations, transfers, and what the plan has go wrong with them."""
+
+import math
+from decimal import Decimal
+from functools import partial
+
+from kraken_gateway.sandbox import Refusal
+from tests.simulation.auditor import GRACE_SECONDS
+
+MARKETS = {"BTC-USD": ("64000", "0.2"), "ETH-USD": ("2500", "3"), "ETH-BTC": ("0.03906", "2")}  # price, largest size
+SMALL = {"USD": "12.5", "BTC": "0.00001", "ETH": "0.0001"}
+LOCKOUT_SECONDS = 900
+
+
+class Venue:
+    def __init__(self, stage, look_again):
+        self.stage, self.firm, self.plan, self.random = stage, stage.firm, stage.plan, stage.random
+        self.look_again = look_again  # has these jobs run, though the sandbox's record shows nothing new
+        self.batches, self.ledger = [], []
+        self._begun = set()
+        self._untouched = []  # trades that nothing has befallen yet
+        self._pending = self._hidden = self._late_from = None
+
+    def trade(self, *, first_day):
+        # The first is large enough that dollars are always owed.
+        self.firm.prime_trade("BTC-USD", "buy", quantity="3" if self.stage.chance(0.7) else "1.5", fee="19.20")
+        self._untouched = [self._trade() for _ in range(self.plan.trades - 1)]
+        if first_day and "confirmed" in self.plan.before_batch:
+            self._pending = self._trade(status="Pending")
+        if first_day and self.plan.hidden_seconds:
+            self._hidden = self._trade(hidden=True)
+            self.stage.facts.hidden.add(self._hidden)
+            self.stage.count("hidden trade")
+
+    def spoil_cut_off(self):
+        plan, stage = self.plan, self.stage
+        for change in plan.before_batch:
+            self._change_trade(change, "before")
+        if plan.overstated:
+            self.firm.overstate_leg(plan.overstated, SMALL[plan.overstated])
+        for asset, how in plan.transfer_mishaps:
+            self.firm.fail_transfer(asset) if how == "failed" else self.firm.short_transfer(asset, SMALL[asset])
+        if plan.late_rows:
+            self._late_from = len(self.firm.ledger)
+            self.firm.delay_ledger(plan.late_seconds, plan.late_rows)
+        if plan.funded_after:
+            stage.count("short of funds")
+            stage.after(plan.funded_after, partial(self.firm.deposit, "USD", "2000000"))
+        if plan.lockout_after is not None:
+            stage.after(plan.lockout_after, self._lock_out)
+
+    def create_batch(self):
+        self.stage.count("batch made elsewhere", self.firm.create_batch())
+
+    def pay(self, batch_id, asset):
+        if self.firm.batch(batch_id).legs[asset].can_settle:
+            try:
+                self.firm.settle(batch_id, asset)
+            except Refusal as refusal:
+                self.stage.note(f"Kraken refuses a payment from elsewhere: {refusal}")
+            else:
+                self.stage.count("leg paid elsewhere", f"{batch_id} {asset}")
+
+    def watch(self):
+        """Read the sandbox's record, and put on the agenda whatever follows from it."""
+        self.batches, self.ledger = self.firm.batches, self.firm.ledger
+        for batch in self.batches:
+            if not batch.confirmed:
+                self._once(("confirm", batch.id), self.plan.confirm_seconds, partial(self.firm.confirm, batch.id))
+            if batch.status == "settled":
+                self._once(("complete", batch.id), self.plan.complete_seconds, partial(self.firm.complete, batch.id))
+            for transfer in (transfer for leg in batch.legs.values() for transfer in leg.transfers):
+                if transfer.outcome == "pending":
+                    self._once(transfer.id, self.plan.transfer_seconds, self.firm.finish_transfers)
+                elif transfer.source == "api" and transfer.moved and self.plan.stray_debit:
+                    self._once("stray", self.random.choice((0, 50)), partial(self._debit_again, transfer))
+        if self.batches:
+            self._spoil_batch(self.batches[0])
+        if self._late_from is not None:
+            for entry in self.ledger[self._late_from : self._late_from + self.plan.late_rows]:
+                self._once(entry.id, 0, self._await_late_row)
+
+    def cannot_be_proven(self, batch_id, asset):
+        """What Kraken's desk would tell an operator who rang to ask."""
+        batch = self.firm.batch(batch_id)
+        for_good = self._hidden in batch.trade_ids and self.plan.hidden_seconds == math.inf
+        revised = any(trade.id in batch.trade_ids and trade.revised_at > batch.created_at for trade in self.firm.trades)
+        return bool(batch.legs[asset].planted_error or for_good or revised)
+
+    def _spoil_batch(self, batch):
+        plan = self.plan
+        for change in plan.after_batch:
+            self._once(change, self.random.choice((0, 10, 90)), partial(self._change_trade, change, "after"))
+        if 0 < plan.hidden_seconds < math.inf:
+            age = self.stage.seconds_since(batch.created_at)
+            self._once("reveal", plan.hidden_seconds - age, partial(self._reveal, batch))
+            self._once("tempt", plan.hidden_seconds - age - 15, partial(self.look_again, "mirror.prime"))
+        if batch.confirmed and plan.paid_elsewhere_after is not None:
+            self._once("elsewhere", plan.paid_elsewhere_after, partial(self.pay, batch.id, "USD"))
+
+    def _once(self, key, seconds, action):
+        if key not in self._begun:
+            self._begun.add(key)
+            self.stage.after(seconds, action)
+
+    def _trade(self, **options):
+        symbol = self.random.choice(list(MARKETS))
+        price, largest = map(Decimal, MARKETS[symbol])
+        return self.firm.prime_trade(
+            symbol,
+            self.random.choice(("buy", "buy", "sell")),
+            quantity=largest * self.random.randint(10**4, 10**7) / 10**7,
+            price=price * self.random.randint(990, 1010) / 1000,
+            fee=Decimal(self.random.randint(0, 900)) / 100,
+            fee_asset="USD",
+            **options,
+        )
+
+    def _change_trade(self, change, when):
+        trade_id = self._pending if change == "confirmed" else self._untouched.pop()
+        changes = {"amended": {"quantity": "0.123"}, "cancelled": {"status": "Canceled"}}
+        self.firm.amend_trade(trade_id, **changes.get(change, {"status": "Confirmed"}))
+        self.stage.count(f"trade {change} {when} its batch", trade_id)
+
+    def _reveal(self, batch):
+        self.firm.reveal_trade(self._hidden)
+        self.stage.facts.hidden.clear()
+        if self.stage.seconds_since(batch.created_at) >= GRACE_SECONDS:
+            self.stage.facts.past_grace.add("hidden trade")
+        self.stage.note("the hidden trade shows")
+
+    def _await_late_row(self):
+        """Every feed is read just before the row shows, which is when a false alarm is likeliest."""
+        seconds = self.plan.late_seconds
+        self.stage.count("ledger row late, " + ("within the grace" if seconds < GRACE_SECONDS else "past the grace"))
+        if seconds >= GRACE_SECONDS:
+            self.stage.facts.past_grace.add("ledger")
+        self._once("tempt late", seconds - 20, partial(self.look_again, "mirror.balances", "mirror.ledger"))
+        self.stage.after(seconds, partial(self.look_again, "mirror.ledger"))
+
+    def _debit_again(self, transfer):
+        self.stage.count("stray second debit", self.firm.post_entry(transfer.asset, -transfer.moved, "transfer"))
+
+    def _lock_out(self):
+        self.firm.lock_out(LOCKOUT_SECONDS)
+        self.stage.locked_out_until = self.stage.now + LOCKOUT_SECONDS
+        self.stage.after(LOCKOUT_SECONDS, partial(self.stage.note, "the lockout ends"))
+        self.stage.count("lockout")

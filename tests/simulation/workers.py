@@ -1,0 +1,135 @@
+"""Delivering jobs to the real runner. A job that is due is passed over while it has nothing new to find."""
+
+from collections import Counter, namedtuple
+
+from django.utils import timezone
+
+from kraken_gateway import errors
+from settlement.jobs.queue import RESEND_AFTER
+from settlement.jobs.runner import run_job
+from tests.simulation.auditor import GRACE_SECONDS
+from tests.simulation.stage import query
+
+STREAM, CHECKS, INSTRUCTIONS = "mirror.prime", "reconcile.run", "instructions.run"
+FEEDS = ("batches.list", "batches.follow", "mirror.balances", "mirror.ledger")
+# In the order that needs the fewest runs. Some rounds shuffle all but the stream, which in life is always listening.
+JOBS = (STREAM, "instructions.schedule", INSTRUCTIONS, "reconcile.look_again", *FEEDS, CHECKS, "instructions.autopay")
+HEED_WAKES = {"batches.follow", "mirror.ledger", CHECKS}
+Row = namedtuple("Row", "id due_at wakes succeeded_at error")
+
+
+class JobFailed(Exception):
+    """For a reason other than Kraken's."""
+
+
+class Workers:
+    def __init__(self, stage, killer):
+        self.stage, self.killer, self.account = stage, killer, stage.account
+        self.venue = None
+        self.batch_wanted = False
+        self._rows = {}
+        self._runs = Counter()
+        self._seen = {}  # the news that each job had when it last ran to its end
+        self._owed = Counter()  # runs that a job needs, whatever the news
+        self._resent_at = {}
+        self._stream_current_at = 0
+        self._live = []
+
+    def look_again(self, *names):
+        for name in (*names, CHECKS):
+            self._owed[name] = max(self._owed[name], 1)
+
+    def deliver(self):
+        """One round. Returns whether any job has work, done or not."""
+        first, *rest = JOBS
+        if self.stage.chance(self.stage.plan.delivery_trouble):
+            self.stage.random.shuffle(rest)
+        self._read_rows()
+        wanted = False
+        for name in (first, *rest):
+            if self._has_work(name):
+                wanted = True
+                if self._rows[name].due_at <= timezone.now() and self._arrives(name):
+                    self._run(name)
+            if name == STREAM and not self._has_work(STREAM):
+                self._stream_current_at = self.stage.now
+        return wanted
+
+    def _has_work(self, name):
+        news = self._news(name)
+        return bool(self._owed[name]) or (news is not None and news != self._seen.get(name))
+
+    def _news(self, name):
+        """Something that changes whenever the job has work; None while it has none."""
+        woken = self._rows[name].wakes if name in HEED_WAKES else 0
+        batches, half_minute = self.venue.batches, self.stage.now // 31
+        match name:
+            case "mirror.prime":
+                return len(self.stage.firm.trade_revisions), len(self.stage.facts.hidden)
+            case "mirror.balances" | "mirror.ledger":
+                return woken, len(self.venue.ledger)
+            case "batches.list":
+                return len(batches)
+            case "batches.follow":
+                return woken, batches
+            case "reconcile.run":
+                return woken
+            case "instructions.run" if self._live:
+                states = {state for _, _, state in self._live}
+                followed = "succeeded" in states and self._runs["batches.follow"]
+                return self._live, followed, bool(states - {"succeeded"}) and half_minute
+            case "instructions.schedule" if self.batch_wanted and self.stage.plan.batch_by == "schedule":
+                return half_minute
+            case "instructions.autopay" if self.stage.plan.auto_limits:
+                owed = any(batch.confirmed and leg.can_settle for batch in batches for leg in batch.legs.values())
+                return self._runs[CHECKS] if owed else None
+        return None
+
+    def _arrives(self, name):
+        if name not in self._resent_at and name != STREAM and self.stage.chance(self.stage.plan.delivery_trouble):
+            self._resent_at[name] = timezone.now() + RESEND_AFTER
+            self.stage.count("dropped delivery", name)
+        return self._resent_at.get(name, timezone.now()) <= timezone.now()
+
+    def _run(self, name):
+        stage, before, news = self.stage, self._rows[name], self._news(name)
+        if name == CHECKS and stage.now - self._stream_current_at >= GRACE_SECONDS and self._has_work(STREAM):
+            stage.facts.past_grace.add("stream")
+        self._resent_at.pop(name, None)
+        # After a run that is cut short, the next may only finish its window, and so a third is needed.
+        owed, self._owed[name] = self._owed[name], 2 if name in FEEDS else 1
+        self._runs[name] += 1
+        stage.note(name)
+        with self.killer.watching(self._work(name)):
+            run_job(before.id)
+            if stage.chance(stage.plan.delivery_trouble):
+                stage.count("repeated delivery", name)
+                run_job(before.id)
+        self.venue.watch()
+        self._read_rows()
+        after = self._rows[name]
+        if after.error and not hasattr(errors, after.error.split(":")[0]):
+            raise JobFailed(f"{name}: {after.error}")
+        if after.succeeded_at != before.succeeded_at and not after.error:
+            self._seen[name], self._owed[name] = news, max(owed - 1, 0)
+        stage.pass_time(0.5)
+
+    def _work(self, name):
+        """The name by which a plan picks this run to kill."""
+        if name != INSTRUCTIONS:
+            return name
+        queued = {kind for _, kind, state in self._live if state == "queued"}
+        if queued:
+            return "paying" if "settle_leg" in queued else "creating"
+        return "reading back" if any(state != "succeeded" for _, _, state in self._live) else name
+
+    def _read_rows(self):
+        jobs = "SELECT kind, id, due_at, wakes, succeeded_at, error FROM jobs_job WHERE account_id = %s"
+        self._rows = {
+            kind: Row(*row) for kind, *row in query(jobs + " AND kind = ANY(%s)", self.account.pk, list(JOBS))
+        }
+        self._live = query(
+            """SELECT id, kind, state FROM instructions_instruction WHERE account_id = %s
+            AND (state IN ('queued', 'sending', 'unknown') OR transfer_status = 'pending') ORDER BY id""",
+            self.account.pk,
+        )
