@@ -1,35 +1,94 @@
-"""Whatever disagrees."""
+"""Whatever disagrees: as a list, and one by one."""
 
-from decimal import Decimal, InvalidOperation
+from typing import Any
 
-from django.db.models import QuerySet
-from django.http import HttpResponse
+from django import forms
+from django.db.models import Q, QuerySet
+from django.http import HttpResponse, QueryDict
 from django.shortcuts import get_object_or_404
 from django.urls import path
 
-from accounts.models import Account
+from accounts.models import Account, Role, User
+from settlement.dashboard.candidates import rows_for
+from settlement.dashboard.exporting import export, named
 from settlement.dashboard.filters import FilterForm, choice
-from settlement.dashboard.navigation import Entry
+from settlement.dashboard.involved import involved
 from settlement.dashboard.paging import paginate
 from settlement.dashboard.timeline import Step
 from settlement.dashboard.visits import Visit, page
-from settlement.reconcile.models import Break, Kind
+from settlement.reconcile.groups import grouped
+from settlement.reconcile.models import Break, BreakNote, Kind, Severity
 
 NAMING_SHOWN = 20
+NOBODY = "(nobody)"  # no username has brackets
+STANDINGS = {
+    "open": Q(status=Break.Status.OPEN),
+    "write_off": Q(status=Break.Status.OPEN, write_off_requested_by__isnull=False),
+    "disagrees": Q(status=Break.Status.RESOLVED, present=True),
+    "agrees": Q(status=Break.Status.RESOLVED, present=False),
+    "resolved": Q(status=Break.Status.RESOLVED),
+    "written_off": Q(status=Break.Status.WRITTEN_OFF),
+    "waiting": Q(status=Break.Status.WAITING),
+}
+# Closed by people while the data disagrees, and so able to be reopened.
+DECIDED = Q(status__in=[Break.Status.RESOLVED, Break.Status.WRITTEN_OFF], present=True)
+_DECIDED_LISTS = ("disagrees", "resolved", "written_off")
+_COLUMNS = {
+    **named("id", "kind", "status"),
+    "still_disagrees": "present",
+    **named("severity", "asset", "difference", "value", "summary", "cause", "group", "batch", "refs", "figures"),
+    **named("assignee", "reason", "write_off_requested_by", "write_off_approved_by", "write_off_reason"),
+    **named("occurred_at", "opened_at", "closed_at"),
+}
 
 
 class BreakFilter(FilterForm):
     status = choice(
-        [("waiting", "Waiting, not yet breaks"), ("resolved", "Resolved"), ("written_off", "Written off")], blank="Open"
+        [
+            ("open", "Open"),
+            ("write_off", "Write-off requested"),
+            ("disagrees", "Resolved, still disagrees"),
+            ("agrees", "Data agrees"),
+            ("resolved", "Resolved, either way"),
+            ("written_off", "Written off"),
+            ("waiting", "Waiting, not yet breaks"),
+        ]
     )
     kind = choice(Kind.choices)
+    severity = choice(Severity.choices)
+    asset = forms.CharField(required=False)
+    batch = forms.CharField(required=False)
+    assignee = choice([])
+    lookups = {"asset": "asset__iexact"}
+    by_status = staticmethod(STANDINGS.__getitem__)
+
+    def __init__(self, query: QueryDict, account: Account) -> None:
+        super().__init__(query)
+        status: Any = self.fields["status"]
+        status.choices = status.choices[1:]  # what is waiting is never mixed with breaks
+        names = {*operators(account), query.get("assignee", "")} - {"", NOBODY}  # someone who has left still has breaks
+        self.fields["assignee"] = choice(
+            [(NOBODY, "Nobody"), *((name, name) for name in sorted(names))], blank="Anyone"
+        )
+        if group := query.get("group"):
+            self.fields["group"] = choice([(group, "This one")])
 
     def clean_status(self) -> str:
-        return self.cleaned_data["status"] or Break.Status.OPEN
+        return self.cleaned_data["status"] or "open"
+
+    def by_assignee(self, name: str) -> Q:
+        return Q(assignee=None) if name == NOBODY else Q(assignee__username=name)
 
 
-def open_breaks(visit: Visit, account: Account | None) -> QuerySet[Break]:
-    return Break.objects.filter(account__in=[account] if account else [], status=Break.Status.OPEN)
+def operators(account: Account) -> list[str]:
+    """Those who can be given a break."""
+    roles = Role.values[Role.values.index(Role.OPERATOR) :]
+    able = User.objects.filter(Q(role__in=roles) | Q(grants__account=account, grants__role__in=roles), is_active=True)
+    return list(able.order_by("username").values_list("username", flat=True).distinct())
+
+
+def with_people(account: Account) -> QuerySet[Break]:
+    return account.breaks.select_related("assignee", "write_off_requested_by", "write_off_approved_by")
 
 
 def naming(accounts: list[Account], record_id: str) -> QuerySet[Break]:
@@ -40,34 +99,53 @@ def naming(accounts: list[Account], record_id: str) -> QuerySet[Break]:
 
 @page
 def breaks(visit: Visit) -> HttpResponse:
-    form = BreakFilter(visit.request.GET)
-    rows = form.narrow(visit.account.breaks.all())
-    return visit.render("dashboard/breaks.html", form=form, breaks=paginate(visit.request, rows, "-id"))
+    form = BreakFilter(visit.request.GET, visit.account)
+    rows = form.narrow(with_people(visit.account))
+    status, group = form.cleaned_data.get("status"), form.cleaned_data.get("group")
+    decided = status in _DECIDED_LISTS
+    actionable = status not in ("waiting", "agrees")
+    whole = visit.account.breaks.filter(DECIDED if decided else STANDINGS["open"], group=group or "")
+    return visit.render(
+        "dashboard/breaks/list.html",
+        form=form,
+        breaks=paginate(visit.request, rows, "-id"),
+        listing=status,
+        decided=decided,
+        ticking=actionable and visit.may[Role.OPERATOR],
+        group=next(iter(grouped(whole)), None) if group and actionable else None,
+    )
+
+
+@page
+def export_breaks(visit: Visit) -> HttpResponse:
+    form = BreakFilter(visit.request.GET, visit.account)
+    return export(visit, "breaks", form, with_people(visit.account).order_by("-id"), _COLUMNS)
 
 
 @page
 def one_break(visit: Visit, pk: int) -> HttpResponse:
-    found = get_object_or_404(visit.account.breaks, pk=pk)
-    notes = found.notes.order_by("-id")
+    account = visit.account
+    found = get_object_or_404(with_people(account), pk=pk)
+    lacks_row = found.present and found.kind == Kind.MISSING_IN_BOOKS
+    about_row = found.present and found.found_by == "books" and not lacks_row
     return visit.render(
-        "dashboard/break.html",
+        "dashboard/breaks/break.html",
         item=found,
-        rows=[(label, ours, theirs, _differ(ours, theirs)) for label, ours, theirs in found.figures["rows"]],
-        batch=visit.account.batches.filter(kraken_id=found.batch).first(),
-        steps=[Step(note.at, note.action.replace("_", " ").capitalize(), note.actor, note.text) for note in notes],
+        records=involved(account, found),
+        row=account.book_rows.filter(key=found.subject, current=True).first() if about_row else None,
+        candidates=rows_for(account, found.refs[0]) if lacks_row else [],
+        operators=operators(account),
+        steps=[_step(note) for note in found.notes.order_by("-id")],
     )
 
 
-def _differ(expected: object, found: object) -> bool:
-    """The same number with more zeros is no difference."""
-    try:
-        return Decimal(str(expected)) != Decimal(str(found))
-    except InvalidOperation:
-        return expected != found
+def _step(note: BreakNote) -> Step:
+    action = note.action.replace("write_off", "write-off").replace("_", " ").capitalize()
+    return Step(note.at, action, note.actor, note.text)
 
 
 urlpatterns = [
-    path("a/<slug:slug>/breaks/", breaks, name="breaks"),
+    path("a/<slug:slug>/breaks/list/", breaks, name="breaks"),
+    path("a/<slug:slug>/breaks/export.csv", export_breaks, name="export_breaks"),
     path("a/<slug:slug>/breaks/<int:pk>/", one_break, name="break"),
 ]
-navigation = [Entry("Breaks", "breaks", icon="breaks", order=50, waiting=open_breaks)]

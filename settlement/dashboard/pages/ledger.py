@@ -5,6 +5,7 @@ from django.http import HttpResponse
 from django.shortcuts import get_object_or_404
 from django.urls import path
 
+from settlement.dashboard.exporting import export, named
 from settlement.dashboard.filters import Day, FilterForm, choice
 from settlement.dashboard.navigation import Entry
 from settlement.dashboard.pages.breaks import naming
@@ -12,6 +13,8 @@ from settlement.dashboard.pages.trades import current_trades
 from settlement.dashboard.paging import PAGE_SIZE, paginate
 from settlement.dashboard.visits import Visit, page
 from settlement.mirror.models import Evidence
+
+_COLUMNS = named("entry_id", "refid", "time", "type", "subtype", "asset", "wallet", "amount", "fee", "balance")
 
 
 class LedgerFilter(FilterForm):
@@ -26,12 +29,22 @@ class LedgerFilter(FilterForm):
         return str(self.cleaned_data["type"]).lower()
 
 
-@page
-def ledger(visit: Visit) -> HttpResponse:
+def _filter(visit: Visit) -> LedgerFilter:
     form = LedgerFilter(visit.request.GET)
     form.offer("asset", visit.account.chains.values_list("asset", flat=True))
+    return form
+
+
+@page
+def ledger(visit: Visit) -> HttpResponse:
+    form = _filter(visit)
     rows = form.narrow(visit.account.ledger_entries.all())
     return visit.render("dashboard/ledger.html", form=form, entries=paginate(visit.request, rows, "-time", "-id"))
+
+
+@page
+def export_ledger(visit: Visit) -> HttpResponse:
+    return export(visit, "ledger", _filter(visit), visit.account.ledger_entries.order_by("-time", "-id"), _COLUMNS)
 
 
 @page
@@ -52,6 +65,7 @@ def entry(visit: Visit, pk: int) -> HttpResponse:
 
 urlpatterns = [
     path("a/<slug:slug>/ledger/", ledger, name="ledger"),
+    path("a/<slug:slug>/ledger/export.csv", export_ledger, name="export_ledger"),
     path("a/<slug:slug>/ledger/<int:pk>/", entry, name="entry"),
 ]
 navigation = [Entry("Ledger", "ledger", icon="ledger", order=70)]

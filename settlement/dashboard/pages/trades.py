@@ -8,6 +8,7 @@ from django.urls import path
 
 from accounts.models import Account
 from settlement.batches.models import Batch, BatchTrade, Leg
+from settlement.dashboard.exporting import export, named
 from settlement.dashboard.filters import Day, FilterForm, choice
 from settlement.dashboard.navigation import Entry
 from settlement.dashboard.pages.breaks import naming
@@ -18,6 +19,10 @@ from settlement.mirror.models import Evidence, Trade
 NEWEST_FIRST = ("-executed_at", "-id")
 # Both a batch's names and the trades are indexed by trade id, so this order needs no sort of a large batch.
 BY_TRADE_ID = ("trade_id", "id")
+_COLUMNS = named(
+    *("trade_id", "order_id", "source", "status", "revision", "executed_at", "symbol", "base", "quote", "side"),
+    *("quantity", "price", "amount", "fee", "fee_asset"),
+)
 
 
 def current_trades(account: Account) -> QuerySet[Trade]:
@@ -67,6 +72,12 @@ def trades(visit: Visit) -> HttpResponse:
 
 
 @page
+def export_trades(visit: Visit) -> HttpResponse:
+    form = TradeFilter(visit.request.GET, visit.account)
+    return export(visit, "trades", form, current_trades(visit.account).order_by(*NEWEST_FIRST), _COLUMNS)
+
+
+@page
 def trade(visit: Visit, pk: int) -> HttpResponse:
     account = visit.account
     trade_id = get_object_or_404(account.trades, pk=pk).trade_id
@@ -88,6 +99,7 @@ def trade(visit: Visit, pk: int) -> HttpResponse:
 
 urlpatterns = [
     path("a/<slug:slug>/trades/", trades, name="trades"),
+    path("a/<slug:slug>/trades/export.csv", export_trades, name="export_trades"),
     path("a/<slug:slug>/trades/<int:pk>/", trade, name="trade"),
 ]
 navigation = [Entry("Trades", "trades", icon="trades", order=60)]

@@ -1,0 +1,198 @@
+"""The firm's books, what each row is matched to, and matching by hand."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from django import forms
+from django.db.models import F, Max, Min, Q, QuerySet
+from django.http import HttpResponse, QueryDict
+from django.shortcuts import get_object_or_404
+from django.urls import path
+
+from accounts.errors import BadInput, Forbidden, Refusal
+from accounts.models import Account
+from settlement.dashboard.candidates import trades_for
+from settlement.dashboard.exporting import export, named
+from settlement.dashboard.filters import Day, FilterForm, choice
+from settlement.dashboard.navigation import Entry
+from settlement.dashboard.pages.search import MOST_OF_A_KIND, Hit
+from settlement.dashboard.paging import PAGE_SIZE, paginate
+from settlement.dashboard.templatetags.dashboard import digits
+from settlement.dashboard.visits import Visit, form_page, page
+from settlement.imports import manual
+from settlement.imports.books import rows_stated_by
+from settlement.imports.models import BookRow, Holding, Upload
+from settlement.mirror.reference import names_for
+from settlement.reconcile.checks.books_findings import trade_subject
+from settlement.reconcile.matching import match_of
+from settlement.reconcile.matching_figures import differences
+from settlement.reconcile.models import Break
+
+_HOW = {
+    "trade_id": "By trade id",
+    "order_id": "By order id",
+    "attributes": "By symbol, side, quantity and time",
+    "manual": "By hand",
+}
+_COLUMNS = named(
+    *("ref", "trade_id", "order_id", "time", "symbol", "side", "quantity", "price", "amount", "fee", "fee_asset"),
+    *("import_id", "line"),
+)
+
+
+def _keys(ref: str, repeats: int) -> list[str]:
+    """Rows are indexed by key and not by ref. A ref that a file repeats has numbered keys."""
+    return [f"ref:{ref}", *(f"{number}ref:{ref}" for number in range(2, repeats + 1))]
+
+
+def _within(holdings: QuerySet[Holding]) -> Q:
+    """The span of ids that these files state, which keeps a walk by id away from everyone else's rows."""
+    span = holdings.aggregate(first=Min("first_row", default=0), last=Max("last_row", default=0))
+    return Q(pk__range=(span["first"], span["last"]))
+
+
+class BookFilter(FilterForm):
+    ref = forms.CharField(required=False)
+    trade_id = forms.CharField(required=False)
+    symbol = forms.CharField(required=False)
+    side = choice([("buy", "Buy"), ("sell", "Sell")])
+    since = Day("From")
+    until = Day("To", end=True)
+    upload = forms.IntegerField(label="Import", required=False, min_value=1)
+    lookups = {"since": "time__gte", "until": "time__lte"}
+
+    def __init__(self, query: QueryDict, account: Account) -> None:
+        super().__init__(query)
+        self.account = account
+
+    def clean_upload(self) -> Upload | None:
+        number = self.cleaned_data["upload"]
+        upload = self.account.uploads.filter(pk=number).first() if number else None
+        if number and upload is None:
+            raise forms.ValidationError("This account has no such import.")
+        return upload
+
+    def by_ref(self, ref: str) -> Q:
+        keys = _keys(ref, PAGE_SIZE)
+        return Q(ref=ref) if self.account.book_rows.filter(key=keys[-1]).exists() else Q(key__in=keys)
+
+    def by_symbol(self, symbol: str) -> Q:
+        return Q(market=names_for(self.account).market(symbol))
+
+    def by_upload(self, upload: Upload) -> Q:
+        return _within(Holding.objects.filter(evidence=upload.evidence_id)) & Q(rows_stated_by(upload.evidence_id))
+
+
+def _current(account: Account) -> QuerySet[BookRow]:
+    return account.book_rows.filter(_within(Holding.objects.filter(account=account)), current=True)
+
+
+def _subjects(row: BookRow) -> list[str]:
+    return [row.key, trade_subject(row.trade_id)]
+
+
+def _disagreeing(account: Account, subjects: Iterable[str]) -> QuerySet[Break]:
+    return account.breaks.filter(found_by="books", present=True, subject__in=subjects)
+
+
+@page
+def books(visit: Visit) -> HttpResponse:
+    form = BookFilter(visit.request.GET, visit.account)
+    shown = paginate(visit.request, form.narrow(_current(visit.account)), "-id")
+    subjects = [subject for row in shown.rows for subject in _subjects(row)]
+    breaks = {one.subject: one for one in _disagreeing(visit.account, subjects)}
+    names = names_for(visit.account)
+    rows = [
+        (row, *(names.pair(row.symbol) or ("", "")), next(filter(None, map(breaks.get, _subjects(row))), None))
+        for row in shown.rows
+    ]
+    return visit.render("dashboard/books/list.html", form=form, books=shown, rows=rows)
+
+
+@page
+def export_books(visit: Visit) -> HttpResponse:
+    rows = _current(visit.account).annotate(import_id=F("evidence__upload")).order_by("-id")
+    return export(visit, "books", BookFilter(visit.request.GET, visit.account), rows, _COLUMNS)
+
+
+@form_page
+def book_row(visit: Visit, pk: int) -> HttpResponse:
+    account, status = visit.account, 200
+    row = get_object_or_404(account.book_rows, pk=pk)
+    if visit.request.method == "POST":
+        try:
+            visit.done(f"{_decide(visit, row, visit.request.POST)} Its breaks follow at the next check.")
+        except Forbidden:
+            raise
+        except Refusal as refusal:
+            visit.refused(refusal)
+            status = refusal.status
+        else:
+            return visit.redirect("book_row", pk)
+    base, quote = names_for(account).pair(row.symbol) or ("", "")
+    return visit.render(
+        "dashboard/books/row.html",
+        status=status,
+        row=row,
+        base=base,
+        quote=quote,
+        sent=visit.request.POST or visit.request.GET,
+        versions=account.book_rows.filter(key=row.key).select_related("evidence__upload").order_by("-id"),
+        decisions=list(account.manual_matches.filter(row_key=row.key).order_by("-id")),
+        **(_matching(visit, row) if row.current else {}),
+    )
+
+
+def _matching(visit: Visit, row: BookRow) -> dict[str, Any]:
+    account = visit.account
+    match = match_of(account, row_key=row.key)
+    if match is None:
+        return {}
+    trade_ids = [fill.trade_id for fill in match.fills[:PAGE_SIZE]]
+    keys = [one.key for one in match.rows[:PAGE_SIZE]]
+    subjects = [*_subjects(row), *keys, *map(trade_subject, trade_ids)]
+    offered = trades_for(row) if visit.may["operator"] else []
+    return {
+        "match": match,
+        "sides": ("Kraken", "Books"),
+        "how": _HOW.get(match.how, ""),
+        "differing": differences(match.rows, match.fills) if match.fills and not match.duplicate else [],
+        "trades": account.trades.filter(trade_id__in=trade_ids, superseded=False).order_by("executed_at", "id"),
+        "others": account.book_rows.filter(key__in=keys, current=True).exclude(pk=row.pk).order_by("id"),
+        "breaks": _disagreeing(account, subjects).order_by("-id"),
+        "candidates": [one for one in offered if match.duplicate or [one.trade.trade_id] != trade_ids],
+    }
+
+
+def _decide(visit: Visit, row: BookRow, sent: QueryDict) -> str:
+    actor, reason = visit.actor, sent.get("reason", "")
+    if "undo" in sent:
+        decisions = {str(one.pk): one for one in visit.account.manual_matches.filter(row_key=row.key)}
+        if (decision := decisions.get(sent.get("undo", ""))) is None:
+            raise BadInput("invalid", "This row has no such decision.")
+        manual.undo_match(actor=actor, match=decision, reason=reason)
+        return f"{row} is matched automatically again."
+    if "unmatch" in sent:
+        manual.unmatch(actor=actor, row=row, reason=reason)
+        return f"{row} now matches nothing."
+    picked, typed, order_id = (sent.get(name, "").strip() for name in ("candidate", "trade_id", "order_id"))
+    if picked and typed:
+        raise BadInput("invalid_match", "Choose a trade or type an id, not both.")
+    manual.match_by_hand(actor=actor, row=row, reason=reason, trade_id=picked or typed, order_id=order_id)
+    return f"Matched {row} with {picked or typed or order_id}."
+
+
+def find(accounts: list[Account], text: str) -> Iterator[Hit]:
+    keys = [key for ref in {text, text.upper(), text.lower()} for key in _keys(ref, MOST_OF_A_KIND)]
+    rows = BookRow.objects.filter(key__in=keys, account__in=accounts, current=True).select_related("account")
+    for row in sorted(rows, key=lambda row: row.pk)[:MOST_OF_A_KIND]:
+        about = f"{row.side.capitalize()} {digits(row.quantity)} {row.symbol}"
+        yield Hit("Book row", row.ref, about, row.account, "book_row", (row.pk,))
+
+
+urlpatterns = [
+    path("a/<slug:slug>/books/", books, name="books"),
+    path("a/<slug:slug>/books/export.csv", export_books, name="export_books"),
+    path("a/<slug:slug>/books/<int:pk>/", book_row, name="book_row"),
+]
+navigation = [Entry("Books", "books", icon="books", order=73)]

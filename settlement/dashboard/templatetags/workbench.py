@@ -1,0 +1,84 @@
+"""How a break's standing, its severity and the difference between two figures are shown."""
+
+import re
+from decimal import Decimal
+from itertools import groupby
+from typing import NamedTuple
+
+from django import template
+from django.utils.html import format_html, format_html_join
+
+from settlement.dashboard.templatetags.dashboard import NOTHING, badge, digits, figure
+from settlement.db import plain
+from settlement.reconcile.models import Break, Severity
+
+register = template.Library()
+
+_NUMBER = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?")
+_SEVERITY_TONES = {"low": "plain", "medium": "warn", "high": "bad", "critical": "bad"}
+
+
+class Compared(NamedTuple):
+    label: str
+    expected: str
+    found: str
+    differs: bool
+
+
+@register.simple_tag
+def standing(found: Break) -> str:
+    """Only agreement looks good. What people have closed may still disagree."""
+    if found.status == Break.Status.OPEN and found.write_off_requested_by_id:
+        return badge("", "Write-off requested", "warn")
+    if found.status == Break.Status.RESOLVED:
+        return badge("", "Resolved, still disagrees", "warn") if found.present else badge("", "Data agrees", "good")
+    if found.status == Break.Status.WRITTEN_OFF and not found.present:
+        return badge("", "Written off, now agrees")
+    return badge(found.status)
+
+
+@register.simple_tag
+def severity(level: str) -> str:
+    if not level:
+        return NOTHING
+    rank = Severity.values.index(level)
+    pips = format_html_join("", '<i class="{}"></i>', (("on" if n <= rank else "off",) for n in range(len(Severity))))
+    tone = _SEVERITY_TONES[level]
+    return format_html('<span class="severity {}"><span>{}</span>{}</span>', tone, pips, level.capitalize())
+
+
+@register.filter
+def percent(share: Decimal | None) -> str:
+    return NOTHING if share is None else f"{plain((share * 100).normalize())}%"
+
+
+@register.simple_tag
+def compared(label: str, expected: object, found: object) -> Compared:
+    """Both figures, with the digits that differ marked. The same number with more zeros is no difference."""
+    if expected is None or found is None:
+        return Compared(label, figure(expected), figure(found), expected != found)
+    one, other = (plain(value) if isinstance(value, Decimal) else str(value) for value in (expected, found))
+    if _NUMBER.fullmatch(one) and _NUMBER.fullmatch(other):
+        return Compared(label, _marked(one, other), _marked(other, one), Decimal(one) != Decimal(other))
+    shape = "{}" if one == other else "<mark>{}</mark>"
+    return Compared(label, format_html(shape, one), format_html(shape, other), one != other)
+
+
+def _marked(number: str, other: str) -> str:
+    (whole, fraction), (other_whole, other_fraction) = (digits(one).split(".") for one in (number, other))
+    places = max(len(fraction), len(other_fraction)) if "." in number + other else 0
+    sign, other_sign = ("-" if one.startswith("-") else "+" for one in (whole, other_whole))
+    whole, other_whole = whole.lstrip("-"), other_whole.lstrip("-")
+    return format_html(
+        '<span class="amount">{}{}<span class="tail">{}{}</span></span>',
+        _runs(sign, other_sign) if "-" in (sign, other_sign) else "",
+        _runs(whole, other_whole.rjust(len(whole))[-len(whole) :]),
+        "." if places else "",
+        _runs(fraction.ljust(places, "0")[:places], other_fraction.ljust(places, "0")),
+    )
+
+
+def _runs(text: str, other: str) -> str:
+    runs = groupby(zip(text, other, strict=False), key=lambda pair: pair[0] != pair[1])
+    parts = (format_html("<mark>{}</mark>" if differs else "{}", "".join(a for a, _ in run)) for differs, run in runs)
+    return format_html_join("", "{}", zip(parts))
