@@ -58,6 +58,8 @@ def treasury(sandbox: Sandbox, dice: Random, now: datetime) -> Firm:
     surplus = firm.balance("ETH") - (sold - Decimal("6.5"))
     move = firm.withdraw if surplus > 0 else firm.deposit
     move("ETH", abs(surplus), at=now - timedelta(minutes=70))
+    firm.fund_earn("ETH", 4)
+    firm.fund_futures("USD", 60_000)
     firm.behave(confirm_delay_seconds=None)
     firm.confirm(firm.create_batch(at=now - timedelta(minutes=50)), at=now - timedelta(minutes=48))
     firm.behave(**_PACE)

@@ -4,7 +4,9 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import timedelta
 from random import Random
+from zoneinfo import ZoneInfo
 
 from django.utils import timezone
 
@@ -14,14 +16,20 @@ from accounts.people import add_user
 from kraken_gateway.sandbox import Firm, Sandbox
 from kraken_gateway.signing import ApiKey
 from primerecon.demo import desks
+from primerecon.demo.books import books_of
 from primerecon.runtime import Failure
+from settlement.imports.uploads import upload_file
+from settlement.instructions.controls import approve_controls, change_controls
 from settlement.instructions.requests import request_payment
+from settlement.instructions.schedules import set_schedule
 from settlement.jobs.models import Job
 from settlement.mirror.accounts import connect_account
 from settlement.mirror.models import Change, KeyState, Source
 
 MIRROR_WITHIN_SECONDS = 120
 TRADE_EVERY_SECONDS = 12
+_ZONE = "America/New_York"
+_POLICY = {"orders": {"max_value": "250000", "max_price_distance_percent": "3"}, "transfers": {"max_value": "500000"}}
 _NEEDED = {Source.PRIME_TRADES, Source.SPOT_TRADES, Source.LEDGER, Source.BALANCES, Source.BATCHES}
 
 
@@ -48,6 +56,10 @@ Treasury has a payment to approve, a shortfall, an overstated leg and other plan
         """Call once the workers run. Returns when they have mirrored the firm's past."""
         self._await_mirror()
         _, treasury = self._desks
+        for account, firm in self._desks.items():
+            books = books_of(firm, with_faults=account == treasury)
+            upload_file(actor=self.people[Role.OPERATOR], account=account, file=books, name="blotter.csv")
+        self._await_mirror()
         batch = treasury.batches.latest("created_at")
         request_payment(actor=self.people[Role.OPERATOR], account=treasury, batch_id=batch.kraken_id, asset="USD")
         stopped = threading.Event()
@@ -62,7 +74,16 @@ Treasury has a payment to approve, a shortfall, an overstated leg and other plan
     def _connect(self, slug: str, name: str, firm: Firm) -> Account:
         keys = {purpose: ApiKey(**key) for purpose, key in firm.credentials.items()}
         admin = self.people[Role.ADMIN]
-        return connect_account(actor=admin, slug=slug, name=name, mode="live", tier="pro", credentials=keys)
+        account = connect_account(actor=admin, slug=slug, name=name, mode="live", tier="pro", credentials=keys)
+        # Turning on orders and transfers takes two: the host proposes it, and the admin approves.
+        approve_controls(actor=admin, version=change_controls(actor=SERVICE, account=account, policy=_POLICY))
+        # Hours away whenever the demo starts, so that the first batch is the visitor's to create.
+        cut_off = (
+            (timezone.now() + timedelta(hours=4)).astimezone(ZoneInfo(_ZONE)).replace(minute=0, second=0, microsecond=0)
+        )
+        calendar = {"cut_offs": [cut_off.time()], "time_zone": _ZONE, "weekdays": list(range(1, 8))}
+        set_schedule(actor=admin, account=account, asset_kind="currency", **calendar)
+        return account
 
     def _await_mirror(self) -> None:
         """Weeks of history take a minute within Kraken's call budget, so the budget is waived until they are in."""

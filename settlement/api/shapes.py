@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from decimal import Decimal
 from typing import Any
 
-from django.db.models import QuerySet
+from django.db.models import JSONField, QuerySet
 from drf_spectacular.utils import extend_schema_field
 from rest_framework import serializers
 from rest_framework.fields import empty
@@ -25,6 +25,11 @@ class Amount(serializers.Field[Decimal, Any, str, Any]):
         return Decimal(str(data))
 
 
+@extend_schema_field({"type": "object", "additionalProperties": True})
+class JsonObject(serializers.JSONField):
+    """Plain JSON would be described as anything or null, which null fits twice."""
+
+
 class BatchId(serializers.CharField):
     """Kraken's id of one of the account's batches. Its value is the batch."""
 
@@ -43,10 +48,16 @@ class Shape(serializers.Serializer[Any]):
 class Output(serializers.ModelSerializer[Any]):
     """A model's row as an answer."""
 
-    serializer_field_mapping = {**serializers.ModelSerializer.serializer_field_mapping, AmountField: Amount}
+    serializer_field_mapping = {
+        **serializers.ModelSerializer.serializer_field_mapping,
+        AmountField: Amount,
+        JSONField: JsonObject,
+    }
 
     def include_extra_kwargs(self, kwargs: Any, extra_kwargs: Any) -> Any:
-        return super().include_extra_kwargs(kwargs, {**extra_kwargs, "read_only": True})
+        # A read-only field forgets that it may be empty, which the schema of a choice has to say.
+        blank = {"allow_blank": True} if kwargs.get("allow_blank") else {}
+        return {**super().include_extra_kwargs(kwargs, {**extra_kwargs, "read_only": True}), **blank}
 
 
 class Input(Shape):
