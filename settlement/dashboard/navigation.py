@@ -65,6 +65,11 @@ class Shell:
         name = next((link.entry.url_name for link in self.links if link.current and link.entry.per_account), "batches")
         return [(account, reverse(name, args=[account.slug])) for account in self.visit.accounts]
 
+    def may_halt(self) -> bool:
+        return bool(
+            self.account and not self.account.halted_reason and self.visit.actor.may(Role.OPERATOR, self.account)
+        )
+
     def observing(self) -> list[Account]:
         return [account for account in self.concerned if account.mode != Account.Mode.LIVE]
 

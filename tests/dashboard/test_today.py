@@ -2,7 +2,9 @@ from datetime import time
 
 from django.utils import timezone
 
+from settlement.instructions.controls import change_controls
 from settlement.instructions.halting import halt
+from settlement.reconcile.workflow import Selection, request_write_off
 from tests.dashboard.support import text
 from tests.world import person
 
@@ -64,3 +66,59 @@ def test_the_next_cut_off_and_a_halt_are_shown(world, visit):
 
     assert "11:30:00 UTCin 2 h 29 min" in page
     assert "Writes are halted for firm. Checking a key" in page
+
+
+def test_serious_breaks_come_first_and_only_they_spoil_the_day(world, visit):
+    world.sync()
+    world.sync()
+    client, now = visit(world.operator), timezone.now()
+
+    def add(name, severity):
+        world.account.breaks.create(
+            key=name, summary=name, severity=severity, kind="overdue", status="open", present=True,
+            refs=[], figures={}, occurred_at=now, ripe_at=now, opened_at=now,
+        )  # fmt: skip
+
+    add("A cent apart", "low")
+    page = text(client.get("/"))
+    assert "All is well" in page
+    assert "A cent apart" in page
+
+    add("Not valued yet", "")
+    assert "All is well" not in text(client.get("/"))
+
+    add("A million apart", "critical")
+    for number in range(6):
+        add(f"Newer {number}", "medium")
+    page = text(client.get("/"))
+    assert page.index("A million apart") < page.index("Not valued yet") < page.index("Newer 5")
+
+
+def test_proposals_and_write_offs_ask_only_those_who_may_decide(world, visit):
+    world.firm.overstate_leg("USD", by="5")
+    world.firm.overstate_leg("ETH", by="1")
+    world.open_batch()
+    selection = Selection(account=world.account, ids=list(world.account.breaks.values_list("pk", flat=True)))
+    assert request_write_off(actor=world.admin, selection=selection, text="Agreed") == 2
+    change_controls(actor=world.admin, account=world.account, policy={"approval_minutes": 300})
+
+    own, other = (text(visit(actor).get("/")) for actor in (world.admin, person("second", "admin")))
+
+    assert "With admins Looser controls" in own
+    assert "With approvers A write-off" in own
+    assert "Approve Looser controls await a second admin. Approval lifetime (minutes) rises from 240 to 300." in other
+    assert other.count("Approve A write-off, asked for by admin.") == 1
+
+
+def test_a_projected_shortfall_is_listed_once_it_has_lasted(make_world, visit):
+    world = make_world(balances={"USD": "1000"})
+    world.firm.prime_trade("BTC-USD", "buy", quantity="1", price="64000")
+    world.sync()
+    client = visit(world.operator)
+    assert "Shortfall ahead" not in text(client.get("/"))
+
+    world.wait(31)
+
+    page = text(client.get("/"))
+    assert "63,000.00 USD short" in page
+    assert "Shortfalls1" in page

@@ -1,0 +1,60 @@
+"""The forms of the settings pages."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from django import forms
+from django.http import HttpResponse, QueryDict
+
+from accounts.errors import BadInput, Conflict
+from settlement.dashboard.visits import Visit
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    names: tuple[str, ...]
+    note: str = ""
+
+
+class Editor(forms.Form):
+    sections: ClassVar[tuple[Section, ...]] = ()
+
+    def grouped(self) -> list[tuple[Section, list[forms.BoundField]]]:
+        sections = self.sections or (Section("", tuple(field.name for field in self.visible_fields())),)
+        return [(section, [self[name] for name in section.names if name in self.fields]) for section in sections]
+
+    def lost_secrets(self) -> bool:
+        """Whether something was typed that the form, shown again, leaves out."""
+        return any(isinstance(field.field.widget, forms.PasswordInput) and field.data for field in self)
+
+    @contextmanager
+    def showing_refusals(self) -> Iterator[None]:
+        """On the form itself, so that what was typed is kept."""
+        try:
+            yield
+        except (BadInput, Conflict) as refusal:
+            self.add_error(None, str(refusal))
+
+
+def posted(visit: Visit) -> QueryDict | None:
+    return visit.request.POST if visit.request.method == "POST" else None
+
+
+def secret(label: str, help_text: str = "", *, required: bool = True, **attrs: str) -> forms.CharField:
+    """Never written back into the page."""
+    widget = forms.PasswordInput({"autocomplete": "off", "spellcheck": "false", **attrs})
+    return forms.CharField(label=label, help_text=help_text, required=required, widget=widget)
+
+
+def ticks(label: str, choices: Iterable[tuple[Any, str]], help_text: str = "", *, required: bool = False) -> Any:
+    return forms.MultipleChoiceField(
+        label=label, choices=list(choices), help_text=help_text, required=required, widget=forms.CheckboxSelectMultiple
+    )
+
+
+def show_form(visit: Visit, form: Editor, template: str = "form", **context: Any) -> HttpResponse:
+    """form.html takes `title`, `commit`, `back` (a label and an address) and, optionally, `lede`."""
+    return visit.render(f"dashboard/settings/{template}.html", status=400 if form.errors else 200, form=form, **context)

@@ -1,0 +1,122 @@
+"""The things that wait for a person, as Today lists them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any
+
+from django.db.models import Q
+from django.urls import NoReverseMatch, reverse
+
+from accounts.models import Account, Role
+from settlement.dashboard.controls_form import labelled
+from settlement.dashboard.freshness import BEHIND
+from settlement.dashboard.standing import Decision, Standing
+from settlement.dashboard.templatetags.dashboard import digits
+from settlement.dashboard.visits import Visit
+from settlement.funding.forecast import forecast_for
+from settlement.funding.models import Episode
+from settlement.instructions.models import Controls
+from settlement.reconcile.models import Break
+
+WRITE_OFFS_SHOWN = 10
+
+
+@dataclass(frozen=True)
+class Need:
+    key: str
+    tone: str
+    label: str
+    text: str
+    account: Account
+    url: str  # empty where there is no page to go to
+    since: datetime | None = None
+
+
+def instruction_needs(decisions: list[Decision]) -> Iterator[Need]:
+    for decision in decisions:
+        one = decision.instruction
+        url = reverse("instruction", args=[one.account.slug, one.pk])
+        if not decision.awaited:
+            text = f"{one.summary}. Kraken may have acted on it, so do not repeat it by hand."
+            yield Need(str(one), "bad", "Outcome unknown", text, one.account, url, one.sent_at)
+        else:
+            tone, label = ("warn", "Approve") if decision.may_decide else ("plain", "With approvers")
+            yield Need(str(one), tone, label, one.summary, one.account, url, one.requested_at)
+
+
+def leg_needs(all_legs: list[Standing]) -> Iterator[Need]:
+    for standing in all_legs:
+        leg, account = standing.leg, standing.leg.batch.account
+        key, url = f"leg:{leg.pk}", reverse("batch", args=[account.slug, leg.batch_id])
+        name = f"The {leg.asset} leg of batch {leg.batch}"
+        if standing.shortfall:
+            yield Need(key, "bad", "Shortfall", f"{name} lacks funds. {standing.shortfall.message}", account, url)
+        elif standing.overridable:
+            yield Need(key, "warn", "Held", f"{name} is held. {standing.blockers[0].message}", account, url)
+        elif standing.ready:
+            yield Need(key, "busy", "Ready to request", f"{name} is proven and funded.", account, url)
+
+
+def account_needs(feeds: dict[Account, list[Any]]) -> Iterator[Need]:
+    for account, rows in feeds.items():
+        key, settings = f"feeds:{account.pk}", reverse("account_settings", args=[account.slug])
+        if account.halted_reason:
+            text = f"Writes are halted: {account.halted_reason}"
+            yield Need(f"halt:{account.pk}", "bad", "Halted", text, account, settings)
+        if account.paused_reason:
+            yield Need(key, "bad", "Paused", account.paused_reason, account, settings)
+        elif behind := dict.fromkeys(feed.get_source_display() for feed in rows if feed.state in BEHIND):
+            text = f"Not up to date: {', '.join(behind)}."
+            yield Need(key, "warn", "Data behind", text, account, f"#feeds-{account.pk}")
+
+
+def controls_needs(visit: Visit) -> Iterator[Need]:
+    proposed = Controls.objects.filter(account__in=visit.accounts, state=Controls.State.PROPOSED)
+    for version in proposed.select_related("account").order_by("id"):
+        account = version.account
+        mine = visit.actor.may(Role.ADMIN, account) and version.proposed_by_id != visit.request.user.pk
+        tone, label = ("warn", "Approve") if mine else ("plain", "With admins")
+        text = f"Looser controls await a second admin. {' '.join(map(labelled, version.loosens))}"
+        url = reverse("controls", args=[account.slug])
+        yield Need(f"controls:{version.pk}", tone, label, text, account, url, version.proposed_at)
+
+
+def write_off_needs(visit: Visit) -> Iterator[Need]:
+    """One for each request, however many breaks it covers. Those of other people come first."""
+    request = ("account_id", "write_off_requested_by_id", "write_off_reason")
+    waiting = Break.objects.filter(
+        account__in=visit.accounts, status=Break.Status.OPEN, write_off_requested_by__isnull=False
+    )
+    firsts = Break.objects.filter(pk__in=waiting.order_by(*request, "id").distinct(*request).values("pk"))
+    firsts = firsts.alias(own=Q(write_off_requested_by=visit.actor.user)).order_by("own", "id")
+    for one in firsts.select_related("account", "write_off_requested_by")[:WRITE_OFFS_SHOWN]:
+        mine = visit.actor.may(Role.APPROVER, one.account) and one.write_off_requested_by != visit.actor.user
+        tone, label = ("warn", "Approve") if mine else ("plain", "With approvers")
+        text = f"A write-off, asked for by {one.write_off_requested_by}. {one.summary}"
+        url = reverse("break", args=[one.account.slug, one.pk])
+        yield Need(f"write-off:{one.pk}", tone, label, text, one.account, url)
+
+
+def projected_shortfalls(accounts: list[Account], all_legs: list[Standing]) -> Iterator[Need]:
+    """Only those that have lasted, since a payment in flight looks like one for a moment."""
+    episodes = Episode.objects.filter(account__in=accounts, announced=True)
+    began = {(one.account_id, one.asset): one.began_at for one in episodes}
+    listed = {(one.leg.batch.account_id, one.leg.asset) for one in all_legs if one.shortfall}
+    for account in (one for one in accounts if any(pk == one.pk for pk, _ in began)):
+        for line in forecast_for(account).lines:
+            key = account.pk, line.asset
+            if line.shortfall and key in began and (line.projected_out or key not in listed):
+                when = f" by {line.needed_by.astimezone(UTC):%Y-%m-%d %H:%M} UTC" if line.needed_by else ""
+                text = (
+                    f"Open legs and the next batch leave the account {digits(line.shortfall)} {line.asset} short{when}."
+                )
+                name = f"projected:{account.pk}:{line.asset}"
+                yield Need(name, "warn", "Shortfall ahead", text, account, _funding_url(account), began[key])
+
+
+def _funding_url(account: Account) -> str:
+    try:
+        return reverse("funding", args=[account.slug])
+    except NoReverseMatch:
+        return ""

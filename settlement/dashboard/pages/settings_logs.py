@@ -1,0 +1,64 @@
+"""Who did what, and how the background work is going."""
+
+from datetime import timedelta
+
+from django import forms
+from django.db.models import Q
+from django.http import HttpResponse
+from django.urls import path
+from django.utils import timezone
+
+from accounts import audit
+from settlement.dashboard.differences import compare
+from settlement.dashboard.filters import Day, FilterForm
+from settlement.dashboard.paging import paginate
+from settlement.dashboard.visits import Visit, page
+from settlement.jobs.models import Job
+from settlement.jobs.registry import kinds
+
+LATE_AFTER = timedelta(minutes=5)
+
+
+class AuditFilter(FilterForm):
+    actor = forms.CharField(label="Person", required=False)
+    # Not `action`: a control of that name would hide the form's own attribute from scripts.
+    what = forms.CharField(label="Action starts with", required=False)
+    subject = forms.CharField(required=False)
+    request_id = forms.CharField(required=False)
+    since = Day("From")
+    until = Day("To", end=True)
+
+    lookups = {"what": "action__startswith", "since": "at__gte", "until": "at__lte", "account": "account__slug"}
+
+
+@page
+def audit_log(visit: Visit) -> HttpResponse:
+    """Of the account in the path, or of the whole service."""
+    entries = audit.entries(actor=visit.actor, account=visit.account if visit.slug else None)
+    form = AuditFilter(visit.request.GET)
+    if not visit.slug:
+        form.offer("account", (account.slug for account in visit.accounts))
+    log = paginate(visit.request, form.narrow(entries), "-id")
+    rows = [(entry, compare(entry.before, entry.after)) for entry in log.rows]
+    return visit.render("dashboard/settings/audit.html", form=form, log=log, rows=rows)
+
+
+@page
+def jobs(visit: Visit) -> HttpResponse:
+    own = Q(account=visit.account)
+    rows = Job.objects.filter(own | Q(account=None) if visit.actor.role() else own, kind__in=kinds())
+    listed = [(job, _is_late(job)) for job in rows.order_by("-failures", "kind")]
+    return visit.render("dashboard/settings/jobs.html", jobs=listed)
+
+
+def _is_late(job: Job) -> bool:
+    """A job stays due while it runs, and a detached one runs for hours."""
+    listening = kinds()[job.kind].detached and job.started_at is not None and job.started_at >= job.due_at
+    return not listening and timezone.now() - job.due_at > LATE_AFTER
+
+
+urlpatterns = [
+    path("settings/audit/", audit_log, name="audit_log"),
+    path("a/<slug:slug>/settings/audit/", audit_log, name="account_audit_log"),
+    path("a/<slug:slug>/settings/jobs/", jobs, name="jobs"),
+]
