@@ -10,6 +10,7 @@ from accounts.policy import Policy
 from settlement.batches.models import Leg
 from settlement.db import plain
 from settlement.instructions.models import UNFINISHED, Instruction
+from settlement.mirror.models import Source
 from settlement.reconcile.models import Break, Kind
 
 ROLLING_DAY = timedelta(hours=24)
@@ -34,8 +35,18 @@ def why_not_automatic(leg: Leg, policy: Policy, *, but: Instruction | None = Non
     paid = sum(Decimal(figures["outstanding"]) for figures in automatic.values_list("figures", flat=True))
     if paid + leg.outstanding > limits.auto_daily_limit:
         return f"It would pass the limit of {plain(limits.auto_daily_limit)} {leg.asset} in 24 hours."
+    if _rests_on_upload(leg):
+        return "Its proof rests on trades from an uploaded file."
     doubt = _doubts(leg).first()
     return f"A person should look first: {doubt.summary}" if doubt else None
+
+
+def _rests_on_upload(leg: Leg) -> bool:
+    """Any operator can upload trades, and one person's file must not be enough to release money."""
+    account = leg.batch.account
+    sources = (Source.PRIME_TRADES, Source.SPOT_TRADES)
+    uploads = list(account.coverage.filter(source__in=sources).values_list("evidence", flat=True))
+    return account.trades.filter(evidence__in=uploads, trade_id__in=leg.batch.named_trades.values("trade_id")).exists()
 
 
 def _doubts(leg: Leg) -> QuerySet[Break]:

@@ -1,3 +1,5 @@
+import io
+import json
 from decimal import Decimal
 
 import pytest
@@ -7,6 +9,7 @@ from accounts.errors import BadInput, Conflict, Forbidden
 from accounts.models import User
 from accounts.policy import parse_policy
 from accounts.terms import parse_terms
+from settlement.imports.uploads import upload_file
 from settlement.instructions.controls import approve_controls, change_controls, reject_controls
 from settlement.instructions.decisions import approve
 from settlement.instructions.halting import halt, lift_halt
@@ -78,6 +81,21 @@ def test_a_proven_leg_waits_if_the_ledger_suggests_that_it_was_paid(world, batch
     settle_by_itself(world)
 
     assert world.firm.payments == []
+
+
+def test_an_uploaded_trade_can_prove_a_leg_but_not_release_it(world):
+    trade_id = world.firm.prime_trade("ETH-USD", "buy", quantity="1", price="2500", hidden=True)
+    batch = world.open_batch()
+    times = dict.fromkeys(("Timestamp", "TransactTime"), "2026-12-01T09:00:00.000000Z")
+    row = {"TradeID": trade_id, "OrderID": "o", "Symbol": "ETH-USD", "Side": "Buy", "TradeStatus": "Confirmed", **times}
+    row |= {"Quantity": "1", "Currency": "ETH", "Amount": "2500", "AmountCurrency": "USD"}
+    saved = io.BytesIO(json.dumps({"type": "Trade", "data": [row]}).encode())
+    upload_file(actor=world.operator, account=world.account, file=saved, name="trades.jsonl")
+    world.set_controls(policy=AUTOMATIC)
+    settle_by_itself(world)
+
+    assert (world.blockers(batch, "USD"), world.firm.payments) == ([], [])
+    assert "uploaded file" in world.events("leg.waiting")[0].summary
 
 
 def test_a_failed_automatic_payment_is_left_to_people(world):
