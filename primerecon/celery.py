@@ -2,9 +2,12 @@
 
 import os
 import warnings
+from typing import Any
 
-from celery import Celery
+from celery import Celery, bootsteps, signals
 from kombu import Queue
+
+from primerecon.runtime.parts import WORKERS
 
 SWEEP_SECONDS = 1
 
@@ -24,7 +27,7 @@ app.conf.update(
     broker_connection_retry_on_startup=True,
     broker_connection_max_retries=None,
     task_publish_retry=False,
-    task_queues=[Queue(name, routing_key=name) for name in ("payments", "polling", "bulk")],
+    task_queues=[Queue(name, routing_key=name) for name in WORKERS],
     task_default_queue="polling",
     task_ignore_result=True,
     worker_cancel_long_running_tasks_on_connection_loss=True,  # Affects only late acknowledgement, which we do not use.
@@ -41,3 +44,38 @@ app.conf.update(
     imports=["settlement.jobs.tasks"],
 )
 app.set_default()  # The current app is per thread; other threads fall back on the default.
+
+
+class QueuePulse(bootsteps.StartStopStep):
+    """Runs on the loop that takes messages: a worker that hangs or loses Redis falls silent. A busy one does not."""
+
+    requires = ("celery.worker.consumer.tasks:Tasks",)
+    pulse: Any = None
+    ticker: Any = None
+
+    def start(self, parent: Any) -> None:
+        from settlement.jobs.heartbeats import Pulse
+
+        self.pulse = self.pulse or Pulse([queue.name for queue in parent.task_consumer.queues])
+        self.pulse.feel()
+        self.ticker = parent.timer.call_repeatedly(SWEEP_SECONDS, self.pulse.feel)
+
+    def stop(self, parent: Any) -> None:
+        if self.ticker:
+            self.ticker.cancel()
+
+
+app.steps["consumer"].add(QueuePulse)
+
+
+@signals.beat_init.connect
+def _pulse_with_each_sweep(**_: object) -> None:
+    from settlement.jobs.heartbeats import Pulse
+
+    pulse = Pulse(["beat"])
+    signals.after_task_publish.connect(lambda **_: pulse.feel(), weak=False)
+
+
+@signals.setup_logging.connect
+def _keep_our_logging(**_: object) -> None:
+    """Celery sets up no handlers of its own once this signal has a receiver."""

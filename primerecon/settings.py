@@ -8,7 +8,7 @@ import django_stubs_ext
 import environ
 from csp.constants import NONE, SELF
 
-from primerecon import mail, security
+from primerecon import logs, mail, security
 from primerecon.addresses import kraken_address
 from primerecon.mail import *  # noqa: F403
 
@@ -58,6 +58,8 @@ INSTALLED_APPS = [
 ]
 MIDDLEWARE = [
     "accounts.origin.identify_requests",
+    "primerecon.health.answer_probes",
+    "primerecon.logs.log_requests",
     "django.middleware.security.SecurityMiddleware",
     "settlement.api.errors.errors_as_json",
     "whitenoise.middleware.WhiteNoiseMiddleware",
@@ -130,7 +132,6 @@ SESSION_COOKIE_SECURE = CSRF_COOKIE_SECURE = SECURE_SSL_REDIRECT = _https
 SECURE_HSTS_INCLUDE_SUBDOMAINS = SECURE_HSTS_PRELOAD = _https
 SECURE_HSTS_SECONDS = security.YEAR_SECONDS if _https else 0
 SECURE_SSL_HOST = _public_host if _https else None
-SECURE_REDIRECT_EXEMPT = [r"^healthz$"]
 SECURE_PROXY_SSL_HEADER = ("HTTP_X_FORWARDED_PROTO", "https") if _https else None
 CSRF_TRUSTED_ORIGINS = [f"https://{_public_host}"] if _https else []
 SESSION_COOKIE_NAME = security.cookie_name("session", SECRET_KEY, https=_https)
@@ -168,17 +169,8 @@ SPECTACULAR_SETTINGS = {
     "POSTPROCESSING_HOOKS": [],  # choices stay beside their fields, so two named `status` cannot collide
 }
 
-LOGGING = {
-    "version": 1,
-    "disable_existing_loggers": False,
-    "formatters": {"plain": {"format": "%(asctime)s %(levelname)s %(name)s: %(message)s"}},
-    "handlers": {"stderr": {"class": "logging.StreamHandler", "formatter": "plain"}},
-    "root": {"handlers": ["stderr"], "level": env.str("PRIMERECON_LOG_LEVEL", default="WARNING")},
-    "loggers": {
-        "django.request": {"level": "ERROR"},
-        "websockets": {"level": "WARNING"},  # its debug lines hold the signed headers
-    },
-}
+LOGGING = logs.configuration()
+METRICS_TOKEN: str = env.str("PRIMERECON_METRICS_TOKEN", default="")
 
 _plain_hosts = env.list("PRIMERECON_PLAIN_HOSTS", default=[])
 KRAKEN_REST_URL = kraken_address("KRAKEN_REST_URL", "https://api.kraken.com", _plain_hosts)

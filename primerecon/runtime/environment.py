@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from primerecon.runtime.databases import advisory_lock, connect
+from primerecon.runtime.databases import Connection, advisory_lock, connect
 from primerecon.runtime.embedded import running
 from primerecon.runtime.failure import Failure, first_line
 from primerecon.runtime.home import SECRET_FILES, prepare_home, stored_secret
@@ -13,6 +13,9 @@ from primerecon.runtime.postgres_server import Postgres
 from primerecon.runtime.redis_server import Redis
 
 SETTINGS_MODULE = "primerecon.settings"
+SCHEMA_LOCK = "primerecon migrations"
+# A schema of this name exists from the commit of a restore's rows until they have been made safe to act on.
+RESTORE_MARK = "primerecon_restoring"
 
 
 @contextmanager
@@ -29,12 +32,21 @@ def service(home: Path | None = None, *, migrate: bool = True) -> Iterator[None]
         if migrate:
             with connect(os.environ["DATABASE_URL"]) as connection:
                 stack.enter_context(django_started())
-                with advisory_lock(connection, "primerecon migrations"):
+                with schema_turn(connection):
                     apply_migrations()
         else:
             stack.enter_context(django_started())
         import primerecon.celery  # noqa: F401  Tasks are published through the current app.
 
+        yield
+
+
+@contextmanager
+def schema_turn(database: Connection) -> Iterator[None]:
+    """Wait out any migration or restore, and keep others from starting one."""
+    with advisory_lock(database, SCHEMA_LOCK):
+        if database.execute("SELECT FROM pg_namespace WHERE nspname = %s", [RESTORE_MARK]).rowcount:
+            raise Failure("A restore was cut off before it finished. Run `primerecon restore --overwrite` again.")
         yield
 
 

@@ -8,8 +8,9 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
+from datetime import UTC, datetime
 
-from primerecon.runtime.embedded import IMPORT_ROOT
+from primerecon.runtime import parts
 from primerecon.runtime.failure import Failure, first_line
 from primerecon.runtime.tether import Program, Tether
 
@@ -17,7 +18,6 @@ POLL_SECONDS = 0.1
 RESTART_PAUSE_SECONDS = 1
 STARTS_BEFORE_GIVING_UP = 3
 SLOW_START_SECONDS = 60
-WORKER_THREADS = 4
 
 
 class Child:
@@ -40,9 +40,9 @@ class Child:
 
 def supervise(host: str, port: int, on_ready: Callable[[], None]) -> int:
     """Serve until a signal arrives. Call it from the main thread, inside `service()`."""
-    _check_broker()
+    check_broker()
     children: list[Child] = []
-    with _listen(host, port) as listener, _stop_signals() as signals:
+    with listen(host, port) as listener, _stop_signals() as signals:
         try:
             for name, program in _programs(listener).items():
                 children.append(Child(name, program))
@@ -56,25 +56,14 @@ def supervise(host: str, port: int, on_ready: Callable[[], None]) -> int:
 
 
 def _programs(listener: socket.socket) -> dict[str, Program]:
-    web = [sys.executable, "-m", "gunicorn", "primerecon.wsgi", f"--bind=fd://{listener.fileno()}", "--preload"]
-    web += ["--worker-class=gthread", "--workers=2", "--threads=8", "--graceful-timeout=5"]
-    web += ["--no-control-socket", "--log-level=warning"]
-    celery = [sys.executable, "-m", "celery", "--app=primerecon.celery", "--quiet", "--skip-checks"]
-    # Jobs mostly wait on Kraken or PostgreSQL, so threads do the work of forked processes in a quarter of the memory.
-    worker = [*celery, "worker", "--pool=threads", f"--concurrency={WORKER_THREADS}", "--loglevel=WARNING"]
-    worker += ["--without-gossip", "--without-mingle", "--without-heartbeat"]
-    programs = {
-        "web server": Program(web, grace_seconds=6, keep_open=[listener.fileno()]),
-        # Long enough for a payment in flight to get its answer.
-        "payments worker": Program([*worker, "--queues=payments", "--hostname=payments@%h"], grace_seconds=30),
-        "polling worker": Program([*worker, "--queues=polling,bulk", "--hostname=polling@%h"], grace_seconds=3),
-        "scheduler": Program([*celery, "beat", "--loglevel=WARNING"], grace_seconds=1),
+    return {
+        "web server": parts.web(listener),
+        **{f"{queue} worker": parts.worker(queue) for queue in parts.WORKERS},
+        "scheduler": parts.beat(),
     }
-    # Celery and gunicorn import from the working directory, which must not be wherever the caller happens to be.
-    return {name: program._replace(folder=str(IMPORT_ROOT)) for name, program in programs.items()}
 
 
-def _check_broker() -> None:
+def check_broker() -> None:
     from kombu.exceptions import OperationalError
 
     from primerecon.celery import app
@@ -91,7 +80,7 @@ def _check_broker() -> None:
         raise Failure("REDIS_URL must look like redis://:password@host:6379/0, percent-encoded.") from None
 
 
-def _listen(host: str, port: int) -> socket.socket:
+def listen(host: str, port: int) -> socket.socket:
     """Bound here and handed down, so that the port stays ours while the web server restarts."""
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
@@ -116,10 +105,9 @@ def _stop_signals() -> Iterator[list[int]]:
 
 
 def _await_health(listener: socket.socket, children: list[Child], signals: list[int]) -> bool:
-    complain_at = time.monotonic() + SLOW_START_SECONDS
+    started_at, complain_at = datetime.now(UTC), time.monotonic() + SLOW_START_SECONDS
     while not signals:
-        status = _health_status(listener)
-        if status == http.HTTPStatus.OK:
+        if not (awaited := _not_ready(listener, started_at)):
             return True
         _tend(children)
         for child in children:
@@ -127,19 +115,29 @@ def _await_health(listener: socket.socket, children: list[Child], signals: list[
                 raise Failure(f"The {child.name} cannot start. Its messages are above.")
         if time.monotonic() > complain_at:
             complain_at += SLOW_START_SECONDS
-            print(f"Still waiting for /healthz, which gives {status or 'no answer'}.", file=sys.stderr)
+            print(f"Still waiting for {awaited}.", file=sys.stderr)
     return False
 
 
-def _health_status(listener: socket.socket) -> int | None:
-    from django.conf import settings
+def _not_ready(listener: socket.socket, started_at: datetime) -> str:
+    from django.db import Error, connection
 
-    host, port = listener.getsockname()[:2]
+    from settlement.jobs.heartbeats import silent_since
+
+    if (status := health_status(*listener.getsockname()[:2])) != http.HTTPStatus.OK:
+        return f"/healthz, which gives {status or 'no answer'}"
+    try:
+        return ", ".join(f"a heartbeat from {part}" for part in silent_since(started_at))
+    except Error:
+        connection.close()
+        return "the database"
+
+
+def health_status(host: str, port: int) -> int | None:
     host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
-    allowed = next((name.lstrip(".") for name in settings.ALLOWED_HOSTS if name != "*"), "localhost")
     try:
         with closing(http.client.HTTPConnection(host, port, timeout=2)) as connection:
-            connection.request("GET", "/healthz", headers={"Host": allowed})
+            connection.request("GET", "/healthz")
             return connection.getresponse().status
     except (OSError, http.client.HTTPException):
         return None

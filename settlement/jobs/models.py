@@ -20,3 +20,14 @@ class Job(models.Model):
         constraints = [
             models.UniqueConstraint(fields=["kind", "account"], nulls_distinct=False, name="one_job_per_kind")
         ]
+
+
+class Heartbeat(models.Model):
+    """When beat, or a worker of one queue, last showed life on one host."""
+
+    part = models.CharField()  # "beat", or a queue
+    host = models.CharField()
+    at = models.DateTimeField()
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["part", "host"], name="one_heartbeat_per_part_and_host")]

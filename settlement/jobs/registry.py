@@ -8,7 +8,7 @@ from typing import Literal, TypeVar
 
 from django.utils.module_loading import autodiscover_modules
 
-Queue = Literal["payments", "polling", "bulk"]
+Queue = Literal["payments", "polling", "checks", "bulk"]
 # Takes the account, unless the job is service-wide. May return when to run next.
 Handler = Callable[..., datetime | None]
 H = TypeVar("H", bound=Handler)

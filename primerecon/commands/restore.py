@@ -1,0 +1,28 @@
+import argparse
+import os
+import sys
+from pathlib import Path
+
+from accounts.errors import Refusal
+from primerecon.runtime import service
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, metavar="FILE")
+    parser.add_argument("--overwrite", action="store_true", help="replace the data that the database holds")
+    parser.add_argument("--without-keys", action="store_true", help="go on though its secrets cannot be decrypted")
+    parser.epilog = "Stop the service first. Afterwards every account is halted until an approver resumes it."
+
+
+def run(args: argparse.Namespace) -> int:
+    try:
+        with service(migrate=False):
+            from primerecon.backups.restoring import restore
+
+            url = os.environ["DATABASE_URL"]
+            print("\n".join(restore(url, args.file, overwrite=args.overwrite, without_keys=args.without_keys)))
+    except Refusal as refusal:
+        print(f"primerecon: {refusal}", file=sys.stderr)
+        return 2
+    print("Later changes to people, tokens, keys and policy are undone, revocations too. Make them again.")
+    return 0
