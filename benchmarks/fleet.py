@@ -1,0 +1,130 @@
+"""Many accounts on real Celery workers, against the practice Kraken. This process stands in for beat."""
+
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+
+from django.db.models import F, Q
+from django.utils import timezone
+
+import primerecon.celery  # noqa: F401  Messages are published through the current app.
+from accounts.access import SERVICE
+from accounts.models import Account
+from benchmarks.bench import kraken_at
+from benchmarks.children import WrongAnswer, expect
+from kraken_gateway.sandbox import Firm, Sandbox
+from kraken_gateway.signing import ApiKey
+from primerecon.runtime import parts
+from primerecon.runtime.tether import Tether
+from settlement.db import fetch
+from settlement.jobs.models import Job
+from settlement.jobs.queue import sweep
+from settlement.jobs.registry import kinds
+from settlement.mirror.accounts import connect_account
+from settlement.mirror.models import Change, Feed, LedgerEntry, Source, Trade
+from settlement.reconcile.models import Break
+
+ACCOUNTS = 100
+WORKERS = (1, 2, 4)
+TRADES_PER_ROUND = 5
+POLLS = ("mirror.balances", "mirror.ledger", "mirror.spot_trades", "batches.list")
+IDLE_JOBS = ("mirror.balances", "batches.list", "reconcile.run", "instructions.run")
+REST_SECONDS = 10  # from one round's calls to the next's, so that no round waits for its call budget
+MOST_SECONDS = 300
+Table = list[list[object]]
+
+
+def scale_out() -> tuple[Table, Table]:
+    """The rounds, and then the facts that bound a larger fleet."""
+    with Sandbox() as sandbox:
+        os.environ.update(kraken_at(sandbox.port), KRAKEN_PRIME_WS_URL=sandbox.prime_ws_url)
+        firms = [_connect(sandbox, f"firm-{number}") for number in range(ACCOUNTS)]
+        rounds: Table = []
+        with _workers(max(WORKERS)):
+            _run("mirror.reference")
+            _round(firms)  # the first read of each feed is not a usual one
+        for count in WORKERS:
+            with _workers(count):
+                time.sleep(REST_SECONDS)
+                busy, idle = _round(firms), _run(*IDLE_JOBS)
+            rounds.append([count, f"{busy:.1f} s", f"{ACCOUNTS / busy:.1f}", f"{len(IDLE_JOBS) * ACCOUNTS / idle:.0f}"])
+        with _workers(1):
+            connections = _connections_for_streams()
+    expect("calls refused", [call for firm in firms for call in firm.calls if call.error], [])
+    expect("breaks", Break.objects.filter(status=Break.Status.OPEN).count(), 0)
+    periodic = [kind for kind in kinds().values() if kind.per_account and not kind.detached]
+    return rounds, [
+        [f"Database connections added by {ACCOUNTS} Prime streams", connections],
+        ["Kinds of recurring job per account", len(periodic)],
+        ["Jobs per second per account, at their usual intervals", f"{sum(1 / k.every_seconds for k in periodic):.2f}"],
+    ]
+
+
+def _connect(sandbox: Sandbox, slug: str) -> Firm:
+    firm = sandbox.add_firm(slug)
+    firm.prime_trade()
+    keys = {purpose: ApiKey(**firm.credentials[purpose]) for purpose in ("rest", "prime_ws")}
+    connect_account(actor=SERVICE, slug=slug, name=slug, tier="pro", credentials=keys)
+    return firm
+
+
+@contextmanager
+def _workers(count: int) -> Iterator[None]:
+    """Each is the service's polling worker, made to serve every queue."""
+    Job.objects.update(due_at=timezone.now() + timedelta(days=1), sent_at=None)
+    program = parts.worker("polling")
+    command = [f"--queues={','.join(parts.WORKERS)}" if "--queues" in word else word for word in program.command]
+    workers = [Tether(program._replace(command=command)) for _ in range(count)]
+    try:
+        yield
+    finally:
+        for worker in workers:
+            worker.release()
+        for worker in workers:
+            worker.stop()
+
+
+def _round(firms: list[Firm]) -> float:
+    """From new trades at Kraken on every account, until all are mirrored and checked."""
+    for firm in firms:
+        for _ in range(TRADES_PER_ROUND):
+            firm.spot_trade("ETH-USD", "buy", "0.01", "2500", fee="0.06")
+    elapsed = _run(*POLLS) + _until(lambda: not Change.objects.exists())
+    expect("trades", Trade.objects.count(), sum(len(firm.spot_trades) for firm in firms))
+    expect("ledger entries", LedgerEntry.objects.count(), sum(len(firm.ledger) for firm in firms))
+    return elapsed
+
+
+def _run(*names: str) -> float:
+    jobs, now = Job.objects.filter(kind__in=names), timezone.now()
+    jobs.update(due_at=now)
+    return _until(lambda: not jobs.filter(Q(succeeded_at=None) | Q(succeeded_at__lt=now)).exists())
+
+
+def _until(done: Callable[[], bool]) -> float:
+    """Jobs that have run do not recur meanwhile, or a slower round would also be given more work."""
+    start = time.perf_counter()
+    while not done():
+        if failed := Job.objects.exclude(error="").values_list("kind", "error").first():
+            raise WrongAnswer(f"a job failed: {failed}")
+        if time.perf_counter() - start > MOST_SECONDS:
+            raise WrongAnswer(f"the workers did not finish in {MOST_SECONDS} seconds")
+        now = timezone.now()
+        resting = Job.objects.filter(due_at__range=(now, now + timedelta(hours=1)))
+        resting.filter(succeeded_at__gte=F("started_at")).update(due_at=now + timedelta(days=1))
+        sweep()
+        time.sleep(0.1)
+    return time.perf_counter() - start
+
+
+def _connections_for_streams() -> int:
+    def connections() -> int:
+        return int(fetch("SELECT numbackends FROM pg_stat_database WHERE datname = current_database()")[0][0])
+
+    _run("instructions.run")  # each of the worker's threads now has its connection
+    before, streams = connections(), Feed.objects.filter(source=Source.PRIME_TRADES).exclude(complete_until=None)
+    Job.objects.filter(kind="mirror.prime").update(due_at=timezone.now())
+    _until(lambda: streams.count() == Account.objects.count())
+    return connections() - before
