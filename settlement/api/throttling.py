@@ -33,8 +33,11 @@ class Counter:
     def add_one(self, key: str) -> int:
         if time.time() < self.resting_until:
             return 0
+        together = self.client.pipeline()
+        together.incr(key)
+        together.expire(key, 2 * WINDOW_SECONDS)
         try:
-            count, _ = self.client.pipeline().incr(key).expire(key, 2 * WINDOW_SECONDS).execute()
+            count, _ = together.execute()
         except redis.RedisError as error:
             self.resting_until = time.time() + REST_SECONDS
             log.warning("API calls are not being limited, because Redis failed: %s", error)

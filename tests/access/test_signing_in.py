@@ -7,12 +7,13 @@ from django.test import Client, RequestFactory
 
 from accounts.access import SERVICE
 from accounts.errors import BadInput
-from accounts.models import AuditEntry, SecondFactor, Token
+from accounts.models import Account, AuditEntry, SecondFactor, Token
 from accounts.origin import client_address
 from accounts.people import change_user, reset_second_factor
 from accounts.second_factor import check_code
 from accounts.signing_in import check_password
 from accounts.tokens import actor_for
+from settlement.dashboard.urls import urlpatterns
 from tests.access.support import PASSWORD, Phone, app_code, is_signed_in, logged, session_of, sign_in, with_password
 from tests.dashboard.support import text, url
 from tests.threads import at_once
@@ -219,6 +220,19 @@ def test_a_session_alone_cannot_get_around_the_code(approver, clock, address):
 
     assert "Confirm with a code" in text(reply)
     assert list(SecondFactor.objects.values()) == before and not Token.objects.exists()
+
+
+def test_every_approval_page_asks_for_a_code(db, clock):
+    Account.objects.create(slug="firm", name="Firm")
+    admin = with_password("admin")
+    Phone(admin, clock)
+    client = session_of(admin)
+    patterns = [str(route.pattern) for route in urlpatterns if re.search(r"approve|unhalt|outcome", str(route.pattern))]
+
+    assert len(patterns) >= 6
+    for pattern in patterns:
+        address = "/" + re.sub(r"<.*?>", "1", pattern.replace("<slug:slug>", "firm"))
+        assert "Confirm with a code" in text(client.post(address)), address
 
 
 def test_new_recovery_codes_replace_the_old_and_turning_off_ends_the_asking(approver, clock):

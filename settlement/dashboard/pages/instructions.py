@@ -65,6 +65,7 @@ def cancel(visit: Visit, pk: int) -> HttpResponse:
 
 
 @action
+@asks_for_code
 def give_outcome(visit: Visit, pk: int) -> HttpResponse:
     found, answer = _find(visit, pk), visit.request.POST.get("happened")
     if answer not in ("yes", "no"):

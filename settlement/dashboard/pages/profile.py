@@ -4,7 +4,7 @@ import base64
 from datetime import timedelta
 from typing import Any
 
-import qrcode
+import qrcode  # type: ignore[import-untyped]
 from django import forms
 from django.conf import settings
 from django.contrib.auth import update_session_auth_hash
@@ -13,7 +13,7 @@ from django.http import HttpResponse
 from django.shortcuts import get_object_or_404
 from django.urls import path
 from django.utils import timezone
-from qrcode.image.svg import SvgPathFillImage
+from qrcode.image.svg import SvgPathFillImage  # type: ignore[import-untyped]
 
 from accounts import people, second_factor, signing_in, tokens
 from accounts.access import rank
@@ -153,7 +153,8 @@ def _profile(visit: Visit, **bound: forms.Form) -> HttpResponse:
         "required": settings.REQUIRE_TOTP,
         "tokens": tokens.live(user.tokens.order_by("-id")),
     }
-    return visit.render("dashboard/profile.html", **context | bound)
+    context.update(bound)
+    return visit.render("dashboard/profile.html", **context)
 
 
 def _finish_setup(visit: Visit, given: dict[str, str]) -> HttpResponse:

@@ -10,6 +10,7 @@ from django.views.decorators.debug import sensitive_post_parameters
 
 from accounts.models import Account, Role
 from kraken_gateway.signing import ApiKey
+from settlement.dashboard.codes import asks_for_code
 from settlement.dashboard.editing import Editor, Section, posted, secret, show_form
 from settlement.dashboard.navigation import Entry
 from settlement.dashboard.visits import Visit, action, form_page, page
@@ -171,6 +172,7 @@ def halt(visit: Visit) -> HttpResponse:
 
 
 @action
+@asks_for_code
 def lift_halt(visit: Visit) -> HttpResponse:
     halting.lift_halt(actor=visit.actor, account=visit.account)
     return _done(visit, "Writes are resumed. What the halt cancelled must be requested again.")
