@@ -1,13 +1,10 @@
 """Reading Earn, the Futures wallet and the ticker. Readings are stored, so that guards can judge in a transaction."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from decimal import Decimal
 
 import msgspec
 from django.db import transaction
 
-from accounts.errors import Conflict
 from accounts.models import Account
 from kraken_gateway import records
 from kraken_gateway.errors import KrakenError
@@ -16,22 +13,12 @@ from kraken_gateway.names import spellings
 from kraken_gateway.rest import MAX_PAGES
 from settlement.db import lock
 from settlement.funding.models import Holding, Quote
-from settlement.jobs.registry import Postpone
 from settlement.mirror.connection import Kraken
 from settlement.mirror.models import Asset, Pair
 from settlement.mirror.prices import price
 from settlement.mirror.reference import names_for
 
 ZERO = Decimal(0)
-
-
-@contextmanager
-def asking_kraken() -> Iterator[None]:
-    """For reads that a person is waiting on."""
-    try:
-        yield
-    except (KrakenError, Postpone) as error:
-        raise Conflict("kraken_unavailable", f"Kraken could not be read: {error}") from error
 
 
 def listed_asset(account: Account, asset: str) -> Asset | None:

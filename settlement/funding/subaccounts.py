@@ -10,8 +10,7 @@ from accounts.errors import BadInput, Conflict
 from accounts.models import Account, Role
 from settlement.db import lock
 from settlement.funding.models import Subaccount
-from settlement.funding.readings import asking_kraken
-from settlement.mirror.connection import Kraken
+from settlement.mirror.connection import Kraken, asking_kraken
 from settlement.mirror.turns import SETTLEMENT
 
 _KRAKEN_ID = re.compile(r"[!-~]([ -~]{0,98}[!-~])?")

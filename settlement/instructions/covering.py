@@ -17,7 +17,6 @@ from settlement.funding.forecast import ZERO, forecast_for
 from settlement.funding.models import CoverPlan, CoverStep, Subaccount
 from settlement.funding.planning import Planner
 from settlement.funding.projecting import project
-from settlement.funding.readings import asking_kraken
 from settlement.funding.sources import PLANNING
 from settlement.funding.tracing import match_entries
 from settlement.instructions.models import UNFINISHED, Instruction
@@ -29,7 +28,7 @@ from settlement.instructions.transferring.requests import (
     request_futures_transfer,
 )
 from settlement.mirror.balances import read_balances
-from settlement.mirror.connection import Kraken
+from settlement.mirror.connection import Kraken, asking_kraken
 from settlement.mirror.movements import latest_movements
 from settlement.mirror.reference import names_for
 

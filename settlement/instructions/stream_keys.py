@@ -9,13 +9,14 @@ from kraken_gateway.records import ApiUser, ApiUserKey
 from settlement.instructions.kinds.api_keys import SUBJECT, VIEWER, draft_key
 from settlement.instructions.models import Instruction
 from settlement.instructions.requests import submit
-from settlement.mirror.connection import asking
+from settlement.mirror.connection import Kraken, asking_kraken
+from settlement.mirror.turns import ATTENDED
 
 
 def list_api_users(*, actor: Actor, account: Account) -> list[tuple[ApiUser, list[ApiUserKey]]]:
     """Calls Kraken, so never within a transaction."""
     actor.require(Role.ADMIN, account)
-    with asking(account) as kraken:
+    with asking_kraken(), Kraken(account, ATTENDED) as kraken:
         return [(user, kraken.list_api_user_keys(user.user_id).value) for user in kraken.list_api_users().value]
 
 
@@ -24,7 +25,7 @@ def request_stream_key(*, actor: Actor, account: Account) -> Instruction:
     actor.require(Role.ADMIN, account)
     if account.key(Credential.Purpose.PRIME_WS) and not account.feeds.filter(source="prime_trades").exclude(refusal=""):
         raise Conflict("has_stream_key", f"{account.name} has a stream key that Kraken has not refused.")
-    with asking(account) as kraken:
+    with asking_kraken(), Kraken(account, ATTENDED) as kraken:
         users = {user.name: user for user in kraken.list_api_users().value}
     names = (f"primerecon-{account.slug}" + f"-{number}" * (number > 1) for number in count(1))
     name = next(name for name in names if name not in users or _is_viewer(users[name]))

@@ -8,11 +8,11 @@ from django.conf import settings
 from accounts.errors import Conflict
 from accounts.models import Account, Credential
 from kraken_gateway.client import KrakenClient
-from kraken_gateway.errors import KrakenError
+from kraken_gateway.errors import KrakenError, Refused
 from kraken_gateway.signing import ApiKey
 from settlement.jobs.registry import Postpone
 from settlement.mirror.pausing import postpone_if_paused
-from settlement.mirror.turns import ATTENDED, BACKGROUND, KeyTurns, Priority
+from settlement.mirror.turns import BACKGROUND, KeyTurns, Priority
 
 
 class Kraken(KrakenClient):
@@ -27,14 +27,15 @@ class Kraken(KrakenClient):
 
 
 @contextmanager
-def asking(account: Account) -> Iterator[Kraken]:
-    """For reads made while a person waits: whatever stops them becomes a refusal that the doors can show."""
+def asking_kraken() -> Iterator[None]:
+    """For calls that change nothing, made while a person waits: whatever stops them becomes a refusal to show."""
     try:
-        yield Kraken(account, ATTENDED)
-    except KrakenError as error:
-        raise Conflict("kraken_error", f"Kraken could not be read: {error}") from error
-    except Postpone as busy:
-        raise Conflict("kraken_busy", f"Kraken cannot be asked just now. {busy}") from busy
+        yield
+    except Refused as error:
+        raise Conflict("kraken_refused", f"Kraken refused, and nothing was done: {error}") from error
+    except (KrakenError, Postpone) as error:
+        message = f"Kraken could not be asked, and nothing was done. Try again. ({error})"
+        raise Conflict("kraken_unavailable", message) from error
 
 
 def require_key(account: Account, purpose: str) -> ApiKey:

@@ -17,10 +17,10 @@ from kraken_gateway.futures import batch
 from settlement.instructions.blockers import account_blockers
 from settlement.instructions.models import Instruction
 from settlement.instructions.ordering import futures_steps, guards
-from settlement.instructions.ordering.asking import asking_kraken, refuse_if, unsettled_blockers
+from settlement.instructions.ordering.asking import refuse_if, unsettled_blockers
 from settlement.instructions.ordering.parsing import as_json, invalid
 from settlement.instructions.requests import submit
-from settlement.mirror.connection import Kraken
+from settlement.mirror.connection import Kraken, asking_kraken
 from settlement.mirror.reference import names_for
 from settlement.mirror.turns import ATTENDED
 from settlement.orders.connection import Futures

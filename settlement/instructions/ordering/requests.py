@@ -24,12 +24,12 @@ from settlement.db import plain
 from settlement.instructions.blockers import account_blockers
 from settlement.instructions.models import Instruction
 from settlement.instructions.ordering import guards
-from settlement.instructions.ordering.asking import asking_kraken, refuse_if, unsettled_blockers
+from settlement.instructions.ordering.asking import refuse_if, unsettled_blockers
 from settlement.instructions.ordering.parsing import as_json, invalid
 from settlement.instructions.ordering.placing import DEADLINE
 from settlement.instructions.ordering.spot_orders import appraise, spot_blockers
 from settlement.instructions.requests import submit
-from settlement.mirror.connection import Kraken
+from settlement.mirror.connection import Kraken, asking_kraken
 from settlement.mirror.reference import names_for
 from settlement.mirror.turns import ATTENDED
 from settlement.orders.models import Order, Venue

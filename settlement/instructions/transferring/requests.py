@@ -8,14 +8,14 @@ from accounts.errors import BadInput, Conflict
 from accounts.models import Account, Credential, Role
 from kraken_gateway.fields import is_amount
 from settlement.db import plain
-from settlement.funding.readings import asking_kraken, listed_asset, read_earn
+from settlement.funding.readings import listed_asset, read_earn
 from settlement.instructions.blockers import account_blockers
 from settlement.instructions.kinds import handler_for
 from settlement.instructions.models import Instruction
 from settlement.instructions.requests import submit
 from settlement.instructions.transferring.accounts import TO_MASTER, TO_SUBACCOUNT
 from settlement.instructions.transferring.base import switch_blockers
-from settlement.mirror.connection import Kraken
+from settlement.mirror.connection import Kraken, asking_kraken
 from settlement.mirror.reference import names_for
 from settlement.mirror.turns import PAYMENT
 
