@@ -1,0 +1,15 @@
+from django.db import models
+
+from accounts.models import Account
+from settlement.instructions.models import Instruction
+
+
+class SentForm(models.Model):
+    """A form's one-time token, once it is spent."""
+
+    account = models.ForeignKey(Account, models.PROTECT, related_name="+", db_index=False)
+    token = models.UUIDField()
+    instruction = models.ForeignKey(Instruction, models.PROTECT, null=True, related_name="+")  # the first that it made
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["account", "token"], name="a_form_is_sent_once")]
