@@ -5,8 +5,11 @@ from dataclasses import dataclass, field
 from datetime import timedelta
 from decimal import Decimal
 from itertools import groupby
+from typing import Any
 
+from django.conf import settings
 from django.db import transaction
+from django.db.models import Max
 from django.utils import timezone
 
 from accounts.terms import Terms
@@ -39,6 +42,7 @@ class Proof:
     netted: Netted
     legs: list[Leg]
     without_leg: dict[str, Decimal]  # assets that net to something, but have no leg
+    stream_behind: bool
 
 
 def prove(batch: Batch, precision: Precision | None = None) -> Proof:
@@ -79,21 +83,16 @@ def work_out(batch: Batch, terms: Terms, precision: Precision, netted: Netted | 
         and asset not in accounted
         and abs(amount) > leg_tolerance(asset, precision.decimals(asset), terms)
     }
-    return Proof(netted, legs, without_leg)
+    return Proof(netted, legs, without_leg, behind)
 
 
 def sum_trades(batch: Batch) -> Netted:
     """PostgreSQL sums the ordinary trades; the few others are looked at one by one."""
-    sums = fetch(
-        f"""SELECT count(*), symbol, base, quote, side, fee_asset, quote_sized, sum(quantity), sum(amount), sum(fee)
-        FROM {_NAMED.format(join="JOIN")} WHERE named.batch_id = %(batch)s AND {_ORDINARY}
-        GROUP BY symbol, base, quote, side, fee_asset, quote_sized""",
-        _params(batch),
-    )
+    sums = _ordinary_sums(batch)
     netted = Netted()
     for _, symbol, *figures in sums:
         _add(netted, batch, symbol, Flow(*figures))
-    if sum(count for count, *_ in sums) != (batch.named_count or 0):
+    if not _is_whole(batch, sums):
         netted.ordinary = False
         for _, symbol, versions in unusual_trades(batch):
             if not versions:
@@ -105,6 +104,21 @@ def sum_trades(batch: Batch) -> Netted:
             if not certain:
                 netted.guessed |= {stood.flow.base, stood.flow.quote, stood.flow.fee_asset}
     return netted
+
+
+def _ordinary_sums(batch: Batch) -> list[tuple[Any, ...]]:
+    """Most batches take just the trades since the last one, and those lie together. Failing that, all are searched."""
+    sql = f"""SELECT count(*), symbol, base, quote, side, fee_asset, quote_sized, sum(quantity), sum(amount), sum(fee)
+        FROM {_NAMED.format(join="JOIN")} WHERE named.batch_id = %(batch)s AND {_ORDINARY} {{}}
+        GROUP BY symbol, base, quote, side, fee_asset, quote_sized"""
+    earlier = batch.account.batches.filter(asset_kind=batch.asset_kind, created_at__lt=batch.created_at)
+    params = _params(batch) | {"since": earlier.aggregate(at=Max("created_at"))["at"] or "-infinity"}
+    sums = fetch(sql.format("AND executed_at BETWEEN %(since)s AND %(made)s"), params)
+    return sums if _is_whole(batch, sums) else fetch(sql.format(""), params)
+
+
+def _is_whole(batch: Batch, sums: list[tuple[Any, ...]]) -> bool:
+    return sum(count for count, *_ in sums) == (batch.named_count or 0)
 
 
 def unusual_trades(batch: Batch) -> Iterator[tuple[str, str, list[Version]]]:
@@ -134,9 +148,13 @@ def _add(netted: Netted, batch: Batch, symbol: str, flow: Flow) -> None:
 
 
 def _stream_behind(batch: Batch) -> bool:
-    """For a few seconds, an amendment that Kraken netted may still be on its way to us."""
-    feeds = batch.account.feeds.filter(source=Source.PRIME_TRADES, complete_until__lt=batch.created_at)
-    return timezone.now() < batch.created_at + CATCH_UP and feeds.exists()
+    """An amendment that Kraken netted may still be on its way: for seconds, or for the grace if the stream is down."""
+    account, age = batch.account, timezone.now() - batch.created_at
+    if age >= max(CATCH_UP, timedelta(seconds=settings.GRACE_SECONDS)):
+        return False
+    if not account.feeds.filter(source=Source.PRIME_TRADES, complete_until__lt=batch.created_at).exists():
+        return False
+    return age < CATCH_UP or account.jobs.filter(kind="mirror.prime", failures__gt=0).exists()
 
 
 def _obstacle(batch: Batch, netted: Netted) -> str:

@@ -1,6 +1,7 @@
 """Trades against batch legs, and legs against their transfers."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from decimal import Decimal
 
 from django.db.models import Q
@@ -63,7 +64,9 @@ def _trade_findings(context: Context, batch: Batch, proof: Proof) -> Iterator[Fi
             return
     for trade_id, _, versions in unusual_trades(batch):
         if versions and (change := change_since(versions, batch.created_at)):
-            yield _trade_changed(batch, trade_id, versions, change)
+            finding = _trade_changed(batch, trade_id, versions, change)
+            may_be_confirmed = proof.stream_behind and versions[-1].status == "pending"
+            yield replace(finding, awaits=Source.PRIME_TRADES) if may_be_confirmed else finding
         elif not versions and context.given(source):
             yield Finding(
                 kind=Kind.BATCH_TRADE_MISSING,
