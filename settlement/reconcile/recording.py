@@ -30,17 +30,19 @@ _UNDECIDED = {**NO_WRITE_OFF, "reason": "", "resolved_until": None}
 
 def record(context: Context, check: str, outcome: Outcome) -> int:
     """Store a check's findings as waiting, and close what it no longer finds. Returns how many closed."""
-    stage("staged_finding", _COLUMNS, ())
     findings, count = iter(outcome.findings), 0
     while rows := [_row(finding) for finding in islice(findings, 5000)]:  # a check queries as it goes
+        if not count:  # most runs find nothing, and need no table
+            stage("staged_finding", _COLUMNS, ())
         count += copy_rows("staged_finding", rows)
     analyze_after(count, "staged_finding")
     lock(context.account, "breaks")
+    gone = context.account.breaks.filter(outcome.scope, found_by=check, present=True)
     if count:
         _lapse_decisions(context)
         _upsert(context, check)
-    unseen = RawSQL("NOT EXISTS (SELECT FROM staged_finding WHERE key = reconcile_break.key)", [], BooleanField())
-    gone = context.account.breaks.filter(outcome.scope, unseen, found_by=check, present=True)
+        unseen = "NOT EXISTS (SELECT FROM staged_finding WHERE key = reconcile_break.key)"
+        gone = gone.filter(RawSQL(unseen, [], BooleanField()))
     return _close(context, gone) if gone.exists() else 0
 
 
