@@ -4,6 +4,7 @@ from contextlib import suppress
 from datetime import datetime, timedelta
 
 from django.db import transaction
+from django.db.models import Q
 from django.utils import timezone
 
 from accounts.access import SERVICE
@@ -39,9 +40,10 @@ def pay_within_policy(account: Account) -> datetime | None:
 
 
 def _checked(leg: Leg) -> bool:
-    """Whether the checks have seen the batch, so that its having no breaks means something."""
-    unseen = Change.objects.filter(account=leg.batch.account_id, topic=Change.Topic.NAMING)
-    return not unseen.exists()
+    """Whether the checks have seen the batch and its trades, so that its having no breaks means something."""
+    its_trades = Q(topic=Change.Topic.TRADE) & (Q(key="") | Q(key__in=leg.batch.named_trades.values("trade_id")))
+    unseen = Q(topic__in=[Change.Topic.NAMING, Change.Topic.CONFLICT]) | its_trades
+    return not Change.objects.filter(unseen, account=leg.batch.account_id).exists()
 
 
 @transaction.atomic
