@@ -1,6 +1,7 @@
 """Runs a range of seeds on several processes, each with a scratch database."""
 
 import argparse
+import gc
 import multiprocessing
 import os
 import pprint
@@ -59,6 +60,8 @@ def played(seeds):
     with scratch_database():
         from tests.simulation.day import simulate  # needs Django to have started
 
+        gc.freeze()  # spares each collection a walk through all of Django
+        gc.set_threshold(20_000)
         for seed in seeds:
             yield simulate(draw(seed))
 

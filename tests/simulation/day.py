@@ -6,7 +6,7 @@ import traceback
 import uuid
 from collections import Counter
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from types import SimpleNamespace
 from unittest.mock import patch
@@ -27,7 +27,7 @@ from tests.simulation.line import Line
 from tests.simulation.people import People
 from tests.simulation.stage import START, Stage, query
 from tests.simulation.venue import Venue
-from tests.simulation.workers import FEEDS, STREAM, Workers
+from tests.simulation.workers import CHECKS, FEEDS, STREAM, Workers
 
 CUT_OFF = timedelta(hours=7)
 MOST_ROUNDS = 300
@@ -69,15 +69,20 @@ class Day:
 
     def play(self):
         self.people.set_up((START + CUT_OFF).time())
+        self.workers.look_again("mirror.balances")
         with self.killer.installed(), self.line.installed():
             for day in range(self.plan.days):
                 self._trade_and_settle(day)
             self.killer.planned.clear()
             self.line.planned.clear()
+            self.stage.plan = replace(self.plan, delivery_trouble=0, diligence=0)
             self.stage.note("the faults stop")
             self.stage.pass_time(3 * GRACE_SECONDS)
-            self.workers.look_again(STREAM, "reconcile.look_again", *FEEDS)
+            self.workers.look_again(STREAM, "reconcile.look_again", *FEEDS, CHECKS)
             self._until_quiet()
+            if "ledger" in self.stage.facts.past_grace:  # polling looks that far back only once a break has opened
+                self.workers.look_again("mirror.ledger", CHECKS)
+                self._until_quiet()
 
     def _trade_and_settle(self, day):
         stage = self.stage

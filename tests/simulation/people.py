@@ -53,7 +53,7 @@ class People:
         )
         self.busy = bool(live)
         if batch_wanted and (all(kind != "create_batch" for _, kind, *_ in live) or self._careless()):
-            self._do("request", "a batch", partial(request_batch, actor=self.operator, account=self.account))
+            self._do("ask for", "a batch", partial(request_batch, actor=self.operator, account=self.account))
         for pk, _, state, _ in live:
             if state == "awaiting_approval" and self._waited(pk, self.random.choice((0, 0, 0, 20, 150))):
                 self._decide(self.account.instructions.get(pk=pk))

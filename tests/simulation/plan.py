@@ -15,18 +15,19 @@ CALL_FAULTS = (
 )
 STREAM_FAULTS = ("refused stream", "dropped stream")
 # How many calls a day usually makes, and how many kill points a piece of work usually has.
-READS = {GET: 8, LIST: 4, "BalanceEx": 5, "Ledgers": 4}
+READS = {GET: 4, LIST: 2, "BalanceEx": 3, "Ledgers": 2}
 KILL_POINTS = {
+    "ask for": 4,
     "request": 2,
     "approve": 4,
-    "creating": 36,
-    "paying": 44,
+    "creating": 34,
+    "paying": 34,
     "reading back": 20,
-    "instructions.run": 8,
+    "instructions.run": 6,
     "mirror.prime": 14,
-    "mirror.ledger": 22,
+    "mirror.ledger": 26,
     "mirror.balances": 18,
-    "batches.list": 22,
+    "batches.list": 20,
     "batches.follow": 18,
     "reconcile.run": 18,
     "instructions.autopay": 8,
@@ -38,7 +39,8 @@ KILL_POINTS = {
 class Plan:
     seed: int = 0
     days: int = 1
-    trades: int = 3
+    trades: int = 4
+    owes_ether: bool = False  # besides dollars
     old_entries: int = 0  # enough of them make the first read of the ledger take two pages
 
     # How Kraken behaves. A delay of 0 is over by the next call.
@@ -74,6 +76,7 @@ class Plan:
     call_faults: dict[tuple[str, int], str] = field(default_factory=dict)  # by endpoint and its nth call
     kills: dict[tuple[str, int], int | str] = field(default_factory=dict)  # by work and its nth run: a kill point
     delivery_trouble: float = 0  # the chance that a job's message is dropped, and that it is repeated
+    diligence: float = 0  # the chance that a poll or a run of the checks that nothing waits for is made at once
 
 
 def draw(seed):
@@ -88,58 +91,60 @@ def draw(seed):
     limits = {"USD": random.choice(("40000", "900000")), "BTC": "5", "ETH": "50"}
     return Plan(
         seed=seed,
-        days=sometimes(0.08, 2, otherwise=1),
+        days=sometimes(0.04, 2, otherwise=1),
         trades=random.randint(8, 14),
+        owes_ether=random.random() < 0.15,
         old_entries=sometimes(0.08, 55, otherwise=0),
         locks_legs=random.random() < 0.15,
         stream_page_size=random.choice((5, 500)),
-        confirm_seconds=random.choice((0, 0, 20, 400)),
-        transfer_seconds=random.choice((0, 0, 15, 100)),
-        complete_seconds=sometimes(0.15, 30, otherwise=0),
+        confirm_seconds=sometimes(0.3, 20, 400, otherwise=0),
+        transfer_seconds=sometimes(0.4, 15, 100, otherwise=0),
+        complete_seconds=sometimes(0.08, 30, otherwise=0),
         batch_by=random.choice(("operator", "operator", "schedule", "schedule", "elsewhere")),
-        auto_limits=sometimes(0.3, limits, otherwise={}),
+        auto_limits=sometimes(0.2, limits, otherwise={}),
         two_approvers_above=sometimes(0.2, {"USD": "50000"}, otherwise={}),
         approval_minutes=sometimes(0.2, 2, otherwise=240),
-        carelessness=random.choice((0, 0.1, 0.3)),
+        carelessness=random.choice((0, 0, 0.1, 0.3)),
         held_legs=random.choice(("left", "overridden", "paid elsewhere")),
-        interruption=sometimes(0.15, "halt", "cancel", otherwise=""),
-        before_batch=some(0.25, "amended", "cancelled", "confirmed"),
-        after_batch=some(0.12, "amended", "cancelled"),
-        hidden_seconds=sometimes(0.18, 60, 280, 500, float("inf"), otherwise=0),
-        overstated=sometimes(0.18, "USD", *ASSETS, otherwise=""),
+        interruption=sometimes(0.1, "halt", "cancel", otherwise=""),
+        before_batch=some(0.15, "amended", "cancelled", "confirmed"),
+        after_batch=some(0.07, "amended", "cancelled"),
+        hidden_seconds=sometimes(0.1, 60, 280, 500, float("inf"), otherwise=0),
+        overstated=sometimes(0.12, "USD", "USD", *ASSETS, otherwise=""),
         transfer_mishaps=tuple(
-            (random.choice(("USD", *ASSETS)), how) for how in some(0.15, "failed", "short", "failed")
+            (random.choice(("USD", "USD", *ASSETS)), how) for how in some(0.07, "failed", "short", "failed")
         ),
-        late_rows=sometimes(0.25, 1, 2, 3, otherwise=0),
+        late_rows=sometimes(0.15, 1, 2, 3, otherwise=0),
         late_seconds=random.choice((40, 290, 290, 450, 900)),
-        stray_debit=random.random() < 0.15,
-        paid_elsewhere_after=sometimes(0.15, 0, 5, 12, 40),
-        funded_after=sometimes(0.1, 100, otherwise=0),
-        lockout_after=sometimes(0.1, 0, 10, 20, 40),
+        stray_debit=random.random() < 0.1,
+        paid_elsewhere_after=sometimes(0.12, 0, 5, 8, 12),
+        funded_after=sometimes(0.06, 100, otherwise=0),
+        lockout_after=sometimes(0.08, 0, 5, 10, 15),
         call_faults=_call_faults(random),
         kills=_kills(random),
         delivery_trouble=random.choice((0, 0.1, 0.2)),
+        diligence=sometimes(0.15, 0.1, 0.5, otherwise=0),
     )
 
 
 def _call_faults(random):
     faults = {}
-    for endpoint, nth, chance in ((SETTLE, 1, 0.5), (SETTLE, 2, 0.3), (CREATE, 1, 0.2)):
+    for endpoint, nth, chance in ((SETTLE, 1, 0.4), (SETTLE, 2, 0.3), (CREATE, 1, 0.12)):
         if random.random() < chance:
             faults[endpoint, nth] = random.choice(CALL_FAULTS)
-    for endpoint in random.choices(list(READS), k=random.randint(0, 3)):
+    for endpoint in random.choices(list(READS), k=random.choice((0, 0, 1, 2))):
         faults[endpoint, random.randint(1, READS[endpoint])] = random.choice(CALL_FAULTS)
-    if random.random() < 0.35:
-        first = random.randint(1, 3)
-        faults |= {(STREAM, first + step): random.choice(STREAM_FAULTS) for step in range(random.randint(1, 4))}
+    if random.random() < 0.2:
+        first = random.choice((1, 2, 2))
+        faults |= {(STREAM, first + step): random.choice(STREAM_FAULTS) for step in range(random.choice((1, 2, 6)))}
     return faults
 
 
 def _kills(random):
     kills = {}
-    if random.random() < 0.45:
+    if random.random() < 0.35:
         points = (f"before {SETTLE}", f"after {SETTLE}", *random.sample(range(KILL_POINTS["paying"]), 2))
         kills["paying", random.choice((1, 1, 2))] = random.choice(points)
-    for work in random.choices(list(KILL_POINTS), k=random.randint(0, 3)):
-        kills[work, random.choice((1, 1, 2, 3))] = random.randrange(KILL_POINTS[work])
+    for work in random.choices(list(KILL_POINTS), k=random.choice((0, 0, 1, 2))):
+        kills[work, random.choice((1, 1, 2))] = random.randrange(KILL_POINTS[work])
     return kills

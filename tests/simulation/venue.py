@@ -10,6 +10,7 @@ from tests.simulation.auditor import GRACE_SECONDS
 MARKETS = {"BTC-USD": ("64000", "0.2"), "ETH-USD": ("2500", "3"), "ETH-BTC": ("0.03906", "2")}  # price, largest size
 SMALL = {"USD": "12.5", "BTC": "0.00001", "ETH": "0.0001"}
 LOCKOUT_SECONDS = 900
+READ_AND_CHECK = ("mirror.balances", "mirror.ledger", "reconcile.run")
 
 
 class Venue:
@@ -22,9 +23,10 @@ class Venue:
         self._pending = self._hidden = self._late_from = None
 
     def trade(self, *, first_day):
-        # The first is large enough that dollars are always owed.
+        # These two are large enough to decide which way their assets go.
+        self.firm.prime_trade("ETH-BTC", "sell" if self.plan.owes_ether else "buy", quantity="15")
         self.firm.prime_trade("BTC-USD", "buy", quantity="3" if self.stage.chance(0.7) else "1.5", fee="19.20")
-        self._untouched = [self._trade() for _ in range(self.plan.trades - 1)]
+        self._untouched = [self._trade() for _ in range(self.plan.trades - 2)]
         if first_day and "confirmed" in self.plan.before_batch:
             self._pending = self._trade(status="Pending")
         if first_day and self.plan.hidden_seconds:
@@ -45,7 +47,7 @@ class Venue:
             self.firm.delay_ledger(plan.late_seconds, plan.late_rows)
         if plan.funded_after:
             stage.count("short of funds")
-            stage.after(plan.funded_after, partial(self.firm.deposit, "USD", "2000000"))
+            stage.after(plan.funded_after, self._fund)
         if plan.lockout_after is not None:
             stage.after(plan.lockout_after, self._lock_out)
 
@@ -94,7 +96,9 @@ class Venue:
         if 0 < plan.hidden_seconds < math.inf:
             age = self.stage.seconds_since(batch.created_at)
             self._once("reveal", plan.hidden_seconds - age, partial(self._reveal, batch))
-            self._once("tempt", plan.hidden_seconds - age - 15, partial(self.look_again, "mirror.prime"))
+            self._once(
+                "tempt", plan.hidden_seconds - age - 15, partial(self.look_again, "mirror.prime", "reconcile.run")
+            )
         if batch.confirmed and plan.paid_elsewhere_after is not None:
             self._once("elsewhere", plan.paid_elsewhere_after, partial(self.pay, batch.id, "USD"))
 
@@ -135,11 +139,15 @@ class Venue:
         self.stage.count("ledger row late, " + ("within the grace" if seconds < GRACE_SECONDS else "past the grace"))
         if seconds >= GRACE_SECONDS:
             self.stage.facts.past_grace.add("ledger")
-        self._once("tempt late", seconds - 20, partial(self.look_again, "mirror.balances", "mirror.ledger"))
-        self.stage.after(seconds, partial(self.look_again, "mirror.ledger"))
+        self._once("tempt late", seconds - 20, partial(self.look_again, *READ_AND_CHECK))
+        self.stage.after(seconds, partial(self.stage.note, "the late row shows"))
 
     def _debit_again(self, transfer):
         self.stage.count("stray second debit", self.firm.post_entry(transfer.asset, -transfer.moved, "transfer"))
+
+    def _fund(self):
+        self.firm.deposit("USD", "2000000")
+        self.look_again("mirror.balances")
 
     def _lock_out(self):
         self.firm.lock_out(LOCKOUT_SECONDS)

@@ -1,5 +1,10 @@
-"""Delivering jobs to the real runner. A job that is due is passed over while it has nothing new to find."""
+"""Delivering jobs to the real runner.
 
+A job may always run late, and that keeps a day cheap: one that is due is passed over while it has nothing new to find,
+and those in UNHURRIED also while nothing waits for them and no fault is aimed at them.
+"""
+
+import math
 from collections import Counter, namedtuple
 
 from django.utils import timezone
@@ -8,13 +13,14 @@ from kraken_gateway import errors
 from settlement.jobs.queue import RESEND_AFTER
 from settlement.jobs.runner import run_job
 from tests.simulation.auditor import GRACE_SECONDS
+from tests.simulation.plan import LIST
 from tests.simulation.stage import query
 
 STREAM, CHECKS, INSTRUCTIONS = "mirror.prime", "reconcile.run", "instructions.run"
 FEEDS = ("batches.list", "batches.follow", "mirror.balances", "mirror.ledger")
 # In the order that needs the fewest runs. Some rounds shuffle all but the stream, which in life is always listening.
 JOBS = (STREAM, "instructions.schedule", INSTRUCTIONS, "reconcile.look_again", *FEEDS, CHECKS, "instructions.autopay")
-HEED_WAKES = {"batches.follow", "mirror.ledger", CHECKS}
+UNHURRIED = {"batches.list": LIST, "mirror.balances": "BalanceEx", "mirror.ledger": "Ledgers", CHECKS: None}
 Row = namedtuple("Row", "id due_at wakes succeeded_at error")
 
 
@@ -32,11 +38,11 @@ class Workers:
         self._seen = {}  # the news that each job had when it last ran to its end
         self._owed = Counter()  # runs that a job needs, whatever the news
         self._resent_at = {}
-        self._stream_current_at = 0
+        self._stream_behind_since = math.inf
         self._live = []
 
     def look_again(self, *names):
-        for name in (*names, CHECKS):
+        for name in names:
             self._owed[name] = max(self._owed[name], 1)
 
     def deliver(self):
@@ -47,37 +53,54 @@ class Workers:
         self._read_rows()
         wanted = False
         for name in (first, *rest):
-            if self._has_work(name):
+            if self._has_work(name) and self._is_pressing(name):
                 wanted = True
                 if self._rows[name].due_at <= timezone.now() and self._arrives(name):
                     self._run(name)
-            if name == STREAM and not self._has_work(STREAM):
-                self._stream_current_at = self.stage.now
         return wanted
 
     def _has_work(self, name):
         news = self._news(name)
         return bool(self._owed[name]) or (news is not None and news != self._seen.get(name))
 
+    def _is_pressing(self, name):
+        plan = self.stage.plan
+        if name not in UNHURRIED or self._owed[name] or self.stage.chance(plan.diligence):
+            return True
+        aimed = [nth for target, nth in (*plan.kills, *plan.call_faults) if target in (name, UNHURRIED[name])]
+        return max(aimed, default=0) > self._runs[name] or self._is_awaited(name)
+
+    def _is_awaited(self, name):
+        batches = self.venue.batches
+        if name == "batches.list":
+            return query("SELECT count(*) FROM batches_batch WHERE account_id = %s", self.account.pk) != [
+                (len(batches),)
+            ]
+        if name == CHECKS and batches:
+            # The policy waits for the checks, and a stream that is behind tempts them to a false alarm.
+            legs = [leg for leg in batches[-1].legs.values() if leg.can_settle and not leg.transfers]
+            return bool(batches[-1].confirmed and legs and self.stage.plan.auto_limits) or self._has_work(STREAM)
+        return False
+
     def _news(self, name):
         """Something that changes whenever the job has work; None while it has none."""
-        woken = self._rows[name].wakes if name in HEED_WAKES else 0
         batches, half_minute = self.venue.batches, self.stage.now // 31
         match name:
             case "mirror.prime":
                 return len(self.stage.firm.trade_revisions), len(self.stage.facts.hidden)
             case "mirror.balances" | "mirror.ledger":
-                return woken, len(self.venue.ledger)
+                return len(self.venue.ledger)
             case "batches.list":
                 return len(batches)
             case "batches.follow":
-                return woken, batches
+                return batches or None
             case "reconcile.run":
-                return woken
+                return self._rows[name].wakes, self._has_work(STREAM) and half_minute
             case "instructions.run" if self._live:
                 states = {state for _, _, state in self._live}
-                followed = "succeeded" in states and self._runs["batches.follow"]
-                return self._live, followed, bool(states - {"succeeded"}) and half_minute
+                if states == {"succeeded"}:  # it only compares them with the mirror
+                    return self._live, self._runs["batches.follow"]
+                return self._live, half_minute
             case "instructions.schedule" if self.batch_wanted and self.stage.plan.batch_by == "schedule":
                 return half_minute
             case "instructions.autopay" if self.stage.plan.auto_limits:
@@ -93,7 +116,9 @@ class Workers:
 
     def _run(self, name):
         stage, before, news = self.stage, self._rows[name], self._news(name)
-        if name == CHECKS and stage.now - self._stream_current_at >= GRACE_SECONDS and self._has_work(STREAM):
+        if name == STREAM:
+            self._stream_behind_since = min(self._stream_behind_since, stage.now)
+        elif name == CHECKS and stage.now - self._stream_behind_since >= GRACE_SECONDS:
             stage.facts.past_grace.add("stream")
         self._resent_at.pop(name, None)
         # After a run that is cut short, the next may only finish its window, and so a third is needed.
@@ -112,6 +137,10 @@ class Workers:
             raise JobFailed(f"{name}: {after.error}")
         if after.succeeded_at != before.succeeded_at and not after.error:
             self._seen[name], self._owed[name] = news, max(owed - 1, 0)
+            if name == STREAM:
+                self._stream_behind_since = math.inf
+            elif name == "batches.list":
+                self.look_again("batches.follow")
         stage.pass_time(0.5)
 
     def _work(self, name):

@@ -1,0 +1,43 @@
+"""A few seeds, and the days that once went wrong. `python -m tests.simulation` runs any number."""
+
+import ast
+import pathlib
+import sys
+
+import pytest
+
+from tests.simulation import auditor
+from tests.simulation.day import simulate
+from tests.simulation.plan import STREAM, Plan, draw
+
+pytestmark = pytest.mark.django_db(transaction=True)
+STREAM_DOWN = {(STREAM, nth): "refused stream" for nth in range(2, 8)}  # for a minute from the cut-off
+ONCE_WRONG = {
+    "an amendment waits on a dropped stream": Plan(before_batch=("amended",), call_faults=STREAM_DOWN),
+    "a confirmation waits on a dropped stream": Plan(before_batch=("confirmed",), call_faults=STREAM_DOWN),
+}
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_day_keeps_every_promise(seed):
+    assert simulate(draw(seed)).problems == []
+
+
+@pytest.mark.parametrize("name", ONCE_WRONG)
+def test_a_day_that_once_went_wrong(name):
+    assert simulate(ONCE_WRONG[name]).problems == []
+
+
+def test_a_seed_replays_exactly_whatever_ran_before():
+    first, other, again = (simulate(draw(seed)) for seed in (4, 5, 4))
+
+    assert first.trace == again.trace != other.trace
+    assert first.kill_points == again.kill_points
+
+
+def test_the_auditor_imports_only_the_standard_library():
+    nodes = list(ast.walk(ast.parse(pathlib.Path(auditor.__file__).read_text())))
+    modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+    modules |= {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
+
+    assert modules <= sys.stdlib_module_names
