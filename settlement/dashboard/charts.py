@@ -50,7 +50,7 @@ def _bars(labels: Sequence[str], series: Sequence[Series]) -> Iterator[str]:
                 '<rect class="{}" x="{}%" y="{}" width="{}%" height="{}" rx="2"><title>{}</title></rect>',
                 *(one.style, f"{left:.2f}", _BASE - height, f"{width * 0.9:.2f}", height, _told(label, place, series)),
             )
-            if value < 100 or value == most or len(labels) <= _MOST_LABELS:  # longer numbers would collide
+            if value < 10 or value == most or len(labels) <= _MOST_LABELS:  # longer numbers would collide
                 yield _text(left + width * 0.45, _BASE - height - 5, f"{value:,}")
 
 

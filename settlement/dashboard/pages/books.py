@@ -20,7 +20,7 @@ from settlement.dashboard.paging import PAGE_SIZE, paginate
 from settlement.dashboard.templatetags.dashboard import digits
 from settlement.dashboard.visits import Visit, form_page, page
 from settlement.imports import manual
-from settlement.imports.books import rows_stated_by
+from settlement.imports.books import keys_of, rows_stated_by, rows_with_ref
 from settlement.imports.models import BookRow, Holding, Upload
 from settlement.mirror.reference import names_for
 from settlement.reconcile.checks.books_findings import trade_subject
@@ -38,11 +38,6 @@ _COLUMNS = named(
     *("ref", "trade_id", "order_id", "time", "symbol", "side", "quantity", "price", "amount", "fee", "fee_asset"),
     *("import_id", "line"),
 )
-
-
-def _keys(ref: str, repeats: int) -> list[str]:
-    """Rows are indexed by key and not by ref. A ref that a file repeats has numbered keys."""
-    return [f"ref:{ref}", *(f"{number}ref:{ref}" for number in range(2, repeats + 1))]
 
 
 def _within(holdings: QuerySet[Holding]) -> Q:
@@ -73,8 +68,7 @@ class BookFilter(FilterForm):
         return upload
 
     def by_ref(self, ref: str) -> Q:
-        keys = _keys(ref, PAGE_SIZE)
-        return Q(ref=ref) if self.account.book_rows.filter(key=keys[-1]).exists() else Q(key__in=keys)
+        return rows_with_ref(self.account, ref)
 
     def by_symbol(self, symbol: str) -> Q:
         return Q(market=names_for(self.account).market(symbol))
@@ -183,7 +177,7 @@ def _decide(visit: Visit, row: BookRow, sent: QueryDict) -> str:
 
 
 def find(accounts: list[Account], text: str) -> Iterator[Hit]:
-    keys = [key for ref in {text, text.upper(), text.lower()} for key in _keys(ref, MOST_OF_A_KIND)]
+    keys = [key for ref in {text, text.upper(), text.lower()} for key in keys_of(ref, MOST_OF_A_KIND)]
     rows = BookRow.objects.filter(key__in=keys, account__in=accounts, current=True).select_related("account")
     for row in sorted(rows, key=lambda row: row.pk)[:MOST_OF_A_KIND]:
         about = f"{row.side.capitalize()} {digits(row.quantity)} {row.symbol}"

@@ -15,6 +15,7 @@ from settlement.reconcile.models import Break, Severity
 register = template.Library()
 
 _NUMBER = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?")
+_WORDS = '<span class="words">{}</span>'
 _SEVERITY_TONES = {"low": "plain", "medium": "warn", "high": "bad", "critical": "bad"}
 
 
@@ -56,12 +57,16 @@ def percent(share: Decimal | None) -> str:
 def compared(label: str, expected: object, found: object) -> Compared:
     """Both figures, with the digits that differ marked. The same number with more zeros is no difference."""
     if expected is None or found is None:
-        return Compared(label, figure(expected), figure(found), expected != found)
+        return Compared(label, _alone(expected), _alone(found), expected != found)
     one, other = (plain(value) if isinstance(value, Decimal) else str(value) for value in (expected, found))
     if _NUMBER.fullmatch(one) and _NUMBER.fullmatch(other):
         return Compared(label, _marked(one, other), _marked(other, one), Decimal(one) != Decimal(other))
-    shape = "{}" if one == other else "<mark>{}</mark>"
+    shape = _WORDS if one == other else _WORDS.format("<mark>{}</mark>")
     return Compared(label, format_html(shape, one), format_html(shape, other), one != other)
+
+
+def _alone(value: object) -> str:
+    return figure(value) if value is None or _NUMBER.fullmatch(str(value)) else format_html(_WORDS, value)
 
 
 def _marked(number: str, other: str) -> str:
