@@ -126,7 +126,12 @@ def labelled(text: str) -> str:
         return str(fields[found[0]].label).lower() if found[0] in fields else found[0]
 
     text = re.sub(r"\b[a-z]+(?:_[a-z]+)+\b", label, text.removeprefix("assets · "))
-    return text[:1].upper() + text[1:]
+    return with_thousands(text[:1].upper() + text[1:])
+
+
+def with_thousands(text: str) -> str:
+    """So that an approver need not count zeros."""
+    return re.sub(r"(?<!\S)[1-9][0-9]{3,}\b", lambda whole: f"{int(whole[0]):,}", text)
 
 
 def _given(values: dict[str, Any], *names: str) -> dict[str, Any]:

@@ -66,9 +66,7 @@ class Shell:
         return [(account, reverse(name, args=[account.slug])) for account in self.visit.accounts]
 
     def may_halt(self) -> bool:
-        return bool(
-            self.account and not self.account.halted_reason and self.visit.actor.may(Role.OPERATOR, self.account)
-        )
+        return bool(self.account and self.visit.actor.may(Role.OPERATOR, self.account))
 
     def observing(self) -> list[Account]:
         return [account for account in self.concerned if account.mode != Account.Mode.LIVE]

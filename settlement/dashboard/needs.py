@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from django.db.models import Q
-from django.urls import NoReverseMatch, reverse
+from django.urls import reverse
 
 from accounts.models import Account, Role
 from settlement.dashboard.controls_form import labelled
@@ -29,7 +29,7 @@ class Need:
     label: str
     text: str
     account: Account
-    url: str  # empty where there is no page to go to
+    url: str
     since: datetime | None = None
 
 
@@ -111,12 +111,5 @@ def projected_shortfalls(accounts: list[Account], all_legs: list[Standing]) -> I
                 text = (
                     f"Open legs and the next batch leave the account {digits(line.shortfall)} {line.asset} short{when}."
                 )
-                name = f"projected:{account.pk}:{line.asset}"
-                yield Need(name, "warn", "Shortfall ahead", text, account, _funding_url(account), began[key])
-
-
-def _funding_url(account: Account) -> str:
-    try:
-        return reverse("funding", args=[account.slug])
-    except NoReverseMatch:
-        return ""
+                name, url = f"projected:{account.pk}:{line.asset}", reverse("funding", args=[account.slug])
+                yield Need(name, "warn", "Shortfall ahead", text, account, url, began[key])

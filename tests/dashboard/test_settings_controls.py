@@ -43,7 +43,7 @@ def test_the_form_covers_every_setting_and_changes_none_by_itself(account, admin
 
 def test_loosening_waits_for_a_second_admin_and_tightening_does_not(account, admin, visit):
     page = text(submit(admin, url("edit_controls"), **LOOSER | {"assets-0-auto_leg_limit": EXACT}))
-    assert f"USD automatic limit per leg rises from 0 to {EXACT}." in page
+    assert f"USD automatic limit per leg rises from 0 to {Decimal(EXACT):,}." in page
     assert "Approve version" not in page
     approval = url("approve_controls", account.controls.get().pk)
     assert admin.post(approval).status_code == 403

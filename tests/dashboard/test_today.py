@@ -104,6 +104,7 @@ def test_proposals_and_write_offs_ask_only_those_who_may_decide(world, visit):
 
     own, other = (text(visit(actor).get("/")) for actor in (world.admin, person("second", "admin")))
 
+    assert "Awaiting approval2" in own
     assert "With admins Looser controls" in own
     assert "With approvers A write-off" in own
     assert "Approve Looser controls await a second admin. Approval lifetime (minutes) rises from 240 to 300." in other

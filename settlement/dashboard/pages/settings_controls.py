@@ -10,7 +10,7 @@ from django.urls import path, reverse
 from accounts.errors import BadInput
 from accounts.models import AuditEntry, Role
 from settlement.dashboard.codes import asks_for_code
-from settlement.dashboard.controls_form import ControlsForm, asset_rows, labelled
+from settlement.dashboard.controls_form import ControlsForm, asset_rows, labelled, with_thousands
 from settlement.dashboard.differences import Difference, compare
 from settlement.dashboard.editing import posted, show_form
 from settlement.dashboard.paging import paginate
@@ -100,7 +100,11 @@ def _described(versions: list[Controls]) -> list[tuple[Controls, list[str], list
 
 def _changes(before: dict[str, Any], version: Controls) -> list[Difference]:
     rows = compare(before.get("policy", {}) | before.get("terms", {}), version.policy | version.terms)
-    return [row._replace(name=labelled(row.name)) for row in rows if row.changed]
+    return [
+        Difference(labelled(name), old and with_thousands(old), new and with_thousands(new))
+        for name, old, new in rows
+        if old != new
+    ]
 
 
 urlpatterns = [
