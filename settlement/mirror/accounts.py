@@ -55,6 +55,12 @@ def change_account(
     actor.require(Role.ADMIN, account)
     account = Account.objects.select_for_update(no_key=True).get(pk=account.pk)
     before = _describe(account)
+    recounted = settings.get("reporting_currency", account.reporting_currency) != account.reporting_currency
+    if recounted and (account.policy.orders or account.policy.transfers or account.controls.filter(state="proposed")):
+        message = (
+            "The limits on orders and transfers are in this currency. Turn them off, and decide any proposal, first."
+        )
+        raise Conflict("limits_in_currency", message)
     for name in SETTINGS:
         setattr(account, name, settings.get(name, getattr(account, name)))
     _save(account)

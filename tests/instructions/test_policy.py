@@ -15,6 +15,7 @@ from settlement.instructions.decisions import approve
 from settlement.instructions.halting import halt, lift_halt
 from settlement.instructions.loosening import loosenings
 from settlement.instructions.models import Controls
+from settlement.mirror.accounts import change_account
 from tests.world import SETTLE, person
 
 
@@ -179,6 +180,13 @@ def test_loosening_waits_for_a_second_admin_and_old_versions_are_kept(world):
     world.account.refresh_from_db()
     assert (world.account.policy.of("USD").auto_leg_limit, world.account.policy.approval_minutes) == (50000, 30)
     assert [version.state for version in world.account.controls.order_by("id")] == ["superseded", "in_force"]
+
+
+def test_one_admin_cannot_raise_a_limit_by_changing_its_currency(world):
+    world.set_controls(policy={"transfers": {"max_value": "1000"}})
+
+    with pytest.raises(Conflict, match="Turn them off"):
+        change_account(actor=world.admin, account=world.account, reporting_currency="BTC")
 
 
 def test_a_proposal_lapses_when_the_controls_change_under_it(world):
