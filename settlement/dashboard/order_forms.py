@@ -107,7 +107,7 @@ class FuturesRow(Row):
     _EDIT_ONLY = ("order_id", "size_mode")
 
     action = forms.ChoiceField(choices=[("", "New order"), ("edit", "Edit"), ("cancel", "Cancel")], required=False)
-    symbol = forms.CharField(required=False, widget=forms.TextInput({"placeholder": "Such as PF_XBTUSD"}))
+    symbol = forms.CharField(required=False, widget=forms.TextInput({"placeholder": "PF_…"}))
     side = _pick("side", ("buy", "sell"), "Choose")
     order_type = _pick(
         "order_type", ("lmt", "post", "ioc", "fok", "mkt", "stp", "take_profit", "trailing_stop"), "Choose"
