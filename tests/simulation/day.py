@@ -73,16 +73,23 @@ class Day:
         with self.killer.installed(), self.line.installed():
             for day in range(self.plan.days):
                 self._trade_and_settle(day)
-            self.killer.planned.clear()
-            self.line.planned.clear()
-            self.stage.plan = replace(self.plan, delivery_trouble=0, diligence=0)
-            self.stage.note("the faults stop")
-            self.stage.pass_time(3 * GRACE_SECONDS)
-            self.workers.look_again(STREAM, "reconcile.look_again", *FEEDS, CHECKS)
+            self._drain()
+
+    def _drain(self):
+        """With no more faults, and the grace long over, read everything that could still open or close a break."""
+        stage, look_again = self.stage, self.workers.look_again
+        self.killer.planned.clear()
+        self.line.planned.clear()
+        stage.plan = replace(self.plan, delivery_trouble=0, diligence=0)
+        stage.note("the faults stop")
+        stage.pass_time(3 * GRACE_SECONDS)
+        look_again(*FEEDS, CHECKS)
+        if stage.facts.hidden:
+            look_again(STREAM)
+        self._until_quiet()
+        if "ledger" in stage.facts.past_grace:  # polling looks that far back only once a break has opened
+            look_again("reconcile.look_again", "mirror.ledger", CHECKS)
             self._until_quiet()
-            if "ledger" in self.stage.facts.past_grace:  # polling looks that far back only once a break has opened
-                self.workers.look_again("mirror.ledger", CHECKS)
-                self._until_quiet()
 
     def _trade_and_settle(self, day):
         stage = self.stage

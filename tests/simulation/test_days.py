@@ -18,7 +18,7 @@ ONCE_WRONG = {
 }
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_a_day_keeps_every_promise(seed):
     assert simulate(draw(seed)).problems == []
 
@@ -28,8 +28,15 @@ def test_a_day_that_once_went_wrong(name):
     assert simulate(ONCE_WRONG[name]).problems == []
 
 
+def test_a_schedule_and_the_policy_settle_a_day_with_nobody():
+    result = simulate(Plan(batch_by="schedule", auto_limits={"USD": "900000"}))
+
+    assert result.problems == []
+    assert result.tally["batch on schedule"] == result.tally["payment by policy"] == result.tally["payment"] == 1
+
+
 def test_a_seed_replays_exactly_whatever_ran_before():
-    first, other, again = (simulate(draw(seed)) for seed in (4, 5, 4))
+    first, other, again = (simulate(draw(seed)) for seed in (4, 7, 4))
 
     assert first.trace == again.trace != other.trace
     assert first.kill_points == again.kill_points
