@@ -1,14 +1,16 @@
 """Column types and SQL helpers that the apps share."""
 
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from decimal import Decimal
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from django.db import connection, models
+from django.db.models.expressions import RawSQL
 
 from accounts.models import Account
 
 Params = dict[str, Any]
+T = TypeVar("T")
 
 if TYPE_CHECKING:
     AmountField = models.DecimalField
@@ -48,12 +50,34 @@ def fetch(sql: str, params: Params | None = None) -> list[tuple[Any, ...]]:
         return list(cursor.fetchall())
 
 
+def fetch_during(work: Callable[[], T], sql: str, params: Params) -> tuple[T, list[tuple[Any, ...]]]:
+    """Do the work while PostgreSQL runs the statement. The work must not use the database."""
+    with connection.cursor() as cursor, connection.wrap_database_errors:
+        with connection.connection.pipeline():
+            cursor.execute(sql, params)
+            done = work()
+        return done, list(cursor.fetchall())
+
+
 def stream(sql: str, params: Params) -> Generator[tuple[Any, ...], None, None]:
     """Rows from a server-side cursor, for results that may not fit in memory."""
     with connection.chunked_cursor() as cursor:
         cursor.execute(sql, params)
         while rows := cursor.fetchmany(5000):
             yield from rows
+
+
+def latest_ids(table: str, account: Account, keys: Sequence[str], newest_first: str) -> RawSQL:
+    """The newest row for each value of the keys. It hops along an index, where DISTINCT ON reads the whole history."""
+    names, previous = ", ".join(keys), ", ".join(f"latest.{key}" for key in keys)
+    rows = f"SELECT id, {names} FROM {table} WHERE account_id = %s"
+    first = f"ORDER BY {names}, {newest_first} LIMIT 1"
+    return RawSQL(
+        f"""WITH RECURSIVE latest AS (({rows} {first}) UNION ALL
+            SELECT following.* FROM latest, LATERAL ({rows} AND ({names}) > ({previous}) {first}) following
+        ) SELECT id FROM latest""",
+        [account.pk, account.pk],
+    )
 
 
 def stage(table: str, columns: str, rows: Iterable[Sequence[Any]]) -> int:

@@ -7,7 +7,7 @@ from functools import cache
 from typing import Any
 
 from django.db import transaction
-from django.db.models import Exists, OuterRef
+from django.db.models import Exists, OuterRef, Q
 
 from accounts.models import Account
 from kraken_gateway.names import Names
@@ -20,6 +20,7 @@ from settlement.mirror.models import Change, Coverage, Evidence, Source
 from settlement.mirror.reference import names_for
 
 PERIOD = "period:"  # starts the key of a change to what the books cover; no row's key starts so
+USUAL_REPEATS = 50  # of one ref
 _COLUMNS = """line int, ref text COLLATE "C", trade_id text COLLATE "C", order_id text COLLATE "C", time timestamptz,
     day_end timestamptz, symbol text, market text COLLATE "C", side text, quantity numeric, price numeric,
     amount numeric, fee numeric, fee_asset text"""
@@ -121,6 +122,17 @@ def rows_stated_by(evidence_id: int) -> Exists:
     """A filter on book rows."""
     runs = Holding.objects.filter(evidence=evidence_id)
     return Exists(runs.filter(first_row__lte=OuterRef("pk"), last_row__gte=OuterRef("pk")))
+
+
+def rows_with_ref(account: Account, ref: str) -> Q:
+    """A filter on book rows, which are indexed by key and not by ref."""
+    keys = keys_of(ref, USUAL_REPEATS)
+    return Q(ref=ref) if account.book_rows.filter(key=keys[-1]).exists() else Q(key__in=keys)
+
+
+def keys_of(ref: str, repeats: int) -> list[str]:
+    """A ref that a file repeats has numbered keys."""
+    return [f"ref:{ref}", *(f"{number}ref:{ref}" for number in range(2, repeats + 1))]
 
 
 def _staged(rows: Iterable[readers.BookRow], names: Names, zone: tzinfo) -> Iterator[tuple[Any, ...]]:

@@ -5,10 +5,11 @@ from datetime import datetime
 from decimal import Decimal
 
 from django.db import transaction
+from django.db.models import QuerySet
 
 from accounts.models import Account
 from kraken_gateway import records
-from settlement.db import lock
+from settlement.db import latest_ids, lock
 from settlement.jobs.queue import wake
 from settlement.mirror.connection import Kraken
 from settlement.mirror.evidence import keep_reply
@@ -17,9 +18,14 @@ from settlement.mirror.models import Balance, Evidence, Source
 from settlement.mirror.reference import names_for
 
 
+def standing_balances(account: Account) -> QuerySet[Balance]:
+    """The latest of each asset in each wallet."""
+    latest = latest_ids("mirror_balance", account, ("wallet", "asset"), "seen_at DESC, id DESC")
+    return Balance.objects.filter(pk__in=latest)
+
+
 def latest_balances(account: Account, wallet: str = records.MAIN_WALLET) -> dict[str, Balance]:
-    rows = Balance.objects.filter(account=account, wallet=wallet).order_by("asset", "-seen_at", "-id")
-    return {row.asset: row for row in rows.distinct("asset")}
+    return {row.asset: row for row in standing_balances(account).filter(wallet=wallet).order_by("asset")}
 
 
 def read_balances(account: Account, kraken: Kraken, wallet: str = "") -> None:

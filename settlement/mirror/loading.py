@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cache
+from itertools import islice
 from typing import Any, TypeVar
 
 import msgspec
@@ -13,13 +14,14 @@ from django.utils import timezone
 from accounts.models import Account
 from kraken_gateway import records
 from kraken_gateway.names import Names
-from settlement.db import analyze_after, execute, fetch, lock, stage
+from settlement.db import analyze_after, copy_rows, execute, fetch, fetch_during, lock, stage
 from settlement.mirror.changes import MOST_KEYS, note_changes
 from settlement.mirror.evidence import keep_reply
 from settlement.mirror.models import Change, Evidence
 from settlement.mirror.reference import names_for
 
 R = TypeVar("R")
+PART_ROWS = 10_000
 # Kraken may change a status without raising the revision. Unknown statuses rank 1.
 _STATUS_RANK = {"pending": -1, "confirmed": 0, "cancelled": 2}
 _TRADE_COLUMNS = """source text, trade_id text COLLATE "C", revision int, version bigint, status text,
@@ -51,10 +53,15 @@ def store_if_new(
 
 @transaction.atomic
 def store_trades(account: Account, trades: Iterable[records.Trade], evidence: Evidence) -> Loaded:
-    read = stage("staged_trade", _TRADE_COLUMNS, _trade_rows(trades, names_for(account)))
-    lock(account, "trades")
     params = {"account": account.pk, "evidence": evidence.pk}
-    added, keys = _insert("mirror_trade", "staged_trade", _TRADE_COLUMNS, "trade_id", params)
+    rows = _trade_rows(trades, names_for(account))
+    first = list(islice(rows, PART_ROWS))
+    lock(account, "trades")
+    if len(first) < PART_ROWS:
+        read = stage("staged_trade", _TRADE_COLUMNS, first)
+        added, keys = _insert("mirror_trade", "staged_trade", _TRADE_COLUMNS, "trade_id", params)
+    else:
+        read, added, keys = _insert_in_parts(first, rows, params)
     if added:
         execute(
             """UPDATE mirror_trade old SET superseded = true
@@ -152,17 +159,39 @@ def _insert(
     table: str, staged: str, columns: str, key: str, params: dict[str, Any], newest_first: bool = False
 ) -> tuple[int, set[str] | None]:
     """Returns how many rows were new, and their keys unless there are too many to be worth listing."""
-    names = ", ".join(column.split()[0] for column in columns.split(","))
-    values = names.replace("position", "-position") if newest_first else names
-    [(added, keys)] = fetch(
-        f"""WITH added AS (
-            INSERT INTO {table} (account_id, evidence_id, {names})
-            SELECT %(account)s, %(evidence)s, {values} FROM {staged} ON CONFLICT DO NOTHING RETURNING {key}
-        ) SELECT count(*), ARRAY(SELECT {key} FROM added LIMIT {MOST_KEYS}) FROM added""",
-        params,
-    )
+    [(added, keys)] = fetch(f"WITH {_insertion(table, staged, columns, key, newest_first)}", params)
     analyze_after(added, table)
     return added, set(keys) if added <= MOST_KEYS else None
+
+
+def _insert_in_parts(
+    part: list[tuple[Any, ...]], rest: Iterator[tuple[Any, ...]], params: dict[str, Any]
+) -> tuple[int, int, set[str] | None]:
+    """Reading trades costs about what inserting them does, so each part is read while the last is inserted."""
+    stage("staged_trade", _TRADE_COLUMNS, ())
+    sql = f"""WITH whole AS (INSERT INTO staged_trade TABLE staged_part),
+        {_insertion("mirror_trade", "staged_part", _TRADE_COLUMNS, "trade_id")}"""
+    read, added, keys = 0, 0, set()
+    while part:
+        stage("staged_part", _TRADE_COLUMNS, ())
+        read += copy_rows("staged_part", part)
+        part, [(new, new_keys)] = fetch_during(lambda: list(islice(rest, PART_ROWS)), sql, params)
+        added += new
+        if added <= MOST_KEYS:
+            keys.update(new_keys)
+    analyze_after(read, "staged_trade (trade_id, version)")
+    analyze_after(added, "mirror_trade")
+    return read, added, keys if added <= MOST_KEYS else None
+
+
+def _insertion(table: str, staged: str, columns: str, key: str, newest_first: bool = False) -> str:
+    """The rest of a WITH statement."""
+    names = ", ".join(column.split()[0] for column in columns.split(","))
+    values = names.replace("position", "-position") if newest_first else names
+    return f"""added AS (
+        INSERT INTO {table} (account_id, evidence_id, {names})
+        SELECT %(account)s, %(evidence)s, {values} FROM {staged} ON CONFLICT DO NOTHING RETURNING {key}
+    ) SELECT count(*), ARRAY(SELECT {key} FROM added LIMIT {MOST_KEYS}) FROM added"""
 
 
 def _differs_beyond_precision(column: str) -> str:

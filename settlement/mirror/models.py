@@ -159,6 +159,8 @@ class Trade(models.Model):
         indexes = [
             models.Index(fields=["account", "executed_at", "id"], name="trade_by_time"),
             models.Index(fields=["order_id"], name="trade_by_order"),
+            # Finds a rare source or asset. Its few distinct keys keep it small, and cheap to fill.
+            models.Index(fields=["account", "source", "base", "quote", "fee_asset"], name="trade_by_assets"),
             models.Index(fields=["account", "trade_id"], condition=~Q(version=0), name="trade_revised"),
         ]
         triggers = [
@@ -191,7 +193,7 @@ class LedgerEntry(models.Model):
             models.Index(fields=["account", "time", "id"], name="entry_by_time"),
             models.Index(fields=["account", "asset", "wallet", "time"], name="entry_by_chain"),
             models.Index(fields=["refid"], name="entry_by_refid"),
-            models.Index(fields=["account"], condition=Q(type="transfer"), name="entry_transfers"),
+            models.Index(fields=["account", "type", "subtype"], name="entry_by_type"),
         ]
         triggers = [append_only()]
 

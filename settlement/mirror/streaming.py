@@ -9,6 +9,7 @@ from accounts.models import Account, Credential
 from kraken_gateway.errors import KrakenError, OutcomeUnknown, Refused
 from kraken_gateway.prime_stream import PrimeStream, StreamMessage
 from kraken_gateway.records import Exposure, PrimeBalance, Reply, Trade
+from settlement.db import latest_ids
 from settlement.mirror.connection import require_key
 from settlement.mirror.feeds import ask_reread, feed_for, mark_complete, next_poll, show_refusal, take_reread
 from settlement.mirror.loading import store_if_new, store_trades
@@ -138,7 +139,8 @@ class _Session:
 
 
 def latest_positions(account: Account) -> list[Position]:
-    return list(account.positions.order_by("stream", "asset", "-id").distinct("stream", "asset"))
+    latest = latest_ids("mirror_position", account, ("stream", "asset"), "id DESC")
+    return list(Position.objects.filter(pk__in=latest).order_by("stream", "asset"))
 
 
 def _figures(row: Position) -> tuple[object, ...]:

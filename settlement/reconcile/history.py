@@ -8,6 +8,7 @@ from django.db.models import Count, QuerySet
 
 from accounts.models import Account
 from settlement.db import execute, plain
+from settlement.events.models import Event
 from settlement.events.outbox import emit
 from settlement.reconcile.models import Break, Severity
 
@@ -41,12 +42,18 @@ def announce(account: Account, breaks: QuerySet[Break], action: str) -> None:
         count, worst = sum(counts.values()), max(counts, key=["", *Severity.values].index)
         emit(account, f"breaks.{action}", f"{count:,} breaks {words}.", subject="breaks", count=count, severity=worst)
         return
-    for one in few:
-        emit(
-            account,
-            f"break.{action}",
-            f"Break {words}: {one.summary}",
+    Event.objects.bulk_create(
+        Event(
+            account=account,
+            type=f"break.{action}",
+            summary=f"Break {words}: {one.summary}",
             subject=str(one),
-            difference=None if one.difference is None else plain(one.difference),
-            **{name: getattr(one, name) for name in ("id", "kind", "asset", "refs", "severity", "cause", "group")},
+            data=_told(one),
         )
+        for one in few
+    )
+
+
+def _told(one: Break) -> dict[str, object]:
+    told = {name: getattr(one, name) for name in ("id", "kind", "asset", "refs", "severity", "cause", "group")}
+    return told | {"difference": None if one.difference is None else plain(one.difference)}

@@ -33,6 +33,9 @@ _AGREE = """coalesce(book.market = trade.market AND book.side = trade.side AND b
     AND (book.price IS NULL OR book.price = trade.price) AND (book.amount IS NULL OR book.amount = trade.amount)
     AND (book.fee IS NULL OR book.fee = trade.fee AND (book.fee = 0 OR book.fee_asset = ''
         OR book.fee_asset = CASE trade.fee_asset WHEN '' THEN trade.quote ELSE trade.fee_asset END)), false)"""
+# Every trade that more than one row may claim. An index alone can answer this.
+_CONTESTED = f"""SELECT trade_id FROM imports_bookrow WHERE account_id = %(account)s AND current AND trade_id <> ''
+    GROUP BY 1 HAVING count(*) > 1 UNION ALL SELECT trade_id FROM ({_MANUAL}) manual WHERE trade_id <> ''"""
 _ROW = ", ".join(f"book.{name}" for name in Row._fields)
 _FILL = (
     "".join(f"trade.{name}, " for name in Fill._fields[:-1])
@@ -87,8 +90,7 @@ def _gather(scope: Scope | None, params: Params) -> None:
         execute("SET LOCAL work_mem = '256MB'")
         chosen = f"""doubtful AS MATERIALIZED (
             SELECT book.id AS row_id, trade.id FROM {_ROWS} book FULL JOIN {_TRADES} trade USING (trade_id)
-            WHERE %(agreeing_too)s OR NOT {_AGREE} OR trade_id IN (
-                SELECT trade_id FROM {_ROWS} claim WHERE trade_id <> '' GROUP BY 1 HAVING count(*) > 1)
+            WHERE %(agreeing_too)s OR NOT {_AGREE} OR trade_id IN ({_CONTESTED})
         ),"""
         rows = f"{_ROWS} book WHERE id = ANY(ARRAY(SELECT row_id FROM doubtful))"
         trades = f"{_TRADES} trade WHERE id = ANY(ARRAY(SELECT id FROM doubtful))"

@@ -10,6 +10,7 @@ from rest_framework import serializers
 from accounts.models import Role
 from settlement.api.shapes import Filters, Output
 from settlement.api.views import ListView
+from settlement.mirror.balances import standing_balances
 from settlement.mirror.feeds import wallet_name
 from settlement.mirror.freshness import feeds_with_state
 from settlement.mirror.models import Balance, Source
@@ -52,8 +53,7 @@ class Balances(ListView):
     ordering = ("wallet", "asset")
 
     def get_queryset(self) -> QuerySet[Balance]:
-        latest = self.account.balances.order_by("wallet", "asset", "-seen_at", "-id").distinct("wallet", "asset")
-        return Balance.objects.filter(pk__in=latest.values("pk"))
+        return standing_balances(self.account)
 
 
 urlpatterns = [path("accounts/<slug:slug>/balances/", Balances.as_view())]

@@ -10,7 +10,7 @@ from settlement.api.errors import NotFound
 from settlement.api.shapes import Filters, Input, Output, Shape
 from settlement.api.views import ApiView, ListView, find
 from settlement.imports import manual
-from settlement.imports.books import rows_stated_by
+from settlement.imports.books import rows_stated_by, rows_with_ref
 from settlement.imports.models import BookRow, ManualMatch
 from settlement.mirror.reference import names_for
 from settlement.reconcile.matching import match_of
@@ -63,6 +63,9 @@ class BookFilters(Filters):
     since = serializers.DateTimeField(source="time__gte")
     until = serializers.DateTimeField(source="time__lt")
     versions = serializers.ChoiceField(["current", "all"], default="current")
+
+    def filter_ref(self, rows: QuerySet[BookRow], ref: str) -> QuerySet[BookRow]:
+        return rows.filter(rows_with_ref(self.context["view"].account, ref))
 
     def filter_symbol(self, rows: QuerySet[BookRow], symbol: str) -> QuerySet[BookRow]:
         return rows.filter(market=names_for(self.context["view"].account).market(symbol))

@@ -11,13 +11,13 @@ from django.urls import path
 
 from accounts.errors import BadInput, Forbidden, Refusal
 from accounts.models import Account
+from settlement.dashboard.amounts import digits
 from settlement.dashboard.candidates import trades_for
 from settlement.dashboard.exporting import export, named
 from settlement.dashboard.filters import Day, FilterForm, choice
 from settlement.dashboard.navigation import Entry
 from settlement.dashboard.pages.search import MOST_OF_A_KIND, Hit
 from settlement.dashboard.paging import PAGE_SIZE, paginate
-from settlement.dashboard.templatetags.dashboard import digits
 from settlement.dashboard.visits import Visit, form_page, page
 from settlement.imports import manual
 from settlement.imports.books import keys_of, rows_stated_by, rows_with_ref

@@ -10,6 +10,7 @@ from accounts.models import Account
 from kraken_gateway.names import split_suffix
 from kraken_gateway.records import MAIN_WALLET
 from settlement.db import fetch, plain
+from settlement.mirror.balances import standing_balances
 from settlement.mirror.feeds import wallet_name
 from settlement.mirror.models import Chain, Source
 from settlement.mirror.movements import latest_movements
@@ -34,10 +35,11 @@ def check(context: Context) -> Outcome | None:
 def _mismatches(context: Context, until: datetime, *, whole_history: bool) -> Iterator[Finding]:
     account = context.account
     feeds = account.feeds.filter(source=Source.BALANCES, refusal="")
+    standing = list(standing_balances(account).values_list("pk", flat=True))
     # A balance that has moved since is compared as of when it was seen; one that has not, as of now.
     rows = fetch(
         """WITH held AS (
-            SELECT wallet, asset FROM mirror_balance WHERE account_id = %(account)s
+            SELECT wallet, asset FROM mirror_balance WHERE id = ANY(%(standing)s)
             UNION SELECT wallet, asset FROM mirror_chain WHERE account_id = %(account)s AND wallet = ANY(%(wallets)s)
         ) SELECT wallet, asset, coalesce(kraken.balance, 0), CASE WHEN later IS NULL THEN %(until)s ELSE seen_at END
         FROM held LEFT JOIN LATERAL (
@@ -47,7 +49,12 @@ def _mismatches(context: Context, until: datetime, *, whole_history: bool) -> It
             SELECT true FROM mirror_balance WHERE account_id = %(account)s AND wallet = held.wallet
             AND asset = held.asset AND seen_at > %(until)s LIMIT 1
         ) moved (later) ON true WHERE wallet = ANY(%(wallets)s) AND (later IS NULL OR seen_at IS NOT NULL)""",
-        {"account": account.pk, "until": until, "wallets": [MAIN_WALLET, *map(wallet_name, feeds)]},
+        {
+            "account": account.pk,
+            "until": until,
+            "wallets": [MAIN_WALLET, *map(wallet_name, feeds)],
+            "standing": standing,
+        },
     )
     chains = {(chain.wallet, chain.asset): chain for chain in account.chains.all()}
     for wallet, asset, balance, at in rows:
