@@ -26,7 +26,7 @@ def books_of(firm: Firm, *, with_faults: bool) -> io.BytesIO:
 
 
 def _spoiled(rows: Sequence[list[str]]) -> list[list[str]]:
-    """One side reversed, one trade booked twice, and three left out."""
+    """One side reversed, one trade booked twice, and two left out."""
     reversed_side, booked_twice = rows[-6], rows[-20]
     reversed_side[4] = "sell" if reversed_side[4] == "buy" else "buy"
-    return [*rows[:-32], *rows[-29:], ["BK-MANUAL-1", *booked_twice[1:]]]
+    return [*rows[:-32], *rows[-30:], ["BK-MANUAL-1", *booked_twice[1:]]]

@@ -22,11 +22,10 @@ def trade(firm: Firm, dice: Random, symbol: str, side: str, value: int, at: date
 def main_desk(sandbox: Sandbox, dice: Random, now: datetime) -> Firm:
     """Nothing is wrong here, and today's trades wait for their batch."""
     firm = sandbox.add_firm("main", balances={})
-    firm.add_history(days=21, trades_per_day=30, until=now - timedelta(hours=8))
+    firm.add_history(days=21, trades_per_day=14, until=now - timedelta(hours=8))
     morning = now - timedelta(hours=7)
     for asset, amount in {"USD": 2_500_000, "EUR": 600_000, "BTC": 25, "ETH": 600, "SOL": 8000}.items():
         firm.deposit(asset, amount, at=morning)
-    firm.spot_trade("ETH-USD", "buy", quantity="4", price="2498.40", fee="24.98", at=morning + timedelta(minutes=20))
     leaning = {"BTC-USD": "buy", "ETH-USD": "sell", "SOL-USD": "buy", "BTC-EUR": "buy"}
     for step in range(48):
         symbol = dice.choice(list(leaning))
@@ -41,7 +40,7 @@ def main_desk(sandbox: Sandbox, dice: Random, now: datetime) -> Firm:
 def treasury(sandbox: Sandbox, dice: Random, now: datetime) -> Firm:
     """A confirmed batch with one leg ready, one short of funds and one overstated, and faults planted around it."""
     firm = sandbox.add_firm("treasury", balances={})
-    firm.add_history(days=14, trades_per_day=12, until=now - timedelta(hours=8))
+    firm.add_history(days=14, trades_per_day=8, until=now - timedelta(hours=8))
     morning = now - timedelta(hours=7)
     for asset, amount in {"USD": 1_200_000, "EUR": 150_000}.items():
         firm.deposit(asset, amount, at=morning)

@@ -4,7 +4,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from datetime import timedelta
+from datetime import datetime, timedelta
 from random import Random
 from zoneinfo import ZoneInfo
 
@@ -28,9 +28,16 @@ from settlement.mirror.models import Change, KeyState, Source
 
 MIRROR_WITHIN_SECONDS = 120
 TRADE_EVERY_SECONDS = 12
-_ZONE = "America/New_York"
+_ZONES = ("America/New_York", "America/Vancouver", "Europe/London", "Asia/Dubai", "Asia/Singapore", "Australia/Sydney")
 _POLICY = {"orders": {"max_value": "250000", "max_price_distance_percent": "3"}, "transfers": {"max_value": "500000"}}
 _NEEDED = {Source.PRIME_TRADES, Source.SPOT_TRADES, Source.LEDGER, Source.BALANCES, Source.BATCHES}
+
+
+def _cut_off_after(now: datetime) -> datetime:
+    """Hours away, so that the first batch is the visitor's to create, and in a city where it is then afternoon."""
+    later = now + timedelta(hours=4)
+    local = min((later.astimezone(ZoneInfo(zone)) for zone in _ZONES), key=lambda at: abs(at.hour - 16))
+    return local.replace(minute=0, second=0, microsecond=0)
 
 
 class Demo:
@@ -77,11 +84,8 @@ Treasury has a payment to approve, a shortfall, an overstated leg and other plan
         account = connect_account(actor=admin, slug=slug, name=name, mode="live", tier="pro", credentials=keys)
         # Turning on orders and transfers takes two: the host proposes it, and the admin approves.
         approve_controls(actor=admin, version=change_controls(actor=SERVICE, account=account, policy=_POLICY))
-        # Hours away whenever the demo starts, so that the first batch is the visitor's to create.
-        cut_off = (
-            (timezone.now() + timedelta(hours=4)).astimezone(ZoneInfo(_ZONE)).replace(minute=0, second=0, microsecond=0)
-        )
-        calendar = {"cut_offs": [cut_off.time()], "time_zone": _ZONE, "weekdays": list(range(1, 8))}
+        cut_off = _cut_off_after(timezone.now())
+        calendar = {"cut_offs": [cut_off.time()], "time_zone": str(cut_off.tzinfo), "weekdays": list(range(1, 8))}
         set_schedule(actor=admin, account=account, asset_kind="currency", **calendar)
         return account
 
@@ -95,7 +99,7 @@ Treasury has a payment to approve, a shortfall, an overstated leg and other plan
                 raise Failure("The workers did not mirror the demo firm in time. Their messages are above.")
             KeyState.objects.update(spent=0)
             Job.objects.filter(succeeded_at=None, failures=0).update(due_at=timezone.now())
-            time.sleep(0.05)
+            time.sleep(0.2)
         for firm in self._desks.values():
             firm.behave(rate_limits=True)
 

@@ -8,7 +8,7 @@ from django.urls import reverse
 
 from accounts.models import Account
 from settlement.batches.models import Transfer
-from settlement.dashboard.templatetags.dashboard import digits
+from settlement.dashboard.amounts import digits
 from settlement.imports.models import BookRow
 from settlement.reconcile.matching_figures import Row
 from settlement.reconcile.models import Break

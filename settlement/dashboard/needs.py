@@ -9,10 +9,10 @@ from django.db.models import Q
 from django.urls import reverse
 
 from accounts.models import Account, Role
+from settlement.dashboard.amounts import digits
 from settlement.dashboard.controls_form import labelled
 from settlement.dashboard.freshness import BEHIND
 from settlement.dashboard.standing import Decision, Standing
-from settlement.dashboard.templatetags.dashboard import digits
 from settlement.dashboard.visits import Visit
 from settlement.funding.forecast import forecast_for
 from settlement.funding.models import Episode

@@ -6,8 +6,8 @@ from uuid import UUID
 from django.http import HttpResponse
 
 from accounts.errors import BadInput, Conflict, Refusal
+from settlement.dashboard.amounts import sentence
 from settlement.dashboard.models import SentForm
-from settlement.dashboard.templatetags.dashboard import sentence
 from settlement.dashboard.visits import Visit
 from settlement.instructions.models import Instruction
 

@@ -15,6 +15,7 @@ from django.views.decorators.http import require_http_methods
 from accounts.access import Actor
 from accounts.errors import BadInput, Forbidden, Refusal
 from accounts.models import Account, Role, User
+from settlement.dashboard.amounts import sentence
 
 View = Callable[..., HttpResponse]
 # Of this attempt alone: after a second click, the first may well have sent a payment.
@@ -64,7 +65,9 @@ class Visit:
         messages.success(self.request, message)
 
     def refused(self, refusal: Refusal) -> None:
-        messages.error(self.request, f"{refusal} {NOTHING_MOVED}")
+        # Any other refusal may quote what was typed, which must stay as it was.
+        cause = sentence(str(refusal)) if "blockers" in refusal.details else refusal
+        messages.error(self.request, f"{cause} {NOTHING_MOVED}")
 
 
 def _door(*methods: str) -> Callable[[View], View]:

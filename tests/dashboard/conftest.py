@@ -1,9 +1,9 @@
 import os
-import shutil
 
 import pytest
 from django.test import Client
-from playwright.sync_api import sync_playwright
+
+from tests.dashboard.demo import chromium
 
 
 @pytest.fixture
@@ -36,7 +36,5 @@ def visit():
 def browser(transactional_db, monkeypatch):
     # Playwright keeps an event loop running in this thread, which Django mistakes for async code.
     monkeypatch.setitem(os.environ, "DJANGO_ALLOW_ASYNC_UNSAFE", "1")
-    with sync_playwright() as playwright:
-        chromium = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        yield chromium
-        chromium.close()
+    with chromium() as browser:
+        yield browser

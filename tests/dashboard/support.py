@@ -20,8 +20,8 @@ def hidden(response, name):
     return [html.unescape(value) for value in re.findall(f'name="{name}" value="([^"]*)"', response.content.decode())]
 
 
-def every_page(world):
-    """An address for each page, on the account's newest records."""
+def settling_pages(world):
+    """An address for each page that follows a batch and its records, on the account's newest records."""
     account = world.account
     own = partial(url, slug=account.slug)
     batch = account.batches.latest("created_at")

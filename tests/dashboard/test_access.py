@@ -2,26 +2,22 @@ import re
 
 import pytest
 from django.test import Client
-from django.urls import URLPattern, reverse
+from django.urls import reverse
 
 from accounts.models import Grant
 from accounts.people import set_password
-from settlement.dashboard.urls import urlpatterns
-from tests.dashboard.support import every_page, text, url
+from tests.dashboard.support import settling_pages, text, url
+from tests.dashboard.tour import ENTRANCES, routes
 from tests.world import person
 
 MARKUP = '<img src=x onerror="alert(1)">'
 
 
-def routes(slug="firm"):
-    patterns = (str(route.pattern) for route in urlpatterns if isinstance(route, URLPattern) and route.name != "login")
-    return ["/" + re.sub(r"<.*?>", "1", pattern.replace("<slug:slug>", slug)) for pattern in patterns]
-
-
 @pytest.mark.parametrize("method", ["get", "post"])
 def test_every_route_is_closed_when_signed_out(db, client, method):
-    assert len(routes()) > 20
-    for route in routes():
+    closed = [route for name, route in routes().items() if name not in ENTRANCES]
+    assert len(closed) > 100
+    for route in closed:
         response = getattr(client, method)(route)
         assert (response.status_code, response.url.split("?")[0]) == (302, reverse("login")), route
 
@@ -45,7 +41,7 @@ def test_an_account_that_is_not_mine_does_not_exist(world, batch, make_world, vi
     Grant.objects.create(user=outsider.user, account=other.account, role="admin")
     client = visit(outsider)
 
-    for route in (route for route in routes() if route.startswith("/a/")):
+    for route in (route for route in routes().values() if route.startswith("/a/")):
         assert {client.get(route).status_code, client.post(route).status_code} <= {404, 405}, route
     assert client.get(url("batch", batch.pk, slug="other")).status_code == 404
     assert client.post(url("approve", payment.pk, slug="other")).status_code == 404
@@ -93,7 +89,7 @@ def test_pages_keep_text_as_text_and_hold_nothing_inline(world, visit):
     world.account.breaks.update(summary=MARKUP, refs=[MARKUP], figures={"sides": [MARKUP] * 2, "rows": [[MARKUP] * 3]})
     client = visit(world.admin)
 
-    for address in [*every_page(world).values(), f"/search/?q={MARKUP}", f"{url('trades')}?side={MARKUP}"]:
+    for address in [*settling_pages(world).values(), f"/search/?q={MARKUP}", f"{url('trades')}?side={MARKUP}"]:
         response = client.get(address, follow=True)
         page = response.content.decode()
         assert response.status_code == 200, address

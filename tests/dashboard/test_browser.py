@@ -3,9 +3,11 @@ from axe_playwright_python.sync_playwright import Axe
 from django.contrib.sessions.models import Session
 from playwright.sync_api import expect
 
+from accounts.models import SecondFactor
 from accounts.people import set_password
 from settlement.instructions.decisions import cancel
-from tests.dashboard.support import every_page
+from tests.dashboard.demo import signed_in
+from tests.dashboard.tour import every_page, furnish
 
 pytestmark = pytest.mark.slow
 PASSWORD = "a long pass phrase"
@@ -21,14 +23,7 @@ def errors():
 def sign_in(browser, live_server, errors):
     def open_as(actor, width=1360):
         set_password(actor=actor, user=actor.user, password=PASSWORD)
-        page = browser.new_context(viewport={"width": width, "height": 900}).new_page()
-        page.on("console", lambda message: message.type == "error" and errors.append(message.text))
-        page.on("pageerror", lambda error: errors.append(str(error)))
-        page.goto(live_server.url)
-        page.get_by_label("Username").fill(actor.name)
-        page.get_by_label("Password").fill(PASSWORD)
-        page.get_by_role("button", name="Sign in").click()
-        return page
+        return signed_in(browser, live_server.url, actor.name, PASSWORD, errors, width)
 
     return open_as
 
@@ -88,17 +83,41 @@ def test_a_refresh_disturbs_nothing_and_says_when_it_fails(world, batch, sign_in
     expect(page.get_by_text("Your session has ended")).to_be_visible()
 
 
-@pytest.mark.parametrize(("width", "scheme"), [(1360, "light"), (390, "dark")])
-def test_every_page_is_accessible_and_fits_its_window(world, sign_in, live_server, errors, width, scheme):
-    world.firm.overstate_leg("USD", by="5")
-    world.request(world.open_batch(), "USD", override_reason="Agreed with Kraken")
-    page = sign_in(world.approver, width)
-    page.emulate_media(color_scheme=scheme)
+def faults_of(page):
+    width = page.viewport_size["width"]
+    if page.evaluate("document.documentElement.scrollWidth") > width:
+        yield "wider than its window"
+    if width < 800 and page.evaluate(
+        "[...document.querySelectorAll('.nav')].some(n => n.scrollHeight > n.clientHeight)"
+    ):
+        yield "the sidebar scrolls vertically"
+    for found in Axe().run(page).response["violations"]:
+        if found["impact"] in ("serious", "critical"):
+            yield f"{found['id']} at {found['nodes'][0]['target']}"
+
+
+def test_every_page_is_accessible_and_fits_its_window(world, sign_in, live_server, errors):
+    furnish(world)
+    page, faults = sign_in(world.admin), []
+
+    def look(name):
+        faults.extend((name, error) for error in errors)
+        for width, scheme in (390, "dark"), (1360, "light"):  # the next page loads wide, with its filters open
+            page.set_viewport_size({"width": width, "height": 900})
+            page.emulate_media(color_scheme=scheme)
+            faults.extend((name, scheme, fault) for fault in faults_of(page))
+        errors.clear()  # the policy may refuse what the scanner itself tries
 
     for name, address in every_page(world).items():
-        page.goto(live_server.url + address)
-        assert errors == [], name
-        assert page.evaluate("document.documentElement.scrollWidth") <= width, name
-        found = Axe().run(page).response["violations"]
-        assert [one["id"] for one in found if one["impact"] in ("serious", "critical")] == [], name
-        errors.clear()  # the policy may refuse what the scanner itself tries
+        assert page.goto(live_server.url + address).ok, name
+        look(name)
+    SecondFactor.objects.create(user=world.admin.user, confirmed=True)
+    page.context.clear_cookies()
+    page.goto(live_server.url)
+    look("login")
+    page.get_by_label("Username").fill(world.admin.name)
+    page.get_by_label("Password").fill(PASSWORD)
+    page.get_by_role("button", name="Sign in").click()
+    page.wait_for_url("**/login/code/")
+    look("login_code")
+    assert faults == []

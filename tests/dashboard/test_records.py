@@ -8,7 +8,7 @@ from django.test.utils import CaptureQueriesContext
 from accounts.models import Grant
 from settlement.batches.models import Transfer
 from settlement.instructions.decisions import cancel
-from tests.dashboard.support import every_page, text, url
+from tests.dashboard.support import settling_pages, text, url
 from tests.world import person
 
 
@@ -137,7 +137,7 @@ def test_no_page_makes_more_queries_for_more_rows(make_world, visit):
         member = person(slug, role="")
         Grant.objects.create(user=member.user, account=world.account, role="approver")
         client, counts = visit(member), {}
-        for name, address in every_page(world).items():
+        for name, address in settling_pages(world).items():
             client.get(address)
             with CaptureQueriesContext(connection) as captured:
                 assert client.get(address).status_code == 200, name

@@ -6,6 +6,7 @@ from django.urls import path
 
 from accounts.models import Account
 from settlement.dashboard.navigation import Entry
+from settlement.dashboard.needs import controls_needs, write_off_needs
 from settlement.dashboard.paging import paginate
 from settlement.dashboard.standing import Decision, instructions, legs, standings
 from settlement.dashboard.visits import Visit, page
@@ -23,7 +24,8 @@ def approvals(visit: Visit) -> HttpResponse:
     their_legs = legs().filter(pk__in=[one.leg_id for one in waiting.rows if one.leg_id])
     by_leg = {standing.leg.pk: standing for standing in standings(visit.actor, their_legs)}
     cards = [(Decision(visit.actor, one), by_leg.get(one.leg_id or 0)) for one in waiting.rows]
-    return visit.render("dashboard/approvals.html", waiting=waiting, cards=cards)
+    others = [*controls_needs(visit), *write_off_needs(visit)]
+    return visit.render("dashboard/approvals.html", waiting=waiting, cards=cards, needs=others)
 
 
 urlpatterns = [path("approvals/", approvals, name="approvals")]

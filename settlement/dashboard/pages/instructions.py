@@ -6,7 +6,9 @@ from django.urls import path
 
 from accounts.errors import BadInput
 from settlement.dashboard import standing
+from settlement.dashboard.amounts import sentence
 from settlement.dashboard.codes import asks_for_code
+from settlement.dashboard.exporting import export, named
 from settlement.dashboard.filters import FilterForm, choice
 from settlement.dashboard.navigation import Entry
 from settlement.dashboard.paging import paginate
@@ -14,6 +16,13 @@ from settlement.dashboard.timeline import instruction_steps
 from settlement.dashboard.visits import Visit, action, page
 from settlement.instructions import decisions
 from settlement.instructions.models import Instruction, State
+from settlement.reports.tables import Columns
+
+_COLUMNS: Columns = {
+    **named("id", "kind", "state", "summary", "figures", "override_reason", "requested_by"),
+    "approved_by": lambda one: [approval.approver.username for approval in one.approvals.all()],
+    **named("code", "detail", "result", "transfer_status", "requested_at", "sent_at", "finished_at"),
+}
 
 
 class InstructionFilter(FilterForm):
@@ -29,6 +38,12 @@ def instructions(visit: Visit) -> HttpResponse:
 
 
 @page
+def export_instructions(visit: Visit) -> HttpResponse:
+    rows = visit.account.instructions.select_related("requested_by").prefetch_related("approvals__approver")
+    return export(visit, "instructions", InstructionFilter(visit.request.GET), rows.order_by("-id"), _COLUMNS)
+
+
+@page
 def instruction(visit: Visit, pk: int) -> HttpResponse:
     found = _find(visit, pk)
     its_leg = standing.standings(visit.actor, standing.legs().filter(pk=found.leg_id or 0))
@@ -38,6 +53,8 @@ def instruction(visit: Visit, pk: int) -> HttpResponse:
         decision=standing.Decision(visit.actor, found),
         standing=next(iter(its_leg), None),
         steps=instruction_steps([found]),
+        # Each order's result is shown beside the order.
+        answer={name: value for name, value in found.result.items() if name != "results"},
     )
 
 
@@ -46,21 +63,21 @@ def instruction(visit: Visit, pk: int) -> HttpResponse:
 def approve(visit: Visit, pk: int) -> HttpResponse:
     approved = decisions.approve(actor=visit.actor, instruction=_find(visit, pk))
     following = "It is checked again, then sent." if approved.state == State.QUEUED else "It needs another approver."
-    visit.done(f"Approved: {approved.summary}. {following}")
+    visit.done(f"Approved: {sentence(approved.summary)}. {following}")
     return visit.back()
 
 
 @action
 def reject(visit: Visit, pk: int) -> HttpResponse:
     rejected = decisions.reject(actor=visit.actor, instruction=_find(visit, pk), reason=_reason(visit))
-    visit.done(f"Rejected: {rejected.summary}. No money moved.")
+    visit.done(f"Rejected: {sentence(rejected.summary)}. No money moved.")
     return visit.back()
 
 
 @action
 def cancel(visit: Visit, pk: int) -> HttpResponse:
     cancelled = decisions.cancel(actor=visit.actor, instruction=_find(visit, pk), reason=_reason(visit))
-    visit.done(f"Cancelled: {cancelled.summary}. No money moved.")
+    visit.done(f"Cancelled: {sentence(cancelled.summary)}. No money moved.")
     return visit.back()
 
 
@@ -73,7 +90,7 @@ def give_outcome(visit: Visit, pk: int) -> HttpResponse:
     decided = decisions.decide_unknown(
         actor=visit.actor, instruction=found, happened=answer == "yes", reason=_reason(visit)
     )
-    visit.done(f"Recorded as {decided.state}: {decided.summary}. Nothing was sent.")
+    visit.done(f"Recorded as {decided.state}: {sentence(decided.summary)}. Nothing was sent.")
     return visit.back()
 
 
@@ -87,6 +104,7 @@ def _reason(visit: Visit) -> str:
 
 urlpatterns = [
     path("a/<slug:slug>/instructions/", instructions, name="instructions"),
+    path("a/<slug:slug>/instructions/export.csv", export_instructions, name="export_instructions"),
     path("a/<slug:slug>/instructions/<int:pk>/", instruction, name="instruction"),
     path("a/<slug:slug>/instructions/<int:pk>/approve/", approve, name="approve"),
     path("a/<slug:slug>/instructions/<int:pk>/reject/", reject, name="reject"),

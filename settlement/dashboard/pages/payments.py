@@ -8,6 +8,7 @@ from django.urls import path
 from accounts.errors import BadInput, Conflict, Refusal
 from accounts.models import Role
 from settlement.batches.models import Batch
+from settlement.dashboard.amounts import sentence
 from settlement.dashboard.codes import asks_for_code
 from settlement.dashboard.standing import Standing, fingerprint, instructions, legs, standings
 from settlement.dashboard.visits import Visit, form_page
@@ -82,9 +83,9 @@ def _approve_shown(visit: Visit, batch: Batch) -> None:
         try:
             approve(actor=visit.actor, instruction=instruction)
         except Conflict as refusal:
-            visit.refused(Conflict(refusal.code, f"Not approved: {instruction.summary}. {refusal}"))
+            visit.refused(Conflict(refusal.code, sentence(f"Not approved: {instruction.summary}. {refusal}")))
         else:
-            visit.done(f"Approved: {instruction.summary}.")
+            visit.done(f"Approved: {sentence(instruction.summary)}.")
 
 
 def _payments(count: int) -> str:

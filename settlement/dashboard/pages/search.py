@@ -13,9 +13,9 @@ from django.urls import path, reverse
 
 from accounts.models import Account
 from settlement.batches.models import Batch, BatchTrade, Transfer
+from settlement.dashboard.amounts import digits
 from settlement.dashboard.pages import modules
 from settlement.dashboard.pages.breaks import naming
-from settlement.dashboard.templatetags.dashboard import digits
 from settlement.dashboard.visits import Visit, page
 from settlement.instructions.models import Instruction
 from settlement.mirror.models import LedgerEntry, Trade

@@ -45,7 +45,6 @@ def today(visit: Visit) -> HttpResponse:
         "dashboard/today.html",
         needs=sorted(waiting, key=lambda need: ["bad", "warn", "busy", "plain"].index(need.tone)),
         approvals=sum(decision.awaited for decision in decisions) + len(other_approvals),
-        other_approvals=other_approvals,
         unknown=sum(not decision.awaited for decision in decisions),
         shortfalls=sum(standing.shortfall is not None for standing in all_legs) + len(projected),
         break_count=count_up_to(breaks),

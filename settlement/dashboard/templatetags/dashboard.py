@@ -15,15 +15,16 @@ from django.utils import timezone
 from django.utils.html import format_html, format_html_join
 
 from settlement.batches.models import Leg
+from settlement.dashboard.amounts import DECIMAL, digits, sentence
 from settlement.dashboard.navigation import Shell
 from settlement.dashboard.visits import Visit
-from settlement.db import plain
-from settlement.instructions.models import Instruction
+from settlement.instructions.models import Instruction, State
 
 register = template.Library()
+register.filter(digits)
+register.filter(sentence)
 
 NOTHING = format_html('<span class="muted">{}</span>', "—")
-_DECIMAL = re.compile(r"(?<!\S)-?[0-9]+\.[0-9]+(?=[.,:]?(?:\s|$))")
 _WHOLE = re.compile(r"0|-?[1-9][0-9]*")
 _TONE_ICONS = {"good": "check", "bad": "cross", "warn": "alert", "busy": "clock", "plain": "ring"}
 _TONES = {
@@ -34,15 +35,6 @@ _TONES = {
 }
 _TONE_OF = {status: tone for tone, statuses in _TONES.items() for status in statuses.split()}
 _SPANS = (("d", 86400), ("h", 3600), ("min", 60), ("s", 1))
-
-
-@register.filter
-def digits(value: Decimal | int | str) -> str:
-    """Every digit that counts, grouped. Only zeros beyond the second decimal are left off."""
-    if isinstance(value, float):
-        raise TypeError("An amount cannot be a float.")
-    whole, _, fraction = plain(Decimal(value)).partition(".")
-    return f"{Decimal(whole):,f}.{fraction.rstrip('0').ljust(2, '0')}"
 
 
 @register.simple_tag
@@ -62,7 +54,7 @@ def figure(value: object) -> str:
     """Something that may or may not be a number, as either side of a break is."""
     if value is None:
         return format_html('<span class="muted">{}</span>', "Absent")
-    if _DECIMAL.fullmatch(text := str(value)):
+    if DECIMAL.fullmatch(text := str(value)):
         return amount(text)
     if _WHOLE.fullmatch(text):  # a count, or an amount without decimals
         return format_html('<span class="amount">{}<span class="tail"></span></span>', f"{Decimal(text):,f}")
@@ -70,9 +62,10 @@ def figure(value: object) -> str:
 
 
 @register.filter
-def sentence(text: str) -> str:
-    """One of our own sentences, with its decimal numbers written as amounts are."""
-    return _DECIMAL.sub(lambda number: digits(number[0]), text)
+def detail(instruction: Instruction) -> str:
+    """Why it is in its state. A person's own words stay as they were typed."""
+    typed = instruction.state in (State.REJECTED, State.CANCELLED)
+    return instruction.detail if typed else sentence(instruction.detail)
 
 
 @register.filter

@@ -8,7 +8,8 @@ from typing import NamedTuple
 from django import template
 from django.utils.html import format_html, format_html_join
 
-from settlement.dashboard.templatetags.dashboard import NOTHING, badge, digits, figure
+from settlement.dashboard.amounts import digits
+from settlement.dashboard.templatetags.dashboard import NOTHING, badge, figure
 from settlement.db import plain
 from settlement.reconcile.models import Break, Severity
 
