@@ -7,6 +7,7 @@ from datetime import timedelta
 from django.conf import settings
 from django.db import Error, connection
 from django.http import HttpRequest, HttpResponse, JsonResponse
+from django.urls import get_resolver
 from django.utils import timezone
 from kombu.exceptions import KombuError
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
@@ -22,6 +23,7 @@ View = Callable[[HttpRequest], HttpResponse]
 
 def answer_probes(get_response: View) -> View:
     """Middleware. A probe calls a container by its bare address, so it must meet no host check and no redirect."""
+    get_resolver().check()  # loads every route now, so that a process that cannot serve pages is never called healthy
     views = {"/healthz": healthz, "/readyz": readyz, "/metrics": scrape}
 
     def middleware(request: HttpRequest) -> HttpResponse:

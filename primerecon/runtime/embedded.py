@@ -29,6 +29,8 @@ START_TIMEOUT_SECONDS = 300  # Recovery after a crash replays the log first.
 STOP_TIMEOUT_SECONDS = 60
 LONGEST_SOCKET_PARENT = 50  # A socket's whole path is limited to about 100 bytes.
 IMPORT_ROOT = Path(__file__).parents[2]
+# This process's `users` locks. A child that is handed them keeps the servers up until it has gone too.
+users_locks: list[int] = []
 
 
 class Server(ABC):
@@ -56,14 +58,24 @@ class Server(ABC):
 def running(server: Server) -> Iterator[str]:
     """Start the server or join it, and give its URL. The last command to leave waits for it to stop."""
     try:
-        with server.state("users").open("a") as users:
-            fcntl.flock(users, fcntl.LOCK_SH)
+        with _as_user(server):
             sockets = _await_ready(server)
             with _keeper_replaced_if_killed(server):
                 yield server.url(sockets)
     finally:
         with suppress(FileNotFoundError):  # The home may have been deleted meanwhile.
             _await_stop_if_unused(server)
+
+
+@contextmanager
+def _as_user(server: Server) -> Iterator[None]:
+    with server.state("users").open("a") as users:
+        fcntl.flock(users, fcntl.LOCK_SH)
+        users_locks.append(users.fileno())
+        try:
+            yield
+        finally:
+            users_locks.remove(users.fileno())
 
 
 def _await_ready(server: Server) -> Path:

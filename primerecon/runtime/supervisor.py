@@ -11,6 +11,7 @@ from contextlib import closing, contextmanager
 from datetime import UTC, datetime
 
 from primerecon.runtime import parts
+from primerecon.runtime.embedded import users_locks
 from primerecon.runtime.failure import Failure, first_line
 from primerecon.runtime.tether import Program, Tether
 
@@ -56,11 +57,13 @@ def supervise(host: str, port: int, on_ready: Callable[[], None]) -> int:
 
 
 def _programs(listener: socket.socket) -> dict[str, Program]:
-    return {
+    programs = {
         "web server": parts.web(listener),
         **{f"{queue} worker": parts.worker(queue) for queue in parts.WORKERS},
         "scheduler": parts.beat(),
     }
+    # If this process is killed, a payment in flight must still find the database there to record its answer.
+    return {name: one._replace(keep_open=[*one.keep_open, *users_locks]) for name, one in programs.items()}
 
 
 def check_broker() -> None:
