@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from datetime import timedelta
 
 from django.db.models import F, Q
+from django.test import override_settings
 from django.utils import timezone
 
 import primerecon.celery  # noqa: F401  Messages are published through the current app.
@@ -24,6 +25,7 @@ from settlement.jobs.queue import sweep
 from settlement.jobs.registry import kinds
 from settlement.mirror.accounts import connect_account
 from settlement.mirror.models import Change, Feed, LedgerEntry, Source, Trade
+from settlement.mirror.polling import poll_reference
 from settlement.reconcile.models import Break
 
 ACCOUNTS = 100
@@ -32,7 +34,7 @@ TRADES_PER_ROUND = 5
 POLLS = ("mirror.balances", "mirror.ledger", "mirror.spot_trades", "batches.list")
 IDLE_JOBS = ("mirror.balances", "batches.list", "reconcile.run", "instructions.run")
 REST_SECONDS = 10  # from one round's calls to the next's, so that no round waits for its call budget
-MOST_SECONDS = 300
+MOST_SECONDS = 120
 Table = list[list[object]]
 
 
@@ -40,10 +42,11 @@ def scale_out() -> tuple[Table, Table]:
     """The rounds, and then the facts that bound a larger fleet."""
     with Sandbox() as sandbox:
         os.environ.update(kraken_at(sandbox.port), KRAKEN_PRIME_WS_URL=sandbox.prime_ws_url)
-        firms = [_connect(sandbox, f"firm-{number}") for number in range(ACCOUNTS)]
+        with override_settings(REDIS_URL="", KRAKEN_REST_URL=sandbox.rest_url):  # no messages before the first round
+            firms = [_connect(sandbox, f"firm-{number}") for number in range(ACCOUNTS)]
+            poll_reference()
         rounds: Table = []
         with _workers(max(WORKERS)):
-            _run("mirror.reference")
             _round(firms)  # the first read of each feed is not a usual one
         for count in WORKERS:
             with _workers(count):
@@ -99,7 +102,7 @@ def _round(firms: list[Firm]) -> float:
 
 def _run(*names: str) -> float:
     jobs, now = Job.objects.filter(kind__in=names), timezone.now()
-    jobs.update(due_at=now)
+    jobs.update(due_at=now, wakes=F("wakes") + 1)
     return _until(lambda: not jobs.filter(Q(succeeded_at=None) | Q(succeeded_at__lt=now)).exists())
 
 
