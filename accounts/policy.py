@@ -1,4 +1,4 @@
-"""What an account may do, and on whose word. The default is one approver, nothing automatic, no orders, no transfers."""
+"""What an account may do, and on whose word. By default: one approver, nothing automatic, no orders or transfers."""
 
 from decimal import Decimal
 from typing import Annotated, Any, Literal

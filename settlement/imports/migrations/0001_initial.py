@@ -3,131 +3,242 @@
 import django.db.models.deletion
 import pgtrigger.compiler
 import pgtrigger.migrations
-import settlement.db
 from django.db import migrations, models
+
+import settlement.db
 
 
 class Migration(migrations.Migration):
-
     initial = True
 
     dependencies = [
-        ('accounts', '0001_initial'),
-        ('mirror', '0002_backfill'),
+        ("accounts", "0001_initial"),
+        ("mirror", "0002_backfill"),
     ]
 
     operations = [
         migrations.CreateModel(
-            name='BookCount',
+            name="BookCount",
             fields=[
-                ('id', models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name='ID')),
-                ('rows', models.BigIntegerField()),
-                ('account', models.OneToOneField(on_delete=django.db.models.deletion.PROTECT, related_name='+', to='accounts.account')),
+                ("id", models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name="ID")),
+                ("rows", models.BigIntegerField()),
+                (
+                    "account",
+                    models.OneToOneField(
+                        on_delete=django.db.models.deletion.PROTECT, related_name="+", to="accounts.account"
+                    ),
+                ),
             ],
         ),
         migrations.CreateModel(
-            name='Holding',
+            name="Holding",
             fields=[
-                ('id', models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name='ID')),
-                ('first_row', models.BigIntegerField()),
-                ('last_row', models.BigIntegerField()),
-                ('account', models.ForeignKey(on_delete=django.db.models.deletion.PROTECT, related_name='+', to='accounts.account')),
-                ('evidence', models.ForeignKey(on_delete=django.db.models.deletion.PROTECT, related_name='+', to='mirror.evidence')),
+                ("id", models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name="ID")),
+                ("first_row", models.BigIntegerField()),
+                ("last_row", models.BigIntegerField()),
+                (
+                    "account",
+                    models.ForeignKey(
+                        on_delete=django.db.models.deletion.PROTECT, related_name="+", to="accounts.account"
+                    ),
+                ),
+                (
+                    "evidence",
+                    models.ForeignKey(
+                        on_delete=django.db.models.deletion.PROTECT, related_name="+", to="mirror.evidence"
+                    ),
+                ),
             ],
         ),
         migrations.CreateModel(
-            name='ManualMatch',
+            name="ManualMatch",
             fields=[
-                ('id', models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name='ID')),
-                ('row_key', models.CharField(db_collation='C')),
-                ('trade_id', models.CharField(blank=True, db_collation='C')),
-                ('order_id', models.CharField(blank=True, db_collation='C')),
-                ('reason', models.TextField()),
-                ('made_by', models.CharField(blank=True)),
-                ('made_at', models.DateTimeField()),
-                ('ended_at', models.DateTimeField(null=True)),
-                ('account', models.ForeignKey(on_delete=django.db.models.deletion.PROTECT, related_name='manual_matches', to='accounts.account')),
+                ("id", models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name="ID")),
+                ("row_key", models.CharField(db_collation="C")),
+                ("trade_id", models.CharField(blank=True, db_collation="C")),
+                ("order_id", models.CharField(blank=True, db_collation="C")),
+                ("reason", models.TextField()),
+                ("made_by", models.CharField(blank=True)),
+                ("made_at", models.DateTimeField()),
+                ("ended_at", models.DateTimeField(null=True)),
+                (
+                    "account",
+                    models.ForeignKey(
+                        on_delete=django.db.models.deletion.PROTECT,
+                        related_name="manual_matches",
+                        to="accounts.account",
+                    ),
+                ),
             ],
         ),
         migrations.CreateModel(
-            name='RememberedOptions',
+            name="RememberedOptions",
             fields=[
-                ('id', models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name='ID')),
-                ('options', models.JSONField()),
-                ('account', models.OneToOneField(on_delete=django.db.models.deletion.PROTECT, related_name='+', to='accounts.account')),
+                ("id", models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name="ID")),
+                ("options", models.JSONField()),
+                (
+                    "account",
+                    models.OneToOneField(
+                        on_delete=django.db.models.deletion.PROTECT, related_name="+", to="accounts.account"
+                    ),
+                ),
             ],
         ),
         migrations.CreateModel(
-            name='Upload',
+            name="Upload",
             fields=[
-                ('id', models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name='ID')),
-                ('name', models.CharField()),
-                ('sha256', models.CharField()),
-                ('size_bytes', models.BigIntegerField()),
-                ('state', models.CharField(choices=[('previewing', 'Previewing'), ('previewed', 'Previewed'), ('importing', 'Importing'), ('imported', 'Imported'), ('refused', 'Refused'), ('discarded', 'Discarded'), ('withdrawn', 'Withdrawn')])),
-                ('options', models.JSONField()),
-                ('period_start', models.DateTimeField(null=True)),
-                ('period_end', models.DateTimeField(null=True)),
-                ('rows_read', models.BigIntegerField(default=0)),
-                ('attempts', models.IntegerField(default=0)),
-                ('documents', models.JSONField(default=list)),
-                ('problems', models.JSONField(default=list)),
-                ('headers', models.JSONField(default=list)),
-                ('uploaded_by', models.CharField(blank=True)),
-                ('uploaded_at', models.DateTimeField()),
-                ('requested_at', models.DateTimeField()),
-                ('imported_at', models.DateTimeField(null=True)),
-                ('withdrawn_at', models.DateTimeField(null=True)),
-                ('withdrawal_reason', models.TextField(blank=True)),
-                ('account', models.ForeignKey(on_delete=django.db.models.deletion.PROTECT, related_name='uploads', to='accounts.account')),
-                ('evidence', models.OneToOneField(on_delete=django.db.models.deletion.PROTECT, related_name='upload', to='mirror.evidence')),
+                ("id", models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name="ID")),
+                ("name", models.CharField()),
+                ("sha256", models.CharField()),
+                ("size_bytes", models.BigIntegerField()),
+                (
+                    "state",
+                    models.CharField(
+                        choices=[
+                            ("previewing", "Previewing"),
+                            ("previewed", "Previewed"),
+                            ("importing", "Importing"),
+                            ("imported", "Imported"),
+                            ("refused", "Refused"),
+                            ("discarded", "Discarded"),
+                            ("withdrawn", "Withdrawn"),
+                        ]
+                    ),
+                ),
+                ("options", models.JSONField()),
+                ("period_start", models.DateTimeField(null=True)),
+                ("period_end", models.DateTimeField(null=True)),
+                ("rows_read", models.BigIntegerField(default=0)),
+                ("attempts", models.IntegerField(default=0)),
+                ("documents", models.JSONField(default=list)),
+                ("problems", models.JSONField(default=list)),
+                ("headers", models.JSONField(default=list)),
+                ("uploaded_by", models.CharField(blank=True)),
+                ("uploaded_at", models.DateTimeField()),
+                ("requested_at", models.DateTimeField()),
+                ("imported_at", models.DateTimeField(null=True)),
+                ("withdrawn_at", models.DateTimeField(null=True)),
+                ("withdrawal_reason", models.TextField(blank=True)),
+                (
+                    "account",
+                    models.ForeignKey(
+                        on_delete=django.db.models.deletion.PROTECT, related_name="uploads", to="accounts.account"
+                    ),
+                ),
+                (
+                    "evidence",
+                    models.OneToOneField(
+                        on_delete=django.db.models.deletion.PROTECT, related_name="upload", to="mirror.evidence"
+                    ),
+                ),
             ],
         ),
         migrations.CreateModel(
-            name='UploadChunk',
+            name="UploadChunk",
             fields=[
-                ('id', models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name='ID')),
-                ('data', models.BinaryField()),
-                ('upload', models.ForeignKey(on_delete=django.db.models.deletion.PROTECT, related_name='chunks', to='imports.upload')),
+                ("id", models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name="ID")),
+                ("data", models.BinaryField()),
+                (
+                    "upload",
+                    models.ForeignKey(
+                        on_delete=django.db.models.deletion.PROTECT, related_name="chunks", to="imports.upload"
+                    ),
+                ),
             ],
         ),
         migrations.CreateModel(
-            name='BookRow',
+            name="BookRow",
             fields=[
-                ('id', models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name='ID')),
-                ('key', models.CharField(db_collation='C')),
-                ('current', models.BooleanField(db_default=True)),
-                ('line', models.IntegerField()),
-                ('ref', models.CharField(db_collation='C')),
-                ('trade_id', models.CharField(db_collation='C')),
-                ('order_id', models.CharField(db_collation='C')),
-                ('time', models.DateTimeField()),
-                ('day_end', models.DateTimeField(null=True)),
-                ('symbol', models.CharField()),
-                ('market', models.CharField()),
-                ('side', models.CharField()),
-                ('quantity', settlement.db.AmountField()),
-                ('price', settlement.db.AmountField(null=True)),
-                ('amount', settlement.db.AmountField(null=True)),
-                ('fee', settlement.db.AmountField(null=True)),
-                ('fee_asset', models.CharField()),
-                ('account', models.ForeignKey(db_constraint=False, db_index=False, on_delete=django.db.models.deletion.DO_NOTHING, related_name='book_rows', to='accounts.account')),
-                ('evidence', models.ForeignKey(db_constraint=False, db_index=False, on_delete=django.db.models.deletion.DO_NOTHING, related_name='+', to='mirror.evidence')),
+                ("id", models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name="ID")),
+                ("key", models.CharField(db_collation="C")),
+                ("current", models.BooleanField(db_default=True)),
+                ("line", models.IntegerField()),
+                ("ref", models.CharField(db_collation="C")),
+                ("trade_id", models.CharField(db_collation="C")),
+                ("order_id", models.CharField(db_collation="C")),
+                ("time", models.DateTimeField()),
+                ("day_end", models.DateTimeField(null=True)),
+                ("symbol", models.CharField()),
+                ("market", models.CharField()),
+                ("side", models.CharField()),
+                ("quantity", settlement.db.AmountField()),
+                ("price", settlement.db.AmountField(null=True)),
+                ("amount", settlement.db.AmountField(null=True)),
+                ("fee", settlement.db.AmountField(null=True)),
+                ("fee_asset", models.CharField()),
+                (
+                    "account",
+                    models.ForeignKey(
+                        db_constraint=False,
+                        db_index=False,
+                        on_delete=django.db.models.deletion.DO_NOTHING,
+                        related_name="book_rows",
+                        to="accounts.account",
+                    ),
+                ),
+                (
+                    "evidence",
+                    models.ForeignKey(
+                        db_constraint=False,
+                        db_index=False,
+                        on_delete=django.db.models.deletion.DO_NOTHING,
+                        related_name="+",
+                        to="mirror.evidence",
+                    ),
+                ),
             ],
             options={
-                'indexes': [models.Index(fields=['key', 'account'], name='book_by_key'), models.Index(condition=models.Q(('trade_id', ''), _negated=True), fields=['trade_id'], name='book_by_trade'), models.Index(condition=models.Q(('trade_id', ''), models.Q(('order_id', ''), _negated=True)), fields=['order_id'], name='book_by_order'), models.Index(condition=models.Q(('order_id', ''), ('trade_id', '')), fields=['quantity', 'time'], name='book_by_quantity')],
+                "indexes": [
+                    models.Index(fields=["key", "account"], name="book_by_key"),
+                    models.Index(
+                        condition=models.Q(("trade_id", ""), _negated=True), fields=["trade_id"], name="book_by_trade"
+                    ),
+                    models.Index(
+                        condition=models.Q(("trade_id", ""), models.Q(("order_id", ""), _negated=True)),
+                        fields=["order_id"],
+                        name="book_by_order",
+                    ),
+                    models.Index(
+                        condition=models.Q(("order_id", ""), ("trade_id", "")),
+                        fields=["quantity", "time"],
+                        name="book_by_quantity",
+                    ),
+                ],
             },
         ),
         pgtrigger.migrations.AddTrigger(
-            model_name='bookrow',
-            trigger=pgtrigger.compiler.Trigger(name='never_deleted', sql=pgtrigger.compiler.UpsertTriggerSql(func="RAISE EXCEPTION 'pgtrigger: Cannot delete rows from % table', TG_TABLE_NAME;", hash='32ad2d1c8f07837610e4faaec6931d6a799bf36e', operation='DELETE', pgid='pgtrigger_never_deleted_fbc96', table='imports_bookrow', when='BEFORE')),
+            model_name="bookrow",
+            trigger=pgtrigger.compiler.Trigger(
+                name="never_deleted",
+                sql=pgtrigger.compiler.UpsertTriggerSql(
+                    func="RAISE EXCEPTION 'pgtrigger: Cannot delete rows from % table', TG_TABLE_NAME;",
+                    hash="32ad2d1c8f07837610e4faaec6931d6a799bf36e",
+                    operation="DELETE",
+                    pgid="pgtrigger_never_deleted_fbc96",
+                    table="imports_bookrow",
+                    when="BEFORE",
+                ),
+            ),
         ),
         pgtrigger.migrations.AddTrigger(
-            model_name='bookrow',
-            trigger=pgtrigger.compiler.Trigger(name='only_superseded', sql=pgtrigger.compiler.UpsertTriggerSql(condition='WHEN (OLD."id" IS DISTINCT FROM (NEW."id") OR OLD."account_id" IS DISTINCT FROM (NEW."account_id") OR OLD."evidence_id" IS DISTINCT FROM (NEW."evidence_id") OR OLD."key" IS DISTINCT FROM (NEW."key") OR OLD."line" IS DISTINCT FROM (NEW."line") OR OLD."ref" IS DISTINCT FROM (NEW."ref") OR OLD."trade_id" IS DISTINCT FROM (NEW."trade_id") OR OLD."order_id" IS DISTINCT FROM (NEW."order_id") OR OLD."time" IS DISTINCT FROM (NEW."time") OR OLD."day_end" IS DISTINCT FROM (NEW."day_end") OR OLD."symbol" IS DISTINCT FROM (NEW."symbol") OR OLD."market" IS DISTINCT FROM (NEW."market") OR OLD."side" IS DISTINCT FROM (NEW."side") OR OLD."quantity" IS DISTINCT FROM (NEW."quantity") OR OLD."price" IS DISTINCT FROM (NEW."price") OR OLD."amount" IS DISTINCT FROM (NEW."amount") OR OLD."fee" IS DISTINCT FROM (NEW."fee") OR OLD."fee_asset" IS DISTINCT FROM (NEW."fee_asset"))', func="RAISE EXCEPTION 'pgtrigger: Cannot update rows from % table', TG_TABLE_NAME;", hash='5e1f9218eeb40694e2da52f67a215ea6395d0eb0', operation='UPDATE', pgid='pgtrigger_only_superseded_0fb86', table='imports_bookrow', when='BEFORE')),
+            model_name="bookrow",
+            trigger=pgtrigger.compiler.Trigger(
+                name="only_superseded",
+                sql=pgtrigger.compiler.UpsertTriggerSql(
+                    condition='WHEN (OLD."id" IS DISTINCT FROM (NEW."id") OR OLD."account_id" IS DISTINCT FROM (NEW."account_id") OR OLD."evidence_id" IS DISTINCT FROM (NEW."evidence_id") OR OLD."key" IS DISTINCT FROM (NEW."key") OR OLD."line" IS DISTINCT FROM (NEW."line") OR OLD."ref" IS DISTINCT FROM (NEW."ref") OR OLD."trade_id" IS DISTINCT FROM (NEW."trade_id") OR OLD."order_id" IS DISTINCT FROM (NEW."order_id") OR OLD."time" IS DISTINCT FROM (NEW."time") OR OLD."day_end" IS DISTINCT FROM (NEW."day_end") OR OLD."symbol" IS DISTINCT FROM (NEW."symbol") OR OLD."market" IS DISTINCT FROM (NEW."market") OR OLD."side" IS DISTINCT FROM (NEW."side") OR OLD."quantity" IS DISTINCT FROM (NEW."quantity") OR OLD."price" IS DISTINCT FROM (NEW."price") OR OLD."amount" IS DISTINCT FROM (NEW."amount") OR OLD."fee" IS DISTINCT FROM (NEW."fee") OR OLD."fee_asset" IS DISTINCT FROM (NEW."fee_asset"))',
+                    func="RAISE EXCEPTION 'pgtrigger: Cannot update rows from % table', TG_TABLE_NAME;",
+                    hash="5e1f9218eeb40694e2da52f67a215ea6395d0eb0",
+                    operation="UPDATE",
+                    pgid="pgtrigger_only_superseded_0fb86",
+                    table="imports_bookrow",
+                    when="BEFORE",
+                ),
+            ),
         ),
         migrations.AddConstraint(
-            model_name='manualmatch',
-            constraint=models.UniqueConstraint(condition=models.Q(('ended_at', None)), fields=('account', 'row_key'), name='one_manual_match'),
+            model_name="manualmatch",
+            constraint=models.UniqueConstraint(
+                condition=models.Q(("ended_at", None)), fields=("account", "row_key"), name="one_manual_match"
+            ),
         ),
     ]

@@ -8,137 +8,387 @@ from django.db import migrations, models
 
 
 class Migration(migrations.Migration):
-
     initial = True
 
     dependencies = [
-        ('accounts', '0002_controls'),
-        ('batches', '0002_controls'),
-        ('mirror', '0003_turns'),
+        ("accounts", "0002_controls"),
+        ("batches", "0002_controls"),
+        ("mirror", "0003_turns"),
         migrations.swappable_dependency(settings.AUTH_USER_MODEL),
     ]
 
     operations = [
         migrations.CreateModel(
-            name='Controls',
+            name="Controls",
             fields=[
-                ('id', models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name='ID')),
-                ('policy', models.JSONField()),
-                ('terms', models.JSONField()),
-                ('loosens', models.JSONField()),
-                ('state', models.CharField(choices=[('proposed', 'Proposed'), ('in_force', 'In Force'), ('superseded', 'Superseded'), ('rejected', 'Rejected')])),
-                ('proposed_at', models.DateTimeField()),
-                ('decided_at', models.DateTimeField(null=True)),
-                ('account', models.ForeignKey(on_delete=django.db.models.deletion.PROTECT, related_name='controls', to='accounts.account')),
-                ('decided_by', models.ForeignKey(null=True, on_delete=django.db.models.deletion.PROTECT, related_name='+', to=settings.AUTH_USER_MODEL)),
-                ('proposed_by', models.ForeignKey(null=True, on_delete=django.db.models.deletion.PROTECT, related_name='+', to=settings.AUTH_USER_MODEL)),
+                ("id", models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name="ID")),
+                ("policy", models.JSONField()),
+                ("terms", models.JSONField()),
+                ("loosens", models.JSONField()),
+                (
+                    "state",
+                    models.CharField(
+                        choices=[
+                            ("proposed", "Proposed"),
+                            ("in_force", "In Force"),
+                            ("superseded", "Superseded"),
+                            ("rejected", "Rejected"),
+                        ]
+                    ),
+                ),
+                ("proposed_at", models.DateTimeField()),
+                ("decided_at", models.DateTimeField(null=True)),
+                (
+                    "account",
+                    models.ForeignKey(
+                        on_delete=django.db.models.deletion.PROTECT, related_name="controls", to="accounts.account"
+                    ),
+                ),
+                (
+                    "decided_by",
+                    models.ForeignKey(
+                        null=True,
+                        on_delete=django.db.models.deletion.PROTECT,
+                        related_name="+",
+                        to=settings.AUTH_USER_MODEL,
+                    ),
+                ),
+                (
+                    "proposed_by",
+                    models.ForeignKey(
+                        null=True,
+                        on_delete=django.db.models.deletion.PROTECT,
+                        related_name="+",
+                        to=settings.AUTH_USER_MODEL,
+                    ),
+                ),
             ],
         ),
         migrations.CreateModel(
-            name='Instruction',
+            name="Instruction",
             fields=[
-                ('id', models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name='ID')),
-                ('kind', models.CharField(choices=[('create_batch', 'Create Batch'), ('settle_leg', 'Settle Leg'), ('spot_orders', 'Spot Orders'), ('cancel_orders', 'Cancel Orders'), ('futures_batch', 'Futures Batch'), ('account_transfer', 'Account Transfer'), ('wallet_transfer', 'Wallet Transfer'), ('futures_transfer', 'Futures Transfer'), ('earn_deallocate', 'Earn Deallocate'), ('create_api_user', 'Create Api User'), ('create_api_key', 'Create Api Key'), ('delete_api_key', 'Delete Api Key')])),
-                ('subject', models.CharField()),
-                ('figures', models.JSONField()),
-                ('summary', models.TextField()),
-                ('override_reason', models.TextField(blank=True)),
-                ('approvals_needed', models.IntegerField()),
-                ('expires_at', models.DateTimeField(null=True)),
-                ('requested_at', models.DateTimeField()),
-                ('state', models.CharField(choices=[('awaiting_approval', 'Awaiting Approval'), ('queued', 'Queued'), ('sending', 'Sending'), ('unknown', 'Unknown'), ('succeeded', 'Succeeded'), ('failed', 'Failed'), ('rejected', 'Rejected'), ('cancelled', 'Cancelled'), ('void', 'Void')])),
-                ('code', models.CharField(blank=True)),
-                ('detail', models.TextField(blank=True)),
-                ('attempts', models.IntegerField(default=0)),
-                ('baseline', models.JSONField(null=True)),
-                ('sent_at', models.DateTimeField(null=True)),
-                ('first_read_at', models.DateTimeField(null=True)),
-                ('looked_at', models.DateTimeField(null=True)),
-                ('finished_at', models.DateTimeField(null=True)),
-                ('result', models.JSONField(default=dict)),
-                ('transfer_status', models.CharField(blank=True, choices=[('pending', 'Pending'), ('completed', 'Completed'), ('short', 'Short'), ('failed', 'Failed')])),
-                ('account', models.ForeignKey(on_delete=django.db.models.deletion.PROTECT, related_name='instructions', to='accounts.account')),
-                ('authority', models.ForeignKey(null=True, on_delete=django.db.models.deletion.PROTECT, related_name='+', to='instructions.controls')),
-                ('evidence', models.ForeignKey(null=True, on_delete=django.db.models.deletion.PROTECT, related_name='+', to='mirror.evidence')),
-                ('leg', models.ForeignKey(null=True, on_delete=django.db.models.deletion.PROTECT, related_name='instructions', to='batches.leg')),
-                ('requested_by', models.ForeignKey(null=True, on_delete=django.db.models.deletion.PROTECT, related_name='+', to=settings.AUTH_USER_MODEL)),
+                ("id", models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name="ID")),
+                (
+                    "kind",
+                    models.CharField(
+                        choices=[
+                            ("create_batch", "Create Batch"),
+                            ("settle_leg", "Settle Leg"),
+                            ("spot_orders", "Spot Orders"),
+                            ("cancel_orders", "Cancel Orders"),
+                            ("futures_batch", "Futures Batch"),
+                            ("account_transfer", "Account Transfer"),
+                            ("wallet_transfer", "Wallet Transfer"),
+                            ("futures_transfer", "Futures Transfer"),
+                            ("earn_deallocate", "Earn Deallocate"),
+                            ("create_api_user", "Create Api User"),
+                            ("create_api_key", "Create Api Key"),
+                            ("delete_api_key", "Delete Api Key"),
+                        ]
+                    ),
+                ),
+                ("subject", models.CharField()),
+                ("figures", models.JSONField()),
+                ("summary", models.TextField()),
+                ("override_reason", models.TextField(blank=True)),
+                ("approvals_needed", models.IntegerField()),
+                ("expires_at", models.DateTimeField(null=True)),
+                ("requested_at", models.DateTimeField()),
+                (
+                    "state",
+                    models.CharField(
+                        choices=[
+                            ("awaiting_approval", "Awaiting Approval"),
+                            ("queued", "Queued"),
+                            ("sending", "Sending"),
+                            ("unknown", "Unknown"),
+                            ("succeeded", "Succeeded"),
+                            ("failed", "Failed"),
+                            ("rejected", "Rejected"),
+                            ("cancelled", "Cancelled"),
+                            ("void", "Void"),
+                        ]
+                    ),
+                ),
+                ("code", models.CharField(blank=True)),
+                ("detail", models.TextField(blank=True)),
+                ("attempts", models.IntegerField(default=0)),
+                ("baseline", models.JSONField(null=True)),
+                ("sent_at", models.DateTimeField(null=True)),
+                ("first_read_at", models.DateTimeField(null=True)),
+                ("looked_at", models.DateTimeField(null=True)),
+                ("finished_at", models.DateTimeField(null=True)),
+                ("result", models.JSONField(default=dict)),
+                (
+                    "transfer_status",
+                    models.CharField(
+                        blank=True,
+                        choices=[
+                            ("pending", "Pending"),
+                            ("completed", "Completed"),
+                            ("short", "Short"),
+                            ("failed", "Failed"),
+                        ],
+                    ),
+                ),
+                (
+                    "account",
+                    models.ForeignKey(
+                        on_delete=django.db.models.deletion.PROTECT, related_name="instructions", to="accounts.account"
+                    ),
+                ),
+                (
+                    "authority",
+                    models.ForeignKey(
+                        null=True,
+                        on_delete=django.db.models.deletion.PROTECT,
+                        related_name="+",
+                        to="instructions.controls",
+                    ),
+                ),
+                (
+                    "evidence",
+                    models.ForeignKey(
+                        null=True, on_delete=django.db.models.deletion.PROTECT, related_name="+", to="mirror.evidence"
+                    ),
+                ),
+                (
+                    "leg",
+                    models.ForeignKey(
+                        null=True,
+                        on_delete=django.db.models.deletion.PROTECT,
+                        related_name="instructions",
+                        to="batches.leg",
+                    ),
+                ),
+                (
+                    "requested_by",
+                    models.ForeignKey(
+                        null=True,
+                        on_delete=django.db.models.deletion.PROTECT,
+                        related_name="+",
+                        to=settings.AUTH_USER_MODEL,
+                    ),
+                ),
             ],
         ),
         migrations.CreateModel(
-            name='Approval',
+            name="Approval",
             fields=[
-                ('id', models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name='ID')),
-                ('figures', models.JSONField()),
-                ('at', models.DateTimeField()),
-                ('approver', models.ForeignKey(on_delete=django.db.models.deletion.PROTECT, related_name='+', to=settings.AUTH_USER_MODEL)),
-                ('instruction', models.ForeignKey(on_delete=django.db.models.deletion.PROTECT, related_name='approvals', to='instructions.instruction')),
+                ("id", models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name="ID")),
+                ("figures", models.JSONField()),
+                ("at", models.DateTimeField()),
+                (
+                    "approver",
+                    models.ForeignKey(
+                        on_delete=django.db.models.deletion.PROTECT, related_name="+", to=settings.AUTH_USER_MODEL
+                    ),
+                ),
+                (
+                    "instruction",
+                    models.ForeignKey(
+                        on_delete=django.db.models.deletion.PROTECT,
+                        related_name="approvals",
+                        to="instructions.instruction",
+                    ),
+                ),
             ],
         ),
         migrations.CreateModel(
-            name='Slot',
+            name="Slot",
             fields=[
-                ('id', models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name='ID')),
-                ('at', models.DateTimeField()),
-                ('state', models.CharField(choices=[('waiting', 'Waiting'), ('requested', 'Requested'), ('merged', 'Merged'), ('missed', 'Missed')], default='waiting')),
-                ('detail', models.TextField(blank=True)),
-                ('instruction', models.OneToOneField(null=True, on_delete=django.db.models.deletion.PROTECT, related_name='slot', to='instructions.instruction')),
-                ('schedule', models.ForeignKey(on_delete=django.db.models.deletion.PROTECT, related_name='slots', to='batches.schedule')),
+                ("id", models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name="ID")),
+                ("at", models.DateTimeField()),
+                (
+                    "state",
+                    models.CharField(
+                        choices=[
+                            ("waiting", "Waiting"),
+                            ("requested", "Requested"),
+                            ("merged", "Merged"),
+                            ("missed", "Missed"),
+                        ],
+                        default="waiting",
+                    ),
+                ),
+                ("detail", models.TextField(blank=True)),
+                (
+                    "instruction",
+                    models.OneToOneField(
+                        null=True,
+                        on_delete=django.db.models.deletion.PROTECT,
+                        related_name="slot",
+                        to="instructions.instruction",
+                    ),
+                ),
+                (
+                    "schedule",
+                    models.ForeignKey(
+                        on_delete=django.db.models.deletion.PROTECT, related_name="slots", to="batches.schedule"
+                    ),
+                ),
             ],
         ),
         migrations.AddConstraint(
-            model_name='controls',
-            constraint=models.UniqueConstraint(condition=models.Q(('state__in', ['proposed', 'in_force'])), fields=('account', 'state'), name='one_of_each_state'),
+            model_name="controls",
+            constraint=models.UniqueConstraint(
+                condition=models.Q(("state__in", ["proposed", "in_force"])),
+                fields=("account", "state"),
+                name="one_of_each_state",
+            ),
         ),
         migrations.AddConstraint(
-            model_name='controls',
-            constraint=models.CheckConstraint(condition=models.Q(models.Q(('state', 'in_force'), _negated=True), ('loosens', []), models.Q(('decided_by__isnull', False), models.Q(('decided_by', models.F('proposed_by')), _negated=True)), _connector='OR'), name='loosening_needs_a_second_admin'),
+            model_name="controls",
+            constraint=models.CheckConstraint(
+                condition=models.Q(
+                    models.Q(("state", "in_force"), _negated=True),
+                    ("loosens", []),
+                    models.Q(
+                        ("decided_by__isnull", False), models.Q(("decided_by", models.F("proposed_by")), _negated=True)
+                    ),
+                    _connector="OR",
+                ),
+                name="loosening_needs_a_second_admin",
+            ),
         ),
         pgtrigger.migrations.AddTrigger(
-            model_name='controls',
-            trigger=pgtrigger.compiler.Trigger(name='never_deleted', sql=pgtrigger.compiler.UpsertTriggerSql(func="RAISE EXCEPTION 'pgtrigger: Cannot delete rows from % table', TG_TABLE_NAME;", hash='7f5fc1d1dc33a7a46a9f97465151a1982e446fe7', operation='DELETE', pgid='pgtrigger_never_deleted_4508a', table='instructions_controls', when='BEFORE')),
+            model_name="controls",
+            trigger=pgtrigger.compiler.Trigger(
+                name="never_deleted",
+                sql=pgtrigger.compiler.UpsertTriggerSql(
+                    func="RAISE EXCEPTION 'pgtrigger: Cannot delete rows from % table', TG_TABLE_NAME;",
+                    hash="7f5fc1d1dc33a7a46a9f97465151a1982e446fe7",
+                    operation="DELETE",
+                    pgid="pgtrigger_never_deleted_4508a",
+                    table="instructions_controls",
+                    when="BEFORE",
+                ),
+            ),
         ),
         pgtrigger.migrations.AddTrigger(
-            model_name='controls',
-            trigger=pgtrigger.compiler.Trigger(name='version_is_fixed', sql=pgtrigger.compiler.UpsertTriggerSql(condition='WHEN (OLD."id" IS DISTINCT FROM (NEW."id") OR OLD."account_id" IS DISTINCT FROM (NEW."account_id") OR OLD."policy" IS DISTINCT FROM (NEW."policy") OR OLD."terms" IS DISTINCT FROM (NEW."terms") OR OLD."loosens" IS DISTINCT FROM (NEW."loosens") OR OLD."proposed_by_id" IS DISTINCT FROM (NEW."proposed_by_id") OR OLD."proposed_at" IS DISTINCT FROM (NEW."proposed_at"))', func="RAISE EXCEPTION 'pgtrigger: Cannot update rows from % table', TG_TABLE_NAME;", hash='bb45f2133c4e09e487d203cf2c0983645261ac6e', operation='UPDATE', pgid='pgtrigger_version_is_fixed_33824', table='instructions_controls', when='BEFORE')),
+            model_name="controls",
+            trigger=pgtrigger.compiler.Trigger(
+                name="version_is_fixed",
+                sql=pgtrigger.compiler.UpsertTriggerSql(
+                    condition='WHEN (OLD."id" IS DISTINCT FROM (NEW."id") OR OLD."account_id" IS DISTINCT FROM (NEW."account_id") OR OLD."policy" IS DISTINCT FROM (NEW."policy") OR OLD."terms" IS DISTINCT FROM (NEW."terms") OR OLD."loosens" IS DISTINCT FROM (NEW."loosens") OR OLD."proposed_by_id" IS DISTINCT FROM (NEW."proposed_by_id") OR OLD."proposed_at" IS DISTINCT FROM (NEW."proposed_at"))',
+                    func="RAISE EXCEPTION 'pgtrigger: Cannot update rows from % table', TG_TABLE_NAME;",
+                    hash="bb45f2133c4e09e487d203cf2c0983645261ac6e",
+                    operation="UPDATE",
+                    pgid="pgtrigger_version_is_fixed_33824",
+                    table="instructions_controls",
+                    when="BEFORE",
+                ),
+            ),
         ),
         migrations.AddIndex(
-            model_name='instruction',
-            index=models.Index(fields=['account', 'state'], name='instruction_by_state'),
+            model_name="instruction",
+            index=models.Index(fields=["account", "state"], name="instruction_by_state"),
         ),
         migrations.AddConstraint(
-            model_name='instruction',
-            constraint=models.UniqueConstraint(condition=models.Q(('state__in', ['awaiting_approval', 'queued', 'sending', 'unknown']), ('transfer_status', 'pending'), _connector='OR'), fields=('account', 'subject'), name='one_unfinished_instruction_per_subject'),
+            model_name="instruction",
+            constraint=models.UniqueConstraint(
+                condition=models.Q(
+                    ("state__in", ["awaiting_approval", "queued", "sending", "unknown"]),
+                    ("transfer_status", "pending"),
+                    _connector="OR",
+                ),
+                fields=("account", "subject"),
+                name="one_unfinished_instruction_per_subject",
+            ),
         ),
         migrations.AddConstraint(
-            model_name='instruction',
-            constraint=models.CheckConstraint(condition=models.Q(('approvals_needed__gte', 1), models.Q(('authority__isnull', False), ('kind', 'settle_leg'), ('override_reason', '')), ('kind__in', ['create_batch', 'cancel_orders', 'create_api_user', 'create_api_key', 'delete_api_key']), _connector='OR'), name='moving_money_needs_approval'),
+            model_name="instruction",
+            constraint=models.CheckConstraint(
+                condition=models.Q(
+                    ("approvals_needed__gte", 1),
+                    models.Q(("authority__isnull", False), ("kind", "settle_leg"), ("override_reason", "")),
+                    (
+                        "kind__in",
+                        ["create_batch", "cancel_orders", "create_api_user", "create_api_key", "delete_api_key"],
+                    ),
+                    _connector="OR",
+                ),
+                name="moving_money_needs_approval",
+            ),
         ),
         pgtrigger.migrations.AddTrigger(
-            model_name='instruction',
-            trigger=pgtrigger.compiler.Trigger(name='never_deleted', sql=pgtrigger.compiler.UpsertTriggerSql(func="RAISE EXCEPTION 'pgtrigger: Cannot delete rows from % table', TG_TABLE_NAME;", hash='66e213c4316392043532afd17bb99a86c68844d8', operation='DELETE', pgid='pgtrigger_never_deleted_f022e', table='instructions_instruction', when='BEFORE')),
+            model_name="instruction",
+            trigger=pgtrigger.compiler.Trigger(
+                name="never_deleted",
+                sql=pgtrigger.compiler.UpsertTriggerSql(
+                    func="RAISE EXCEPTION 'pgtrigger: Cannot delete rows from % table', TG_TABLE_NAME;",
+                    hash="66e213c4316392043532afd17bb99a86c68844d8",
+                    operation="DELETE",
+                    pgid="pgtrigger_never_deleted_f022e",
+                    table="instructions_instruction",
+                    when="BEFORE",
+                ),
+            ),
         ),
         pgtrigger.migrations.AddTrigger(
-            model_name='instruction',
-            trigger=pgtrigger.compiler.Trigger(name='request_is_fixed', sql=pgtrigger.compiler.UpsertTriggerSql(condition='WHEN (OLD."account_id" IS DISTINCT FROM (NEW."account_id") OR OLD."kind" IS DISTINCT FROM (NEW."kind") OR OLD."subject" IS DISTINCT FROM (NEW."subject") OR OLD."leg_id" IS DISTINCT FROM (NEW."leg_id") OR OLD."figures" IS DISTINCT FROM (NEW."figures") OR OLD."override_reason" IS DISTINCT FROM (NEW."override_reason") OR OLD."approvals_needed" IS DISTINCT FROM (NEW."approvals_needed") OR OLD."authority_id" IS DISTINCT FROM (NEW."authority_id") OR OLD."requested_by_id" IS DISTINCT FROM (NEW."requested_by_id"))', func="RAISE EXCEPTION 'pgtrigger: Cannot update rows from % table', TG_TABLE_NAME;", hash='c49d251ca8d712929756870e10fb0e5ce57995f4', operation='UPDATE', pgid='pgtrigger_request_is_fixed_af985', table='instructions_instruction', when='BEFORE')),
+            model_name="instruction",
+            trigger=pgtrigger.compiler.Trigger(
+                name="request_is_fixed",
+                sql=pgtrigger.compiler.UpsertTriggerSql(
+                    condition='WHEN (OLD."account_id" IS DISTINCT FROM (NEW."account_id") OR OLD."kind" IS DISTINCT FROM (NEW."kind") OR OLD."subject" IS DISTINCT FROM (NEW."subject") OR OLD."leg_id" IS DISTINCT FROM (NEW."leg_id") OR OLD."figures" IS DISTINCT FROM (NEW."figures") OR OLD."override_reason" IS DISTINCT FROM (NEW."override_reason") OR OLD."approvals_needed" IS DISTINCT FROM (NEW."approvals_needed") OR OLD."authority_id" IS DISTINCT FROM (NEW."authority_id") OR OLD."requested_by_id" IS DISTINCT FROM (NEW."requested_by_id"))',
+                    func="RAISE EXCEPTION 'pgtrigger: Cannot update rows from % table', TG_TABLE_NAME;",
+                    hash="c49d251ca8d712929756870e10fb0e5ce57995f4",
+                    operation="UPDATE",
+                    pgid="pgtrigger_request_is_fixed_af985",
+                    table="instructions_instruction",
+                    when="BEFORE",
+                ),
+            ),
         ),
         pgtrigger.migrations.AddTrigger(
-            model_name='instruction',
-            trigger=pgtrigger.compiler.Trigger(name='states_in_order', sql=pgtrigger.compiler.UpsertTriggerSql(declare='DECLARE _is_valid_transition BOOLEAN;', func='SELECT CONCAT(OLD."state", \':\', NEW."state") = ANY(\'{awaiting_approval:queued,awaiting_approval:rejected,awaiting_approval:cancelled,awaiting_approval:void,queued:sending,queued:failed,queued:cancelled,queued:void,sending:succeeded,sending:failed,sending:unknown,sending:queued,unknown:succeeded,unknown:failed}\'::text[]) INTO _is_valid_transition; IF (_is_valid_transition IS FALSE AND OLD."state" IS DISTINCT FROM NEW."state") THEN RAISE EXCEPTION \'pgtrigger: Invalid transition of field "state" from "%" to "%" on table %\', OLD."state", NEW."state", TG_TABLE_NAME; ELSE RETURN NEW; END IF;', hash='1d6a1f62a112826238228063f0f72ada606c20c6', operation='UPDATE', pgid='pgtrigger_states_in_order_686a0', table='instructions_instruction', when='BEFORE')),
+            model_name="instruction",
+            trigger=pgtrigger.compiler.Trigger(
+                name="states_in_order",
+                sql=pgtrigger.compiler.UpsertTriggerSql(
+                    declare="DECLARE _is_valid_transition BOOLEAN;",
+                    func='SELECT CONCAT(OLD."state", \':\', NEW."state") = ANY(\'{awaiting_approval:queued,awaiting_approval:rejected,awaiting_approval:cancelled,awaiting_approval:void,queued:sending,queued:failed,queued:cancelled,queued:void,sending:succeeded,sending:failed,sending:unknown,sending:queued,unknown:succeeded,unknown:failed}\'::text[]) INTO _is_valid_transition; IF (_is_valid_transition IS FALSE AND OLD."state" IS DISTINCT FROM NEW."state") THEN RAISE EXCEPTION \'pgtrigger: Invalid transition of field "state" from "%" to "%" on table %\', OLD."state", NEW."state", TG_TABLE_NAME; ELSE RETURN NEW; END IF;',
+                    hash="1d6a1f62a112826238228063f0f72ada606c20c6",
+                    operation="UPDATE",
+                    pgid="pgtrigger_states_in_order_686a0",
+                    table="instructions_instruction",
+                    when="BEFORE",
+                ),
+            ),
         ),
         pgtrigger.migrations.AddTrigger(
-            model_name='instruction',
-            trigger=pgtrigger.compiler.Trigger(name='approved_before_sent', sql=pgtrigger.compiler.UpsertTriggerSql(func="\n                IF NEW.state IN ('queued', 'sending') AND NEW.approvals_needed > (\n                    SELECT count(*) FROM instructions_approval WHERE instruction_id = NEW.id\n                    AND figures = NEW.figures AND approver_id IS DISTINCT FROM NEW.requested_by_id\n                ) THEN RAISE EXCEPTION 'the instruction lacks approval by someone other than its requester'; END IF;\n                RETURN NEW;", hash='b91888789b6115c9ce2c9be45f079154db24a2b9', operation='INSERT OR UPDATE', pgid='pgtrigger_approved_before_sent_ec6e7', table='instructions_instruction', when='BEFORE')),
+            model_name="instruction",
+            trigger=pgtrigger.compiler.Trigger(
+                name="approved_before_sent",
+                sql=pgtrigger.compiler.UpsertTriggerSql(
+                    func="\n                IF NEW.state IN ('queued', 'sending') AND NEW.approvals_needed > (\n                    SELECT count(*) FROM instructions_approval WHERE instruction_id = NEW.id\n                    AND figures = NEW.figures AND approver_id IS DISTINCT FROM NEW.requested_by_id\n                ) THEN RAISE EXCEPTION 'the instruction lacks approval by someone other than its requester'; END IF;\n                RETURN NEW;",
+                    hash="b91888789b6115c9ce2c9be45f079154db24a2b9",
+                    operation="INSERT OR UPDATE",
+                    pgid="pgtrigger_approved_before_sent_ec6e7",
+                    table="instructions_instruction",
+                    when="BEFORE",
+                ),
+            ),
         ),
         migrations.AddConstraint(
-            model_name='approval',
-            constraint=models.UniqueConstraint(fields=('instruction', 'approver'), name='one_approval_each'),
+            model_name="approval",
+            constraint=models.UniqueConstraint(fields=("instruction", "approver"), name="one_approval_each"),
         ),
         pgtrigger.migrations.AddTrigger(
-            model_name='approval',
-            trigger=pgtrigger.compiler.Trigger(name='append_only', sql=pgtrigger.compiler.UpsertTriggerSql(func="RAISE EXCEPTION 'pgtrigger: Cannot update or delete rows from % table', TG_TABLE_NAME;", hash='fe6025610aa0d9620fe45b3d5323d6af317f3b40', operation='UPDATE OR DELETE', pgid='pgtrigger_append_only_12b75', table='instructions_approval', when='BEFORE')),
+            model_name="approval",
+            trigger=pgtrigger.compiler.Trigger(
+                name="append_only",
+                sql=pgtrigger.compiler.UpsertTriggerSql(
+                    func="RAISE EXCEPTION 'pgtrigger: Cannot update or delete rows from % table', TG_TABLE_NAME;",
+                    hash="fe6025610aa0d9620fe45b3d5323d6af317f3b40",
+                    operation="UPDATE OR DELETE",
+                    pgid="pgtrigger_append_only_12b75",
+                    table="instructions_approval",
+                    when="BEFORE",
+                ),
+            ),
         ),
         migrations.AddConstraint(
-            model_name='slot',
-            constraint=models.UniqueConstraint(fields=('schedule', 'at'), name='one_slot_per_cut_off'),
+            model_name="slot",
+            constraint=models.UniqueConstraint(fields=("schedule", "at"), name="one_slot_per_cut_off"),
         ),
     ]
