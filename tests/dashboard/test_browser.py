@@ -111,7 +111,7 @@ def test_every_page_is_accessible_and_fits_its_window(world, sign_in, live_serve
     for name, address in every_page(world).items():
         assert page.goto(live_server.url + address).ok, name
         look(name)
-    SecondFactor.objects.create(user=world.admin.user, confirmed=True)
+    SecondFactor.objects.update_or_create(user=world.admin.user, defaults={"confirmed": True})
     page.context.clear_cookies()
     page.goto(live_server.url)
     look("login")
