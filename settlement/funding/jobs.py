@@ -6,7 +6,7 @@ from settlement.funding.tracing import follow_deallocations, match_entries
 from settlement.jobs.registry import job
 
 
-@job("funding.forecast", queue="bulk", every_seconds=10)
+@job("funding.forecast", queue="checks", every_seconds=10)
 def update_forecast(account: Account) -> None:
     project(account)
     announce_shortfalls(account)

@@ -10,7 +10,7 @@ from settlement.reconcile.recording import look_again
 from settlement.reconcile.running import reconcile
 
 
-@job("reconcile.run", queue="bulk", every_seconds=10)
+@job("reconcile.run", queue="checks", every_seconds=10)
 def run_checks(account: Account) -> None:
     reconcile(account)
 

@@ -180,3 +180,13 @@ def test_a_backup_taken_while_it_runs_is_restored_and_pays_nothing_again(service
     service.approver.post(f"{settlement.path}unhalt/").raise_for_status()
     settlement.finish()
     assert service.get(payment)["state"] == "cancelled"
+
+
+def test_a_batch_is_proven_and_paid_while_no_bulk_work_moves(service):
+    service.stack.kill("bulk")
+    settlement = Settlement(service, "nobulk")
+    for asset in OWED:
+        settlement.pay(asset)
+
+    settlement.finish()
+    service.stack.start("bulk")
