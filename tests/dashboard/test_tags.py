@@ -4,7 +4,8 @@ from decimal import Decimal
 import pytest
 from django.utils.html import strip_tags
 
-from settlement.dashboard.templatetags.dashboard import age, amount, badge, fields, moment, sentence
+from settlement.dashboard.amounts import sentence
+from settlement.dashboard.templatetags.dashboard import age, amount, badge, fields, moment
 
 
 @pytest.mark.parametrize(
