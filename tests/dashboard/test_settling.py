@@ -81,7 +81,7 @@ def test_one_void_payment_does_not_stop_the_others(world, batch, visit):
     response = visit(world.approver).post(url("approve_legs", batch.pk), {"instruction": shown}, follow=True)
 
     assert states(world) == [("ETH", "queued"), ("USD", "void")]
-    assert "Not approved: Pay 32012.8" in text(response)
+    assert "Not approved: Pay 32,012.80 USD" in text(response)
 
 
 def test_a_held_leg_needs_an_override_which_the_approver_sees(world, visit):
