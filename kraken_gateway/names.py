@@ -11,6 +11,10 @@ from kraken_gateway.records import Asset, AssetKind, Pair
 _PREFIXED = """XETC XETH XLTC XMLN XREP XXBT XXDG XXLM XXMR XXRP XZEC XDAO XICN XNMC XXVN
 ZAUD ZCAD ZEUR ZGBP ZJPY ZUSD ZARS ZCLP ZCOP ZDKK ZGEL ZGHS ZLKR ZMXN ZPLN ZSEK ZUGX ZVND ZXOF ZKRW"""
 _LEGACY = {code: code[1:] for code in _PREFIXED.split()}
+_LEDGER_TYPES = """none,trade,deposit,withdrawal,transfer,margin,adjustment,rollover,spend,receive,settled,credit,
+staking,reward,dividend,sale,conversion,nfttrade,nftcreatorfee,nftrebate,nft_rebate,custodytransfer,earn,margin trade,
+invite bonus,reserve,creator_fee,hybridearndeposit,hybridearnwithdrawal"""
+KNOWN_LEDGER_TYPES = frozenset(name.strip() for name in _LEDGER_TYPES.split(","))  # Kraken adds more without notice
 _COMMON = {"XBT": "BTC", "XDG": "DOGE"}
 _SUFFIXED = re.compile(r"(.+?)(\.(?:S|M|P|B|F|T|HOLD|CORE))?", re.DOTALL)
 _SEPARATED = re.compile(r"([^/_:\s-]+)\s*[/_:\s-]\s*([^/_:\s-]+)")

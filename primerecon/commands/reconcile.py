@@ -64,6 +64,8 @@ def _report_reading(result: "Result") -> None:
         skipped = f", {document.skipped:,} skipped" if document.skipped else ""
         line = f"{document.name}: {document.kind.replace('_', ' ')}, {loaded.read:,} read{skipped}"
         print(printable(line), file=sys.stderr)
+    if unknown := result.unknown_types:
+        print(printable(f"Unknown ledger types, counted in the balances: {', '.join(unknown)}."), file=sys.stderr)
     for check, sides in result.not_checked.items():
         print(f"Not checked: {check} (no {', no '.join(sides)}).", file=sys.stderr)
 

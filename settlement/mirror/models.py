@@ -5,6 +5,7 @@ from django.db import models
 from django.db.models import Q
 
 from accounts.models import Account, append_only
+from kraken_gateway.names import KNOWN_LEDGER_TYPES
 from settlement.db import AmountField, bulk_key
 
 
@@ -196,6 +197,10 @@ class LedgerEntry(models.Model):
             models.Index(fields=["account", "type", "subtype"], name="entry_by_type"),
         ]
         triggers = [append_only()]
+
+    @property
+    def type_is_known(self) -> bool:
+        return self.type in KNOWN_LEDGER_TYPES
 
 
 class Chain(models.Model):

@@ -12,6 +12,7 @@ from django.db.models import QuerySet
 from django.utils import timezone
 
 from accounts.models import Account
+from kraken_gateway.names import KNOWN_LEDGER_TYPES
 from settlement.db import fetch
 from settlement.imports.readers import Document, FileRefused, Problem, ReadOptions, read_file
 from settlement.imports.storing import store_document
@@ -41,6 +42,11 @@ class Result:
     documents: list[tuple[Document, Loaded]]
     net: dict[str, Decimal]  # the ledger's sum of amount - fee
     breaks: QuerySet[Break]
+
+    @property
+    def unknown_types(self) -> list[str]:
+        unknown = self.account.ledger_entries.exclude(type__in=KNOWN_LEDGER_TYPES)
+        return list(unknown.order_by("type").values_list("type", flat=True).distinct())
 
     @property
     def not_checked(self) -> dict[str, list[str]]:

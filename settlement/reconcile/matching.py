@@ -12,11 +12,9 @@ from django.db import transaction
 
 from accounts.models import Account
 from settlement.db import Params, analyze_after, execute, fetch, stream
-from settlement.imports.models import BookCount
 from settlement.reconcile.matching_figures import Fill, Row
 from settlement.reconcile.matching_orders import Match, match_order
 from settlement.reconcile.matching_scope import Scope, around
-from settlement.reconcile.models import Kind
 
 _FIGURES = "time, day_end, symbol, market, side, quantity, price, amount, fee, fee_asset"
 _MANUAL = "SELECT * FROM imports_manualmatch WHERE account_id = %(account)s AND ended_at IS NULL"
@@ -67,14 +65,6 @@ def match_of(account: Account, *, row_key: str = "", trade_id: str = "") -> Matc
     near = matches(account, around(account, keys, trade_ids), agreeing_too=True)
     found = [match for match in near if _involves(match, keys, trade_ids)]
     return next(iter(found), None)
-
-
-def matched_share(account: Account) -> tuple[int, int]:
-    """Of the book rows and the trades that the books lack, how many are free of a finding, and how many there are."""
-    rows = BookCount.objects.filter(account=account).values_list("rows", flat=True).first() or 0
-    found = account.breaks.filter(found_by="books", present=True)
-    total = rows + found.filter(kind=Kind.MISSING_IN_BOOKS).count()
-    return max(total - found.count(), 0), total
 
 
 def _involves(match: Match, keys: set[str], trade_ids: set[str]) -> bool:

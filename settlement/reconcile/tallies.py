@@ -2,6 +2,7 @@
 
 from accounts.models import Account
 from settlement.db import fetch
+from settlement.imports.models import BookCount
 
 Tallies = dict[str, dict[str, int]]
 
@@ -25,4 +26,5 @@ def count_records(account: Account, before: Tallies) -> Tallies:
         last = before.get(name, {"count": 0, "last_id": 0})
         [(added, last_id)] = fetch(sql, {"account": account.pk, "last_id": last["last_id"]})
         tallies[name] = {"count": last["count"] + added, "last_id": last_id or last["last_id"]}
+    tallies["book_rows"] = {"count": sum(BookCount.objects.filter(account=account).values_list("rows", flat=True))}
     return tallies

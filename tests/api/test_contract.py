@@ -62,6 +62,7 @@ def test_only_a_live_token_gets_in(route, clock):
         assert reply["WWW-Authenticate"].startswith("Bearer")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ROUTES, ids=str)
 def test_a_session_opens_only_the_schema_and_its_viewer(route, admin, client):
     client.force_login(admin.user)
@@ -80,6 +81,7 @@ def test_an_account_that_the_caller_may_not_see_looks_absent(route):
     assert hidden.json() == absent.json()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ROUTES, ids=str)
 def test_each_role_includes_the_one_before_and_a_token_can_lower_it(route):
     for role in Role.values:
@@ -103,6 +105,7 @@ def test_lists_refuse_what_they_do_not_understand(route, admin):
         assert list(reply.json()["fields"]) == [query.partition("=")[0]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", LISTS, ids=str)
 def test_no_filter_value_crashes_a_list(route, admin):
     for name in route.view.filters().fields:
@@ -110,6 +113,7 @@ def test_no_filter_value_crashes_a_list(route, admin):
             assert route.call(admin.client, query=urlencode({name: value})).status_code in (200, 400, 404)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", [route for route in ROUTES if "<" in route.pattern], ids=str)
 def test_no_id_crashes_a_route(route, admin):
     for sample in ("9" * 30, "9" * 5000, "%00", "%ED%A0%80", "%FF"):
@@ -117,6 +121,7 @@ def test_no_id_crashes_a_route(route, admin):
         assert route.call(admin.client, sample=sample).status_code < 500
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", WRITES, ids=str)
 def test_a_write_refuses_a_body_that_it_does_not_understand(route, admin):
     for body in ("{", "[]", json.dumps({"colour": "red"})):

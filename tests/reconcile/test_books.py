@@ -10,7 +10,7 @@ from settlement.imports.manual import match_by_hand, undo_match, unmatch
 from settlement.imports.uploads import withdraw
 from settlement.mirror.changes import note_changes
 from settlement.mirror.models import Change, Feed
-from settlement.reconcile.matching import match_of, matched_share
+from settlement.reconcile.matching import match_of
 from tests.imports.support import NOON, Desk, at, row, trade
 
 MISMATCH, DUPLICATE, UNBOOKED, UNKNOWN = "book_mismatch", "book_duplicate", "missing_in_books", "missing_at_kraken"
@@ -157,7 +157,7 @@ def test_a_trade_claimed_by_id_is_no_candidate(desk):
     assert desk.breaks() == [(UNKNOWN, "buy 5 BTC/USD at 2026-03-02 12:00:00")]
     match = match_of(desk.account, trade_id="T2")
     assert (match.how, match.rows[0].ref) == ("attributes", "B")
-    assert matched_share(desk.account) == (2, 3)
+    assert str(desk.account.runs.latest("id").matched_share) == "0.800000"
 
 
 def test_only_the_current_revision_counts_and_a_batch_vouches_for_its_trades(desk):

@@ -108,6 +108,7 @@ def test_an_unknown_type_is_kept_and_counts_in_the_balance(desk):
     desk.rows(deposit("L3", "DOT", 1, 7, time=3))
     assert (desk.breaks(), result(desk).net) == ([], {"DOT": 7})
     assert desk.account.ledger_entries.get(entry_id="L2").type == "novelty"
+    assert result(desk).unknown_types == ["novelty"]
 
 
 @pytest.mark.parametrize(("paid", "differences"), [(-100, []), (-101, [("USD", -1)])])

@@ -15,7 +15,7 @@ class LedgerEntrySerializer(Output):
         model = LedgerEntry
         fields = (
             *("entry_id", "refid", "time", "type", "subtype", "aclass", "asset", "raw_asset", "wallet"),
-            *("amount", "fee", "balance", "extra"),
+            *("amount", "fee", "balance", "type_is_known", "extra"),
         )
 
 
