@@ -87,12 +87,12 @@ class BookRow(models.Model):
     fee_asset = models.CharField()
 
     class Meta:
-        # A row is in the first two indexes, and in one of the others: the one for the way that it is matched.
+        # Partial where they can be, so that a row costs only the indexes for the ids that it has.
         indexes = [
             models.Index(fields=["key", "account"], name="book_by_key"),
             models.Index(fields=["account", "market"], name="book_by_market"),
             models.Index(fields=["account", "trade_id", "current"], condition=~Q(trade_id=""), name="book_by_trade"),
-            models.Index(fields=["order_id"], condition=Q(trade_id="") & ~Q(order_id=""), name="book_by_order"),
+            models.Index(fields=["order_id"], condition=~Q(order_id=""), name="book_by_order"),
             models.Index(fields=["quantity", "time"], condition=Q(trade_id="", order_id=""), name="book_by_quantity"),
         ]
         triggers = [

@@ -9,9 +9,9 @@ from django.utils import timezone
 
 from settlement.batches.models import Batch, Leg, Transfer
 from settlement.batches.netting import as_it_stood
-from settlement.batches.proof import work_out
+from settlement.batches.proof import Netted, Proof, work_out
 from settlement.instructions.models import Instruction
-from settlement.mirror.models import Trade
+from settlement.mirror.models import Change, Trade
 from settlement.mirror.reference import Precision
 from settlement.reports import records
 from settlement.reports.tables import ROWS_PER_FETCH, Table, table_of
@@ -27,7 +27,7 @@ class Statement:
 
     def __init__(self, batch: Batch) -> None:
         self.batch, self.made_at = batch, timezone.now()
-        self.proof = work_out(batch, batch.account.terms, Precision(batch.account))
+        self.proof = _clean_proof(batch) or work_out(batch, batch.account.terms, Precision(batch.account))
 
     def tables(self) -> list[Table]:
         return [
@@ -122,6 +122,17 @@ class Statement:
             revisions = list(group)
             netted = _netted(revisions, self.batch)
             yield from ((*read(trade), trade is netted) for trade in revisions)
+
+
+def _clean_proof(batch: Batch) -> Proof | None:
+    """What the checks stored, if they are up to date and found nothing. It spares summing the trades again."""
+    account, legs = batch.account, list(batch.legs.exclude(status="removed"))
+    doubted = (
+        Change.objects.filter(account=account).exists()
+        or account.breaks.filter(found_by="batches", subject=batch.kraken_id, present=True).exists()
+    )
+    clean = legs and not doubted and all(leg.proof == Leg.Proof.PROVEN for leg in legs)
+    return Proof(Netted(), legs, {}) if clean else None
 
 
 def _netted(revisions: list[Trade], batch: Batch) -> Trade | None:

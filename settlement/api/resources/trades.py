@@ -1,3 +1,5 @@
+from collections.abc import Sequence
+
 from django.db.models import QuerySet
 from django.urls import path
 from rest_framework import serializers
@@ -39,14 +41,16 @@ class TradeFilters(Filters):
 
 
 class Trades(ListView):
-    """Prime and Spot trades, newest first."""
+    """Prime and Spot trades, newest first. A batch's are in the order of their ids."""
 
     roles = {"GET": Role.VIEWER}
     serializer_class = TradeSerializer
     filters = TradeFilters
-    ordering = ("-executed_at", "-id")
+    ordering: Sequence[str] = ("-executed_at", "-id")
 
     def get_queryset(self) -> QuerySet[Trade]:
+        if "batch" in self.request.query_params:  # by time, an old batch's first page would pass over every later trade
+            self.ordering = ("trade_id", "version")
         return self.account.trades.all()
 
 

@@ -33,14 +33,15 @@ def overview(visit: Visit) -> HttpResponse:
     breaks, now = visit.account.breaks.all(), timezone.now()
     opened = breaks.filter(STANDINGS["open"])
     groups = list(grouped(opened)[: GROUPS_SHOWN + 1])
-    counted = ("open", "write_off", "disagrees", "waiting")
+    ages, write_offs = _by_age(opened, now)
+    counts = {name: count_up_to(breaks.filter(STANDINGS[name]), _MOST_COUNTED) for name in ("disagrees", "waiting")}
     return visit.render(
         "dashboard/breaks/overview.html",
         groups=groups[:GROUPS_SHOWN],
         more_groups=len(groups) > GROUPS_SHOWN,
-        counts={name: count_up_to(breaks.filter(STANDINGS[name]), _MOST_COUNTED) for name in counted},
+        counts=counts | {"open": _shown(sum(ages)), "write_off": _shown(write_offs)},
         run=visit.account.runs.order_by("-id").first(),
-        ages=_by_age(opened, now),
+        ages=columns("Open breaks by age", list(_HOURS_FROM), Series("Open", ages)),
         days=_by_day(breaks, now),
     )
 
@@ -50,22 +51,29 @@ def runs(visit: Visit) -> HttpResponse:
     return visit.render("dashboard/breaks/runs.html", runs=paginate(visit.request, visit.account.runs.all(), "-id"))
 
 
-def _by_age(opened: QuerySet[Break], now: datetime) -> str:
+def _shown(count: int) -> str:
+    return f"{count:,}" if count else ""
+
+
+def _by_age(opened: QuerySet[Break], now: datetime) -> tuple[list[int], int]:
+    """How many there are of each age and, from the same pass, how many await a write-off."""
     older = [Q(opened_at__lte=now - timedelta(hours=hours)) if hours else None for hours in _HOURS_FROM.values()]
-    at_least = opened.aggregate(**{f"from_{n}": Count("id", filter=age) for n, age in enumerate(older)})
-    counts = [these - beyond for these, beyond in pairwise([*at_least.values(), 0])]
-    return columns("Open breaks by age", list(_HOURS_FROM), Series("Open", counts))
+    ages = {f"from_{n}": Count("id", filter=age) for n, age in enumerate(older)}
+    at_least = opened.aggregate(**ages, write_offs=Count("id", filter=STANDINGS["write_off"]))
+    write_offs = at_least.pop("write_offs")
+    return [these - beyond for these, beyond in pairwise([*at_least.values(), 0])], write_offs
 
 
 def _by_day(breaks: QuerySet[Break], now: datetime) -> str:
     days = [now.astimezone(UTC).date() - timedelta(days=back) for back in reversed(range(DAYS_SHOWN))]
 
-    def per_day(column: str) -> list[int]:
-        recent = breaks.filter(Q((f"{column}__gte", datetime.combine(days[0], time.min, UTC))))
+    def per_day(among: QuerySet[Break], column: str) -> list[int]:
+        recent = among.filter(Q((f"{column}__gte", datetime.combine(days[0], time.min, UTC))))
         counts = dict(recent.values_list(TruncDate(column, tzinfo=UTC)).annotate(Count("id")))
         return [counts.get(day, 0) for day in days]
 
-    series = Series("Opened", per_day("opened_at")), Series("Closed", per_day("closed_at"), "hollow")
+    closed = breaks.filter(status__in=[Break.Status.RESOLVED, Break.Status.WRITTEN_OFF])
+    series = Series("Opened", per_day(breaks, "opened_at")), Series("Closed", per_day(closed, "closed_at"), "hollow")
     return columns("Breaks opened and closed each day", [f"{day.day} {day:%b}" for day in days], *series)
 
 

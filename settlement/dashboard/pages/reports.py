@@ -22,7 +22,7 @@ from settlement.reports.files import snapshot
 from settlement.reports.statement import Statement
 from settlement.reports.tables import Table, as_text
 
-ROWS_PRINTED = 2000
+ROWS_PRINTED = 500
 
 
 class PeriodForm(forms.Form):
