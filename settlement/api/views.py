@@ -95,7 +95,7 @@ class ListView(ApiView):
         page = self.paginate_queryset(rows)
         return self.get_paginated_response(self.get_serializer(page, many=True).data)
 
-    def paginate_queryset(self, queryset: Any) -> Sequence[Any] | None:
+    def paginate_queryset(self, queryset: Any) -> list[Any] | None:
         """An export passes each of its chunks through here, so that it gets whatever a view adds to a page."""
         return list(queryset) if self._as_csv else super().paginate_queryset(queryset)
 

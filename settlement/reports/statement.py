@@ -132,7 +132,7 @@ def _clean_proof(batch: Batch) -> Proof | None:
         or account.breaks.filter(found_by="batches", subject=batch.kraken_id, present=True).exists()
     )
     clean = legs and not doubted and all(leg.proof == Leg.Proof.PROVEN for leg in legs)
-    return Proof(Netted(), legs, {}) if clean else None
+    return Proof(Netted(), legs, {}, stream_behind=False) if clean else None
 
 
 def _netted(revisions: list[Trade], batch: Batch) -> Trade | None:
