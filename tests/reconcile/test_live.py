@@ -7,6 +7,8 @@ from django.utils import timezone
 
 from settlement.mirror.models import Movement
 from settlement.mirror.movements import store_movements
+from settlement.reconcile.checks import transfers
+from settlement.reconcile.running import reconcile
 
 PAST_GRACE = 320
 
@@ -147,3 +149,17 @@ def test_a_busy_asset_raises_nothing_while_it_agrees_and_cannot_hide_a_differenc
     world.sync()
     # The next entry's balance carries the loss, so it shows once, as a gap.
     assert world.breaks() == [("ledger_gap", "USD", D(-9))]
+
+
+def test_a_deposit_that_is_mirrored_while_the_check_runs_is_not_missing_from_the_ledger(world, monkeypatch):
+    world.firm.post_entry("USD", "45", "deposit", refid="D1")
+    movement = Movement(kind="deposit", refid="D1", asset="USD", amount=45, fee=0, status="done", time=timezone.now())
+    world.wait(PAST_GRACE)
+    findings = transfers._Matching.findings
+    monkeypatch.setattr(
+        transfers._Matching, "findings", lambda self: store_movements(world.account, [movement]) and findings(self)
+    )
+
+    reconcile(world.account, full=True)
+
+    assert not world.account.breaks.exists()

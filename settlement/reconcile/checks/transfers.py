@@ -45,6 +45,10 @@ def _relevant(context: Context) -> list[QuerySet[LedgerEntry]]:
 class _Matching:
     def __init__(self, context: Context) -> None:
         self.context = context
+        # Claims before entries: one that arrived in between would not have had its entries looked for.
+        legs = Leg.objects.filter(batch__account=context.account).select_related("batch").prefetch_related("transfers")
+        self.legs = list(legs.order_by("batch__created_at", "batch__kraken_id", "asset"))
+        self.movements = list(latest_movements(context.account))
         entries = {entry.pk: entry for part in _relevant(context) for entry in part}
         self.by_refid: defaultdict[str, list[LedgerEntry]] = defaultdict(list)
         for entry in entries.values():
@@ -53,16 +57,14 @@ class _Matching:
         self.links: set[tuple[int, int, bool]] = set()  # entry, leg, weak
 
     def findings(self) -> Iterator[Finding]:
-        account = self.context.account
-        legs = Leg.objects.filter(batch__account=account).select_related("batch").prefetch_related("transfers")
-        by_id, by_amount = self._leg_claims(list(legs.order_by("batch__created_at", "batch__kraken_id", "asset")))
+        by_id, by_amount = self._leg_claims(self.legs)
         for claim, claimants in by_id:
             entries = self._take(claim.refid)
             self.links |= {
                 (entry.pk, leg.pk, False) for entry in entries for leg in claimants if leg.asset == entry.asset
             }
             yield from compare(claim, [_posting(entry) for entry in entries], self._tolerance)
-        for movement in latest_movements(account):
+        for movement in self.movements:
             yield from self._compare_movement(movement)
         loose = [
             entry
