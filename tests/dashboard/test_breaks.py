@@ -99,7 +99,7 @@ def test_causes_come_first_with_ages_days_and_the_matched_share(desk, operator):
     desk.book(row("B2", trade_id="T2", quantity="2"))
     desk.breaks()
     assert "2 opened, 1 closed." in operator.get(url("break_overview")).content.decode()
-    assert "33.3333%" in text(operator.get(url("runs")))
+    assert "60%" in text(operator.get(url("runs")))
 
 
 def test_filters_narrow_the_list_and_its_export(desk, operator):

@@ -31,6 +31,12 @@ from tests.world import CREATE, SETTLE, person
 
 @pytest.fixture
 def backup(transactional_db, tmp_path):
+    # The browser tests' server threads keep their connections, and a restore refuses a database that is in use.
+    with connection.cursor() as cursor:
+        cursor.execute(
+            """SELECT pg_terminate_backend(pid, 10000) FROM pg_stat_activity
+            WHERE datname = current_database() AND usename = current_user AND pid <> pg_backend_pid()"""
+        )
     url, path = with_database(os.environ["DATABASE_URL"], connection.settings_dict["NAME"]), tmp_path / "a backup"
     return SimpleNamespace(
         url=url,

@@ -73,9 +73,7 @@ class Workers:
     def _is_awaited(self, name):
         batches = self.venue.batches
         if name == "batches.list":
-            return query("SELECT count(*) FROM batches_batch WHERE account_id = %s", self.account.pk) != [
-                (len(batches),)
-            ]
+            return self._mirrored_batches() != len(batches)
         if name == CHECKS and batches:
             # The policy waits for the checks, and a stream that is behind tempts them to a false alarm.
             legs = [leg for leg in batches[-1].legs.values() if leg.can_settle and not leg.transfers]
@@ -93,7 +91,8 @@ class Workers:
             case "batches.list":
                 return len(batches)
             case "batches.follow":
-                return batches or None
+                # A payment or a creation can bring the mirror a batch too, and then there is one more to follow.
+                return (batches, self._mirrored_batches()) if batches else None
             case "reconcile.run":
                 return self._rows[name].wakes, self._has_work(STREAM) and half_minute
             case "instructions.run" if self._live:
@@ -107,6 +106,9 @@ class Workers:
                 owed = any(batch.confirmed and leg.can_settle for batch in batches for leg in batch.legs.values())
                 return self._runs[CHECKS] if owed else None
         return None
+
+    def _mirrored_batches(self):
+        return query("SELECT count(*) FROM batches_batch WHERE account_id = %s", self.account.pk)[0][0]
 
     def _arrives(self, name):
         if name not in self._resent_at and name != STREAM and self.stage.chance(self.stage.plan.delivery_trouble):
