@@ -11,7 +11,7 @@ from settlement.batches.models import Batch, Leg, Transfer
 from settlement.batches.netting import as_it_stood
 from settlement.batches.proof import Netted, Proof, work_out
 from settlement.instructions.models import Instruction
-from settlement.mirror.models import Change, Trade
+from settlement.mirror.models import Trade
 from settlement.mirror.reference import Precision
 from settlement.reports import records
 from settlement.reports.tables import ROWS_PER_FETCH, Table, table_of
@@ -25,9 +25,9 @@ _TRADE_FIELDS = (
 class Statement:
     """Amounts that can go either way are positive to the firm."""
 
-    def __init__(self, batch: Batch) -> None:
+    def __init__(self, batch: Batch, proof: Proof | None = None) -> None:
         self.batch, self.made_at = batch, timezone.now()
-        self.proof = _clean_proof(batch) or work_out(batch, batch.account.terms, Precision(batch.account))
+        self.proof = proof or work_out(batch, batch.account.terms, Precision(batch.account))
 
     def tables(self) -> list[Table]:
         return [
@@ -124,14 +124,11 @@ class Statement:
             yield from ((*read(trade), trade is netted) for trade in revisions)
 
 
-def _clean_proof(batch: Batch) -> Proof | None:
-    """What the checks stored, if they are up to date and found nothing. It spares summing the trades again."""
-    account, legs = batch.account, list(batch.legs.exclude(status="removed"))
-    doubted = (
-        Change.objects.filter(account=account).exists()
-        or account.breaks.filter(found_by="batches", subject=batch.kraken_id, present=True).exists()
-    )
-    clean = legs and not doubted and all(leg.proof == Leg.Proof.PROVEN for leg in legs)
+def clean_proof(batch: Batch) -> Proof | None:
+    """What the checks last stored, if they found nothing. It spares summing the trades again."""
+    legs = list(batch.legs.exclude(status="removed"))
+    doubts = batch.account.breaks.filter(found_by="batches", subject=batch.kraken_id, present=True)
+    clean = legs and all(leg.proof == Leg.Proof.PROVEN for leg in legs) and not doubts.exists()
     return Proof(Netted(), legs, {}, stream_behind=False) if clean else None
 
 

@@ -19,7 +19,7 @@ from settlement.dashboard.visits import Visit, page
 from settlement.reports import downloads
 from settlement.reports.codes import Chart
 from settlement.reports.files import snapshot
-from settlement.reports.statement import Statement
+from settlement.reports.statement import Statement, clean_proof
 from settlement.reports.tables import Table, as_text
 
 ROWS_PRINTED = 500
@@ -60,7 +60,7 @@ def period_journal(visit: Visit) -> HttpResponse:
 def statement(visit: Visit, pk: int) -> HttpResponse:
     with snapshot():
         batch = get_object_or_404(visit.account.batches, pk=pk)
-        summary, *tables = Statement(batch).tables()
+        summary, *tables = Statement(batch, clean_proof(batch)).tables()
         facts = [(name, _shown(value)) for name, value in summary.rows]
         printed = [_printed(table) for table in tables]
     return visit.render("reports/statement.html", batch=batch, facts=facts, tables=printed)
