@@ -1,14 +1,15 @@
 """Kraken's addresses come from the environment only, so that no form can redirect a signed call."""
 
 import ipaddress
-import os
 from urllib.parse import urlsplit
 
 from django.core.exceptions import ImproperlyConfigured
 
+from primerecon import variables
+
 
 def kraken_address(variable: str, default: str, plain_hosts: list[str]) -> str:
-    address = os.environ.get(variable) or default
+    address = variables.text(variable, default)
     secure = urlsplit(default).scheme
     plain = secure.removesuffix("s")
     parts = urlsplit(address)

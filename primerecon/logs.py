@@ -2,7 +2,6 @@
 
 import json
 import logging
-import os
 import re
 import time
 from collections.abc import Callable
@@ -14,6 +13,7 @@ from django.core.exceptions import ImproperlyConfigured
 from django.http import HttpRequest, HttpResponse
 
 from accounts.origin import request_id
+from primerecon import variables
 from settlement.jobs.context import current_job
 
 logger = logging.getLogger("primerecon.requests")
@@ -34,8 +34,8 @@ _BEARER = re.compile(r"(Bearer )[\w.~+/=-]{16,}")
 
 def configuration() -> dict[str, Any]:
     formats = {"text": TextFormatter, "json": JsonFormatter}
-    name = os.environ.get("PRIMERECON_LOG_FORMAT") or "text"
-    level = (os.environ.get("PRIMERECON_LOG_LEVEL") or "WARNING").upper()
+    name = variables.text("PRIMERECON_LOG_FORMAT", "text")
+    level = variables.text("PRIMERECON_LOG_LEVEL", "WARNING").upper()
     if name not in formats:
         raise ImproperlyConfigured(f"PRIMERECON_LOG_FORMAT is text or json, not {name!r}.")
     if level not in LEVELS:
@@ -103,8 +103,8 @@ class JsonFormatter(TextFormatter):
 
 
 def _known_secrets() -> list[str]:
-    secrets = {part for name in SECRET_VARIABLES for part in os.environ.get(name, "").split(",")}
+    secrets = {part for name in SECRET_VARIABLES for part in variables.items(name)}
     for name in URL_VARIABLES:
-        if match := _URL_PASSWORD.search(os.environ.get(name, "")):
+        if match := _URL_PASSWORD.search(variables.text(name)):
             secrets |= {match[2], unquote(match[2])}
     return sorted((secret for secret in secrets if len(secret) >= SHORTEST_SECRET), key=len, reverse=True)

@@ -6,6 +6,8 @@ from urllib.parse import urlsplit
 import environ
 from django.core.exceptions import ImproperlyConfigured
 
+from primerecon import variables
+
 __all__ = [
     "DEFAULT_FROM_EMAIL",
     "EMAIL_BACKEND",
@@ -35,8 +37,7 @@ def _mail_server(url: str) -> dict[str, object]:
     )
 
 
-_env = environ.Env()
-_url = _env.str("EMAIL_URL", default="")
+_url = variables.text("EMAIL_URL")
 _server = _mail_server(_url) if _url else {}
 
 MAIL_CONFIGURED = bool(_server)
@@ -49,8 +50,8 @@ EMAIL_HOST_PASSWORD = _server.get("EMAIL_HOST_PASSWORD") or ""
 EMAIL_USE_TLS = bool(_server.get("EMAIL_USE_TLS"))
 EMAIL_USE_SSL = bool(_server.get("EMAIL_USE_SSL"))
 EMAIL_TIMEOUT = 10
-DEFAULT_FROM_EMAIL: str = _env.str("PRIMERECON_FROM_EMAIL", default="")
-PUBLIC_URL: str = _env.str("PRIMERECON_PUBLIC_URL", default="").rstrip("/")
+DEFAULT_FROM_EMAIL = variables.text("PRIMERECON_FROM_EMAIL")
+PUBLIC_URL = variables.text("PRIMERECON_PUBLIC_URL").rstrip("/")
 
 if MAIL_CONFIGURED and "@" not in parseaddr(DEFAULT_FROM_EMAIL)[1]:
     raise ImproperlyConfigured("EMAIL_URL needs PRIMERECON_FROM_EMAIL, the address that mail is sent from.")

@@ -8,22 +8,23 @@ import django_stubs_ext
 import environ
 from csp.constants import NONE, SELF
 
-from primerecon import logs, mail, security
+from primerecon import logs, mail, security, variables
 from primerecon.addresses import kraken_address
 from primerecon.mail import *  # noqa: F403
 
 django_stubs_ext.monkeypatch()
-env = environ.Env()
 
 # Python rounds at 28 digits, even to negate. An amount has up to 38, and a product twice that.
 decimal.DefaultContext.prec = decimal.getcontext().prec = 100
 
 PACKAGE = Path(__file__).resolve().parent
-SECRET_KEY = security.signing_key(env.str("PRIMERECON_SECRET_KEY", default=""))
-ENCRYPTION_KEYS: list[str] = env.list("PRIMERECON_ENCRYPTION_KEYS", default=[])
+SECRET_KEY = security.signing_key(variables.text("PRIMERECON_SECRET_KEY"))
+ENCRYPTION_KEYS = security.encryption_keys()
 ENCRYPTION_KEY_FILE = security.home_key_file(ENCRYPTION_KEYS)
-ALLOWED_HOSTS = env.list("PRIMERECON_ALLOWED_HOSTS", default=security.LOOPBACK) + security.host_names(mail.PUBLIC_URL)
-DEMO: bool = env.bool("PRIMERECON_DEMO", default=False)
+ALLOWED_HOSTS = (variables.items("PRIMERECON_ALLOWED_HOSTS") or security.LOOPBACK) + security.host_names(
+    mail.PUBLIC_URL
+)
+DEMO = variables.flag("PRIMERECON_DEMO")
 DEBUG = False
 
 INSTALLED_APPS = [
@@ -95,16 +96,15 @@ WHITENOISE_USE_FINDERS = True
 TIME_ZONE = "UTC"
 USE_I18N = False
 
-DATABASES = {"default": env.db_url("DATABASE_URL", default="postgres:///primerecon")}
+DATABASES = {"default": environ.Env.db_url_config(variables.text("DATABASE_URL", "postgres:///primerecon"))}
 DATABASES["default"] |= {"CONN_MAX_AGE": 300, "CONN_HEALTH_CHECKS": True}
 # Keepalives free a vanished host's locks in about 35 seconds. Compiling a check's query costs more than it saves.
 DATABASES["default"].setdefault("OPTIONS", {}).setdefault(
     "options", "-c tcp_keepalives_idle=20 -c tcp_keepalives_interval=5 -c tcp_keepalives_count=3 -c jit=off"
 )
 DEFAULT_AUTO_FIELD = "django.db.models.BigAutoField"
-REDIS_URL: str = env.str("REDIS_URL", default="")
-REDIS_PREFIX: str = env.str("PRIMERECON_REDIS_PREFIX", default="")
-CELERY_BROKER_URL = REDIS_URL
+REDIS_URL = variables.text("REDIS_URL")
+REDIS_PREFIX = variables.text("PRIMERECON_REDIS_PREFIX")
 
 AUTH_USER_MODEL = "accounts.User"
 AUTH_PASSWORD_VALIDATORS = [
@@ -117,17 +117,17 @@ ACCOUNT_ADAPTER = "settlement.dashboard.entrance.Entrance"
 ACCOUNT_EMAIL_VERIFICATION = "none"
 ACCOUNT_LOGIN_TIMEOUT = 300  # between the password and the code
 SOCIALACCOUNT_ADAPTER = "settlement.dashboard.sign_on.KnownPeopleOnly"
-SOCIALACCOUNT_PROVIDERS = security.sign_on_providers(env)
-REQUIRE_TOTP: bool = env.bool("PRIMERECON_REQUIRE_TOTP", default=False)
-CODE_WINDOW_SECONDS: int = env.int("PRIMERECON_CODE_WINDOW_SECONDS", default=120)
-LOGIN_TRIES_PER_NAME: int = env.int("PRIMERECON_LOGIN_TRIES_PER_NAME", default=10)
-LOGIN_TRIES_PER_ADDRESS: int = env.int("PRIMERECON_LOGIN_TRIES_PER_ADDRESS", default=50)
-API_CALLS_PER_MINUTE: int = env.int("PRIMERECON_API_CALLS_PER_MINUTE", default=6000)
+SOCIALACCOUNT_PROVIDERS = security.sign_on_providers()
+REQUIRE_TOTP = variables.flag("PRIMERECON_REQUIRE_TOTP")
+CODE_WINDOW_SECONDS = variables.number("PRIMERECON_CODE_WINDOW_SECONDS", 120)
+LOGIN_TRIES_PER_NAME = variables.number("PRIMERECON_LOGIN_TRIES_PER_NAME", 10, least=1)
+LOGIN_TRIES_PER_ADDRESS = variables.number("PRIMERECON_LOGIN_TRIES_PER_ADDRESS", 50, least=1)
+API_CALLS_PER_MINUTE = variables.number("PRIMERECON_API_CALLS_PER_MINUTE", 6000)
 
 # An https public address is the one switch for production: it says that a proxy in front ends TLS.
 _https = mail.PUBLIC_URL.startswith("https://")
 _public_host = urlsplit(mail.PUBLIC_URL).netloc
-PROXIES: int = max(0, env.int("PRIMERECON_PROXIES", default=int(_https)))
+PROXIES = variables.number("PRIMERECON_PROXIES", int(_https))
 SESSION_COOKIE_SECURE = CSRF_COOKIE_SECURE = SECURE_SSL_REDIRECT = _https
 SECURE_HSTS_INCLUDE_SUBDOMAINS = SECURE_HSTS_PRELOAD = _https
 SECURE_HSTS_SECONDS = security.YEAR_SECONDS if _https else 0
@@ -170,17 +170,17 @@ SPECTACULAR_SETTINGS = {
 }
 
 LOGGING = logs.configuration()
-METRICS_TOKEN: str = env.str("PRIMERECON_METRICS_TOKEN", default="")
+METRICS_TOKEN = variables.text("PRIMERECON_METRICS_TOKEN")
 
-_plain_hosts = env.list("PRIMERECON_PLAIN_HOSTS", default=[])
+_plain_hosts = variables.items("PRIMERECON_PLAIN_HOSTS")
 KRAKEN_REST_URL = kraken_address("KRAKEN_REST_URL", "https://api.kraken.com", _plain_hosts)
 KRAKEN_PRIME_WS_URL = kraken_address("KRAKEN_PRIME_WS_URL", "wss://wss.prime.kraken.com/ws/v1", _plain_hosts)
 KRAKEN_WS_URL = kraken_address("KRAKEN_WS_URL", "wss://ws-auth.kraken.com/v2", _plain_hosts)
 KRAKEN_FUTURES_URL = kraken_address("KRAKEN_FUTURES_URL", "https://futures.kraken.com", _plain_hosts)
-HISTORY_CALL_COST: int = env.int("PRIMERECON_HISTORY_CALL_COST", default=4)
-NONCES_PER_SECOND: int = env.int("PRIMERECON_NONCES_PER_SECOND", default=1000)
-GRACE_SECONDS: int = env.int("PRIMERECON_GRACE_SECONDS", default=300)
-READ_BACK_SECONDS: int = env.int("PRIMERECON_READ_BACK_SECONDS", default=60)
-POLL_OVERLAP_SECONDS: int = env.int("PRIMERECON_POLL_OVERLAP_SECONDS", default=600)
-STREAM_LOOKBACK_HOURS: int = env.int("PRIMERECON_STREAM_LOOKBACK_HOURS", default=72)
-STREAM_SESSION_SECONDS: int = env.int("PRIMERECON_STREAM_SESSION_SECONDS", default=6 * 3600)
+HISTORY_CALL_COST = variables.number("PRIMERECON_HISTORY_CALL_COST", 4, least=1)
+NONCES_PER_SECOND = variables.number("PRIMERECON_NONCES_PER_SECOND", 1000, least=1)
+GRACE_SECONDS = variables.number("PRIMERECON_GRACE_SECONDS", 300)
+READ_BACK_SECONDS = variables.number("PRIMERECON_READ_BACK_SECONDS", 60, least=1)
+POLL_OVERLAP_SECONDS = variables.number("PRIMERECON_POLL_OVERLAP_SECONDS", 600)
+STREAM_LOOKBACK_HOURS = variables.number("PRIMERECON_STREAM_LOOKBACK_HOURS", 72)
+STREAM_SESSION_SECONDS = variables.number("PRIMERECON_STREAM_SESSION_SECONDS", 6 * 3600)

@@ -1,4 +1,3 @@
-import environ
 import pytest
 
 from primerecon.security import sign_on_providers
@@ -11,6 +10,6 @@ def provider(settings, monkeypatch):
     for name, value in {"ISSUER": provider.url, "CLIENT_ID": CLIENT_ID, "CLIENT_SECRET": CLIENT_SECRET}.items():
         monkeypatch.setenv(f"PRIMERECON_OIDC_{name}", value)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    settings.SOCIALACCOUNT_PROVIDERS = sign_on_providers(environ.Env())
+    settings.SOCIALACCOUNT_PROVIDERS = sign_on_providers()
     yield provider
     provider.stop()

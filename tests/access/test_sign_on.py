@@ -1,4 +1,3 @@
-import environ
 import httpx
 import pytest
 from django.core.exceptions import ImproperlyConfigured
@@ -141,4 +140,4 @@ def test_it_is_off_until_configured_and_needs_https(client, monkeypatch):
 
     monkeypatch.setenv("PRIMERECON_OIDC_ISSUER", "http://provider.invalid")
     with pytest.raises(ImproperlyConfigured, match="https"):
-        sign_on_providers(environ.Env())
+        sign_on_providers()
