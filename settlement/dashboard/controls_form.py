@@ -2,6 +2,7 @@
 
 import re
 from decimal import Decimal
+from functools import partial
 from typing import Any
 
 from django import forms
@@ -9,7 +10,7 @@ from django.http import QueryDict
 
 from accounts.models import Account
 from accounts.policy import AssetPolicy
-from settlement.dashboard.editing import Editor, Section
+from settlement.dashboard.editing import Editor, Section, number
 
 _LIMITS = AssetPolicy.__struct_fields__
 _POLICY = ("approval_minutes", "batch_needs_approval", "order_channel")
@@ -17,12 +18,7 @@ _TERMS = (
     *("leg_tolerance_units", "trade_tolerance_units", "book_window_seconds", "quote_sized_side"),
     *("fees_netted", "transfer_id_is_refid"),
 )
-
-
-def _number(label: str, help_text: str = "", *, required: bool = False) -> forms.DecimalField:
-    widget = forms.TextInput({"inputmode": "decimal", "autocomplete": "off"})
-    limits: dict[str, Any] = {"min_value": 0, "max_digits": 38, "decimal_places": 18}
-    return forms.DecimalField(label=label, help_text=help_text, required=required, widget=widget, **limits)
+_number = partial(number, min_value=0, max_digits=38, decimal_places=18)
 
 
 class AssetRow(forms.Form):

@@ -1,4 +1,4 @@
-"""The forms of the settings pages."""
+"""What the forms that change something have in common."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -47,6 +47,20 @@ def secret(label: str, help_text: str = "", *, required: bool = True, **attrs: s
     """Never written back into the page."""
     widget = forms.PasswordInput({"autocomplete": "off", "spellcheck": "false", **attrs})
     return forms.CharField(label=label, help_text=help_text, required=required, widget=widget)
+
+
+def password_field(label: str, help_text: str = "", *, new: bool = False, **options: Any) -> forms.CharField:
+    widget = forms.PasswordInput({"autocomplete": "new-password" if new else "current-password"})
+    return forms.CharField(label=label, help_text=help_text, strip=False, widget=widget, **options)
+
+
+def number(label: str | None = None, help_text: str = "", *, required: bool = False, **limits: Any) -> forms.Field:
+    """Not a number input, which a scroll of the wheel would change."""
+    errors = {"invalid": "Enter a number, with a point for decimals and no commas."}
+    widget = forms.TextInput({"autocomplete": "off"})
+    return forms.DecimalField(
+        label=label, help_text=help_text, required=required, widget=widget, error_messages=errors, **limits
+    )
 
 
 def ticks(label: str, choices: Iterable[tuple[Any, str]], help_text: str = "", *, required: bool = False) -> Any:

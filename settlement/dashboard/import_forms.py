@@ -11,6 +11,7 @@ from django import forms
 from django.http import QueryDict
 
 from settlement.dashboard.filters import choice
+from settlement.dashboard.wording import words
 from settlement.imports.models import Upload
 from settlement.imports.options import Options
 from settlement.imports.readers import ReadOptions
@@ -20,7 +21,7 @@ from settlement.imports.uploads import Period
 
 _MOST_HEADERS = 200
 _COLUMN = "column:"  # starts the name of a header's field
-_TARGETS = [(IGNORE, "Ignore"), *((name, name.replace("_", " ").capitalize()) for name in BOOK_COLUMNS)]
+_TARGETS = [(IGNORE, "Ignore"), *((name, words(name)) for name in BOOK_COLUMNS)]
 _REWORDED = {
     r"name columns with --column HEADER=NAME": "say below what each column holds",
     r"choose with --column HEADER=\w+": "choose below",

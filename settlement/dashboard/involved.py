@@ -9,6 +9,7 @@ from django.urls import reverse
 from accounts.models import Account
 from settlement.batches.models import Transfer
 from settlement.dashboard.amounts import digits
+from settlement.dashboard.wording import entry_in_words, trade_in_words
 from settlement.imports.models import BookRow
 from settlement.reconcile.matching_figures import Row
 from settlement.reconcile.models import Break
@@ -44,13 +45,11 @@ def _settlement(account: Account, refs: list[str]) -> Iterator[Record]:
 
 def _mirror(account: Account, refs: list[str]) -> Iterator[Record]:
     for trade in account.trades.filter(trade_id__in=refs, superseded=False):
-        text = f"{trade.side.capitalize()} {digits(trade.quantity)} {trade.symbol}"
-        yield Record(trade.trade_id, "Trade", text, _url(account, "trade", trade.pk))
+        yield Record(trade.trade_id, "Trade", trade_in_words(trade), _url(account, "trade", trade.pk))
     for order in account.trades.filter(order_id__in=refs).values_list("order_id", flat=True).distinct():
         yield Record(order, "Order", "Its fills", _url(account, "trades", order=order))
     for entry in account.ledger_entries.filter(entry_id__in=refs):
-        text = f"{entry.type.capitalize()} of {digits(entry.amount)} {entry.asset}"
-        yield Record(entry.entry_id, "Ledger entry", text, _url(account, "entry", entry.pk))
+        yield Record(entry.entry_id, "Ledger entry", entry_in_words(entry), _url(account, "entry", entry.pk))
     for refid in account.ledger_entries.filter(refid__in=refs).values_list("refid", flat=True).distinct():
         yield Record(refid, "Ledger reference", "The entries under it", _url(account, "ledger", refid=refid))
 
@@ -62,8 +61,7 @@ def _book_rows(account: Account, found: Break) -> Iterator[Record]:
     by_id = Q(trade_id__in=found.refs) & ~Q(trade_id="") | Q(trade_id="", order_id__in=found.refs) & ~Q(order_id="")
     rows = sorted(account.book_rows.filter(by_key | by_id)[:_MOST_ROWS], key=lambda row: (row.current, row.pk))
     for row in {row.key: row for row in rows}.values():  # each at its current version, or else its last
-        text = f"{row.side.capitalize()} {digits(row.quantity)} {row.symbol}"
-        yield Record(_label(row), "Book row", text, _url(account, "book_row", row.pk))
+        yield Record(_label(row), "Book row", trade_in_words(row), _url(account, "book_row", row.pk))
 
 
 def _label(row: BookRow) -> str:

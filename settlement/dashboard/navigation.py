@@ -39,7 +39,7 @@ class Link:
     count: str
 
 
-def count_up_to(rows: QuerySet[Any], most: int = MOST_COUNTED) -> str:
+def count_up_to(rows: QuerySet[Any], *, most: int = MOST_COUNTED) -> str:
     """Stops counting early, so that it costs the same at any size. Empty for none."""
     count = len(rows.order_by().values_list("pk")[: most + 1])
     return f"{most:,}+" if count > most else f"{count:,}" if count else ""

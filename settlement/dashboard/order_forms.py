@@ -10,6 +10,7 @@ from django.http import QueryDict
 
 from accounts.errors import BadInput, Conflict
 from kraken_gateway.orders.order import CloseType, OrderType
+from settlement.dashboard.editing import number
 from settlement.dashboard.order_lines import CHOICES, choice_label, label
 
 MOST_ROWS = 30  # with all their fields, still within what Django reads of one form
@@ -17,12 +18,6 @@ _ROW_KEY = re.compile(r"[0-9]{1,6}")
 _ROW_PROBLEM = re.compile(r"(?:order|instruction) ([0-9]+): (.*)", re.DOTALL)
 _BEFORE_ROW_PROBLEM = re.compile(r"[:;] (?=order [0-9]+: )")
 _PRICE_KINDS = [("", "A price"), ("pct", "An offset, in per cent"), ("quote", "An offset, in the quote asset")]
-
-
-def number(*, required: bool = False) -> forms.DecimalField:
-    """Not a number input, which a scroll of the wheel would change."""
-    errors = {"invalid": "Enter a number, with a point for decimals and no commas."}
-    return forms.DecimalField(required=required, widget=forms.TextInput({"autocomplete": "off"}), error_messages=errors)
 
 
 def _pick(name: str, values: Iterable[str] = (), blank: str = "Default", *, required: bool = False) -> Any:

@@ -8,7 +8,8 @@ from typing import Any
 
 from django.utils.html import format_html
 
-from settlement.dashboard.templatetags.dashboard import amount, moment, words
+from settlement.dashboard.templatetags.dashboard import amount, moment
+from settlement.dashboard.wording import words
 from settlement.instructions.models import Instruction
 from settlement.orders.fills import OrderFill
 from settlement.orders.models import Order, Venue

@@ -8,6 +8,7 @@ from django.db.models import Q
 
 from accounts.models import AuditEntry
 from settlement.batches.models import Batch
+from settlement.dashboard.wording import words
 from settlement.instructions.models import Instruction
 
 _WORDS = {
@@ -50,7 +51,7 @@ def batch_steps(batch: Batch) -> list[Step]:
 
 def _step(entry: AuditEntry, about: str) -> Step:
     after = entry.after or {}
-    text = _WORDS.get(entry.action) or entry.action.removeprefix("instruction.").replace(".", " ").replace("_", " ")
+    text = _WORDS.get(entry.action) or words(entry.action.removeprefix("instruction.").replace(".", " "))
     override = after.get("override_reason") if entry.action == "instruction.requested" else ""
     note = f"Override: {override}" if override else after.get("detail", "")
-    return Step(entry.at, text[:1].upper() + text[1:], entry.actor, note, about)
+    return Step(entry.at, text, entry.actor, note, about)

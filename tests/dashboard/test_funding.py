@@ -6,7 +6,8 @@ from django.db import connection
 from django.test.utils import CaptureQueriesContext
 from django.utils import timezone
 
-from settlement.dashboard.templatetags.funding import duration, held_bar, owed_bar
+from settlement.dashboard.templatetags.dashboard import duration
+from settlement.dashboard.templatetags.funding import held_bar, owed_bar
 from settlement.funding.forecast import Line
 from settlement.funding.subaccounts import register_subaccount
 from settlement.instructions.models import Instruction

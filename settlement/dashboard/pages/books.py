@@ -11,7 +11,6 @@ from django.urls import path
 
 from accounts.errors import BadInput, Forbidden, Refusal
 from accounts.models import Account
-from settlement.dashboard.amounts import digits
 from settlement.dashboard.candidates import trades_for
 from settlement.dashboard.exporting import export, named
 from settlement.dashboard.filters import Day, FilterForm, choice
@@ -19,6 +18,7 @@ from settlement.dashboard.navigation import Entry
 from settlement.dashboard.pages.search import MOST_OF_A_KIND, Hit
 from settlement.dashboard.paging import PAGE_SIZE, paginate
 from settlement.dashboard.visits import Visit, form_page, page
+from settlement.dashboard.wording import trade_in_words
 from settlement.imports import manual
 from settlement.imports.books import keys_of, rows_stated_by, rows_with_ref
 from settlement.imports.models import BookRow, Holding, Upload
@@ -180,8 +180,7 @@ def find(accounts: list[Account], text: str) -> Iterator[Hit]:
     keys = [key for ref in {text, text.upper(), text.lower()} for key in keys_of(ref, MOST_OF_A_KIND)]
     rows = BookRow.objects.filter(key__in=keys, account__in=accounts, current=True).select_related("account")
     for row in sorted(rows, key=lambda row: row.pk)[:MOST_OF_A_KIND]:
-        about = f"{row.side.capitalize()} {digits(row.quantity)} {row.symbol}"
-        yield Hit("Book row", row.ref, about, row.account, "book_row", (row.pk,))
+        yield Hit("Book row", row.ref, trade_in_words(row), row.account, "book_row", (row.pk,))
 
 
 urlpatterns = [

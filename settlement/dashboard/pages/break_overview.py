@@ -34,12 +34,14 @@ def overview(visit: Visit) -> HttpResponse:
     opened = breaks.filter(STANDINGS["open"])
     groups = list(grouped(opened)[: GROUPS_SHOWN + 1])
     ages, write_offs = _by_age(opened, now)
-    counts = {name: count_up_to(breaks.filter(STANDINGS[name]), _MOST_COUNTED) for name in ("disagrees", "waiting")}
+    counts = {
+        name: count_up_to(breaks.filter(STANDINGS[name]), most=_MOST_COUNTED) for name in ("disagrees", "waiting")
+    }
     return visit.render(
         "dashboard/breaks/overview.html",
         groups=groups[:GROUPS_SHOWN],
         more_groups=len(groups) > GROUPS_SHOWN,
-        counts=counts | {"open": _shown(sum(ages)), "write_off": _shown(write_offs)},
+        counts=counts | {"open": sum(ages), "write_off": write_offs},
         run=visit.account.runs.order_by("-id").first(),
         ages=columns("Open breaks by age", list(_HOURS_FROM), Series("Open", ages)),
         days=_by_day(breaks, now),
@@ -49,10 +51,6 @@ def overview(visit: Visit) -> HttpResponse:
 @page
 def runs(visit: Visit) -> HttpResponse:
     return visit.render("dashboard/breaks/runs.html", runs=paginate(visit.request, visit.account.runs.all(), "-id"))
-
-
-def _shown(count: int) -> str:
-    return f"{count:,}" if count else ""
 
 
 def _by_age(opened: QuerySet[Break], now: datetime) -> tuple[list[int], int]:

@@ -16,6 +16,7 @@ from settlement.dashboard.involved import involved
 from settlement.dashboard.paging import paginate
 from settlement.dashboard.timeline import Step
 from settlement.dashboard.visits import Visit, page
+from settlement.dashboard.wording import words
 from settlement.reconcile.groups import grouped
 from settlement.reconcile.models import Break, BreakNote, Kind, Severity
 
@@ -140,8 +141,7 @@ def one_break(visit: Visit, pk: int) -> HttpResponse:
 
 
 def _step(note: BreakNote) -> Step:
-    action = note.action.replace("write_off", "write-off").replace("_", " ").capitalize()
-    return Step(note.at, action, note.actor, note.text)
+    return Step(note.at, words(note.action.replace("write_off", "write-off")), note.actor, note.text)
 
 
 urlpatterns = [

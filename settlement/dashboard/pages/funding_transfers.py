@@ -10,9 +10,8 @@ from django.shortcuts import get_object_or_404
 from django.urls import path
 
 from accounts.models import Account, Role
-from settlement.dashboard.editing import Editor, posted
+from settlement.dashboard.editing import Editor, number, posted
 from settlement.dashboard.once import request_once
-from settlement.dashboard.order_forms import number
 from settlement.dashboard.visits import Visit, action, form_page
 from settlement.funding.models import Holding
 from settlement.funding.subaccounts import register_subaccount, remove_subaccount

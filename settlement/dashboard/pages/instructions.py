@@ -14,6 +14,7 @@ from settlement.dashboard.navigation import Entry
 from settlement.dashboard.paging import paginate
 from settlement.dashboard.timeline import instruction_steps
 from settlement.dashboard.visits import Visit, action, page
+from settlement.dashboard.wording import words
 from settlement.instructions import decisions
 from settlement.instructions.models import Instruction, State
 from settlement.reports.tables import Columns
@@ -26,8 +27,8 @@ _COLUMNS: Columns = {
 
 
 class InstructionFilter(FilterForm):
-    state = choice((value, value.replace("_", " ").capitalize()) for value in State.values)
-    kind = choice((value, value.replace("_", " ").capitalize()) for value in Instruction.Kind.values)
+    state = choice((value, words(value)) for value in State.values)
+    kind = choice((value, words(value)) for value in Instruction.Kind.values)
 
 
 @page

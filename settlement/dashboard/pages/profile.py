@@ -20,19 +20,15 @@ from accounts.access import rank
 from accounts.errors import Refusal
 from accounts.models import Role, SecondFactor, User
 from settlement.dashboard.codes import FIELD, asks_for_code, code_field
+from settlement.dashboard.editing import password_field, posted
 from settlement.dashboard.navigation import Entry
 from settlement.dashboard.visits import Visit, action, form_page, page
 
 
-def _password(label: str, autocomplete: str, **options: Any) -> forms.CharField:
-    widget = forms.PasswordInput({"autocomplete": autocomplete})
-    return forms.CharField(label=label, strip=False, widget=widget, **options)
-
-
 class PasswordForm(forms.Form):
-    current = _password("Current password", "current-password")
-    new = _password("New password", "new-password", validators=[validate_password], help_text="12 characters or more.")
-    again = _password("New password again", "new-password")
+    current = password_field("Current password")
+    new = password_field("New password", "12 characters or more.", new=True, validators=[validate_password])
+    again = password_field("New password again", new=True)
 
     def __init__(self, user: User, data: Any = None) -> None:
         super().__init__(data)
@@ -51,12 +47,12 @@ class SetupForm(forms.Form):
     def __init__(self, user: User, data: Any = None) -> None:
         super().__init__(data)
         if user.has_usable_password():
-            self.fields["password"] = _password("Your password", "current-password")
+            self.fields["password"] = password_field("Your password")
 
 
 class TokenForm(forms.Form):
     name = forms.CharField(max_length=100, help_text="What will use it.")
-    role = forms.ChoiceField(label="Highest role")
+    role = forms.ChoiceField()  # holds its place among the fields
     days = forms.IntegerField(label="Days until it expires", initial=90, min_value=1, max_value=3650)
 
     def __init__(self, user: User, data: Any = None) -> None:
@@ -90,11 +86,11 @@ def change_password(visit: Visit) -> HttpResponse:
 
 @form_page
 def set_up_second_factor(visit: Visit) -> HttpResponse:
-    user, posted = visit.actor.in_person(), visit.request.method == "POST"
+    user = visit.actor.in_person()
     if user.has_second_factor:
         return visit.redirect("profile")
-    form = SetupForm(user, visit.request.POST if posted else None)
-    if not posted:
+    form = SetupForm(user, posted(visit))
+    if not form.is_bound:
         second_factor.begin_setup(actor=visit.actor)
     elif form.is_valid():
         try:

@@ -17,6 +17,7 @@ from settlement.dashboard.amounts import digits
 from settlement.dashboard.pages import modules
 from settlement.dashboard.pages.breaks import naming
 from settlement.dashboard.visits import Visit, page
+from settlement.dashboard.wording import entry_in_words, trade_in_words
 from settlement.instructions.models import Instruction
 from settlement.mirror.models import LedgerEntry, Trade
 from settlement.reconcile.models import Break
@@ -73,8 +74,7 @@ def _trades(accounts: list[Account], ids: set[str]) -> Iterator[Hit]:
     current = Trade.objects.filter(Q(trade_id__in=ids) | Q(order_id__in=ids), account__in=accounts, superseded=False)
     trades = list(current.select_related("account")[:MOST_OF_A_KIND])
     for trade in trades:
-        text = f"{trade.side.capitalize()} {digits(trade.quantity)} {trade.symbol}"
-        yield Hit("Trade", trade.trade_id, text, trade.account, "trade", (trade.pk,))
+        yield Hit("Trade", trade.trade_id, trade_in_words(trade), trade.account, "trade", (trade.pk,))
     named = BatchTrade.objects.filter(account__in=accounts, trade_id__in=ids).select_related("batch__account")
     for row in () if trades else named:
         text = f"Names trade {row.trade_id}, which we do not hold"
@@ -84,8 +84,7 @@ def _trades(accounts: list[Account], ids: set[str]) -> Iterator[Hit]:
 def _entries(accounts: list[Account], ids: set[str]) -> Iterator[Hit]:
     entries = LedgerEntry.objects.filter(Q(entry_id__in=ids) | Q(refid__in=ids), account__in=accounts)
     for entry in entries.select_related("account")[:MOST_OF_A_KIND]:
-        text = f"{entry.type.capitalize()} of {digits(entry.amount)} {entry.asset}"
-        yield Hit("Ledger entry", entry.entry_id, text, entry.account, "entry", (entry.pk,))
+        yield Hit("Ledger entry", entry.entry_id, entry_in_words(entry), entry.account, "entry", (entry.pk,))
 
 
 def _numbered(accounts: list[Account], text: str) -> Iterator[Hit]:

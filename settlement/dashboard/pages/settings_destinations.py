@@ -15,6 +15,7 @@ from settlement.dashboard.editing import Editor, Section, posted, secret, show_f
 from settlement.dashboard.filters import FilterForm, choice
 from settlement.dashboard.paging import paginate
 from settlement.dashboard.visits import Visit, action, form_page, page
+from settlement.dashboard.wording import words
 from settlement.events import deliveries, destinations
 from settlement.events.catalogue import FAMILIES, TOPICS, TYPES
 from settlement.events.models import Delivery, Destination
@@ -30,7 +31,7 @@ class DestinationForm(Editor):
     recipients = SimpleArrayField(forms.EmailField(), help_text="Addresses, with commas between them.")
     allow_internal = forms.BooleanField(label="Allow an address inside our own network", required=False)
     active = forms.BooleanField(label="Active: while off, messages are held", required=False, initial=True)
-    wanted = ticks("Topics", ((topic, topic.replace("_", " ").capitalize()) for topic in TOPICS))
+    wanted = ticks("Topics", ((topic, words(topic)) for topic in TOPICS))
 
     sections = (
         Section("Where", ("name", "account", "url", "recipients", "allow_internal", "active")),

@@ -13,7 +13,7 @@ from django.views.decorators.debug import sensitive_post_parameters
 from accounts import people, tokens
 from accounts.models import Role, SecondFactor, User
 from settlement.dashboard.codes import code_field
-from settlement.dashboard.editing import Editor, posted, secret, show_form
+from settlement.dashboard.editing import Editor, password_field, posted, show_form
 from settlement.dashboard.filters import FilterForm, choice
 from settlement.dashboard.paging import paginate
 from settlement.dashboard.visits import Visit, action, form_page, page
@@ -25,17 +25,13 @@ def _role() -> forms.ChoiceField:
     return field
 
 
-def _password(help_text: str, *, required: bool = True) -> forms.CharField:
-    field = secret("Their password", help_text, required=required, autocomplete="new-password")
-    field.strip = False
-    return field
-
-
 class NewPersonForm(Editor):
     name = forms.CharField(label="Username", max_length=150)
     email = forms.EmailField(required=False, help_text="Single sign-on finds the person by it.")
     role = _role()
-    password = _password("With none, they can use only single sign-on.", required=False)
+    password = password_field(
+        "Their password", "With none, they can use only single sign-on.", new=True, required=False
+    )
 
 
 class StandingForm(Editor):
@@ -58,7 +54,9 @@ class Reset(NamedTuple):
 
 RESETS = {
     "password": Reset(
-        "Set a new password", people.reset_password, lambda user: {"password": _password("Ask them to change it.")}
+        "Set a new password",
+        people.reset_password,
+        lambda user: {"password": password_field("Their password", "Ask them to change it.", new=True)},
     ),
     "email": Reset(
         "Change the email address",
@@ -176,8 +174,7 @@ def revoke(visit: Visit, pk: int) -> HttpResponse:
 def _proof(admin: User) -> dict[str, forms.Field]:
     fields: dict[str, forms.Field] = {}
     if admin.has_usable_password():
-        fields["your_password"] = password = secret("Your own password", autocomplete="current-password")
-        password.strip = False
+        fields["your_password"] = password_field("Your own password")
     if admin.has_second_factor:
         fields["your_code"] = code_field("Your own, from your authenticator app.")
     return fields

@@ -17,13 +17,14 @@ from accounts.guessing import TooManyTries
 from accounts.origin import client_address
 from settlement.dashboard import sign_on
 from settlement.dashboard.codes import CodeForm
+from settlement.dashboard.editing import password_field
 from settlement.dashboard.entrance import CodeStage, admit
 from settlement.dashboard.visits import Visit, action
 
 
 class SignInForm(forms.Form):
     username = UsernameField(max_length=150, widget=forms.TextInput({"autofocus": True}))
-    password = forms.CharField(strip=False, widget=forms.PasswordInput({"autocomplete": "current-password"}))
+    password = password_field("Password")
 
 
 @login_not_required

@@ -1,7 +1,6 @@
 """How amounts, times, ids and statuses are shown, the same on every page."""
 
 import json
-import re
 from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
 from decimal import Decimal
@@ -15,17 +14,19 @@ from django.utils import timezone
 from django.utils.html import format_html, format_html_join
 
 from settlement.batches.models import Leg
-from settlement.dashboard.amounts import DECIMAL, digits, sentence
+from settlement.dashboard.amounts import digits, sentence
 from settlement.dashboard.navigation import Shell
 from settlement.dashboard.visits import Visit
+from settlement.dashboard.wording import words
 from settlement.instructions.models import Instruction, State
+from settlement.reconcile.models import Severity
 
 register = template.Library()
 register.filter(digits)
 register.filter(sentence)
+register.filter(words)
 
 NOTHING = format_html('<span class="muted">{}</span>', "—")
-_WHOLE = re.compile(r"0|-?[1-9][0-9]*")
 _TONE_ICONS = {"good": "check", "bad": "cross", "warn": "alert", "busy": "clock", "plain": "ring"}
 _TONES = {
     "good": "completed settled succeeded proven confirmed resolved fresh live done",
@@ -34,6 +35,7 @@ _TONES = {
     "busy": "queued sending pending in_progress partially_settled waiting",
 }
 _TONE_OF = {status: tone for tone, statuses in _TONES.items() for status in statuses.split()}
+_SEVERITY_TONES = {"low": "plain", "medium": "warn", "high": "bad", "critical": "bad"}
 _SPANS = (("d", 86400), ("h", 3600), ("min", 60), ("s", 1))
 
 
@@ -47,18 +49,6 @@ def amount(value: Decimal | int | str | None, asset: str = "", signed: bool = Fa
         '<span class="amount">{}{}<span class="tail">.{} <span class="unit">{}</span></span></span>',
         *("+" if signed and Decimal(value) > 0 else "", whole, fraction, asset),
     )
-
-
-@register.simple_tag
-def figure(value: object) -> str:
-    """Something that may or may not be a number, as either side of a break is."""
-    if value is None:
-        return format_html('<span class="muted">{}</span>', "Absent")
-    if DECIMAL.fullmatch(text := str(value)):
-        return amount(text)
-    if _WHOLE.fullmatch(text):  # a count, or an amount without decimals
-        return format_html('<span class="amount">{}<span class="tail"></span></span>', f"{Decimal(text):,f}")
-    return format_html("{}", text)
 
 
 @register.filter
@@ -109,6 +99,15 @@ def countdown(at: datetime) -> str:
     return f"in {hours} h {minutes} min" if hours else f"in {minutes} min"
 
 
+@register.filter
+def duration(seconds: int) -> str:
+    parts = []
+    for unit, size in _SPANS:
+        count, seconds = divmod(seconds, size)
+        parts += [f"{count} {unit}"] if count else []
+    return " ".join(parts)
+
+
 @register.simple_tag
 def ident(value: object, short: bool = False) -> str:
     """A short id is clipped by the stylesheet alone, so it is still found and copied whole."""
@@ -117,12 +116,6 @@ def ident(value: object, short: bool = False) -> str:
     if short:
         return format_html('<code class="id short" title="{0}">{0}</code>', value)
     return format_html('<code class="id">{}</code>', value)
-
-
-@register.filter
-def words(code: object) -> str:
-    text = str(code).replace("_", " ")
-    return text[:1].upper() + text[1:]
 
 
 @register.simple_tag
@@ -136,6 +129,15 @@ def badge(status: str, label: str = "", tone: str = "") -> str:
     """A word and a shape as well as a colour. Tones: good, bad, warn, busy, plain. An unknown status is plain."""
     tone = tone or _TONE_OF.get(status, "plain")
     return format_html('<span class="badge {}">{}{}</span>', tone, icon(_TONE_ICONS[tone]), label or words(status))
+
+
+@register.simple_tag
+def severity(level: str) -> str:
+    """A break has none while it waits, or until it has been valued."""
+    lit = Severity.values.index(level) + 1 if level else 0
+    pips = format_html_join("", '<i class="{}"></i>', (("on" if n < lit else "off",) for n in range(len(Severity))))
+    tone = _SEVERITY_TONES.get(level, "plain")
+    return format_html('<span class="severity {}"><span>{}</span>{}</span>', tone, pips, words(level or "not graded"))
 
 
 @register.simple_tag

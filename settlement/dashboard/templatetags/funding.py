@@ -15,7 +15,6 @@ from settlement.funding.models import BatchForecast
 register = template.Library()
 
 _THINNEST = Decimal("0.8")  # per cent, so that a cent missing from a million still shows
-_SPANS = (("d", 86400), ("h", 3600), ("min", 60), ("s", 1))
 
 
 @register.simple_tag
@@ -33,15 +32,6 @@ def held_bar(line: Line) -> str:
 def credit_bar(credit: Credit) -> str:
     within = max(min(credit.used, credit.limit), ZERO)
     return _bar([("open", within), ("missing", credit.used - credit.limit)], max(credit.used, credit.limit))
-
-
-@register.filter
-def duration(seconds: int) -> str:
-    parts = []
-    for unit, size in _SPANS:
-        count, seconds = divmod(seconds, size)
-        parts += [f"{count} {unit}"] if count else []
-    return " ".join(parts)
 
 
 @register.inclusion_tag("dashboard/funding/hindsight.html")

@@ -1,4 +1,4 @@
-"""How a break's standing, its severity and the difference between two figures are shown."""
+"""How a break's standing and the difference between two figures are shown."""
 
 import re
 from decimal import Decimal
@@ -9,15 +9,14 @@ from django import template
 from django.utils.html import format_html, format_html_join
 
 from settlement.dashboard.amounts import digits
-from settlement.dashboard.templatetags.dashboard import NOTHING, badge, figure
+from settlement.dashboard.templatetags.dashboard import NOTHING, amount, badge
 from settlement.db import plain
-from settlement.reconcile.models import Break, Severity
+from settlement.reconcile.models import Break
 
 register = template.Library()
 
 _NUMBER = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?")
 _WORDS = '<span class="words">{}</span>'
-_SEVERITY_TONES = {"low": "plain", "medium": "warn", "high": "bad", "critical": "bad"}
 
 
 class Compared(NamedTuple):
@@ -39,16 +38,6 @@ def standing(found: Break) -> str:
     return badge(found.status)
 
 
-@register.simple_tag
-def severity(level: str) -> str:
-    if not level:
-        return NOTHING
-    rank = Severity.values.index(level)
-    pips = format_html_join("", '<i class="{}"></i>', (("on" if n <= rank else "off",) for n in range(len(Severity))))
-    tone = _SEVERITY_TONES[level]
-    return format_html('<span class="severity {}"><span>{}</span>{}</span>', tone, pips, level.capitalize())
-
-
 @register.filter
 def percent(share: Decimal | None) -> str:
     return NOTHING if share is None else f"{plain((share * 100).normalize())}%"
@@ -67,7 +56,13 @@ def compared(label: str, expected: object, found: object) -> Compared:
 
 
 def _alone(value: object) -> str:
-    return figure(value) if value is None or _NUMBER.fullmatch(str(value)) else format_html(_WORDS, value)
+    if value is None:
+        return format_html('<span class="muted">{}</span>', "Absent")
+    if not _NUMBER.fullmatch(text := str(value)):
+        return format_html(_WORDS, text)
+    if "." in text:
+        return amount(text)
+    return format_html('<span class="amount">{}<span class="tail"></span></span>', f"{Decimal(text):,f}")  # or a count
 
 
 def _marked(number: str, other: str) -> str:

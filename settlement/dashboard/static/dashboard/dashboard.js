@@ -111,8 +111,7 @@ document.addEventListener("submit", (event) => {
   const form = event.target;
   if (form.getAttribute("method") !== "post" || event.defaultPrevented) return;
   if (form.hasAttribute("aria-busy")) event.preventDefault();
-  // A download leaves the page where it is, so its form must stay usable.
-  else if (!form.hasAttribute("data-download")) form.setAttribute("aria-busy", "true");
+  else form.setAttribute("aria-busy", "true");
 });
 
 addEventListener("pageshow", () => all("form[aria-busy]").forEach((form) => form.removeAttribute("aria-busy")));
