@@ -65,7 +65,17 @@ class QueuePulse(bootsteps.StartStopStep):
             self.ticker.cancel()
 
 
+class QuietStop(bootsteps.StartStopStep):
+    """Celery announces a stop past the logging, and even when told to be quiet."""
+
+    def start(self, parent: Any) -> None:
+        from celery.apps.worker import install_worker_term_handler
+
+        install_worker_term_handler(parent, verbose=False)
+
+
 app.steps["consumer"].add(QueuePulse)
+app.steps["worker"].add(QuietStop)
 
 
 @signals.beat_init.connect

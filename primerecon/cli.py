@@ -10,13 +10,14 @@ from collections.abc import Sequence
 from importlib import import_module
 from types import FrameType
 
+from accounts.errors import Refusal
 from primerecon.runtime.failure import Failure, first_line
 
 COMMANDS = {
     "demo": "run everything against a practice Kraken, with a trading firm in it",
     "serve": "run the web server, the workers and the scheduler",
     "user": "manage the people who can log in",
-    "account": "manage the connected Kraken accounts",
+    "account": "check a connected Kraken account",
     "kraken": "run one of Kraken's reads on an account's key",
     "reconcile": "reconcile files in a scratch database",
     "verify": "check an evidence pack, offline",
@@ -29,6 +30,7 @@ COMMANDS = {
     "probe": "tell whether one part is alive on this host",
     "sandbox": "run the practice Kraken alone",
 }
+EXIT_REFUSED = 2
 EXIT_FAILURE = 3  # 1 means breaks and 2 means refused input, so no failure of ours may exit with either.
 EXIT_SIGNAL_BASE = 128
 
@@ -45,6 +47,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes once more as it exits.
         return EXIT_SIGNAL_BASE + signal.SIGPIPE
+    except Refusal as refusal:
+        print(f"primerecon: {refusal}", file=sys.stderr)
+        return EXIT_REFUSED
     except Exception as error:
         print(_explain(error), file=sys.stderr)
         return EXIT_FAILURE
@@ -67,10 +72,11 @@ def _dispatch(argv: Sequence[str]) -> int:
 
 def _explain(error: Exception) -> str:
     """One line for trouble with the surroundings, and a traceback for a fault in the program."""
-    if isinstance(error, Failure | OSError):
-        return f"primerecon: {error}"
     import psycopg
+    from django.core.exceptions import ImproperlyConfigured
 
+    if isinstance(error, Failure | OSError | ImproperlyConfigured):
+        return f"primerecon: {error}"
     cause = error.__cause__ or error  # Django wraps the driver's errors.
     if isinstance(cause, psycopg.OperationalError | psycopg.errors.InsufficientPrivilege):
         return f"primerecon: The database failed: {first_line(cause)}"

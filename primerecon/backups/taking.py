@@ -13,7 +13,7 @@ from accounts.errors import Conflict
 from primerecon.backups import archive
 from primerecon.runtime.databases import Connection, connect
 from primerecon.runtime.dumps import dump, schema_of
-from primerecon.runtime.environment import schema_turn
+from primerecon.runtime.environment import is_empty, schema_turn
 
 
 def back_up(url: str, path: Path) -> archive.Manifest:
@@ -34,7 +34,7 @@ def fingerprint(key: str) -> str:
 
 
 def _migrations(database: Connection) -> list[tuple[str, str]]:
-    if database.execute("SELECT WHERE to_regclass('django_migrations') IS NULL").rowcount:
+    if is_empty(database):
         raise Conflict("empty", "This database holds nothing. Check PRIMERECON_HOME or DATABASE_URL.")
     return [(app, name) for app, name in database.execute("SELECT app, name FROM django_migrations ORDER BY id")]
 

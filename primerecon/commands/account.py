@@ -1,8 +1,8 @@
 import argparse
 import json
-import sys
 from dataclasses import asdict
 
+from accounts.errors import BadInput
 from primerecon.runtime import service
 
 
@@ -20,8 +20,7 @@ def run(args: argparse.Namespace) -> int:
 
         known = {account.slug: account for account in SERVICE.accounts()}
         if not known or set(args.slugs) - set(known):
-            print(f"primerecon: No such account. Connected: {', '.join(known) or 'none'}.", file=sys.stderr)
-            return 2
+            raise BadInput("unknown_account", f"No such account. Connected: {', '.join(known) or 'none'}.")
         results = {slug: check_account(actor=SERVICE, account=known[slug]) for slug in args.slugs or known}
     if args.json:
         print(json.dumps({slug: [asdict(verdict) for verdict in verdicts] for slug, verdicts in results.items()}))

@@ -1,7 +1,7 @@
 import argparse
-import re
 import sys
 
+from primerecon.commands import sha256_hex
 from primerecon.runtime import service
 
 EXIT_BROKEN = 1
@@ -10,7 +10,9 @@ EXIT_BROKEN = 1
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     actions = parser.add_subparsers(dest="action", required=True, metavar="ACTION")
     verify = actions.add_parser("verify", help="recompute the hash chain, and print its head as the last line")
-    verify.add_argument("--head", type=_hash, metavar="HASH", help="an earlier head, which the chain must still hold")
+    verify.add_argument(
+        "--head", type=sha256_hex, metavar="HASH", help="an earlier head, which the chain must still hold"
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -25,9 +27,3 @@ def run(args: argparse.Namespace) -> int:
             return EXIT_BROKEN
     print(f"The audit log is whole. Entries: {head.position:,}. Keep this head somewhere else:\n{head.digest}")
     return 0
-
-
-def _hash(text: str) -> str:
-    if not re.fullmatch("[0-9a-f]{64}", text.lower()):
-        raise argparse.ArgumentTypeError("a head is 64 hexadecimal digits")
-    return text.lower()

@@ -1,9 +1,8 @@
 import argparse
 import os
-import sys
 from pathlib import Path
 
-from accounts.errors import BadInput, Refusal
+from accounts.errors import BadInput
 from primerecon.runtime import service
 
 
@@ -14,17 +13,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    try:
-        _check_place(args.file, overwrite=args.overwrite)
-        with service(migrate=False):
-            from django.conf import settings
+    _check_place(args.file, overwrite=args.overwrite)
+    with service(migrate=False):
+        from django.conf import settings
 
-            from primerecon.backups.taking import back_up
+        from primerecon.backups.taking import back_up
 
-            manifest = back_up(os.environ["DATABASE_URL"], args.file)
-    except Refusal as refusal:
-        print(f"primerecon: {refusal}", file=sys.stderr)
-        return 2
+        manifest = back_up(os.environ["DATABASE_URL"], args.file)
     place = settings.ENCRYPTION_KEY_FILE or "PRIMERECON_ENCRYPTION_KEYS"
     print(f"Wrote {args.file}: the database as of {manifest.taken_at:%Y-%m-%d %H:%M:%S} UTC.")
     print(f"The encryption keys are NOT in it. Keep a copy of {place} elsewhere, or its secrets cannot be read.")

@@ -5,18 +5,18 @@ import sys
 from contextlib import ExitStack
 
 from kraken_gateway.sandbox import Sandbox
-from primerecon.commands import port_number
+from primerecon.commands import add_address
 from primerecon.runtime import default_home, service, supervise
 from primerecon.runtime.databases import connect, throwaway_database, with_database
 from primerecon.runtime.embedded import running
 from primerecon.runtime.environment import exported
 from primerecon.runtime.home import SECRET_FILES, new_secret, prepare_home
 from primerecon.runtime.postgres_server import Postgres
+from primerecon.runtime.supervisor import Pause
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--port", type=port_number, default=8000, help="default: %(default)s")
-    parser.add_argument("--host", default="127.0.0.1", help="the address to listen on (default: %(default)s)")
+    add_address(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -45,9 +45,9 @@ def run(args: argparse.Namespace) -> int:
         password = secrets.token_urlsafe(12)
         demo = Demo(sandbox, password)
 
-        def on_ready() -> None:
-            stack.enter_context(demo.open_for_business())
-            print(f"\nThe demo is at http://{args.host}:{args.port}/\n")
+        def on_ready(address: str, pause: Pause) -> None:
+            stack.enter_context(demo.open_for_business(pause))
+            print(f"\nThe demo is at {address}\n")
             print("\n".join(f"  Login: {name:<9} Password: {password}" for name in demo.people))
             print(f"\n{demo.TOUR}\nCtrl-C stops it, and nothing is kept.", flush=True)
 

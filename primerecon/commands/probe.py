@@ -6,15 +6,15 @@ import socket
 from datetime import UTC, datetime, timedelta
 from http import HTTPStatus
 
-from primerecon.commands import port_number
-from primerecon.runtime import parts
+from primerecon.commands import DEFAULT_PORT, port_number
+from primerecon.runtime import Failure, parts
 
 EXIT_UNHEALTHY = 1
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("part", choices=parts.NAMES)
-    parser.add_argument("--port", type=port_number, default=8000, help="for web (default: %(default)s)")
+    parser.add_argument("--port", type=port_number, default=DEFAULT_PORT, help="for web (default: %(default)s)")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -32,7 +32,9 @@ def _answers(port: int) -> bool:
 def _has_heartbeat(part: str) -> bool:
     from primerecon.runtime.databases import connect
 
+    if not (url := os.environ.get("DATABASE_URL")):
+        raise Failure(f"`probe {part}` needs DATABASE_URL. For a service that runs from a home, ask its /readyz.")
     since = datetime.now(UTC) - timedelta(seconds=parts.SILENT_AFTER_SECONDS)
-    with connect(os.environ.get("DATABASE_URL", "")) as database:
+    with connect(url) as database:
         query = "SELECT FROM jobs_heartbeat WHERE part = %s AND host = %s AND at >= %s"
         return database.execute(query, [part, socket.gethostname(), since]).rowcount > 0

@@ -1,9 +1,7 @@
 import argparse
 import os
-import sys
 from pathlib import Path
 
-from accounts.errors import Refusal
 from primerecon.runtime import service
 
 
@@ -15,14 +13,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    try:
-        with service(migrate=False):
-            from primerecon.backups.restoring import restore
+    with service(migrate=False):
+        from primerecon.backups.restoring import restore
 
-            url = os.environ["DATABASE_URL"]
-            print("\n".join(restore(url, args.file, overwrite=args.overwrite, without_keys=args.without_keys)))
-    except Refusal as refusal:
-        print(f"primerecon: {refusal}", file=sys.stderr)
-        return 2
+        url = os.environ["DATABASE_URL"]
+        print("\n".join(restore(url, args.file, overwrite=args.overwrite, without_keys=args.without_keys)))
     print("Later changes to people, tokens, keys and policy are undone, revocations too. Make them again.")
     return 0

@@ -1,10 +1,11 @@
 import argparse
 import os
+from importlib import import_module
 
-from primerecon.commands import port_number
+from primerecon.commands import add_address
 from primerecon.runtime import Failure, parts
 from primerecon.runtime.databases import connect
-from primerecon.runtime.environment import schema_turn
+from primerecon.runtime.environment import SETTINGS_MODULE, is_empty, schema_turn
 from primerecon.runtime.home import SECRET_FILES
 from primerecon.runtime.supervisor import check_broker, listen
 from primerecon.runtime.tether import Program
@@ -16,15 +17,15 @@ REQUIRED = ("DATABASE_URL", "REDIS_URL", *SECRET_FILES)
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("part", choices=parts.NAMES)
     parser.add_argument("--threads", type=_count, help="of a worker, or of each web process")
-    parser.add_argument("--port", type=port_number, default=8000, help="for web (default: %(default)s)")
-    parser.add_argument("--host", default="127.0.0.1", help="for web (default: %(default)s)")
+    add_address(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     if missing := [name for name in REQUIRED if not os.environ.get(name)]:
         raise Failure(f"`start` needs {', '.join(missing)}. To run everything from a home, use `serve`.")
+    import_module(SETTINGS_MODULE)  # so that a wrong setting is told in one line, not in the program's traceback
     with connect(os.environ["DATABASE_URL"]) as database, schema_turn(database):
-        if database.execute("SELECT WHERE to_regclass('django_migrations') IS NULL").rowcount:
+        if is_empty(database):
             raise Failure("The database is empty. Run `primerecon migrate` first.")
     if args.part == "web":
         listener = listen(args.host, args.port)

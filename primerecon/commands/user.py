@@ -3,7 +3,6 @@ import getpass
 import secrets
 import sys
 
-from accounts.errors import Refusal
 from primerecon.runtime import service
 
 ROLES = ("viewer", "operator", "approver", "admin")
@@ -25,12 +24,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    try:
-        with service():
-            print("\n".join(_act(args)))
-    except Refusal as refusal:
-        print(f"primerecon: {refusal}", file=sys.stderr)
-        return 2
+    with service():
+        print("\n".join(_act(args)))
     return 0
 
 

@@ -1,11 +1,11 @@
 """Check an evidence pack, offline. Exit 0: it verifies. 1: a check failed. 2: it cannot be read."""
 
 import argparse
-import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+from primerecon.commands import sha256_hex
 from settlement.reports.pack import layout
 from settlement.reports.pack.archive import CheckFailed, UnreadablePack
 from settlement.reports.pack.verifying import Verified, verify
@@ -16,7 +16,7 @@ MOST_LISTED = 50
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("pack", type=Path, metavar="PACK", help="the ZIP file")
-    parser.add_argument("--sha256", type=_digest, metavar="HEX", help="the manifest's hash, from the audit log")
+    parser.add_argument("--sha256", type=sha256_hex, metavar="HEX", help="the manifest's hash, from the audit log")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -76,9 +76,3 @@ def _payment(one: layout.Instruction) -> str:
 def _printable(text: str) -> str:
     """A pack's text must not steer the terminal, or forge a line of the report."""
     return "".join(character if character.isprintable() else " " for character in text)
-
-
-def _digest(text: str) -> str:
-    if not re.fullmatch(r"[0-9a-fA-F]{64}", text):
-        raise argparse.ArgumentTypeError("a SHA-256 is 64 hexadecimal digits")
-    return text.lower()

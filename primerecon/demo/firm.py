@@ -18,6 +18,7 @@ from kraken_gateway.signing import ApiKey
 from primerecon.demo import desks
 from primerecon.demo.books import books_of
 from primerecon.runtime import Failure
+from primerecon.runtime.supervisor import Pause
 from settlement.imports.uploads import upload_file
 from settlement.instructions.controls import approve_controls, change_controls
 from settlement.instructions.requests import request_payment
@@ -59,14 +60,14 @@ Treasury has a payment to approve, a shortfall, an overstated leg and other plan
         }
 
     @contextmanager
-    def open_for_business(self) -> Iterator[None]:
+    def open_for_business(self, pause: Pause) -> Iterator[None]:
         """Call once the workers run. Returns when they have mirrored the firm's past."""
-        self._await_mirror()
+        self._await_mirror(pause)
         _, treasury = self._desks
         for account, firm in self._desks.items():
             books = books_of(firm, with_faults=account == treasury)
             upload_file(actor=self.people[Role.OPERATOR], account=account, file=books, name="blotter.csv")
-        self._await_mirror()
+        self._await_mirror(pause)
         batch = treasury.batches.latest("created_at")
         request_payment(actor=self.people[Role.OPERATOR], account=treasury, batch_id=batch.kraken_id, asset="USD")
         stopped = threading.Event()
@@ -89,7 +90,7 @@ Treasury has a payment to approve, a shortfall, an overstated leg and other plan
         set_schedule(actor=admin, account=account, asset_kind="currency", **calendar)
         return account
 
-    def _await_mirror(self) -> None:
+    def _await_mirror(self, pause: Pause) -> None:
         """Weeks of history take a minute within Kraken's call budget, so the budget is waived until they are in."""
         for firm in self._desks.values():
             firm.behave(rate_limits=False)
@@ -99,7 +100,7 @@ Treasury has a payment to approve, a shortfall, an overstated leg and other plan
                 raise Failure("The workers did not mirror the demo firm in time. Their messages are above.")
             KeyState.objects.update(spent=0)
             Job.objects.filter(succeeded_at=None, failures=0).update(due_at=timezone.now())
-            time.sleep(0.2)
+            pause(0.2)
         for firm in self._desks.values():
             firm.behave(rate_limits=True)
 

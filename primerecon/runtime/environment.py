@@ -50,6 +50,10 @@ def schema_turn(database: Connection) -> Iterator[None]:
         yield
 
 
+def is_empty(database: Connection) -> bool:
+    return database.execute("SELECT WHERE to_regclass('django_migrations') IS NULL").rowcount > 0
+
+
 @contextmanager
 def exported(name: str, value: str) -> Iterator[None]:
     previous = os.environ.get(name)

@@ -7,7 +7,7 @@ import socket
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from datetime import UTC, datetime
 
 from primerecon.runtime import parts
@@ -19,6 +19,12 @@ POLL_SECONDS = 0.1
 RESTART_PAUSE_SECONDS = 1
 STARTS_BEFORE_GIVING_UP = 3
 SLOW_START_SECONDS = 60
+# Sleeps for so many seconds. It also restarts dead children, and does not return once a stop has been asked for.
+Pause = Callable[[float], None]
+
+
+class _Stopped(Exception):
+    pass
 
 
 class Child:
@@ -39,18 +45,29 @@ class Child:
             self.starts += 1
 
 
-def supervise(host: str, port: int, on_ready: Callable[[], None]) -> int:
-    """Serve until a signal arrives. Call it from the main thread, inside `service()`."""
+def supervise(host: str, port: int, on_ready: Callable[[str, Pause], None]) -> int:
+    """Serve until a signal arrives. Call it from the main thread, inside `service()`.
+
+    `on_ready` is given the service's address, and the pause with which to do any waiting.
+    """
     check_broker()
     children: list[Child] = []
-    with listen(host, port) as listener, _stop_signals() as signals:
+    with listen(host, port) as listener, _stop_signals() as signals, suppress(_Stopped):
+
+        def pause(seconds: float) -> None:
+            time.sleep(seconds)
+            if signals:
+                raise _Stopped
+            for child in children:
+                child.restart_if_dead()
+
         try:
             for name, program in _programs(listener).items():
                 children.append(Child(name, program))
-            if _await_health(listener, children, signals):
-                on_ready()
-            while not signals:
-                _tend(children)
+            _await_health(listener, children, pause)
+            on_ready(f"http://[{host}]:{port}/" if ":" in host else f"http://{host}:{port}/", pause)
+            while True:
+                pause(POLL_SECONDS)
         finally:
             _stop(children, signals)
     return 0
@@ -107,19 +124,16 @@ def _stop_signals() -> Iterator[list[int]]:
             signal.signal(number, handler)
 
 
-def _await_health(listener: socket.socket, children: list[Child], signals: list[int]) -> bool:
+def _await_health(listener: socket.socket, children: list[Child], pause: Pause) -> None:
     started_at, complain_at = datetime.now(UTC), time.monotonic() + SLOW_START_SECONDS
-    while not signals:
-        if not (awaited := _not_ready(listener, started_at)):
-            return True
-        _tend(children)
+    while awaited := _not_ready(listener, started_at):
+        pause(POLL_SECONDS)
         for child in children:
             if child.starts >= STARTS_BEFORE_GIVING_UP and child.restart_at is not None:
                 raise Failure(f"The {child.name} cannot start. Its messages are above.")
         if time.monotonic() > complain_at:
             complain_at += SLOW_START_SECONDS
             print(f"Still waiting for {awaited}.", file=sys.stderr)
-    return False
 
 
 def _not_ready(listener: socket.socket, started_at: datetime) -> str:
@@ -144,12 +158,6 @@ def health_status(host: str, port: int) -> int | None:
             return connection.getresponse().status
     except (OSError, http.client.HTTPException):
         return None
-
-
-def _tend(children: list[Child]) -> None:
-    for child in children:
-        child.restart_if_dead()
-    time.sleep(POLL_SECONDS)
 
 
 def _stop(children: list[Child], signals: list[int]) -> None:

@@ -2,6 +2,7 @@ import os
 
 import pytest
 
+from accounts.encryption import decrypt
 from primerecon import cli
 from primerecon.commands import serve
 
@@ -15,6 +16,13 @@ except OperationalError:
 """
 
 
+@pytest.fixture
+def command(monkeypatch, capsys):
+    """Runs in this process, and gives the exit status and the errors."""
+    monkeypatch.setattr("signal.signal", lambda *_: None)
+    return lambda *words: (cli.main(words), capsys.readouterr().err)
+
+
 @pytest.mark.parametrize(
     ("url", "cause"),
     [
@@ -23,11 +31,12 @@ except OperationalError:
         ("mysql://u:hunter2@127.0.0.1:{port}/db", "DATABASE_URL must look like"),
     ],
 )
-def test_a_bad_database_url_is_named_without_its_password(home, closed_port, url, cause):
-    env = {"DATABASE_URL": url.format(port=closed_port), "REDIS_URL": os.environ["REDIS_URL"]}
+def test_a_bad_database_url_is_named_without_its_password(command, monkeypatch, closed_port, url, cause):
+    monkeypatch.setenv("DATABASE_URL", url.format(port=closed_port))
 
-    _, errors = home.finish(home.python("-m", "primerecon", "serve", **env), status=3)
+    status, errors = command("serve")
 
+    assert status == 3
     assert cause in errors.splitlines()[-1]
     assert "hunter2" not in errors
     assert "Traceback" not in errors
@@ -42,18 +51,45 @@ def test_a_home_that_cannot_be_made_is_named(home):
 
 
 @pytest.mark.parametrize("port", ["0", "65536", "eighty"])
-def test_a_bad_port_is_refused(home, port):
-    _, errors = home.finish(home.python("-m", "primerecon", "serve", "--port", port), status=2)
+def test_a_bad_port_is_refused(command, capsys, port):
+    with pytest.raises(SystemExit, match="2"):
+        command("serve", "--port", port)
 
-    assert "is not a port" in errors
+    assert "is not a port" in capsys.readouterr().err
 
 
-def test_a_crash_is_never_mistaken_for_breaks(monkeypatch, capsys):
-    monkeypatch.setattr("signal.signal", lambda *_: None)
+def test_a_crash_is_never_mistaken_for_breaks(command, monkeypatch):
     monkeypatch.setattr(serve, "run", lambda args: 1 / 0)
 
-    assert cli.main(["serve"]) == 3
-    assert "ZeroDivisionError" in capsys.readouterr().err
+    status, errors = command("serve")
+
+    assert (status, errors.splitlines()[-1]) == (3, "ZeroDivisionError: division by zero")
+
+
+def test_a_lost_encryption_key_is_told_in_one_line(command, monkeypatch):
+    monkeypatch.setattr(serve, "run", lambda args: decrypt("under a lost key"))
+
+    status, errors = command("serve")
+
+    assert (status, len(errors.splitlines())) == (3, 1)
+    assert "PRIMERECON_ENCRYPTION_KEYS" in errors
+
+
+def test_a_part_is_not_started_with_a_wrong_setting(home):
+    env = os.environ | {"PRIMERECON_GRACE_SECONDS": "5m"}
+
+    _, errors = home.finish(home.python("-m", "primerecon", "start", "beat", **env), status=3)
+
+    assert errors == "primerecon: PRIMERECON_GRACE_SECONDS must be a whole number, 0 or more, not '5m'.\n"
+
+
+def test_a_probe_says_that_it_needs_the_database(command, monkeypatch):
+    monkeypatch.delenv("DATABASE_URL")
+
+    status, errors = command("probe", "payments")
+
+    assert status == 3
+    assert "needs DATABASE_URL" in errors
 
 
 def test_help_lists_every_command_without_loading_any(home):

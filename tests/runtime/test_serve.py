@@ -8,6 +8,19 @@ import pytest
 import redis
 
 pytestmark = pytest.mark.slow
+UNMIRRORED_DEMO = """
+import sys
+from primerecon import cli, runtime
+from primerecon.commands import demo
+
+def supervise(*arguments):
+    from primerecon.demo.firm import Demo
+    Demo._mirrored = lambda self: print("mirroring", flush=True)
+    return runtime.supervise(*arguments)
+
+demo.supervise = supervise
+sys.exit(cli.main())
+"""
 
 
 @pytest.fixture
@@ -45,8 +58,17 @@ def test_a_signal_leaves_nothing_running(home, port, number, wait_until_gone):
     supervisor.send_signal(number)
 
     _, errors = home.finish(supervisor, status=-number if number == signal.SIGKILL else 0)
-    assert "Traceback" not in errors
+    assert errors == "Starting...\n"
     wait_until_gone(family)
+
+
+def test_the_demo_stops_without_waiting_for_its_first_mirroring(home, port):
+    demo = home.python("-c", UNMIRRORED_DEMO, "demo", "--port", str(port))
+    assert home.first_line(demo) == ["mirroring"]
+
+    demo.terminate()
+
+    assert "The demo is at" not in home.finish(demo)[0]
 
 
 def test_dead_children_are_replaced(home, port, eventually, wait_until_gone):
