@@ -57,10 +57,11 @@ def test_a_second_entry_for_a_leg_may_be_a_double_payment_and_is_never_small(des
     assert (one.cause, one.severity) == ("It repeats the USD leg of batch B1: it may have been paid twice.", "high")
 
 
-def test_a_double_payment_under_one_reference_or_listed_by_kraken(desk):
+@pytest.mark.parametrize("fee", [0, "0.1"])
+def test_a_double_payment_under_one_reference_or_listed_by_kraken(desk, fee):
     desk.batch(["A"], leg("USD", "-5", {"X": "5"}), leg("EUR", "-6", {"Y": "6", "Z": "6"}))
     desk.rows(
-        *(entry("L1", "USD", -5, refid="X"), entry("L2", "USD", -5, refid="X")),
+        *(entry("L1", "USD", -5, refid="X"), entry("L2", "USD", -5, refid="X", fee=fee)),
         *(entry("L3", "EUR", -6, refid="Y"), entry("L4", "EUR", -6, refid="Z")),
     )
     assert [(one.kind, one.cause_code) for one in desk.open()] == [

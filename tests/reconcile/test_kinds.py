@@ -89,6 +89,30 @@ def test_transfers_against_the_ledger(desk):
     ]
 
 
+@pytest.mark.parametrize(
+    ("signed", "transfers"), [("-100", {"X": "100"}), ("100", {"X": "100"}), ("-100", {})], ids=["out", "in", "weak"]
+)
+def test_a_fee_on_a_legs_entry_is_money_that_the_leg_does_not_explain(desk, signed, transfers):
+    one = desk.batch(["A"], leg("USD", signed, transfers)).rows(entry("L1", "USD", signed, refid="X", fee=25)).only()
+    assert (one.kind, one.difference, one.cause_code, "L1" in one.refs) == (
+        "ledger_mismatch",
+        -25,
+        "transfer_fee",
+        True,
+    )
+
+
+def test_a_fee_that_is_refunded_raises_nothing(desk):
+    desk.batch(["A"], leg("USD", "-100", {"X": "100"}))
+    desk.rows(entry("L1", "USD", -100, refid="X", fee=1), entry("L2", "USD", 0, refid="X", fee=-1))
+    assert desk.breaks() == []
+
+
+def test_a_fee_does_not_make_up_for_a_short_amount(desk):
+    one = desk.batch(["A"], leg("USD", "-100", {"X": "100"})).rows(entry("L1", "USD", -99, refid="X", fee=1)).only()
+    assert (one.kind, one.difference, one.cause_code) == ("ledger_mismatch", 1, "includes_fee")
+
+
 def test_a_leg_without_transfers_explains_one_entry_weakly(desk):
     desk.batch(["A"], leg("USD", "-100", {}))
     desk.rows(entry("L1", "ZUSD", -100), entry("L2", "ZUSD", -100, time=SETTLED + 60))

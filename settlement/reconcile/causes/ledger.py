@@ -179,16 +179,20 @@ class MismatchRule(_Rule):
         expected, found = case.numbers("amount")
         if expected is None or found is None:
             return None
-        extra = [entry.entry_id for entry in entries if entry.amount == found - expected]
+        # A leg's entries are compared after their fees, which must not disguise a second payment.
+        excess = (sum(entry.amount for entry in entries) if case.batch else found) - expected
+        tolerance, charged = self.context.precision.unit(case.asset) / 2, sum(entry.fee for entry in entries)
+        if case.batch and charged and abs(excess) <= tolerance:
+            sentence = "The difference equals the fee that the ledger charged on this transfer, which no leg states."
+            return Cause("transfer_fee", sentence, "Settlement transfers that were charged a fee")
+        extra = [entry.entry_id for entry in entries if entry.amount == excess]
         if expected and extra:
-            if case.batch and (found - expected) * expected > 0:
+            if case.batch and excess * expected > 0:
                 sentence = f"The excess equals entry {' or '.join(extra)}: the leg may have been paid twice."
                 return paid_twice(case.batch, case.asset, sentence)
             sentence = f"The difference equals entry {' or '.join(extra)}, one too many under this reference."
             return Cause("extra_entry", sentence, "References with an entry too many")
-        tolerance = self.context.precision.unit(case.asset) / 2
-        fees = {sum(entry.fee for entry in entries), stated_fee}
-        if any(fee and abs(abs(found - expected) - fee) <= tolerance for fee in fees):
+        if any(fee and abs(abs(found - expected) - fee) <= tolerance for fee in (charged, stated_fee)):
             sentence = f"The difference equals the fee of {case.subject}: one amount includes the fee."
             return Cause("includes_fee", sentence, "Ledger amounts that differ by their fee", "ledger")
         return slip(expected, found, where="Entries")

@@ -63,7 +63,7 @@ class _Matching:
             self.links |= {
                 (entry.pk, leg.pk, False) for entry in entries for leg in claimants if leg.asset == entry.asset
             }
-            yield from compare(claim, [_posting(entry) for entry in entries], self._tolerance)
+            yield from self._compare_leg(claim, entries)
         for movement in self.movements:
             yield from self._compare_movement(movement)
         loose = [
@@ -112,16 +112,23 @@ class _Matching:
         unmatched, taken = dict(enumerate(claims)), set()
         for *_, index, entry in sorted(candidates, key=lambda candidate: candidate[:4]):
             if index in unmatched and entry not in taken:
+                claim, leg = unmatched.pop(index)
                 taken.add(entry)
-                self.links.add((entry.pk, unmatched.pop(index)[1].pk, True))
+                self.links.add((entry.pk, leg.pk, True))
+                yield from self._compare_leg(claim, [entry])
         loose[:] = [entry for entry in loose if entry not in taken]
         for claim, _ in unmatched.values():
             yield from compare(claim, [], self._tolerance)
 
+    def _compare_leg(self, claim: Claim, entries: list[LedgerEntry]) -> list[Finding]:
+        """A leg states no fee, so the wallet must move by just its amount. Nor may a fee make up for a wrong amount."""
+        after_fees = list(compare(claim, [_after_fee(entry) for entry in entries], self._tolerance))
+        return after_fees or list(compare(claim, [_posting(entry) for entry in entries], self._tolerance))
+
     def _compare_movement(self, movement: Movement) -> Iterator[Finding]:
         entries = self._take(movement.refid)
         # Kraken does not say whether a status's amount is before or after its fee, so either may agree.
-        postings = [_posting(entry)._replace(amount=entry.amount - entry.fee) for entry in entries]
+        postings = [_after_fee(entry) for entry in entries]
         booked = sum(posting.amount for posting in postings)
         if movement.status == "pending":
             return
@@ -174,3 +181,7 @@ def _claims(leg: Leg) -> Iterator[Claim]:
 
 def _posting(entry: LedgerEntry) -> Posting:
     return Posting(entry.entry_id, entry.asset, entry.amount, entry.time)
+
+
+def _after_fee(entry: LedgerEntry) -> Posting:
+    return _posting(entry)._replace(amount=entry.amount - entry.fee)
