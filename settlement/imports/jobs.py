@@ -1,5 +1,6 @@
-import settlement.imports.processing  # noqa: F401  It declares the job that processes large uploads.
 from settlement.imports.backfill import backfill
+from settlement.imports.processing import JOB, process_next
 from settlement.jobs.registry import job
 
+job(JOB, queue="bulk", every_seconds=30)(process_next)
 job("imports.backfill", queue="bulk", every_seconds=10)(backfill)

@@ -28,7 +28,6 @@ from settlement.imports.readers import Document, FileRefused, Problem, ReadOptio
 from settlement.imports.readers.problems import printable, refusal
 from settlement.imports.storing import store_document
 from settlement.jobs.queue import wake
-from settlement.jobs.registry import job
 from settlement.mirror.loading import Loaded
 from settlement.mirror.models import Coverage, Source
 
@@ -45,7 +44,6 @@ def waiting_uploads(account: Account) -> QuerySet[Upload]:
     return account.uploads.filter(state__in=[State.PREVIEWING, State.IMPORTING]).order_by("requested_at", "id")
 
 
-@job(JOB, queue="bulk", every_seconds=30)
 def process_next(account: Account) -> datetime | None:
     """A worker that dies has stored nothing, and the upload is still waiting for the next."""
     upload = waiting_uploads(account).first()

@@ -16,7 +16,7 @@ from accounts.access import Actor
 from accounts.errors import BadInput, Conflict
 from accounts.models import Account, Role
 from settlement.db import lock
-from settlement.imports.books import withdraw_books
+from settlement.imports.books import cover_books, withdraw_books
 from settlement.imports.chunks import digest_and_size, keep_file
 from settlement.imports.models import Upload
 from settlement.imports.options import Options, overlaid, remembered_options
@@ -24,7 +24,7 @@ from settlement.imports.processing import JOB, process, waiting_uploads
 from settlement.imports.readers import limits
 from settlement.imports.readers.problems import printable
 from settlement.jobs.queue import wake
-from settlement.mirror.models import Evidence
+from settlement.mirror.models import Evidence, Source
 
 # Past either of these, a worker reads the file and the request does not wait.
 SMALL_BYTES = 5 * limits.MB
@@ -64,7 +64,7 @@ def upload_file(
     with transaction.atomic():
         lock(account, "uploads")
         if earlier := _same_import(upload):
-            return earlier
+            return _sent_again(earlier, actor, now)
         upload.evidence = Evidence.objects.create(
             account=account, origin=upload.name, sha256=upload.sha256, body=b"", received_at=now
         )
@@ -103,7 +103,7 @@ def confirm(*, actor: Actor, upload: Upload) -> Upload:
         upload = _claim(actor, upload, [State.PREVIEWED], "confirmed")
         if earlier := _same_import(upload):
             discard(actor=actor, upload=upload)
-            return earlier
+            return _sent_again(earlier, actor, upload.uploaded_at)
         _audit("confirmed", actor, upload)
         _restart(upload, actor, State.IMPORTING)
     _raise_refusal(upload, id=upload.pk)
@@ -148,6 +148,19 @@ def _claim(actor: Actor, upload: Upload, states: Iterable[str], verb: str) -> Up
 def _same_import(upload: Upload) -> Upload | None:
     same = {name: getattr(upload, name) for name in ("sha256", "options", "period_start", "period_end")}
     return upload.account.uploads.filter(state__in=[State.IMPORTING, State.IMPORTED], **same).order_by("id").last()
+
+
+def _sent_again(earlier: Upload, actor: Actor, at: datetime) -> Upload:
+    """Books for a period that was still running say, when sent again unchanged, that nothing was booked since."""
+    covered = earlier.account.coverage.filter(evidence=earlier.evidence_id, source=Source.BOOKS).order_by("end").last()
+    if covered and earlier.period_start and earlier.period_end and covered.end < (end := min(earlier.period_end, at)):
+        start = min(earlier.period_start, end)
+        cover_books(earlier.account, earlier.evidence, start, end)
+        period = msgspec.to_builtins({"period_start": start, "period_end": end})
+        earlier.documents = [one | period if one["kind"] == "books" else one for one in earlier.documents]
+        earlier.save(update_fields=["documents"])
+        _audit("extended", actor, earlier, **period)
+    return earlier
 
 
 def _restart(upload: Upload, actor: Actor, state: str) -> None:

@@ -3,19 +3,32 @@
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from datetime import datetime, timedelta
+from datetime import UTC, datetime
+from typing import NamedTuple
 
-from django.db.models import Q
+from django.db.models import BooleanField, Q
+from django.db.models.expressions import RawSQL
 
 from accounts.models import Account
-from settlement.mirror.models import Feed
+from settlement.db import fetch
+from settlement.mirror.models import Feed, Source
+from settlement.reconcile.models import Kind
+
+TRADE_SOURCES = {Source.PRIME_TRADES: "prime_ws", Source.SPOT_TRADES: "rest"}  # each with the key that reads it
+_NEVER = datetime.min.replace(tzinfo=UTC)
+
+
+class Uploaded(NamedTuple):
+    periods: str  # a PostgreSQL multirange, since books that are sent row by row make thousands
+    until: datetime
 
 
 @dataclass(frozen=True)
 class Completeness:
     given: frozenset[str]
     polled: dict[str, tuple[datetime | None, datetime]] = field(default_factory=dict)  # from and until
-    uploaded: dict[str, list[tuple[datetime, datetime]]] = field(default_factory=dict)  # periods, ends included
+    uploaded: dict[str, Uploaded] = field(default_factory=dict)
+    expected: frozenset[str] = frozenset()  # trade sources that are set up, even if never read whole
     final: bool = False  # nothing more is coming, as with files on the command line
 
     @classmethod
@@ -33,23 +46,45 @@ class Completeness:
             ends = [feed.complete_until for feed in wallets if feed.complete_until]
             if len(ends) == len(wallets):
                 polled[source] = (wallets[0].complete_from, min(ends))
-        uploaded: defaultdict[str, list[tuple[datetime, datetime]]] = defaultdict(list)
-        for source, start, end in account.coverage.order_by("start").values_list("source", "start", "end"):
-            periods = uploaded[source]
-            if periods and start - periods[-1][1] <= timedelta(microseconds=1):
-                periods[-1] = periods[-1][0], max(periods[-1][1], end)
-            else:
-                periods.append((start, end))
-        return cls(frozenset(polled) | frozenset(uploaded), polled, dict(uploaded))
+        rows = fetch(
+            """SELECT source, range_agg(tstzrange(start, "end", '[]'))::text, max("end") FROM mirror_coverage
+            WHERE account_id = %(account)s GROUP BY source""",
+            {"account": account.pk},
+        )
+        uploaded = {source: Uploaded(periods, until) for source, periods, until in rows}
+        keys = set(account.credentials.values_list("purpose", flat=True))
+        expected = frozenset(  # Kraken's refusal must not hide breaks for ever
+            source
+            for source, key in TRADE_SOURCES.items()
+            if key in keys and not any(feed.refusal for feed in feeds[source])
+        )
+        return cls(frozenset(polled) | frozenset(uploaded), polled, uploaded, expected)
+
+    @property
+    def trade_sources(self) -> list[str]:
+        """Those that may yet supply a trade, the furthest behind first."""
+        return sorted((source for source in TRADE_SOURCES if source in self.given | self.expected), key=self._reach)
 
     def ripe(self, now: datetime) -> Q:
         """The waiting breaks that have waited long enough."""
         if self.final:
             return Q()
         ripe = Q(awaits="")
-        for source, periods in self.uploaded.items():
-            for period in periods:
-                ripe |= Q(awaits=source, occurred_at__range=period, ripe_at__lte=now)
-        for source, (start, until) in self.polled.items():
-            ripe |= Q(awaits=source, ripe_at__lte=until) & (Q(occurred_at__gte=start) if start else Q())
-        return ripe
+        for source in sorted(self.given):
+            ripe |= Q(awaits=source) & self._vouched_for(source, now)
+        # A booked trade may come from any trade source, and which of them is behind changes while it waits.
+        unknown_trade = Q(kind=Kind.MISSING_AT_KRAKEN)
+        return ripe & ~unknown_trade | Q(unknown_trade, *(self._vouched_for(one, now) for one in self.trade_sources))
+
+    def _vouched_for(self, source: str, now: datetime) -> Q:
+        vouched = Q(pk=None)
+        if source in self.uploaded:
+            within = RawSQL("occurred_at <@ %s::tstzmultirange", [self.uploaded[source].periods], BooleanField())
+            vouched |= Q(within, ripe_at__lte=now)
+        if source in self.polled:
+            start, until = self.polled[source]
+            vouched |= Q(ripe_at__lte=until) & (Q(occurred_at__gte=start) if start else Q())
+        return vouched
+
+    def _reach(self, source: str) -> datetime:
+        return max((ends[source][1] for ends in (self.polled, self.uploaded) if source in ends), default=_NEVER)

@@ -9,6 +9,7 @@ from settlement.batches.models import Batch, BatchTrade
 from settlement.imports.manual import match_by_hand, undo_match, unmatch
 from settlement.imports.uploads import withdraw
 from settlement.mirror.changes import note_changes
+from settlement.mirror.feeds import mark_complete
 from settlement.mirror.models import Change, Feed
 from settlement.reconcile.matching import match_of
 from tests.imports.support import NOON, Desk, at, row, trade
@@ -204,6 +205,45 @@ def test_a_row_waits_for_the_trade_source_that_is_furthest_behind(desk):
 
     Feed.objects.filter(pk=feed.pk).update(complete_until=at(1000))
     assert desk.breaks() == [(UNKNOWN, "A")]
+
+
+def test_a_row_keeps_waiting_if_another_trade_source_falls_behind(transactional_db):
+    desk = Desk(trades_complete=False)
+    spot = Feed.objects.create(account=desk.account, source="spot_trades", complete_until=at(-20))
+    stream = Feed.objects.create(account=desk.account, source="prime_trades", complete_until=at(-10))
+    desk.book(row("A", trade_id="T"))
+    assert desk.breaks("waiting") == [(UNKNOWN, "A")]
+
+    mark_complete(spot, at(1000))
+    assert desk.breaks() == []
+
+    mark_complete(stream, at(1000))
+    assert desk.breaks() == [(UNKNOWN, "A")]
+
+
+def test_a_row_stops_waiting_for_a_source_once_kraken_refuses_it(desk):
+    Credential.objects.create(account=desk.account, purpose="rest")
+    desk.book(row("A", trade_id="T"))
+    assert desk.breaks() == []
+
+    Feed.objects.create(account=desk.account, source="spot_trades", refusal="Permission denied")
+    assert desk.breaks() == [(UNKNOWN, "A")]
+
+
+def test_unchanged_books_that_are_sent_again_vouch_for_the_time_since(desk, clock):
+    clock.move_to(at(100))
+    first = desk.book(row("A", trade_id="T1"))
+    desk.trades(trade("T1"), trade("T2", time=500), trade("T3", time=2000))
+    clock.move_to(at(1000))
+    assert desk.breaks() == []
+
+    again = desk.book(row("A", trade_id="T1"))
+    clock.move_to(at(9000))
+
+    assert (again, desk.breaks()) == (first, [(UNBOOKED, "T2")])
+    assert again.documents[0]["period_end"].startswith("2026-03-02T12:16:4")
+    withdraw(actor=desk.operator, upload=first, reason="Stale")
+    assert not desk.account.coverage.filter(source="books")
 
 
 def test_a_person_overrides_the_automatic_match_but_not_the_figures(desk):

@@ -2,9 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
-from datetime import UTC, datetime
-
-from django.db.models import Max
+from datetime import datetime
 
 from settlement.db import fetch
 from settlement.imports.books import PERIOD
@@ -12,18 +10,17 @@ from settlement.mirror.changes import MOST_KEYS
 from settlement.mirror.models import Change, Source
 from settlement.mirror.reference import names_for
 from settlement.reconcile.checks import books_findings as findings
+from settlement.reconcile.completeness import TRADE_SOURCES
 from settlement.reconcile.findings import Context, Finding, Outcome, among
 from settlement.reconcile.matching import matches
 from settlement.reconcile.matching_figures import differences
 from settlement.reconcile.matching_scope import Scope, around
 
-_TRADE_SOURCES = (Source.PRIME_TRADES, Source.SPOT_TRADES)
-_NEVER = datetime.min.replace(tzinfo=UTC)
 Topic = Change.Topic
 
 
 def check(context: Context) -> Outcome | None:
-    if not any(context.given(Source.BOOKS, source) for source in _TRADE_SOURCES):
+    if not any(context.given(Source.BOOKS, source) for source in TRADE_SOURCES):
         # The last of the books may have been withdrawn, and their breaks go with them.
         return Outcome([]) if context.touched(Topic.BOOK) and not context.given(Source.BOOKS) else None
     scope = _scope(context)
@@ -76,7 +73,7 @@ def _trades_reached(context: Context, periods: set[str], batch_ids: set[str], en
 
 
 def _findings(context: Context, scope: Scope | None) -> Iterator[Finding]:
-    covered, awaits, names = _covered(context), _furthest_behind(context), names_for(context.account)
+    covered, awaits, names = _covered(context), context.completeness.trade_sources[0], names_for(context.account)
     for match in matches(context.account, scope):
         if match.duplicate:
             yield findings.duplicate(match)
@@ -91,7 +88,7 @@ def _findings(context: Context, scope: Scope | None) -> Iterator[Finding]:
 
 
 def _covered(context: Context) -> Callable[[datetime], bool]:
-    """Tells whether the books claim to be whole at a time."""
+    """Tells whether the books claim to be whole at a time. Read afresh: this run may hold a later period's change."""
     if context.completeness.final:
         return lambda _: True
     periods = fetch(
@@ -105,17 +102,3 @@ def _covered(context: Context) -> Callable[[datetime], bool]:
         return begun > 0 and time <= periods[begun - 1][1]
 
     return covered
-
-
-def _furthest_behind(context: Context) -> Source:
-    """The trade source to wait for. One that is set up and has never been read whole is behind all others."""
-    account, polled = context.account, context.completeness.polled
-    reach = dict(account.coverage.filter(source__in=_TRADE_SOURCES).values_list("source").annotate(Max("end")))
-    purposes = set(account.credentials.values_list("purpose", flat=True))
-    refused = set(account.feeds.filter(wallet="").exclude(refusal="").values_list("source", flat=True))
-    for source, purpose in zip(_TRADE_SOURCES, ("prime_ws", "rest"), strict=True):
-        if source in polled:
-            reach[source] = max(polled[source][1], reach.get(source, _NEVER))
-        elif purpose in purposes and source not in refused:  # Kraken's refusal must not hide these breaks for ever
-            reach.setdefault(source, _NEVER)
-    return Source(min(sorted(reach), key=reach.__getitem__, default=Source.PRIME_TRADES))

@@ -35,7 +35,7 @@ def missing_in_books(match: Match) -> Finding:
     )
 
 
-def missing_at_kraken(match: Match, names: Names, awaits: Source) -> Finding:
+def missing_at_kraken(match: Match, names: Names, awaits: str) -> Finding:
     [row] = match.rows
     _, quote = names.pair(row.symbol) or ("", "")
     doubt = " A trade resembles it, but the match is ambiguous: match it by hand." if match.ambiguous else ""
