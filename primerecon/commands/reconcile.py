@@ -25,8 +25,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     reading.add_argument("--decimal-mark", choices=[".", ","], metavar="MARK", help="how to read 1,234: . or ,")
     reading.add_argument("--encoding", metavar="NAME", help="such as cp1252")
     reading.add_argument("--time-zone", default="UTC", metavar="NAME", help="of the books (default: %(default)s)")
-    reading.add_argument("--column", action="append", default=[], type=_pair, metavar="HEADER=NAME")
-    reading.add_argument("--alias", action="append", default=[], type=_pair, metavar="FROM=TO")
+    pairs: dict[str, Any] = {"action": "append", "default": [], "type": _pair}
+    reading.add_argument("--column", **pairs, metavar="HEADER=NAME", help="read a header of the books as our column")
+    reading.add_argument("--alias", **pairs, metavar="FROM=TO", help="rename an asset or a symbol in the books")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -60,9 +61,14 @@ def _pair(text: str) -> tuple[str, str]:
 
 
 def _report_reading(result: "Result") -> None:
+    from settlement.imports.books import LoadedBooks
+
     for document, loaded in result.documents:
-        skipped = f", {document.skipped:,} skipped" if document.skipped else ""
-        line = f"{document.name}: {document.kind.replace('_', ' ')}, {loaded.read:,} read{skipped}"
+        line = f"{document.name}: {document.kind.replace('_', ' ')}, {loaded.read:,} read"
+        if document.skipped:
+            line += f", {document.skipped:,} skipped"
+        if isinstance(loaded, LoadedBooks) and loaded.corrected:
+            line += f", {loaded.corrected:,} in place of earlier rows with the same ref or trade id"
         print(printable(line), file=sys.stderr)
     if unknown := result.unknown_types:
         print(printable(f"Unknown ledger types, counted in the balances: {', '.join(unknown)}."), file=sys.stderr)

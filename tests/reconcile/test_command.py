@@ -1,10 +1,11 @@
 import json
+import os
 from contextlib import nullcontext
 
 import pytest
 
 from primerecon.cli import main
-from tests.reconcile.desk import D, deposit, leg, prime
+from tests.reconcile.desk import D, booked, deposit, leg, prime, table
 
 
 @pytest.fixture
@@ -44,6 +45,21 @@ def test_refused_input_exits_2_naming_every_file_and_line(tmp_path, command):
     code, out, err = command(bad, tmp_path / "absent.csv", "--json")
     assert (code, out) == (2, "")
     assert all(word in err for word in ("ledger.csv", "2", "lots", "absent.csv"))
+
+
+def test_a_pipe_is_refused_as_one(command):
+    reading, writing = os.pipe()
+    os.write(writing, table([deposit("L1", "USD", 1)]).encode())
+    os.close(writing)
+    code, _, err = command(f"/dev/fd/{reading}")
+    os.close(reading)
+    assert (code, "is a pipe or a device" in err) == (2, True)
+
+
+def test_book_rows_that_replace_those_of_another_file_are_reported(desk, command):
+    desk.rows(booked("1", "A"), booked("2", "B")).rows(booked("1", "C"))
+    _, _, err = command(*reversed(desk.paths))
+    assert f"{desk.paths[1]}: books, 1 read, 1 in place of earlier rows with the same ref or trade id" in err
 
 
 def test_the_reference_cases(shared, command):

@@ -48,6 +48,8 @@ class _Reading:
 
     def documents(self, path: Path, name: str, *, depth: int) -> Iterator[Document]:
         try:
+            if path.is_fifo() or path.is_char_device():
+                raise refusal(name, "is a pipe or a device, which can be read only once; save it to a file")
             if path.stat().st_size > limits.FILE_BYTES:
                 raise refusal(name, f"is larger than {limits.FILE_BYTES // limits.MB:,} MB; split it")
             with path.open("rb") as stream:
