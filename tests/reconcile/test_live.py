@@ -1,16 +1,25 @@
 """Breaks as the workers raise them, where what is absent may only be late."""
 
+from dataclasses import replace
 from decimal import Decimal as D
 
 import pytest
 from django.utils import timezone
 
+from kraken_gateway.sandbox.wire import prime_settlement
 from settlement.mirror.models import Movement
 from settlement.mirror.movements import store_movements
 from settlement.reconcile.checks import transfers
 from settlement.reconcile.running import reconcile
+from tests.world import FIRST
 
 PAST_GRACE = 320
+
+
+def poll(world, seconds=0):
+    """Some time later, read Kraken and run the checks."""
+    world.clock.shift(seconds)
+    world.run(*FIRST[: FIRST.index("reconcile.run") + 1])
 
 
 def waits_then_opens(world, *breaks):
@@ -50,6 +59,60 @@ def test_figures_that_disagree_open_without_waiting(world):
     world.firm.cancel_trade(trade_id)
     world.wait(2)
     assert world.breaks() == [("leg_mismatch", "USD", D(-25)), ("trade_changed", "", None)]
+
+
+def test_a_second_transfer_that_kraken_lists_is_one_break(make_world):
+    world = make_world(locks_legs=False, complete_delay_seconds=None)
+    world.firm.prime_trade(price="60000")
+    batch_id = world.firm.create_batch()
+    world.firm.settle(batch_id, "USD")
+    poll(world, 2)
+    assert world.breaks() == []
+
+    world.firm.settle(batch_id, "USD")
+    poll(world, 6)
+    assert world.breaks() == [("transfer_mismatch", "USD", D(-60000))]
+    poll(world, PAST_GRACE)
+    assert world.account.breaks.get().cause_code == "paid_twice"
+
+
+def test_a_miscounted_batch_opens_at_once_and_closes_when_kraken_corrects_it(world, monkeypatch):
+    def miscounted(batch, **options):
+        reply = summary(batch, **options)
+        reply["attributes"]["trade_count"] += 1
+        return reply
+
+    summary = prime_settlement._summary
+    world.firm.prime_trade()
+    batch_id = world.firm.create_batch()
+    with monkeypatch.context() as patch:
+        patch.setattr(prime_settlement, "_summary", miscounted)
+        poll(world, 2)
+    assert (world.breaks(), world.account.breaks.get().refs) == ([("batch_count", "", None)], [batch_id])
+
+    poll(world, 6)
+    assert world.breaks() == []
+
+
+def test_a_trade_that_kraken_batches_again(world):
+    trade_id = world.firm.prime_trade()
+    world.firm.complete(first := world.firm.create_batch())
+    poll(world, 2)
+    [world.firm._state.blotter.unbatched[trade_id]] = world.firm.trades
+    second = world.firm.create_batch()
+    poll(world, 2)
+    assert world.breaks() == [("trade_batched_twice", "", None)]
+    assert world.account.breaks.get().refs == [trade_id, first, second]
+
+
+def test_a_trade_that_the_stream_restates_under_the_same_revision(world):
+    trade_id = world.firm.prime_trade(price="60000")
+    poll(world, 2)
+    world.firm._state.blotter.record(replace(world.firm.trades[0], amount=D(61000)))
+    poll(world, 2)
+    poll(world, 2)
+    assert (world.breaks(), world.account.breaks.get().refs) == ([("record_conflict", "", None)], [trade_id])
+    assert (world.account.trades.get().amount, len(world.events("break.opened"))) == (60000, 1)
 
 
 @pytest.mark.parametrize("lists_transfers", [True, False])
