@@ -1,11 +1,12 @@
 """Amounts as text, alone and inside sentences."""
 
 import re
+from collections.abc import Iterable
 from decimal import Decimal
 
 from settlement.db import plain
 
-DECIMAL = re.compile(r"(?<!\S)-?[0-9]+\.[0-9]+(?=[.,:;]?(?:\s|$))")
+_DECIMAL = re.compile(r"(?<!\S)-?[0-9]+\.[0-9]+(?=[.,:;]?(?:\s|$))")
 
 
 def digits(value: Decimal | int | str) -> str:
@@ -16,6 +17,7 @@ def digits(value: Decimal | int | str) -> str:
     return f"{Decimal(whole):,f}.{fraction.rstrip('0').ljust(2, '0')}"
 
 
-def sentence(text: str) -> str:
-    """One of our own sentences, with its decimal numbers written as amounts are."""
-    return DECIMAL.sub(lambda number: digits(number[0]), text)
+def sentence(text: str, quoted: str | Iterable[str] = "") -> str:
+    """One of our own sentences, with its decimal numbers written as amounts are, but for those in what it quotes."""
+    kept = _DECIMAL.findall(quoted if isinstance(quoted, str) else " ".join(quoted))
+    return _DECIMAL.sub(lambda number: number[0] if number[0] in kept else digits(number[0]), text)

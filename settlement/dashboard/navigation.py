@@ -1,6 +1,6 @@
 """The sidebar and the account switcher."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
@@ -24,7 +24,7 @@ class Entry:
     order: int  # from 20 under Settle, from 50 under Reconcile, from 90 under Manage
     per_account: bool = True  # its route takes the account's slug
     role: str = Role.VIEWER
-    waiting: Callable[[Visit, Account | None], QuerySet[Any]] | None = None  # counted beside the label
+    waiting: Callable[[Visit, Account | None], Sequence[QuerySet[Any]]] | None = None  # counted beside the label
 
     @property
     def section(self) -> str:
@@ -39,9 +39,10 @@ class Link:
     count: str
 
 
-def count_up_to(rows: QuerySet[Any], *, most: int = MOST_COUNTED) -> str:
+def count_up_to(*lists: QuerySet[Any], most: int = MOST_COUNTED) -> str:
     """Stops counting early, so that it costs the same at any size. Empty for none."""
-    count = len(rows.order_by().values_list("pk")[: most + 1])
+    first, *rest = (rows.order_by().values_list("pk") for rows in lists)
+    count = len(first.union(*rest, all=True)[: most + 1])
     return f"{most:,}+" if count > most else f"{count:,}" if count else ""
 
 
@@ -79,5 +80,5 @@ class Shell:
     def _link(self, entry: Entry) -> Link:
         url = reverse(entry.url_name, args=[self.account.slug] if entry.per_account and self.account else [])
         path = self.visit.request.path
-        count = count_up_to(entry.waiting(self.visit, self.account)) if entry.waiting else ""
+        count = count_up_to(*entry.waiting(self.visit, self.account)) if entry.waiting else ""
         return Link(entry, url, path == url or (url != "/" and path.startswith(url)), count)

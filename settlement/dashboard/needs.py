@@ -5,18 +5,18 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
-from django.db.models import Q
+from django.db.models import Exists, OuterRef, Q
 from django.urls import reverse
 
 from accounts.models import Account, Role
-from settlement.dashboard.amounts import digits
+from settlement.dashboard.amounts import digits, sentence
 from settlement.dashboard.controls_form import labelled
-from settlement.dashboard.freshness import BEHIND
+from settlement.dashboard.freshness import BEHIND, stalled_work
+from settlement.dashboard.second_person import AWAITS_WRITE_OFF, WRITE_OFF_REQUEST, proposals, write_off_requests
 from settlement.dashboard.standing import Decision, Standing
 from settlement.dashboard.visits import Visit
 from settlement.funding.forecast import forecast_for
 from settlement.funding.models import Episode
-from settlement.instructions.models import Controls
 from settlement.reconcile.models import Break
 
 WRITE_OFFS_SHOWN = 10
@@ -37,12 +37,14 @@ def instruction_needs(decisions: list[Decision]) -> Iterator[Need]:
     for decision in decisions:
         one = decision.instruction
         url = reverse("instruction", args=[one.account.slug, one.pk])
+        summary = sentence(one.summary)
         if not decision.awaited:
-            text = f"{one.summary}. Kraken may have acted on it, so do not repeat it by hand."
+            text = f"{summary}. Kraken may have acted on it, so do not repeat it by hand."
+            text += " An approver must say what happened." if decision.needs_person else ""
             yield Need(str(one), "bad", "Outcome unknown", text, one.account, url, one.sent_at)
         else:
             tone, label = ("warn", "Approve") if decision.may_decide else ("plain", "With approvers")
-            yield Need(str(one), tone, label, one.summary, one.account, url, one.requested_at)
+            yield Need(str(one), tone, label, summary, one.account, url, one.requested_at)
 
 
 def leg_needs(all_legs: list[Standing]) -> Iterator[Need]:
@@ -51,9 +53,11 @@ def leg_needs(all_legs: list[Standing]) -> Iterator[Need]:
         key, url = f"leg:{leg.pk}", reverse("batch", args=[account.slug, leg.batch_id])
         name = f"The {leg.asset} leg of batch {leg.batch}"
         if standing.shortfall:
-            yield Need(key, "bad", "Shortfall", f"{name} lacks funds. {standing.shortfall.message}", account, url)
+            yield Need(
+                key, "bad", "Shortfall", f"{name} lacks funds. {sentence(standing.shortfall.message)}", account, url
+            )
         elif standing.overridable:
-            yield Need(key, "warn", "Held", f"{name} is held. {standing.blockers[0].message}", account, url)
+            yield Need(key, "warn", "Held", f"{name} is held. {sentence(standing.blockers[0].message)}", account, url)
         elif standing.ready:
             yield Need(key, "busy", "Ready to request", f"{name} is proven and funded.", account, url)
 
@@ -71,9 +75,14 @@ def account_needs(feeds: dict[Account, list[Any]]) -> Iterator[Need]:
             yield Need(key, "warn", "Data behind", text, account, f"#feeds-{account.pk}")
 
 
+def work_needs(accounts: list[Account]) -> Iterator[Need]:
+    for job, label, text in stalled_work(accounts):
+        if account := job.account:
+            yield Need(f"job:{job.pk}", "bad", label, text, account, reverse("jobs", args=[account.slug]))
+
+
 def controls_needs(visit: Visit) -> Iterator[Need]:
-    proposed = Controls.objects.filter(account__in=visit.accounts, state=Controls.State.PROPOSED)
-    for version in proposed.select_related("account").order_by("id"):
+    for version in proposals(visit.accounts).select_related("account").order_by("id"):
         account = version.account
         mine = visit.actor.may(Role.ADMIN, account) and version.proposed_by_id != visit.request.user.pk
         tone, label = ("warn", "Approve") if mine else ("plain", "With admins")
@@ -84,17 +93,20 @@ def controls_needs(visit: Visit) -> Iterator[Need]:
 
 def write_off_needs(visit: Visit) -> Iterator[Need]:
     """One for each request, however many breaks it covers. Those of other people come first."""
-    request = ("account_id", "write_off_requested_by_id", "write_off_reason")
-    waiting = Break.objects.filter(
-        account__in=visit.accounts, status=Break.Status.OPEN, write_off_requested_by__isnull=False
-    )
-    firsts = Break.objects.filter(pk__in=waiting.order_by(*request, "id").distinct(*request).values("pk"))
+    alike = Break.objects.filter(AWAITS_WRITE_OFF, **{name: OuterRef(name) for name in WRITE_OFF_REQUEST})
+    firsts = write_off_requests(visit.accounts).annotate(several=Exists(alike.filter(pk__gt=OuterRef("pk"))))
     firsts = firsts.alias(own=Q(write_off_requested_by=visit.actor.user)).order_by("own", "id")
-    for one in firsts.select_related("account", "write_off_requested_by")[:WRITE_OFFS_SHOWN]:
+    for place, one in enumerate(firsts.select_related("account", "write_off_requested_by")[: WRITE_OFFS_SHOWN + 1]):
         mine = visit.actor.may(Role.APPROVER, one.account) and one.write_off_requested_by != visit.actor.user
         tone, label = ("warn", "Approve") if mine else ("plain", "With approvers")
-        text = f"A write-off, asked for by {one.write_off_requested_by}. {one.summary}"
-        url = reverse("break", args=[one.account.slug, one.pk])
+        url = reverse("breaks", args=[one.account.slug], query={"status": "write_off"})
+        if place == WRITE_OFFS_SHOWN:
+            text = "More write-offs await a decision."
+        elif one.several:
+            text = f"A write-off of several breaks, asked for by {one.write_off_requested_by}."
+        else:
+            text = f"A write-off, asked for by {one.write_off_requested_by}. {sentence(one.summary, one.refs)}"
+            url = reverse("break", args=[one.account.slug, one.pk])
         yield Need(f"write-off:{one.pk}", tone, label, text, one.account, url)
 
 

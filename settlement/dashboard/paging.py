@@ -28,10 +28,11 @@ def paginate(request: HttpRequest, rows: QuerySet[Row], *order: str, size: int =
     before = request.GET.get("before")
     cursor = before or request.GET.get("after")
     walk = [name[1:] if name.startswith("-") else f"-{name}" for name in order] if before else list(order)
-    found = list((_beyond(rows, walk, cursor) if cursor else rows).order_by(*walk)[: size + 1])
+    found = list(_beyond(rows, walk, cursor).order_by(*walk)[: size + 1]) if cursor else []
+    if not found:  # the first page also stands in for one whose rows are gone, which would say that there are none
+        before = cursor = None
+        found = list(rows.order_by(*order)[: size + 1])
     more, found = len(found) > size, found[:size]
-    if not found:
-        return Page([], _address(request) if cursor else "", "")
     if before:
         found.reverse()
     has_previous, has_next = (more, True) if before else (bool(cursor), more)

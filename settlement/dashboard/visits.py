@@ -7,6 +7,7 @@ from typing import Any
 from django.contrib import messages
 from django.http import Http404, HttpRequest, HttpResponse, HttpResponseRedirect
 from django.shortcuts import render
+from django.template.loader import render_to_string
 from django.urls import reverse
 from django.utils.http import url_has_allowed_host_and_scheme
 from django.views.decorators.cache import never_cache
@@ -89,8 +90,21 @@ def _door(*methods: str) -> Callable[[View], View]:
 
 
 page = _door("GET", "HEAD")
-action = _door("POST")
 form_page = _door("GET", "HEAD", "POST")
+
+
+def action(view: View) -> View:
+    """A form sent after its session ended comes back as a GET, once the person has signed in again."""
+    door = _door("POST")(view)
+
+    @wraps(door)
+    def respond(request: HttpRequest, **parts: Any) -> HttpResponse:
+        response = door(request, **parts)
+        if response.status_code == 405:
+            response.content = render_to_string("405.html")
+        return response
+
+    return respond
 
 
 def _remember(request: HttpRequest, account: Account) -> None:

@@ -3,6 +3,7 @@
 from settlement.dashboard.amounts import digits
 from settlement.imports.models import BookRow
 from settlement.mirror.models import LedgerEntry, Trade
+from settlement.orders.models import Order
 
 
 def words(code: object) -> str:
@@ -10,7 +11,7 @@ def words(code: object) -> str:
     return text[:1].upper() + text[1:]
 
 
-def trade_in_words(trade: Trade | BookRow) -> str:
+def trade_in_words(trade: Trade | BookRow | Order) -> str:
     return f"{words(trade.side)} {digits(trade.quantity)} {trade.symbol}"
 
 

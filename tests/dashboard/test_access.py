@@ -4,6 +4,7 @@ import pytest
 from django.test import Client
 from django.urls import reverse
 
+from accounts.access import SERVICE
 from accounts.models import Grant
 from accounts.people import set_password
 from tests.dashboard.support import settling_pages, text, url
@@ -32,6 +33,17 @@ def test_signing_in_and_out(world, client):
     assert "operator" in text(client.get("/"))
     client.post(reverse("logout"))
     assert client.get("/").status_code == 302
+
+
+def test_a_form_sent_after_the_session_ended_says_that_it_was_not_accepted(db, client):
+    user = person("operator").user
+    set_password(actor=SERVICE, user=user, password="a long pass phrase")
+    asked = client.post(url("approve", 1))
+
+    page = client.post(asked.url, {"username": "operator", "password": "a long pass phrase"}, follow=True)
+
+    assert (page.status_code, page["Allow"]) == (405, "POST")
+    assert "was not accepted, and no money moved" in text(page)
 
 
 def test_an_account_that_is_not_mine_does_not_exist(world, batch, make_world, visit):

@@ -3,6 +3,7 @@ import html
 import io
 import re
 from datetime import timedelta
+from urllib.parse import parse_qsl
 
 import pytest
 from django.db import connection
@@ -12,6 +13,7 @@ from django.utils import timezone
 from accounts.encryption import encrypt
 from accounts.models import SecondFactor
 from settlement.dashboard.charts import Series, columns
+from settlement.dashboard.templatetags.dashboard import severity
 from settlement.dashboard.templatetags.workbench import compared
 from tests.dashboard.support import hidden, text, url
 from tests.imports.support import Desk, row, trade
@@ -121,6 +123,43 @@ def test_filters_narrow_the_list_and_its_export(desk, operator):
         assert {int(line["id"]) for line in exported(operator, "breaks", **filters)} == expected, filters
     assert listed(operator, status="any") == set()
     assert operator.get(url("export_breaks"), {"status": "any"}).status_code == 400
+
+
+def test_a_page_whose_breaks_are_gone_shows_those_that_are_left(desk, operator):
+    desk.trades(*(trade(f"M{n}", time=2000 + n, quantity=f"{n + 5}") for n in range(50)))
+    desk.breaks()
+    second = operator.get(url("breaks")).context["breaks"].next_url.removeprefix("?")
+    ticked = {"id": listed(operator, **dict(parse_qsl(second))), "list": second}
+
+    page = act(operator, "resolve", ticked, reason="timing")
+
+    assert "No open breaks" not in text(page)
+    assert len(page.context["breaks"].rows) == 50
+
+
+def test_an_empty_tab_says_what_it_would_hold(operator):
+    for query, words in [
+        ("status=write_off", "No write-offs to decide"),
+        ("status=waiting", "Nothing is waiting"),
+        ("status=waiting&asset=USD", "Nothing matches"),
+        ("status=written_off", "Nothing matches"),
+    ]:
+        assert words in text(operator.get(f"{url('breaks')}?{query}")), query
+
+
+def test_a_ref_that_looks_like_an_amount_stays_as_it_was_booked(desk, operator):
+    desk.book(row("20260302.1", trade_id="T2", quantity="2", amount="900"))
+    desk.breaks()
+
+    for address in ("/", url("breaks"), url("break", desk.account.breaks.get(refs__0="20260302.1").pk)):
+        assert "20260302.1 differs from trade T2" in text(operator.get(address)), address
+
+
+def test_severity_looks_the_same_on_today_and_in_the_list(desk, operator):
+    today, listing = (operator.get(address).content.decode() for address in ("/", url("breaks")))
+    for level in ("low", "medium"):
+        assert severity(level) in today
+        assert severity(level) in listing
 
 
 def test_trades_ledger_and_books_export_what_is_filtered(desk, operator):

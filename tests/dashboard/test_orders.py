@@ -104,7 +104,8 @@ def test_the_approver_sees_every_term_and_afterwards_each_result(desk, operator,
     instruction = desk.send(Instruction.objects.get())
     page = text(operator.get(url("instruction", instruction.pk)))
     assert re.search(r"\+2.00 % \S+ Placed Buy .* EOrder:Insufficient funds Refused Buy 500.00 .* Placed", page)
-    assert "Partly done" in text(operator.get(url("orders")))
+    for address in (url("orders"), url("instructions"), url("instruction", instruction.pk)):
+        assert "Partly done" in text(operator.get(address)), address
 
 
 def test_an_order_leads_to_its_fills_ledger_entries_and_close(desk, operator):
@@ -121,6 +122,7 @@ def test_orders_are_cancelled_singly_and_ticked_even_while_orders_are_off(desk, 
     desk.place(limit(), limit(), limit())
     desk.policy(orders=None)
     first, *rest = desk.orders("order_id")
+    assert operator.get("/search/", {"q": first.lower()}).url == f"{url('orders')}?order={first}"
     assert "Cancel" not in text(visit(person("viewer")).get(url("open_orders")))
     assert visit(person("viewer")).post(url("cancel_orders"), {"order_id": first}).status_code == 403
 

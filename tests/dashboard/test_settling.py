@@ -84,6 +84,16 @@ def test_one_void_payment_does_not_stop_the_others(world, batch, visit):
     assert "Not approved: Pay 32,012.80 USD" in text(response)
 
 
+def test_the_first_of_two_approvers_is_told_that_nothing_is_sent_yet(world, batch, visit):
+    world.set_controls(policy={"assets": {"USD": {"two_approvers_above": "1000"}}})
+    payment, client = world.request(batch, "USD"), visit(world.approver)
+    assert "0 of 2 approvals" in text(client.get(url("approve_legs", batch.pk)))
+
+    answer = client.post(url("approve_legs", batch.pk), {"instruction": payment.pk}, follow=True)
+
+    assert f"Approved: Pay 32,012.80 USD for batch {batch}. It needs another approver." in text(answer)
+
+
 def test_a_held_leg_needs_an_override_which_the_approver_sees(world, visit):
     world.firm.overstate_leg("USD", by="5")
     batch, client = world.open_batch(), visit(world.operator)
@@ -123,8 +133,12 @@ def test_a_second_person_records_an_outcome_that_reading_could_not_tell(world, b
     world.firm.lose_reply(SETTLE)
     payment, client = world.pay(batch, "USD"), visit(world.approver)
     assert "Say what happened" not in text(client.get(url("instruction", payment.pk)))
+    assert "Nothing to approve" in text(client.get("/approvals/"))
     world.account.instructions.filter(pk=payment.pk).update(code=NEEDS_PERSON)
     assert "Say what happened" in text(client.get(url("instruction", payment.pk)))
+    approvals = text(client.get("/approvals/"))
+    assert "Approvals 1" in approvals
+    assert "An approver must say what happened." in approvals
 
     client.post(url("give_outcome", payment.pk), {"reason": "Seen at Kraken"})
     assert states(world) == [("USD", "unknown")]

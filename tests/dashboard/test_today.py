@@ -1,11 +1,13 @@
-from datetime import time
+from datetime import time, timedelta
 
 from django.utils import timezone
 
 from settlement.instructions.controls import change_controls
 from settlement.instructions.halting import halt
 from settlement.reconcile.workflow import Selection, request_write_off
-from tests.dashboard.support import text
+from tests.dashboard.settings_support import new_account
+from tests.dashboard.support import text, url
+from tests.imports.support import Desk, row, trade
 from tests.world import person
 
 
@@ -27,6 +29,22 @@ def test_all_is_well_only_while_every_feed_is_fresh(world, visit):
     assert "All is well" not in page
     assert "Ledger 5 min agoStale" in page
     assert "DepositsPermission denied 5 min agoRefused" in page
+
+
+def test_all_is_not_well_while_the_checks_or_the_payments_stand_still(db, visit):
+    account, client = new_account(), visit(person("viewer"))
+    checks, payments = (account.jobs.filter(kind=kind) for kind in ("reconcile.run", "instructions.run"))
+    checks.update(failures=1)
+    assert "All is well" in text(client.get("/"))
+
+    checks.update(failures=3)
+    payments.update(due_at=timezone.now() - timedelta(minutes=6))
+
+    page = text(client.get("/"))
+    assert "All is well" not in page
+    assert "Payments behind Instructions may not be sent or followed. Their job has been due for over 5 min" in page
+    for address in ("/", url("break_overview"), url("breaks")):
+        assert "Breaks may be missing or out of date. Their job keeps failing." in text(client.get(address)), address
 
 
 def test_shortfalls_approvals_and_breaks_are_listed(make_world, visit):
@@ -60,12 +78,13 @@ def test_the_next_cut_off_and_a_halt_are_shown(world, visit):
     world.account.schedules.create(
         asset_kind="currency", cut_offs=[time(11, 30)], time_zone="UTC", weekdays=[2], handled_until=timezone.now()
     )
-    halt(actor=world.operator, account=world.account, reason="Checking a key")
+    halt(actor=world.operator, account=world.account, reason="Checking key 1000.1")
 
     page = text(visit(world.operator).get("/"))
 
     assert "11:30:00 UTCin 2 h 29 min" in page
-    assert "Writes are halted for firm. Checking a key" in page
+    assert "Writes are halted for firm. Checking key 1000.1" in page
+    assert "Halted Writes are halted: Checking key 1000.1" in page
 
 
 def test_serious_breaks_come_first_and_only_they_spoil_the_day(world, visit):
@@ -105,10 +124,27 @@ def test_proposals_and_write_offs_ask_only_those_who_may_decide(world, visit):
     own, other = (text(visit(actor).get("/")) for actor in (world.admin, person("second", "admin")))
 
     assert "Awaiting approval2" in own
+    assert "Approvals 2" in own
     assert "With admins Looser controls" in own
     assert "With approvers A write-off" in own
     assert "Approve Looser controls await a second admin. Approval lifetime (minutes) rises from 240 to 300." in other
-    assert other.count("Approve A write-off, asked for by admin.") == 1
+    assert other.count("Approve A write-off of several breaks, asked for by admin.") == 1
+    assert f'"{url("breaks")}?status=write_off"' in visit(world.approver).get("/approvals/").content.decode()
+
+
+def test_write_offs_beyond_those_listed_are_counted_and_told_of(db, visit):
+    desk = Desk()
+    desk.trades(*(trade(f"T{n}", time=n) for n in range(12)))
+    desk.book(row("B0", trade_id="T0"))
+    desk.breaks()
+    for one in desk.account.breaks.all():
+        request_write_off(actor=desk.operator, selection=Selection(account=desk.account, ids=[one.pk]), text=str(one))
+
+    page = text(visit(person("approver")).get("/"))
+
+    assert "Awaiting approval11" in page
+    assert page.count("A write-off, asked for by operator.") == 10
+    assert "More write-offs await a decision." in page
 
 
 def test_a_projected_shortfall_is_listed_once_it_has_lasted(make_world, visit):

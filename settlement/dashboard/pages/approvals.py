@@ -1,4 +1,6 @@
-"""All that waits for an approver, across accounts."""
+"""All that waits for a second person, across accounts."""
+
+from typing import Any
 
 from django.db.models import QuerySet
 from django.http import HttpResponse
@@ -6,25 +8,27 @@ from django.urls import path
 
 from accounts.models import Account
 from settlement.dashboard.navigation import Entry
-from settlement.dashboard.needs import controls_needs, write_off_needs
+from settlement.dashboard.needs import controls_needs, instruction_needs, write_off_needs
 from settlement.dashboard.paging import paginate
+from settlement.dashboard.second_person import AWAITS_APPROVAL, AWAITS_OUTCOME, everything_waiting
 from settlement.dashboard.standing import Decision, instructions, legs, standings
 from settlement.dashboard.visits import Visit, page
-from settlement.instructions.models import Instruction, State
 
 
-def awaiting(visit: Visit, account: Account | None = None) -> QuerySet[Instruction]:
-    return instructions().filter(account__in=visit.accounts, state=State.AWAITING_APPROVAL)
+def awaiting(visit: Visit, account: Account | None) -> list[QuerySet[Any]]:
+    return everything_waiting(visit.accounts)
 
 
 @page
 def approvals(visit: Visit) -> HttpResponse:
+    ours = instructions().filter(account__in=visit.accounts)
     # Oldest first, so that a new request never moves a button that someone is about to press.
-    waiting = paginate(visit.request, awaiting(visit), "id")
+    waiting = paginate(visit.request, ours.filter(AWAITS_APPROVAL), "id")
     their_legs = legs().filter(pk__in=[one.leg_id for one in waiting.rows if one.leg_id])
     by_leg = {standing.leg.pk: standing for standing in standings(visit.actor, their_legs)}
     cards = [(Decision(visit.actor, one), by_leg.get(one.leg_id or 0)) for one in waiting.rows]
-    others = [*controls_needs(visit), *write_off_needs(visit)]
+    unknown = [Decision(visit.actor, one) for one in ours.filter(AWAITS_OUTCOME).order_by("id")]
+    others = [*instruction_needs(unknown), *controls_needs(visit), *write_off_needs(visit)]
     return visit.render("dashboard/approvals.html", waiting=waiting, cards=cards, needs=others)
 
 

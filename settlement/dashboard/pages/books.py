@@ -15,7 +15,7 @@ from settlement.dashboard.candidates import trades_for
 from settlement.dashboard.exporting import export, named
 from settlement.dashboard.filters import Day, FilterForm, choice
 from settlement.dashboard.navigation import Entry
-from settlement.dashboard.pages.search import MOST_OF_A_KIND, Hit
+from settlement.dashboard.pages.search import MOST_OF_A_KIND, Hit, spellings
 from settlement.dashboard.paging import PAGE_SIZE, paginate
 from settlement.dashboard.visits import Visit, form_page, page
 from settlement.dashboard.wording import trade_in_words
@@ -177,7 +177,7 @@ def _decide(visit: Visit, row: BookRow, sent: QueryDict) -> str:
 
 
 def find(accounts: list[Account], text: str) -> Iterator[Hit]:
-    keys = [key for ref in {text, text.upper(), text.lower()} for key in keys_of(ref, MOST_OF_A_KIND)]
+    keys = [key for ref in spellings(text) for key in keys_of(ref, MOST_OF_A_KIND)]
     rows = BookRow.objects.filter(key__in=keys, account__in=accounts, current=True).select_related("account")
     for row in sorted(rows, key=lambda row: row.pk)[:MOST_OF_A_KIND]:
         yield Hit("Book row", row.ref, trade_in_words(row), row.account, "book_row", (row.pk,))

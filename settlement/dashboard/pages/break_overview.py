@@ -11,6 +11,7 @@ from django.utils import timezone
 
 from accounts.models import Account
 from settlement.dashboard.charts import Series, columns
+from settlement.dashboard.freshness import stalled_checks
 from settlement.dashboard.navigation import Entry, count_up_to
 from settlement.dashboard.pages.breaks import STANDINGS
 from settlement.dashboard.paging import paginate
@@ -24,8 +25,8 @@ _MOST_COUNTED = 9999
 _HOURS_FROM = {"< 1 h": 0, "1 to 24 h": 1, "1 to 2 d": 24, "2 to 7 d": 48, "> 7 d": 168}
 
 
-def open_breaks(visit: Visit, account: Account | None) -> QuerySet[Break]:
-    return Break.objects.filter(account__in=[account] if account else [], status=Break.Status.OPEN)
+def open_breaks(visit: Visit, account: Account | None) -> list[QuerySet[Break]]:
+    return [account.breaks.filter(STANDINGS["open"])] if account else []
 
 
 @page
@@ -43,6 +44,7 @@ def overview(visit: Visit) -> HttpResponse:
         more_groups=len(groups) > GROUPS_SHOWN,
         counts=counts | {"open": sum(ages), "write_off": write_offs},
         run=visit.account.runs.order_by("-id").first(),
+        stalled=stalled_checks(visit.account),
         ages=columns("Open breaks by age", list(_HOURS_FROM), Series("Open", ages)),
         days=_by_day(breaks, now),
     )

@@ -12,8 +12,10 @@ from accounts.models import Account, Role, User
 from settlement.dashboard.candidates import rows_for
 from settlement.dashboard.exporting import export, named
 from settlement.dashboard.filters import FilterForm, choice
+from settlement.dashboard.freshness import stalled_checks
 from settlement.dashboard.involved import involved
 from settlement.dashboard.paging import paginate
+from settlement.dashboard.second_person import AWAITS_WRITE_OFF
 from settlement.dashboard.timeline import Step
 from settlement.dashboard.visits import Visit, page
 from settlement.dashboard.wording import words
@@ -24,7 +26,7 @@ NAMING_SHOWN = 20
 NOBODY = "(nobody)"  # no username has brackets
 STANDINGS = {
     "open": Q(status=Break.Status.OPEN),
-    "write_off": Q(status=Break.Status.OPEN, write_off_requested_by__isnull=False),
+    "write_off": AWAITS_WRITE_OFF,
     "disagrees": Q(status=Break.Status.RESOLVED, present=True),
     "agrees": Q(status=Break.Status.RESOLVED, present=False),
     "resolved": Q(status=Break.Status.RESOLVED),
@@ -33,6 +35,7 @@ STANDINGS = {
 }
 # Closed by people while the data disagrees, and so able to be reopened.
 DECIDED = Q(status__in=[Break.Status.RESOLVED, Break.Status.WRITTEN_OFF], present=True)
+_TABS = ("open", "write_off", "waiting")
 _DECIDED_LISTS = ("disagrees", "resolved", "written_off")
 _COLUMNS = {
     **named("id", "kind", "status"),
@@ -74,6 +77,11 @@ class BreakFilter(FilterForm):
         if group := query.get("group"):
             self.fields["group"] = choice([(group, "This one")])
 
+    def is_filtering(self) -> bool:
+        """A status that has a tab of its own is not a filter to clear."""
+        tab = (self.data.get("status") or "open") in _TABS
+        return any(self.data.get(name) for name in self.fields if not (tab and name == "status"))
+
     def clean_status(self) -> str:
         return self.cleaned_data["status"] or "open"
 
@@ -111,6 +119,7 @@ def breaks(visit: Visit) -> HttpResponse:
         form=form,
         breaks=paginate(visit.request, rows, "-id"),
         listing=status,
+        stalled=stalled_checks(visit.account),
         decided=decided,
         ticking=actionable and visit.may[Role.OPERATOR],
         group=next(iter(grouped(whole)), None) if group and actionable else None,

@@ -62,10 +62,14 @@ def instruction(visit: Visit, pk: int) -> HttpResponse:
 @action
 @asks_for_code
 def approve(visit: Visit, pk: int) -> HttpResponse:
-    approved = decisions.approve(actor=visit.actor, instruction=_find(visit, pk))
+    approve_and_tell(visit, _find(visit, pk))
+    return visit.back()
+
+
+def approve_and_tell(visit: Visit, instruction: Instruction) -> None:
+    approved = decisions.approve(actor=visit.actor, instruction=instruction)
     following = "It is checked again, then sent." if approved.state == State.QUEUED else "It needs another approver."
     visit.done(f"Approved: {sentence(approved.summary)}. {following}")
-    return visit.back()
 
 
 @action

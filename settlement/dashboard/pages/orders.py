@@ -1,7 +1,7 @@
 """Order batches with each order's result, the orders that are open, and Futures positions and fills."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from django import forms
 from django.db.models import Q
@@ -12,8 +12,10 @@ from accounts.models import Account
 from settlement.dashboard.filters import FilterForm, choice
 from settlement.dashboard.navigation import Entry
 from settlement.dashboard.order_lines import Line, line_of, lines_of
+from settlement.dashboard.pages.search import Hit, spellings
 from settlement.dashboard.paging import paginate
 from settlement.dashboard.visits import Visit, page
+from settlement.dashboard.wording import trade_in_words
 from settlement.instructions.models import Instruction
 from settlement.orders.connection import has_futures_key
 from settlement.orders.fills import fills_of
@@ -80,6 +82,15 @@ def _with_lines(account: Account, batches: Sequence[Instruction]) -> list[tuple[
             line.fills = fills[line.order.pk] if line.order else []
         joined.append((batch, lines))
     return joined
+
+
+def find(accounts: list[Account], text: str) -> Iterator[Hit]:
+    """The service's own orders. Until one has a Spot fill, no trade bears its id."""
+    placed = Order.objects.filter(account__in=accounts, order_id__in=spellings(text)).exclude(order_id="")
+    for order in placed.select_related("account"):
+        yield Hit(
+            "Order", order.order_id, trade_in_words(order), order.account, "orders", query={"order": order.order_id}
+        )
 
 
 urlpatterns = [

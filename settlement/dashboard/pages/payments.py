@@ -10,9 +10,9 @@ from accounts.models import Role
 from settlement.batches.models import Batch
 from settlement.dashboard.amounts import sentence
 from settlement.dashboard.codes import asks_for_code
+from settlement.dashboard.pages.instructions import approve_and_tell
 from settlement.dashboard.standing import Standing, fingerprint, instructions, legs, standings
 from settlement.dashboard.visits import Visit, form_page
-from settlement.instructions.decisions import approve
 from settlement.instructions.requests import request_payment
 
 
@@ -81,11 +81,9 @@ def _approve_shown(visit: Visit, batch: Batch) -> None:
         raise BadInput("invalid", "Choose the payments to approve.")
     for instruction in chosen:
         try:
-            approve(actor=visit.actor, instruction=instruction)
+            approve_and_tell(visit, instruction)
         except Conflict as refusal:
             visit.refused(Conflict(refusal.code, sentence(f"Not approved: {instruction.summary}. {refusal}")))
-        else:
-            visit.done(f"Approved: {sentence(instruction.summary)}.")
 
 
 def _payments(count: int) -> str:

@@ -32,11 +32,12 @@ class Hit:
     text: str
     account: Account
     route: str
-    args: tuple[int, ...]
+    args: tuple[int, ...] = ()
+    query: dict[str, str] | None = None
 
     @property
     def url(self) -> str:
-        return reverse(self.route, args=[self.account.slug, *self.args])
+        return reverse(self.route, args=[self.account.slug, *self.args], query=self.query)
 
 
 @page
@@ -49,12 +50,16 @@ def search(visit: Visit) -> HttpResponse:
     return visit.render("dashboard/search.html", query=text, hits=hits, most=MOST_OF_A_KIND)
 
 
+def spellings(text: str) -> set[str]:
+    return {text, text.upper(), text.lower()}
+
+
 def find(accounts: list[Account], text: str) -> Iterable[Hit]:
-    spellings = {text, text.upper(), text.lower()}
+    ids = spellings(text)
     return [
-        *_batches(accounts, spellings),
-        *_trades(accounts, spellings),
-        *_entries(accounts, spellings),
+        *_batches(accounts, ids),
+        *_trades(accounts, ids),
+        *_entries(accounts, ids),
         *_numbered(accounts, text),
         *map(_break, naming(accounts, text)),
     ]

@@ -1,22 +1,18 @@
 """Who did what, and how the background work is going."""
 
-from datetime import timedelta
-
 from django import forms
 from django.db.models import Q
 from django.http import HttpResponse
 from django.urls import path
-from django.utils import timezone
 
 from accounts import audit
 from settlement.dashboard.differences import compare
 from settlement.dashboard.filters import Day, FilterForm
+from settlement.dashboard.freshness import is_late
 from settlement.dashboard.paging import paginate
 from settlement.dashboard.visits import Visit, page
 from settlement.jobs.models import Job
 from settlement.jobs.registry import kinds
-
-LATE_AFTER = timedelta(minutes=5)
 
 
 class AuditFilter(FilterForm):
@@ -47,14 +43,8 @@ def audit_log(visit: Visit) -> HttpResponse:
 def jobs(visit: Visit) -> HttpResponse:
     own = Q(account=visit.account)
     rows = Job.objects.filter(own | Q(account=None) if visit.actor.role() else own, kind__in=kinds())
-    listed = [(job, _is_late(job)) for job in rows.order_by("-failures", "kind")]
+    listed = [(job, is_late(job)) for job in rows.order_by("-failures", "kind")]
     return visit.render("dashboard/settings/jobs.html", jobs=listed)
-
-
-def _is_late(job: Job) -> bool:
-    """A job stays due while it runs, and a detached one runs for hours."""
-    listening = kinds()[job.kind].detached and job.started_at is not None and job.started_at >= job.due_at
-    return not listening and timezone.now() - job.due_at > LATE_AFTER
 
 
 urlpatterns = [

@@ -12,6 +12,7 @@ from settlement.batches.models import Batch, Schedule
 from settlement.dashboard import needs
 from settlement.dashboard.freshness import freshness
 from settlement.dashboard.navigation import Entry, count_up_to
+from settlement.dashboard.second_person import everything_waiting
 from settlement.dashboard.standing import Decision, Standing, instructions, legs, standings, waits_for
 from settlement.dashboard.visits import Visit, action, page
 from settlement.events.routing import SERIOUS
@@ -36,15 +37,15 @@ def today(visit: Visit) -> HttpResponse:
     breaks = Break.objects.filter(account__in=visit.accounts, status=Break.Status.OPEN)
     feeds = freshness(visit.accounts, timezone.now())
     projected = list(needs.projected_shortfalls(visit.accounts, all_legs))
-    other_approvals = [*needs.controls_needs(visit), *needs.write_off_needs(visit)]
     waiting = [*needs.instruction_needs(decisions), *needs.leg_needs(all_legs), *projected]
-    waiting += [*other_approvals, *needs.account_needs(feeds)]
+    waiting += [*needs.controls_needs(visit), *needs.write_off_needs(visit)]
+    waiting += [*needs.account_needs(feeds), *needs.work_needs(visit.accounts)]
     rank = Case(*(When(severity=severity, then=place) for place, severity in enumerate(_WORST_FIRST)))
     worst = list(breaks.select_related("account").order_by(rank, "-id")[:BREAKS_SHOWN])
     return visit.render(
         "dashboard/today.html",
         needs=sorted(waiting, key=lambda need: ["bad", "warn", "busy", "plain"].index(need.tone)),
-        approvals=sum(decision.awaited for decision in decisions) + len(other_approvals),
+        approvals=count_up_to(*everything_waiting(visit.accounts)),
         unknown=sum(not decision.awaited for decision in decisions),
         shortfalls=sum(standing.shortfall is not None for standing in all_legs) + len(projected),
         break_count=count_up_to(breaks),
