@@ -9,6 +9,7 @@ from kraken_gateway.errors import KrakenError, OutcomeUnknown, RateLimited, Unre
 from kraken_gateway.fields import Row, dumps, loads
 
 # The longest matching prefix decides. Anything unlisted is OutcomeUnknown.
+# That takes in EFunding, since Kraken documents no such error for a transfer.
 _PREFIXES: dict[type[KrakenError], tuple[str, ...]] = {
     errors.KeyRejected: (
         "EAPI:Invalid key",
@@ -58,9 +59,12 @@ _PREFIXES: dict[type[KrakenError], tuple[str, ...]] = {
         "EOrder:Insufficient margin",
         "EOrder:Margin allowance exceeded",
         "EOrder:Margin level too low",
+        "EOrder:Cannot open position",
+        "EOrder:Cannot open opposing position",
         "EOrder:Unknown order",
         "EOrder:Invalid order",
         "EEarnings:Below min",
+        "EEarnings:Insufficient funds",
         "Unsupported field",
     ),
     OutcomeUnknown: ("EGeneral:Invalid arguments:cl_ord_id not unique",),  # an order with that id is open

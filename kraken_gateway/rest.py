@@ -82,7 +82,7 @@ class RestClient(Client):
             exchange = Exchange(name, zip_into=zip_into)
             with exchange.judged(storable):
                 exchange.send(*self._request(endpoint, params, wallet, nonce), self._timeout_seconds)
-                exchange.require_ok()
+                exchange.require_ok(asynchronous=name == "Earn/Deallocate")
                 may_be_partly_live = name == "AddOrderBatch" and not params.get("validate")
                 result = exchange.zip_bytes or open_envelope(exchange.body, partial=may_be_partly_live)
                 return Reply(name, parse(result), storable(exchange.body), exchange.trace_id)

@@ -89,8 +89,8 @@ class Exchange:
             error.body, error.trace_id = storable(self.body), self.trace_id
             raise
 
-    def require_ok(self) -> None:
-        if self.status != httpx.codes.OK:
+    def require_ok(self, *, asynchronous: bool = False) -> None:
+        if self.status != httpx.codes.OK and not (asynchronous and self.status == httpx.codes.ACCEPTED):
             raise OutcomeUnknown(f"{self.name} was answered with HTTP {self.status}")
 
     def _run(self, request: httpx.Request) -> None:

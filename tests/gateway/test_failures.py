@@ -4,6 +4,7 @@ import io
 import socket
 import threading
 from datetime import UTC, datetime
+from decimal import Decimal
 
 import pytest
 
@@ -30,6 +31,12 @@ from tests.gateway.support import KEY, batch_row
         ("EOTC:Conflict:settlement batch leg is locked", errors.LegLocked),
         ("EOTC:Conflict:settlement batch is not confirmed", errors.Refused),
         ("EOrder:Insufficient funds", errors.Refused),
+        ("EOrder:Cannot open position", errors.Refused),
+        ("EOrder:Cannot open opposing position", errors.Refused),
+        ("EEarnings:Below min:(De)allocation operation amount less than minimum", errors.Refused),
+        ("EEarnings:Insufficient funds:Insufficient funds to complete the (de)allocation request", errors.Refused),
+        ("EEarnings:Busy", NotExecuted),
+        ("EFunding:Insufficient funds", OutcomeUnknown),
         ("EGeneral:Invalid arguments:volume", errors.Refused),
         ("EGeneral:Invalid arguments:cl_ord_id not unique", OutcomeUnknown),
         ("EOrder:Reduce only:Position is closed", OutcomeUnknown),
@@ -76,6 +83,14 @@ def test_a_warning_beside_a_result_is_no_failure(server, rest):
     server.answer({"error": ["WGeneral:Deprecated"], "result": {"batch": batch_row()}})
     reply = rest.create_batch("currency")
     assert (reply.value.batch_id, reply.trace_id) == ("B_1", "trace-1")
+
+
+def test_only_earn_may_accept_a_request_with_http_202(server, rest):
+    server.answer({"error": [], "result": True}, 202)
+    assert rest.deallocate("S", Decimal(1)).endpoint == "Earn/Deallocate"
+    server.answer({"error": [], "result": {"batch": batch_row()}}, 202)
+    with pytest.raises(OutcomeUnknown, match="HTTP 202"):
+        rest.create_batch("currency")
 
 
 def test_a_throttle_names_its_end(server, rest):
