@@ -68,6 +68,22 @@ def test_each_instruction_has_its_own_result(desk, lost):
     assert desk.orders("placement") == ["refused", "placed"]
 
 
+@pytest.mark.parametrize("polled", [False, True])
+def test_a_lost_cancel_is_not_called_done_when_the_order_had_filled_while_it_awaited_approval(desk, world, polled):
+    desk.send(desk.ask_futures(send()))
+    cancel = desk.ask_futures({"action": "cancel", "order_id": desk.orders("order_id")[0]})
+    desk.firm.set_price("BTC/USD", "59000")
+    world.clock.shift(120)
+    if polled:
+        world.run("orders.futures")
+    desk.firm.lose_reply("batchorder")
+
+    desk.looked_twice(desk.send(cancel))
+
+    assert (cancel.state, outcomes(cancel), desk.orders("status")) == ("failed", ["not_done"], ["closed"])
+    assert "the order traded" in cancel.detail
+
+
 def test_a_lost_edit_of_a_trailing_distance_is_left_to_a_person(desk):
     desk.send(desk.ask_futures(TRAIL))
     edit = {"action": "edit", "order_id": desk.orders("order_id")[0], "trailing_unit": "PERCENT"}

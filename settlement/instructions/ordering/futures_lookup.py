@@ -1,6 +1,6 @@
 """Telling from reads alone what a Futures batch did."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from decimal import Decimal
@@ -10,6 +10,7 @@ from kraken_gateway.fields import WIDE
 from kraken_gateway.futures.batch import Cancel, Edit, Instruction, Send
 from kraken_gateway.futures.replies import Fill, FuturesOrder
 from kraken_gateway.records import Reply
+from settlement.instructions.ordering.futures_steps import targets
 from settlement.instructions.ordering.placing import DONE, NOT_DONE, REFUSED, CannotTell, Result, result
 from settlement.orders.connection import Futures
 from settlement.orders.futures import read_fill_page, read_open
@@ -36,7 +37,8 @@ class Before:
 class Sightings:
     listing: Reply[list[FuturesOrder]]  # the open orders
     events: Sequence[FuturesOrder]
-    fills: Sequence[Fill]
+    fills: Sequence[Fill]  # since just before the batch left
+    filled_whole: Collection[str]  # the ids of orders that the batch names, whenever they filled
     sent_at: datetime
 
     def of_send(self, send: Send) -> Result:
@@ -51,8 +53,9 @@ class Sightings:
         order_id = cancel.order_id or ""
         if self._open(before):
             return result(NOT_DONE, order_id, before.client_id, "the order is still open")
-        filled = any(fill.order_id == order_id for fill in self.fills)
-        if filled and not any(each.order_id == order_id and each.status in _CANCELLED for each in self.events):
+        traded = any(fill.order_id == order_id for fill in self.fills)
+        cancelled = any(each.order_id == order_id and each.status in _CANCELLED for each in self.events)
+        if order_id in self.filled_whole or (traded and not cancelled):
             return result(NOT_DONE, order_id, before.client_id, "the order traded, and is no longer open")
         return result(DONE, order_id, before.client_id)
 
@@ -83,7 +86,8 @@ def look(account: Account, futures: Futures, steps: Sequence[Instruction], sent_
     listing = read_open(account, futures)
     since = sent_at - CLOCK_MARGIN
     fills = _fills(account, futures, since)
-    return Sightings(listing, events + _history(futures, since), fills, sent_at)
+    filled_whole = {order_id for order_id, order in targets(account, steps).items() if order.status == "closed"}
+    return Sightings(listing, events + _history(futures, since), fills, filled_whole, sent_at)
 
 
 def _fills(account: Account, futures: Futures, since: datetime) -> list[Fill]:
