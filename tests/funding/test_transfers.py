@@ -49,6 +49,30 @@ def test_a_late_ledger_entry_is_not_taken_for_a_failure(world, kind):
     assert look(world, instruction, 301) == ("succeeded", "read_back")
 
 
+@pytest.mark.parametrize(
+    ("kind", "read", "error"),
+    [
+        ("futures_transfer", "accounts", "authenticationError"),
+        ("wallet_transfer", "BalanceEx", "EGeneral:Permission denied"),
+    ],
+)
+@pytest.mark.parametrize(
+    ("fault", "ending"), [("lose_reply", ("succeeded", "read_back")), ("drop_request", ("unknown", "needs_person"))]
+)
+def test_with_its_balance_refused_the_ledger_decides_or_else_a_person(world, kind, read, error, fault, ending):
+    instruction = requester(world, kind)()
+    getattr(world.firm, fault)(ENDPOINTS[kind])
+    send(world, instruction)
+    world.firm.fail_call(read, error, times=100)
+    assert look(world, instruction, 70) == ending
+
+
+def test_a_refusal_by_earn_fails_at_once(world):
+    instruction = requester(world, "earn_deallocate")()
+    world.firm.fail_call("Earn/Deallocate", "EEarnings:Insufficient funds")
+    assert (send(world, instruction).state, instruction.code) == ("failed", "refused")
+
+
 def test_two_fitting_entries_are_left_to_a_person_and_only_one_is_explained(world):
     instruction = requester(world, "account_transfer")()
     world.firm.lose_reply("AccountTransfer")

@@ -11,6 +11,7 @@ from django.db.models import Sum
 from django.utils import timezone
 
 from accounts.models import Account, Credential
+from kraken_gateway.errors import PermissionDenied
 from kraken_gateway.records import MAIN_WALLET
 from settlement.batches.models import Leg
 from settlement.db import plain
@@ -85,7 +86,11 @@ class Transfer(Handler):
 
     def read_back(self) -> Outcome | None:
         """Judged from the mirror's ledger, which is asked to hurry."""
-        self.shut_out_stalled_request()
+        try:
+            self.shut_out_stalled_request()
+            refusal = feed_for(self.account, Source.BALANCES).refusal
+        except PermissionDenied as error:
+            refusal = str(error)
         wake(self.account, "mirror.ledger", "mirror.balances")
         ledger, (_, balance_read_at) = feed_for(self.account, Source.LEDGER), self._balance()
         if ledger.refusal:
@@ -99,9 +104,9 @@ class Transfer(Handler):
                 return Outcome(State.SUCCEEDED, "read_back", detail, {"refid": fitting[0].refid})
             listed = ", ".join(f"{entry.entry_id} ({plain(entry.amount)} {self.asset})" for entry in entries[:5])
             return self.ask_person(f"We cannot tell whether any of these ledger entries is this transfer: {listed}.")
-        if sign := self.unbooked_sign():
+        if doubt := f"Kraken refuses us the balances ({refusal})" if refusal else self.unbooked_sign():
             waited = timezone.now() - self.sent_at >= timedelta(seconds=settings.READ_BACK_SECONDS)
-            return self.ask_person(f"The ledger does not show it, but {sign}.") if waited else None
+            return self.ask_person(f"The ledger does not show it, but {doubt}.") if waited else None
         read_at = min(ledger.complete_until or self.sent_at, balance_read_at)
         return self.no_trace(read_at) if read_at > self.sent_at else None
 
