@@ -61,3 +61,8 @@ def has_trigger(order_type: str) -> bool:
 
 def has_limit(order_type: str) -> bool:
     return order_type.endswith("limit") or order_type == "iceberg"
+
+
+def undashed(client_id: str) -> str:
+    """Kraken takes a UUID with or without its dashes, and does not say which it gives back."""
+    return client_id.replace("-", "").lower()

@@ -9,7 +9,7 @@ from kraken_gateway.envelope import classify
 from kraken_gateway.errors import OutcomeUnknown, Unreadable
 from kraken_gateway.fields import Row, epoch, plain, present, rfc3339
 from kraken_gateway.names import Names
-from kraken_gateway.orders.order import Close, Order, PriceType
+from kraken_gateway.orders.order import Close, Order, PriceType, undashed
 from kraken_gateway.records import OrderResult, Pair
 
 _FEE_FLAGS = {"base": "fcib", "quote": "fciq", None: ""}
@@ -126,7 +126,7 @@ def order_results(rows: list[Row], orders: Sequence[Order], id_field: str, valid
 
 def _result(row: Row, order: Order, id_field: str, validate: bool) -> OrderResult:
     client_id = order.client_id or ""
-    if row.has("cl_ord_id") and _bare(row.text("cl_ord_id")) != _bare(client_id):
+    if row.has("cl_ord_id") and undashed(row.text("cl_ord_id")) != undashed(client_id):
         raise row.refuse("cl_ord_id", "is not that of the order in its place")
     order_ids = row.words(id_field) if isinstance(row.fields.get(id_field), list) else (row.text(id_field),)
     order_id = "" if validate else next(iter(order_ids), "")
@@ -139,7 +139,3 @@ def _result(row: Row, order: Order, id_field: str, validate: bool) -> OrderResul
     if validate:
         return OrderResult(outcome="validated", client_id=client_id)
     return OrderResult(outcome="placed" if order_id else "unknown", order_id=order_id, client_id=client_id)
-
-
-def _bare(client_id: str) -> str:
-    return client_id.replace("-", "").lower()

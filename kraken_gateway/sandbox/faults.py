@@ -97,11 +97,6 @@ class FaultControls:
         self._plan("request", endpoint, Fault(hold=hold))
         return hold
 
-    def clear_faults(self) -> None:
-        """Forget the faults planned on calls and not yet met."""
-        with self._world.step():
-            self._line.faults.clear()
-
     def _plan(self, stage: str, endpoint: str, fault: Fault) -> None:
         if endpoint not in self._endpoints:
             raise ValueError(f"No endpoint {endpoint!r} here; choose from {', '.join(sorted(self._endpoints))}")

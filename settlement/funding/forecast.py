@@ -9,6 +9,7 @@ from django.conf import settings
 from django.utils import timezone
 
 from accounts.models import Account
+from kraken_gateway.fields import ZERO
 from kraken_gateway.records import ASSET_KINDS
 from settlement.batches.models import Leg, Schedule
 from settlement.db import plain
@@ -18,7 +19,6 @@ from settlement.mirror.models import Source
 from settlement.mirror.movements import latest_movements
 from settlement.mirror.streaming import latest_positions
 
-ZERO = Decimal(0)
 _FEEDS = (Source.PRIME_TRADES, Source.BATCH_LIST, Source.BALANCES)
 
 
@@ -64,7 +64,7 @@ class Line:
     @property
     def needed_by(self) -> datetime | None:
         open_legs_short = self.open_out > max(self.available or ZERO, ZERO)
-        return min(filter(None, (self.cut_off, self.legs_due if open_legs_short else None)), default=None)
+        return _earlier(self.cut_off, self.legs_due if open_legs_short else None)
 
     def _short_of(self, arriving: Decimal) -> Decimal | None:
         if self.available is None:

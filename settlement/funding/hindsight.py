@@ -8,6 +8,7 @@ from decimal import Decimal
 from django.db.models import F
 
 from accounts.models import Account
+from kraken_gateway.fields import ZERO
 from kraken_gateway.records import ASSET_KINDS
 from settlement.batches.models import Batch
 from settlement.batches.netting import Flow, net_flows
@@ -16,7 +17,6 @@ from settlement.db import fetch, plain
 from settlement.funding.models import BatchForecast
 from settlement.mirror.models import Source
 
-ZERO = Decimal(0)
 LISTED_WITHIN = timedelta(hours=1)  # Kraken's list is trusted to show a batch this long after it was made
 CAUSES = {
     "later_trades": "Trades that reached us after the forecast.",

@@ -9,12 +9,13 @@ from django.utils import timezone
 
 from accounts.access import Actor
 from accounts.models import Account
+from kraken_gateway.fields import ZERO
 from kraken_gateway.records import OrderBook, Pair
 from settlement.db import plain
-from settlement.funding.forecast import ZERO, Forecast
+from settlement.funding.forecast import Forecast
 from settlement.funding.models import CoverStep
 from settlement.funding.purchases import Purchase, Side, price_purchase, to_step
-from settlement.funding.readings import pairs_with, read_quote, unit_value
+from settlement.funding.readings import read_quote, unit_value
 from settlement.funding.sources import (
     PLANNING,
     UNREADABLE,
@@ -28,6 +29,7 @@ from settlement.funding.sources import (
 from settlement.mirror.connection import Kraken
 from settlement.mirror.prices import Prices
 from settlement.mirror.reference import Precision
+from settlement.orders.listings import pairs_with
 
 MOST_MARKETS = 4  # each order book takes a second of the public call budget
 LEEWAY = Decimal("0.002")  # how far the market may move before a purchase is approved and still fill

@@ -7,7 +7,8 @@ from typing import Literal
 
 from kraken_gateway.records import Level, OrderBook, Pair
 
-TAKER_FEE = Decimal("0.004")  # of the lowest volume tier, so that a better tier errs towards a surplus
+TAKER_FEE = Decimal("0.004")  # an assumption: the account's own rate is not read
+FEE_DOUBT = f"Purchases assume a taker fee of {TAKER_FEE:.1%}. At a higher rate they cost more, or bring less."
 Side = Literal["buy", "sell"]
 
 

@@ -2,54 +2,28 @@
 
 from decimal import Decimal
 
-import msgspec
 from django.db import transaction
 
 from accounts.models import Account
 from kraken_gateway import records
 from kraken_gateway.errors import KrakenError
+from kraken_gateway.fields import ZERO
 from kraken_gateway.futures.client import FuturesClient
-from kraken_gateway.names import spellings
 from kraken_gateway.rest import MAX_PAGES
 from settlement.db import lock
 from settlement.funding.models import Holding, Quote
 from settlement.mirror.connection import Kraken
-from settlement.mirror.models import Asset, Pair
 from settlement.mirror.prices import price
 from settlement.mirror.reference import names_for
-
-ZERO = Decimal(0)
-
-
-def listed_asset(account: Account, asset: str) -> Asset | None:
-    names = names_for(account)
-    codes = spellings(asset)
-    rows = [*Asset.objects.filter(account=None, code__in=codes), *Asset.objects.filter(account=None, altname__in=codes)]
-    return next((row for row in rows if names.asset(row.code) == asset), None)
-
-
-def pairs_with(account: Account, asset: str) -> dict[tuple[str, str], records.Pair]:
-    """The markets that trade the asset, by the common names of their base and quote."""
-    names, listed = names_for(account), listed_asset(account, asset)
-    codes = spellings(asset) | ({listed.code} if listed else set())
-    public = Pair.objects.filter(account=None).order_by("-code")
-    return {
-        (names.asset(row.base), names.asset(row.quote)): msgspec.convert(row.listing, records.Pair)
-        for row in public.filter(base__in=codes) | public.filter(quote__in=codes)
-    }
+from settlement.orders.quotes import read_rate
 
 
 def read_quote(account: Account, kraken: Kraken, asset: str) -> None:
     currency = names_for(account).asset(account.reporting_currency)
-    pairs, found = pairs_with(account, asset), None
-    if pair := pairs.get((asset, currency)) or pairs.get((currency, asset)):
-        try:
-            tickers = kraken.tickers([pair.altname], pair.aclass_base).value
-        except KrakenError:
-            tickers = []
-        # Of the two sides, the one that makes the asset worth more, since this is held against a limit.
-        if tickers and min(tickers[0].bid, tickers[0].ask) > 0:
-            found = tickers[0].ask if (asset, currency) in pairs else 1 / tickers[0].bid
+    try:
+        found = read_rate(account, kraken, asset)
+    except KrakenError:
+        found = None
     Quote.objects.update_or_create(account=account, asset=asset, currency=currency, defaults={"price": found})
 
 

@@ -10,14 +10,15 @@ from django.db.models import Q
 from accounts.access import Actor
 from accounts.models import Account, Credential, Role
 from kraken_gateway.errors import KrakenError
-from settlement.funding.forecast import ZERO, forecast_for
+from kraken_gateway.fields import ZERO
+from settlement.funding.forecast import forecast_for
 from settlement.funding.models import CoverStep, Subaccount
 from settlement.funding.projecting import project
 from settlement.funding.readings import read_earn, read_futures
 from settlement.jobs.registry import Postpone
 from settlement.mirror.connection import Kraken
 from settlement.mirror.turns import Priority
-from settlement.orders.connection import Futures
+from settlement.orders.connection import Futures, has_futures_key
 
 PLANNING = Priority(headroom=3, patience_seconds=8)
 UNREADABLE = (KrakenError, Postpone)
@@ -88,7 +89,7 @@ def earn_offers(account: Account, asset: str) -> Iterator[Offer]:
 
 def futures_offers(account: Account, asset: str) -> Iterator[Offer]:
     purpose = Credential.Purpose.FUTURES
-    if not account.credentials.filter(purpose=purpose).exists():
+    if not has_futures_key(account):
         yield unreadable(Source.FUTURES, "the Futures wallet", "the account has no futures key.")
         return
     try:

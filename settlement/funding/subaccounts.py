@@ -11,7 +11,7 @@ from accounts.models import Account, Role
 from settlement.db import lock
 from settlement.funding.models import Subaccount
 from settlement.mirror.connection import Kraken, asking_kraken
-from settlement.mirror.turns import SETTLEMENT
+from settlement.mirror.turns import ATTENDED
 
 _KRAKEN_ID = re.compile(r"[!-~]([ -~]{0,98}[!-~])?")
 
@@ -60,7 +60,7 @@ def remove_subaccount(*, actor: Actor, subaccount: Subaccount) -> None:
 def _id_of(account: Account | None, given: str, field: str) -> str:
     told = ""
     if account:
-        with asking_kraken(), Kraken(account, SETTLEMENT) as kraken:
+        with asking_kraken(), Kraken(account, ATTENDED) as kraken:
             told = kraken.own_account_id().value
     if told and given and not _same(told, given):
         raise BadInput("wrong_kraken_id", f"Kraken knows {account} as {told}, which is not the {field} given.")

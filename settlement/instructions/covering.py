@@ -11,12 +11,14 @@ from accounts import audit
 from accounts.access import Actor
 from accounts.errors import BadInput, Conflict, Refusal
 from accounts.models import Account, Role
+from kraken_gateway.fields import ZERO
 from kraken_gateway.orders.order import Order
 from settlement.db import plain
-from settlement.funding.forecast import ZERO, forecast_for
+from settlement.funding.forecast import forecast_for
 from settlement.funding.models import CoverPlan, CoverStep, Subaccount
 from settlement.funding.planning import Planner
 from settlement.funding.projecting import project
+from settlement.funding.purchases import FEE_DOUBT
 from settlement.funding.sources import PLANNING
 from settlement.funding.tracing import match_entries
 from settlement.instructions.models import UNFINISHED, Instruction
@@ -52,7 +54,7 @@ def plan_cover(*, actor: Actor, account: Account, asset: str, count_deposits: bo
     counted_on = requested + _arriving(account, asset, line.needed_by) + (line.deposits if count_deposits else ZERO)
     planner = Planner(account, asset, max(line.shortfall - counted_on, ZERO), line.needed_by)
     planner.plan(actor, forecast)
-    now = timezone.now()
+    now, buys = timezone.now(), any(step.source == CoverStep.Source.SPOT for step in planner.steps)
     plan = CoverPlan(
         account=account,
         asset=asset,
@@ -61,7 +63,7 @@ def plan_cover(*, actor: Actor, account: Account, asset: str, count_deposits: bo
         uncovered=planner.left,
         needed_by=line.needed_by,
         passed_over=planner.passed_over,
-        doubts=[*line.doubts, *forecast.doubts],
+        doubts=[*line.doubts, *forecast.doubts, *([FEE_DOUBT] if buys else [])],
         made_by=actor.user,
         made_at=now,
         expires_at=now + PLAN_LASTS,

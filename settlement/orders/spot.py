@@ -10,6 +10,7 @@ from django.utils import timezone
 
 from accounts.models import Account
 from kraken_gateway.calls.trading import MAX_ORDER_IDS
+from kraken_gateway.orders.order import undashed
 from kraken_gateway.records import Reply, SpotOrder
 from settlement.db import lock
 from settlement.jobs.queue import wake
@@ -65,7 +66,7 @@ def read_closed(account: Account, kraken: Kraken, *, since: datetime) -> list[Sp
 def is_same(order: Order, found: SpotOrder) -> bool:
     """By the name that we gave it. A conditional close may inherit a userref, but is on the other side."""
     if order.client_id:
-        return _undashed(found.client_id) == _undashed(order.client_id)
+        return undashed(found.client_id) == undashed(order.client_id)
     return order.userref is not None and (found.userref, found.side) == (order.userref, order.side)
 
 
@@ -129,11 +130,6 @@ def _search_from(order: Order, last_poll: datetime | None) -> datetime:
     return max(order.created_at, last_poll - SEARCH_FOR) if order.order_id and last_poll else order.created_at
 
 
-def _undashed(client_id: str) -> str:
-    return client_id.replace("-", "").lower()
-
-
 def _dashed(client_id: str) -> str:
-    """Kraken takes a UUID with or without its dashes, and does not say which it gives back."""
-    bare = _undashed(client_id)
+    bare = undashed(client_id)
     return "-".join((bare[:8], bare[8:12], bare[12:16], bare[16:20], bare[20:]))

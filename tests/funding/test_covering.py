@@ -43,6 +43,7 @@ def test_free_sources_come_first_and_together_end_the_shortfall(world):
     assert free == [("account", 1000), ("earn", 2000), ("futures", 3000)]
     assert (source, 4000 <= amount < 4001, plan.uncovered) == ("spot", True, 0)
     assert "too late" in reasons(plan)[f"Earn strategy {slow}"]
+    assert [doubt for doubt in plan.doubts if "assume a taker fee of 0.4%" in doubt]
     assert not world.account.instructions.exists()
 
     assert [send(world, take(world, plan, number)).state for number in (1, 2, 3, 4)] == ["succeeded"] * 4
@@ -81,7 +82,7 @@ def test_an_unreadable_source_is_listed_and_the_rest_are_used(world):
     world.sandbox.fail_call("Depth")
     owe(world, "11000")
     plan = plan_for(world)
-    assert (steps(plan), plan.uncovered) == ([("futures", 400)], 600)
+    assert (steps(plan), plan.uncovered, plan.doubts) == ([("futures", 400)], 600, [])
     assert [entry["name"] for entry in plan.passed_over if entry["available"] is None] == [
         *("subaccount far", "Earn", "ETH/USD")
     ]

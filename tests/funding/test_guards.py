@@ -1,6 +1,7 @@
 import pytest
 
 from accounts.access import Actor
+from accounts.errors import Conflict
 from accounts.models import Grant
 from settlement.funding.subaccounts import register_subaccount, remove_subaccount
 from settlement.instructions.decisions import approve
@@ -41,12 +42,22 @@ def test_a_transfer_waits_for_as_many_approvers_as_the_policy_asks(world):
     assert world.calls("WalletTransfer") == []
 
 
-def test_what_cannot_be_priced_is_refused(world):
-    world.firm.deposit("DOGE", "100")
+def test_a_transfer_is_priced_through_another_asset_and_refused_where_that_fails(world):
     world.account.reporting_currency = "EUR"
     world.account.save()
+    set_policy(world, transfers={"max_value": "10"})
+    request = requester(world, "wallet_transfer")
+    for asset, amount, worth in (("DOGE", "100", "11.11 EUR"), ("AAPLx", "1", "212.96 EUR")):
+        world.firm.deposit(asset, amount)
+        with pytest.raises(Conflict, match=f"It is worth {worth}"):
+            request(amount, asset=asset)
+    world.sandbox.fail_call("Ticker")
     with refused("unpriceable"):
-        requester(world, "wallet_transfer")("1", asset="DOGE")
+        request("1", asset="DOGE")
+    world.account.reporting_currency = "JPY"
+    world.account.save()
+    with refused("unpriceable"):
+        request("1", asset="DOGE")
 
 
 def test_the_value_is_checked_again_before_sending(world):

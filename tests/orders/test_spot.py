@@ -8,6 +8,7 @@ from accounts.errors import BadInput, Conflict
 from kraken_gateway.orders.socket import OrderSocket
 from kraken_gateway.rest import RestClient
 from settlement.instructions.decisions import decide_unknown, reject
+from settlement.instructions.halting import halt
 from settlement.instructions.models import Instruction
 from settlement.orders.fills import fills_of
 from tests.orders.desk import PAST_DEADLINE, limit, market, outcomes, state
@@ -187,6 +188,20 @@ def test_cancelling_needs_no_approval_even_with_orders_off(desk, world):
         desk.ask_cancel(first)
     with pytest.raises(BadInput, match="no Spot order 7"):
         desk.ask_cancel("7")  # Kraken would read this as a userref, and cancel another program's orders
+
+
+def test_a_halt_stops_cancels_too_and_orders_are_still_followed(desk, world):
+    desk.place(limit())
+    [order_id] = desk.orders("order_id")
+    halt(actor=world.operator, account=desk.account, reason="A key may have leaked.")
+
+    with pytest.raises(Conflict, match=r"halted.*cancel them on Kraken's own site") as refusal:
+        desk.ask_cancel(order_id)
+
+    assert refusal.value.details["blockers"] == ["account_halted"]
+    desk.firm.fill_order(order_id, "0.1")
+    world.run("orders.spot")
+    assert desk.orders("status") == ["closed"]
 
 
 @pytest.mark.parametrize(

@@ -7,11 +7,13 @@ from accounts.models import Account
 from settlement.instructions.blockers import Blocker
 from settlement.instructions.models import State
 
+CANCEL_AT_KRAKEN = "To stop orders now, cancel them on Kraken's own site."
 
-def refuse_if(blockers: Iterable[Blocker]) -> None:
+
+def refuse_if(blockers: Iterable[Blocker], advice: str = "") -> None:
     if found := list(blockers):
         message = " ".join(blocker.message for blocker in found)
-        raise Conflict("blocked", message, blockers=[blocker.code for blocker in found])
+        raise Conflict("blocked", f"{message} {advice}".strip(), blockers=[blocker.code for blocker in found])
 
 
 def unsettled_blockers(account: Account, **lookup: str) -> Iterator[Blocker]:

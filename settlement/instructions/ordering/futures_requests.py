@@ -17,7 +17,7 @@ from kraken_gateway.futures import batch
 from settlement.instructions.blockers import account_blockers
 from settlement.instructions.models import Instruction
 from settlement.instructions.ordering import futures_steps, guards
-from settlement.instructions.ordering.asking import refuse_if, unsettled_blockers
+from settlement.instructions.ordering.asking import CANCEL_AT_KRAKEN, refuse_if, unsettled_blockers
 from settlement.instructions.ordering.parsing import as_json, invalid
 from settlement.instructions.requests import submit
 from settlement.mirror.connection import Kraken, asking_kraken
@@ -32,8 +32,9 @@ def request_futures_batch(*, actor: Actor, account: Account, steps: Sequence[bat
     """Asks Kraken for prices, so call it in no transaction. Futures has no call that only validates."""
     actor.require(Role.OPERATOR, account)
     account.refresh_from_db()
-    refuse_if(account_blockers(account))
-    if not all(isinstance(step, batch.Cancel) for step in steps):
+    only_cancels = all(isinstance(step, batch.Cancel) for step in steps)
+    refuse_if(account_blockers(account), CANCEL_AT_KRAKEN if only_cancels else "")
+    if not only_cancels:
         refuse_if([] if account.policy.orders else [guards.ORDERS_OFF])
         refuse_if(unsettled_blockers(account, kind=Instruction.Kind.FUTURES_BATCH))
     if problems := batch.check_instructions(steps):

@@ -24,7 +24,7 @@ from settlement.db import plain
 from settlement.instructions.blockers import account_blockers
 from settlement.instructions.models import Instruction
 from settlement.instructions.ordering import guards
-from settlement.instructions.ordering.asking import refuse_if, unsettled_blockers
+from settlement.instructions.ordering.asking import CANCEL_AT_KRAKEN, refuse_if, unsettled_blockers
 from settlement.instructions.ordering.parsing import as_json, invalid
 from settlement.instructions.ordering.placing import DEADLINE
 from settlement.instructions.ordering.spot_orders import appraise, spot_blockers
@@ -32,8 +32,9 @@ from settlement.instructions.requests import submit
 from settlement.mirror.connection import Kraken, asking_kraken
 from settlement.mirror.reference import names_for
 from settlement.mirror.turns import ATTENDED
+from settlement.orders.listings import find_pair
 from settlement.orders.models import Order, Venue
-from settlement.orders.quotes import find_pair, read_spot_quote
+from settlement.orders.quotes import read_spot_quote
 
 MOST_ORDERS = 150
 
@@ -71,6 +72,8 @@ def request_cancel(*, actor: Actor, account: Account, order_ids: Sequence[str]) 
         raise BadInput("unknown_order", f"The service has placed no Spot order {', '.join(strangers)}.")
     if ended := [each for each in ids if not live[each]]:
         raise Conflict("order_ended", f"No longer open: {', '.join(ended)}.")
+    account.refresh_from_db()
+    refuse_if(account_blockers(account), CANCEL_AT_KRAKEN)
     draft = Instruction(
         account=account,
         kind=Instruction.Kind.CANCEL_ORDERS,

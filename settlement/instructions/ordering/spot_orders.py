@@ -34,8 +34,9 @@ from settlement.instructions.ordering.placing import (
 from settlement.instructions.states import Outcome
 from settlement.jobs.queue import wake
 from settlement.orders import spot
+from settlement.orders.listings import find_pair
 from settlement.orders.models import Order, Venue
-from settlement.orders.quotes import find_pair, latest_quote, read_spot_quote
+from settlement.orders.quotes import latest_quote, read_spot_quote
 from settlement.orders.tracking import amend
 
 Placement = Order.Placement

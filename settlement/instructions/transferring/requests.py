@@ -8,16 +8,18 @@ from accounts.errors import BadInput, Conflict
 from accounts.models import Account, Credential, Role
 from kraken_gateway.fields import is_amount
 from settlement.db import plain
-from settlement.funding.readings import listed_asset, read_earn
+from settlement.funding.readings import read_earn
 from settlement.instructions.blockers import account_blockers
 from settlement.instructions.kinds import handler_for
 from settlement.instructions.models import Instruction
+from settlement.instructions.ordering.asking import refuse_if
 from settlement.instructions.requests import submit
 from settlement.instructions.transferring.accounts import TO_MASTER, TO_SUBACCOUNT
 from settlement.instructions.transferring.base import switch_blockers
 from settlement.mirror.connection import Kraken, asking_kraken
 from settlement.mirror.reference import names_for
 from settlement.mirror.turns import PAYMENT
+from settlement.orders.listings import listed_asset
 
 DIRECTIONS = (TO_MASTER, TO_SUBACCOUNT)
 FUTURES_WALLETS = ("flex", "cash")
@@ -101,8 +103,7 @@ def _figures(account: Account, asset: str, amount: Decimal) -> dict[str, Any]:
 def _require_switched_on(account: Account, purpose: str) -> None:
     """Before Kraken is asked anything."""
     account.refresh_from_db()
-    if found := [*account_blockers(account), *switch_blockers(account, purpose)]:
-        raise Conflict("blocked", " ".join(one.message for one in found), blockers=[one.code for one in found])
+    refuse_if([*account_blockers(account), *switch_blockers(account, purpose)])
 
 
 def _draft(account: Account, kind: Instruction.Kind, end: str, figures: dict[str, Any], route: str) -> Instruction:
