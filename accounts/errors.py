@@ -24,3 +24,8 @@ class Forbidden(Refusal):
 
 class Conflict(Refusal):
     status = 409
+
+
+def invalid_fields(causes: dict[str, list[str]]) -> BadInput:
+    message = " ".join(f"{name}: {' '.join(sentences)}" for name, sentences in causes.items())
+    return BadInput("invalid", message, fields=causes)

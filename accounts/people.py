@@ -9,7 +9,7 @@ from django.db.models import QuerySet
 
 from accounts import audit, guessing
 from accounts.access import Actor
-from accounts.errors import BadInput, Conflict, Forbidden
+from accounts.errors import BadInput, Conflict, Forbidden, invalid_fields
 from accounts.models import Account, Grant, Role, SecondFactor, User
 from accounts.second_factor import end_sessions
 from accounts.signing_in import confirm_identity
@@ -137,10 +137,7 @@ def set_email(*, actor: Actor, user: User, email: str, your_password: str = "", 
 
 
 def invalid(error: ValidationError) -> BadInput:
-    fields = error.message_dict
-    return BadInput(
-        "invalid", " ".join(f"{name}: {' '.join(causes)}" for name, causes in fields.items()), fields=fields
-    )
+    return invalid_fields(error.message_dict)
 
 
 def _confirm_admin(actor: Actor, password: str, code: str) -> None:
@@ -162,7 +159,7 @@ def _check_password(user: User, password: str | None) -> None:
         if password is not None:
             validate_password(password, user)
     except ValidationError as error:
-        raise invalid(ValidationError({"password": error.messages})) from error
+        raise invalid_fields({"password": error.messages}) from error
     user.set_password(password)
 
 

@@ -10,7 +10,8 @@ from django.views.decorators.csrf import csrf_exempt
 from rest_framework import exceptions
 from rest_framework.response import Response
 
-from accounts.errors import BadInput, Refusal
+from accounts.errors import BadInput, Refusal, invalid_fields
+from accounts.guessing import TooManyTries
 
 
 class NotFound(Refusal):
@@ -25,18 +26,21 @@ def answer_error(error: Exception, context: object = None) -> Response | None:
     if isinstance(error, Http404):
         error = NotFound()
     elif isinstance(error, exceptions.ValidationError):
-        fields = dict(_by_field(error.detail))
-        message = " ".join(f"{name}: {' '.join(causes)}" for name, causes in fields.items())
-        error = BadInput("invalid", message, fields=fields)
+        error = invalid_fields(dict(_by_field(error.detail)))
     elif isinstance(error, exceptions.ParseError | exceptions.UnsupportedMediaType):
         error = BadInput(error.default_code, str(error.detail))
 
     if isinstance(error, Refusal):
-        return Response({"code": error.code, "message": str(error), **error.details}, error.status)
+        return answer_refusal(error)
     if isinstance(error, exceptions.APIException):
         headers = {"WWW-Authenticate": 'Bearer realm="primerecon"'} if error.status_code == 401 else {}
         return Response({"code": error.default_code, "message": str(error.detail)}, error.status_code, headers=headers)
     return None
+
+
+def answer_refusal(refusal: Refusal) -> Response:
+    headers = {"Retry-After": str(refusal.wait_seconds)} if isinstance(refusal, TooManyTries) else {}
+    return Response({"code": refusal.code, "message": str(refusal), **refusal.details}, refusal.status, headers=headers)
 
 
 @csrf_exempt

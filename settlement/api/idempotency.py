@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from datetime import timedelta
+from http import HTTPStatus
 from typing import Any
 
 from django.core.files.uploadedfile import UploadedFile
@@ -16,9 +17,10 @@ from django.utils.crypto import salted_hmac
 from rest_framework.request import Request
 from rest_framework.response import Response
 
+from accounts.access import rank
 from accounts.encryption import decrypt, encrypt
-from accounts.errors import BadInput, Refusal
-from settlement.api.errors import answer_error
+from accounts.errors import BadInput, Conflict, Refusal
+from settlement.api.errors import answer_error, answer_refusal
 from settlement.api.models import StoredAnswer
 from settlement.api.wire import ExactEncoder
 from settlement.db import execute
@@ -26,31 +28,44 @@ from settlement.db import execute
 HEADER = "Idempotency-Key"
 KEY_PATTERN = r"^[ -~]{1,255}$"
 KEPT_FOR = timedelta(days=7)
+_INTERRUPTED = f"The first request with this {HEADER} broke off, and may have acted. Look before sending a new one."
 
 
 class KeyReused(Refusal):
     status = 422
 
+    def __init__(self, first_used_with: str) -> None:
+        super().__init__("idempotency_key_reused", f"This {HEADER} was first used with {first_used_with}.")
 
-def answer_once(request: Request, act: Callable[[], Response], *, atomic: bool) -> Response:
-    """With `atomic`, the effect and its stored answer commit together, so no crash lets a retry act twice."""
+
+def answer_once(request: Request, act: Callable[[], Response], *, role: str, atomic: bool) -> Response:
+    """No crash lets a retry act twice: the effect and its answer commit together, or else the key is spent first."""
     key = request.headers[HEADER]
     if not re.fullmatch(KEY_PATTERN, key):
         raise BadInput("invalid_idempotency_key", f"An {HEADER} is 1 to 255 printable ASCII characters.")
     identity: dict[str, Any] = {"user_id": request.user.pk, "key_digest": hashlib.sha256(key.encode()).hexdigest()}
-    fingerprint = _fingerprint(request)
+    held, fingerprint = StoredAnswer.objects.filter(**identity), _fingerprint(request)
+
+    def store(response: Response) -> None:
+        answer = {
+            "fingerprint": fingerprint,
+            "role": role,
+            "status": response.status_code,
+            "sealed": encrypt(json.dumps(response.data, cls=ExactEncoder)),
+            "expires_at": timezone.now() + KEPT_FOR,
+        }
+        StoredAnswer.objects.update_or_create(defaults=answer, **identity)
+
     with _turn(f"idempotency {identity}"), transaction.atomic() if atomic else nullcontext():
-        if stored := StoredAnswer.objects.filter(**identity, expires_at__gt=timezone.now()).first():
-            return _replay(stored, fingerprint)
+        if stored := held.filter(expires_at__gt=timezone.now()).first():
+            return _replay(stored, fingerprint, role)
+        if not atomic:
+            store(answer_refusal(Conflict("request_interrupted", _INTERRUPTED)))
         response = _answer(act)
-        if response.status_code < 500:
-            answer = {
-                "fingerprint": fingerprint,
-                "status": response.status_code,
-                "sealed": encrypt(json.dumps(response.data, cls=ExactEncoder)),
-                "expires_at": timezone.now() + KEPT_FOR,
-            }
-            StoredAnswer.objects.update_or_create(defaults=answer, **identity)
+        if response.status_code == HTTPStatus.TOO_MANY_REQUESTS:  # it asks for this very request again
+            held.delete()
+        elif response.status_code < 500:
+            store(response)
         elif atomic:
             transaction.set_rollback(True)
         return response
@@ -71,9 +86,11 @@ def _answer(act: Callable[[], Response]) -> Response:
         return response
 
 
-def _replay(stored: StoredAnswer, fingerprint: str) -> Response:
+def _replay(stored: StoredAnswer, fingerprint: str, role: str) -> Response:
     if stored.fingerprint != fingerprint:
-        raise KeyReused("idempotency_key_reused", f"This {HEADER} was first used with another route or body.")
+        raise KeyReused("another route or body")
+    if rank(role) < rank(stored.role):
+        raise KeyReused("a higher role")
     return Response(json.loads(decrypt(stored.sealed)), stored.status, headers={"Idempotent-Replayed": "true"})
 
 

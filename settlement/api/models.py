@@ -9,6 +9,7 @@ class StoredAnswer(models.Model):
     user = models.ForeignKey(User, models.CASCADE, related_name="+", db_index=False)
     key_digest = models.CharField()
     fingerprint = models.CharField()  # a keyed digest of the route and the body
+    role = models.CharField(blank=True, db_default="")  # the caller's at the time; no lower one gets the answer
     status = models.IntegerField()
     sealed = models.TextField()
     expires_at = models.DateTimeField(db_index=True)

@@ -17,7 +17,7 @@ _ERRORS = {
     "403": "The caller may not do this.",
     "404": "No such record, or an account that the caller may not see.",
     "409": "Refused because of the current state.",
-    "422": "The Idempotency-Key was first used with another route or body.",
+    "422": "The Idempotency-Key was first used with another route or body, or with a higher role.",
     "429": "Too many calls. Retry-After says when to try again.",
     "500": "A fault in the service.",
 }

@@ -22,7 +22,7 @@ WINDOW_SECONDS = 60
 TIMEOUT_SECONDS = 0.25
 REST_SECONDS = 10
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
 @dataclass
@@ -40,7 +40,7 @@ class Counter:
             count, _ = together.execute()
         except redis.RedisError as error:
             self.resting_until = time.time() + REST_SECONDS
-            log.warning("API calls are not being limited, because Redis failed: %s", error)
+            logger.warning("API calls are not being limited, because Redis failed: %s", error)
             return 0
         return int(count)
 

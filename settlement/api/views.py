@@ -10,18 +10,19 @@ from django.utils.cache import add_never_cache_headers
 from rest_framework import exceptions, generics
 from rest_framework.request import Request
 from rest_framework.response import Response
-from rest_framework.serializers import BaseSerializer
+from rest_framework.serializers import BaseSerializer, ChoiceField
 
 from accounts.access import Actor
 from accounts.errors import BadInput, Forbidden
 from accounts.models import Account
 from settlement.api import exporting, idempotency, paging
 from settlement.api.errors import NotFound
-from settlement.api.shapes import Filters
+from settlement.api.shapes import Filters, Input, Shape
 from settlement.api.wire import check_text
 
 ANYONE = ""  # as a role: any valid token, even that of someone who has only grants
 M = TypeVar("M", bound=Model)
+T = TypeVar("T")
 
 
 class ApiView(generics.GenericAPIView[Any]):
@@ -40,14 +41,16 @@ class ApiView(generics.GenericAPIView[Any]):
             raise exceptions.NotAuthenticated("Send a token, as Authorization: Bearer <token>.")
         self.actor = request.auth
         check_text([request.path, dict(request.query_params.lists())], "The address")
+        account = None
         if "slug" in kwargs:
-            self.account = find(self.actor.accounts(), slug=kwargs["slug"])
-        self._check_role(str(request.method), self.account if "slug" in kwargs else None)
+            account = self.account = find(self.actor.accounts(), slug=kwargs["slug"])
+        self._check_role(str(request.method), account)
         if "Transfer-Encoding" in request.headers and not request.headers.get("Content-Length"):
             raise BadInput("length_required", "Send the body with a Content-Length.")  # Django would read none of it
         if request.method == "POST" and idempotency.HEADER in request.headers:
             act = partial(getattr(self, "post"), request, *args, **kwargs)  # noqa: B009
-            self.post = lambda *_, **__: idempotency.answer_once(request, act, atomic=self.atomic)
+            role = self.actor.role(account)
+            self.post = lambda *_, **__: idempotency.answer_once(request, act, role=role, atomic=self.atomic)
 
     def finalize_response(self, request: Request, response: Response, *args: Any, **kwargs: Any) -> Response:
         add_never_cache_headers(response)
@@ -58,6 +61,12 @@ class ApiView(generics.GenericAPIView[Any]):
         body = shape(data=self.request.data, context=self.get_serializer_context())
         body.is_valid(raise_exception=True)
         return dict(body.validated_data)
+
+    def read_by_kind(self, kinds: Mapping[str, tuple[type[Input], T]]) -> tuple[T, dict[str, Any]]:
+        """For a body whose `kind` picks its shape: what else the kind stands for, and the other fields."""
+        any_kind = type("AnyKind", (Shape,), {"kind": ChoiceField(list(kinds))})
+        shape, meaning = kinds[self.read(any_kind)["kind"]]
+        return meaning, {name: value for name, value in self.read(shape).items() if name != "kind"}
 
     def show(self, record: object, status: int = 200) -> Response:
         """Answer with one record, in the shape of `serializer_class`."""

@@ -112,6 +112,18 @@ def test_a_token_cannot_guess_its_owners_password(admin, settings):
     assert [guess(key=str(n)).status_code for n in range(3)] == [400, 400, 429]
 
 
+def test_a_refusal_for_too_many_tries_says_when_to_retry_and_is_not_replayed(admin, settings, clock):
+    settings.LOGIN_TRIES_PER_NAME = 1
+    reset = partial(admin.post, "people/admin/reset-second-factor/")
+    reset({"your_password": "wrong"})
+
+    refused = reset({"your_password": PASSWORD}, key="k")
+
+    assert refusal(refused) == (429, "too_many_tries")
+    clock.shift(int(refused["Retry-After"]))
+    assert reset({"your_password": PASSWORD}, key="k").status_code == 200
+
+
 def test_an_admin_who_proves_who_they_are_resets_credentials_on_the_record(admin, clock):
     approver = with_password("approver")
     Phone(approver, clock)

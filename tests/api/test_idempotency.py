@@ -12,6 +12,7 @@ from accounts.models import Account, User
 from settlement.api import idempotency
 from settlement.api.models import StoredAnswer
 from settlement.api.resources.accounts import Sync
+from settlement.api.resources.instructions import Instructions
 from settlement.instructions.models import Instruction
 from settlement.jobs.registry import kinds
 from tests.api.support import ROOT, refusal
@@ -69,6 +70,24 @@ def test_a_replay_still_needs_the_role(operator):
     assert refusal(operator.post(INSTRUCTIONS, BATCH, key="k")) == (403, "permission_denied")
 
 
+def test_no_answer_is_replayed_to_a_lower_role_than_it_was_given_to(operator, api):
+    weak, strong = api("admin", ceiling="operator"), api("admin")
+    strong.post(INSTRUCTIONS, BATCH, key="strong")
+    accepted = weak.post(SYNC, key="weak")
+
+    assert refusal(weak.post(INSTRUCTIONS, BATCH, key="strong")) == (422, "idempotency_key_reused")
+    assert strong.post(SYNC, key="weak").content == accepted.content
+    assert Instruction.objects.count() == 1
+
+
+def test_a_former_admin_is_not_replayed_what_only_an_admin_may_see(operator, api):
+    admin, revoke = api("admin"), f"tokens/{operator.token.pk}/revoke/"
+    assert admin.post(revoke, key="k").json()["owner"] == "operator"
+    User.objects.filter(pk=admin.user.pk).update(role="viewer")
+
+    assert refusal(admin.post(revoke, key="k")) == (422, "idempotency_key_reused")
+
+
 @pytest.mark.parametrize("atomic", [True, False])
 def test_concurrent_repeats_run_once(operator, api, monkeypatch, atomic):
     monkeypatch.setattr("settlement.api.views.ApiView.atomic", atomic)
@@ -95,6 +114,18 @@ def test_a_crash_before_the_answer_is_stored_undoes_the_effect(operator, monkeyp
     assert not Instruction.objects.exists()
 
     assert operator.post(INSTRUCTIONS, BATCH, key="k").status_code == 201
+
+
+def test_outside_a_transaction_a_crash_after_the_effect_does_not_let_a_retry_act_again(operator, monkeypatch):
+    monkeypatch.setattr(Instructions, "atomic", False)
+    operator.client.raise_request_exception = False
+    with monkeypatch.context() as broken:
+        broken.setattr(Instructions, "show", lambda *_: 1 / 0)
+        assert operator.post(INSTRUCTIONS, BATCH, key="k").status_code == 500
+    operator.post(f"{INSTRUCTIONS}{Instruction.objects.get().pk}/cancel/")
+
+    assert refusal(operator.post(INSTRUCTIONS, BATCH, key="k")) == (409, "request_interrupted")
+    assert Instruction.objects.count() == 1
 
 
 def test_a_5xx_answer_is_not_stored(operator, monkeypatch):

@@ -279,10 +279,6 @@ KINDS: dict[str, tuple[type[Input], Callable[..., Instruction]]] = {
 }
 
 
-class AnyTransfer(Shape):
-    kind = serializers.ChoiceField(list(KINDS))
-
-
 class Transfers(ApiView):
     """Ask to move funds within Kraken. The instruction is approved and followed under instructions/."""
 
@@ -295,8 +291,7 @@ class Transfers(ApiView):
         responses={201: InstructionSerializer},
     )
     def post(self, request: Request, slug: str) -> Response:
-        shape, use_case = KINDS[self.read(AnyTransfer)["kind"]]
-        fields = {name: value for name, value in self.read(shape).items() if name != "kind"}
+        use_case, fields = self.read_by_kind(KINDS)
         return self.show(use_case(actor=self.actor, account=self.account, **fields), 201)
 
 

@@ -37,10 +37,6 @@ KINDS: dict[str, tuple[type[Input], Callable[..., Instruction]]] = {
 }
 
 
-class AnyKind(Shape):
-    kind = serializers.ChoiceField(list(KINDS))
-
-
 class Decision(Input):
     reason = serializers.CharField(required=False, allow_blank=True, max_length=2000)
 
@@ -104,8 +100,7 @@ class Instructions(InstructionView, ListView):
     )
     def post(self, request: Request, slug: str) -> Response:
         """Ask for a write to Kraken. Blockers, a busy subject or an observing account give 409, and no instruction."""
-        shape, use_case = KINDS[self.read(AnyKind)["kind"]]
-        fields = {name: value for name, value in self.read(shape).items() if name != "kind"}
+        use_case, fields = self.read_by_kind(KINDS)
         return self.show(use_case(actor=self.actor, account=self.account, **fields), 201)
 
 

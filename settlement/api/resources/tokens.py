@@ -9,7 +9,7 @@ from rest_framework.response import Response
 
 from accounts import tokens
 from accounts.models import Role, Token
-from settlement.api.idempotency import HEADER, KeyReused
+from settlement.api.idempotency import KeyReused
 from settlement.api.shapes import Filters, Input, Output
 from settlement.api.views import ANYONE, ApiView, ListView, find
 
@@ -66,10 +66,9 @@ class Tokens(ListView):
         return Response(TokenWithSecretSerializer(token, context={"secret": secret}).data, 201)
 
     def finalize_response(self, request: Request, response: Response, *args: Any, **kwargs: Any) -> Response:
-        # Answers are replayed per person, which would hand a weak token the secret that a stronger one made.
+        # A replay to another token, even of the same role, would hand it a secret that can outlive it.
         if response.status_code == 201 and self.actor.token and response.data["made_by"] != self.actor.token.pk:
-            refusal = KeyReused("idempotency_key_reused", f"This {HEADER} was first used with another token.")
-            response = self.handle_exception(refusal)
+            response = self.handle_exception(KeyReused("another token"))
         return super().finalize_response(request, response, *args, **kwargs)
 
 
