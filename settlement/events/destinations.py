@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from datetime import timedelta
 from typing import Any, TypedDict, Unpack
 
+from django.conf import settings
 from django.core.exceptions import ValidationError
 from django.core.validators import validate_email
 from django.db import transaction
@@ -20,7 +21,7 @@ from settlement.events.addresses import check_url, system_resolver
 from settlement.events.catalogue import FAMILIES, TOPICS, TYPES
 from settlement.events.feed import last_position
 from settlement.events.models import Destination
-from settlement.events.transports import NO_MAIL_SERVER, mail_configured
+from settlement.events.transports import NO_MAIL_SERVER
 
 Kind = Destination.Kind
 MOST_RECIPIENTS = 20
@@ -50,7 +51,7 @@ def channels(*, actor: Actor) -> QuerySet[Destination]:
 
 def problem(destination: Destination) -> str:
     """Why messages are not arriving, as far as is known."""
-    return NO_MAIL_SERVER if destination.kind == Kind.EMAIL and not mail_configured() else destination.last_error
+    return NO_MAIL_SERVER if destination.kind == Kind.EMAIL and not settings.MAIL_CONFIGURED else destination.last_error
 
 
 def add_webhook(*, actor: Actor, **given: Unpack[Settings]) -> tuple[Destination, str]:

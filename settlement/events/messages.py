@@ -76,7 +76,7 @@ def _one_line(text: str, most: int) -> str:
 
 def _link(event: Event) -> str:
     """The dashboard's search leads from an id to its page."""
-    base = getattr(settings, "PUBLIC_URL", "")
+    base = settings.PUBLIC_URL
     kind, _, name = event.subject.partition(":")
     query = {"batch": name, "break": event.subject, "instruction": event.subject}.get(kind)
     return base and (f"{base}/search/?{urlencode({'q': query})}" if query else f"{base}/")

@@ -2,11 +2,11 @@
 
 from django.db import transaction
 
-from settlement.events.catalogue import TOPIC_OF
+from settlement.events.catalogue import TOPIC_OF, TOPICS
 from settlement.events.feed import last_position
 from settlement.events.models import Delivery, Destination, Event
 
-POSITIONS_PER_TURN = 2000
+EVENTS_PER_TURN = 2000
 SERIOUS = ("high", "critical")
 
 
@@ -16,18 +16,18 @@ def route_events() -> None:
     for pk in behind.values_list("pk", flat=True):
         with transaction.atomic():
             if destination := behind.select_for_update(skip_locked=True, no_key=True).filter(pk=pk).first():
-                _route(destination, min(last, destination.routed_to + POSITIONS_PER_TURN))
+                _route(destination, last)
 
 
-def _route(destination: Destination, until: int) -> None:
-    events = Event.objects.filter(
-        position__gt=destination.routed_to, position__lte=until, at__gte=destination.created_at
-    ).order_by("position")
+def _route(destination: Destination, last: int) -> None:
+    """A turn counts events, not positions, of which a restore skips millions."""
+    ahead = Event.objects.filter(position__gt=destination.routed_to, position__lte=last, at__gte=destination.created_at)
     if destination.account_id:
-        events = events.filter(account_id=destination.account_id)
+        ahead = ahead.filter(account_id=destination.account_id)
+    events = list(ahead.order_by("position")[:EVENTS_PER_TURN])
     owed = [Delivery(destination=destination, event=event) for event in events if _wants(destination, event)]
     Delivery.objects.bulk_create(owed, ignore_conflicts=True)
-    destination.routed_to = until
+    destination.routed_to = last if len(events) < EVENTS_PER_TURN else events[-1].position or last
     destination.save(update_fields=["routed_to"])
 
 
@@ -35,9 +35,12 @@ def _wants(destination: Destination, event: Event) -> bool:
     wanted = destination.wanted
     if destination.kind == Destination.Kind.WEBHOOK:
         return not wanted or event.type in wanted or f"{event.type.partition('.')[0]}.*" in wanted
-    topic = TOPIC_OF.get(event.type)
-    if topic is None or (wanted and topic not in wanted):
+    topic, topics = TOPIC_OF.get(event.type), wanted or list(TOPICS)
+    if topic not in topics:
         return False
+    if topic == "failed_instruction":  # a quiet day is no failure, and a failed transfer has an alert of its own
+        code = event.data.get("code")
+        return code != "no_trades" and not (code == "transfer_failed" and "failed_transfer" in topics)
     return topic != "serious_break" or _newly_serious(event, destination)
 
 

@@ -28,10 +28,6 @@ class Result:
     status: int | None = None
 
 
-def mail_configured() -> bool:
-    return getattr(settings, "MAIL_CONFIGURED", False)
-
-
 def post(url: str, body: bytes, headers: Mapping[str, str], *, allow_internal: bool) -> Result:
     try:
         target = check_url(url, allow_internal=allow_internal, resolve=system_resolver)
@@ -57,7 +53,7 @@ def post_to(target: Target, body: bytes, headers: Mapping[str, str]) -> Result:
 
 
 def mail(message: EmailMessage) -> Result:
-    if not mail_configured():
+    if not settings.MAIL_CONFIGURED:
         return Result(NO_MAIL_SERVER)
     backend = get_connection()
     try:

@@ -67,6 +67,10 @@ def texts(receiver):
     return [body["text"] for body in receiver.bodies]
 
 
+def alerted(channel):
+    return sorted(channel.deliveries.values_list("event__type", flat=True))
+
+
 def test_each_topic_alerts_once_on_each_channel_that_wants_it(firm, fund, receiver):
     everything, some = slack_to(receiver), slack_to(receiver, account=firm, wanted=["shortfall", "paused_key"])
     for type in TYPES:
@@ -75,9 +79,7 @@ def test_each_topic_alerts_once_on_each_channel_that_wants_it(firm, fund, receiv
 
     deliver()
 
-    def alerted(channel):
-        return sorted(channel.deliveries.filter(state="delivered").values_list("event__type", flat=True))
-
+    assert not Delivery.objects.exclude(state="delivered").exists()
     assert alerted(everything) == sorted([*TOPIC_OF, "account.paused"])
     assert alerted(some) == ["account.paused", "funding.shortfall", "leg.shortfall"]
     with pytest.raises(IntegrityError):
@@ -103,6 +105,29 @@ def test_a_break_alerts_when_it_is_newly_serious(firm, receiver, life, alerts):
     deliver()
 
     assert [int(text.splitlines()[1]) for text in texts(receiver)] == alerts
+
+
+def test_a_payment_whose_transfer_fails_alerts_each_channel_once(world, receiver, monkeypatch):
+    world.firm.prime_trade("BTC-USD", "buy", quantity="0.5", price="64000")
+    payment = world.approved(world.open_batch(), "USD")
+    monkeypatch.setattr("kraken_gateway.sandbox.wire.prime_settlement._transfer_status", lambda _: "failed")
+    channels = [slack_to(receiver, wanted=topics) for topics in ([], ["failed_transfer"], ["failed_instruction"])]
+
+    world.run("instructions.run", "events.publish")
+
+    payment.refresh_from_db()
+    assert payment.code == "transfer_failed"
+    assert list(map(alerted, channels)) == [["transfer.failed"], ["transfer.failed"], ["instruction.failed"]]
+
+
+def test_a_cut_off_with_no_trades_alerts_nobody(firm, receiver):
+    slack_to(receiver)
+    for code in ("no_trades", "batch_active"):
+        happen(firm, "instruction.failed", code, code=code)
+
+    deliver()
+
+    assert [text.splitlines()[1] for text in texts(receiver)] == ["batch_active"]
 
 
 def test_a_flood_is_folded_and_buries_nothing(clock, firm, receiver):

@@ -17,7 +17,7 @@ from standardwebhooks import Webhook, WebhookVerificationError
 from accounts.access import SERVICE
 from accounts.models import AuditEntry, Grant
 from settlement.db import fetch
-from settlement.events import deliveries, sending, transports
+from settlement.events import deliveries, routing, sending, transports
 from settlement.events.addresses import Target
 from settlement.events.destinations import change_destination, remove_destination, rotate_secret
 from settlement.events.models import Attempt, Delivery, Destination, Event
@@ -56,6 +56,20 @@ def test_a_webhook_gets_its_own_account_and_types_from_when_it_was_added(firm, f
         ("firm", "leg.settled"),
         ("firm", "break.closed"),
     ]
+
+
+def test_a_turn_of_routing_is_bounded_by_events_however_far_apart_their_positions(firm, fund, receiver, monkeypatch):
+    monkeypatch.setattr(routing, "EVENTS_PER_TURN", 2)
+    webhook_to(receiver, account=firm)
+    for position, account in [(1, firm), (2, fund), (10**9, firm), (10**9 + 1, firm)]:
+        happen(account)
+        Event.objects.filter(position=None).update(position=position)
+
+    deliver()
+    assert [body["position"] for body in receiver.bodies] == [1, 10**9]
+    deliver()
+
+    assert [body["position"] for body in receiver.bodies] == [1, 10**9, 10**9 + 1]
 
 
 def test_retries_keep_one_id_for_about_a_day_and_a_resend_keeps_it_too(clock, firm, receiver):
