@@ -6,14 +6,14 @@ from typing import Annotated, Any, Literal
 import msgspec
 
 from accounts.errors import BadInput
+from accounts.stored_settings import StoredSettings
 
 
-class _Limits(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+class _Limits(StoredSettings, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
-        for name, value in msgspec.structs.asdict(self).items():
-            if isinstance(value, Decimal) and not (
-                value.is_finite() and 0 <= value < 10**20 and value == round(value, 18)
-            ):
+        super().__post_init__()
+        for name, amount in self.amounts():
+            if not (0 <= amount < 10**20 and amount == round(amount, 18)):
                 raise ValueError(f"{name} must be zero or more, within 20 digits before the point and 18 after")
 
 
@@ -48,9 +48,6 @@ class Policy(_Limits, frozen=True, kw_only=True):
     def approvers_for(self, asset: str, amount: Decimal) -> int:
         threshold = self.of(asset).two_approvers_above
         return 2 if threshold is not None and amount > threshold else 1
-
-    def as_json(self) -> dict[str, Any]:
-        return dict(msgspec.to_builtins(self))
 
 
 def parse_policy(values: dict[str, Any]) -> Policy:

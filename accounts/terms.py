@@ -6,9 +6,10 @@ from typing import Annotated, Any, Literal
 import msgspec
 
 from accounts.errors import BadInput
+from accounts.stored_settings import StoredSettings
 
 
-class Terms(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+class Terms(StoredSettings, frozen=True, kw_only=True):
     fees_netted: bool = True
     transfer_id_is_refid: bool = True
     quote_sized_side: Literal["unknown", "base", "quote"] = "unknown"
@@ -18,13 +19,10 @@ class Terms(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     book_window_seconds: Annotated[int, msgspec.Meta(ge=0, le=86400)] = 60
 
     def __post_init__(self) -> None:
-        for name in ("leg_tolerance_units", "trade_tolerance_units"):
-            units = getattr(self, name)
-            if not units.is_finite() or not 0 <= units <= 1_000_000:
+        super().__post_init__()
+        for name, units in self.amounts():
+            if not 0 <= units <= 1_000_000:
                 raise ValueError(f"{name} must be between 0 and 1000000")
-
-    def as_json(self) -> dict[str, Any]:
-        return dict(msgspec.to_builtins(self))
 
 
 def parse_terms(values: dict[str, Any]) -> Terms:

@@ -9,6 +9,8 @@ from accounts.access import SERVICE, Actor
 from accounts.errors import BadInput, Conflict, Forbidden
 from accounts.models import Account, AuditEntry, Credential, Token
 from accounts.people import add_user
+from accounts.policy import parse_policy
+from accounts.terms import parse_terms
 from accounts.tokens import actor_for, issue_token, revoke_token
 from kraken_gateway.signing import ApiKey
 from primerecon.addresses import kraken_address
@@ -44,6 +46,22 @@ def test_a_bad_account_is_refused_whole(options, cause):
     with pytest.raises(BadInput, match=cause):
         connect(**options)
     assert not Account.objects.exists() and not AuditEntry.objects.exists()
+
+
+@pytest.mark.parametrize(("given", "shown"), [("0.00000001", "0.00000001"), ("0E-8", "0.00000000"), ("1e3", "1000")])
+def test_settings_show_their_amounts_without_e_notation(given, shown):
+    policy = parse_policy({"assets": {"BTC": {"auto_leg_limit": given}}})
+
+    assert policy.as_json()["assets"]["BTC"]["auto_leg_limit"] == shown
+    assert parse_terms({"leg_tolerance_units": given}).as_json()["leg_tolerance_units"] == shown
+
+
+@pytest.mark.parametrize("amount", ["1e-20000", "0e-20000"])
+def test_a_setting_too_fine_for_the_database_is_refused(amount):
+    with pytest.raises(BadInput, match="leg_tolerance_units"):
+        parse_terms({"leg_tolerance_units": amount})
+    with pytest.raises(BadInput, match="max_value"):
+        parse_policy({"transfers": {"max_value": amount}})
 
 
 def test_names_differ_by_more_than_case():

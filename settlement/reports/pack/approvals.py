@@ -1,7 +1,7 @@
 """Each instruction against Kraken's figures, its approvals, its policy, Kraken's answer and the audit log."""
 
 from decimal import Decimal
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import msgspec
 
@@ -12,6 +12,8 @@ from settlement.reports.pack.legs import Case, Finding, History, Owed
 
 T = TypeVar("T")
 _CLEARED = ("queued", "sending", "unknown", "succeeded")
+# Early versions of a policy were stored with small amounts in E notation.
+_StoredAmount = Annotated[str, msgspec.Meta(pattern=r"\A-?[0-9]{1,40}(\.[0-9]{1,150})?(E[-+][0-9]{1,3})?\Z")]
 
 
 class _Figures(msgspec.Struct):
@@ -25,7 +27,7 @@ class _Figures(msgspec.Struct):
 
 
 class _Limit(msgspec.Struct):
-    auto_leg_limit: layout.Amount | int = 0
+    auto_leg_limit: _StoredAmount | int = 0
 
 
 class _Policy(msgspec.Struct):
