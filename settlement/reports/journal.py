@@ -9,7 +9,7 @@ from django.db.models import Case, Exists, F, OuterRef, Q, QuerySet, Subquery, W
 
 from accounts.errors import Conflict
 from accounts.models import Account
-from settlement.batches.models import Batch, BatchTrade, Leg
+from settlement.batches.models import Batch, BatchTrade, Leg, Transfer
 from settlement.batches.netting import Flow, leg_tolerance, net_flows
 from settlement.batches.proof import work_out
 from settlement.db import plain
@@ -57,8 +57,7 @@ class Journal:
         batched = BatchTrade.objects.filter(account=self.account, trade_id=OuterRef("trade_id"))
         trades = self.account.trades.filter(Q(source="prime") | Exists(batched))
         yield from self._trades(trades, {"dated__gte": since, "dated__lt": until})
-        batches = self.account.batches.filter(created_at__lt=until).exclude(status="completed", updated_at__lt=since)
-        for batch in batches.order_by("created_at", "id"):
+        for batch in records.batches_moving(self.account, since, until):
             yield from (entry for entry in self._settling(batch) if since <= entry.time < until)
 
     def rows(self, entries: Iterable[Entry]) -> Iterator[Sequence[object]]:
@@ -149,12 +148,22 @@ def _transfers(leg: Leg, in_ledger: set[str]) -> Iterator[Entry]:
         return Entry("transfer", f"{leg.batch}:{leg.asset}:{number}", time, reference, memo, [posting])
 
     transfers = list(leg.transfers.all())
-    for number, transfer in enumerate(transfers, start=1):
-        if transfer.listed and (leg.status in ("settled", "partially_settled") or transfer.external_id in in_ledger):
+    for number, transfer in _numbered(transfers):
+        if leg.status in ("settled", "partially_settled") or transfer.external_id in in_ledger:
             time = min(transfer.seen_at, leg.settled_at or transfer.seen_at)
             yield entry(number, time, transfer.external_id, transfer.amount)
     if leg.status == "settled" and not any(transfer.listed for transfer in transfers):
         yield entry(1, leg.settled_at or leg.batch.created_at, leg.batch.kraken_id, leg.amount)
+
+
+def _numbered(transfers: Sequence[Transfer]) -> Iterator[tuple[int, Transfer]]:
+    """The listed ones. One that Kraken restates is a new row, but must not be a second entry in the books."""
+    vacated: dict[str, int] = {}
+    for place, transfer in enumerate(transfers, start=1):
+        if transfer.listed:
+            yield vacated.pop(transfer.external_id, place), transfer
+        else:
+            vacated.setdefault(transfer.external_id, place)
 
 
 def _residual(

@@ -1,10 +1,11 @@
-"""The records that belong to one batch, as every report finds them."""
+"""The records that belong to a batch, and the batches of a period, as every report finds them."""
 
-from datetime import timedelta
+from datetime import datetime, timedelta
 
-from django.db.models import BooleanField, Func, Prefetch, Q, QuerySet
+from django.db.models import BooleanField, Exists, Func, OuterRef, Prefetch, Q, QuerySet
 
-from settlement.batches.models import Batch, Transfer
+from accounts.models import Account
+from settlement.batches.models import Batch, Leg, Transfer
 from settlement.batches.netting import Flow, Version
 from settlement.instructions.models import Approval, Instruction
 from settlement.mirror.models import LedgerEntry, Trade
@@ -13,6 +14,22 @@ from settlement.reconcile.models import Break, EntryLink, Kind
 _NAMES_ITS_TRADE = """EXISTS (
     SELECT FROM unnest(%(expressions)s) ref JOIN batches_batchtrade named ON named.trade_id = ref COLLATE "C"
     WHERE named.batch_id = %(batch)d)"""
+
+
+def batches_moving(account: Account, since: datetime, until: datetime) -> QuerySet[Batch]:
+    """Those that may have something dated in the period. A batch's own times can all come before its last entry."""
+    booked = account.ledger_entries.filter(refid=OuterRef("external_id"), time__gte=since)
+    seen = Q(leg__settled_at=None, seen_at__gte=since)
+    settled = Leg.objects.filter(batch__account=account, settled_at__gte=since)
+    transfers = Transfer.objects.filter(seen | Exists(booked), leg__batch__account=account)
+    links = EntryLink.objects.filter(account=account, weak=True, entry__time__gte=since)
+    late = {
+        *settled.values_list("batch", flat=True),
+        *transfers.values_list("leg__batch", flat=True),
+        *links.values_list("leg__batch", flat=True),
+    }
+    over = Q(status="completed", updated_at__lt=since)
+    return account.batches.filter(~over | Q(pk__in=late), created_at__lt=until).order_by("created_at", "id")
 
 
 def trades_of(batch: Batch) -> QuerySet[Trade]:

@@ -16,7 +16,7 @@ from settlement.reports.pack.verifying import verify
 from settlement.reports.tables import as_text
 from tests.api.routes import LISTS
 from tests.api.support import ROOT, Caller, refusal
-from tests.reports.support import rows, settle
+from tests.reports.support import catch_up, rows, settle
 from tests.world import person
 
 REASON = '=HYPERLINK("x") <b>agreed</b>'
@@ -38,7 +38,7 @@ def batch(world):
 
 def test_the_api_gives_every_report(world, batch):
     world.firm.amend_trade(world.trade, fee="10")
-    world.wait(1)
+    catch_up(world, 1)
     viewer, path = Caller("viewer"), f"accounts/firm/batches/{batch}/"
 
     statement = viewer.get(f"{path}statement/").getvalue()
@@ -101,7 +101,8 @@ def test_an_admin_sets_the_account_codes_and_the_log_keeps_the_old(db):
     assert coin in AuditEntry.objects.filter(action="account_codes.changed").latest("id").before["codes"]
 
 
-def test_every_list_exports_the_rows_of_its_pages(world, batch):
+def test_every_list_exports_the_rows_of_its_pages_under_its_own_filters(world, batch):
+    world.sync()
     admin, filled = Caller("admin"), 0
     for route in LISTS:
         pages = route.call(admin.client, query="limit=1000")
@@ -113,10 +114,7 @@ def test_every_list_exports_the_rows_of_its_pages(world, batch):
         filled += bool(expected)
     assert filled >= 10
 
-
-def test_an_export_takes_the_lists_own_filters(world, batch):
     viewer, path = Caller("viewer"), "accounts/firm/ledger-entries/"
-
     reply = viewer.get(path, format="csv", asset="USD")
 
     assert [Decimal(row["amount"]) for row in rows(reply.getvalue())] == [Decimal("-32017.80"), 1_000_000]

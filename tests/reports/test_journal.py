@@ -1,14 +1,16 @@
 from collections import defaultdict
 from datetime import timedelta
 from decimal import Decimal
+from itertools import chain
 
 import pytest
 from django.utils import timezone
 
 from accounts.errors import Conflict
+from settlement.batches.models import Transfer
 from settlement.reports import downloads
 from settlement.reports.codes import Code, set_codes
-from tests.reports.support import content, rows, settle
+from tests.reports.support import catch_up, content, open_batch, rows, settle
 
 DAY = timedelta(days=1)
 
@@ -72,7 +74,7 @@ def test_a_revision_adds_entries_and_changes_none(world):
     before, cut = journal(world, batch), timezone.now()
     world.clock.shift(1)
     world.firm.amend_trade(world.trade, fee="10")
-    world.wait(10)
+    catch_up(world, 10)
 
     after = journal(world, batch)
 
@@ -83,12 +85,37 @@ def test_a_revision_adds_entries_and_changes_none(world):
     assert (period(world, cut - DAY, cut), period(world, cut, cut + DAY)) == (before, added)
 
 
+def test_a_period_has_what_is_dated_in_it_though_the_batch_completed_before(world):
+    batch = settle(world)
+    later = batch.updated_at + DAY
+    batch.legs.update(settled_at=None)
+    Transfer.objects.filter(leg__asset="USD").update(seen_at=later)
+    booked = world.account.ledger_entries.get(refid=world.leg(batch, "BTC").transfers.get().external_id)
+    booked.pk, booked.entry_id, booked.time, booked.amount, booked.fee = None, "LFEE", later + DAY, 0, 1
+    booked.save()
+
+    days = [period(world, later + n * DAY, later + (n + 1) * DAY) for n in (-2, -1, 0, 1)]
+
+    assert [{line["kind"] for line in lines} for lines in days[2:]] == [{"transfer"}, {"transfer_fee"}]
+    assert sorted(map(str, chain(*days))) == sorted(map(str, journal(world, batch)))
+
+
+def test_a_transfer_that_kraken_leaves_out_and_lists_again_keeps_its_id(world):
+    batch = settle(world)
+    before, transfer = journal(world, batch), world.leg(batch, "USD").transfers.get()
+    Transfer.objects.filter(pk=transfer.pk).update(listed=False)
+    transfer.pk = None
+    transfer.save()
+
+    assert journal(world, batch) == before
+
+
 def test_only_confirmed_prime_trades_stay_posted(world):
     world.firm.prime_trade("ETH-USD", "buy", quantity="1", price="3000", status="Pending")
     world.firm.spot_trade("BTC-USD", "buy", quantity="1", price="64000")
     world.sync()
     world.firm.cancel_trade(world.trade)
-    world.wait(1)
+    catch_up(world, 1)
 
     lines = period(world, timezone.now() - DAY, timezone.now())
 
@@ -109,7 +136,7 @@ def test_fees_that_are_not_netted_stay_payable(make_world):
 def test_a_trade_of_unknown_direction_is_refused_until_the_terms_say(make_world):
     world = make_world(side_applies_to_quote=True)
     trade = world.firm.prime_trade("BTC-USD", "buy", quantity="0.5", price="64000", quote_sized=True)
-    batch = world.open_batch()
+    batch = open_batch(world)
 
     with pytest.raises(Conflict, match=trade):
         journal(world, batch)

@@ -12,7 +12,16 @@ from settlement.instructions.controls import approve_controls, change_controls
 from settlement.reports import downloads
 from settlement.reports.pack.archive import CheckFailed
 from settlement.reports.pack.verifying import verify
-from tests.reports.support import content, members, settle, verified, with_every_hash_fixed, zipped
+from tests.reports.support import (
+    catch_up,
+    content,
+    members,
+    open_batch,
+    settle,
+    verified,
+    with_every_hash_fixed,
+    zipped,
+)
 from tests.world import SETTLE, person
 
 
@@ -44,9 +53,9 @@ def test_an_overridden_leg_verifies_with_its_break(world):
 
 def test_missing_and_revised_trades_verify_as_breaks(world):
     hidden = world.firm.prime_trade("BTC-USD", "buy", quantity="1", price="64000", hidden=True)
-    batch = world.open_batch()
+    batch = open_batch(world)
     world.firm.amend_trade(world.trade, quantity="0.6")
-    world.wait(600)
+    catch_up(world, 600)
 
     pack = verified(world, batch)
 
@@ -69,14 +78,14 @@ def test_other_conventions_verify_clean(make_world, behaviour):
 
 
 def test_a_lost_reply_and_a_short_transfer_verify_at_every_step(world):
-    batch = world.open_batch()
+    batch = open_batch(world)
     world.firm.short_transfer("USD", "12.80")
     world.firm.lose_reply(SETTLE)
     for _ in range(2):
         world.pay(batch, "USD")
         assert verified(world, batch).findings == []
-        world.wait(10)
-        world.wait(70)
+        catch_up(world, 10)
+        catch_up(world, 70)
 
     pack = verified(world, batch)
 
@@ -88,21 +97,22 @@ def test_a_lost_reply_and_a_short_transfer_verify_at_every_step(world):
 
 
 def test_an_entry_that_the_ledger_lacks_is_reported(world):
-    batch = world.open_batch()
+    batch = open_batch(world)
     world.firm.delay_ledger(86400)
     world.pay(batch, "USD")
-    world.wait(600)
+    catch_up(world, 600)
 
     assert [(one.kind, one.asset) for one in verified(world, batch).findings] == [("ledger_missing", "USD")]
 
 
 def test_an_automatic_payment_carries_its_policy(world):
-    world.sync()
-    limits = {"assets": {"USD": {"auto_leg_limit": "50000", "auto_daily_limit": "90000"}}}
+    world.run("mirror.reference")
+    usd, btc = {"auto_leg_limit": "50000", "auto_daily_limit": "90000"}, {"auto_leg_limit": "0.00000000"}
+    limits = {"assets": {"USD": usd, "BTC": btc}}
     version = change_controls(actor=world.admin, account=world.account, policy=limits)
     approve_controls(actor=person("second-admin", "admin"), version=version)
-    batch = world.open_batch()
-    world.wait(10)
+    batch = open_batch(world)
+    world.run("instructions.autopay", "instructions.run")
     files = members(io.BytesIO(content(downloads.evidence_pack(actor=world.operator, batch=batch))))
 
     payment = verify(zipped(files)).instructions[-1]
@@ -112,6 +122,8 @@ def test_an_automatic_payment_carries_its_policy(world):
         version.pk,
         "second-admin",
     )
+    as_first_stored = files["instructions.jsonl"].replace(b'"0.00000000"', b'"0E-8"')
+    assert verify(zipped(with_every_hash_fixed(files | {"instructions.jsonl": as_first_stored}))).findings == []
     files["instructions.jsonl"] = files["instructions.jsonl"].replace(b'"50000"', b'"30000"')
     with pytest.raises(CheckFailed, match="No person and no policy"):
         verify(zipped(with_every_hash_fixed(files)))
@@ -119,7 +131,7 @@ def test_an_automatic_payment_carries_its_policy(world):
 
 def test_rows_from_an_upload_are_named_as_unchecked(world):
     trade = world.firm.prime_trade("BTC-USD", "buy", quantity="1", price="64000", hidden=True)
-    batch = world.open_batch()
+    batch = open_batch(world)
     fields = {"TradeID": trade, "Symbol": "BTC-USD", "Side": "Buy", "Quantity": "1", "Amount": "64000"}
     times = dict.fromkeys(("Timestamp", "TransactTime"), "2026-12-01T09:00:00Z")
     saved = dumps({"type": "Trade", "data": [fields | times | {"TradeStatus": "Confirmed"}]})
