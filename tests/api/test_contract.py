@@ -2,6 +2,7 @@
 
 import json
 from datetime import timedelta
+from itertools import product
 from urllib.parse import urlencode
 
 import pytest
@@ -29,12 +30,12 @@ def admin():
     return Caller("admin")
 
 
-@pytest.mark.parametrize("route", ROUTES, ids=str)
-def test_every_view_declares_a_role(route):
-    assert issubclass(route.view, ApiView)
-    assert route.role in (*Role.values, ANYONE)
-    assert route.pattern.endswith("/")
-    assert route in UNDER_ACCOUNT or not route.pattern.startswith("accounts/<")
+def test_every_view_declares_a_role():
+    for route in ROUTES:
+        assert issubclass(route.view, ApiView), route
+        assert route.role in (*Role.values, ANYONE), route
+        assert route.pattern.endswith("/"), route
+        assert route in UNDER_ACCOUNT or not route.pattern.startswith("accounts/<"), route
 
 
 def test_a_view_that_declares_no_role_is_refused(admin, monkeypatch):
@@ -43,8 +44,7 @@ def test_a_view_that_declares_no_role_is_refused(admin, monkeypatch):
     assert refusal(admin.get("me/")) == (403, "permission_denied")
 
 
-@pytest.mark.parametrize("route", ROUTES, ids=str)
-def test_only_a_live_token_gets_in(route, clock):
+def test_only_a_live_token_gets_in(clock):
     revoked, expired, gone = (
         Caller("admin"),
         Caller("admin", expires_at=timezone.now() + timedelta(1)),
@@ -56,10 +56,10 @@ def test_only_a_live_token_gets_in(route, clock):
     gone.user.save()
     strangers = [Client(headers={"Authorization": value}) for value in ("Bearer", "Bearer prt_x", "Basic eDp5")]
 
-    for client in (Client(), revoked.client, expired.client, gone.client, *strangers):
+    for route, client in product(ROUTES, (Client(), revoked.client, expired.client, gone.client, *strangers)):
         reply = route.call(client)
-        assert refusal(reply)[0] == 401
-        assert reply["WWW-Authenticate"].startswith("Bearer")
+        assert refusal(reply)[0] == 401, route
+        assert reply["WWW-Authenticate"].startswith("Bearer"), route
 
 
 @pytest.mark.slow
@@ -70,15 +70,14 @@ def test_a_session_opens_only_the_schema_and_its_viewer(route, admin, client):
     assert route.call(client).status_code == (200 if route.pattern in DESCRIPTIONS else 401)
 
 
-@pytest.mark.parametrize("route", UNDER_ACCOUNT, ids=str)
-def test_an_account_that_the_caller_may_not_see_looks_absent(route):
+def test_an_account_that_the_caller_may_not_see_looks_absent():
     guest = Caller("guest", role="")
     Grant.objects.create(user=guest.user, account=Account.objects.create(slug="own", name="Own"), role="admin")
 
-    hidden, absent = route.call(guest.client), route.call(guest.client, slug="absent")
-
-    assert refusal(hidden) == (404, "not_found")
-    assert hidden.json() == absent.json()
+    for route in UNDER_ACCOUNT:
+        hidden, absent = route.call(guest.client), route.call(guest.client, slug="absent")
+        assert refusal(hidden) == (404, "not_found"), route
+        assert hidden.json() == absent.json(), route
 
 
 @pytest.mark.slow

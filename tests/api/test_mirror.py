@@ -15,6 +15,11 @@ def buy(world, **options):
     return world.firm.prime_trade("BTC-USD", "buy", quantity="0.00000001", price="64000", **options)
 
 
+def read_trades(world):
+    world.clock.shift(1)
+    world.run("mirror.reference", "mirror.prime")
+
+
 def ids(rows):
     return [row["trade_id"] for row in rows]
 
@@ -27,10 +32,10 @@ def test_amounts_are_plain_strings(text):
 
 def test_trades_show_their_current_revision_unless_asked_for_all(api, world):
     trade_id, viewer = buy(world), api("viewer")
-    world.wait(1)
+    read_trades(world)
     assert viewer.rows(TRADES)[0]["quantity"] == "0.00000001"
     world.firm.amend_trade(trade_id, quantity="2")
-    world.wait(1)
+    read_trades(world)
 
     assert [Decimal(row["quantity"]) for row in viewer.rows(TRADES)] == [2]
     assert [row["superseded"] for row in viewer.rows(TRADES, revisions="all")] == [False, True]
@@ -43,7 +48,8 @@ def test_trades_filter(api, world):
     between = timezone.now() - timedelta(seconds=30)
     later = buy(world)
     world.firm.spot_trade("BTC/USD", "sell", "0.1", "64000")
-    world.wait(5)
+    world.clock.shift(5)
+    world.run("mirror.prime", "mirror.spot_trades")
     [spot] = viewer.rows(TRADES, source="spot")
 
     assert ids(viewer.rows(TRADES, batch=batch.kraken_id)) == ids(viewer.rows(TRADES, until=between)) == [batched]
@@ -59,7 +65,7 @@ def test_trades_filter(api, world):
 def test_paging_neither_skips_nor_repeats_when_rows_share_a_time_and_more_arrive(api, world):
     moment, viewer = timezone.now(), api("viewer")
     held = [buy(world, at=moment) for _ in range(7)]
-    world.wait(1)
+    read_trades(world)
 
     seen, page = [], viewer.get(TRADES, limit=2).json()
     while page["next"]:
@@ -75,9 +81,10 @@ def test_paging_neither_skips_nor_repeats_when_rows_share_a_time_and_more_arrive
 
 def test_balances_are_the_latest_and_say_when_they_are_stale(api, world):
     viewer = api("viewer")
-    world.sync()
+    world.run("mirror.reference", "mirror.balances")
     world.firm.deposit("USD", "5")
-    world.wait(5)
+    world.clock.shift(5)
+    world.run("mirror.balances", "mirror.ledger")
 
     [usd] = viewer.rows("accounts/firm/balances/", asset="USD")
     assert (Decimal(usd["balance"]), usd["stale"]) == (1000005, False)
@@ -101,7 +108,7 @@ def test_feeds_show_as_fresh_refused_or_stale(api, world):
 
 
 def test_a_failing_job_says_why(api, world):
-    world.sync()
+    world.run("mirror.reference")
     world.firm.fail_call("BalanceEx")
     world.run("mirror.balances")
 
