@@ -1,6 +1,7 @@
 """Testing what Kraken does not document, on an account's own past batches."""
 
 import json
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
@@ -17,6 +18,7 @@ from settlement.mirror.models import Source
 from settlement.mirror.reference import Precision
 
 MOST_BATCHES = 50
+FEWEST_ROUNDED = 2  # one leg that is wrong by a round amount looks just like a rounded one
 Change = dict[str, Any]  # to the account's terms
 
 
@@ -104,12 +106,21 @@ class _Netting:
     def _roundings(self, change: Change) -> list[Change]:
         """No change; or the decimals that the differing legs show, rounded or cut off."""
         terms = self._terms(change)
-        differing = {asset for sample in self.samples for asset in self._differing(terms, sample)}
         shown: dict[str, int] = {}
         for sample in self.samples:
-            for asset in differing & sample.legs.keys():
-                shown[asset] = max(shown.get(asset, 0), -int(sample.legs[asset].normalize().as_tuple().exponent))
-        coarser = {asset: places for asset, places in shown.items() if places < self.precision.decimals(asset)}
+            for asset, amount in sample.legs.items():
+                shown[asset] = max(shown.get(asset, 0), -int(amount.normalize().as_tuple().exponent))
+        rounded = Counter(
+            asset
+            for sample in self.samples
+            for asset in self._differing(terms, sample) & sample.legs.keys()
+            if 0 < abs(sample.legs[asset] - net_flows(sample.flows, terms).amounts[asset]).scaleb(shown[asset]) < 1
+        )
+        coarser = {
+            asset: shown[asset]
+            for asset, count in sorted(rounded.items())
+            if count >= FEWEST_ROUNDED and shown[asset] < self.precision.decimals(asset)
+        }
         decimals = {"leg_decimals": terms.leg_decimals | coarser} if coarser else {}
         return [{}, decimals, decimals | {"leg_tolerance_units": "1"}]
 

@@ -5,6 +5,7 @@ from datetime import timedelta
 from functools import partial
 
 from django.conf import settings
+from django.core.exceptions import ImproperlyConfigured
 from django.utils import timezone
 
 from accounts.models import Account, Credential
@@ -37,7 +38,7 @@ def check_connection(account: Account) -> Iterator[Verdict]:
             return
         try:
             yield from test()
-        except KrakenError as error:
+        except (KrakenError, ImproperlyConfigured) as error:
             yield Verdict(name, "failed", f"The {name.replace('_', ' ')} test failed: {error}")
         except Postpone as busy:
             yield Verdict(name, "untested", f"The {name.replace('_', ' ')} was not tested. {busy}")

@@ -1,9 +1,12 @@
 import pytest
 
+from accounts.models import Credential
 from kraken_gateway.endpoints import ENDPOINTS
 from kraken_gateway.signing import ApiKey
 from settlement.checkup.account_check import check_account
 from settlement.mirror.accounts import change_account
+
+MIRRORING = ("mirror.reference", "mirror.prime", "mirror.ledger", "batches.list", "batches.follow")
 
 
 def check(world):
@@ -18,7 +21,7 @@ def with_history(make_world, **behaviour):
         world.firm.complete(world.firm.create_batch())
         world.clock.shift(86400)
     world.set_controls(terms={"quote_sized_side": "base"})
-    world.sync()
+    world.run(*MIRRORING)
     return world
 
 
@@ -73,10 +76,33 @@ def test_one_overstated_leg_is_not_blamed_on_a_setting(make_world):
     world.firm.prime_trade()
     world.firm.overstate_leg("USD", by="250")
     world.firm.create_batch()
-    world.wait(5)
+    world.clock.shift(5)
+    world.run(*MIRRORING)
 
     verdict = check(world)["leg_rounding"]
     assert (verdict.status, verdict.change) == ("warning", {})
+
+
+@pytest.mark.parametrize(("batches", "excess"), [(1, "0.5"), (2, "0.1")])
+def test_a_leg_overstated_by_a_round_amount_is_not_taken_for_rounding(world, batches, excess):
+    for _ in range(batches):
+        world.firm.prime_trade("BTC-USD", "sell", quantity="0.5", price="64000")
+        world.firm.overstate_leg("BTC", by=excess)
+        world.firm.complete(world.firm.create_batch())
+        world.clock.shift(60)
+    world.run(*MIRRORING)
+
+    verdict = check(world)["leg_rounding"]
+    assert (verdict.status, verdict.change) == ("failed", {})
+
+
+def test_a_lost_encryption_key_fails_the_check_and_is_named(world):
+    Credential.objects.update(sealed="under a lost key")
+
+    verdict = check(world)["rest_key"]
+
+    assert verdict.status == "failed"
+    assert "PRIMERECON_ENCRYPTION_KEYS" in verdict.message
 
 
 def test_missing_permissions_and_a_bad_stream_key_are_named(world):
