@@ -102,7 +102,8 @@ groups:
           summary: "No encryption key opens the credentials of {{ $labels.account }}."
           runbook: docs/runbook.md#key-unreadable
       - alert: PrimereconCallBudgetSpent
-        expr: max by (account) (avg_over_time(primerecon_call_budget_used_ratio[15m])) > 0.8
+        # Polling leaves room for payments, so even flat out it holds the counter at little over half.
+        expr: max by (account) (avg_over_time(primerecon_call_budget_used_ratio[15m])) > 0.5
         for: 15m
         labels: {urgency: ticket}
         annotations:

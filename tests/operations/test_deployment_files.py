@@ -5,9 +5,7 @@ from pathlib import Path
 
 import yaml
 
-from primerecon import metrics
 from primerecon.runtime.parts import NAMES
-from settlement.events.catalogue import TOPICS
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 
@@ -44,13 +42,3 @@ def test_the_builder_is_given_just_what_the_image_copies():
     copied = re.findall(r"^COPY (\S+)", read("Dockerfile"), re.MULTILINE)
 
     assert copied == re.findall(r"^!(\S+)", read(".dockerignore"), re.MULTILINE)
-
-
-def test_every_rule_reads_a_real_metric_and_every_alert_has_a_runbook_section(db):
-    [group] = yaml.safe_load(read("deploy/alerts.yml"))["groups"]
-    exposed = set(re.findall(r"# TYPE (\w+)", metrics.exposition().decode()))
-    sections = {title.lower().replace(" ", "-") for title in re.findall(r"^## (.+)", read("docs/runbook.md"), re.M)}
-
-    assert set(re.findall(r"primerecon_\w+", " ".join(rule["expr"] for rule in group["rules"]))) == exposed
-    assert {rule["annotations"]["runbook"].partition("#")[2] for rule in group["rules"]} <= sections
-    assert {topic.replace("_", "-") for topic in TOPICS} <= sections

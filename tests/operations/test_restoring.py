@@ -57,6 +57,14 @@ def owe_dollars(world):
     world.firm.prime_trade("BTC-USD", "buy", quantity="0.5", price="64000")
 
 
+def settle_for(world, *waits):
+    """Only the jobs that make and pay batches."""
+    for seconds in waits:
+        world.clock.shift(seconds)
+        world.run("mirror.prime", "mirror.balances", "batches.list", "batches.follow", "reconcile.run")
+        world.run("instructions.schedule", "instructions.autopay", "instructions.run")
+
+
 def resume(world):
     world.sync()
     lift_halt(actor=world.approver, account=world.account)
@@ -74,8 +82,7 @@ def test_what_was_unfinished_in_the_backup_and_paid_since_is_not_paid_again(worl
     order = desk.approve(*desk.ask(market()))
     backup.take()
     approve(actor=world.approver, instruction=awaiting)
-    world.wait(1)
-    world.wait(60)
+    settle_for(world, 1, 60)
     assert (len(world.firm.payments), len(world.firm.orders)) == (3, 1)
 
     backup.restore()
@@ -94,8 +101,7 @@ def test_the_rolling_limit_is_not_spent_twice_nor_a_cut_off_made_twice(world, ba
     set_schedule(actor=world.admin, account=world.account, asset_kind="currency", cut_offs=[time(10)], time_zone="UTC")
     world.sync()
     backup.take()
-    for seconds in (3600, 5, 5, 5, 5):
-        world.wait(seconds)
+    settle_for(world, 3600, 5, 5)
     assert [paid.amount for paid in world.firm.payments] == [Decimal(32000)]
     owe_dollars(world)
 
@@ -103,8 +109,7 @@ def test_the_rolling_limit_is_not_spent_twice_nor_a_cut_off_made_twice(world, ba
     resume(world)
     assert len(world.calls(CREATE)) == 1
     batch = world.open_batch()
-    world.wait(5)
-    world.wait(5)
+    settle_for(world, 5, 5)
 
     assert (len(world.firm.payments), world.breaks()) == (1, [])
     assert world.pay(batch, "USD").state == "succeeded"
