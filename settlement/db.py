@@ -111,3 +111,9 @@ def analyze_after(rows_added: int, table: str) -> None:
 def lock(account: Account, subject: str) -> None:
     """Wait for this account's turn at a subject, and keep it until the transaction ends."""
     execute("SELECT pg_advisory_xact_lock(hashtext(%(subject)s), %(id)s)", {"subject": subject, "id": account.pk})
+
+
+def is_locked(account: Account, subject: str) -> bool:
+    """Whether another connection has the turn. Call outside any transaction, or this one would keep it."""
+    sql = "SELECT pg_try_advisory_xact_lock(hashtext(%(subject)s), %(id)s)"
+    return not fetch(sql, {"subject": subject, "id": account.pk})[0][0]

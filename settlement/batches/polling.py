@@ -15,7 +15,7 @@ from settlement.mirror.connection import Kraken
 from settlement.mirror.evidence import keep_reply
 from settlement.mirror.feeds import feed_for, mark_complete, next_poll, read_window, refusals_shown, show_refusal
 from settlement.mirror.models import Feed, Source
-from settlement.mirror.polling import await_reference
+from settlement.mirror.reference import await_reference
 from settlement.mirror.turns import BACKGROUND, SETTLEMENT
 
 FOLLOW_EVERY = timedelta(seconds=5)

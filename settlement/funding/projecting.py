@@ -14,7 +14,7 @@ from kraken_gateway.records import ASSET_KINDS
 from settlement.batches.netting import Flow, net_flows
 from settlement.db import fetch, lock, plain
 from settlement.funding.models import Projection
-from settlement.mirror.models import Trade
+from settlement.mirror.models import Source, Trade
 
 EVERY_ASSET = ""
 _PENDING = "Pending trades left out until Kraken confirms them: {count:,}."
@@ -49,7 +49,7 @@ def basis_of(account: Account, asset_kind: str) -> str:
 def project(account: Account) -> None:
     """Bring the stored projections up to date."""
     with transaction.atomic():
-        lock(account, "trades")  # no load is under way, so no row of this account can yet appear below the mark
+        lock(account, Source.PRIME_TRADES)  # no load is under way, so none of them can yet appear below the mark
         last_row = Trade.objects.aggregate(last=Max("id"))["last"] or 0
     with transaction.atomic():
         lock(account, "projection")

@@ -38,7 +38,7 @@ def read_window(feed: Feed, read_page: Callable[[Feed], str | None], *, overlap:
     Kraken pages backwards from a fixed end, and rows can appear late, so each window overlaps the last.
     """
     if feed.window_end is None:
-        _open_window(feed, overlap or timedelta(seconds=settings.POLL_OVERLAP_SECONDS))
+        open_window(feed, overlap or timedelta(seconds=settings.POLL_OVERLAP_SECONDS))
     for _ in range(PAGES_PER_RUN):
         try:
             feed.cursor = read_page(feed)
@@ -71,13 +71,6 @@ def ask_reread(account: Account, source: Source, since: datetime) -> None:
         wake(account, _JOBS[source])
 
 
-def take_reread(feed: Feed) -> datetime | None:
-    with transaction.atomic():
-        since = Feed.objects.select_for_update().get(pk=feed.pk).reread_from
-        Feed.objects.filter(pk=feed.pk).update(reread_from=None)
-    return since
-
-
 @contextmanager
 def refusals_shown(feed: Feed) -> Iterator[None]:
     """A refusal disables this feed alone, visibly, until it is tried again."""
@@ -104,14 +97,15 @@ def next_poll(*feeds: Feed) -> datetime | None:
 
 
 @transaction.atomic
-def _open_window(feed: Feed, overlap: timedelta) -> None:
-    since = take_reread(feed)
-    start = feed.complete_until - overlap if feed.complete_until else None
-    feed.window_start = min(start, since) if start and since else start
+def open_window(feed: Feed, overlap: timedelta) -> None:
+    """It reaches back as far as was asked, or as a window that was never finished."""
+    asked = Feed.objects.select_for_update().get(pk=feed.pk).reread_from
+    if feed.complete_until:
+        feed.window_start = min(filter(None, (feed.complete_until - overlap, asked, feed.window_start)))
     # Kraken takes whole seconds. Rounding up takes in the rows of the current one.
     feed.window_end = timezone.now().replace(microsecond=0) + timedelta(seconds=1)
-    feed.cursor = None
-    feed.save(update_fields=_WINDOW)
+    feed.cursor = feed.reread_from = None
+    feed.save(update_fields=[*_WINDOW, "reread_from"])
 
 
 @transaction.atomic

@@ -13,6 +13,7 @@ from msgspec.structs import replace
 from accounts.models import Account
 from kraken_gateway import records
 from kraken_gateway.records import Reply
+from settlement.db import is_locked
 from settlement.jobs.queue import wake
 from settlement.jobs.registry import Postpone, kinds
 from settlement.mirror.balances import read_balances
@@ -22,10 +23,11 @@ from settlement.mirror.feeds import feed_for, mark_complete, next_poll, read_win
 from settlement.mirror.loading import store_entries, store_if_new, store_trades
 from settlement.mirror.models import Asset, Feed, Source
 from settlement.mirror.movements import latest_movements, store_funding
-from settlement.mirror.reference import store_assets, store_pairs
+from settlement.mirror.reference import await_reference, store_assets, store_pairs
 from settlement.mirror.turns import ATTENDED, BACKGROUND, SETTLEMENT, Priority
 
 PER_WALLET = (Source.LEDGER, Source.SPOT_TRADES, Source.BALANCES)
+_LOADED_FROM_FILES = (Source.LEDGER, Source.SPOT_TRADES)
 
 
 def poll_reference() -> datetime | None:
@@ -53,13 +55,6 @@ def _store_listing(feed: Feed, assets: Reply[list[records.Asset]], pairs: Reply[
     mark_complete(feed, timezone.now())
     for account in Account.objects.all() if first else ():
         wake(account, *kinds())
-
-
-def await_reference() -> None:
-    """Rows take their common names as they are stored, and the names come from Kraken's listing."""
-    if Feed.objects.filter(account=None, wallet="currency").exclude(complete_until=None, refusal="").exists():
-        return
-    raise Postpone(timezone.now() + timedelta(seconds=5), "Waiting for Kraken's list of assets.")
 
 
 def poll_key(account: Account) -> datetime | None:
@@ -131,6 +126,8 @@ def _each_wallet(
     account: Account, source: Source, priority: Priority, read: Callable[[Kraken, Feed], None]
 ) -> datetime | None:
     await_reference()
+    if source in _LOADED_FROM_FILES and is_locked(account, source):  # waiting would take a thread from the batches
+        raise Postpone(timezone.now() + timedelta(seconds=5), "Waiting for an import.")
     feed_for(account, source)
     feeds = account.feeds.filter(source=source).order_by("wallet")
     with Kraken(account, priority) as kraken:

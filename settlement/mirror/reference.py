@@ -1,18 +1,21 @@
 """Assets and pairs: their names and their decimals."""
 
 from collections.abc import Iterable
+from datetime import timedelta
 from decimal import Decimal
 from functools import lru_cache
 
 import msgspec
 from django.db.models import F, Q
+from django.utils import timezone
 
 from accounts.models import Account
 from kraken_gateway import records
 from kraken_gateway.names import Names, split_suffix
 from settlement.db import fetch
+from settlement.jobs.registry import Postpone
 from settlement.mirror.changes import note_changes
-from settlement.mirror.models import Asset, Chain, Change, Pair
+from settlement.mirror.models import Asset, Chain, Change, Feed, Pair
 
 FEWEST_DECIMALS = 4
 # Kraken's own listing is read last, so that it overrides an uploaded one.
@@ -50,6 +53,13 @@ def store_pairs(account: Account | None, pairs: Iterable[records.Pair]) -> int:
     added = Pair.objects.filter(account=account).count() - before
     _recheck(account, bool(added))
     return added
+
+
+def await_reference() -> None:
+    """Rows take their common names as they are stored, and the names come from Kraken's listing."""
+    if Feed.objects.filter(account=None, wallet="currency").exclude(complete_until=None, refusal="").exists():
+        return
+    raise Postpone(timezone.now() + timedelta(seconds=5), "Waiting for Kraken's list of assets.")
 
 
 def names_for(account: Account) -> Names:

@@ -11,11 +11,10 @@ from kraken_gateway.prime_stream import PrimeStream, StreamMessage
 from kraken_gateway.records import Exposure, PrimeBalance, Reply, Trade
 from settlement.db import latest_ids
 from settlement.mirror.connection import require_key
-from settlement.mirror.feeds import ask_reread, feed_for, mark_complete, next_poll, show_refusal, take_reread
+from settlement.mirror.feeds import close_window, feed_for, next_poll, open_window, show_refusal
 from settlement.mirror.loading import store_if_new, store_trades
 from settlement.mirror.models import Feed, Position, Source
-from settlement.mirror.polling import await_reference
-from settlement.mirror.reference import names_for
+from settlement.mirror.reference import await_reference, names_for
 
 PING_EVERY = timedelta(seconds=5)
 SILENCE = timedelta(seconds=45)
@@ -32,20 +31,16 @@ def follow_prime(account: Account) -> datetime | None:
     await_reference()
     feed = feed_for(account, Source.PRIME_TRADES)
     # History is filtered by execution time, so an amendment made while we were away is seen only by looking back.
-    start = feed.complete_until and feed.complete_until - timedelta(hours=settings.STREAM_LOOKBACK_HOURS)
-    reread = take_reread(feed)
+    open_window(feed, timedelta(hours=settings.STREAM_LOOKBACK_HOURS))
     session = _Session(account, feed)
     try:
-        session.run(min(start, reread) if start and reread else start)
+        session.run(feed.window_start)
     except Refused as error:
         show_refusal(feed, str(error))
         return next_poll(feed)
     except KrakenError:
         if not session.caught_up or timezone.now() - session.began_at < PING_EVERY:
             raise  # backs off, where a stream that was working reconnects at once
-    finally:
-        if reread and not session.caught_up:
-            ask_reread(account, Source.PRIME_TRADES, reread)
     return None
 
 
@@ -86,7 +81,7 @@ class _Session:
             self._flush()
         if ended:
             self.caught_up = True
-            mark_complete(self.feed, self.began_at)
+            close_window(self.feed, self.began_at)
         if not self.awaiting_pong and (ended or now - self.pinged_at >= PING_EVERY):
             self.pinged_at, self.awaiting_pong = now, True
             stream.ping()
@@ -101,7 +96,7 @@ class _Session:
         self.caught_up |= not self.heard_trades and age > EMPTY_HISTORY
         if not self.caught_up:
             return True
-        mark_complete(self.feed, self.pinged_at)
+        close_window(self.feed, self.pinged_at)
         return (
             age.total_seconds() < settings.STREAM_SESSION_SECONDS
             and Feed.objects.filter(pk=self.feed.pk, reread_from=None, account__paused_reason="").exists()

@@ -1,8 +1,17 @@
+import sys
 import time
+from datetime import timedelta
 from decimal import Decimal
 
+import pytest
+from django.db import connection
+from django.utils import timezone
+
+from kraken_gateway.prime_stream import PrimeStream
 from settlement.jobs import tasks
-from settlement.mirror.streaming import latest_positions
+from settlement.mirror.feeds import ask_reread
+from settlement.mirror.models import Source
+from settlement.mirror.streaming import follow_prime, latest_positions
 
 
 def current(world):
@@ -70,3 +79,22 @@ def test_an_open_stream_takes_no_worker_and_survives_a_drop(world, settings):
     hang_up()
 
     assert world.account.trades.count() == 2
+
+
+def test_a_look_further_back_outlasts_a_worker_that_dies_during_it(world, settings, monkeypatch):
+    old = world.firm.prime_trade(hidden=True)
+    world.firm.prime_trade()
+    asked_from = timezone.now() - timedelta(hours=1)
+    world.clock.shift(timedelta(hours=settings.STREAM_LOOKBACK_HOURS + 1))
+    world.run("mirror.reference", "mirror.prime")
+    world.firm.reveal_trade(old)
+    world.firm.prime_trade()
+    ask_reread(world.account, Source.PRIME_TRADES, asked_from)
+
+    with monkeypatch.context() as dying, pytest.raises(SystemExit):
+        dying.setattr(PrimeStream, "__enter__", lambda stream: connection.close() or sys.exit())
+        dying.setattr(connection, "connect", sys.exit)  # the dead write nothing
+        follow_prime(world.account)
+    world.run("mirror.prime")
+
+    assert old in current(world)
