@@ -12,12 +12,13 @@ from accounts.models import Account
 from settlement.batches.models import Schedule
 from settlement.db import lock
 from settlement.events.outbox import emit
-from settlement.instructions.models import Slot
+from settlement.instructions.models import Slot, State
 from settlement.instructions.requests import request_batch
 
 RETRY_EVERY = timedelta(seconds=10)
 LOOK_EVERY = timedelta(seconds=60)
 FRESH = timedelta(seconds=60)
+_NEVER_ARRIVED = ("no_trace", "not_executed")
 
 
 def keep_schedules(account: Account) -> datetime | None:
@@ -34,8 +35,9 @@ def _keep(schedule: Schedule, now: datetime) -> datetime:
     if due := list(takewhile(lambda at: at <= now, schedule.cut_offs_after(schedule.handled_until))):
         Slot.objects.bulk_create([Slot(schedule=schedule, at=at) for at in due], ignore_conflicts=True)
         Schedule.objects.filter(pk=schedule.pk).update(handled_until=due[-1])
-    waiting = list(schedule.slots.filter(state=Slot.State.WAITING).order_by("at"))
     window = timedelta(minutes=schedule.catch_up_minutes)
+    _wait_again_if_lost(schedule, since=now - window)
+    waiting = list(schedule.slots.filter(state=Slot.State.WAITING).order_by("at"))
     if missed := [slot for slot in waiting if slot.at + window <= now]:
         _miss(schedule, missed)
     if in_time := waiting[len(missed) :]:
@@ -44,6 +46,18 @@ def _keep(schedule: Schedule, now: datetime) -> datetime:
         if not _request(schedule, latest, latest.at + window, now):
             return now + RETRY_EVERY
     return schedule.next_cut_off(now) or now + LOOK_EVERY
+
+
+def _wait_again_if_lost(schedule: Schedule, since: datetime) -> None:
+    """Creating a batch moves no money, so a request that never reached Kraken is made again."""
+    slot = schedule.slots.filter(at__gt=since).select_related("instruction").order_by("at").last()
+    if slot is None or slot.instruction is None:
+        return
+    lost = slot.instruction.state == State.FAILED and slot.instruction.code in _NEVER_ARRIVED
+    made = schedule.account.batches.filter(asset_kind=schedule.asset_kind, created_at__gte=slot.at)
+    if lost and not made.exists():
+        slot.state, slot.detail, slot.instruction = Slot.State.WAITING, slot.instruction.detail, None
+        slot.save()
 
 
 def _request(schedule: Schedule, slot: Slot, expires_at: datetime, now: datetime) -> bool:

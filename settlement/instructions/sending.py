@@ -1,6 +1,7 @@
 """Sending an instruction once: committed before it leaves, sent outside any transaction, and never sent on a guess."""
 
 from dataclasses import replace
+from datetime import datetime, timedelta
 
 from django.db import transaction
 from django.utils import timezone
@@ -18,6 +19,7 @@ from settlement.instructions.review import Lapsed, review
 from settlement.instructions.states import Outcome, locked
 
 MOST_ATTEMPTS = 5  # at a write that Kraken certainly did not execute
+FRESH_FOR = timedelta(seconds=60)  # a worker that has stalled for longer since its reads must read again
 _WAIT = "Money may have moved. We are reading Kraken to find out, and will not send it again."
 
 
@@ -26,7 +28,7 @@ class _Withheld(Exception):
 
 
 def send(instruction: Instruction) -> None:
-    handler = handler_for(instruction)
+    handler, send_by = handler_for(instruction), timezone.now() + FRESH_FOR
     try:
         handler.refresh()
     except KeyRejected:
@@ -36,7 +38,7 @@ def send(instruction: Instruction) -> None:
         record(instruction, Outcome(State.FAILED, "check_refused", detail), expected=[State.QUEUED])
         return
     try:
-        outcome = handler.send(before_write=lambda: _commit_to_send(instruction, handler))
+        outcome = handler.send(before_write=lambda: _commit_to_send(instruction, handler, send_by))
     except _Withheld:
         return
     except KrakenError as error:
@@ -71,11 +73,11 @@ def record(instruction: Instruction, outcome: Outcome, *, expected: list[State])
         )
 
 
-def _commit_to_send(instruction: Instruction, handler: Handler) -> None:
+def _commit_to_send(instruction: Instruction, handler: Handler, send_by: datetime) -> None:
     """The key is held and the nonce chosen. If this worker stalls, any later read makes Kraken refuse that nonce."""
     with transaction.atomic(durable=True):
         current = locked(instruction)
-        cleared = current.state == State.QUEUED and _passes_last_look(current)
+        cleared = current.state == State.QUEUED and timezone.now() <= send_by and _passes_last_look(current)
         if cleared:
             current.baseline, current.sent_at = handler.baseline(), timezone.now()
             current.attempts += 1

@@ -10,6 +10,7 @@ from django.utils import timezone
 from accounts.errors import Conflict, Forbidden
 from settlement.instructions import sending
 from settlement.instructions.decisions import approve, cancel, reject
+from settlement.instructions.kinds.settle_leg import SettleLeg
 from settlement.instructions.models import Approval, Instruction
 from settlement.instructions.requests import request_payment
 from settlement.jobs.runner import run_job
@@ -145,6 +146,22 @@ def test_a_leg_paid_elsewhere_after_approval_is_not_paid_again(world, batch):
     world.run("instructions.run")
 
     assert (state(payment), world.calls(SETTLE)) == ("void", [])
+
+
+def test_a_worker_that_stalls_after_its_reads_reads_again_before_it_pays(world, batch, monkeypatch):
+    def refresh_and_stall(handler):
+        monkeypatch.setattr(SettleLeg, "refresh", refresh)
+        refresh(handler)
+        world.clock.shift(61)
+        world.firm.settle(batch.kraken_id, "USD")
+
+    refresh = SettleLeg.refresh
+    monkeypatch.setattr(SettleLeg, "refresh", refresh_and_stall)
+    instruction = world.pay(batch, "USD")
+    assert instruction.state == "queued"
+
+    world.run("instructions.run")
+    assert (state(instruction), world.calls(SETTLE)) == ("void", [])
 
 
 def test_approving_figures_that_have_moved_voids_the_request(world, batch):

@@ -55,6 +55,23 @@ def test_a_batch_that_could_not_be_sent_within_the_window_is_not_sent_late(world
     assert (world.account.instructions.get().code, world.calls(CREATE)) == ("expired", [])
 
 
+@pytest.mark.parametrize("made_elsewhere", [False, True])
+def test_a_request_that_never_arrived_is_made_again_unless_the_batch_has_been_made(world, made_elsewhere):
+    schedule(world)
+    world.firm.drop_request(CREATE)
+    at(world, 1, 10)
+    for _ in range(2):
+        world.run("instructions.run")
+        world.clock.shift(61)
+    if made_elsewhere:
+        world.firm.create_batch()
+    world.run("batches.list", "instructions.schedule", "instructions.run")
+
+    outcomes = list(world.account.instructions.order_by("id").values_list("state", "code"))
+    assert outcomes == [("failed", "no_trace")] + [("succeeded", "")] * (not made_elsewhere)
+    assert (slots(), len(world.firm.batches)) == ([(1, 10, "requested")], 1)
+
+
 def test_an_open_previous_batch_is_said_and_waited_for(world, batch):
     schedule(world)
     at(world, 1, 10)

@@ -49,6 +49,10 @@ class CreateBatch(Handler):
             return Outcome(State.FAILED, "batch_active", detail)
         return super().refused(error)
 
+    def finished(self, outcome: Outcome) -> None:
+        if outcome.state == State.FAILED:
+            wake(self.account, "instructions.schedule")
+
     def _newest(self) -> tuple[list[records.Batch], datetime]:
         with self.kraken() as kraken:
             reply = kraken.list_batches(limit=50)
