@@ -1,10 +1,11 @@
+import json
 from datetime import UTC, datetime
 from decimal import Decimal
 
 import msgspec
 import pytest
 
-from settlement.imports.readers import BookRow, FileRefused, ReadOptions, read_book_records
+from settlement.imports.readers import BookRow, ReadOptions
 
 HEADER = "ref,time,symbol,side,quantity,price,amount,fee,fee_asset\n"
 RECORD = {"time": "2026-03-14T09:30:00Z", "symbol": "BTC/USD", "side": "buy", "quantity": "1.500", "price": 64000}
@@ -103,22 +104,21 @@ def test_a_code_page_is_asked_for_only_where_it_changes_what_is_kept(files):
         assert files.rows(russian.encode(encoding), encoding="cp1251")[0].ref == "Сделка"
 
 
-def test_records_may_differ_in_their_keys():
-    records = iter([RECORD, RECORD | {"ref": 7, "fee": 0.1 + 0.2, "amount": Decimal("1E+3"), "tags": ["a"]}])
-    first, second = read_book_records(records, name="rows").rows
+def test_records_may_differ_in_their_keys(files):
+    records = json.dumps([RECORD, RECORD | {"ref": 7, "fee": 0.3, "amount": 1000, "tags": ["a"]}])
+    first, second = files.rows(records.replace("1000", "1E+3"))
     assert (first.line, first.ref, first.quantity, first.fee) == (1, "", Decimal("1.5"), None)
     assert (second.line, second.ref, second.amount, second.fee) == (2, "7", 1000, Decimal("0.3"))
 
 
-def test_a_remembered_decimal_comma_does_not_regroup_json():
-    (book,) = read_book_records([RECORD], name="rows", options=ReadOptions(decimal_mark=",")).rows
+def test_a_remembered_decimal_comma_does_not_regroup_json(files):
+    (book,) = files.rows(json.dumps([RECORD]), decimal_mark=",")
     assert book.quantity == Decimal("1.5")
 
 
 @pytest.mark.parametrize("bad", [5, RECORD | {"ref": {}}, RECORD | {"price": True}, RECORD | {"ref": "a\0"}])
-def test_a_bad_record_is_refused_by_its_place(bad):
-    with pytest.raises(FileRefused, match="rows, line 2: "):
-        list(read_book_records([RECORD, bad], name="rows").rows)
+def test_a_bad_record_is_refused_by_its_place(files, bad):
+    assert str(files.refusal(json.dumps([RECORD, bad]))).startswith("upload, row 2: ")
 
 
 def test_options_survive_json():

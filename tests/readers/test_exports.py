@@ -68,6 +68,11 @@ def test_pending_rows_are_skipped_and_counted(files):
     assert (document.rows, document.skipped) == ([ENTRY], 1)
 
 
+def test_a_posted_row_that_lost_its_id_is_not_taken_for_a_pending_one(files):
+    refusal = files.refusal(LEDGER + ",Rb2,2026-03-14 09:31:00,transfer,,currency,ZEUR,-49.41,0,8700\n")
+    assert str(refusal).startswith("upload, line 3: txid is empty")
+
+
 def test_a_header_alone_is_an_empty_document(files):
     assert files.rows(HEADER) == []
 

@@ -30,6 +30,13 @@ def lines(*values):
     return "".join(json.dumps(value) + "\n" for value in values)
 
 
+@pytest.mark.parametrize("indent", [None, 1])
+def test_a_reply_in_a_doubtful_code_page_needs_its_encoding(files, indent):
+    saved = json.dumps({"L1": ENTRY | {"refid": "Сделка"}}, ensure_ascii=False, indent=indent).encode("cp1251")
+    assert str(files.refusal(saved)).startswith(f"upload, line {3 if indent else 1}: is in an unknown encoding")
+    assert files.rows(saved, encoding="cp1251")[0].refid == "Сделка"
+
+
 @pytest.mark.parametrize("enveloped", [True, False])
 @pytest.mark.parametrize(
     ("result", "kind", "count"),

@@ -2,7 +2,6 @@
 
 from settlement.imports.readers.documents import BookRow, Document, Kind
 from settlement.imports.readers.files import read_file
-from settlement.imports.readers.json_books import read_book_records
 from settlement.imports.readers.options import BOOK_COLUMNS, IGNORE, ReadOptions
 from settlement.imports.readers.problems import FileRefused, Problem
 
@@ -15,6 +14,5 @@ __all__ = [
     "Kind",
     "Problem",
     "ReadOptions",
-    "read_book_records",
     "read_file",
 ]

@@ -16,7 +16,8 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 _CODE = re.compile(r"[^/_:\s-]+")
 _TOKENIZED = re.compile(r"[A-Z][A-Z0-9.]*x[A-Z0-9.]*")
 # Letters on which the Western and Central European code pages agree. Other alphabets show as runs.
-_DOUBTFUL = re.compile(r"[^\x00-\x7f\xa0äöüßÄÖÜáéíóúÁÉÍÓÚâîôÂÎÔëËçÇ€§°\u2013\u2014\u2018\u2019“”]|[^\x00-\x7f]{3}")
+DOUBTFUL = re.compile(r"[^\x00-\x7f\xa0äöüßÄÖÜáéíóúÁÉÍÓÚâîôÂÎÔëËçÇ€§°\u2013\u2014\u2018\u2019“”]|[^\x00-\x7f]{3}")
+UNKNOWN_ENCODING = "is in an unknown encoding; name it, as in --encoding cp1252"
 _SPREADSHEET_DIGITS = Context(prec=15)
 
 
@@ -82,8 +83,8 @@ class Texts:
 
     def free(self, cell: str, column: str) -> str:
         text = clean(cell)
-        if "\ufffd" in text or (self._encoding_guessed and _DOUBTFUL.search(text)):
-            raise bad_cell(column, text, "is in an unknown encoding; name it, as in --encoding cp1252")
+        if "\ufffd" in text or (self._encoding_guessed and DOUBTFUL.search(text)):
+            raise bad_cell(column, text, UNKNOWN_ENCODING)
         if "\x00" in text:
             raise bad_cell(column, text, "holds a control character")
         return text

@@ -1,39 +1,27 @@
 """The firm's books as JSON objects, read as a table whose header is their keys."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from datetime import date
 from decimal import Decimal
 
 from msgspec.structs import replace
 
 from settlement.imports.readers import limits
-from settlement.imports.readers.cells import Exact, Unusable, clean, from_float
+from settlement.imports.readers.cells import Exact, Unusable, clean
 from settlement.imports.readers.documents import Document
 from settlement.imports.readers.layouts import book_layout
-from settlement.imports.readers.options import DEFAULT_OPTIONS, ReadOptions
+from settlement.imports.readers.options import ReadOptions
 from settlement.imports.readers.problems import Problems, refusal
 from settlement.imports.readers.tables import Header, Row, Table, read_table
+from settlement.imports.readers.text import TextFile
 
 
 def read_book_records(
-    records: Iterable[Mapping[str, object]], *, name: str, options: ReadOptions = DEFAULT_OPTIONS
+    records: Callable[[], Iterable[tuple[int, object]]], file: TextFile, options: ReadOptions, unit: str
 ) -> Document:
-    """A row's line is its place in `records`, from 1."""
-    held = list(records)
-    return read_numbered_records(lambda: enumerate(held, 1), name=name, options=options)
-
-
-def read_numbered_records(
-    records: Callable[[], Iterable[tuple[int, object]]],
-    *,
-    name: str,
-    options: ReadOptions,
-    encoding_guessed: bool = False,
-    unit: str = "line",
-) -> Document:
-    keys = _keys(records(), name, unit)
+    """`records` runs over the numbered values afresh. `unit` is what their numbers count."""
+    keys = _keys(records(), file.name, unit)
     if keys is None:
-        return Document(name, "books")
+        return Document(file.name, "books")
 
     def rows() -> Iterator[Row]:
         for line, record in records():
@@ -43,7 +31,7 @@ def read_numbered_records(
     if options.decimal_mark == "," and not any("," in cell for _, cells in rows() for cell in cells):
         options = replace(options, decimal_mark=None)  # remembered from a spreadsheet; it must not make 1500 of "1.500"
     header = Header(0, book_layout([clean(str(key)) for key in keys], options))
-    return read_table(Table(name, rows, ".", encoding_guessed, unit=unit), header, options)
+    return read_table(Table(file.name, rows, ".", file.encoding_guessed, unit=unit), header, options)
 
 
 def _keys(records: Iterable[tuple[int, object]], name: str, unit: str) -> list[object] | None:
@@ -66,9 +54,7 @@ def _cell(value: object) -> str:
         return ""
     if isinstance(value, str):
         return value if len(value) <= limits.ROW_CHARS else Unusable("far too long")
-    if isinstance(value, float):
-        return from_float(value)
     if isinstance(value, Decimal | int) and not isinstance(value, bool):
         number = Decimal(value)
         return Exact(number) if number.is_finite() else Unusable("a value that is not finite")
-    return value.isoformat() if isinstance(value, date) else Unusable("neither text nor a number")
+    return Unusable("neither text nor a number")

@@ -8,9 +8,9 @@ from typing import Any
 
 from kraken_gateway.replies import Unreadable
 from settlement.imports.readers import limits, saved_replies
-from settlement.imports.readers.cells import Unusable
+from settlement.imports.readers.cells import DOUBTFUL, UNKNOWN_ENCODING, Unusable
 from settlement.imports.readers.documents import Document, Kind
-from settlement.imports.readers.json_books import read_numbered_records
+from settlement.imports.readers.json_books import read_book_records
 from settlement.imports.readers.json_values import values
 from settlement.imports.readers.options import ReadOptions
 from settlement.imports.readers.problems import Problems, refusal
@@ -28,6 +28,8 @@ def read_json(file: TextFile, options: ReadOptions) -> Iterator[Document]:
     source: Callable[[], Numbered] = partial(iter, start) if is_single else partial(values, file)
     readable = (value for _, value in islice(_listed(source()), limits.TITLE_ROWS) if not isinstance(value, Unusable))
     if saved_replies.is_krakens(next(readable, None)):
+        if file.encoding_guessed:
+            _refuse_doubtful_letters(file)
         yield from _kraken_documents(_listed(source()), file.name)
         return
 
@@ -40,9 +42,15 @@ def read_json(file: TextFile, options: ReadOptions) -> Iterator[Document]:
                 yield from enumerate(rows, 1) if is_single else ((line, row) for row in rows)
 
     unit = "row" if is_single and _row_list(start[0][1]) is not None else "line"
-    yield read_numbered_records(
-        records, name=file.name, options=options, encoding_guessed=file.encoding_guessed, unit=unit
-    )
+    yield read_book_records(records, file, options, unit)
+
+
+def _refuse_doubtful_letters(file: TextFile) -> None:
+    """All of a reply is kept, where the books have columns that are not."""
+    with file.open() as stream:
+        for line, text in enumerate(iter(partial(stream.readline, limits.JSON_VALUE_CHARS), ""), 1):
+            if DOUBTFUL.search(text):
+                raise refusal(file.name, UNKNOWN_ENCODING, line)
 
 
 def _listed(numbered: Numbered) -> Numbered:

@@ -10,7 +10,7 @@ from typing import Any, TextIO
 
 from kraken_gateway.replies import Unreadable, loads
 from settlement.imports.readers import limits
-from settlement.imports.readers.cells import Unusable
+from settlement.imports.readers.cells import UNKNOWN_ENCODING, Unusable
 from settlement.imports.readers.problems import quoted, refusal
 from settlement.imports.readers.text import TextFile
 
@@ -67,7 +67,7 @@ def _lines(stream: TextIO, name: str) -> Iterator[tuple[int, Any]]:
 
 def _decoded(text: str) -> Any:
     if "\ufffd" in text:
-        return Unusable("is in an unknown encoding; name it, as in --encoding cp1252")
+        return Unusable(UNKNOWN_ENCODING)
     try:
         # Prime's messages come by the million, and are lists, where no key can hide a trade.
         return loads(text.encode()) if '"TradeStatus"' in text else _checked(_decoder.decode(text), text)
@@ -80,7 +80,7 @@ def _laid_out(stream: TextIO, name: str) -> Iterator[tuple[int, Any]]:
     if len(text) > limits.JSON_VALUE_CHARS:
         raise _too_large(name)
     if (position := text.find("\ufffd")) >= 0:
-        raise refusal(name, _decoded("\ufffd"), text.count("\n", 0, position) + 1)
+        raise refusal(name, UNKNOWN_ENCODING, text.count("\n", 0, position) + 1)
     line, start, end = 1, 0, 0
     while (gap := _GAP.match(text, end)) and gap.end() < len(text):
         line, start = line + text.count("\n", start, gap.end()), gap.end()

@@ -24,6 +24,7 @@ _SIDES: dict[str, Side] = {
     **dict.fromkeys(("buy", "b", "bought", "bot", "purchase"), "buy"),
     **dict.fromkeys(("sell", "s", "sold", "sld", "sale"), "sell"),
 }
+_MAY_BE_PENDING = ("deposit", "withdrawal")
 _remembered = lru_cache(maxsize=4096)  # for columns with few distinct values
 
 
@@ -72,6 +73,8 @@ def ledger_builder(columns: Columns) -> Builder:
     def build(line: int, cells: list[str]) -> LedgerEntry | None:
         txid, refid, time, kind, subtype, aclass, asset, wallet, amount, fee, balance = pick(cells)
         if not (entry_id := name(txid, "txid")):
+            if word(kind, "type") not in _MAY_BE_PENDING and numbers.optional(balance, "balance") is not None:
+                raise BadValue("txid is empty, though the row has a balance; export the ledger again")
             return None  # a pending deposit or withdrawal, listed again once it is posted
         if not (kind := word(kind, "type")):
             raise BadValue("type is empty")
