@@ -87,7 +87,7 @@ def differences(rows: Sequence[Row], fills: Sequence[Fill]) -> list[Difference]:
     found += _price(rows, fills, quote)
     if any(row.amount is not None for row in rows):
         amount, booked = sum((f.amount for f in fills), ZERO), sum((r.value for r in rows), ZERO)
-        if not _same_money(amount, booked, quote):
+        if not same_money(amount, booked, quote):
             found.append(Difference("amount", amount, booked))
     return found + _fee(rows, fills, quote)
 
@@ -109,7 +109,7 @@ def _within(one: Decimal, other: Decimal, decimals: int) -> bool:
     return abs(one - other) * 2 <= Decimal(1).scaleb(-decimals)
 
 
-def _same_money(one: Decimal, other: Decimal, asset: str) -> bool:
+def same_money(one: Decimal, other: Decimal, asset: str) -> bool:
     shorter = min(_decimals(one), _decimals(other))
     return _within(one, other, max(shorter, _CENT_DECIMALS.get(asset, _OTHER_DECIMALS)))
 
@@ -160,7 +160,7 @@ def _fee(rows: Sequence[Row], fills: Sequence[Fill], quote: str) -> list[Differe
         if row.fee:
             booked[row.fee_asset or usual] += row.fee
     assets = sorted(charged.keys() | booked.keys())
-    if all(_same_money(charged[asset], booked[asset], asset) for asset in assets):
+    if all(same_money(charged[asset], booked[asset], asset) for asset in assets):
         return []
     if len(assets) == 1:
         return [Difference("fee", charged[assets[0]], booked[assets[0]])]

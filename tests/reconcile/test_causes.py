@@ -148,6 +148,12 @@ def test_books_in_the_wrong_time_zone_are_one_group(desk):
     assert (group.title, group.size) == ("Books whose time is off by +2 hours", 4)
 
 
+def test_a_row_with_a_price_alone_finds_its_trade_though_kraken_rounds_the_amount(desk):
+    desk.trades(prime("A", quantity="0.333", amount="333.03", Price="1000.1"))
+    desk.rows(booked("K1", quantity="0.333", amount="", time=3600) | {"price": "1000.1"})
+    assert [one.cause_code for one in desk.open()] == ["time_zone"] * 2
+
+
 def test_a_missing_day_is_one_group_and_claims_no_cause(desk):
     desk.trades(prime("A"), *(prime(f"B{n}", time=86400 + n) for n in range(3))).rows(booked("K1", "A"))
     assert {(one.group_title, one.cause) for one in desk.open()} == {("Missing in books, 2026-11-03", NOTHING_FITS)}

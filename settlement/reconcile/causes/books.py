@@ -9,6 +9,7 @@ from settlement.mirror.reference import names_for
 from settlement.reconcile.cases import Case
 from settlement.reconcile.causes.base import Cause, peers, power_of_ten, several
 from settlement.reconcile.findings import Context
+from settlement.reconcile.matching_figures import same_money
 from settlement.reconcile.models import Kind
 
 MOST_HOURS = 14  # the furthest that a time zone is from UTC
@@ -93,12 +94,10 @@ class UnmatchedRule:
             alike = self.alike(opposite).get(self._key(case), [])
             if len(alike) <= MOST_ALIKE:
                 fits = {other.refs[0]: cause for other in alike if (cause := self._pair(case, other))}
-                yield (
-                    case,
-                    several(list(fits), noun="records", case=case)
-                    if len(fits) > 1
-                    else next(iter(fits.values()), None),
-                )
+                if len(fits) > 1:
+                    yield case, several(list(fits), noun="records", case=case)
+                else:
+                    yield case, next(iter(fits.values()), None)
 
     def _key(self, case: Case) -> tuple[str, Decimal | None]:
         return self.market(case.text("symbol")), case.number("quantity")
@@ -111,7 +110,8 @@ class UnmatchedRule:
 
     def _pair(self, case: Case, other: Case) -> Cause | None:
         row, trade = (case, other) if case.kind == Kind.MISSING_AT_KRAKEN else (other, case)
-        if not any(row.number(label) and row.number(label) == trade.number(label) for label in ("price", "amount")):
+        booked, amount = row.number("amount"), trade.number("amount")
+        if not (booked and amount and same_money(booked, amount, trade.asset)):
             return None
         seconds = (row.occurred_at - trade.occurred_at).total_seconds()
         hours = round(seconds / 3600)

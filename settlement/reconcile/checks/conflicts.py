@@ -1,10 +1,11 @@
 """One id that arrived twice, with different figures."""
 
 from collections.abc import Iterator
-from decimal import Decimal, InvalidOperation
+from decimal import Decimal
 from itertools import groupby
 
 from settlement.mirror.models import Change, RecordConflict
+from settlement.reconcile.cases import number
 from settlement.reconcile.findings import Context, Finding, Outcome
 from settlement.reconcile.models import Kind
 
@@ -34,11 +35,7 @@ def _findings(context: Context) -> Iterator[Finding]:
 
 
 def _value(text: str | None) -> Decimal | str | None:
-    try:
-        number = Decimal(text or "")
-    except InvalidOperation:
-        return text
-    return number if number.is_finite() else text
+    return text if (value := number(text)) is None else value
 
 
 def _net(entry: dict[str, str]) -> Decimal:
