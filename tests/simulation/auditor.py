@@ -110,10 +110,13 @@ class _Auditor:
         firm, of_batch = self.firm, "JOIN batches_batch batch ON batch.id = batch_id WHERE batch.account_id = %s"
         expected = {
             """SELECT trade_id, revision, status, side, quantity, amount, fee FROM mirror_trade
-            WHERE account_id = %s AND NOT superseded""": [
+            WHERE account_id = %s AND source = 'prime' AND NOT superseded""": [
                 (t.id, t.revision, STATUSES[t.status], t.side, t.quantity, t.amount, t.fee)
                 for t in firm.trades
                 if t.id not in self.facts.hidden
+            ],
+            "SELECT trade_id, side, quantity, amount FROM mirror_trade WHERE account_id = %s AND source = 'spot'": [
+                (t.id, t.side, t.volume, t.cost) for t in firm.spot_trades
             ],
             "SELECT entry_id, refid, asset, amount, fee, balance FROM mirror_ledgerentry WHERE account_id = %s": [
                 (e.id, e.refid, e.asset, e.amount, e.fee, e.balance) for e in firm.ledger
@@ -217,8 +220,8 @@ class _Auditor:
                     # The stream's history gives only a trade's last revision.
                     if any((trade.id, trade.revision) not in shown for trade in revised):
                         unknowable.add(mismatch)
-        refids = {transfer.refid for transfer in self.firm.transfers}
-        strays = [entry for entry in self.firm.ledger if entry.type == "transfer" and entry.refid not in refids]
+        refids = {transfer.refid for transfer in self.firm.transfers} | {trade.id for trade in self.firm.spot_trades}
+        strays = [e for e in self.firm.ledger if e.type in ("transfer", "trade") and e.refid not in refids]
         return planted | {("ledger_unexplained", entry.id, entry.asset, entry.amount) for entry in strays}, unknowable
 
     def _error(self, batch, asset):

@@ -5,7 +5,7 @@ import math
 import traceback
 import uuid
 from collections import Counter
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from types import SimpleNamespace
@@ -26,11 +26,13 @@ from tests.simulation.kills import Killed, Killer
 from tests.simulation.line import Line
 from tests.simulation.people import People
 from tests.simulation.stage import START, Stage, query
+from tests.simulation.stalls import Staller
 from tests.simulation.venue import Venue
-from tests.simulation.workers import CHECKS, FEEDS, STREAM, Workers
+from tests.simulation.workers import CHECKS, STREAM, Workers
 
 CUT_OFF = timedelta(hours=7)
 MOST_ROUNDS = 300
+ROUNDS_PER_STALL = 4
 SCHEDULE_SECONDS = 120  # how long an operator leaves the batch to the schedule
 
 
@@ -41,6 +43,7 @@ class Result:
     trace: list[str]
     tally: Counter
     kill_points: dict[tuple[str, int], list[str]]
+    statements: Counter
 
 
 def simulate(plan):
@@ -53,7 +56,7 @@ def simulate(plan):
             problems.append(f"stopped: {traceback.format_exc()}")
         problems += audit(stage.firm, query, stage.account.pk, stage.facts)
         _sum_up(stage)
-    return Result(plan.seed, problems, stage.trace, stage.tally, day.killer.points)
+    return Result(plan.seed, problems, stage.trace, stage.tally, day.killer.points, day.staller.statements)
 
 
 class Day:
@@ -64,13 +67,14 @@ class Day:
         self.venue = self.workers.venue = Venue(stage, self.workers.look_again)
         self.people = People(stage, self.killer, self.venue)
         self.line = Line(stage, self.killer, self.people.interrupt)
+        self.staller = Staller(stage, self.killer, self._go_on_for)
         self._batches_wanted = 0
         self._operator_from = 0
 
     def play(self):
         self.people.set_up((START + CUT_OFF).time())
         self.workers.look_again("mirror.balances")
-        with self.killer.installed(), self.line.installed():
+        with self.killer.installed(), self.staller.installed(), self.line.installed():
             for day in range(self.plan.days):
                 self._trade_and_settle(day)
             self._drain()
@@ -79,11 +83,12 @@ class Day:
         """With no more faults, and the grace long over, read everything that could still open or close a break."""
         stage, look_again = self.stage, self.workers.look_again
         self.killer.planned.clear()
+        self.staller.planned.clear()
         self.line.planned.clear()
         stage.plan = replace(self.plan, delivery_trouble=0, diligence=0)
         stage.note("the faults stop")
         stage.pass_time(3 * GRACE_SECONDS)
-        look_again(*FEEDS, CHECKS)
+        look_again(*self.workers.feeds, CHECKS)
         if stage.facts.hidden:
             look_again(STREAM)
         self._until_quiet()
@@ -127,6 +132,12 @@ class Day:
             else:
                 stage.pass_time(min(stage.seconds_to_next, 30))
         stage.note("out of rounds")
+
+    def _go_on_for(self, seconds):
+        for _ in range(ROUNDS_PER_STALL):
+            self.stage.pass_time(seconds / ROUNDS_PER_STALL)
+            with suppress(Killed):
+                self._round()
 
     def _round(self):
         self.stage.do_what_is_due()

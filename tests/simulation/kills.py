@@ -2,6 +2,7 @@
 
 from collections import Counter
 from contextlib import contextmanager
+from functools import partial
 from unittest.mock import patch
 
 from django.db import connection, connections
@@ -19,30 +20,30 @@ class Killer:
         self.planned = dict(stage.plan.kills)
         self.points = {}  # those passed, by work and its nth run
         self._runs = Counter()
-        self._work = None
+        self.run = None  # the work under way, and its nth run
         self._dead = False
 
     @property
     def work(self):
-        return self._work and self._work[0]
+        return self.run and self.run[0]
 
     @contextmanager
     def installed(self):
         database = connections["default"]
-        self._real_commit = database.commit
-        with patch.object(database, "commit", self._commit), database.execute_wrapper(self._execute):
+        commit = partial(self._commit, database.commit)
+        with patch.object(database, "commit", commit), database.execute_wrapper(self._execute):
             yield
 
     @contextmanager
     def watching(self, work):
         """Raises Killed if the work is killed, once PostgreSQL has done what it does for a vanished client."""
         self._runs[work] += 1
-        self._work = work, self._runs[work]
-        self.points[self._work] = []
+        self.run = work, self._runs[work]
+        self.points[self.run] = []
         try:
             yield
         finally:
-            died, self._dead, self._work = self._dead, False, None
+            died, self._dead, self.run = self._dead, False, None
             if died:
                 query("SELECT pg_advisory_unlock_all()")
                 raise Killed
@@ -50,30 +51,30 @@ class Killer:
     @contextmanager
     def aside(self):
         """For what another process does meanwhile."""
-        work, self._work = self._work, None
+        run, self.run = self.run, None
         yield
-        self._work = work
+        self.run = run
 
     def point(self, name):
         if self._dead:
             raise Killed
-        if self._work is None:
+        if self.run is None:
             return
-        passed = self.points[self._work]
-        if self.planned.get(self._work) in (name, len(passed)):
+        passed = self.points[self.run]
+        if self.planned.get(self.run) in (name, len(passed)):
             self._dead = True
             when, what = name.split()
             self.stage.count(f"kill {when} a {'commit' if what == 'commit' else 'call'}", f"({self.work}: {name})")
             raise Killed
         passed.append(name)
 
-    def _commit(self):
+    def _commit(self, commit):
         try:
             self.point("before commit")
         except Killed:
             connection.rollback()
             raise
-        self._real_commit()
+        commit()
         self.point("after commit")
 
     def _execute(self, execute, sql, params, many, context):

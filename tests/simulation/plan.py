@@ -33,6 +33,19 @@ KILL_POINTS = {
     "instructions.autopay": 8,
     "instructions.schedule": 6,
 }
+# How many statements a job usually runs. The stream is left out, since its socket would not stall with it.
+STATEMENTS = {
+    "creating": 60,
+    "paying": 110,
+    "reading back": 50,
+    "mirror.ledger": 40,
+    "mirror.balances": 30,
+    "batches.list": 30,
+    "batches.follow": 35,
+    "reconcile.run": 70,
+    "instructions.autopay": 30,
+}
+SPOT_EVENTS = ("trade", "trade", "deposit", "slow deposit", "slow withdrawal", "failed withdrawal", "stray trade entry")
 
 
 @dataclass(frozen=True)
@@ -71,10 +84,12 @@ class Plan:
     paid_elsewhere_after: int | None = None  # seconds after the confirmation
     funded_after: int = 0  # until this long after the cut-off, the dollars are not there
     lockout_after: int | None = None
+    spot: tuple[tuple[int, str], ...] = ()  # seconds after the cut-off, and what the firm does on Spot
 
     # What goes wrong on our side. Counts begin at 1.
     call_faults: dict[tuple[str, int], str] = field(default_factory=dict)  # by endpoint and its nth call
     kills: dict[tuple[str, int], int | str] = field(default_factory=dict)  # by work and its nth run: a kill point
+    stalls: dict[tuple[str, int], tuple[int, int]] = field(default_factory=dict)  # likewise: a statement, and seconds
     delivery_trouble: float = 0  # the chance that a job's message is dropped, and that it is repeated
     diligence: float = 0  # the chance that a poll or a run of the checks that nothing waits for is made at once
 
@@ -124,6 +139,8 @@ def draw(seed):
         kills=_kills(random),
         delivery_trouble=random.choice((0, 0.1, 0.2)),
         diligence=sometimes(0.15, 0.1, 0.5, otherwise=0),
+        spot=tuple((random.randrange(30), what) for what in random.choices(SPOT_EVENTS, k=random.choice((0, 0, 0, 3)))),
+        stalls=_stalls(random),
     )
 
 
@@ -148,3 +165,12 @@ def _kills(random):
     for work in random.choices(list(KILL_POINTS), k=random.choice((0, 0, 1, 2))):
         kills[work, random.choice((1, 1, 2))] = random.randrange(KILL_POINTS[work])
     return kills
+
+
+def _stalls(random):
+    stalls = {}
+    for work in random.choices([*STATEMENTS, *["reconcile.run"] * 4], k=random.choice((0, 1, 1, 2))):
+        # Nothing can guard a payment against what happens at Kraken in the moments after its last read.
+        seconds = random.choice((70, 400) if work == "paying" else (8, 70, 400))
+        stalls[work, random.choice((1, 1, 2))] = random.randrange(STATEMENTS[work]), seconds
+    return stalls

@@ -18,6 +18,7 @@ class Venue:
         self.stage, self.firm, self.plan, self.random = stage, stage.firm, stage.plan, stage.random
         self.look_again = look_again  # has these jobs run, though the sandbox's record shows nothing new
         self.batches, self.ledger = [], []
+        self.spot_steps = 0
         self._begun = set()
         self._untouched = []  # trades that nothing has befallen yet
         self._pending = self._hidden = self._late_from = None
@@ -50,6 +51,8 @@ class Venue:
             stage.after(plan.funded_after, self._fund)
         if plan.lockout_after is not None:
             stage.after(plan.lockout_after, self._lock_out)
+        for seconds, what in plan.spot:
+            stage.after(seconds, partial(self._act_on_spot, what))
 
     def create_batch(self):
         self.stage.count("batch made elsewhere", self.firm.create_batch())
@@ -144,6 +147,25 @@ class Venue:
 
     def _debit_again(self, transfer):
         self.stage.count("stray second debit", self.firm.post_entry(transfer.asset, -transfer.moved, "transfer"))
+
+    def _act_on_spot(self, what):
+        firm = self.firm
+        self.spot_steps += 1
+        self.stage.count(f"Spot {what}")
+        if what == "trade":
+            firm.spot_trade("ETH-USD", self.random.choice(("buy", "sell")), "0.0123", "2500.37", fee="0.08")
+        elif what == "stray trade entry":
+            firm.post_entry("ETH", "-0.02", "trade")
+        elif what == "deposit":
+            firm.deposit("ETH", "0.5")
+        else:
+            refid = (firm.deposit if "deposit" in what else firm.withdraw)("ETH", "0.25", fee="0.001", pending=True)
+            self.stage.after(self.random.choice((20, 500)), partial(self._finish_funding, refid, "failed" in what))
+
+    def _finish_funding(self, refid, failed):
+        self.spot_steps += 1
+        self.stage.note(f"{refid} {'fails' if failed else 'is done'}")
+        self.firm.finish_funding(refid, failed=failed)
 
     def _fund(self):
         self.firm.deposit("USD", "2000000")

@@ -18,8 +18,12 @@ from tests.simulation.stage import query
 
 STREAM, CHECKS, INSTRUCTIONS = "mirror.prime", "reconcile.run", "instructions.run"
 FEEDS = ("batches.list", "batches.follow", "mirror.balances", "mirror.ledger")
+SPOT_FEEDS = ("mirror.spot_trades", "mirror.deposits", "mirror.withdrawals")
 # In the order that needs the fewest runs. Some rounds shuffle all but the stream, which in life is always listening.
-JOBS = (STREAM, "instructions.schedule", INSTRUCTIONS, "reconcile.look_again", *FEEDS, CHECKS, "instructions.autopay")
+JOBS = (
+    *(STREAM, "instructions.schedule", INSTRUCTIONS, "reconcile.look_again"),
+    *(*FEEDS, *SPOT_FEEDS, CHECKS, "instructions.autopay"),
+)
 UNHURRIED = {"batches.list": LIST, "mirror.balances": "BalanceEx", "mirror.ledger": "Ledgers", CHECKS: None}
 Row = namedtuple("Row", "id due_at wakes succeeded_at error")
 
@@ -33,10 +37,13 @@ class Workers:
         self.stage, self.killer, self.account = stage, killer, stage.account
         self.venue = None
         self.batch_wanted = False
+        self.feeds = FEEDS + SPOT_FEEDS * bool(stage.plan.spot)
+        self._running = set()  # more than one while a job is stalled
         self._rows = {}
         self._runs = Counter()
         self._seen = {}  # the news that each job had when it last ran to its end
         self._owed = Counter()  # runs that a job needs, whatever the news
+        self._asked_meanwhile = set()  # since each one's last run began
         self._resent_at = {}
         self._stream_behind_since = math.inf
         self._live = []
@@ -44,6 +51,7 @@ class Workers:
     def look_again(self, *names):
         for name in names:
             self._owed[name] = max(self._owed[name], 1)
+        self._asked_meanwhile.update(names)
 
     def deliver(self):
         """One round. Returns whether any job has work, done or not."""
@@ -55,8 +63,12 @@ class Workers:
         for name in (first, *rest):
             if self._has_work(name) and self._is_pressing(name):
                 wanted = True
-                if self._rows[name].due_at <= timezone.now() and self._arrives(name):
-                    self._run(name)
+                if name not in self._running and self._rows[name].due_at <= timezone.now() and self._arrives(name):
+                    self._running.add(name)
+                    try:
+                        self._run(name)
+                    finally:
+                        self._running.remove(name)
         return wanted
 
     def _has_work(self, name):
@@ -65,9 +77,10 @@ class Workers:
 
     def _is_pressing(self, name):
         plan = self.stage.plan
-        if name not in UNHURRIED or self._owed[name] or self.stage.chance(plan.diligence):
+        if name not in UNHURRIED or self._owed[name] or self._running or self.stage.chance(plan.diligence):
             return True
-        aimed = [nth for target, nth in (*plan.kills, *plan.call_faults) if target in (name, UNHURRIED[name])]
+        faults = (*plan.kills, *plan.stalls, *plan.call_faults)
+        aimed = [nth for target, nth in faults if target in (name, UNHURRIED[name])]
         return max(aimed, default=0) > self._runs[name] or self._is_awaited(name)
 
     def _is_awaited(self, name):
@@ -87,7 +100,9 @@ class Workers:
             case "mirror.prime":
                 return len(self.stage.firm.trade_revisions), len(self.stage.facts.hidden)
             case "mirror.balances" | "mirror.ledger":
-                return len(self.venue.ledger)
+                return len(self.venue.ledger), self.venue.spot_steps
+            case _ if name in SPOT_FEEDS and name in self.feeds:
+                return self.venue.spot_steps
             case "batches.list":
                 return len(batches)
             case "batches.follow":
@@ -123,8 +138,9 @@ class Workers:
         elif name == CHECKS and stage.now - self._stream_behind_since >= GRACE_SECONDS:
             stage.facts.past_grace.add("stream")
         self._resent_at.pop(name, None)
+        self._asked_meanwhile.discard(name)
         # After a run that is cut short, the next may only finish its window, and so a third is needed.
-        owed, self._owed[name] = self._owed[name], 2 if name in FEEDS else 1
+        owed, self._owed[name] = self._owed[name], 2 if name in self.feeds else 1
         self._runs[name] += 1
         stage.note(name)
         with self.killer.watching(self._work(name)):
@@ -138,7 +154,7 @@ class Workers:
         if after.error and not hasattr(errors, after.error.split(":")[0]):
             raise JobFailed(f"{name}: {after.error}")
         if after.succeeded_at != before.succeeded_at and not after.error:
-            self._seen[name], self._owed[name] = news, max(owed - 1, 0)
+            self._seen[name], self._owed[name] = news, max(owed - 1, name in self._asked_meanwhile)
             if name == STREAM:
                 self._stream_behind_since = math.inf
             elif name == "batches.list":
