@@ -89,10 +89,12 @@ def look(world, instruction, seconds=2):
 
 def breaks_in_the_end(world):
     """Once every grace period has passed."""
-    for seconds in (5, 1800):
+    for seconds, others in (
+        (5, ()),
+        (1800, ("mirror.deposits", "mirror.spot_trades", "batches.list", "batches.follow")),
+    ):
         world.clock.shift(seconds)
-        world.run("mirror.ledger", "mirror.balances", "mirror.deposits", "mirror.spot_trades", "funding.trace")
-        world.run("batches.list", "batches.follow", "reconcile.run")
+        world.run("mirror.ledger", "mirror.balances", *others, "funding.trace", "reconcile.run")
     return world.breaks() + world.breaks("waiting")
 
 

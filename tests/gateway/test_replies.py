@@ -167,14 +167,13 @@ def each_part_replaced(value, junk):
         yield from ([other] for other in each_part_replaced(value[0], junk))
 
 
-@pytest.mark.parametrize("name", SAMPLES)
 @seeded
 @given(junk=JSON)
-def test_junk_anywhere_is_refused_or_safe_to_store(name, junk):
-    parse, sample = SAMPLES[name]
-    assert parse(sample)
-    for damaged in each_part_replaced(sample, junk):
-        with suppress(Unreadable):
-            for record in parse(damaged):
-                assert "\\x00" not in repr(record)
-                json.dumps(getattr(record, "extra", None), allow_nan=False)
+def test_junk_anywhere_is_refused_or_safe_to_store(junk):
+    for name, (parse, sample) in SAMPLES.items():
+        assert parse(sample), name
+        for damaged in each_part_replaced(sample, junk):
+            with suppress(Unreadable):
+                for record in parse(damaged):
+                    assert "\\x00" not in repr(record), name
+                    json.dumps(getattr(record, "extra", None), allow_nan=False)

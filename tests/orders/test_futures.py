@@ -36,7 +36,8 @@ def test_a_batch_sends_edits_and_cancels_once(desk, world, mixed, lost):
     assert desk.send(mixed).state == ("unknown" if lost else "succeeded")
 
     assert (desk.after(PAST_DEADLINE, mixed).state, outcomes(mixed)) == ("succeeded", ["done"] * 4)
-    world.wait(600)
+    world.clock.shift(600)
+    world.run("orders.futures", "mirror.ledger", "mirror.balances", "mirror.spot_trades", "reconcile.run")
     assert [status for status, *_ in at_kraken(desk)] == ["open", "cancelled", "filled", "open"]
     assert at_kraken(desk)[0] == ("open", Decimal("0.3"), 61000)
     assert desk.orders("status") == ["open", "canceled", "closed", "open"]
