@@ -18,7 +18,7 @@ MISMATCH, DUPLICATE, UNBOOKED, UNKNOWN = "book_mismatch", "book_duplicate", "mis
 
 
 @pytest.fixture
-def desk(transactional_db):
+def desk(db):
     return Desk()
 
 
@@ -207,7 +207,7 @@ def test_a_row_waits_for_the_trade_source_that_is_furthest_behind(desk):
     assert desk.breaks() == [(UNKNOWN, "A")]
 
 
-def test_a_row_keeps_waiting_if_another_trade_source_falls_behind(transactional_db):
+def test_a_row_keeps_waiting_if_another_trade_source_falls_behind(db):
     desk = Desk(trades_complete=False)
     spot = Feed.objects.create(account=desk.account, source="spot_trades", complete_until=at(-20))
     stream = Feed.objects.create(account=desk.account, source="prime_trades", complete_until=at(-10))

@@ -61,7 +61,7 @@ def disturb(desk, dice):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_rechecking_what_changed_finds_what_a_full_run_finds(transactional_db, seed):
+def test_rechecking_what_changed_finds_what_a_full_run_finds(db, seed):
     dice, desk = random.Random(seed), Desk()
     for _ in range(30):
         disturb(desk, dice)

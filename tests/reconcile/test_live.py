@@ -23,9 +23,9 @@ def poll(world, seconds=0):
 
 
 def waits_then_opens(world, *breaks):
-    world.wait(30)
+    poll(world, 30)
     assert (world.breaks(), world.breaks("waiting")) == ([], list(breaks))
-    world.wait(PAST_GRACE)
+    poll(world, PAST_GRACE)
     assert (world.breaks(), world.breaks("waiting")) == (list(breaks), [])
 
 
@@ -36,7 +36,7 @@ def test_a_trade_that_the_stream_lacks_waits_opens_and_closes(world):
     assert world.account.breaks.get().refs == [trade_id, batch_id]
 
     world.firm.reveal_trade(trade_id)
-    world.wait(5)
+    poll(world, 5)
     assert (world.breaks(), len(world.events("break.closed"))) == ([], 1)
 
 
@@ -53,11 +53,11 @@ def test_figures_that_disagree_open_without_waiting(world):
     trade_id = world.firm.prime_trade(price="60000")
     world.firm.overstate_leg("USD", "25")
     world.firm.create_batch()
-    world.wait(2)
+    poll(world, 2)
     assert world.breaks() == [("leg_mismatch", "USD", D(-25))]
 
     world.firm.cancel_trade(trade_id)
-    world.wait(2)
+    poll(world, 2)
     assert world.breaks() == [("leg_mismatch", "USD", D(-25)), ("trade_changed", "", None)]
 
 
@@ -120,7 +120,7 @@ def test_a_second_payment_waits_then_opens_as_a_double_payment(make_world, lists
     world = make_world(lists_transfers=lists_transfers)
     world.firm.prime_trade(price="60000")
     world.firm.complete(world.firm.create_batch())
-    world.wait(20)
+    poll(world, 20)
     world.firm.post_entry("USD", "-60000", "transfer")
     waits_then_opens(world, ("ledger_unexplained", "USD", D(-60000)))
     [event] = world.events("break.opened")
@@ -128,20 +128,20 @@ def test_a_second_payment_waits_then_opens_as_a_double_payment(make_world, lists
 
 
 def test_a_late_ledger_row_raises_nothing(world):
-    world.sync()
+    poll(world)
     world.firm.delay_ledger(100, rows=2)
     world.firm.spot_trade(price="100")
     world.clock.shift(2)
     world.firm.deposit("USD", "5")
-    world.wait(30)
+    poll(world, 30)
     assert {"ledger_missing", "ledger_gap"} <= {kind for kind, *_ in world.breaks("waiting")}
-    world.wait(100)
-    world.wait(PAST_GRACE)
+    poll(world, 100)
+    poll(world, PAST_GRACE)
     assert (world.account.breaks.count(), world.events("break.opened")) == (0, [])
 
 
 def test_a_ledger_row_that_never_comes_opens_after_the_grace(world):
-    world.sync()
+    poll(world)
     world.firm.delay_ledger(10**6)
     refid = world.firm.deposit("USD", "70")
     world.clock.shift(2)
@@ -151,7 +151,7 @@ def test_a_ledger_row_that_never_comes_opens_after_the_grace(world):
 
 
 def test_absence_never_opens_while_its_source_is_stale(world):
-    world.sync()
+    poll(world)
     world.firm.spot_trade(price="100")
     world.clock.shift(3600)
     world.run("mirror.spot_trades", "mirror.balances", "reconcile.run")
@@ -163,32 +163,32 @@ def test_deposits_and_withdrawals_agree_whether_done_pending_or_failed(world):
     world.firm.withdraw("USD", "40", fee="2")
     world.firm.deposit("USD", "7", pending=True)
     failing, slow = (world.firm.withdraw("BTC", size, fee="0.001", pending=True) for size in ("1", "2"))
-    world.wait(30)
-    world.wait(PAST_GRACE)
+    poll(world, 30)
+    poll(world, PAST_GRACE)
     world.firm.finish_funding(failing, failed=True)
     world.firm.finish_funding(slow)
-    world.wait(30)
-    world.wait(PAST_GRACE)
+    poll(world, 30)
+    poll(world, PAST_GRACE)
     assert (world.account.breaks.count(), world.events("break.opened")) == (0, [])
 
 
 def test_a_withdrawal_that_the_ledger_books_differently(world):
-    world.sync()
+    poll(world)
     entry_id = world.firm.post_entry("USD", "-45", "withdrawal", refid="W1")
     movement = Movement(kind="withdrawal", refid="W1", asset="USD", amount=-40, fee=2, status="done")
     movement.time = timezone.now()
     store_movements(world.account, [movement])
-    world.wait(30)
+    poll(world, 30)
     assert world.breaks() == [("ledger_mismatch", "USD", D(-3))]
     assert world.account.breaks.get().refs == ["W1", entry_id]
 
 
 def test_a_balance_that_differs_beyond_pending_withdrawals(world):
-    world.sync()
+    poll(world)
     world.firm.withdraw("USD", "40", fee="2", pending=True)
     world.firm.delay_ledger(10**6)
     world.firm.post_entry("USD", "-9")
-    world.wait(2)  # a balance is compared once the ledger has been read past it
+    poll(world, 2)  # a balance is compared once the ledger has been read past it
     waits_then_opens(world, ("balance_mismatch", "USD", D(-9)))
 
 
@@ -202,14 +202,14 @@ def test_a_busy_asset_raises_nothing_while_it_agrees_and_cannot_hide_a_differenc
             world.run("mirror.balances", "reconcile.run")
             world.clock.shift(100)
 
-    world.sync()
+    poll(world)
     churn()
     assert world.account.breaks.count() == 0
 
     world.firm.delay_ledger(10**6)
     world.firm.post_entry("USD", "-9")
     churn()
-    world.sync()
+    poll(world)
     # The next entry's balance carries the loss, so it shows once, as a gap.
     assert world.breaks() == [("ledger_gap", "USD", D(-9))]
 
@@ -217,7 +217,7 @@ def test_a_busy_asset_raises_nothing_while_it_agrees_and_cannot_hide_a_differenc
 def test_a_deposit_that_is_mirrored_while_the_check_runs_is_not_missing_from_the_ledger(world, monkeypatch):
     world.firm.post_entry("USD", "45", "deposit", refid="D1")
     movement = Movement(kind="deposit", refid="D1", asset="USD", amount=45, fee=0, status="done", time=timezone.now())
-    world.wait(PAST_GRACE)
+    poll(world, PAST_GRACE)
     findings = transfers._Matching.findings
     monkeypatch.setattr(
         transfers._Matching, "findings", lambda self: store_movements(world.account, [movement]) and findings(self)

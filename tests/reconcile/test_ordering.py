@@ -1,20 +1,17 @@
 from decimal import Decimal
 from itertools import accumulate
-
-from hypothesis import assume, given, settings
-from hypothesis import strategies as st
+from random import Random
 
 from settlement.reconcile.ordering import Step, in_chain_order
 from tests.reconcile.desk import at
 
-seeded = settings(derandomize=True, max_examples=600, deadline=None, database=None)
+SEEDS = range(1000)
 
 
-@st.composite
-def ledgers(draw):
+def ledger(random):
     """Few distinct balances and crowded seconds, so that loops and repeated balances are the rule."""
-    balances = draw(st.lists(st.integers(0, 4).map(Decimal), min_size=4, max_size=25))
-    seconds = accumulate(draw(st.sampled_from([0, 0, 0, 1])) for _ in balances[1:])
+    balances = [Decimal(balance) for balance in random.choices(range(random.randint(2, 5)), k=random.randint(4, 25))]
+    seconds = accumulate(random.choice([0, 0, 0, 1]) for _ in balances[1:])
     pairs = zip(balances, balances[1:], seconds, strict=False)
     return [Step(f"L{n}", at(second), before, after, after - before) for n, (before, after, second) in enumerate(pairs)]
 
@@ -26,21 +23,21 @@ def gaps(steps, random):
     return [step.before - balance for balance, step in ordered if balance not in (None, step.before)]
 
 
-@seeded
-@given(ledgers(), st.randoms(use_true_random=True))
-def test_no_shuffle_within_seconds_makes_a_gap(steps, random):
-    assert gaps(steps, random) == []
+def test_no_shuffle_within_seconds_makes_a_gap():
+    for seed in SEEDS:
+        random = Random(seed)
+        assert gaps(ledger(random), random) == [], seed
 
 
-@seeded
-@given(ledgers(), st.randoms(use_true_random=True), st.data())
-def test_one_removed_entry_makes_one_gap_of_its_size(steps, random, data):
-    # An entry that is alone in its second fixes each end. Without that, a loop could lose a step unseen.
-    first = Step("first", at(-1), Decimal(9), steps[0].before, steps[0].before - 9)
-    last = Step("last", at(99), steps[-1].after, Decimal(9), 9 - steps[-1].after)
-    removed = steps.pop(data.draw(st.integers(0, len(steps) - 1)))
-    assume(removed.change)
-    assert gaps([first, *steps, last], random) == [removed.change]
+def test_one_removed_entry_makes_one_gap_of_its_size():
+    for seed in SEEDS:
+        random = Random(seed)
+        steps = ledger(random)
+        # An entry that is alone in its second fixes each end. Without that, a loop could lose a step unseen.
+        first = Step("first", at(-1), Decimal(9), steps[0].before, steps[0].before - 9)
+        last = Step("last", at(99), steps[-1].after, Decimal(9), 9 - steps[-1].after)
+        removed = steps.pop(random.randrange(len(steps)))
+        assert gaps([first, *steps, last], random) == ([removed.change] if removed.change else []), seed
 
 
 def test_an_entry_without_a_balance_still_moves_it():
