@@ -6,13 +6,14 @@ from contextlib import ExitStack
 
 from kraken_gateway.sandbox import Sandbox
 from primerecon.commands import add_address
-from primerecon.runtime import default_home, service, supervise
+from primerecon.runtime import service, supervise
 from primerecon.runtime.databases import connect, throwaway_database, with_database
 from primerecon.runtime.embedded import running
 from primerecon.runtime.environment import exported
 from primerecon.runtime.home import SECRET_FILES, new_secret, prepare_home
 from primerecon.runtime.postgres_server import Postgres
 from primerecon.runtime.supervisor import Pause
+from primerecon.runtime.unprivileged import let_through
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,7 +22,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     print("Starting the demo...", file=sys.stderr)
-    home = prepare_home(prepare_home(default_home()) / "demo")
+    home = prepare_home(prepare_home() / "demo")
+    if os.geteuid() == 0:  # or PostgreSQL's account could not reach it, and its data would be left outside the home
+        let_through(home.parent)
     with ExitStack() as stack:
         sandbox = stack.enter_context(Sandbox())
         # The practice Kraken lives in memory, so each run needs an empty database, and one that is nobody's real one.

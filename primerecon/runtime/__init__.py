@@ -7,13 +7,12 @@ from primerecon.runtime.failure import Failure
 
 if TYPE_CHECKING:
     from primerecon.runtime.environment import service
-    from primerecon.runtime.home import default_home
     from primerecon.runtime.scratch import scratch_database
     from primerecon.runtime.supervisor import supervise
 
-__all__ = ["Failure", "default_home", "scratch_database", "service", "supervise"]
+__all__ = ["Failure", "scratch_database", "service", "supervise"]
 
-_MODULES = {"default_home": "home", "scratch_database": "scratch", "service": "environment", "supervise": "supervisor"}
+_MODULES = {"scratch_database": "scratch", "service": "environment", "supervise": "supervisor"}
 
 
 def __getattr__(name: str) -> object:

@@ -43,7 +43,7 @@ def reachable_folder(folder: Path, account: Account) -> Path:
     home = folder.parent
     if not folder.is_symlink():
         if _can_execute(home.parent, account):
-            home.chmod(home.stat().st_mode | stat.S_IXGRP | stat.S_IXOTH)
+            let_through(home)
             folder.mkdir(mode=0o700, exist_ok=True)
         elif folder.exists():
             raise Failure(f"PostgreSQL's account (uid {account.uid}) cannot reach {folder}. Move the home.")
@@ -58,6 +58,11 @@ def reachable_folder(folder: Path, account: Account) -> Path:
         for path in (*folder.rglob("*"), folder.resolve()):  # Restoring a backup can leave it all owned by root.
             os.chown(path, *account, follow_symlinks=False)
     return folder.resolve()
+
+
+def let_through(home: Path) -> None:
+    """Other accounts can then pass through the home, but neither list it nor read its files."""
+    home.chmod(home.stat().st_mode | stat.S_IXGRP | stat.S_IXOTH)
 
 
 def reachable_installation(installation: Path, account: Account) -> Path:

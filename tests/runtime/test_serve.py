@@ -69,6 +69,7 @@ def test_the_demo_stops_without_waiting_for_its_first_mirroring(home, port):
     demo.terminate()
 
     assert "The demo is at" not in home.finish(demo)[0]
+    assert not (home.path / "demo" / "postgres").is_symlink()
 
 
 def test_dead_children_are_replaced(home, port, eventually, wait_until_gone):
