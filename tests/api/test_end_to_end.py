@@ -37,6 +37,7 @@ def person(home, kraken):
         "KRAKEN_WS_URL": kraken.ws_url,
         "KRAKEN_FUTURES_URL": kraken.futures_url,
         "PRIMERECON_GRACE_SECONDS": "5",
+        "PRIMERECON_HISTORY_CALL_COST": "1",  # as at this Kraken; the call budget is waited out in real time
     }
     service = home.python("-m", "primerecon", "serve", "--port", str(port))
     address = home.first_line(service)[-1]
@@ -65,7 +66,7 @@ def until(client, path, condition):
 
 
 def test_two_people_settle_a_batch_though_a_reply_is_lost(kraken, person):
-    firm = kraken.add_firm(balances={"USD": "1000000"}, locks_legs=False, confirm_delay_seconds=1)
+    firm = kraken.add_firm(balances={"USD": "1000000"}, locks_legs=False, confirm_delay_seconds=1, history_call_cost=1)
     firm.prime_trade("BTC-USD", "buy", quantity="0.5", price="64000", fee="12.80", fee_asset="USD")
     firm.lose_reply(SETTLE)
     admin, operator, approver = person("admin"), person("operator"), person("approver")
