@@ -69,7 +69,7 @@ class QuietStop(bootsteps.StartStopStep):
     """Celery announces a stop past the logging, and even when told to be quiet."""
 
     def start(self, parent: Any) -> None:
-        from celery.apps.worker import install_worker_term_handler
+        from celery.apps.worker import install_worker_term_handler  # type: ignore[attr-defined]
 
         install_worker_term_handler(parent, verbose=False)
 
