@@ -16,7 +16,8 @@ navigation.py   `Entry`, for the sidebar. It is marked on every path that starts
 paging.py       `paginate`, by keyset; include parts/paging.html with `page=`
 filters.py      `FilterForm`, for filters kept in the URL; include parts/filters.html with `form=`
 standing.py     where a leg or an instruction stands, and what this person may do about it
-templatetags/   `{% load dashboard %}`: amount, moment, age, ident, badge, icon, fields, figures, |words, |sentence
+editing.py      `Editor` and the fields that forms share
+templatetags/   `{% load dashboard %}`: amount, moment, age, ident, badge, severity, icon, fields, |words, |sentence
 static/         dashboard.css (tokens, then components), icons.svg, dashboard.js
 
 A template extends dashboard/base.html and fills `title`, `crumbs`, `heading`, `lede`, `actions`, `content` and, for

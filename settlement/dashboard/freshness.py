@@ -29,10 +29,13 @@ def freshness(accounts: list[Account], now: datetime) -> dict[Account, list[Any]
     return {account: [feed for feed in feeds if feed.account_id == account.pk] for account in accounts}
 
 
-def is_late(job: Job) -> bool:
+def is_listening(job: Job) -> bool:
     """A job stays due while it runs, and a detached one runs for hours."""
-    listening = kinds()[job.kind].detached and job.started_at is not None and job.started_at >= job.due_at
-    return not listening and timezone.now() - job.due_at > timedelta(minutes=LATE_AFTER_MINUTES)
+    return kinds()[job.kind].detached and job.started_at is not None and job.started_at >= job.due_at
+
+
+def is_late(job: Job) -> bool:
+    return not is_listening(job) and timezone.now() - job.due_at > timedelta(minutes=LATE_AFTER_MINUTES)
 
 
 def stalled_work(accounts: list[Account]) -> Iterator[tuple[Job, str, str]]:

@@ -26,7 +26,7 @@ def write_every_page(page, address, folder):
     page.goto(f"{address}/a/treasury/funding/")
     page.get_by_role("button", name="Plan a cover").first.click()
     page.wait_for_url("**/plans/*/")
-    found = [page.url, f"{address}/search/?q=instruction+1"]
+    found = [page.url, f"{address}/search/?q=1"]  # an instruction and a break, since one hit would redirect
     names = set()
     for link in found:
         if (name := _name(link)) in names:

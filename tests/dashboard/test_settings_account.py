@@ -1,8 +1,10 @@
 from datetime import time
 
 from django.urls import reverse
+from django.utils import timezone
 
 from accounts.models import Account
+from settlement.jobs.models import Job
 from settlement.mirror.models import Backfill
 from settlement.mirror.pausing import pause
 from settlement.reports.codes import Chart
@@ -139,5 +141,8 @@ def test_jobs_show_failures_and_lateness(db, clock, visit):
     page = text(client.get(url("jobs")))
     assert "mirror.ledgerTimeout: no answer Failing3 failures" in page
     assert "Late" not in page
+    Job.objects.filter(kind="mirror.prime").update(started_at=timezone.now())
     clock.shift(301)
-    assert "mirror.balances Late" in text(client.get(url("jobs")))
+    page = text(client.get(url("jobs")))
+    assert "mirror.balances Late" in page
+    assert "mirror.prime Listening —Started 5 min ago" in page

@@ -8,7 +8,7 @@ from django.urls import path
 from accounts import audit
 from settlement.dashboard.differences import compare
 from settlement.dashboard.filters import Day, FilterForm
-from settlement.dashboard.freshness import is_late
+from settlement.dashboard.freshness import is_late, is_listening
 from settlement.dashboard.paging import paginate
 from settlement.dashboard.visits import Visit, page
 from settlement.jobs.models import Job
@@ -43,7 +43,7 @@ def audit_log(visit: Visit) -> HttpResponse:
 def jobs(visit: Visit) -> HttpResponse:
     own = Q(account=visit.account)
     rows = Job.objects.filter(own | Q(account=None) if visit.actor.role() else own, kind__in=kinds())
-    listed = [(job, is_late(job)) for job in rows.order_by("-failures", "kind")]
+    listed = [(job, is_late(job), is_listening(job)) for job in rows.order_by("-failures", "kind")]
     return visit.render("dashboard/settings/jobs.html", jobs=listed)
 
 

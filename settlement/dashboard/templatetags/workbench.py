@@ -9,14 +9,13 @@ from django import template
 from django.utils.html import format_html, format_html_join
 
 from settlement.dashboard.amounts import digits
-from settlement.dashboard.templatetags.dashboard import NOTHING, amount, badge
+from settlement.dashboard.templatetags.dashboard import NOTHING, badge
 from settlement.db import plain
 from settlement.reconcile.models import Break
 
 register = template.Library()
 
 _NUMBER = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?")
-_WORDS = '<span class="words">{}</span>'
 
 
 class Compared(NamedTuple):
@@ -51,7 +50,7 @@ def compared(label: str, expected: object, found: object) -> Compared:
     one, other = (plain(value) if isinstance(value, Decimal) else str(value) for value in (expected, found))
     if _NUMBER.fullmatch(one) and _NUMBER.fullmatch(other):
         return Compared(label, _marked(one, other), _marked(other, one), Decimal(one) != Decimal(other))
-    shape = _WORDS if one == other else _WORDS.format("<mark>{}</mark>")
+    shape = "{}" if one == other else "<mark>{}</mark>"
     return Compared(label, format_html(shape, one), format_html(shape, other), one != other)
 
 
@@ -59,10 +58,8 @@ def _alone(value: object) -> str:
     if value is None:
         return format_html('<span class="muted">{}</span>', "Absent")
     if not _NUMBER.fullmatch(text := str(value)):
-        return format_html(_WORDS, text)
-    if "." in text:
-        return amount(text)
-    return format_html('<span class="amount">{}<span class="tail"></span></span>', f"{Decimal(text):,f}")  # or a count
+        return format_html("{}", text)
+    return _marked(text, text)
 
 
 def _marked(number: str, other: str) -> str:
@@ -71,7 +68,7 @@ def _marked(number: str, other: str) -> str:
     sign, other_sign = ("-" if one.startswith("-") else "+" for one in (whole, other_whole))
     whole, other_whole = whole.lstrip("-"), other_whole.lstrip("-")
     return format_html(
-        '<span class="amount">{}{}<span class="tail">{}{}</span></span>',
+        '<span class="amount">{}{}{}{}</span>',
         _runs(sign, other_sign) if "-" in (sign, other_sign) else "",
         _runs(whole, other_whole.rjust(len(whole))[-len(whole) :]),
         "." if places else "",
