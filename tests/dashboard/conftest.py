@@ -4,6 +4,7 @@ import pytest
 from django.test import Client
 
 from tests.dashboard.demo import chromium
+from tests.dashboard.support import open_batch
 
 
 @pytest.fixture
@@ -17,7 +18,7 @@ def world(make_world):
 
 @pytest.fixture
 def batch(world):
-    return world.open_batch()
+    return open_batch(world)
 
 
 @pytest.fixture

@@ -7,7 +7,8 @@ from django.urls import reverse
 from accounts.access import SERVICE
 from accounts.models import Grant
 from accounts.people import set_password
-from tests.dashboard.support import settling_pages, text, url
+from tests.dashboard.settings_support import new_account
+from tests.dashboard.support import open_batch, settling_pages, text, url
 from tests.dashboard.tour import ENTRANCES, routes
 from tests.world import person
 
@@ -23,8 +24,9 @@ def test_every_route_is_closed_when_signed_out(db, client, method):
         assert (response.status_code, response.url.split("?")[0]) == (302, reverse("login")), route
 
 
-def test_signing_in_and_out(world, client):
-    set_password(actor=world.admin, user=world.operator.user, password="a long pass phrase")
+def test_signing_in_and_out(db, client):
+    new_account()
+    set_password(actor=person("admin"), user=person("operator").user, password="a long pass phrase")
     assert "firm" not in text(client.get("/", follow=True))
     wrong = client.post("/login/", {"username": "operator", "password": "wrong"})
     assert "do not match" in text(wrong)
@@ -97,7 +99,7 @@ def test_pages_keep_text_as_text_and_hold_nothing_inline(world, visit):
     world.account.name = MARKUP
     world.account.save()
     world.firm.overstate_leg("USD", by="5")
-    world.request(world.open_batch(), "USD", override_reason=MARKUP)
+    world.request(open_batch(world), "USD", override_reason=MARKUP)
     world.account.breaks.update(summary=MARKUP, refs=[MARKUP], figures={"sides": [MARKUP] * 2, "rows": [[MARKUP] * 3]})
     client = visit(world.admin)
 
@@ -112,13 +114,14 @@ def test_pages_keep_text_as_text_and_hold_nothing_inline(world, visit):
         assert "unsafe-" not in policy
 
 
-def test_error_pages_say_what_happened(world, visit, monkeypatch):
-    assert "Nothing is here" in text(visit(world.operator).get("/nowhere/"))
-    expired = visit(world.operator, enforce_csrf_checks=True).post(url("create_batch"))
+def test_error_pages_say_what_happened(db, visit, monkeypatch):
+    operator = person("operator")
+    assert "Nothing is here" in text(visit(operator).get("/nowhere/"))
+    expired = visit(operator, enforce_csrf_checks=True).post(url("create_batch"))
     assert (expired.status_code, "no money moved" in text(expired)) == (403, True)
 
     monkeypatch.setattr("settlement.dashboard.pages.today.freshness", None)
-    crashed = visit(world.operator, raise_request_exception=False).get("/")
+    crashed = visit(operator, raise_request_exception=False).get("/")
     assert (crashed.status_code, "may have been recorded" in text(crashed)) == (500, True)
 
 

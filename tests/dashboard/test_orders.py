@@ -33,6 +33,11 @@ def form(*rows, **more):
     return {"once": str(uuid4()), "pair": "BTC/USD", "row": list(range(1, len(rows) + 1))} | fields | more
 
 
+def read_fills(desk):
+    desk.world.clock.shift(5)
+    desk.world.run("mirror.ledger", "mirror.spot_trades", "orders.spot", "orders.futures")
+
+
 def rows_shown(response):
     return response.content.decode().split('role="group"')[1:]
 
@@ -110,7 +115,7 @@ def test_the_approver_sees_every_term_and_afterwards_each_result(desk, operator,
 
 def test_an_order_leads_to_its_fills_ledger_entries_and_close(desk, operator):
     desk.place(market(close={"order_type": "limit", "limit_price": "66000"}))
-    desk.world.wait(5)
+    read_fills(desk)
     response = operator.get(url("orders"), {"order": desk.orders("order_id")[0]})
 
     entries = desk.account.ledger_entries.filter(refid=desk.account.trades.get(source="spot").trade_id)
@@ -164,7 +169,7 @@ def test_query_counts_do_not_grow_with_rows(desk, operator):
         desk.send(desk.ask_futures(send(), send(order_type="mkt", limit_price=None)))
         desk.ask(limit())
         desk.ask_futures(send())
-        desk.world.wait(5)
+        read_fills(desk)
         found = []
         for address in ("/approvals/", *map(url, ("orders", "open_orders", "futures"))):
             operator.get(address)

@@ -3,7 +3,7 @@ from decimal import Decimal
 from django.db.models import F
 
 from settlement.instructions.kinds.base import NEEDS_PERSON
-from tests.dashboard.support import hidden, text, url
+from tests.dashboard.support import hidden, open_batch, text, url
 from tests.world import SETTLE
 
 
@@ -14,7 +14,7 @@ def states(world):
 
 def test_the_list_shows_what_became_of_a_request_for_a_batch(world, visit):
     client = visit(world.operator)
-    world.sync()
+    world.run("mirror.reference", "mirror.prime")
     for kind in ("currency", "tokenized_equity"):
         client.post(url("create_batch"), {"asset_kind": kind})
     world.run("instructions.run")
@@ -37,7 +37,7 @@ def test_ready_legs_are_requested_and_approved_together_and_once(world, batch, v
         for _ in range(2):
             answer = client.post(url(route, batch.pk), {field: hidden(confirmation, field)}, follow=True)
         assert "This attempt moved no money" in text(answer)
-    world.sync()
+    world.run("instructions.run")
     world.wait(600)
 
     assert sorted((paid.asset, paid.amount) for paid in world.firm.payments) == [
@@ -96,7 +96,7 @@ def test_the_first_of_two_approvers_is_told_that_nothing_is_sent_yet(world, batc
 
 def test_a_held_leg_needs_an_override_which_the_approver_sees(world, visit):
     world.firm.overstate_leg("USD", by="5")
-    batch, client = world.open_batch(), visit(world.operator)
+    batch, client = open_batch(world), visit(world.operator)
     assert "32,017.80 USD 32,012.80 USD Mismatch" in text(client.get(url("batch", batch.pk)))
     assert len(hidden(client.get(url("request_legs", batch.pk)), "shown")) == 1
     address = url("request_legs", batch.pk) + "?asset=USD"

@@ -6,7 +6,8 @@ from settlement.instructions.controls import change_controls
 from settlement.instructions.halting import halt
 from settlement.reconcile.workflow import Selection, request_write_off
 from tests.dashboard.settings_support import new_account
-from tests.dashboard.support import text, url
+from tests.dashboard.support import open_batch, text, url
+from tests.funding.desk import read
 from tests.imports.support import Desk, row, trade
 from tests.world import person
 
@@ -52,7 +53,7 @@ def test_shortfalls_approvals_and_breaks_are_listed(make_world, visit):
     world.firm.prime_trade("BTC-USD", "buy", quantity="1", price="64000")
     world.firm.prime_trade("ETH-USD", "sell", quantity="1", price="3000")
     world.firm.overstate_leg("BTC", by="0.1")
-    world.request(world.open_batch(), "ETH")
+    world.request(open_batch(world), "ETH")
 
     page = text(visit(world.approver).get("/"))
 
@@ -87,13 +88,11 @@ def test_the_next_cut_off_and_a_halt_are_shown(world, visit):
     assert "Halted Writes are halted: Checking key 1000.1" in page
 
 
-def test_serious_breaks_come_first_and_only_they_spoil_the_day(world, visit):
-    world.sync()
-    world.sync()
-    client, now = visit(world.operator), timezone.now()
+def test_serious_breaks_come_first_and_only_they_spoil_the_day(db, visit):
+    account, client, now = new_account(), visit(person("operator")), timezone.now()
 
     def add(name, severity):
-        world.account.breaks.create(
+        account.breaks.create(
             key=name, summary=name, severity=severity, kind="overdue", status="open", present=True,
             refs=[], figures={}, occurred_at=now, ripe_at=now, opened_at=now,
         )  # fmt: skip
@@ -116,7 +115,7 @@ def test_serious_breaks_come_first_and_only_they_spoil_the_day(world, visit):
 def test_proposals_and_write_offs_ask_only_those_who_may_decide(world, visit):
     world.firm.overstate_leg("USD", by="5")
     world.firm.overstate_leg("ETH", by="1")
-    world.open_batch()
+    open_batch(world)
     selection = Selection(account=world.account, ids=list(world.account.breaks.values_list("pk", flat=True)))
     assert request_write_off(actor=world.admin, selection=selection, text="Agreed") == 2
     change_controls(actor=world.admin, account=world.account, policy={"approval_minutes": 300})
@@ -150,11 +149,13 @@ def test_write_offs_beyond_those_listed_are_counted_and_told_of(db, visit):
 def test_a_projected_shortfall_is_listed_once_it_has_lasted(make_world, visit):
     world = make_world(balances={"USD": "1000"})
     world.firm.prime_trade("BTC-USD", "buy", quantity="1", price="64000")
-    world.sync()
+    world.run("mirror.reference")
+    read(world)
     client = visit(world.operator)
     assert "Shortfall ahead" not in text(client.get("/"))
 
-    world.wait(31)
+    world.clock.shift(31)
+    read(world)
 
     page = text(client.get("/"))
     assert "63,000.00 USD short" in page
