@@ -28,7 +28,7 @@ from settlement.mirror.models import Evidence, Source
 
 # Past either of these, a worker reads the file and the request does not wait.
 SMALL_BYTES = 5 * limits.MB
-SMALL_ROWS = 20_000
+SMALL_ROWS = 30_000  # reaching it is enough; it is looked at only when progress is told
 State = Upload.State
 Period = tuple[date | None, date | None]  # both ends count; a date is a whole day in the books' time zone
 _HELD = (State.PREVIEWED, State.REFUSED)
@@ -180,7 +180,7 @@ def _start(upload: Upload, actor: Actor) -> None:
 
 
 def _stay_small(rows_read: int) -> None:
-    if rows_read > SMALL_ROWS:
+    if rows_read >= SMALL_ROWS:
         raise _NotSmall
 
 
