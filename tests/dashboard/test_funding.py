@@ -161,6 +161,7 @@ def test_query_counts_do_not_grow_with_rows(world, visit):
     client = visit(world.admin)
     world.firm.fund_futures("USD", "10")
     batch = open_batch(world)
+    world.run("funding.forecast")
 
     def counts(name):
         register_subaccount(actor=world.admin, account=world.account, name=name, kraken_id=name)

@@ -99,6 +99,7 @@ def test_a_held_leg_needs_an_override_which_the_approver_sees(world, visit):
     batch, client = open_batch(world), visit(world.operator)
     assert "32,017.80 USD 32,012.80 USD Mismatch" in text(client.get(url("batch", batch.pk)))
     assert len(hidden(client.get(url("request_legs", batch.pk)), "shown")) == 1
+    assert "32017" not in text(client.get(url("break", world.account.breaks.get(kind="leg_mismatch").pk)))
     address = url("request_legs", batch.pk) + "?asset=USD"
     shown = hidden(client.get(address), "shown")
 

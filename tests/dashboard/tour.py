@@ -11,7 +11,7 @@ from settlement.imports.uploads import upload_file
 from settlement.instructions.covering import plan_cover
 from settlement.reconcile.workflow import Selection, request_write_off
 from tests.dashboard.settings_support import add_rows, settings_pages
-from tests.dashboard.support import open_batch, settling_pages, url
+from tests.dashboard.support import settling_pages, url
 from tests.funding.desk import POLICY
 from tests.imports.support import DAY, as_csv, row
 from tests.orders.desk import Desk, limit, market, send
@@ -44,7 +44,7 @@ def furnish(world):
     desk.place(limit(), market())
     world.firm.prime_trade("BTC-USD", "buy", quantity="16", price="64000")
     world.firm.overstate_leg("USD", by="5")
-    batch = open_batch(world)
+    batch = world.open_batch()
     plan_cover(actor=operator, account=account, asset="USD")
     upload_file(actor=operator, account=account, file=io.BytesIO(as_csv([row("B1")])), name="books.csv", period=DAY)
     world.request(batch, "USD", override_reason="Agreed with Kraken")

@@ -9,6 +9,7 @@ from django.shortcuts import get_object_or_404
 from django.urls import path
 
 from accounts.models import Account, Role, User
+from settlement.dashboard.amounts import sentence
 from settlement.dashboard.candidates import rows_for
 from settlement.dashboard.exporting import export, named
 from settlement.dashboard.filters import FilterForm, choice
@@ -145,12 +146,13 @@ def one_break(visit: Visit, pk: int) -> HttpResponse:
         row=account.book_rows.filter(key=found.subject, current=True).first() if about_row else None,
         candidates=rows_for(account, found.refs[0]) if lacks_row else [],
         operators=operators(account),
-        steps=[_step(note) for note in found.notes.order_by("-id")],
+        steps=[_step(found, note) for note in found.notes.order_by("-id")],
     )
 
 
-def _step(note: BreakNote) -> Step:
-    return Step(note.at, words(note.action.replace("write_off", "write-off")), note.actor, note.text)
+def _step(found: Break, note: BreakNote) -> Step:
+    text = note.text if note.actor else sentence(note.text, found.refs)  # a person's words stay as typed
+    return Step(note.at, words(note.action.replace("write_off", "write-off")), note.actor, text)
 
 
 urlpatterns = [
