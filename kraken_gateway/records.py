@@ -123,6 +123,7 @@ class KeyInfo(Struct, frozen=True, kw_only=True):
     name: str
     permissions: frozenset[str]
     nonce: int
+    has_nonce_window: bool  # Kraken then accepts a nonce that is lower than the last
     valid_until: datetime | None
     query_from: datetime | None
     query_to: datetime | None

@@ -56,6 +56,7 @@ def _key_info(result: Any) -> KeyInfo:
         name=row.text("apikeyname"),
         permissions=frozenset(row.words("permissions")),
         nonce=row.count("nonce", 2**64) if row.has("nonce") else 0,
+        has_nonce_window=bool(row.maybe(row.number, "noncewindow")),
         valid_until=row.seconds_if_set("validuntil"),
         query_from=row.seconds_if_set("queryfrom"),
         query_to=row.seconds_if_set("queryto"),

@@ -53,6 +53,9 @@ def _rest_key(account: Account) -> Iterator[Verdict]:
         yield Verdict("export", "warning", "The key lacks export-data, so a long history is backfilled page by page.")
     if "withdraw-funds" in info.permissions:
         yield Verdict("withdraw", "warning", "The REST key may withdraw funds. It has no need to: remove that.")
+    if info.has_nonce_window:
+        message = "The key has a nonce window, so Kraken could take a stalled payment that we gave up. Set it to 0."
+        yield Verdict("nonce_window", "failed" if account.mode == Account.Mode.LIVE else "warning", message)
     if info.valid_until and info.valid_until < timezone.now() + timedelta(days=30):
         yield Verdict("expiry", "warning", f"The key expires on {info.valid_until:%Y-%m-%d}.")
     if info.query_from:

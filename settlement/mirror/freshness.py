@@ -34,7 +34,7 @@ def feeds_with_state(accounts: Iterable[Account], now: datetime) -> QuerySet[Fee
         default=Value("fresh"),
     )
     feeds = Feed.objects.filter(Q(source__in=STALE_AFTER) | ~Q(refusal=""), account__in=accounts)
-    return feeds.annotate(state=state).select_related("backfill")
+    return feeds.exclude(refusal=Feed.CLOSED).annotate(state=state).select_related("backfill")
 
 
 def announce_stale(account: Account) -> None:

@@ -39,6 +39,8 @@ class KeyState(models.Model):
 class Feed(models.Model):
     """How far one source has been read, and the window being read now."""
 
+    CLOSED = "The wallet is no longer active."  # a refusal that nobody need mend
+
     account = models.ForeignKey(Account, models.PROTECT, null=True, related_name="feeds")
     source = models.CharField(choices=Source)
     wallet = models.CharField(blank=True)  # Kraken's account_id; empty for the default wallet

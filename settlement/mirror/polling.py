@@ -66,10 +66,11 @@ def poll_key(account: Account) -> datetime | None:
         for source in PER_WALLET:
             for wallet in ["", *others]:
                 feed_for(account, source, wallet)
-        gone = account.feeds.filter(source__in=PER_WALLET).exclude(wallet__in=["", *others])
-        gone.update(refusal="The wallet is no longer active.")
+        feeds = account.feeds.filter(source__in=PER_WALLET)
+        feeds.filter(wallet__in=others, refusal=Feed.CLOSED).update(refusal="")
+        feeds.exclude(wallet__in=["", *others]).update(refusal=Feed.CLOSED)
         info = kraken.key_info().value
-        account.feeds.filter(source__in=PER_WALLET).update(complete_from=info.query_from)
+        feeds.update(complete_from=info.query_from)
         mark_complete(feed, timezone.now())
         if others:
             wake(account, "mirror.ledger", "mirror.spot_trades", "mirror.balances")
@@ -129,7 +130,7 @@ def _each_wallet(
     if source in _LOADED_FROM_FILES and is_locked(account, source):  # waiting would take a thread from the batches
         raise Postpone(timezone.now() + timedelta(seconds=5), "Waiting for an import.")
     feed_for(account, source)
-    feeds = account.feeds.filter(source=source).order_by("wallet")
+    feeds = account.feeds.filter(source=source).exclude(refusal=Feed.CLOSED).order_by("wallet")
     with Kraken(account, priority) as kraken:
         # When the budget runs out midway, the next run goes on with the wallets that are left.
         for feed in feeds.filter(had_turn=False):

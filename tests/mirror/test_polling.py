@@ -10,6 +10,7 @@ from kraken_gateway.signing import ApiKey
 from settlement.jobs.runner import run_job
 from settlement.mirror.accounts import change_account, sync_now
 from settlement.mirror.balances import latest_balances
+from settlement.mirror.freshness import feeds_with_state
 from settlement.mirror.models import Evidence, LedgerEntry, Trade
 
 
@@ -115,6 +116,23 @@ def test_a_second_wallet_has_its_own_chain_and_is_not_funds(world):
     assert latest_balances(world.account)["USD"].balance == Decimal(1_000_000)
     assert latest_balances(world.account, f"wallet / {wallet}")["USD"].balance == 77
     assert world.breaks() == []
+
+
+def test_a_closed_wallet_is_neither_polled_nor_an_alarm_until_it_opens_again(world):
+    def watched():
+        world.run("mirror.key", "mirror.balances")
+        feeds = feeds_with_state([world.account], timezone.now())
+        return dict(feeds.filter(source="balances").values_list("wallet", "state"))
+
+    wallet = world.firm.add_wallet()
+    world.run("mirror.reference")
+    assert watched() == {"": "fresh", wallet: "fresh"}
+
+    world.firm.set_wallet_active(wallet, False)
+    assert (watched(), len(world.calls("BalanceEx"))) == ({"": "fresh"}, 3)
+
+    world.firm.set_wallet_active(wallet, True)
+    assert watched() == {"": "fresh", wallet: "fresh"}
 
 
 def test_a_missing_permission_disables_only_its_own_feed(world):

@@ -16,6 +16,11 @@ class SpotControls(Controls):
             self._state.master.wallets[wallet.id] = wallet
             return wallet.id
 
+    def set_wallet_active(self, wallet: str, active: bool) -> None:
+        """Changes only how the wallet is listed."""
+        with self._world.step():
+            self._wallet(wallet).active = active
+
     def spot_trade(
         self,
         symbol: str = "BTC-USD",

@@ -18,6 +18,7 @@ class Behaviour:
     stream_page_size: int = 500
     lockout_after: int = 10  # bad keys or signatures within lockout_seconds
     lockout_seconds: int = 900
+    stated_nonce_window: int = 0  # GetApiKeyInfo reports it, but a late nonce is refused all the same
     credit_limit: str = "5000000"  # USD
     spot_fee_rate: str = "0.0025"
 

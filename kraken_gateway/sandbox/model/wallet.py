@@ -60,6 +60,7 @@ class Wallet:
     def __init__(self, world: World, ids: Ids, name: str, kind: str) -> None:
         self.world, self.ids, self.name, self.kind = world, ids, name, kind
         self.id = f"W{ids.code(3)}-{ids.code(4)}-{ids.code(4)}-{ids.code(4)}"
+        self.active = True
         self.ledger: Log[Entry] = Log()
         self.trades: Log[SpotTrade] = Log()
         self.fundings: dict[str, Log[Funding]] = {"deposit": Log(), "withdrawal": Log()}

@@ -18,7 +18,7 @@ def key_info(call: Call) -> Json:
         "api_key_name": key.account.name,
         "api_key": key.key,
         "nonce": str(key.last_nonce),
-        "nonce_window": 0,
+        "nonce_window": call.firm.behaviour.stated_nonce_window,
         "permissions": sorted(key.permissions),
         "iban": key.account.iiban,
         "valid_until": "0",
@@ -34,9 +34,9 @@ def wallet_accounts(call: Call) -> Json:
         {
             "account_id": wallet.id,
             "type": wallet.kind,
-            "status": "active",
+            "status": "active" if wallet.active else "closed",
             "name": None if wallet.kind == "main" else wallet.name,
-            "flags": {"user_defined": wallet.kind != "main", "active": True},
+            "flags": {"user_defined": wallet.kind != "main", "active": wallet.active},
         }
         for wallet in call.key.account.wallets.values()
     ]
