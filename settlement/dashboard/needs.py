@@ -9,6 +9,7 @@ from django.db.models import Exists, OuterRef, Q
 from django.urls import reverse
 
 from accounts.models import Account, Role
+from settlement.batches.models import Batch
 from settlement.dashboard.amounts import digits, sentence
 from settlement.dashboard.controls_form import labelled
 from settlement.dashboard.freshness import BEHIND, stalled_work
@@ -17,6 +18,7 @@ from settlement.dashboard.standing import Decision, Standing
 from settlement.dashboard.visits import Visit
 from settlement.funding.forecast import forecast_for
 from settlement.funding.models import Episode
+from settlement.instructions.models import Slot, State
 from settlement.reconcile.models import Break
 
 WRITE_OFFS_SHOWN = 10
@@ -73,6 +75,29 @@ def account_needs(feeds: dict[Account, list[Any]]) -> Iterator[Need]:
         elif behind := dict.fromkeys(feed.get_source_display() for feed in rows if feed.state in BEHIND):
             text = f"Not up to date: {', '.join(behind)}."
             yield Need(key, "warn", "Data behind", text, account, f"#feeds-{account.pk}")
+
+
+def cut_off_needs(accounts: list[Account]) -> Iterator[Need]:
+    """A schedule's latest cut-off, for as long as something has kept it from having its batch."""
+    slots = Slot.objects.filter(schedule__account__in=accounts, schedule__enabled=True)
+    since = Batch.objects.filter(
+        account=OuterRef("schedule__account"),
+        asset_kind=OuterRef("schedule__asset_kind"),
+        created_at__gte=OuterRef("at"),
+    )
+    latest = slots.order_by("schedule", "-at").distinct("schedule").values("pk")
+    for slot in slots.filter(~Exists(since), pk__in=latest).select_related("schedule__account", "instruction"):
+        account, asked = slot.schedule.account, slot.instruction
+        if asked:
+            why = asked.detail if asked.state in (State.FAILED, State.VOID) and asked.code != "no_trades" else ""
+        else:
+            why = slot.detail or ("The service was not running." if slot.state == Slot.State.MISSED else "")
+        if why:
+            kind = slot.schedule.asset_kind.replace("_", " ")
+            text = f"The {kind} cut-off of {slot.at.astimezone(UTC):%Y-%m-%d %H:%M} UTC has no batch. {why}"
+            yield Need(
+                f"slot:{slot.pk}", "warn", "No batch", text, account, reverse("batches", args=[account.slug]), slot.at
+            )
 
 
 def work_needs(accounts: list[Account]) -> Iterator[Need]:

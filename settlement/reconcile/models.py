@@ -109,6 +109,11 @@ class Break(models.Model):
             models.Index(fields=["account", "id"], condition=Q(stale=True), name="break_stale"),
             models.Index(fields=["account", "kind"], condition=Q(status="open"), name="break_open"),
             models.Index(fields=["account", "rises_at"], condition=Q(status="open"), name="break_ageing"),
+            models.Index(
+                fields=["account"],
+                condition=Q(status="open", write_off_requested_by__isnull=False),
+                name="break_write_off",
+            ),
         ]
 
     def __str__(self) -> str:

@@ -39,7 +39,7 @@ def today(visit: Visit) -> HttpResponse:
     projected = list(needs.projected_shortfalls(visit.accounts, all_legs))
     waiting = [*needs.instruction_needs(decisions), *needs.leg_needs(all_legs), *projected]
     waiting += [*needs.controls_needs(visit), *needs.write_off_needs(visit)]
-    waiting += [*needs.account_needs(feeds), *needs.work_needs(visit.accounts)]
+    waiting += [*needs.account_needs(feeds), *needs.cut_off_needs(visit.accounts), *needs.work_needs(visit.accounts)]
     rank = Case(*(When(severity=severity, then=place) for place, severity in enumerate(_WORST_FIRST)))
     worst = list(breaks.select_related("account").order_by(rank, "-id")[:BREAKS_SHOWN])
     return visit.render(
