@@ -6,16 +6,18 @@ from settlement.events.outbox import emit
 from settlement.jobs.queue import wake
 
 
-def batch_moved(batch: Batch, before: tuple[str, bool] | None) -> None:
+def batch_moved(batch: Batch, before: tuple[str, bool] | None, *steps: str) -> None:
+    """Announce those of these steps that the batch has just reached."""
     if before is None and (batch.status == "completed" or not batch.needs_read):
         return
     status, confirmed = before or ("", False)
-    for step, reached in (
-        ("created", before is None),
-        ("confirmed", batch.confirmed and not confirmed),
-        ("completed", batch.status == "completed" != status),
-    ):
-        if reached:
+    reached = {
+        "created": before is None,
+        "confirmed": batch.confirmed and not confirmed,
+        "completed": batch.status == "completed" != status,
+    }
+    for step in steps:
+        if reached[step]:
             summary = f"Batch {batch} was {step}."
             data = {"batch": batch.kraken_id, "asset_kind": batch.asset_kind}
             wake(batch.account, "instructions.autopay", "instructions.schedule")

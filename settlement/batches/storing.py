@@ -94,8 +94,9 @@ def _apply(batch: Batch, record: records.Batch, evidence: Evidence) -> None:
         _name_trades(batch, record.trade_ids, summary.trade_ids[0])
     elif before is None:
         note_changes(batch.account, Change.Topic.NAMING, [batch.kraken_id])
-    announcing.batch_moved(batch, before)
+    announcing.batch_moved(batch, before, "created", "confirmed")
     _apply_legs(batch, record)
+    announcing.batch_moved(batch, before, "completed")
     note_changes(batch.account, Change.Topic.BATCH, [batch.kraken_id])
 
 

@@ -1,12 +1,13 @@
 """Why a leg cannot be paid yet."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
 
 from django.db.models import Q
 
+from accounts.errors import Conflict
 from accounts.models import Account
 from settlement.batches.models import Leg
 from settlement.db import plain
@@ -21,6 +22,12 @@ class Blocker:
     code: str
     message: str
     liftable: bool = False  # by a request's override_reason
+
+
+def refuse_if(blockers: Iterable[Blocker], advice: str = "") -> None:
+    if found := list(blockers):
+        message = " ".join(blocker.message for blocker in found)
+        raise Conflict("blocked", f"{message} {advice}".strip(), blockers=[blocker.code for blocker in found])
 
 
 def account_blockers(account: Account) -> Iterator[Blocker]:

@@ -5,7 +5,7 @@ from django.utils import timezone
 from accounts.access import Actor
 from accounts.errors import Conflict
 from accounts.models import Role
-from settlement.instructions.blockers import account_blockers
+from settlement.instructions.blockers import account_blockers, refuse_if
 from settlement.instructions.kinds import handler_for
 from settlement.instructions.models import Instruction
 
@@ -19,9 +19,7 @@ def review(instruction: Instruction) -> None:
     if instruction.pk and (lapsed := lapse_of(instruction)):
         raise lapsed
     found = dict.fromkeys([*account_blockers(instruction.account), *handler_for(instruction).blockers()])
-    if standing := [blocker for blocker in found if not (blocker.liftable and instruction.override_reason)]:
-        message = " ".join(blocker.message for blocker in standing)
-        raise Conflict("blocked", message, blockers=[blocker.code for blocker in standing])
+    refuse_if(blocker for blocker in found if not (blocker.liftable and instruction.override_reason))
 
 
 def lapse_of(instruction: Instruction) -> Lapsed | None:

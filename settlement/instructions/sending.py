@@ -105,4 +105,5 @@ def _judge(error: KrakenError, handler: Handler) -> Outcome:
     if isinstance(error, NotExecuted):
         state = State.QUEUED if handler.instruction.attempts < MOST_ATTEMPTS else State.FAILED
         return Outcome(state, "not_executed", f"Kraken did not act, and no money moved: {error}")
-    return Outcome(State.UNKNOWN, "no_answer", f"Kraken gave no clear answer ({error}). {_WAIT}")
+    detail = f"Kraken gave no clear answer ({error}). {_WAIT}"
+    return Outcome(State.UNKNOWN, "no_answer", detail, {"unclear_answer": str(error)})

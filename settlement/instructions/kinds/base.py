@@ -67,5 +67,7 @@ class Handler(ABC):
             Instruction.objects.filter(pk=self.instruction.pk).update(first_read_at=read_at)
         elif read_at - first >= timedelta(seconds=settings.READ_BACK_SECONDS):
             detail = f"Kraken showed no trace of it for {settings.READ_BACK_SECONDS} seconds, so nothing was done."
+            if answer := self.instruction.result.get("unclear_answer"):
+                detail += f" When it was sent: {answer}"
             return Outcome(State.FAILED, "no_trace", detail)
         return None

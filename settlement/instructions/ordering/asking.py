@@ -1,19 +1,12 @@
 """What every request for orders does before it becomes an instruction."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
-from accounts.errors import Conflict
 from accounts.models import Account
 from settlement.instructions.blockers import Blocker
 from settlement.instructions.models import State
 
 CANCEL_AT_KRAKEN = "To stop orders now, cancel them on Kraken's own site."
-
-
-def refuse_if(blockers: Iterable[Blocker], advice: str = "") -> None:
-    if found := list(blockers):
-        message = " ".join(blocker.message for blocker in found)
-        raise Conflict("blocked", f"{message} {advice}".strip(), blockers=[blocker.code for blocker in found])
 
 
 def unsettled_blockers(account: Account, **lookup: str) -> Iterator[Blocker]:

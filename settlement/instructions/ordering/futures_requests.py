@@ -14,10 +14,10 @@ from accounts.errors import BadInput, Conflict
 from accounts.models import Account, Role
 from kraken_gateway.fields import WIDE
 from kraken_gateway.futures import batch
-from settlement.instructions.blockers import account_blockers
+from settlement.instructions.blockers import account_blockers, refuse_if
 from settlement.instructions.models import Instruction
 from settlement.instructions.ordering import futures_steps, guards
-from settlement.instructions.ordering.asking import CANCEL_AT_KRAKEN, refuse_if, unsettled_blockers
+from settlement.instructions.ordering.asking import CANCEL_AT_KRAKEN, unsettled_blockers
 from settlement.instructions.ordering.parsing import as_json, invalid
 from settlement.instructions.requests import submit
 from settlement.mirror.connection import Kraken, asking_kraken

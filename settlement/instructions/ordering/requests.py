@@ -21,10 +21,10 @@ from kraken_gateway.orders.order import Transport
 from kraken_gateway.orders.socket import OrderSocket
 from kraken_gateway.records import OrderResult, Pair
 from settlement.db import plain
-from settlement.instructions.blockers import account_blockers
+from settlement.instructions.blockers import account_blockers, refuse_if
 from settlement.instructions.models import Instruction
 from settlement.instructions.ordering import guards
-from settlement.instructions.ordering.asking import CANCEL_AT_KRAKEN, refuse_if, unsettled_blockers
+from settlement.instructions.ordering.asking import CANCEL_AT_KRAKEN, unsettled_blockers
 from settlement.instructions.ordering.parsing import as_json, invalid
 from settlement.instructions.ordering.placing import DEADLINE
 from settlement.instructions.ordering.spot_orders import appraise, spot_blockers

@@ -9,10 +9,9 @@ from accounts.models import Account, Credential, Role
 from kraken_gateway.fields import is_amount
 from settlement.db import plain
 from settlement.funding.readings import read_earn
-from settlement.instructions.blockers import account_blockers
+from settlement.instructions.blockers import account_blockers, refuse_if
 from settlement.instructions.kinds import handler_for
 from settlement.instructions.models import Instruction
-from settlement.instructions.ordering.asking import refuse_if
 from settlement.instructions.requests import submit
 from settlement.instructions.transferring.accounts import TO_MASTER, TO_SUBACCOUNT
 from settlement.instructions.transferring.base import switch_blockers
