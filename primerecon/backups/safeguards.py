@@ -7,7 +7,6 @@ import math
 from datetime import datetime
 
 from django.contrib.sessions.models import Session
-from django.db.models import F
 from django.utils import timezone
 
 from accounts import audit
@@ -16,8 +15,7 @@ from accounts.models import Account
 from settlement.batches.models import Schedule
 from settlement.db import execute
 from settlement.events.feed import last_position
-from settlement.events.models import Destination, Event
-from settlement.events.routing import route_events
+from settlement.events.models import Event
 from settlement.instructions.advancing import advance
 from settlement.instructions.controls import change_controls
 from settlement.instructions.halting import halt
@@ -83,11 +81,4 @@ def _skip_positions(gap: int) -> None:
     last, first_new = last_position(), Event.objects.filter(position=None).order_by("id").first()
     if first_new is None:  # there is no account
         return
-    # Routing walks positions a few at a time, so each destination is brought to the gap and lifted over it.
-    held = list(Destination.objects.filter(active=False).values_list("pk", flat=True))
-    Destination.objects.update(active=True)
-    while Destination.objects.filter(routed_to__lt=last).exists():
-        route_events()
-    Destination.objects.filter(pk__in=held).update(active=False)
-    Destination.objects.update(routed_to=F("routed_to") + gap)
     Event.objects.filter(pk=first_new.pk).update(position=last + gap + 1)

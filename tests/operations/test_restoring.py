@@ -21,6 +21,7 @@ from primerecon.runtime.environment import schema_turn
 from primerecon.runtime.home import new_secret
 from settlement.events.feed import events_for, last_position
 from settlement.events.models import Destination
+from settlement.events.routing import route_events
 from settlement.instructions.decisions import approve
 from settlement.instructions.halting import lift_halt
 from settlement.instructions.models import Instruction
@@ -131,8 +132,12 @@ def test_positions_and_ids_that_programs_hold_are_never_given_again(world, backu
     lift_halt(actor=world.approver, account=world.account)
     assert world.request(world.account.batches.get(), "USD").pk > lost.pk
     held.refresh_from_db()
-    assert (held.active, [one.event.type for one in held.deliveries.all()]) == (False, ["batch.created"])
-    assert events_for(world.admin).last().position == last_position() < held.routed_to + 10
+    assert not held.active
+    Destination.objects.update(active=True)
+    assert events_for(world.admin).last().position == last_position()
+    route_events()  # one turn takes it over the gap
+    owed = [one.event.type for one in held.deliveries.order_by("id")]
+    assert owed == ["batch.created", "account.halted", "account.unhalted"]
 
 
 def rewrite(path, *, script=bytes, **changes):
