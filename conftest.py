@@ -2,6 +2,7 @@
 
 import atexit
 import fcntl
+import gc
 import hashlib
 import os
 import shutil
@@ -99,6 +100,11 @@ def pytest_collection_modifyitems(config, items):
         for item in items:
             if item.get_closest_marker("slow"):
                 item.add_marker(pytest.mark.skip(reason="slow: pass --slow to run it"))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # spares each collection a walk through Django and every test
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session")

@@ -11,6 +11,7 @@ from kraken_gateway.sandbox import Sandbox
 from tests.world import World
 
 _EMPTY_EVERY_TABLE = """DO $$ DECLARE name text; BEGIN
+    PERFORM pg_advisory_unlock_all();
     SET LOCAL session_replication_role = replica;  -- lifts foreign keys and the append-only triggers
     FOR name IN SELECT tablename FROM pg_tables WHERE schemaname = current_schema() AND tablename <> 'django_migrations'
         AND pg_relation_size(quote_ident(tablename)) > 0
@@ -32,6 +33,8 @@ def quick_flush():
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(TransactionTestCase, "_fixture_teardown", empty)
+        # A new connection would have to read the whole catalogue again.
+        patch.setattr(TransactionTestCase, "_should_reload_connections", lambda test: False)
         yield
 
 

@@ -10,14 +10,15 @@ from accounts.people import add_user
 from kraken_gateway import errors
 from kraken_gateway.signing import ApiKey
 from settlement.batches.models import Leg
+from settlement.db import fetch
 from settlement.instructions.blockers import Readiness
 from settlement.instructions.controls import approve_controls, change_controls
 from settlement.instructions.decisions import approve
 from settlement.instructions.requests import request_batch, request_payment
-from settlement.jobs.models import Job
 from settlement.jobs.registry import kinds
 from settlement.jobs.runner import run_job
 from settlement.mirror.accounts import connect_account
+from settlement.mirror.models import Asset
 
 SETTLE = "SettlePrimeSettlementBatchAsset"
 CREATE = "CreatePrimeSettlementBatch"
@@ -27,6 +28,12 @@ FIRST = [
     *("mirror.reference", "mirror.key", "mirror.prime", "mirror.balances", "mirror.ledger", "mirror.spot_trades"),
     *("mirror.deposits", "mirror.withdrawals", "batches.list", "batches.follow", "reconcile.run", "instructions.run"),
 ]
+SETTLING = [
+    *("mirror.prime", "mirror.balances", "mirror.ledger", "batches.list", "batches.follow"),
+    *("reconcile.run", "instructions.run", "instructions.autopay"),
+]
+_ITS = "WHERE kind = %(kind)s AND (account_id = %(account)s OR account_id IS NULL)"
+_OUTCOME = "due_at, error, (SELECT paused_reason FROM accounts_account WHERE id = %(account)s), succeeded_at, failures"
 
 
 def person(name, role=None):
@@ -46,19 +53,20 @@ class World:
     def run(self, *names):
         """Run each job to its end, waiting out the call budget. Kraken may fail it; a bug of ours fails the test."""
         for name in names:
-            job = Job.objects.filter(kind=name, account=self.account if kinds()[name].per_account else None)
-            before = job.values("succeeded_at", "failures").get()
-            job.update(due_at=timezone.now())
+            mine = {"kind": name, "account": self.account.pk, "now": timezone.now()}
+            [(pk, *before)] = fetch(
+                f"UPDATE jobs_job SET due_at = %(now)s {_ITS} RETURNING id, succeeded_at, failures", mine
+            )
             for _ in range(200):
-                run_job(job.get().pk)
-                self.account.refresh_from_db()
-                if job.values("succeeded_at", "failures").get() != before or self.account.paused_reason:
+                run_job(pk)
+                [(due_at, error, paused, *after)] = fetch(f"SELECT {_OUTCOME} FROM jobs_job {_ITS}", mine)
+                if after != before or paused:
                     break
-                self.clock.shift(max(job.get().due_at - timezone.now(), timedelta()))
+                self.clock.shift(max(due_at - timezone.now(), timedelta()))
             else:
                 raise AssertionError(f"{name} is postponed for ever")
-            error = job.get().error
             assert not error or hasattr(errors, error.split(":")[0]), f"{name}: {error}"
+        self.account.refresh_from_db()
 
     def sync(self):
         """Run every job once."""
@@ -67,6 +75,11 @@ class World:
     def wait(self, seconds):
         self.clock.shift(seconds)
         self.sync()
+
+    def catch_up(self, seconds=0):
+        """As `wait`, with only the jobs that settle a batch. It costs a third as much."""
+        self.clock.shift(seconds)
+        self.run(*SETTLING)
 
     def set_controls(self, **changes):
         """Change the policy or the terms, with a second admin where that is needed."""
@@ -78,10 +91,11 @@ class World:
 
     def open_batch(self, asset_kind="currency"):
         """Create a batch of the trades so far through the service, and mirror it."""
-        self.sync()
+        if not Asset.objects.exists():
+            self.run("mirror.reference")
         instruction = request_batch(actor=self.operator, account=self.account, asset_kind=asset_kind)
         self.run("instructions.run")
-        self.wait(1)
+        self.catch_up(1)
         instruction.refresh_from_db()
         return self.account.batches.get(kraken_id=instruction.result["batch"])
 

@@ -13,6 +13,7 @@ import pytest
 from tests.runtime.conftest import Home
 from tests.world import SETTLE
 
+pytestmark = pytest.mark.slow
 PATIENCE_SECONDS = 120
 
 

@@ -5,7 +5,6 @@ from django.test.utils import CaptureQueriesContext
 from accounts.models import Account
 from settlement.batches.models import Leg
 from tests.api.support import refusal
-from tests.reports.support import catch_up, open_batch
 
 BATCHES, INSTRUCTIONS = "accounts/firm/batches/", "accounts/firm/instructions/"
 
@@ -18,7 +17,7 @@ def world(world):
 
 @pytest.fixture
 def batch(world):
-    return open_batch(world)
+    return world.open_batch()
 
 
 def payment(batch, **more):
@@ -51,14 +50,14 @@ def test_a_removed_leg_is_left_out_and_unknown_fields_are_shown(api, batch):
 @pytest.mark.parametrize("weak", [False, True])
 def test_a_paid_leg_leads_to_its_transfer_and_its_ledger_entry(api, world, weak):
     world.firm.behave(lists_transfers=not weak)
-    batch, viewer = open_batch(world), api("viewer")
+    batch, viewer = world.open_batch(), api("viewer")
     asked = api("operator").post(INSTRUCTIONS, payment(batch))
     assert (asked.status_code, asked.json()["state"]) == (201, "awaiting_approval")
     address = f"{INSTRUCTIONS}{asked.json()['id']}/"
 
     approved = api("approver").post(f"{address}approve/").json()
-    catch_up(world, 10)
-    catch_up(world, 600)
+    world.catch_up(10)
+    world.catch_up(600)
 
     assert (approved["state"], [one["approver"] for one in approved["approvals"]]) == ("queued", ["approver"])
     assert viewer.get(address).json()["state"] == "succeeded"
@@ -73,7 +72,7 @@ def test_a_paid_leg_leads_to_its_transfer_and_its_ledger_entry(api, world, weak)
 
 def test_a_blocked_leg_names_its_blockers_until_a_reason_overrides_them(api, world):
     world.firm.overstate_leg("USD", "100")
-    batch, operator = open_batch(world), api("operator")
+    batch, operator = world.open_batch(), api("operator")
 
     reply = operator.post(INSTRUCTIONS, payment(batch))
 

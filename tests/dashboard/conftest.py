@@ -4,7 +4,6 @@ import pytest
 from django.test import Client
 
 from tests.dashboard.demo import chromium
-from tests.dashboard.support import open_batch
 
 
 @pytest.fixture
@@ -18,7 +17,7 @@ def world(make_world):
 
 @pytest.fixture
 def batch(world):
-    return open_batch(world)
+    return world.open_batch()
 
 
 @pytest.fixture

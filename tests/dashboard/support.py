@@ -5,8 +5,6 @@ from functools import partial
 from django.urls import reverse
 from django.utils.html import strip_tags
 
-from settlement.instructions.requests import request_batch
-
 
 def url(name, *args, slug="firm"):
     return reverse(name, args=[slug, *args])
@@ -20,22 +18,6 @@ def text(response):
 def hidden(response, name):
     """What a form would send back under this name."""
     return [html.unescape(value) for value in re.findall(f'name="{name}" value="([^"]*)"', response.content.decode())]
-
-
-def catch_up(world, seconds):
-    """`World.wait`, with only the jobs that bear on a batch."""
-    world.clock.shift(seconds)
-    world.run("mirror.prime", "mirror.balances", "mirror.ledger", "mirror.spot_trades")
-    world.run("batches.list", "batches.follow", "reconcile.run", "instructions.run")
-
-
-def open_batch(world):
-    """`World.open_batch`, likewise."""
-    world.run("mirror.reference")
-    request_batch(actor=world.operator, account=world.account, asset_kind="currency")
-    world.run("instructions.run")
-    catch_up(world, 1)
-    return world.account.batches.latest("created_at")
 
 
 def settling_pages(world):

@@ -8,7 +8,7 @@ from accounts.access import SERVICE
 from accounts.models import Grant
 from accounts.people import set_password
 from tests.dashboard.settings_support import new_account
-from tests.dashboard.support import open_batch, settling_pages, text, url
+from tests.dashboard.support import settling_pages, text, url
 from tests.dashboard.tour import ENTRANCES, routes
 from tests.world import person
 
@@ -99,7 +99,7 @@ def test_pages_keep_text_as_text_and_hold_nothing_inline(world, visit):
     world.account.name = MARKUP
     world.account.save()
     world.firm.overstate_leg("USD", by="5")
-    world.request(open_batch(world), "USD", override_reason=MARKUP)
+    world.request(world.open_batch(), "USD", override_reason=MARKUP)
     world.account.breaks.update(summary=MARKUP, refs=[MARKUP], figures={"sides": [MARKUP] * 2, "rows": [[MARKUP] * 3]})
     client = visit(world.admin)
 

@@ -11,7 +11,7 @@ from settlement.dashboard.templatetags.funding import held_bar, owed_bar
 from settlement.funding.forecast import Line
 from settlement.funding.subaccounts import register_subaccount
 from settlement.instructions.models import Instruction
-from tests.dashboard.support import hidden, open_batch, text, url
+from tests.dashboard.support import hidden, text, url
 from tests.funding.desk import add_subaccount, cut_off_at_noon, read, set_policy
 from tests.world import person
 
@@ -150,7 +150,7 @@ def test_only_an_admin_registers_and_removes_subaccounts(world, visit):
 
 def test_a_batch_says_how_it_differs_from_its_forecast_and_links_its_shortfall(world, visit):
     world.firm.overstate_leg("USD", by="5")
-    batch = open_batch(world)
+    batch = world.open_batch()
     world.run("funding.forecast")
     response = visit(world.operator).get(url("batch", batch.pk))
     assert "USD -12,500.25 USD -12,505.25 USD -5.00 USD -5.00 USD: Not explained" in text(response)
@@ -160,7 +160,7 @@ def test_a_batch_says_how_it_differs_from_its_forecast_and_links_its_shortfall(w
 def test_query_counts_do_not_grow_with_rows(world, visit):
     client = visit(world.admin)
     world.firm.fund_futures("USD", "10")
-    batch = open_batch(world)
+    batch = world.open_batch()
     world.run("funding.forecast")
 
     def counts(name):

@@ -8,7 +8,7 @@ from django.test.utils import CaptureQueriesContext
 from accounts.models import Grant
 from settlement.batches.models import Transfer
 from settlement.instructions.decisions import cancel
-from tests.dashboard.support import catch_up, open_batch, settling_pages, text, url
+from tests.dashboard.support import settling_pages, text, url
 from tests.world import person
 
 
@@ -26,7 +26,7 @@ def test_the_chain_can_be_walked_both_ways(world, batch, visit, by_id):
     if not by_id:
         world.set_controls(terms={"transfer_id_is_refid": False})
     world.pay(batch, "USD")
-    catch_up(world, 600)
+    world.catch_up(600)
     client, leg = visit(world.operator), world.leg(batch, "USD")
     leg_url = url("leg", batch.pk, leg.pk)
     entry_url = url("entry", leg.entry_links.get().entry_id)
@@ -41,7 +41,7 @@ def test_the_chain_can_be_walked_both_ways(world, batch, visit, by_id):
 
 def test_any_id_is_found(world, batch, visit):
     payment = world.pay(batch, "USD")
-    catch_up(world, 600)
+    world.catch_up(600)
     client, trade = visit(world.operator), world.account.trades.first()
     entry, transfer = world.account.ledger_entries.first(), Transfer.objects.get(leg=payment.leg)
 
@@ -114,7 +114,7 @@ def test_filters_narrow_and_bad_ones_say_why(world, batch, visit):
 
 def test_what_may_only_be_late_is_not_listed_as_a_break(world, visit):
     world.firm.prime_trade("BTC-USD", "buy", hidden=True)
-    open_batch(world)
+    world.open_batch()
     client, waiting = visit(world.operator), world.account.breaks.get(status="waiting")
 
     assert client.get(url("breaks")).context["breaks"].rows == []
@@ -130,7 +130,7 @@ def test_no_page_makes_more_queries_for_more_rows(make_world, visit):
         for asset in assets:
             world.firm.prime_trade(f"{asset}-USD", "sell")
             world.firm.overstate_leg(asset, by="1")
-        batch = open_batch(world)
+        batch = world.open_batch()
         for asset in assets:
             cancel(actor=world.operator, instruction=world.request(batch, asset, override_reason="Agreed"))
             world.request(batch, asset, override_reason="Agreed")

@@ -3,7 +3,7 @@ from decimal import Decimal
 from django.db.models import F
 
 from settlement.instructions.kinds.base import NEEDS_PERSON
-from tests.dashboard.support import hidden, open_batch, text, url
+from tests.dashboard.support import hidden, text, url
 from tests.world import SETTLE
 
 
@@ -96,7 +96,7 @@ def test_the_first_of_two_approvers_is_told_that_nothing_is_sent_yet(world, batc
 
 def test_a_held_leg_needs_an_override_which_the_approver_sees(world, visit):
     world.firm.overstate_leg("USD", by="5")
-    batch, client = open_batch(world), visit(world.operator)
+    batch, client = world.open_batch(), visit(world.operator)
     assert "32,017.80 USD 32,012.80 USD Mismatch" in text(client.get(url("batch", batch.pk)))
     assert len(hidden(client.get(url("request_legs", batch.pk)), "shown")) == 1
     assert "32017" not in text(client.get(url("break", world.account.breaks.get(kind="leg_mismatch").pk)))

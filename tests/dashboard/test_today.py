@@ -4,9 +4,10 @@ from django.utils import timezone
 
 from settlement.instructions.controls import change_controls
 from settlement.instructions.halting import halt
+from settlement.instructions.schedules import set_schedule
 from settlement.reconcile.workflow import Selection, request_write_off
 from tests.dashboard.settings_support import new_account
-from tests.dashboard.support import open_batch, text, url
+from tests.dashboard.support import text, url
 from tests.funding.desk import read
 from tests.imports.support import Desk, row, trade
 from tests.world import person
@@ -48,12 +49,30 @@ def test_all_is_not_well_while_the_checks_or_the_payments_stand_still(db, visit)
         assert "Breaks may be missing or out of date. Their job keeps failing." in text(client.get(address)), address
 
 
+def test_a_cut_off_with_no_batch_is_listed_until_one_is_made_but_a_quiet_day_is_not(make_world, visit):
+    def page_after(**time_passed):
+        world.clock.shift(timedelta(**time_passed))
+        world.run("mirror.reference", "instructions.schedule", "instructions.run", "batches.list")
+        return text(visit(world.operator).get("/"))
+
+    world = make_world()
+    set_schedule(actor=world.admin, account=world.account, asset_kind="currency", cut_offs=[time(10)], time_zone="UTC")
+    assert "has no batch" not in page_after(minutes=61)
+    assert world.account.instructions.get().code == "no_trades"
+
+    assert "cut-off of 2026-12-02 10:00 UTC has no batch. The service was not running." in page_after(hours=26)
+
+    world.firm.prime_trade()
+    world.firm.create_batch()
+    assert "has no batch" not in page_after(minutes=1)
+
+
 def test_shortfalls_approvals_and_breaks_are_listed(make_world, visit):
     world = make_world(balances={"USD": "1000", "ETH": "5"})
     world.firm.prime_trade("BTC-USD", "buy", quantity="1", price="64000")
     world.firm.prime_trade("ETH-USD", "sell", quantity="1", price="3000")
     world.firm.overstate_leg("BTC", by="0.1")
-    world.request(open_batch(world), "ETH")
+    world.request(world.open_batch(), "ETH")
 
     page = text(visit(world.approver).get("/"))
 
@@ -115,7 +134,7 @@ def test_serious_breaks_come_first_and_only_they_spoil_the_day(db, visit):
 def test_proposals_and_write_offs_ask_only_those_who_may_decide(world, visit):
     world.firm.overstate_leg("USD", by="5")
     world.firm.overstate_leg("ETH", by="1")
-    open_batch(world)
+    world.open_batch()
     selection = Selection(account=world.account, ids=list(world.account.breaks.values_list("pk", flat=True)))
     assert request_write_off(actor=world.admin, selection=selection, text="Agreed") == 2
     change_controls(actor=world.admin, account=world.account, policy={"approval_minutes": 300})

@@ -1,7 +1,7 @@
 import csv
 import io
 
-from tests.dashboard.support import catch_up, open_batch, text, url
+from tests.dashboard.support import text, url
 from tests.dashboard.tour import ENTRANCES, every_page, furnish, routes
 
 DOWNLOADS = (".csv", ".xlsx", ".zip")
@@ -46,9 +46,9 @@ def test_instructions_are_exported_as_filtered(world, batch, visit):
 def test_a_refusal_writes_its_amounts_as_the_page_does(make_world, visit):
     world = make_world(balances={"USD": "50000"})
     world.firm.prime_trade("BTC-USD", "buy", "0.5", "64000")
-    payment = world.request(open_batch(world), "USD")
+    payment = world.request(world.open_batch(), "USD")
     world.firm.withdraw("USD", "30000")
-    catch_up(world, 60)
+    world.catch_up(60)
 
     page = text(visit(world.approver).post(url("approve", payment.pk), follow=True))
     assert "12,000.00 USD short" in page

@@ -43,11 +43,11 @@ def test_a_trade_that_we_never_heard_of_leaves_the_legs_unproven(world):
     assert refused(world, batch) == ["unproven"]
     assert world.breaks() == []
 
-    world.wait(400)
+    world.catch_up(400)
     assert world.breaks() == [("batch_trade_missing", "", None)]
 
     world.firm.reveal_trade(hidden)
-    world.wait(5)
+    world.catch_up(5)
     assert (world.blockers(batch, "USD"), world.breaks()) == ([], [])
 
 
@@ -67,7 +67,7 @@ def test_a_shortfall_of_a_cent_blocks(world):
     assert refused(world, batch) == ["insufficient_funds"]
 
     world.firm.deposit("USD", "0.01")
-    world.sync()
+    world.catch_up()
     assert world.blockers(batch, "USD") == []
 
 
@@ -110,21 +110,21 @@ def test_an_observing_account_never_writes(world, batch):
 
 def test_a_trade_amended_after_batching_is_a_break_but_the_leg_stands(world, batch):
     world.firm.amend_trade(world.firm.trades[0].id, quantity="0.6")
-    world.wait(5)
+    world.catch_up(5)
 
     assert world.breaks() == [("trade_changed", "", None)]
     assert world.blockers(batch, "USD") == []
 
 
 def test_an_amendment_still_on_its_way_raises_no_false_mismatch(world):
-    world.sync()
+    world.catch_up()
     world.firm.amend_trade(world.firm.trades[0].id, quantity="0.6")
     request_batch(actor=world.operator, account=world.account)
     world.run("instructions.run", "reconcile.run")
     batch = world.account.batches.get()
     assert (world.leg(batch, "USD").proof, world.breaks()) == ("unproven", [])
 
-    world.wait(2)
+    world.catch_up(2)
 
     assert world.leg(batch, "USD").proof == "proven"
     assert not world.account.breaks.exists()
@@ -136,6 +136,6 @@ def test_a_trade_sized_in_its_quote_is_unproven_until_the_account_says_what_its_
     assert (refused(world, batch), world.leg(batch, "BTC").proof) == (["unproven"], "proven")
 
     world.set_controls(terms={"quote_sized_side": "base"})
-    world.sync()
+    world.catch_up()
 
     assert world.blockers(batch, "USD") == []

@@ -32,8 +32,8 @@ def test_a_lost_reply_is_read_back_and_never_sent_again(world, batch, how):
         world.request(batch, "USD")
     assert refusal.value.code == "subject_busy"
 
-    world.wait(5)
-    world.wait(600)
+    world.catch_up(5)
+    world.catch_up(600)
 
     assert (state(payment), payment.code) == ("succeeded", "read_back")
     assert len(world.firm.payments) == len(world.calls(SETTLE)) == 1
@@ -43,7 +43,7 @@ def test_a_lost_reply_is_read_back_and_never_sent_again(world, batch, how):
 def test_an_error_that_hides_a_payment_is_read_back(world, batch):
     world.firm.fail_reply(SETTLE, "EService:Unavailable")
     payment = world.pay(batch, "USD")
-    world.wait(5)
+    world.catch_up(5)
 
     assert (state(payment), len(world.firm.payments)) == ("succeeded", 1)
 
@@ -57,9 +57,10 @@ def test_a_request_that_never_arrived_fails_only_after_a_minute_of_reads(world, 
     world.run("instructions.run")
     assert state(payment) == "unknown"
 
-    world.wait(11)
+    world.catch_up(11)
 
     assert (state(payment), payment.code, world.firm.payments) == ("failed", "no_trace", [])
+    assert f"When it was sent: {SETTLE} was sent, but its reply was not received" in payment.detail
     assert state(world.request(batch, "USD")) == "awaiting_approval"
 
 
@@ -68,7 +69,7 @@ def test_it_stays_unknown_while_kraken_cannot_be_read(world, batch):
     payment = world.pay(batch, "USD")
     world.firm.fail_call(GET, times=100)
     for _ in range(3):
-        world.wait(100)
+        world.catch_up(100)
 
     assert state(payment) == "unknown"
 
@@ -87,7 +88,7 @@ def test_two_senders_that_slip_past_the_job_lock_pay_once(world, batch):
     payment = world.approved(batch, "USD")
 
     at_once(*[partial(sending.send, Instruction.objects.get(pk=payment.pk)) for _ in range(2)])
-    world.wait(60)
+    world.catch_up(60)
 
     assert (state(payment), len(world.firm.payments)) == ("succeeded", 1)
 
@@ -96,7 +97,7 @@ def test_racing_approvals_pay_once(world, batch):
     payment = world.request(batch, "USD")
 
     results = at_once(*[partial(approve, actor=who, instruction=payment) for who in (world.approver, world.admin)])
-    world.wait(5)
+    world.catch_up(5)
 
     assert sorted(type(result).__name__ for result in results) == ["Conflict", "Instruction"]
     assert (Approval.objects.count(), len(world.firm.payments)) == (1, 1)
@@ -125,7 +126,7 @@ def test_a_payment_that_kraken_certainly_did_not_execute_is_sent_again(world, ba
     payment = world.pay(batch, "USD")
     assert (payment.state, world.firm.payments) == ("queued", [])
 
-    world.wait(30)
+    world.catch_up(30)
 
     assert (state(payment), len(world.firm.payments)) == ("succeeded", 1)
 

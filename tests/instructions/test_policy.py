@@ -28,7 +28,7 @@ AUTOMATIC = usd(auto_leg_limit="50000", auto_daily_limit="60000")
 
 def settle_by_itself(world):
     world.run("instructions.autopay", "instructions.run")
-    world.wait(5)
+    world.catch_up(5)
 
 
 def test_by_default_nothing_is_automatic_and_people_are_told_once(world, batch):
@@ -50,7 +50,7 @@ def test_a_leg_within_the_limits_is_paid_with_nobody_until_the_day_is_used_up(wo
     assert len(world.firm.payments) == 1
     assert "in 24 hours" in world.events("leg.waiting")[0].summary
 
-    world.wait(86400)
+    world.catch_up(86400)
     settle_by_itself(world)
     assert len(world.firm.payments) == 2
 
@@ -77,7 +77,7 @@ def test_any_other_leg_waits(world, trouble):
 
 def test_a_proven_leg_waits_if_the_ledger_suggests_that_it_was_paid(world, batch):
     world.firm.post_entry("USD", "-32012.80", "transfer")
-    world.sync()
+    world.catch_up()
     world.set_controls(policy=AUTOMATIC)
     settle_by_itself(world)
 
@@ -104,7 +104,7 @@ def test_a_failed_automatic_payment_is_left_to_people(world):
     world.firm.fail_transfer("USD")
     world.open_batch()
     settle_by_itself(world)
-    world.wait(120)
+    world.catch_up(120)
     settle_by_itself(world)
 
     assert (len(world.firm.payments), len(world.events("leg.waiting"))) == (1, 1)

@@ -18,8 +18,8 @@ def schedule(world, **values):
 
 def at(world, day, hour, minute=0):
     world.clock.move_to(datetime(2026, 12, day, hour, minute, tzinfo=UTC))
-    world.sync()
-    world.run("instructions.run")
+    world.catch_up()
+    world.run("instructions.schedule", "instructions.run")
 
 
 def slots():

@@ -24,6 +24,8 @@ def test_a_batch_goes_from_creation_to_completed_with_no_break(world, batch):
     assert [(paid.asset, paid.amount) for paid in world.firm.payments] == [("USD", Decimal("32012.80"))]
     assert not world.account.breaks.exists()
     assert not [call for call in world.firm.calls if call.error]
+    steps = world.account.events.filter(subject=f"batch:{batch}").exclude(type="leg.waiting").order_by("id")
+    assert [event.type for event in steps][-3:] == ["leg.settled", "leg.settled", "batch.completed"]
     trail = AuditEntry.objects.filter(subject=str(payment)).order_by("id")
     assert [(entry.action, entry.actor) for entry in trail] == [
         ("instruction.requested", "operator"),
@@ -42,7 +44,7 @@ def test_tokenized_equities_settle_in_a_batch_of_their_own(world):
 
     assert [(leg.asset, leg.proof) for leg in batch.legs.all()] == [("AAPLx", "proven"), ("USD", "proven")]
     world.pay(batch, "USD")
-    world.wait(600)
+    world.catch_up(600)
 
     batch.refresh_from_db()
     assert batch.status == "completed"
@@ -60,7 +62,7 @@ def test_a_refused_creation_says_why(world, batch, kind, code):
 
 
 def test_a_lost_creation_reply_is_read_back(world):
-    world.sync()
+    world.catch_up()
     world.firm.lose_reply(CREATE)
     instruction = request_batch(actor=world.operator, account=world.account)
     world.run("instructions.run")
@@ -81,7 +83,7 @@ def test_an_older_batch_is_not_taken_for_a_creation_that_never_arrived(world):
     world.firm.drop_request(CREATE)
     instruction = request_batch(actor=world.operator, account=world.account)
     world.run("instructions.run", "instructions.run")
-    world.wait(61)
+    world.catch_up(61)
 
     instruction.refresh_from_db()
     assert (instruction.state, instruction.code) == ("failed", "no_trace")
@@ -92,8 +94,8 @@ def test_a_failed_transfer_leaves_the_leg_to_be_paid_again(world, batch, delay):
     world.firm.behave(transfer_delay_seconds=delay, locks_legs=True)
     world.firm.fail_transfer("USD")
     first = world.pay(batch, "USD")
-    world.sync()
-    world.wait(130)
+    world.catch_up()
+    world.catch_up(130)
 
     first.refresh_from_db()
     assert first.transfer_status == "failed"
@@ -101,8 +103,8 @@ def test_a_failed_transfer_leaves_the_leg_to_be_paid_again(world, batch, delay):
     assert world.blockers(batch, "USD") == []
 
     world.pay(batch, "USD")
-    world.wait(130)
-    world.wait(600)
+    world.catch_up(130)
+    world.catch_up(600)
     assert world.leg(batch, "USD").status == "settled"
     assert world.firm.balance("USD") == Decimal("967987.20")
     assert world.breaks() == []
@@ -111,14 +113,14 @@ def test_a_failed_transfer_leaves_the_leg_to_be_paid_again(world, batch, delay):
 def test_after_a_short_transfer_only_the_rest_is_approved_and_paid(world, batch):
     world.firm.short_transfer("USD", by="12.80")
     first = world.pay(batch, "USD")
-    world.wait(5)
+    world.catch_up(5)
 
     first.refresh_from_db()
     assert (first.transfer_status, world.leg(batch, "USD").status) == ("short", "partially_settled")
     assert len(world.events("transfer.short")) == 1
 
     second = world.pay(batch, "USD")
-    world.wait(600)
+    world.catch_up(600)
     assert Decimal(second.figures["outstanding"]) == Decimal("12.80")
     assert world.firm.balance("USD") == Decimal("967987.20")
     assert world.breaks() == []

@@ -5,35 +5,19 @@ import json
 from pathlib import Path
 from zipfile import ZipFile
 
-from settlement.instructions.requests import request_batch
 from settlement.reports import downloads
 from settlement.reports.pack.verifying import verify
 
 FIXTURE = Path(__file__).with_name("pack-v1.zip")
 
 
-def catch_up(world, seconds):
-    """As `world.wait`, with only the jobs whose work a report shows."""
-    world.clock.shift(seconds)
-    world.run("batches.list", "batches.follow", "mirror.prime", "mirror.balances", "mirror.ledger")
-    world.run("reconcile.run", "instructions.run")
-
-
-def open_batch(world):
-    world.run("mirror.reference", "mirror.balances", "mirror.prime")
-    request_batch(actor=world.operator, account=world.account, asset_kind="currency")
-    world.run("instructions.run")
-    catch_up(world, 1)
-    return world.account.batches.latest("created_at")
-
-
 def settle(world, **options):
     """Batch the trades so far and pay the USD leg."""
-    batch = open_batch(world)
+    batch = world.open_batch()
     world.pay(batch, "USD", **options)
     world.clock.shift(10)
     world.run("batches.follow")
-    catch_up(world, 600)
+    world.catch_up(600)
     batch.refresh_from_db()
     return batch
 

@@ -16,7 +16,7 @@ from settlement.reports.pack.verifying import verify
 from settlement.reports.tables import as_text
 from tests.api.routes import LISTS
 from tests.api.support import ROOT, Caller, refusal
-from tests.reports.support import catch_up, rows, settle
+from tests.reports.support import rows, settle
 from tests.world import person
 
 REASON = '=HYPERLINK("x") <b>agreed</b>'
@@ -38,7 +38,7 @@ def batch(world):
 
 def test_the_api_gives_every_report(world, batch):
     world.firm.amend_trade(world.trade, fee="10")
-    catch_up(world, 1)
+    world.catch_up(1)
     viewer, path = Caller("viewer"), f"accounts/firm/batches/{batch}/"
 
     statement = viewer.get(f"{path}statement/").getvalue()

@@ -10,7 +10,7 @@ from accounts.errors import Conflict
 from settlement.batches.models import Transfer
 from settlement.reports import downloads
 from settlement.reports.codes import Code, set_codes
-from tests.reports.support import catch_up, content, open_batch, rows, settle
+from tests.reports.support import content, rows, settle
 
 DAY = timedelta(days=1)
 
@@ -74,7 +74,7 @@ def test_a_revision_adds_entries_and_changes_none(world):
     before, cut = journal(world, batch), timezone.now()
     world.clock.shift(1)
     world.firm.amend_trade(world.trade, fee="10")
-    catch_up(world, 10)
+    world.catch_up(10)
 
     after = journal(world, batch)
 
@@ -115,7 +115,7 @@ def test_only_confirmed_prime_trades_stay_posted(world):
     world.firm.spot_trade("BTC-USD", "buy", quantity="1", price="64000")
     world.sync()
     world.firm.cancel_trade(world.trade)
-    catch_up(world, 1)
+    world.catch_up(1)
 
     lines = period(world, timezone.now() - DAY, timezone.now())
 
@@ -136,7 +136,7 @@ def test_fees_that_are_not_netted_stay_payable(make_world):
 def test_a_trade_of_unknown_direction_is_refused_until_the_terms_say(make_world):
     world = make_world(side_applies_to_quote=True)
     trade = world.firm.prime_trade("BTC-USD", "buy", quantity="0.5", price="64000", quote_sized=True)
-    batch = open_batch(world)
+    batch = world.open_batch()
 
     with pytest.raises(Conflict, match=trade):
         journal(world, batch)

@@ -13,10 +13,8 @@ from settlement.reports import downloads
 from settlement.reports.pack.archive import CheckFailed
 from settlement.reports.pack.verifying import verify
 from tests.reports.support import (
-    catch_up,
     content,
     members,
-    open_batch,
     settle,
     verified,
     with_every_hash_fixed,
@@ -53,9 +51,9 @@ def test_an_overridden_leg_verifies_with_its_break(world):
 
 def test_missing_and_revised_trades_verify_as_breaks(world):
     hidden = world.firm.prime_trade("BTC-USD", "buy", quantity="1", price="64000", hidden=True)
-    batch = open_batch(world)
+    batch = world.open_batch()
     world.firm.amend_trade(world.trade, quantity="0.6")
-    catch_up(world, 600)
+    world.catch_up(600)
 
     pack = verified(world, batch)
 
@@ -78,14 +76,14 @@ def test_other_conventions_verify_clean(make_world, behaviour):
 
 
 def test_a_lost_reply_and_a_short_transfer_verify_at_every_step(world):
-    batch = open_batch(world)
+    batch = world.open_batch()
     world.firm.short_transfer("USD", "12.80")
     world.firm.lose_reply(SETTLE)
     for _ in range(2):
         world.pay(batch, "USD")
         assert verified(world, batch).findings == []
-        catch_up(world, 10)
-        catch_up(world, 70)
+        world.catch_up(10)
+        world.catch_up(70)
 
     pack = verified(world, batch)
 
@@ -97,10 +95,10 @@ def test_a_lost_reply_and_a_short_transfer_verify_at_every_step(world):
 
 
 def test_an_entry_that_the_ledger_lacks_is_reported(world):
-    batch = open_batch(world)
+    batch = world.open_batch()
     world.firm.delay_ledger(86400)
     world.pay(batch, "USD")
-    catch_up(world, 600)
+    world.catch_up(600)
 
     assert [(one.kind, one.asset) for one in verified(world, batch).findings] == [("ledger_missing", "USD")]
 
@@ -111,7 +109,7 @@ def test_an_automatic_payment_carries_its_policy(world):
     limits = {"assets": {"USD": usd, "BTC": btc}}
     version = change_controls(actor=world.admin, account=world.account, policy=limits)
     approve_controls(actor=person("second-admin", "admin"), version=version)
-    batch = open_batch(world)
+    batch = world.open_batch()
     world.run("instructions.autopay", "instructions.run")
     files = members(io.BytesIO(content(downloads.evidence_pack(actor=world.operator, batch=batch))))
 
@@ -131,7 +129,7 @@ def test_an_automatic_payment_carries_its_policy(world):
 
 def test_rows_from_an_upload_are_named_as_unchecked(world):
     trade = world.firm.prime_trade("BTC-USD", "buy", quantity="1", price="64000", hidden=True)
-    batch = open_batch(world)
+    batch = world.open_batch()
     fields = {"TradeID": trade, "Symbol": "BTC-USD", "Side": "Buy", "Quantity": "1", "Amount": "64000"}
     times = dict.fromkeys(("Timestamp", "TransactTime"), "2026-12-01T09:00:00Z")
     saved = dumps({"type": "Trade", "data": [fields | times | {"TradeStatus": "Confirmed"}]})
