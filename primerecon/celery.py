@@ -1,6 +1,7 @@
 """The Celery app. A message only hurries along work that is recorded in PostgreSQL, so losing one is harmless."""
 
 import os
+import sys
 import warnings
 from typing import Any
 
@@ -42,6 +43,7 @@ app.conf.update(
         }
     },
     imports=["settlement.jobs.tasks"],
+    CELERY_DB_REUSE_MAX=sys.maxsize,  # Or each task opens a connection, which costs more than most jobs do.
 )
 app.set_default()  # The current app is per thread; other threads fall back on the default.
 
@@ -76,6 +78,13 @@ class QuietStop(bootsteps.StartStopStep):
 
 app.steps["consumer"].add(QueuePulse)
 app.steps["worker"].add(QuietStop)
+
+
+@signals.task_prerun.connect
+def _replace_a_broken_connection(**_: object) -> None:
+    from django.db import close_old_connections
+
+    close_old_connections()
 
 
 @signals.beat_init.connect

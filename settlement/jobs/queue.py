@@ -42,12 +42,16 @@ def wake(account: Account | None, *names: str) -> None:
 
 
 def sweep() -> None:
-    """Send a message for each due job that has had none lately."""
+    """Send a message for each due job that has had none lately, and that nobody is running."""
     now = timezone.now()
     due = fetch(
         """UPDATE jobs_job SET sent_at = %(now)s WHERE id IN (
             SELECT id FROM jobs_job WHERE due_at <= %(now)s AND (sent_at IS NULL OR sent_at < %(stale)s)
-            ORDER BY due_at LIMIT 1000 FOR UPDATE SKIP LOCKED
+            AND id NOT IN (
+                SELECT objid::bigint FROM pg_locks JOIN pg_database ON pg_database.oid = database
+                WHERE locktype = 'advisory' AND (classid, objsubid) = (hashtext('job')::oid, 2)
+                AND datname = current_database()
+            ) ORDER BY due_at LIMIT 1000 FOR UPDATE SKIP LOCKED
         ) RETURNING id, kind""",
         {"now": now, "stale": now - RESEND_AFTER},
     )

@@ -78,6 +78,20 @@ def test_the_sweep_sends_again_what_was_dropped_but_does_not_flood(declare, sent
     assert sent.count("trial") == 2
 
 
+def test_the_sweep_passes_over_a_job_for_just_as_long_as_it_is_held(declare, sent):
+    def sweep_and_die():
+        queue.sweep()
+        raise SystemExit
+
+    with pytest.raises(SystemExit):
+        runner.run_job(declare(sweep_and_die).pk)
+    assert "jobs.enrol" in sent
+    assert "trial" not in sent
+
+    queue.sweep()
+    assert "trial" in sent
+
+
 def test_a_failing_job_backs_off_and_says_why(declare, clock):
     job = declare(lambda: 1 / 0)
     for _ in range(9):

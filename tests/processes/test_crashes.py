@@ -8,9 +8,11 @@ import time
 from decimal import Decimal
 from urllib.parse import urlsplit
 
+import psycopg
 import pytest
 import redis
 
+from primerecon.runtime.parts import WORKERS
 from tests.processes.stack import REPLICAS, eventually
 from tests.world import SETTLE
 
@@ -180,6 +182,23 @@ def test_a_backup_taken_while_it_runs_is_restored_and_pays_nothing_again(service
     service.approver.post(f"{settlement.path}unhalt/").raise_for_status()
     settlement.finish()
     assert service.get(payment)["state"] == "cancelled"
+
+
+def test_workers_keep_their_connections_from_job_to_job(service):
+    def sessions_and_last_run():
+        return database.execute(
+            """SELECT sessions, succeeded_at FROM pg_stat_database, jobs_job
+            WHERE datname = current_database() AND kind = 'events.publish'"""
+        ).fetchone()
+
+    threads = sum(WORKERS[name].threads * REPLICAS[name] for name in WORKERS)
+    with psycopg.connect(service.stack.environment("web")["DATABASE_URL"], autocommit=True) as database:
+        before, _ = sessions_and_last_run()
+        for _ in range(threads):  # each turn takes a sweep and a job
+            database.execute("UPDATE jobs_job SET due_at = now(), succeeded_at = NULL WHERE kind = 'events.publish'")
+            eventually(lambda: sessions_and_last_run()[1])
+
+        assert sessions_and_last_run()[0] - before < 2 * threads
 
 
 def test_a_batch_is_proven_and_paid_while_no_bulk_work_moves(service):
