@@ -25,7 +25,7 @@ TRADES = 1000
 LEAST_SHARE = 0.9
 MOST_JOBS = 5000
 # The tier, what Kraken charges for a page of history, and what the service is set to reckon with.
-CASES = (("pro", 4, 4), ("pro", 2, 2), ("pro", 2, 4))
+CASES = (("starter", 4, 4), ("intermediate", 4, 4), ("pro", 4, 4), ("pro", 2, 2), ("pro", 2, 4))
 
 
 def backfills() -> list[list[object]]:

@@ -5,6 +5,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
+from functools import partial
+from statistics import median
 
 from django.db.models import F, Q
 from django.test import override_settings
@@ -14,7 +16,7 @@ import primerecon.celery  # noqa: F401  Messages are published through the curre
 from accounts.access import SERVICE
 from accounts.models import Account
 from benchmarks.bench import kraken_at
-from benchmarks.children import WrongAnswer, expect
+from benchmarks.children import WrongAnswer, expect, seconds
 from kraken_gateway.sandbox import Firm, Sandbox
 from kraken_gateway.signing import ApiKey
 from primerecon.runtime import parts
@@ -22,9 +24,10 @@ from primerecon.runtime.tether import Tether
 from settlement.db import fetch
 from settlement.jobs.models import Job
 from settlement.jobs.queue import sweep
-from settlement.jobs.registry import kinds
+from settlement.jobs.registry import Kind, kinds
+from settlement.jobs.runner import run_job
 from settlement.mirror.accounts import connect_account
-from settlement.mirror.models import Change, Feed, LedgerEntry, Source, Trade
+from settlement.mirror.models import Change, Feed, KeyState, LedgerEntry, Source, Trade
 from settlement.mirror.polling import poll_reference
 from settlement.reconcile.models import Break
 
@@ -55,14 +58,38 @@ def scale_out() -> tuple[Table, Table]:
             rounds.append([count, f"{busy:.1f} s", f"{ACCOUNTS / busy:.1f}", f"{len(IDLE_JOBS) * ACCOUNTS / idle:.0f}"])
         with _workers(1):
             connections = _connections_for_streams()
-    expect("calls refused", [call for firm in firms for call in firm.calls if call.error], [])
+        refused = [call for firm in firms for call in firm.calls if call.error]
+        for firm in firms:
+            firm.behave(rate_limits=False)
+        with override_settings(REDIS_URL="", KRAKEN_REST_URL=sandbox.rest_url):
+            idle_cost = median(_idle_cost(account) for account in Account.objects.order_by("id")[:9])
+    expect("calls refused", refused, [])
     expect("breaks", Break.objects.filter(status=Break.Status.OPEN).count(), 0)
-    periodic = [kind for kind in kinds().values() if kind.per_account and not kind.detached]
+    periodic = _periodic().values()
     return rounds, [
         [f"Database connections added by {ACCOUNTS} Prime streams", connections],
         ["Kinds of recurring job per account", len(periodic)],
         ["Jobs per second per account, at their usual intervals", f"{sum(1 / k.every_seconds for k in periodic):.2f}"],
+        ["Time that an idle account's jobs take, run alone", f"{idle_cost * 1000:.0f} ms in each second"],
     ]
+
+
+def _periodic() -> dict[str, Kind]:
+    return {name: kind for name, kind in kinds().items() if kind.per_account and not kind.detached}
+
+
+def _idle_cost(account: Account) -> float:
+    """Each job's time, over the time until it is next due. The first run of each catches up, and does not count."""
+    cost = 0.0
+    for job in account.jobs.filter(kind__in=_periodic()):
+        for _ in range(2):
+            KeyState.objects.update(spent=0)  # an idle account never waits for its call budget
+            Job.objects.filter(pk=job.pk).update(due_at=timezone.now())
+            took = seconds(partial(run_job, job.pk))
+        job.refresh_from_db()
+        expect(f"error of {job.kind}", job.error, "")
+        cost += took / max((job.due_at - timezone.now()).total_seconds(), kinds()[job.kind].every_seconds)
+    return cost
 
 
 def _connect(sandbox: Sandbox, slug: str) -> Firm:
