@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from pkgutil import resolve_name
-from statistics import median
 from typing import Any, NamedTuple
 
 _RSS_PER_MB = 1 << 20 if sys.platform == "darwin" else 1 << 10
@@ -36,10 +35,6 @@ def seconds(work: Callable[[], object]) -> float:
     start = time.perf_counter()
     work()
     return time.perf_counter() - start
-
-
-def median_of(times: int, measure: Callable[[], float]) -> float:
-    return median(measure() for _ in range(times))
 
 
 @contextmanager

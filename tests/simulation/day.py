@@ -43,7 +43,6 @@ class Result:
     trace: list[str]
     tally: Counter
     kill_points: dict[tuple[str, int], list[str]]
-    statements: Counter
 
 
 def simulate(plan):
@@ -56,7 +55,7 @@ def simulate(plan):
             problems.append(f"stopped: {traceback.format_exc()}")
         problems += audit(stage.firm, query, stage.account.pk, stage.facts)
         _sum_up(stage)
-    return Result(plan.seed, problems, stage.trace, stage.tally, day.killer.points, day.staller.statements)
+    return Result(plan.seed, problems, stage.trace, stage.tally, day.killer.points)
 
 
 class Day:
@@ -134,8 +133,10 @@ class Day:
         stage.note("out of rounds")
 
     def _go_on_for(self, seconds):
-        for _ in range(ROUNDS_PER_STALL):
+        for rounds_left in reversed(range(ROUNDS_PER_STALL)):
             self.stage.pass_time(seconds / ROUNDS_PER_STALL)
+            if not rounds_left:  # so that the job wakes to feeds that have moved on, news or none
+                self.workers.look_again(*self.workers.feeds)
             with suppress(Killed):
                 self._round()
 

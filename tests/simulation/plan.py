@@ -36,13 +36,13 @@ KILL_POINTS = {
 # How many statements a job usually runs. The stream is left out, since its socket would not stall with it.
 STATEMENTS = {
     "creating": 60,
-    "paying": 110,
+    "paying": 80,
     "reading back": 50,
     "mirror.ledger": 40,
     "mirror.balances": 30,
     "batches.list": 30,
-    "batches.follow": 35,
-    "reconcile.run": 70,
+    "batches.follow": 45,
+    "reconcile.run": 90,
     "instructions.autopay": 30,
 }
 SPOT_EVENTS = ("trade", "trade", "deposit", "slow deposit", "slow withdrawal", "failed withdrawal", "stray trade entry")

@@ -18,15 +18,15 @@ class Staller:
     def __init__(self, stage, killer, meanwhile):
         self.stage, self.killer, self.meanwhile = stage, killer, meanwhile
         self.planned = dict(stage.plan.stalls)
-        self.statements = Counter()  # by work and its nth run
+        self._statements = Counter()  # by work and its nth run
 
     def installed(self):
         return connections["default"].execute_wrapper(self._execute)
 
     def _execute(self, execute, sql, params, many, context):
         if run := self.killer.run:
-            self.statements[run] += 1
-            if run in self.planned and self.statements[run] > self.planned[run][0]:
+            self._statements[run] += 1
+            if run in self.planned and self._statements[run] > self.planned[run][0]:
                 with self.killer.aside():
                     if query(HOLDS_NOTHING, timezone.now()) == [(True,)]:
                         self._stall(run)
@@ -34,7 +34,7 @@ class Staller:
 
     def _stall(self, run):
         _, seconds = self.planned.pop(run)
-        self.stage.count("stall", f"({run[0]}, {seconds} s, before statement {self.statements[run]})")
+        self.stage.count("stall", f"({run[0]}, {seconds} s, before statement {self._statements[run]})")
         with _another_connection(), self.killer.installed():
             self.meanwhile(seconds)
         self.stage.note(f"{run[0]} goes on")

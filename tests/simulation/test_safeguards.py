@@ -1,11 +1,16 @@
 """The simulation can fail: each day passes as the service stands, and is caught once a safeguard is taken out."""
 
+from dataclasses import replace
+
 import pytest
 
 from settlement.instructions.kinds.settle_leg import SettleLeg
 from settlement.mirror import feeds
+from settlement.reconcile.completeness import Completeness
+from settlement.reconcile.recording import open_ripe
 from tests.simulation.day import simulate
 from tests.simulation.plan import SETTLE, Plan
+from tests.simulation.workers import CHECKS
 
 pytestmark = pytest.mark.django_db(transaction=True)
 
@@ -48,3 +53,16 @@ def test_moving_the_cursor_before_its_window_is_whole_is_caught(monkeypatch):
     monkeypatch.setattr("settlement.mirror.polling.read_window", hasty_read_window)
 
     assert "mirror incomplete" in broken_promises(plan)
+
+
+def test_judging_old_findings_by_newer_feeds_is_caught_in_a_stall(monkeypatch):
+    def hasty_open_ripe(context):
+        return open_ripe(replace(context, completeness=Completeness.of_account(context.account)))
+
+    plan = Plan(late_rows=2, late_seconds=290, stalls={(CHECKS, 1): (60, 400)})  # after the ledger has been compared
+    assert broken_promises(plan) == set()
+
+    monkeypatch.setattr("settlement.reconcile.running.open_ripe", hasty_open_ripe)
+
+    assert broken_promises(plan) == {"false alarm"}
+    assert broken_promises(replace(plan, stalls={})) == set()

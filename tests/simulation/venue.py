@@ -75,6 +75,8 @@ class Venue:
             if batch.status == "settled":
                 self._once(("complete", batch.id), self.plan.complete_seconds, partial(self.firm.complete, batch.id))
             for transfer in (transfer for leg in batch.legs.values() for transfer in leg.transfers):
+                if self.plan.stalls:  # they find most once money is moving
+                    self._once("stalls", 0, partial(self.look_again, "batches.list", *READ_AND_CHECK))
                 if transfer.outcome == "pending":
                     self._once(transfer.id, self.plan.transfer_seconds, self.firm.finish_transfers)
                 elif transfer.source == "api" and transfer.moved and self.plan.stray_debit:

@@ -79,8 +79,7 @@ class Workers:
         plan = self.stage.plan
         if name not in UNHURRIED or self._owed[name] or self._running or self.stage.chance(plan.diligence):
             return True
-        faults = (*plan.kills, *plan.stalls, *plan.call_faults)
-        aimed = [nth for target, nth in faults if target in (name, UNHURRIED[name])]
+        aimed = [nth for target, nth in (*plan.kills, *plan.call_faults) if target in (name, UNHURRIED[name])]
         return max(aimed, default=0) > self._runs[name] or self._is_awaited(name)
 
     def _is_awaited(self, name):
