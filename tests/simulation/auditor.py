@@ -31,6 +31,7 @@ class Facts:
     hidden: set[str] = field(default_factory=set)  # trades that are still off the stream
     left: set[tuple[str, str]] = field(default_factory=set)  # legs that people chose not to pay
     past_grace: set[str] = field(default_factory=set)  # keys of EXCUSED
+    overdue_refids: set[str] = field(default_factory=set)  # of ledger rows that were later than the grace
     halts: list[tuple[float, float]] = field(default_factory=list)
     resumptions: int = 0
 
@@ -145,6 +146,8 @@ class _Auditor:
     def breaks(self):
         planted, unknowable = self._planted()
         excused = {kind for cause in self.facts.past_grace for kind in EXCUSED[cause]}
+        # With one of its two rows overdue, a Spot trade's entries did for a while differ from it.
+        half_booked = {("ledger_mismatch", t.id) for t in self.firm.spot_trades if t.id in self.facts.overdue_refids}
         found = set()
         for *identity, status, summary in self.rows(
             "SELECT kind, refs[1], asset, difference, status, summary FROM reconcile_break WHERE account_id = %s"
@@ -153,7 +156,7 @@ class _Auditor:
                 found.add(tuple(identity))
             elif status != "resolved":
                 yield f"false alarm: {identity[0]} is still {status}: {summary}"
-            elif identity[0] not in excused:
+            elif identity[0] not in excused and tuple(identity[:2]) not in half_booked:
                 yield f"false alarm: {identity[0]} was opened: {summary}"
         yield from (f"break missed: {identity}" for identity in planted - found - unknowable)
 

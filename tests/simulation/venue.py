@@ -85,7 +85,7 @@ class Venue:
             self._spoil_batch(self.batches[0])
         if self._late_from is not None:
             for entry in self.ledger[self._late_from : self._late_from + self.plan.late_rows]:
-                self._once(entry.id, 0, self._await_late_row)
+                self._once(entry.id, 0, partial(self._await_late_row, entry))
 
     def cannot_be_proven(self, batch_id, asset):
         """What Kraken's desk would tell an operator who rang to ask."""
@@ -138,12 +138,13 @@ class Venue:
             self.stage.facts.past_grace.add("hidden trade")
         self.stage.note("the hidden trade shows")
 
-    def _await_late_row(self):
+    def _await_late_row(self, entry):
         """Every feed is read just before the row shows, which is when a false alarm is likeliest."""
         seconds = self.plan.late_seconds
         self.stage.count("ledger row late, " + ("within the grace" if seconds < GRACE_SECONDS else "past the grace"))
         if seconds >= GRACE_SECONDS:
             self.stage.facts.past_grace.add("ledger")
+            self.stage.facts.overdue_refids.add(entry.refid)
         self._once("tempt late", seconds - 20, partial(self.look_again, *READ_AND_CHECK))
         self.stage.after(seconds, partial(self.stage.note, "the late row shows"))
 
