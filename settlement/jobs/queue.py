@@ -16,14 +16,14 @@ RESEND_AFTER = timedelta(seconds=10)
 
 
 def enrol() -> None:
-    """Give every account the jobs that it lacks."""
+    """Give every account the jobs that it lacks. Rows go in in one order, so that two callers cannot deadlock."""
     execute(
         """INSERT INTO jobs_job (kind, account_id, due_at, wakes, failures, error)
         SELECT kind, account_id, %(now)s, 0, 0, '' FROM (
             SELECT unnest(%(each)s::text[]), id FROM accounts_account UNION ALL SELECT unnest(%(once)s::text[]), NULL
         ) wanted (kind, account_id)
         EXCEPT SELECT kind, account_id, %(now)s, 0, 0, '' FROM jobs_job
-        ON CONFLICT DO NOTHING""",
+        ORDER BY 1, 2 ON CONFLICT DO NOTHING""",
         {
             "now": timezone.now(),
             "each": [name for name, kind in kinds().items() if kind.per_account],

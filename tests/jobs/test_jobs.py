@@ -5,6 +5,7 @@ import pytest
 from django.db import transaction
 from django.utils import timezone
 
+from accounts.models import Account
 from settlement.jobs import queue, runner
 from settlement.jobs.models import Job
 from settlement.jobs.registry import Kind, Postpone, kinds
@@ -42,6 +43,16 @@ def test_repeated_messages_run_a_job_once(declare):
     runner.run_job(job.pk)
 
     assert (runs, seconds_until_due(job)) == ([1], 60)
+
+
+def test_callers_that_enrol_at_once_do_not_deadlock(transactional_db):
+    Account.objects.bulk_create(Account(slug=f"firm-{number}", name="Firm") for number in range(60))
+
+    for _ in range(3):
+        Job.objects.all().delete()
+        assert at_once(*[queue.enrol] * 4) == [None] * 4
+
+    assert Job.objects.filter(kind="instructions.run").count() == 60
 
 
 def test_work_that_arrives_during_a_run_is_not_lost(declare, sent):
