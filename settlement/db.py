@@ -108,6 +108,15 @@ def analyze_after(rows_added: int, table: str) -> None:
         execute(f"ANALYZE {table}")
 
 
+def analyze_if_misjudged(account: Account, table: str) -> None:
+    """A new account's rows can come in too slowly for autovacuum, and the planner then takes them for one."""
+    rows, params = f"SELECT FROM {table} WHERE account_id = %(account)s", {"account": account.pk}
+    [([plan],)] = fetch(f"EXPLAIN (FORMAT JSON) {rows}", params)
+    expected = int(plan["Plan"]["Plan Rows"])
+    if expected < 1000 and fetch(f"{rows} OFFSET {max(10 * expected, 500)} LIMIT 1", params):
+        execute(f"ANALYZE (SKIP_LOCKED) {table}")
+
+
 def lock(account: Account, subject: str) -> None:
     """Wait for this account's turn at a subject, and keep it until the transaction ends."""
     execute("SELECT pg_advisory_xact_lock(hashtext(%(subject)s), %(id)s)", {"subject": subject, "id": account.pk})

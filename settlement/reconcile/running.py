@@ -6,7 +6,7 @@ from django.db import transaction
 from django.utils import timezone
 
 from accounts.models import Account
-from settlement.db import execute, stream
+from settlement.db import analyze_if_misjudged, execute, stream
 from settlement.mirror.changes import MOST_KEYS
 from settlement.mirror.models import Change
 from settlement.reconcile.checks import CHECKS
@@ -17,6 +17,7 @@ from settlement.reconcile.recording import open_ripe, record
 from settlement.reconcile.tallies import count_records
 
 MOST_CHANGES = 200_000  # per run, which bounds its memory
+_LARGE_TABLES = {Change.Topic.TRADE: "mirror_trade", Change.Topic.ENTRY: "mirror_ledgerentry"}
 
 
 def reconcile(account: Account, *, completeness: Completeness | None = None, full: bool = False) -> Run | None:
@@ -31,6 +32,9 @@ def reconcile(account: Account, *, completeness: Completeness | None = None, ful
         changes = {Change.Topic.EVERYTHING: None}
     account.refresh_from_db()
     context = Context(account, started_at, completeness, changes)
+    for topic, table in _LARGE_TABLES.items():
+        if context.touched(topic):
+            analyze_if_misjudged(account, table)
     closed = 0
     for name, check in CHECKS.items():
         if outcome := check(context):

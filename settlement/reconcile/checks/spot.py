@@ -35,7 +35,7 @@ def _trades(context: Context, keys: set[str] | None, params: Params) -> Iterator
     # PostgreSQL sets aside the plain cases, where each side agrees and no other asset moved.
     rows = stream(
         f"""WITH allowed (asset, tolerance) AS (SELECT * FROM unnest(%(assets)s::text[], %(tolerances)s::numeric[])),
-        doubtful AS (
+        doubtful AS MATERIALIZED (
             SELECT trade.id FROM mirror_trade trade
             LEFT JOIN mirror_ledgerentry entry ON entry.account_id = %(account)s AND entry.refid = trade.trade_id
             LEFT JOIN allowed USING (asset), LATERAL (SELECT CASE side WHEN 'buy' THEN 1 ELSE -1 END) bought (sign)
