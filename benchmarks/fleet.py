@@ -2,6 +2,7 @@
 
 import os
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
@@ -140,9 +141,12 @@ def _until(done: Callable[[], bool]) -> float:
         if failed := Job.objects.exclude(error="").values_list("kind", "error").first():
             raise WrongAnswer(f"a job failed: {failed}")
         if time.perf_counter() - start > MOST_SECONDS:
-            raise WrongAnswer(f"the workers did not finish in {MOST_SECONDS} seconds")
+            due = Counter(Job.objects.filter(due_at__lte=timezone.now()).values_list("kind", flat=True))
+            left = f"{Change.objects.count()} changes unchecked, and due {dict(due)}"
+            raise WrongAnswer(f"the workers did not finish in {MOST_SECONDS} seconds: {left}")
         now = timezone.now()
-        resting = Job.objects.filter(due_at__range=(now, now + timedelta(hours=1)))
+        # Not from now, or a job that a worker wakes at this very moment would be put off too.
+        resting = Job.objects.filter(due_at__range=(now + timedelta(seconds=3), now + timedelta(hours=1)))
         resting.filter(succeeded_at__gte=F("started_at")).update(due_at=now + timedelta(days=1))
         sweep()
         time.sleep(0.1)
