@@ -48,6 +48,8 @@ def configuration() -> dict[str, Any]:
         "root": {"handlers": ["stderr"], "level": level},
         "loggers": {
             "django.request": {"level": "ERROR"},
+            # Its one warning is of a message put back as a worker stops, which is as it should be.
+            "kombu.transport.virtual.base": {"level": "ERROR"},
             "gunicorn.error": {"propagate": True},
             # Below a warning, these tell of every sweep, or give signed headers and the URLs of webhooks.
             **{noisy: {"level": "WARNING"} for noisy in ("celery", "kombu", "websockets", "httpx", "httpcore")},
