@@ -20,17 +20,11 @@ from settlement.events.models import Delivery, Destination
 from settlement.instructions.models import UNFINISHED, Instruction
 from settlement.jobs.heartbeats import last_heard
 from settlement.jobs.models import Job
+from settlement.jobs.queue import RUNNING_JOBS
 from settlement.jobs.registry import Queue, kinds
 from settlement.mirror.freshness import feeds_with_state
 from settlement.mirror.models import KeyState
 from settlement.reconcile.models import Break, Severity
-
-# A job is running while its runner holds this lock.
-_RUNNING = """
-    SELECT objid::bigint FROM pg_locks
-    WHERE locktype = 'advisory' AND granted AND objsubid = 2 AND classid = hashtext('job')::oid
-    AND database = (SELECT oid FROM pg_database WHERE datname = current_database())
-"""
 
 
 class _Everything(Collector):
@@ -68,7 +62,7 @@ def _work(now: datetime) -> Iterator[Gauge]:
 
     # A detached job, such as the stream, stays due for as long as it listens.
     queue_of = {name: kind.queue for name, kind in kinds().items() if not kind.detached}
-    jobs, running = Job.objects.filter(kind__in=queue_of), [job_id for (job_id,) in fetch(_RUNNING)]
+    jobs, running = Job.objects.filter(kind__in=queue_of), [job_id for (job_id,) in fetch(RUNNING_JOBS)]
     waiting = jobs.filter(due_at__lte=now).exclude(pk__in=running).values_list("kind").annotate(Min("due_at"))
     begun = jobs.filter(pk__in=running, started_at__isnull=False).values_list("kind").annotate(Min("started_at"))
     for name, meaning, rows in (

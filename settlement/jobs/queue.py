@@ -13,6 +13,12 @@ from settlement.jobs.registry import kinds
 
 logger = logging.getLogger(__name__)
 RESEND_AFTER = timedelta(seconds=10)
+# The ids of jobs whose lock a worker holds. A dead worker's lock ends with its connection.
+RUNNING_JOBS = """
+    SELECT objid::bigint FROM pg_locks
+    WHERE locktype = 'advisory' AND granted AND objsubid = 2 AND classid = hashtext('job')::oid
+    AND database = (SELECT oid FROM pg_database WHERE datname = current_database())
+"""
 
 
 def enrol() -> None:
@@ -45,13 +51,9 @@ def sweep() -> None:
     """Send a message for each due job that has had none lately, and that nobody is running."""
     now = timezone.now()
     due = fetch(
-        """UPDATE jobs_job SET sent_at = %(now)s WHERE id IN (
+        f"""UPDATE jobs_job SET sent_at = %(now)s WHERE id IN (
             SELECT id FROM jobs_job WHERE due_at <= %(now)s AND (sent_at IS NULL OR sent_at < %(stale)s)
-            AND id NOT IN (
-                SELECT objid::bigint FROM pg_locks JOIN pg_database ON pg_database.oid = database
-                WHERE locktype = 'advisory' AND (classid, objsubid) = (hashtext('job')::oid, 2)
-                AND datname = current_database()
-            ) ORDER BY due_at LIMIT 1000 FOR UPDATE SKIP LOCKED
+            AND id NOT IN ({RUNNING_JOBS}) ORDER BY due_at LIMIT 1000 FOR UPDATE SKIP LOCKED
         ) RETURNING id, kind""",
         {"now": now, "stale": now - RESEND_AFTER},
     )
