@@ -13,13 +13,13 @@ from settlement.batches.models import Batch
 from settlement.dashboard.amounts import digits, sentence
 from settlement.dashboard.controls_form import labelled
 from settlement.dashboard.freshness import BEHIND, stalled_work
-from settlement.dashboard.second_person import AWAITS_WRITE_OFF, WRITE_OFF_REQUEST, proposals, write_off_requests
+from settlement.dashboard.second_person import WRITE_OFF_REQUEST, proposals, write_off_requests
 from settlement.dashboard.standing import Decision, Standing
 from settlement.dashboard.visits import Visit
 from settlement.funding.forecast import forecast_for
 from settlement.funding.models import Episode
 from settlement.instructions.models import Slot, State
-from settlement.reconcile.models import Break
+from settlement.reconcile.models import AWAITS_WRITE_OFF, Break
 
 WRITE_OFFS_SHOWN = 10
 

@@ -7,11 +7,10 @@ from django.db.models import Q, QuerySet
 from accounts.models import Account
 from settlement.instructions.kinds.base import NEEDS_PERSON
 from settlement.instructions.models import Controls, Instruction, State
-from settlement.reconcile.models import Break
+from settlement.reconcile.models import AWAITS_WRITE_OFF, Break
 
 AWAITS_APPROVAL = Q(state=State.AWAITING_APPROVAL)
 AWAITS_OUTCOME = Q(state=State.UNKNOWN, code=NEEDS_PERSON)
-AWAITS_WRITE_OFF = Q(status=Break.Status.OPEN, write_off_requested_by__isnull=False)
 # Breaks that agree in these were asked for together.
 WRITE_OFF_REQUEST = ("account_id", "write_off_requested_by_id", "write_off_reason")
 

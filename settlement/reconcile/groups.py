@@ -4,7 +4,7 @@ from typing import Any
 
 from django.db.models import Case, CharField, Count, Func, Max, Min, Q, QuerySet, Sum, Value, When
 
-from settlement.reconcile.models import Break, Severity
+from settlement.reconcile.models import AWAITS_WRITE_OFF, Break, Severity
 
 _LEVELS = list(enumerate(Severity.values))
 # A sum, so that it needs no sort. It changes when a break joins, leaves or moves.
@@ -21,7 +21,7 @@ def grouped(breaks: QuerySet[Break]) -> QuerySet[Any]:
         level=Max(Case(*(When(severity=name, then=level) for level, name in _LEVELS), default=0)),
         total=Sum("value"),
         unpriced=Count("id", filter=Q(value=None)),
-        awaiting_write_off=Count("id", filter=Q(status=Break.Status.OPEN, write_off_requested_by__isnull=False)),
+        awaiting_write_off=Count("id", filter=AWAITS_WRITE_OFF),
         since=Min("opened_at"),
     )
     rows = rows.annotate(

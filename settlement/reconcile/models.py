@@ -120,6 +120,9 @@ class Break(models.Model):
         return f"break:{self.pk}"
 
 
+AWAITS_WRITE_OFF = Q(status=Break.Status.OPEN, write_off_requested_by__isnull=False)
+
+
 class BreakNote(models.Model):
     """A step in a break's history."""
 

@@ -19,7 +19,7 @@ from settlement.jobs.queue import wake
 from settlement.reconcile.causes.base import PAID_TWICE
 from settlement.reconcile.groups import grouped
 from settlement.reconcile.history import add_notes, announce
-from settlement.reconcile.models import Break, Kind, Reason
+from settlement.reconcile.models import AWAITS_WRITE_OFF, Break, Kind, Reason
 from settlement.reconcile.recording import NO_WRITE_OFF
 
 MOST_IDS = 1000
@@ -144,7 +144,7 @@ def _to_decide(actor: Actor, selection: Selection) -> QuerySet[Break]:
     breaks = _take(actor, Role.APPROVER, selection)
     if breaks.filter(write_off_requested_by=_person(actor)).exists():
         raise Forbidden("own_request", "Someone other than the requester must decide.")
-    _refuse(breaks.exclude(_OPEN & _REQUESTED), "not_requested", "has no write-off that awaits a decision")
+    _refuse(breaks.exclude(AWAITS_WRITE_OFF), "not_requested", "has no write-off that awaits a decision")
     return breaks
 
 

@@ -1,7 +1,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from django.db.models import Q, QuerySet
+from django.db.models import QuerySet
 from django.urls import path
 from drf_spectacular.utils import extend_schema
 from rest_framework import serializers
@@ -13,7 +13,7 @@ from settlement.api.shapes import Amount, Filters, Input, Output, Shape
 from settlement.api.views import ApiView, ListView, find
 from settlement.reconcile import workflow
 from settlement.reconcile.groups import grouped
-from settlement.reconcile.models import Break, BreakNote, Kind, Run, Severity
+from settlement.reconcile.models import AWAITS_WRITE_OFF, Break, BreakNote, Kind, Run, Severity
 
 _PEOPLE = ("assignee", "write_off_requested_by", "write_off_approved_by")
 
@@ -81,8 +81,7 @@ class BreakFilters(Filters):
         return rows.filter(refs__contains=[ref])
 
     def filter_awaiting_write_off(self, rows: QuerySet[Break], wanted: bool) -> QuerySet[Break]:
-        awaiting = Q(status=Break.Status.OPEN, write_off_requested_by__isnull=False)
-        return rows.filter(awaiting if wanted else ~awaiting)
+        return rows.filter(AWAITS_WRITE_OFF if wanted else ~AWAITS_WRITE_OFF)
 
 
 class Breaks(ListView):

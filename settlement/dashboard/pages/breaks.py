@@ -16,12 +16,11 @@ from settlement.dashboard.filters import FilterForm, choice
 from settlement.dashboard.freshness import stalled_checks
 from settlement.dashboard.involved import involved
 from settlement.dashboard.paging import paginate
-from settlement.dashboard.second_person import AWAITS_WRITE_OFF
 from settlement.dashboard.timeline import Step
 from settlement.dashboard.visits import Visit, page
 from settlement.dashboard.wording import words
 from settlement.reconcile.groups import grouped
-from settlement.reconcile.models import Break, BreakNote, Kind, Severity
+from settlement.reconcile.models import AWAITS_WRITE_OFF, Break, BreakNote, Kind, Severity
 
 NAMING_SHOWN = 20
 NOBODY = "(nobody)"  # no username has brackets
