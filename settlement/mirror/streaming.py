@@ -11,7 +11,7 @@ from kraken_gateway.prime_stream import PrimeStream, StreamMessage
 from kraken_gateway.records import Exposure, PrimeBalance, Reply, Trade
 from settlement.db import latest_ids
 from settlement.mirror.connection import require_key
-from settlement.mirror.feeds import close_window, feed_for, next_poll, open_window, show_refusal
+from settlement.mirror.feeds import close_window, feed_for, mark_complete, next_poll, open_window, show_refusal
 from settlement.mirror.loading import store_if_new, store_trades
 from settlement.mirror.models import Feed, Position, Source
 from settlement.mirror.reference import await_reference, names_for
@@ -93,10 +93,13 @@ class _Session:
         self._flush()
         self._store_positions()
         age = timezone.now() - self.began_at
-        self.caught_up |= not self.heard_trades and age > EMPTY_HISTORY
-        if not self.caught_up:
+        if self.caught_up:
+            mark_complete(self.feed, self.pinged_at)
+        elif not self.heard_trades and age > EMPTY_HISTORY:
+            self.caught_up = True
+            close_window(self.feed, self.pinged_at)
+        else:
             return True
-        close_window(self.feed, self.pinged_at)
         return (
             age.total_seconds() < settings.STREAM_SESSION_SECONDS
             and Feed.objects.filter(pk=self.feed.pk, reread_from=None, account__paused_reason="").exists()
