@@ -4,12 +4,13 @@ from typing import Any
 
 from django.contrib.auth.password_validation import validate_password
 from django.core.exceptions import ValidationError
-from django.db import IntegrityError, connection, transaction
+from django.db import IntegrityError, transaction
 from django.db.models import QuerySet
 
 from accounts import audit, guessing
 from accounts.access import Actor
 from accounts.errors import BadInput, Conflict, Forbidden, invalid_fields
+from accounts.locks import Lock, lock
 from accounts.models import Account, Grant, Role, SecondFactor, User
 from accounts.second_factor import end_sessions
 from accounts.signing_in import confirm_identity
@@ -46,8 +47,7 @@ def add_user(*, actor: Actor, name: str, role: str, password: str | None = None,
 def change_user(*, actor: Actor, user: User, role: str | None = None, active: bool | None = None) -> User:
     """Deactivating also ends the person's sessions and tokens, which reactivating does not bring back."""
     actor.require(Role.ADMIN)
-    with connection.cursor() as cursor:  # or two admins could each remove the other
-        cursor.execute("SELECT pg_advisory_xact_lock(hashtextextended('admins', 0))")
+    lock(None, Lock.ADMINS)  # or two admins could each remove the other
     user = _locked(user)
     before, was_admin = _standing(user), user.is_active and user.role == Role.ADMIN
     user.role = user.role if role is None else role

@@ -115,14 +115,3 @@ def analyze_if_misjudged(account: Account, table: str) -> None:
     expected = int(plan["Plan"]["Plan Rows"])
     if expected < 1000 and fetch(f"{rows} OFFSET {max(10 * expected, 500)} LIMIT 1", params):
         execute(f"ANALYZE (SKIP_LOCKED) {table}")
-
-
-def lock(account: Account, subject: str) -> None:
-    """Wait for this account's turn at a subject, and keep it until the transaction ends."""
-    execute("SELECT pg_advisory_xact_lock(hashtext(%(subject)s), %(id)s)", {"subject": subject, "id": account.pk})
-
-
-def is_locked(account: Account, subject: str) -> bool:
-    """Whether another connection has the turn. Call outside any transaction, or this one would keep it."""
-    sql = "SELECT pg_try_advisory_xact_lock(hashtext(%(subject)s), %(id)s)"
-    return not fetch(sql, {"subject": subject, "id": account.pk})[0][0]

@@ -1,5 +1,7 @@
+import logging
 from datetime import UTC, datetime
 from functools import partial
+from logging.handlers import BufferingHandler
 from types import SimpleNamespace
 
 import pytest
@@ -41,6 +43,16 @@ def quick_flush():
 @pytest.fixture(autouse=True)
 def quick_password_hashes(settings):
     settings.PASSWORD_HASHERS = ["django.contrib.auth.hashers.MD5PasswordHasher"]
+
+
+@pytest.fixture(autouse=True)
+def locks_in_order():
+    """Any test that takes two locks out of their written order fails."""
+    seen = BufferingHandler(capacity=1000)
+    logging.getLogger("accounts.locks").addHandler(seen)
+    yield
+    logging.getLogger("accounts.locks").removeHandler(seen)
+    assert [record.getMessage() for record in seen.buffer] == []
 
 
 @pytest.fixture

@@ -30,6 +30,7 @@ class Batch(models.Model):
     trades_digest = models.CharField(blank=True)
     extra = models.JSONField(null=True)
     read_at = models.DateTimeField(null=True)  # our latest read from Kraken; null if it came from a file
+    read_number = models.BigIntegerField(db_default=0)  # of that read
     needs_read = models.BooleanField(default=False)
 
     class Meta:
@@ -80,6 +81,7 @@ class Leg(models.Model):
     latest_transfer = models.JSONField(null=True)
     extra = models.JSONField(null=True)
     changed_at = models.DateTimeField()  # when we last saw Kraken's side of it change
+    changed_number = models.BigIntegerField(db_default=0)  # the same moment, as a read number
     # Our side: the net of the batch's trades, positive to the firm. Null where it cannot be worked out.
     our_net = AmountField(null=True)
     tolerance = AmountField(default=0)

@@ -7,6 +7,7 @@ from django.db.models import F
 from django.utils import timezone
 
 from accounts.models import Account
+from kraken_gateway import records
 from kraken_gateway.errors import KeyRejected, Refused
 from settlement.batches.models import Batch
 from settlement.batches.storing import store_listed, store_read
@@ -81,6 +82,11 @@ def _follow(account: Account, batch: Batch) -> str | None:
 
 
 def read_batch(account: Account, kraken: Kraken, kraken_id: str) -> Batch:
-    reply = kraken.get_batch(kraken_id)
-    with transaction.atomic():
-        return store_read(account, reply.value, keep_reply(account, reply), read_at=kraken.key_turns.began_at)
+    return keep_batch(account, kraken, kraken.get_batch(kraken_id))
+
+
+@transaction.atomic
+def keep_batch(account: Account, kraken: Kraken, reply: records.Reply[records.Batch]) -> Batch:
+    """Store the batch that this client's latest call returned."""
+    turns, evidence = kraken.key_turns, keep_reply(account, reply)
+    return store_read(account, reply.value, evidence, read_at=turns.began_at, read_number=turns.read_number)

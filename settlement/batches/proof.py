@@ -12,10 +12,11 @@ from django.db import transaction
 from django.db.models import Max
 from django.utils import timezone
 
+from accounts.locks import Lock, lock
 from accounts.terms import Terms
 from settlement.batches.models import Batch, Leg
 from settlement.batches.netting import Flow, Version, as_it_stood, leg_tolerance, net_flows
-from settlement.db import fetch, lock, stream
+from settlement.db import fetch, stream
 from settlement.mirror.models import Source
 from settlement.mirror.reference import Precision, names_for
 
@@ -49,7 +50,7 @@ def prove(batch: Batch, precision: Precision | None = None) -> Proof:
     """Work out our side of each leg, and store it."""
     proof = work_out(batch, batch.account.terms, precision or Precision(batch.account))
     with transaction.atomic():
-        lock(batch.account, "batches")
+        lock(batch.account, Lock.BATCHES)
         if Batch.objects.filter(pk=batch.pk, trades_digest=batch.trades_digest).exists():
             Leg.objects.bulk_update(proof.legs, ["our_net", "tolerance", "doubt"])
     return proof

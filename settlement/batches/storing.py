@@ -9,25 +9,30 @@ import msgspec
 from django.db import transaction
 from django.utils import timezone
 
+from accounts.locks import Lock, lock
 from accounts.models import Account
 from kraken_gateway import records
 from settlement.batches import announcing
 from settlement.batches.models import Batch, BatchRevision, BatchTrade, Leg, Transfer
-from settlement.db import analyze_after, execute, lock, plain, stage
+from settlement.db import analyze_after, execute, plain, stage
 from settlement.jobs.queue import wake
 from settlement.mirror.changes import note_changes
 from settlement.mirror.models import Change, Evidence, RecordConflict
+from settlement.mirror.read_order import next_read_number
 from settlement.mirror.reference import names_for
 
 _PROGRESS = ["unsettled", "in_progress", "partially_settled", "settled", "completed"]
 
 
 @transaction.atomic
-def store_read(account: Account, record: records.Batch, evidence: Evidence, *, read_at: datetime) -> Batch:
+def store_read(
+    account: Account, record: records.Batch, evidence: Evidence, *, read_at: datetime, read_number: int
+) -> Batch:
     """Store Kraken's answer to Get or Create, unless a later read has landed first."""
-    lock(account, "batches")
+    lock(account, Lock.BATCHES)
     batch = _find(account, record)
-    if batch.read_at is None or batch.read_at <= read_at:
+    if batch.pk is None or batch.read_number < read_number:
+        batch.read_number = read_number
         batch.read_at, batch.needs_read = read_at, record.status != "completed"
         _apply(batch, record, evidence)
     return batch
@@ -36,7 +41,7 @@ def store_read(account: Account, record: records.Batch, evidence: Evidence, *, r
 @transaction.atomic
 def store_listed(account: Account, record: records.Batch, evidence: Evidence) -> None:
     """A list leaves out trades and transfers, so it only tells which batches to read."""
-    lock(account, "batches")
+    lock(account, Lock.BATCHES)
     batch = _find(account, record)
     if batch.pk is None:
         batch.needs_read = True
@@ -51,7 +56,7 @@ def store_listed(account: Account, record: records.Batch, evidence: Evidence) ->
 @transaction.atomic
 def store_saved(account: Account, record: records.Batch, evidence: Evidence) -> bool:
     """Store a reply from a file. Of several, the furthest along counts; none overrides a read from Kraken."""
-    lock(account, "batches")
+    lock(account, Lock.BATCHES)
     batch = _find(account, record)
     if batch.pk is not None:
         held = msgspec.convert(batch.revisions.latest("id").state, records.Batch)
@@ -83,7 +88,7 @@ def _apply(batch: Batch, record: records.Batch, evidence: Evidence) -> None:
     summary = _summary(record)
     state = msgspec.json.decode(msgspec.json.encode(summary))
     if batch.pk and batch.revisions.latest("id").state == state:
-        batch.save(update_fields=["read_at", "needs_read"])
+        batch.save(update_fields=["read_at", "read_number", "needs_read"])
         return
     before = (batch.status, batch.confirmed) if batch.pk else None
     for name in ("asset_kind", "status", "confirmed", "created_at", "updated_at", "trade_count", "extra"):
@@ -126,8 +131,8 @@ def _apply_legs(batch: Batch, record: records.Batch) -> None:
         del values["asset"], values["transfers"]
         status_before = leg.status
         if leg.pk is None or any(getattr(leg, name) != value for name, value in values.items()):
-            vars(leg).update(values, changed_at=timezone.now())
-            leg.save(update_fields=[*values, "changed_at"] if leg.pk else None)
+            vars(leg).update(values, changed_at=timezone.now(), changed_number=next_read_number())
+            leg.save(update_fields=[*values, "changed_at", "changed_number"] if leg.pk else None)
         grew = _apply_transfers(leg, new.transfers) if record.trade_ids is not None or new.transfers else False
         announcing.leg_moved(leg, status_before, transferred=grew)
     batch.legs.filter(asset__in=held).update(status="removed", can_settle=False)
@@ -146,7 +151,7 @@ def _apply_transfers(leg: Leg, transfers: tuple[records.LegTransfer, ...]) -> bo
     ]
     if new:
         Transfer.objects.bulk_create(new)
-        Leg.objects.filter(pk=leg.pk).update(changed_at=timezone.now())
+        Leg.objects.filter(pk=leg.pk).update(changed_at=timezone.now(), changed_number=next_read_number())
     return bool(new)
 
 

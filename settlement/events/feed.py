@@ -8,6 +8,7 @@ from django.db import transaction
 from django.db.models import Max, QuerySet
 
 from accounts.access import Actor
+from accounts.locks import Lock, lock
 from settlement.db import execute
 from settlement.events.models import Event
 
@@ -29,7 +30,7 @@ def number_events() -> None:
     if not Event.objects.filter(position=None).exists():
         return
     with transaction.atomic(durable=True):
-        execute("SELECT pg_advisory_xact_lock(hashtextextended('event positions', 0))")
+        lock(None, Lock.EVENT_POSITIONS)
         execute(
             """UPDATE events_event event SET position = %(last)s + place FROM (
                 SELECT id, row_number() OVER (ORDER BY id) AS place FROM events_event

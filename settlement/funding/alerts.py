@@ -4,8 +4,9 @@ from datetime import timedelta
 
 from django.db import transaction
 
+from accounts.locks import Lock, lock
 from accounts.models import Account
-from settlement.db import lock, plain
+from settlement.db import plain
 from settlement.events.outbox import emit
 from settlement.funding.forecast import Forecast, Line, forecast_for
 from settlement.funding.models import Episode
@@ -18,7 +19,7 @@ RECOVERED_AFTER = timedelta(minutes=15)
 
 @transaction.atomic
 def announce_shortfalls(account: Account) -> None:
-    lock(account, "shortfalls")
+    lock(account, Lock.SHORTFALLS)
     if not account.feeds.filter(source=Source.BATCH_LIST, complete_until__isnull=False).exists():
         return  # until the batches are known, every old trade looks unsettled
     forecast = forecast_for(account)

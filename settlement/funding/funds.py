@@ -14,6 +14,7 @@ from settlement.mirror.models import Source
 class Funds:
     available: Mapping[str, Decimal]  # Kraken's figure for the default wallet
     read_at: datetime | None  # None until the balances have been read, and while Kraken refuses them
+    read_number: int = 0
 
     def free(self, asset: str, reserved: Iterable[Decimal] = ()) -> Decimal:
         return self.available.get(asset, Decimal(0)) - sum(reserved)
@@ -23,4 +24,4 @@ def funds_of(account: Account) -> Funds:
     # The time is read first: if new balances land in between, they only look older than they are.
     feed = account.feeds.filter(source=Source.BALANCES, wallet="", refusal="").first()
     available = {asset: row.available for asset, row in latest_balances(account).items()}
-    return Funds(available, feed.complete_until if feed else None)
+    return Funds(available, feed.complete_until, feed.read_number) if feed else Funds(available, None)

@@ -9,12 +9,13 @@ from django.db import transaction
 from django.db.models import Max
 from django.utils import timezone
 
+from accounts.locks import Lock, lock
 from accounts.models import Account
 from kraken_gateway.records import ASSET_KINDS
 from settlement.batches.netting import Flow, net_flows
-from settlement.db import fetch, lock, plain
+from settlement.db import fetch, plain
 from settlement.funding.models import Projection
-from settlement.mirror.models import Source, Trade
+from settlement.mirror.models import Trade
 
 EVERY_ASSET = ""
 _PENDING = "Pending trades left out until Kraken confirms them: {count:,}."
@@ -49,10 +50,10 @@ def basis_of(account: Account, asset_kind: str) -> str:
 def project(account: Account) -> None:
     """Bring the stored projections up to date."""
     with transaction.atomic():
-        lock(account, Source.PRIME_TRADES)  # no load is under way, so none of them can yet appear below the mark
+        lock(account, Lock.PRIME_TRADES)  # no load is under way, so none of them can yet appear below the mark
         last_row = Trade.objects.aggregate(last=Max("id"))["last"] or 0
     with transaction.atomic():
-        lock(account, "projection")
+        lock(account, Lock.PROJECTION)
         for asset_kind in ASSET_KINDS:
             _project_kind(account, asset_kind, last_row)
 

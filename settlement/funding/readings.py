@@ -4,13 +4,13 @@ from decimal import Decimal
 
 from django.db import transaction
 
+from accounts.locks import Lock, lock
 from accounts.models import Account
 from kraken_gateway import records
 from kraken_gateway.errors import KrakenError
 from kraken_gateway.fields import ZERO
 from kraken_gateway.futures.client import FuturesClient
 from kraken_gateway.rest import MAX_PAGES
-from settlement.db import lock
 from settlement.funding.models import Holding, Quote
 from settlement.mirror.connection import Kraken
 from settlement.mirror.prices import price
@@ -84,7 +84,7 @@ def _earn_holding(allocation: records.EarnAllocation, strategy: records.EarnStra
 
 @transaction.atomic
 def _replace(account: Account, place: Holding.Place, asset: str, holdings: list[Holding]) -> list[Holding]:
-    lock(account, "holdings")
+    lock(account, Lock.HOLDINGS)
     account.holdings.filter(place=place, asset=asset).delete()
     for holding in holdings:
         holding.account, holding.place, holding.asset = account, place, asset

@@ -7,8 +7,8 @@ from django.db import transaction
 from accounts import audit
 from accounts.access import Actor
 from accounts.errors import BadInput, Conflict
+from accounts.locks import Lock, lock
 from accounts.models import Account, Role
-from settlement.db import lock
 from settlement.funding.models import Subaccount
 from settlement.mirror.connection import Kraken, asking_kraken
 from settlement.mirror.turns import ATTENDED
@@ -40,7 +40,7 @@ def register_subaccount(
     if connected == account or _same(subaccount.kraken_id, subaccount.master_kraken_id):
         raise BadInput("same_account", "An account cannot be its own subaccount.")
     with transaction.atomic():
-        lock(connected or account, "subaccounts")
+        lock(connected or account, Lock.SUBACCOUNTS)
         twin = any(_same(other.kraken_id, subaccount.kraken_id) for other in account.subaccounts.all())
         if twin or (connected and connected.registrations.exists()):
             raise Conflict("already_registered", "That subaccount is registered already.")

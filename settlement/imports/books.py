@@ -9,9 +9,10 @@ from typing import Any
 from django.db import transaction
 from django.db.models import Exists, OuterRef, Q
 
+from accounts.locks import Lock, lock
 from accounts.models import Account
 from kraken_gateway.names import Names
-from settlement.db import analyze_after, execute, fetch, lock, stage
+from settlement.db import analyze_after, execute, fetch, stage
 from settlement.imports import readers
 from settlement.imports.models import Holding
 from settlement.mirror.changes import MOST_KEYS, note_changes
@@ -46,7 +47,7 @@ def store_books(
 ) -> LoadedBooks:
     """`zone` tells when a day ends, for rows that give a date alone."""
     read = stage("staged_book", _COLUMNS, _staged(rows, names_for(account), zone))
-    lock(account, "books")
+    lock(account, Lock.BOOKS)
     old, new = (", ".join(f"{side}.{name}" for name in _CONTENT.split(", ")) for side in ("old", "new"))
     held = "SELECT * FROM imports_bookrow WHERE account_id = %(account)s AND current AND key = new.key"
     if read <= MOST_KEYS:
@@ -84,7 +85,7 @@ def store_books(
 @transaction.atomic
 def cover_books(account: Account, evidence: Evidence, start: datetime, end: datetime) -> None:
     """Record that the books are whole for this period."""
-    lock(account, "books")
+    lock(account, Lock.BOOKS)
     _note_uncovered(account, start, end)
     Coverage.objects.create(account=account, evidence=evidence, source=Source.BOOKS, start=start, end=end)
 
@@ -92,7 +93,7 @@ def cover_books(account: Account, evidence: Evidence, start: datetime, end: date
 @transaction.atomic
 def withdraw_books(account: Account, evidence: Evidence) -> None:
     """Leave the books as the other files state them."""
-    lock(account, "books")
+    lock(account, Lock.BOOKS)
     [(gained, keys)] = fetch(
         f"""WITH held AS NOT MATERIALIZED (
             SELECT key, book.id, holding.id AS holding, holding.evidence_id FROM imports_holding holding

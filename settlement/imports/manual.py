@@ -7,8 +7,8 @@ from django.utils import timezone
 from accounts import audit
 from accounts.access import Actor
 from accounts.errors import BadInput, Conflict
+from accounts.locks import Lock, lock
 from accounts.models import Account, Role
-from settlement.db import lock
 from settlement.imports.models import BookRow, ManualMatch
 from settlement.mirror.changes import note_changes
 from settlement.mirror.models import Change
@@ -49,7 +49,7 @@ def _begin(actor: Actor, account: Account, reason: str) -> None:
     actor.require(Role.OPERATOR, account)
     if not reason.strip():
         raise BadInput("reason_required", "Give a reason.")
-    lock(account, "books")
+    lock(account, Lock.BOOKS)
 
 
 def _standing(account: Account) -> QuerySet[ManualMatch]:

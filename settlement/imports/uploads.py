@@ -14,8 +14,8 @@ from django.utils import timezone
 from accounts import audit
 from accounts.access import Actor
 from accounts.errors import BadInput, Conflict
+from accounts.locks import Lock, lock
 from accounts.models import Account, Role
-from settlement.db import lock
 from settlement.imports.books import cover_books, withdraw_books
 from settlement.imports.chunks import digest_and_size, keep_file
 from settlement.imports.models import Upload
@@ -62,7 +62,7 @@ def upload_file(
     if upload.size_bytes > limits.FILE_BYTES:
         raise BadInput("file_too_large", f"A file may have {limits.FILE_BYTES // limits.MB:,} MB at most; split it.")
     with transaction.atomic():
-        lock(account, "uploads")
+        lock(account, Lock.UPLOADS)
         if earlier := _same_import(upload):
             return _sent_again(earlier, actor, now)
         upload.evidence = Evidence.objects.create(
@@ -138,7 +138,7 @@ def withdraw(*, actor: Actor, upload: Upload, reason: str) -> Upload:
 
 def _claim(actor: Actor, upload: Upload, states: Iterable[str], verb: str) -> Upload:
     actor.require(Role.OPERATOR, upload.account)
-    lock(upload.account, "uploads")
+    lock(upload.account, Lock.UPLOADS)
     upload = Upload.objects.select_for_update(no_key=True).get(pk=upload.pk)
     if upload.state not in states:
         raise Conflict("wrong_state", f"{upload.name} is {upload.state}, so it cannot be {verb}.", state=upload.state)

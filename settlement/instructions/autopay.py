@@ -9,9 +9,10 @@ from django.utils import timezone
 
 from accounts.access import SERVICE
 from accounts.errors import Conflict
+from accounts.locks import Lock, lock
 from accounts.models import Account
 from settlement.batches.models import Leg
-from settlement.db import lock, plain
+from settlement.db import plain
 from settlement.events.outbox import emit
 from settlement.instructions.authority import why_not_automatic
 from settlement.instructions.blockers import Readiness
@@ -48,7 +49,7 @@ def _checked(leg: Leg) -> bool:
 
 @transaction.atomic
 def _pay_or_announce(account: Account, leg: Leg) -> None:
-    lock(account, "instructions")
+    lock(account, Lock.INSTRUCTIONS)
     account.refresh_from_db()
     if reason := why_not_automatic(leg, account.policy):
         _announce(leg, "leg.waiting", f"It is ready, and waits for a request and its approval. {reason}")

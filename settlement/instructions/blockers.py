@@ -82,7 +82,7 @@ class Readiness:
         live = Q(state__in=_APPROVED) | Q(transfer_status=Instruction.Transfer.PENDING)
         if self.funds.read_at:
             moved = [Instruction.Transfer.COMPLETED, Instruction.Transfer.SHORT]
-            live |= Q(transfer_status__in=moved, leg__changed_at__gt=self.funds.read_at)
+            live |= Q(transfer_status__in=moved, leg__changed_number__gt=self.funds.read_number)
         return list(self.account.instructions.filter(live, kind=Instruction.Kind.SETTLE_LEG).select_related("leg"))
 
     @cached_property

@@ -9,10 +9,10 @@ from django.utils import timezone
 from accounts import audit
 from accounts.access import Actor
 from accounts.errors import BadInput, Conflict, Forbidden
+from accounts.locks import Lock, lock
 from accounts.models import Account, Role
 from accounts.policy import Policy, parse_policy
 from accounts.terms import Terms, parse_terms
-from settlement.db import lock
 from settlement.events.outbox import emit
 from settlement.instructions.loosening import loosenings
 from settlement.instructions.models import Controls
@@ -30,7 +30,7 @@ def change_controls(
 ) -> Controls:
     """Each top-level setting that is given replaces the one in force. An earlier proposal lapses."""
     actor.require(Role.ADMIN, account)
-    lock(account, "instructions")
+    lock(account, Lock.INSTRUCTIONS)
     account.refresh_from_db()
     new = parse_policy(account.stored_policy | (policy or {})), parse_terms(account.stored_terms | (terms or {}))
     _check_assets(account, *new)
@@ -84,7 +84,7 @@ def _check_assets(account: Account, policy: Policy, terms: Terms) -> None:
 
 def _proposed(actor: Actor, version: Controls) -> Controls:
     actor.require(Role.ADMIN, version.account)
-    lock(version.account, "instructions")
+    lock(version.account, Lock.INSTRUCTIONS)
     version = Controls.objects.get(pk=version.pk)
     if version.state != State.PROPOSED:
         raise Conflict("wrong_state", f"This version is {version.get_state_display().lower()}.", state=version.state)

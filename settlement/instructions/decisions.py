@@ -10,15 +10,20 @@ from accounts.access import Actor
 from accounts.errors import BadInput, Conflict, Forbidden
 from accounts.models import Role, User
 from settlement.instructions.advancing import advance
+from settlement.instructions.kinds import handler_for
 from settlement.instructions.kinds.base import NEEDS_PERSON
 from settlement.instructions.models import UNSENT, Approval, Instruction, State
 from settlement.instructions.review import Lapsed, review
 from settlement.instructions.states import Outcome, locked
+from settlement.mirror.connection import asking_kraken
 
 
 def approve(*, actor: Actor, instruction: Instruction) -> Instruction:
     """If the request has lapsed, this voids the instruction and then raises: let that commit."""
     approver = _second_person(actor, instruction)
+    if instruction.state == State.AWAITING_APPROVAL:
+        with asking_kraken():
+            handler_for(instruction).read_prices()
     with transaction.atomic():
         instruction = _in_state(instruction, State.AWAITING_APPROVAL)
         try:

@@ -5,8 +5,8 @@ from django.db import transaction
 from accounts import audit
 from accounts.access import Actor
 from accounts.errors import BadInput, Conflict
+from accounts.locks import Lock, lock
 from accounts.models import Account, Role
-from settlement.db import lock
 from settlement.events.outbox import emit
 from settlement.instructions.advancing import advance
 from settlement.instructions.models import State
@@ -33,7 +33,7 @@ def lift_halt(*, actor: Actor, account: Account) -> Account:
 
 
 def _set(actor: Actor, account: Account, reason: str, action: str, summary: str) -> None:
-    lock(account, "instructions")  # the last look before each send takes it too
+    lock(account, Lock.INSTRUCTIONS)  # the last look before each send takes it too
     account.refresh_from_db()
     if bool(account.halted_reason) == bool(reason):
         raise Conflict("halted" if reason else "not_halted", f"Writes are {'already' if reason else 'not'} halted.")

@@ -7,10 +7,11 @@ from django.utils import timezone
 
 from accounts.access import Actor
 from accounts.errors import BadInput, Conflict
+from accounts.locks import Lock, lock
 from accounts.models import Account, Role
 from kraken_gateway.records import ASSET_KINDS
 from settlement.batches.models import Leg
-from settlement.db import lock, plain
+from settlement.db import plain
 from settlement.instructions.kinds.settle_leg import figures_of
 from settlement.instructions.models import UNFINISHED, Instruction, State
 from settlement.instructions.review import review
@@ -67,7 +68,7 @@ def draft_payment(account: Account, leg: Leg) -> Instruction:
 
 @transaction.atomic
 def submit(actor: Actor, draft: Instruction) -> Instruction:
-    lock(draft.account, "instructions")
+    lock(draft.account, Lock.INSTRUCTIONS)
     draft.account.refresh_from_db()
     if busy := draft.account.instructions.filter(subject=draft.subject, state__in=UNFINISHED).first():
         message = f"Instruction {busy.pk} ({busy.summary}) is {busy.get_state_display().lower()}."

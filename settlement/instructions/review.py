@@ -29,5 +29,9 @@ def lapse_of(instruction: Instruction) -> Lapsed | None:
     for approval in approvals:
         if not Actor(approval.approver).may(Role.APPROVER, instruction.account):
             return Lapsed("approver_gone", f"{approval.approver.username}, who approved it, is no longer an approver.")
-    how = handler_for(instruction).moved()
-    return Lapsed("figures_moved", how) if how else None
+    handler = handler_for(instruction)
+    if how := handler.moved():
+        return Lapsed("figures_moved", how)
+    if (needed := handler.approvers_needed()) > instruction.approvals_needed:
+        return Lapsed("figures_moved", f"The policy now asks for {'two approvers' if needed > 1 else 'an approver'}.")
+    return None

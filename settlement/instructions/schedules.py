@@ -12,10 +12,10 @@ from django.utils import timezone
 from accounts import audit
 from accounts.access import Actor
 from accounts.errors import BadInput
+from accounts.locks import Lock, lock
 from accounts.models import Account, Role
 from accounts.people import invalid
 from settlement.batches.models import Schedule
-from settlement.db import lock
 from settlement.instructions.models import Slot
 from settlement.jobs.queue import wake
 
@@ -30,7 +30,7 @@ FIELDS = (
 def set_schedule(*, actor: Actor, account: Account, asset_kind: str, **values: Any) -> Schedule:
     """Only what is given changes. A new calendar counts from now, so it makes no batch for a cut-off gone by."""
     actor.require(Role.ADMIN, account)
-    lock(account, "instructions")
+    lock(account, Lock.INSTRUCTIONS)
     held = account.schedules.filter(asset_kind=asset_kind).first()
     before = model_to_dict(held, FIELDS) if held else None
     schedule = held or Schedule(account=account, asset_kind=asset_kind, weekdays=[1, 2, 3, 4, 5])

@@ -8,9 +8,9 @@ from django.utils import timezone
 
 from accounts.access import SERVICE
 from accounts.errors import Conflict
+from accounts.locks import Lock, lock
 from accounts.models import Account
 from settlement.batches.models import Schedule
-from settlement.db import lock
 from settlement.events.outbox import emit
 from settlement.instructions.models import Slot, State
 from settlement.instructions.requests import request_batch
@@ -25,7 +25,7 @@ def keep_schedules(account: Account) -> datetime | None:
     if not account.schedules.filter(enabled=True).exists():
         return None
     with transaction.atomic():
-        lock(account, "instructions")
+        lock(account, Lock.INSTRUCTIONS)
         now = timezone.now()
         return min([now + LOOK_EVERY, *(_keep(schedule, now) for schedule in account.schedules.filter(enabled=True))])
 

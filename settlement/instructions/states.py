@@ -7,8 +7,8 @@ from django.utils import timezone
 
 from accounts import audit
 from accounts.access import SERVICE, Actor
+from accounts.locks import Lock, lock
 from kraken_gateway.records import Reply
-from settlement.db import lock
 from settlement.events.outbox import emit
 from settlement.instructions.models import UNFINISHED, Instruction, State
 from settlement.jobs.queue import wake
@@ -27,7 +27,7 @@ class Outcome:
 
 def locked(instruction: Instruction) -> Instruction:
     """Read it again under its account's lock. One lock for all, because legs compete for the same funds."""
-    lock(instruction.account, "instructions")
+    lock(instruction.account, Lock.INSTRUCTIONS)
     return Instruction.objects.select_related("account").get(pk=instruction.pk)
 
 

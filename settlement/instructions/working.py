@@ -8,9 +8,9 @@ from django.utils import timezone
 
 from accounts import audit
 from accounts.access import SERVICE
+from accounts.locks import Lock, lock
 from accounts.models import Account
 from settlement.batches.announcing import transfer_failed
-from settlement.db import lock
 from settlement.instructions import sending
 from settlement.instructions.kinds.base import NEEDS_PERSON
 from settlement.instructions.kinds.settle_leg import SettleLeg
@@ -61,7 +61,7 @@ def _due_another_look(instruction: Instruction) -> bool:
 
 @transaction.atomic
 def _follow_transfer(payment: Instruction) -> None:
-    lock(payment.account, "batches")
+    lock(payment.account, Lock.BATCHES)
     status = SettleLeg(payment).transfer_status()
     if status != Instruction.Transfer.PENDING:
         Instruction.objects.filter(pk=payment.pk).update(transfer_status=status)

@@ -7,20 +7,21 @@ from decimal import Decimal
 from django.db import transaction
 from django.db.models import QuerySet
 
+from accounts.locks import Lock, lock
 from accounts.models import Account
 from kraken_gateway import records
-from settlement.db import latest_ids, lock
+from settlement.db import latest_ids
 from settlement.jobs.queue import wake
 from settlement.mirror.connection import Kraken
 from settlement.mirror.evidence import keep_reply
 from settlement.mirror.feeds import feed_for, mark_complete, wallet_name
-from settlement.mirror.models import Balance, Evidence, Source
+from settlement.mirror.models import Balance, Evidence, Feed, Source
 from settlement.mirror.reference import names_for
 
 
 def standing_balances(account: Account) -> QuerySet[Balance]:
     """The latest of each asset in each wallet."""
-    latest = latest_ids("mirror_balance", account, ("wallet", "asset"), "seen_at DESC, id DESC")
+    latest = latest_ids("mirror_balance", account, ("wallet", "asset"), "id DESC")
     return Balance.objects.filter(pk__in=latest)
 
 
@@ -30,13 +31,14 @@ def latest_balances(account: Account, wallet: str = records.MAIN_WALLET) -> dict
 
 def read_balances(account: Account, kraken: Kraken, wallet: str = "") -> None:
     reply = kraken.balances(wallet=wallet or None)
-    read_at = kraken.key_turns.began_at
+    read_at, read_number = kraken.key_turns.began_at, kraken.key_turns.read_number
     with transaction.atomic():
-        lock(account, "balances")
+        lock(account, Lock.BALANCES)
         feed = feed_for(account, Source.BALANCES, wallet)
-        if feed.complete_until is None or feed.complete_until <= read_at:  # else a later read has landed first
+        if feed.read_number < read_number:  # else a later read has landed first
             store_balances(account, reply.value, keep_reply(account, reply), wallet=wallet_name(feed), at=read_at)
             mark_complete(feed, read_at)
+            Feed.objects.filter(pk=feed.pk).update(read_number=read_number)
 
 
 def store_balances(

@@ -11,13 +11,14 @@ import msgspec
 from django.db import transaction
 from django.utils import timezone
 
+from accounts.locks import Lock, lock
 from accounts.models import Account
 from kraken_gateway import records
 from kraken_gateway.names import Names
-from settlement.db import analyze_after, copy_rows, execute, fetch, fetch_during, lock, stage
+from settlement.db import analyze_after, copy_rows, execute, fetch, fetch_during, stage
 from settlement.mirror.changes import MOST_KEYS, note_changes
 from settlement.mirror.evidence import keep_reply
-from settlement.mirror.models import Change, Evidence, Source
+from settlement.mirror.models import Change, Evidence
 from settlement.mirror.reference import names_for
 
 R = TypeVar("R")
@@ -58,7 +59,7 @@ def store_trades(account: Account, trades: Iterable[records.Trade], evidence: Ev
     first = list(islice(rows, PART_ROWS))
     # A lock for each source, so that a long load of Spot trades never holds up the Prime trades that prove a leg.
     for source in sorted({row[0] for row in first}):
-        lock(account, Source(f"{source}_trades"))
+        lock(account, Lock.PRIME_TRADES if source == "prime" else Lock.SPOT_TRADES)
     if len(first) < PART_ROWS:
         read = stage("staged_trade", _TRADE_COLUMNS, first)
         added, keys = _insert("mirror_trade", "staged_trade", _TRADE_COLUMNS, "trade_id", params)
@@ -94,7 +95,7 @@ def store_trades(account: Account, trades: Iterable[records.Trade], evidence: Ev
 @transaction.atomic
 def store_entries(account: Account, entries: Iterable[records.LedgerEntry], evidence: Evidence) -> Loaded:
     read = stage("staged_entry", _ENTRY_COLUMNS, _entry_rows(entries, names_for(account)))
-    lock(account, Source.LEDGER)
+    lock(account, Lock.LEDGER)
     [(first_time, last_time, newest_first)] = fetch(
         "SELECT min(time), max(time), covar_pop(position, date_part('epoch', time)) < 0 FROM staged_entry"
     )

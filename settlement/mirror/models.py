@@ -46,6 +46,7 @@ class Feed(models.Model):
     wallet = models.CharField(blank=True)  # Kraken's account_id; empty for the default wallet
     complete_from = models.DateTimeField(null=True)  # set where the key may not see the whole past
     complete_until = models.DateTimeField(null=True)
+    read_number = models.BigIntegerField(db_default=0)  # of the newest read, where each read replaces the last
     window_start = models.DateTimeField(null=True)
     window_end = models.DateTimeField(null=True)
     cursor = models.TextField(null=True)
@@ -230,7 +231,7 @@ class Balance(models.Model):
     seen_at = models.DateTimeField()
 
     class Meta:
-        indexes = [models.Index(fields=["account", "wallet", "asset", "-seen_at", "-id"], name="balance_latest")]
+        indexes = [models.Index(fields=["account", "wallet", "asset", "-id"], name="balance_newest")]
         triggers = [append_only()]
 
 

@@ -10,10 +10,10 @@ from django.db.models import Min
 from django.utils import timezone
 from msgspec.structs import replace
 
+from accounts.locks import Lock, is_locked
 from accounts.models import Account
 from kraken_gateway import records
 from kraken_gateway.records import Reply
-from settlement.db import is_locked
 from settlement.jobs.queue import wake
 from settlement.jobs.registry import Postpone, kinds
 from settlement.mirror.balances import read_balances
@@ -27,7 +27,7 @@ from settlement.mirror.reference import await_reference, store_assets, store_pai
 from settlement.mirror.turns import ATTENDED, BACKGROUND, SETTLEMENT, Priority
 
 PER_WALLET = (Source.LEDGER, Source.SPOT_TRADES, Source.BALANCES)
-_LOADED_FROM_FILES = (Source.LEDGER, Source.SPOT_TRADES)
+_IMPORT_LOCKS = {Source.LEDGER: Lock.LEDGER, Source.SPOT_TRADES: Lock.SPOT_TRADES}
 
 
 def poll_reference() -> datetime | None:
@@ -127,7 +127,8 @@ def _each_wallet(
     account: Account, source: Source, priority: Priority, read: Callable[[Kraken, Feed], None]
 ) -> datetime | None:
     await_reference()
-    if source in _LOADED_FROM_FILES and is_locked(account, source):  # waiting would take a thread from the batches
+    # Waiting for the lock would take a thread from the batches.
+    if source in _IMPORT_LOCKS and is_locked(account, _IMPORT_LOCKS[source]):
         raise Postpone(timezone.now() + timedelta(seconds=5), "Waiting for an import.")
     feed_for(account, source)
     feeds = account.feeds.filter(source=source).exclude(refusal=Feed.CLOSED).order_by("wallet")

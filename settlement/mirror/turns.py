@@ -18,6 +18,7 @@ from kraken_gateway.signing import ApiKey
 from settlement.jobs.registry import Postpone
 from settlement.mirror.models import KeyState
 from settlement.mirror.pausing import pause, postpone_if_paused
+from settlement.mirror.read_order import next_read_number
 
 LEASE = timedelta(seconds=30)  # longer than the client's deadline for a call
 RETRY_HELD = timedelta(milliseconds=25)
@@ -55,7 +56,8 @@ class KeyTurns:
         # One short of Kraken's cap, since its clock and ours decay the counter at slightly different moments.
         self._budget = budget or Budget(tier.cap - 1, float(tier.decay_per_second))
         self._fingerprint = hashlib.sha256(key.key.encode()).hexdigest()
-        self.began_at = timezone.now()  # of the latest call; calls on a key never overlap, so this orders them
+        self.began_at = timezone.now()  # of the latest call
+        self.read_number = 0  # of the latest call; calls on a key never overlap, so this orders them
         self.before_write: Callable[[], None] | None = None  # runs with the key held and the nonce chosen
 
     @contextmanager
@@ -114,7 +116,7 @@ class KeyTurns:
         state.last_nonce = max(state.last_nonce + 1, int(now.timestamp() * settings.NONCES_PER_SECOND))
         state.spent, state.spent_at, state.held_until = spent + cost, now, now + LEASE
         state.save()
-        self.began_at = now
+        self.began_at, self.read_number = now, next_read_number()
         return state, None
 
     def _learn_from(self, error: KrakenError, state: KeyState, endpoint: Endpoint) -> dict[str, object]:

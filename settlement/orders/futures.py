@@ -11,10 +11,10 @@ from django.db import transaction
 from django.db.models import Q, QuerySet, Sum
 from django.utils import timezone
 
+from accounts.locks import Lock, lock
 from accounts.models import Account
 from kraken_gateway.futures.replies import Fill, FuturesOrder
 from kraken_gateway.records import Reply
-from settlement.db import lock
 from settlement.jobs.registry import Postpone
 from settlement.mirror.evidence import keep_reply
 from settlement.mirror.feeds import RETRY_REFUSED
@@ -49,7 +49,7 @@ def latest_positions(account: Account) -> QuerySet[FuturesPosition]:
 def read_open(account: Account, futures: Futures) -> Reply[list[FuturesOrder]]:
     reply = futures.open_orders()
     with transaction.atomic():
-        lock(account, "orders")
+        lock(account, Lock.ORDERS)
         listed = {found.client_id: found for found in reply.value if found.client_id}
         ours = account.orders.filter(venue=Venue.FUTURES, client_id__in=listed)
         for order in ours.filter(changed_at__lte=futures.key_turns.began_at):
@@ -92,7 +92,7 @@ def _store_fills(account: Account, fills: Sequence[Fill], reply: Reply[Any]) -> 
         evidence = keep_reply(account, reply)
         rows = [FuturesFill(account=account, evidence=evidence, **msgspec.structs.asdict(fill)) for fill in new]
         FuturesFill.objects.bulk_create(rows, ignore_conflicts=True)
-        lock(account, "orders")
+        lock(account, Lock.ORDERS)
         for order in account.orders.filter(venue=Venue.FUTURES, client_id__in={fill.client_id for fill in new}):
             if not order.order_id:
                 order_id = next(fill.order_id for fill in new if fill.client_id == order.client_id)
@@ -109,7 +109,7 @@ def _progress(order: Order) -> dict[str, Any]:
 
 @transaction.atomic
 def _end_unlisted(account: Account, listing: Reply[list[FuturesOrder]], listed_at: datetime) -> None:
-    lock(account, "orders")
+    lock(account, Lock.ORDERS)
     # A new order can be held for a moment before it is listed.
     settled = account.orders.filter(venue=Venue.FUTURES, live=True, changed_at__lt=listed_at - CLOCK_MARGIN)
     for order in settled.exclude(client_id__in=[found.client_id for found in listing.value]):

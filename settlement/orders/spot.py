@@ -8,11 +8,11 @@ from django.db import transaction
 from django.db.models import F, Q, QuerySet, Sum
 from django.utils import timezone
 
+from accounts.locks import Lock, lock
 from accounts.models import Account
 from kraken_gateway.calls.trading import MAX_ORDER_IDS
 from kraken_gateway.orders.order import undashed
 from kraken_gateway.records import Reply, SpotOrder
-from settlement.db import lock
 from settlement.jobs.queue import wake
 from settlement.mirror.connection import Kraken
 from settlement.mirror.feeds import RETRY_REFUSED
@@ -73,7 +73,7 @@ def is_same(order: Order, found: SpotOrder) -> bool:
 @transaction.atomic
 def note(account: Account, listed: Sequence[SpotOrder], reply: Reply[Any]) -> None:
     """Record what a reply shows of our orders. The account's other orders are not ours to follow."""
-    lock(account, "orders")
+    lock(account, Lock.ORDERS)
     for found, order in _ours(account, listed):
         if order.status in _ENDED or found.filled < order.filled:  # an older read that landed later
             continue

@@ -12,8 +12,9 @@ from django.db import transaction
 from django.db.models import BooleanField, Min, QuerySet
 from django.db.models.expressions import RawSQL
 
+from accounts.locks import Lock, lock
 from accounts.models import Account
-from settlement.db import analyze_after, copy_rows, execute, lock, plain, stage
+from settlement.db import analyze_after, copy_rows, execute, plain, stage
 from settlement.mirror.feeds import ask_reread
 from settlement.mirror.models import Source
 from settlement.reconcile.assessing import assess
@@ -36,7 +37,7 @@ def record(context: Context, check: str, outcome: Outcome) -> int:
             stage("staged_finding", _COLUMNS, ())
         count += copy_rows("staged_finding", rows)
     analyze_after(count, "staged_finding")
-    lock(context.account, "breaks")
+    lock(context.account, Lock.BREAKS)
     gone = context.account.breaks.filter(outcome.scope, found_by=check, present=True)
     if count:
         _lapse_decisions(context)
@@ -49,7 +50,7 @@ def record(context: Context, check: str, outcome: Outcome) -> int:
 @transaction.atomic
 def open_ripe(context: Context) -> int:
     """Open what has waited long enough, and assess what is open. Returns how many opened."""
-    lock(context.account, "breaks")
+    lock(context.account, Lock.BREAKS)
     breaks = context.account.breaks
     ripe = breaks.filter(context.completeness.ripe(context.now), status=Break.Status.WAITING)
     if opened := add_notes(ripe, "opened", at=context.now):

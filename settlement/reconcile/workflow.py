@@ -13,8 +13,8 @@ from django.utils import timezone
 from accounts import audit
 from accounts.access import Actor
 from accounts.errors import BadInput, Conflict, Forbidden
+from accounts.locks import Lock, lock
 from accounts.models import Account, Role, User
-from settlement.db import lock
 from settlement.jobs.queue import wake
 from settlement.reconcile.causes.base import PAID_TWICE
 from settlement.reconcile.groups import grouped
@@ -122,7 +122,7 @@ def _take(actor: Actor, role: str, selection: Selection, of_group: Q = _OPEN) ->
     actor.require(role, selection.account)
     if bool(selection.ids) == bool(selection.group) or len(selection.ids) > MOST_IDS:
         raise BadInput("invalid_selection", f"Give either a group, or up to {MOST_IDS:,} ids.")
-    lock(selection.account, "breaks")
+    lock(selection.account, Lock.BREAKS)
     breaks = selection.account.breaks.exclude(status=Break.Status.WAITING)
     if selection.group:
         breaks = breaks.filter(of_group, group=selection.group)

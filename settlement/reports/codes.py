@@ -8,8 +8,8 @@ from django.db import transaction
 from accounts import audit
 from accounts.access import Actor
 from accounts.errors import BadInput
+from accounts.locks import Lock, lock
 from accounts.models import Account, Role
-from settlement.db import lock
 from settlement.mirror.reference import names_for
 from settlement.reports.models import AccountCode
 
@@ -58,7 +58,7 @@ def set_codes(*, actor: Actor, account: Account, codes: Iterable[Code]) -> Chart
         if (role, asset) in rows:
             raise BadInput("invalid_code", f"The code for {role} in {asset or 'any asset'} is given twice.")
         rows[role, asset] = AccountCode(account=account, role=role, asset=asset, code=code)
-    lock(account, "account codes")
+    lock(account, Lock.ACCOUNT_CODES)
     before = Chart(account)
     account.account_codes.all().delete()
     AccountCode.objects.bulk_create(rows.values())

@@ -116,6 +116,11 @@ class Approve(InstructionView):
 
     roles = {"POST": Role.APPROVER}
 
+    @property
+    def atomic(self) -> bool:  # type: ignore[override]
+        """Approving an order or a transfer asks Kraken for prices."""
+        return self.get_queryset().filter(pk=self.kwargs["id"], kind__in=KINDS).exists()
+
     @extend_schema(request=None)
     def post(self, request: Request, slug: str, id: int) -> Response:
         self.read(Input)

@@ -25,6 +25,13 @@ class Handler(ABC):
         """How the figures have changed since the request, if they have. Judged from the mirror, and cheap."""
         return None
 
+    def approvers_needed(self) -> int:
+        """How many approvers today's policy asks for, at today's prices. Judged from the mirror."""
+        return 0
+
+    def read_prices(self) -> None:  # noqa: B027
+        """Read into the mirror the prices that the limits are held against. Runs before each approval."""
+
     def blockers(self) -> Iterable[Blocker]:
         """What stops this instruction, besides its account. Judged from the mirror."""
         return ()

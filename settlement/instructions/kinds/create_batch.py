@@ -7,7 +7,8 @@ from django.db import transaction
 
 from kraken_gateway import records
 from kraken_gateway.errors import BatchAlreadyActive, NoTradesToSettle, Refused
-from settlement.batches.storing import store_listed, store_read
+from settlement.batches.polling import keep_batch
+from settlement.batches.storing import store_listed
 from settlement.instructions.kinds.base import Handler
 from settlement.instructions.models import State
 from settlement.instructions.states import Outcome
@@ -17,6 +18,9 @@ from settlement.mirror.evidence import keep_reply
 
 class CreateBatch(Handler):
     _listed: list[records.Batch]
+
+    def approvers_needed(self) -> int:
+        return int(self.account.policy.batch_needs_approval)
 
     def refresh(self) -> None:
         self._listed, _ = self._newest()
@@ -28,7 +32,7 @@ class CreateBatch(Handler):
         with self.kraken(before_write) as kraken:
             reply = kraken.create_batch(self.figures["asset_kind"])
         with transaction.atomic():
-            store_read(self.account, reply.value, keep_reply(self.account, reply), read_at=kraken.key_turns.began_at)
+            keep_batch(self.account, kraken, reply)
             wake(self.account, "batches.follow")
         return Outcome(State.SUCCEEDED, result={"batch": reply.value.batch_id}, reply=reply)
 

@@ -53,9 +53,12 @@ class SettleLeg(Handler):
             return "The leg's direction or the batch's trades have changed since the request."
         if self.instruction.authority_id:
             return why_not_automatic(leg, self.account.policy, but=self.instruction)
-        if self.account.policy.approvers_for(leg.asset, leg.amount) > self.instruction.approvals_needed:
-            return "The policy now asks for two approvers."
         return None
+
+    def approvers_needed(self) -> int:
+        if self.instruction.authority_id:
+            return 0
+        return self.account.policy.approvers_for(self.figures["asset"], Decimal(self.figures["amount"]))
 
     def blockers(self) -> list[Blocker]:
         leg = self._leg()

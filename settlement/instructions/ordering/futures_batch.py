@@ -9,10 +9,10 @@ import msgspec
 from django.db import transaction
 from django.utils import timezone
 
+from accounts.locks import Lock, lock
 from kraken_gateway.fields import WIDE, present
 from kraken_gateway.futures import batch
 from kraken_gateway.records import Reply
-from settlement.db import lock
 from settlement.instructions.blockers import Blocker
 from settlement.instructions.ordering import futures_steps
 from settlement.instructions.ordering.futures_lookup import Before, Sightings, look
@@ -90,7 +90,7 @@ class FuturesBatch(Placing):
 
     @transaction.atomic
     def _record(self, results: Sequence[Result], reply: Reply[Any], filled: Sequence[Decimal]) -> None:
-        lock(self.account, "orders")
+        lock(self.account, Lock.ORDERS)
         for step, outcome, traded in zip(self.steps, results, filled, strict=True):
             order = self.account.orders.get(client_id=outcome["client_id"])
             amend(order, reply, **_news(order, step, outcome, traded, self._before.get(order.order_id)))

@@ -9,9 +9,9 @@ from django.conf import settings
 from django.db.models import QuerySet
 from django.utils import timezone
 
+from accounts.locks import Lock, lock
 from kraken_gateway.errors import KeyRejected, Refused
 from kraken_gateway.records import Reply
-from settlement.db import lock
 from settlement.instructions.kinds.base import Handler
 from settlement.instructions.models import State
 from settlement.instructions.states import Outcome
@@ -56,7 +56,7 @@ class Placing(Handler):
         return verdict(results)
 
     def finished(self, outcome: Outcome) -> None:
-        lock(self.account, "orders")
+        lock(self.account, Lock.ORDERS)
         on_trust = outcome.state == State.SUCCEEDED and "results" not in outcome.result  # a person has decided
         placement = Order.Placement.UNTRACED if on_trust else Order.Placement.NOT_PLACED
         self.rows().filter(placement=Order.Placement.WAITING).update(placement=placement, changed_at=timezone.now())

@@ -8,6 +8,7 @@ from django.conf import settings
 from django.db import transaction
 from django.utils import timezone
 
+from accounts.locks import Lock, lock
 from accounts.models import Account
 from kraken_gateway import records
 from kraken_gateway.endpoints import ENDPOINTS
@@ -15,7 +16,6 @@ from kraken_gateway.errors import Refused
 from kraken_gateway.orders.checks import check_orders
 from kraken_gateway.orders.order import Order as Terms
 from kraken_gateway.orders.socket import OrderSocket, SocketToken
-from settlement.db import lock
 from settlement.instructions.blockers import Blocker
 from settlement.instructions.models import Instruction, State
 from settlement.instructions.ordering import guards
@@ -122,7 +122,7 @@ class SpotOrders(Placing):
 
     @transaction.atomic
     def _record(self, reply: records.Reply[list[records.OrderResult]]) -> list[Result]:
-        lock(self.account, "orders")
+        lock(self.account, Lock.ORDERS)
         results = []
         for order, row in zip(self.rows(), reply.value, strict=True):
             if row.outcome == "placed" and not order.order_id:  # else polling has seen it first

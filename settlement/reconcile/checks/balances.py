@@ -44,10 +44,10 @@ def _mismatches(context: Context, until: datetime, *, whole_history: bool) -> It
         ) SELECT wallet, asset, coalesce(kraken.balance, 0), CASE WHEN later IS NULL THEN %(until)s ELSE seen_at END
         FROM held LEFT JOIN LATERAL (
             SELECT balance, seen_at FROM mirror_balance WHERE account_id = %(account)s AND wallet = held.wallet
-            AND asset = held.asset AND seen_at <= %(until)s ORDER BY seen_at DESC, id DESC LIMIT 1
+            AND asset = held.asset AND seen_at <= %(until)s ORDER BY id DESC LIMIT 1
         ) kraken ON true LEFT JOIN LATERAL (
-            SELECT true FROM mirror_balance WHERE account_id = %(account)s AND wallet = held.wallet
-            AND asset = held.asset AND seen_at > %(until)s LIMIT 1
+            SELECT true FROM mirror_balance WHERE id = ANY(%(standing)s) AND wallet = held.wallet
+            AND asset = held.asset AND seen_at > %(until)s
         ) moved (later) ON true WHERE wallet = ANY(%(wallets)s) AND (later IS NULL OR seen_at IS NOT NULL)""",
         {
             "account": account.pk,

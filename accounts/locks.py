@@ -1,0 +1,86 @@
+"""The service's named locks, the order in which a transaction takes them, and how long it waits for each."""
+
+import logging
+from enum import Enum
+
+from django.db import OperationalError, connection
+from psycopg.errors import LockNotAvailable
+
+from accounts.errors import Refusal
+from accounts.models import Account
+
+logger = logging.getLogger(__name__)
+
+BRIEF_SECONDS = 30
+LONG_SECONDS = 300  # an import or a full run of the checks may hold the lock
+
+
+class Lock(Enum):
+    """A transaction takes locks from the top of this list downwards, so two transactions cannot wait for each other.
+
+    The locks on records share one rank. Only an import holds several of them, and imports run one at a time.
+    Workers of two releases may overlap, so a key never changes.
+    """
+
+    ADMINS = "admins", 1, BRIEF_SECONDS
+    SUBACCOUNTS = "subaccounts", 3, BRIEF_SECONDS
+    UPLOADS = "uploads", 4, LONG_SECONDS
+    INSTRUCTIONS = "instructions", 5, BRIEF_SECONDS
+    BOOKS = "books", 6, LONG_SECONDS
+    LEDGER = "ledger", 6, LONG_SECONDS
+    PRIME_TRADES = "prime_trades", 6, LONG_SECONDS
+    SPOT_TRADES = "spot_trades", 6, LONG_SECONDS
+    BATCHES = "batches", 6, LONG_SECONDS
+    BALANCES = "balances", 6, BRIEF_SECONDS
+    PROJECTION = "projection", 7, LONG_SECONDS
+    HOLDINGS = "holdings", 8, BRIEF_SECONDS
+    ORDERS = "orders", 9, BRIEF_SECONDS
+    SHORTFALLS = "shortfalls", 10, BRIEF_SECONDS
+    BREAKS = "breaks", 11, LONG_SECONDS
+    ACCOUNT_CODES = "account codes", 12, BRIEF_SECONDS
+    EVENT_POSITIONS = "event positions", 13, BRIEF_SECONDS
+
+    def __init__(self, key: str, rank: int, timeout_seconds: int) -> None:
+        self.key, self.rank, self.timeout_seconds = key, rank, timeout_seconds
+
+
+class LockTimeout(Refusal):
+    status = 409
+
+    def __init__(self, name: Lock) -> None:
+        waited = f"Other work has held the lock on {name.key} for {name.timeout_seconds} seconds"
+        super().__init__("busy", f"{waited}, so nothing was done. Try again.")
+
+
+# PostgreSQL remembers the locks that are held, in a setting that ends with the transaction as the locks do.
+_TAKE = """
+    SELECT held, set_config('primerecon.locks', concat(held, ' ', %(name)s::text), true),
+        set_config('lock_timeout', %(timeout)s, true), pg_advisory_xact_lock({key})
+    FROM (SELECT coalesce(current_setting('primerecon.locks', true), '') AS held OFFSET 0) so_far
+"""
+_ACCOUNT_KEY = "hashtext(%(key)s), %(account)s"
+_SERVICE_KEY = "hashtextextended(%(key)s, 0)"
+
+
+def lock(account: Account | None, name: Lock) -> None:
+    """Wait for the lock on one account, or on the whole service, and keep it until the transaction ends."""
+    values = {"name": name.name, "key": name.key, "timeout": f"{name.timeout_seconds}s"}
+    try:
+        with connection.cursor() as cursor:
+            sql = _TAKE.format(key=_ACCOUNT_KEY if account else _SERVICE_KEY)
+            cursor.execute(sql, values | {"account": account.pk if account else None})
+            held = {Lock[other] for other in cursor.fetchone()[0].split()}
+    except OperationalError as error:
+        if isinstance(error.__cause__, LockNotAvailable):
+            raise LockTimeout(name) from error
+        raise
+    later = sorted(other.name for other in held if other.rank > name.rank)
+    if later and name not in held:
+        logger.error("The lock %s was taken after %s, which is out of order.", name.name, ", ".join(later))
+
+
+def is_locked(account: Account, name: Lock) -> bool:
+    """Whether another connection holds the lock. Call outside any transaction, or this one would keep the lock."""
+    with connection.cursor() as cursor:
+        cursor.execute(f"SELECT pg_try_advisory_xact_lock({_ACCOUNT_KEY})", {"key": name.key, "account": account.pk})
+        return not cursor.fetchone()[0]
