@@ -1,9 +1,11 @@
 """The service's named locks, the order in which a transaction takes them, and how long it waits for each."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from enum import Enum
 
-from django.db import OperationalError, connection
+from django.db import OperationalError, connection, transaction
 from psycopg.errors import LockNotAvailable
 
 from accounts.errors import Refusal
@@ -47,8 +49,8 @@ class Lock(Enum):
 class LockTimeout(Refusal):
     status = 409
 
-    def __init__(self, name: Lock) -> None:
-        waited = f"Other work has held the lock on {name.key} for {name.timeout_seconds} seconds"
+    def __init__(self, subject: str, seconds: int) -> None:
+        waited = f"Other work has held the lock on {subject} for {seconds} seconds"
         super().__init__("busy", f"{waited}, so nothing was done. Try again.")
 
 
@@ -65,15 +67,10 @@ _SERVICE_KEY = "hashtextextended(%(key)s, 0)"
 def lock(account: Account | None, name: Lock) -> None:
     """Wait for the lock on one account, or on the whole service, and keep it until the transaction ends."""
     values = {"name": name.name, "key": name.key, "timeout": f"{name.timeout_seconds}s"}
-    try:
-        with connection.cursor() as cursor:
-            sql = _TAKE.format(key=_ACCOUNT_KEY if account else _SERVICE_KEY)
-            cursor.execute(sql, values | {"account": account.pk if account else None})
-            held = {Lock[other] for other in cursor.fetchone()[0].split()}
-    except OperationalError as error:
-        if isinstance(error.__cause__, LockNotAvailable):
-            raise LockTimeout(name) from error
-        raise
+    with _refusing_when_late(name.key, name.timeout_seconds), connection.cursor() as cursor:
+        sql = _TAKE.format(key=_ACCOUNT_KEY if account else _SERVICE_KEY)
+        cursor.execute(sql, values | {"account": account.pk if account else None})
+        held = {Lock[other] for other in cursor.fetchone()[0].split()}
     later = sorted(other.name for other in held if other.rank > name.rank)
     if later and name not in held:
         logger.error("The lock %s was taken after %s, which is out of order.", name.name, ", ".join(later))
@@ -84,3 +81,26 @@ def is_locked(account: Account, name: Lock) -> bool:
     with connection.cursor() as cursor:
         cursor.execute(f"SELECT pg_try_advisory_xact_lock({_ACCOUNT_KEY})", {"key": name.key, "account": account.pk})
         return not cursor.fetchone()[0]
+
+
+@contextmanager
+def session_lock(key: str, *, subject: str) -> Iterator[None]:
+    """A lock that the connection holds, so it also covers work outside a transaction. Take it before any named lock."""
+    with _refusing_when_late(subject, BRIEF_SECONDS), transaction.atomic(), connection.cursor() as cursor:
+        cursor.execute("SELECT set_config('lock_timeout', %s, true)", [f"{BRIEF_SECONDS}s"])
+        cursor.execute(f"SELECT pg_advisory_lock({_SERVICE_KEY})", {"key": key})
+    try:
+        yield
+    finally:
+        with connection.cursor() as cursor:
+            cursor.execute(f"SELECT pg_advisory_unlock({_SERVICE_KEY})", {"key": key})
+
+
+@contextmanager
+def _refusing_when_late(subject: str, seconds: int) -> Iterator[None]:
+    try:
+        yield
+    except OperationalError as error:
+        if isinstance(error.__cause__, LockNotAvailable):
+            raise LockTimeout(subject, seconds) from error
+        raise

@@ -3,8 +3,8 @@
 import hashlib
 import json
 import re
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import nullcontext
 from datetime import timedelta
 from http import HTTPStatus
 from typing import Any
@@ -20,10 +20,10 @@ from rest_framework.response import Response
 from accounts.access import rank
 from accounts.encryption import decrypt, encrypt
 from accounts.errors import BadInput, Conflict, Refusal
+from accounts.locks import LockTimeout, session_lock
 from settlement.api.errors import answer_error, answer_refusal
 from settlement.api.models import StoredAnswer
 from settlement.api.wire import ExactEncoder
-from settlement.db import execute
 
 HEADER = "Idempotency-Key"
 KEY_PATTERN = r"^[ -~]{1,255}$"
@@ -56,13 +56,14 @@ def answer_once(request: Request, act: Callable[[], Response], *, role: str, ato
         }
         StoredAnswer.objects.update_or_create(defaults=answer, **identity)
 
-    with _turn(f"idempotency {identity}"), transaction.atomic() if atomic else nullcontext():
+    turn = session_lock(f"idempotency {identity}", subject=f"this {HEADER}")
+    with turn, transaction.atomic() if atomic else nullcontext():
         if stored := held.filter(expires_at__gt=timezone.now()).first():
             return _replay(stored, fingerprint, role)
         if not atomic:
             store(answer_refusal(Conflict("request_interrupted", _INTERRUPTED)))
         response = _answer(act)
-        if response.status_code == HTTPStatus.TOO_MANY_REQUESTS:  # it asks for this very request again
+        if _asks_for_a_retry(response, atomic=atomic):
             held.delete()
         elif response.status_code < 500:
             store(response)
@@ -86,22 +87,18 @@ def _answer(act: Callable[[], Response]) -> Response:
         return response
 
 
+def _asks_for_a_retry(response: Response, *, atomic: bool) -> bool:
+    """Such an answer must not spend the key. Outside a transaction, part of the work may precede a busy lock."""
+    busy = response.status_code == LockTimeout.status and response.data["code"] == "busy"
+    return response.status_code == HTTPStatus.TOO_MANY_REQUESTS or (atomic and busy)
+
+
 def _replay(stored: StoredAnswer, fingerprint: str, role: str) -> Response:
     if stored.fingerprint != fingerprint:
         raise KeyReused("another route or body")
     if rank(role) < rank(stored.role):
         raise KeyReused("a higher role")
     return Response(json.loads(decrypt(stored.sealed)), stored.status, headers={"Idempotent-Replayed": "true"})
-
-
-@contextmanager
-def _turn(name: str) -> Iterator[None]:
-    """The lock is the connection's, so that it also covers a view that runs outside a transaction."""
-    execute("SELECT pg_advisory_lock(hashtextextended(%s, 0))", [name])
-    try:
-        yield
-    finally:
-        execute("SELECT pg_advisory_unlock(hashtextextended(%s, 0))", [name])
 
 
 def _fingerprint(request: Request) -> str:
