@@ -3,7 +3,7 @@ from functools import partial
 import pytest
 
 from accounts.access import SERVICE, Actor
-from accounts.errors import Conflict, Forbidden
+from accounts.errors import Forbidden
 from accounts.models import Account, User
 from accounts.people import change_user, set_grant, set_password
 from accounts.second_factor import begin_setup, renew_recovery_codes, turn_off
@@ -64,7 +64,7 @@ def test_two_admins_cannot_remove_each_other(transactional_db):
 
     results = at_once(*(partial(change_user, actor=a, user=b.user, active=False) for a, b in [(one, two), (two, one)]))
 
-    assert sum(isinstance(result, Conflict) for result in results) == 1
+    assert sorted(type(result).__name__ for result in results) == ["Conflict", "User"]
     assert User.objects.filter(is_active=True).count() == 1
 
 

@@ -105,7 +105,7 @@ def test_racing_neither_passes_the_limit_nor_spends_a_code_twice(transactional_d
     uses = at_once(*[partial(check_code, user=approver.user, code=code)] * 3)
 
     assert sorted(refusal.status for refusal in guesses) == [400, 400, 429, 429, 429]
-    assert [use is None for use in uses].count(True) == 1
+    assert sorted(use.status if use else 200 for use in uses) == [200, 400, 400]
 
 
 def test_setting_up_needs_the_password_and_a_code_and_ends_other_sessions(approver, clock):

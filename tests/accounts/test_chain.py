@@ -125,9 +125,9 @@ def test_concurrent_commits_make_one_chain_which_verifies_meanwhile():
                 note()
                 note()
 
-    results = at_once(*[work] * 5, lambda: [chain.verify() for _ in range(5)])
+    *written, verified = at_once(*[work] * 5, lambda: [chain.verify() for _ in range(5)])
 
-    assert not [result for result in results if isinstance(result, Exception)]
+    assert (written, [head.position % 2 for head in verified]) == ([None] * 5, [0] * 5)  # never half a transaction
     assert chain.verify().position == 100
 
 

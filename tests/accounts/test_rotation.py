@@ -80,7 +80,7 @@ def test_a_rotation_that_died_loses_nothing_and_can_be_finished(key_file, rotate
 def test_rotations_at_once_keep_every_key(key_file):
     sealed = encrypt("secret")
 
-    at_once(*[partial(add_first_key, key_file)] * 4)
+    assert at_once(*[partial(add_first_key, key_file)] * 4) == [None] * 4
 
     assert len(set(key_file.read_text().split(","))) == 5
     assert decrypt(sealed) == "secret"

@@ -78,7 +78,8 @@ def test_a_task_delivered_twice_pays_once(world, batch):
     payment = world.approved(batch, "USD")
     job = world.account.jobs.get(kind="instructions.run")
 
-    at_once(*[partial(run_job, job.pk)] * 3)
+    ran = at_once(*[partial(run_job, job.pk)] * 3)
+    assert (set(ran), len(world.firm.payments)) in [({True}, 1), ({True, False}, 1)]  # a run may wake the job again
     world.run("instructions.run")
 
     assert (state(payment), len(world.firm.payments)) == ("succeeded", 1)
@@ -87,7 +88,8 @@ def test_a_task_delivered_twice_pays_once(world, batch):
 def test_two_senders_that_slip_past_the_job_lock_pay_once(world, batch):
     payment = world.approved(batch, "USD")
 
-    at_once(*[partial(sending.send, Instruction.objects.get(pk=payment.pk)) for _ in range(2)])
+    results = at_once(*[partial(sending.send, Instruction.objects.get(pk=payment.pk)) for _ in range(2)])
+    assert (results, len(world.calls(SETTLE))) == ([None, None], 1)
     world.catch_up(60)
 
     assert (state(payment), len(world.firm.payments)) == ("succeeded", 1)

@@ -56,32 +56,35 @@ def test_a_leg_within_the_limits_is_paid_with_nobody_until_the_day_is_used_up(wo
 
 
 @pytest.mark.parametrize(
-    "trouble",
+    ("trouble", "requested"),
     [
-        lambda firm: firm.prime_trade("BTC-USD", "buy", quantity="0.5", price="64000"),
-        lambda firm: firm.overstate_leg("USD", by="1"),
-        lambda firm: firm.withdraw("USD", "999000"),
-        lambda firm: firm.prime_trade(quantity="0.01", hidden=True),
-        lambda firm: firm.behave(confirm_delay_seconds=None),
+        (lambda firm: None, 1),
+        (lambda firm: firm.prime_trade("BTC-USD", "buy", quantity="0.5", price="64000"), 0),
+        (lambda firm: firm.overstate_leg("USD", by="1"), 0),
+        (lambda firm: firm.withdraw("USD", "999000"), 0),
+        (lambda firm: firm.prime_trade(quantity="0.01", hidden=True), 0),
+        (lambda firm: firm.behave(confirm_delay_seconds=None), 0),
     ],
-    ids=["over the limit", "overstated", "unfunded", "unproven", "unconfirmed"],
+    ids=["no trouble", "over the limit", "overstated", "unfunded", "unproven", "unconfirmed"],
 )
-def test_any_other_leg_waits(world, trouble):
+def test_any_other_leg_waits(world, trouble, requested):
     world.set_controls(policy=AUTOMATIC)
     trouble(world.firm)
     world.open_batch()
     settle_by_itself(world)
 
-    assert not world.account.instructions.filter(kind="settle_leg").exists()
+    assert world.account.instructions.filter(kind="settle_leg").count() == requested
 
 
-def test_a_proven_leg_waits_if_the_ledger_suggests_that_it_was_paid(world, batch):
-    world.firm.post_entry("USD", "-32012.80", "transfer")
+@pytest.mark.parametrize(("debit", "payments"), [("-32012.80", 0), (None, 1)], ids=["debited", "not debited"])
+def test_a_proven_leg_waits_if_the_ledger_suggests_that_it_was_paid(world, batch, debit, payments):
+    if debit:
+        world.firm.post_entry("USD", debit, "transfer")
     world.catch_up()
     world.set_controls(policy=AUTOMATIC)
     settle_by_itself(world)
 
-    assert world.firm.payments == []
+    assert (world.leg(batch, "USD").proof, len(world.firm.payments)) == ("proven", payments)
 
 
 def test_an_uploaded_trade_can_prove_a_leg_but_not_release_it(world):

@@ -32,7 +32,8 @@ def test_two_beats_make_one_batch_per_cut_off(world):
     assert slots() == []
 
     world.clock.shift(61)
-    at_once(*[partial(keep_schedules, world.account)] * 3)
+    next_looks = at_once(*[partial(keep_schedules, world.account)] * 3)
+    assert ([type(look).__name__ for look in next_looks], slots()) == (["datetime"] * 3, [(1, 10, "requested")])
     at(world, 1, 10, 5)
 
     assert (slots(), len(world.calls(CREATE))) == ([(1, 10, "requested")], 1)

@@ -39,9 +39,9 @@ def test_repeated_messages_run_a_job_once(declare):
     runs = []
     job = declare(lambda: runs.append(1))
 
-    at_once(*[partial(runner.run_job, job.pk)] * 4)
-    runner.run_job(job.pk)
+    ran = at_once(*[partial(runner.run_job, job.pk)] * 4)
 
+    assert (sorted(ran), runner.run_job(job.pk)) == ([False, False, False, True], False)
     assert (runs, seconds_until_due(job)) == ([1], 60)
 
 
