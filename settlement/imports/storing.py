@@ -20,9 +20,9 @@ def store_document(account: Account, document: Document, evidence: Evidence, zon
     if document.kind == "books":
         return store_books(account, document.rows, evidence, zone)
     if document.kind == "ledger":
-        return store_entries(account, document.rows, evidence)
+        return store_entries(account, document.rows, evidence, from_file=True)
     if document.kind in ("spot_trades", "prime_trades"):
-        return store_trades(account, document.rows, evidence)
+        return store_trades(account, document.rows, evidence, from_file=True)
     rows = list(document.rows)
     match document.kind:
         case "assets":

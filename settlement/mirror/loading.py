@@ -53,8 +53,10 @@ def store_if_new(
 
 
 @transaction.atomic
-def store_trades(account: Account, trades: Iterable[records.Trade], evidence: Evidence) -> Loaded:
-    params = {"account": account.pk, "evidence": evidence.pk}
+def store_trades(
+    account: Account, trades: Iterable[records.Trade], evidence: Evidence, *, from_file: bool = False
+) -> Loaded:
+    params = {"account": account.pk, "evidence": evidence.pk, "from_file": from_file}
     rows = _trade_rows(trades, names_for(account))
     first = list(islice(rows, PART_ROWS))
     # A lock for each source, so that a long load of Spot trades never holds up the Prime trades that prove a leg.
@@ -93,13 +95,15 @@ def store_trades(account: Account, trades: Iterable[records.Trade], evidence: Ev
 
 
 @transaction.atomic
-def store_entries(account: Account, entries: Iterable[records.LedgerEntry], evidence: Evidence) -> Loaded:
+def store_entries(
+    account: Account, entries: Iterable[records.LedgerEntry], evidence: Evidence, *, from_file: bool = False
+) -> Loaded:
     read = stage("staged_entry", _ENTRY_COLUMNS, _entry_rows(entries, names_for(account)))
     lock(account, Lock.LEDGER)
     [(first_time, last_time, newest_first)] = fetch(
         "SELECT min(time), max(time), covar_pop(position, date_part('epoch', time)) < 0 FROM staged_entry"
     )
-    params = {"account": account.pk, "evidence": evidence.pk}
+    params = {"account": account.pk, "evidence": evidence.pk, "from_file": from_file}
     added, keys = _insert("mirror_ledgerentry", "staged_entry", _ENTRY_COLUMNS, "entry_id", params, newest_first)
     finer = execute(
         """INSERT INTO mirror_chain AS chain (account_id, asset, wallet, shown_decimals)
@@ -192,8 +196,9 @@ def _insertion(table: str, staged: str, columns: str, key: str, newest_first: bo
     names = ", ".join(column.split()[0] for column in columns.split(","))
     values = names.replace("position", "-position") if newest_first else names
     return f"""added AS (
-        INSERT INTO {table} (account_id, evidence_id, {names})
-        SELECT %(account)s, %(evidence)s, {values} FROM {staged} ON CONFLICT DO NOTHING RETURNING {key}
+        INSERT INTO {table} (account_id, evidence_id, from_file, {names})
+        SELECT %(account)s, %(evidence)s, %(from_file)s, {values} FROM {staged}
+        ON CONFLICT DO NOTHING RETURNING {key}
     ) SELECT count(*), ARRAY(SELECT {key} FROM added LIMIT {MOST_KEYS}) FROM added"""
 
 

@@ -139,6 +139,7 @@ class Trade(models.Model):
     revision = models.IntegerField()
     version = models.BigIntegerField()  # orders a trade's rows by revision, then status; 0 for most
     superseded = models.BooleanField(db_default=False)
+    from_file = models.BooleanField(db_default=False)  # uploaded; an export that the service fetched is Kraken's word
     status = models.CharField()
     order_id = models.CharField(db_collation="C")
     symbol = models.CharField()  # as Kraken spelled it
@@ -166,6 +167,7 @@ class Trade(models.Model):
             # Finds a rare source or asset. Its few distinct keys keep it small, and cheap to fill.
             models.Index(fields=["account", "source", "base", "quote", "fee_asset"], name="trade_by_assets"),
             models.Index(fields=["account", "trade_id"], condition=~Q(version=0), name="trade_revised"),
+            models.Index(fields=["account", "executed_at"], condition=Q(from_file=True), name="trade_from_file"),
         ]
         triggers = [
             pgtrigger.Protect(name="never_deleted", operation=pgtrigger.Delete),
@@ -176,6 +178,7 @@ class Trade(models.Model):
 class LedgerEntry(models.Model):
     account = bulk_key(Account, related_name="ledger_entries")
     evidence = bulk_key(Evidence, related_name="+")
+    from_file = models.BooleanField(db_default=False)
     entry_id = models.CharField(db_collation="C")
     refid = models.CharField(db_collation="C")
     time = models.DateTimeField()
@@ -198,6 +201,7 @@ class LedgerEntry(models.Model):
             models.Index(fields=["account", "asset", "wallet", "time"], name="entry_by_chain"),
             models.Index(fields=["refid"], name="entry_by_refid"),
             models.Index(fields=["account", "type", "subtype"], name="entry_by_type"),
+            models.Index(fields=["account", "time"], condition=Q(from_file=True), name="entry_from_file"),
         ]
         triggers = [append_only()]
 
