@@ -6,7 +6,7 @@ from decimal import Decimal
 from kraken_gateway.sandbox.controls.base import Controls
 from kraken_gateway.sandbox.model.basics import Number, When, exact, moment
 from kraken_gateway.sandbox.model.markets import asset_named, pair_named
-from kraken_gateway.sandbox.model.wallet import Entry, SpotTrade, Wallet
+from kraken_gateway.sandbox.model.wallet import CreditLine, Entry, SpotTrade, Wallet
 
 
 class SpotControls(Controls):
@@ -95,6 +95,16 @@ class SpotControls(Controls):
         with self._world.step():
             name, refid = asset_named(asset).name, refid or self._state.ids.txid("R")
             return self._wallet(wallet).post(name, exact(amount), type, refid, moment(at), exact(fee), subtype).id
+
+    def grant_credit(self, asset: str, limit: Number, used: Number = 0, wallet: str | None = None) -> None:
+        """Set the credit line that BalanceEx shows. No order, transfer or leg draws on it."""
+        with self._world.step():
+            self._wallet(wallet).credit_lines[asset_named(asset).name] = CreditLine(exact(limit), exact(used))
+
+    def auto_earn(self, asset: str, amount: Number, *, booked: bool = True, wallet: str | None = None) -> None:
+        """Move funds to the asset's .F balance, or back if negative. Unless `booked`, the ledger shows no move."""
+        with self._world.step():
+            self._wallet(wallet).auto_earn(asset_named(asset).name, exact(amount), moment(None), booked=booked)
 
     def delay_ledger(self, seconds: float, rows: int = 1) -> None:
         """The main wallet's next rows move the balance at once but show late, under their original time."""

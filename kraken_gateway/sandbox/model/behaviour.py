@@ -31,6 +31,7 @@ class Behaviour:
     side_applies_to_quote: bool = False  # on trades sized in the quote currency
     trade_ids_are_stream_ids: bool = True
     batches_pending_trades: bool = False
+    suffixes_tokenized: bool = True  # a balance is listed as AAPLx.T, while its ledger rows say AAPLx
     reverses_batch_status: bool = False  # Futures promises no order for a batch's results
 
     # When false a repeated Settle pays again, so that only the caller can prevent a double payment.

@@ -23,8 +23,11 @@ class Strategy:
     allocated: Decimal
     leaving: Decimal = ZERO  # asked for, and not yet processed
     unbonding: list[Unbonding] = field(default_factory=list)
+    automatic: bool = False  # Earn's view of a .F balance, which never left the wallet
 
     def deallocate(self, amount: Decimal, delay_seconds: float) -> None:
+        if self.automatic:
+            raise Refusal("EGeneral:Invalid arguments:strategy_id")
         if self.leaving:
             raise Refusal("EEarnings:Busy:Another (de)allocation for the same strategy is in progress")
         if amount > self.allocated:

@@ -52,6 +52,17 @@ class Funding:
     status: str = "Pending"
 
 
+@dataclass(frozen=True, slots=True)
+class CreditLine:
+    limit: Decimal
+    used: Decimal
+
+
+def earning_name(asset: str) -> str:
+    """The name under which Kraken lists the part of an asset that earns rewards automatically."""
+    return f"{asset}.F"
+
+
 def spot_time(at: Decimal) -> Decimal:
     return rounded(at, 4, ROUND_DOWN)
 
@@ -68,6 +79,8 @@ class Wallet:
         self.withdrawing: defaultdict[str, Decimal] = defaultdict(Decimal)
         self.held: defaultdict[str, Decimal] = defaultdict(Decimal)  # by open orders
         self.settling: defaultdict[str, Decimal] = defaultdict(Decimal)  # by running transfers; BalanceEx omits it
+        self.credit_lines: dict[str, CreditLine] = {}
+        self.earning_unbooked: dict[str, Decimal] = {}  # listed under .F, though no ledger row moved it there
         self.entry_delays: deque[float] = deque()
         self.unpublished: set[str] = set()
 
@@ -75,10 +88,46 @@ class Wallet:
         return self.totals.get(asset, ZERO) - self.withdrawing[asset]
 
     def available(self, asset: str) -> Decimal:
-        return self.balance(asset) - self.held[asset] - self.settling[asset]
+        return self.balance(asset) + self.balance(earning_name(asset)) - self.held[asset] - self.settling[asset]
+
+    def listed_balances(self) -> dict[str, Decimal]:
+        listed = {asset: self.balance(asset) for asset in [*self.totals, *self.credit_lines]}
+        for asset, amount in self.earning_unbooked.items():
+            listed[asset] -= amount
+            listed[earning_name(asset)] = listed.get(earning_name(asset), ZERO) + amount
+        return listed
+
+    def auto_earn(self, asset: str, amount: Decimal, at: Decimal, *, booked: bool) -> None:
+        """Move funds from an asset to its .F balance, or back if the amount is negative."""
+        unbooked = self.earning_unbooked.get(asset, ZERO)
+        earning = self.balance(earning_name(asset)) if booked else unbooked
+        if not amount or not -earning <= amount <= self.balance(asset) - unbooked:
+            raise ValueError(f"The wallet cannot move {amount} {asset} to {earning_name(asset)}")
+        if booked:
+            refid = self.ids.txid("E")
+            self._book(asset, -amount, "transfer", refid, at, ZERO, "autoallocation")
+            self._book(earning_name(asset), amount, "transfer", refid, at, ZERO, "autoallocation")
+        else:
+            self.earning_unbooked[asset] = unbooked + amount
 
     def post(
         self, asset: str, amount: Decimal, kind: str, refid: str, at: Decimal, fee: Decimal = ZERO, subtype: str = ""
+    ) -> Entry:
+        """A debit takes what the plain balance lacks from the .F balance, in a row of its own with the same refid."""
+        lacking = fee - amount - max(self.totals.get(asset, ZERO), ZERO)
+        drawn = min(lacking, self.totals.get(earning_name(asset), ZERO))
+        if drawn > 0:
+            entry = self._book(earning_name(asset), -drawn, kind, refid, at, ZERO, subtype)
+            amount += drawn
+            if not amount and not fee:
+                return entry
+        entry = self._book(asset, amount, kind, refid, at, fee, subtype)
+        if asset in self.earning_unbooked:
+            self.earning_unbooked[asset] = min(self.earning_unbooked[asset], max(self.totals[asset], ZERO))
+        return entry
+
+    def _book(
+        self, asset: str, amount: Decimal, kind: str, refid: str, at: Decimal, fee: Decimal, subtype: str
     ) -> Entry:
         at, change = spot_time(at), amount - fee
         balance = self.totals[asset] = self.totals.get(asset, ZERO) + change

@@ -44,13 +44,16 @@ def wallet_accounts(call: Call) -> Json:
 
 
 def extended_balances(call: Call) -> Json:
-    return {
-        asset.code: {
-            "balance": text(call.wallet.balance(asset.name), asset.decimals),
-            "hold_trade": text(call.wallet.held[asset.name], asset.decimals),
-        }
-        for asset in map(asset_named, call.wallet.totals)
-    }
+    rows = {}
+    for name, balance in call.wallet.listed_balances().items():
+        asset = asset_named(name)
+        figures = {"balance": balance, "hold_trade": call.wallet.held[name]}
+        if line := call.wallet.credit_lines.get(name):
+            figures |= {"credit": line.limit, "credit_used": line.used}
+        suffixed = asset.aclass == TOKENIZED and "." not in name and call.firm.behaviour.suffixes_tokenized
+        code = f"{asset.code}.T" if suffixed else asset.code
+        rows[code] = {field: text(figure, asset.decimals) for field, figure in figures.items()}
+    return rows
 
 
 def balances(call: Call) -> Json:

@@ -46,10 +46,18 @@ def wallet_transfer(call: Call) -> Json:
 
 
 def _own_strategies(call: Call) -> list[Strategy]:
-    return [strategy for strategy in call.firm.strategies.values() if strategy.wallet is call.key.account.main]
+    wallet = call.key.account.main
+    automatic = [
+        Strategy(f"ESFLEX-{name.removesuffix('.F')}", wallet, name.removesuffix(".F"), 0, amount, automatic=True)
+        for name, amount in wallet.listed_balances().items()
+        if name.endswith(".F")
+    ]
+    return [strategy for strategy in call.firm.strategies.values() if strategy.wallet is wallet] + automatic
 
 
 def _lock_type(strategy: Strategy) -> Json:
+    if strategy.automatic:
+        return {"type": "flex"}
     if not strategy.unbonding_seconds:
         return {"type": "instant", "payout_frequency": WEEK}
     return {
@@ -78,7 +86,7 @@ def strategies(call: Call) -> Json:
             "auto_compound": {"type": "disabled"},
             "yield_source": {"type": "staking" if strategy.unbonding_seconds else "off_chain"},
             "can_allocate": False,
-            "can_deallocate": True,
+            "can_deallocate": not strategy.automatic,
             "allocation_restriction_info": [],
         }
         for strategy in _own_strategies(call)
