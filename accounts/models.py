@@ -42,6 +42,8 @@ class User(AbstractUser):
     role = models.CharField(choices=Role, blank=True)
     sign_on_subject = models.CharField(blank=True)  # the OIDC issuer and subject, from the first single sign-on
     session_epoch = models.IntegerField(default=0)  # raising it ends every session
+    # The ids of the admins who could sign in as this person. Confirming the login empties it: see second_person.py.
+    credentials_set_by = ArrayField(models.BigIntegerField(), default=list, db_default=[], blank=True)
 
     objects: ClassVar[People] = People()
 
@@ -85,6 +87,8 @@ class Token(models.Model):
     digest = models.CharField(unique=True)
     role = models.CharField(choices=Role, blank=True)  # a ceiling; empty for the owner's own
     parent = models.ForeignKey("self", models.PROTECT, null=True, related_name="+")  # the token that made it
+    # The ids of the others who could have been behind its maker, and so may hold its secret. It never changes.
+    known_to = ArrayField(models.BigIntegerField(), default=list, db_default=[], blank=True)
     created_at = models.DateTimeField(default=timezone.now)
     expires_at = models.DateTimeField(null=True)
     revoked_at = models.DateTimeField(null=True)

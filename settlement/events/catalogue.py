@@ -2,34 +2,60 @@
 
 _BREAK_STEPS = ("opened", "escalated", "closed", "reopened", "resolved", "write_off_requested", "written_off")
 _STEPS = {
-    "account": ("paused", "halted", "unhalted"),
-    "batch": ("created", "confirmed", "completed"),
+    "account": ("connected", "changed", "paused", "locked_out", "halted", "unhalted"),
+    "batch": ("created", "confirmed", "completed", "withdrawn"),
     "break": _BREAK_STEPS,
     "breaks": _BREAK_STEPS,
     "controls": ("proposed", "changed", "rejected"),
+    "destination": ("changed", "removed"),
     "feed": ("refused", "stale"),
     "funding": ("shortfall",),
     "import": ("refused",),
-    "instruction": ("awaiting_approval", "queued", "unknown", "succeeded", "failed", "rejected", "cancelled", "void"),
-    "leg": ("settled", "waiting", "shortfall"),
-    "schedule": ("blocked", "missed"),
-    "transfer": ("failed", "short"),
+    "instruction": (
+        "awaiting_approval",
+        "queued",
+        "unknown",
+        "needs_person",
+        "succeeded",
+        "failed",
+        "rejected",
+        "cancelled",
+        "void",
+    ),
+    "leg": ("settled", "waiting", "shortfall", "held", "due_soon"),
+    "person": ("added", "changed", "grant_changed", "credentials_changed", "confirmed"),
+    "schedule": ("blocked", "missed", "changed"),
+    "subaccount": ("changed",),
+    "transfer": ("failed", "short", "unconfirmed"),
 }
 TYPES = [f"{family}.{step}" for family, steps in _STEPS.items() for step in steps]
 FAMILIES = [f"{family}.*" for family in _STEPS]
 
 TOPICS = {
-    "approval_needed": ("instruction.awaiting_approval", "leg.waiting", "controls.proposed"),
+    "approval_needed": ("instruction.awaiting_approval", "controls.proposed"),
+    "ready_to_request": ("leg.waiting",),
+    "payment_at_risk": ("leg.held", "leg.due_soon"),
     "shortfall": ("leg.shortfall", "funding.shortfall"),
     "serious_break": tuple(
         f"{family}.{step}" for family in ("break", "breaks") for step in ("opened", "reopened", "escalated")
     ),
-    "unknown_instruction": ("instruction.unknown",),
-    "failed_transfer": ("transfer.failed", "transfer.short"),
+    "unknown_instruction": ("instruction.unknown", "instruction.needs_person"),
+    "failed_transfer": ("transfer.failed", "transfer.short", "transfer.unconfirmed"),
     "failed_instruction": ("instruction.failed",),
-    "paused_key": ("account.paused",),
+    "paused_key": ("account.paused", "account.locked_out"),
     "halted_account": ("account.halted",),
     "stale_mirror": ("feed.stale", "feed.refused"),
-    "missed_schedule": ("schedule.missed", "schedule.blocked"),
+    "missed_schedule": ("schedule.missed", "schedule.blocked", "batch.withdrawn"),
+    "security_change": (
+        *(f"person.{step}" for step in _STEPS["person"]),
+        "account.connected",
+        "account.changed",
+        "account.unhalted",
+        "controls.changed",
+        "schedule.changed",
+        "subaccount.changed",
+        "destination.changed",
+        "destination.removed",
+    ),
 }
 TOPIC_OF = {type: topic for topic, types in TOPICS.items() for type in types}

@@ -5,10 +5,11 @@ given only to a committed row, by one sequencer at a time, so nothing ever appea
 """
 
 from django.db import transaction
-from django.db.models import Max, QuerySet
+from django.db.models import Max, Q, QuerySet
 
 from accounts.access import Actor
 from accounts.locks import Lock, lock
+from accounts.models import Role
 from settlement.db import execute
 from settlement.events.models import Event
 
@@ -18,7 +19,8 @@ ROWS_PER_TURN = 5000
 def events_for(actor: Actor) -> QuerySet[Event]:
     """Call outside a transaction: it first numbers what has committed, so that a caller reads its own writes."""
     number_events()
-    numbered = Event.objects.filter(position__isnull=False, account__in=actor.accounts())
+    visible = Q() if actor.may(Role.ADMIN) else Q(account__in=actor.accounts())
+    numbered = Event.objects.filter(visible, position__isnull=False)
     return numbered.select_related("account").order_by("position")
 
 

@@ -17,6 +17,7 @@ from settlement.events.catalogue import TOPIC_OF
 from settlement.events.models import Delivery, Destination, Event
 
 DIGEST_LINES = 50
+WHOLE_SERVICE = "all accounts"
 TEST_SUMMARY = "This is a test from primerecon. Nothing needs doing."
 _SLACK_ESCAPES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;", "@": "@\N{ZERO WIDTH SPACE}"})
 
@@ -45,7 +46,8 @@ def alert_words(events: Sequence[Event]) -> tuple[str, str]:
         return f"{len(events):,} alerts", _digest(events)
     [event] = events
     lines = (_one_line(event.summary, 2000), f"{event.at:%Y-%m-%d %H:%M:%S} UTC", _link(event))
-    return f"{_topic(event)}: {_one_line(event.account.name, 100)}", "\n".join(filter(None, lines))
+    where = _one_line(event.account.name, 100) if event.account else WHOLE_SERVICE
+    return f"{_topic(event)}: {where}", "\n".join(filter(None, lines))
 
 
 def _digest(events: Sequence[Event]) -> str:
@@ -54,7 +56,7 @@ def _digest(events: Sequence[Event]) -> str:
     ordered = sorted(events, key=lambda event: (counts[_group(event)], _group(event)))
     lines = [f"{group}: {count:,}" for group, count in sorted(counts.items())] + [""]
     for event in ordered[:DIGEST_LINES]:
-        words = f"{event.at:%m-%d %H:%M} UTC, {event.account.slug}: {_one_line(event.summary, 300)}"
+        words = f"{event.at:%m-%d %H:%M} UTC, {event.account_slug or WHOLE_SERVICE}: {_one_line(event.summary, 300)}"
         lines.append(f"- {words} {_link(event)}".rstrip())
     if len(events) > DIGEST_LINES:
         lines.append(f"And {len(events) - DIGEST_LINES:,} more, each in the event feed and in this channel's log.")
@@ -62,7 +64,7 @@ def _digest(events: Sequence[Event]) -> str:
 
 
 def _group(event: Event) -> str:
-    return f"{_topic(event)} ({event.account.slug})"
+    return f"{_topic(event)} ({event.account_slug or WHOLE_SERVICE})"
 
 
 def _topic(event: Event) -> str:
@@ -101,7 +103,7 @@ def _payload(delivery: Delivery) -> dict[str, object]:
         "position": event.position if event else None,
         "type": event.type if event else "webhook.test",
         "timestamp": (event.at if event else delivery.created_at).isoformat().replace("+00:00", "Z"),
-        "account": event.account.slug if event else None,
+        "account": event.account_slug if event else None,
         "subject": event.subject if event else str(delivery.destination),
         "summary": event.summary if event else TEST_SUMMARY,
         "data": event.data if event else {},

@@ -12,8 +12,8 @@ from accounts.models import Account
 
 
 class Event(models.Model):
-    # Unchecked, because the check would wait for whoever holds the account's row.
-    account = models.ForeignKey(Account, models.PROTECT, related_name="events", db_constraint=False)
+    # None for an event of the whole service. Unchecked, because the check would wait for whoever holds the row.
+    account = models.ForeignKey(Account, models.PROTECT, null=True, related_name="events", db_constraint=False)
     type = models.CharField()
     subject = models.CharField(db_index=True)
     summary = models.TextField()
@@ -26,10 +26,18 @@ class Event(models.Model):
         constraints = [
             models.UniqueConstraint(fields=["account", "type", "once"], name="one_event_per_occasion"),
             models.UniqueConstraint(
+                fields=["type", "once"], condition=Q(account=None), name="one_service_event_per_occasion"
+            ),
+            models.UniqueConstraint(
                 fields=["position"], condition=Q(position__isnull=False), name="one_event_per_position"
             ),
         ]
         indexes = [models.Index(fields=["id"], condition=Q(position=None), name="events_unnumbered")]
+
+    @property
+    def account_slug(self) -> str:
+        """Empty for an event of the whole service, because programs expect a string."""
+        return self.account.slug if self.account else ""
 
 
 class Destination(models.Model):

@@ -6,7 +6,12 @@ from accounts.models import Account
 from settlement.events.models import Event
 
 
-def emit(account: Account, type: str, summary: str, *, subject: str, once: str | None = None, **data: Any) -> None:
-    """`summary` is a sentence for people. Events of one type with the same `once` are recorded only once."""
+def emit(
+    account: Account | None, type: str, summary: str, *, subject: str, once: str | None = None, **data: Any
+) -> None:
+    """`summary` is a sentence for people. Events of one type with the same `once` are recorded only once.
+
+    With no account, the event concerns the whole service, and only its admins see the event in the feed.
+    """
     event = Event(account=account, type=type, subject=subject, summary=summary, data=data, once=once)
     Event.objects.bulk_create([event], ignore_conflicts=True)

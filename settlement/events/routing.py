@@ -1,6 +1,7 @@
 """Which destinations are owed which events. Each destination reads the feed from a position of its own."""
 
 from django.db import transaction
+from django.db.models import Q
 
 from settlement.events.catalogue import TOPIC_OF, TOPICS
 from settlement.events.feed import last_position
@@ -23,12 +24,21 @@ def _route(destination: Destination, last: int) -> None:
     """A turn counts events, not positions, of which a restore skips millions."""
     ahead = Event.objects.filter(position__gt=destination.routed_to, position__lte=last, at__gte=destination.created_at)
     if destination.account_id:
-        ahead = ahead.filter(account_id=destination.account_id)
+        ahead = ahead.filter(within_scope(destination))
     events = list(ahead.order_by("position")[:EVENTS_PER_TURN])
     owed = [Delivery(destination=destination, event=event) for event in events if _wants(destination, event)]
     Delivery.objects.bulk_create(owed, ignore_conflicts=True)
     destination.routed_to = last if len(events) < EVENTS_PER_TURN else events[-1].position or last
     destination.save(update_fields=["routed_to"])
+
+
+def within_scope(destination: Destination) -> Q:
+    """The events that a destination for one account may get. People hear of the whole service too; programs do not."""
+    own = Q(account=destination.account_id)
+    if destination.kind == Destination.Kind.WEBHOOK or destination.account is None:
+        return own
+    about_no_other_account = ~Q(data__has_key="account") | Q(data__account=destination.account.slug)
+    return own | (Q(account=None) & about_no_other_account)
 
 
 def _wants(destination: Destination, event: Event) -> bool:

@@ -11,7 +11,7 @@ from settlement.events.models import Event
 class EventSerializer(Output):
     position = serializers.IntegerField(help_text="Keep the last one handled, and pass it as `after` to resume.")
     timestamp = serializers.DateTimeField(source="at")
-    account = serializers.CharField(source="account.slug")
+    account = serializers.CharField(source="account_slug", help_text="Empty for an event of the whole service.")
 
     class Meta:
         model = Event
