@@ -1,8 +1,11 @@
 """A batch as it stands now. Each state that it has had is kept as a revision, with Kraken's reply."""
 
 from collections.abc import Iterator
-from datetime import datetime
+from dataclasses import dataclass
+from datetime import datetime, timedelta
 from decimal import Decimal
+from functools import cached_property
+from typing import Literal
 
 from django.contrib.postgres.fields import ArrayField
 from django.core.validators import MaxValueValidator, MinValueValidator
@@ -15,6 +18,15 @@ from settlement.db import AmountField, bulk_key
 from settlement.mirror.models import Evidence
 
 _MINUTES = [MinValueValidator(1), MaxValueValidator(7 * 24 * 60)]
+Step = Literal["confirm", "settle", "transfer"]
+
+
+@dataclass(frozen=True)
+class Deadline:
+    step: Step
+    minutes: int  # how long the step may take
+    due_at: datetime
+    warn_at: datetime
 
 
 class Batch(models.Model):
@@ -32,6 +44,12 @@ class Batch(models.Model):
     read_at = models.DateTimeField(null=True)  # our latest read from Kraken; null if it came from a file
     read_number = models.BigIntegerField(db_default=0)  # of that read
     needs_read = models.BooleanField(default=False)
+    refusal = models.TextField(blank=True, db_default="")  # why Kraken refused our latest read, if it did
+    missing_reads = models.IntegerField(db_default=0)  # reads in a row at which neither Get nor List had the batch
+    missing_since = models.DateTimeField(null=True)  # the first of those reads
+    withdrawn_at = models.DateTimeField(null=True)
+    # Per step, the minutes of a deadline that was announced or had passed when the schedule changed.
+    kept_minutes = models.JSONField(null=True)
 
     class Meta:
         constraints = [models.UniqueConstraint(fields=["account", "kraken_id"], name="one_batch")]
@@ -39,6 +57,27 @@ class Batch(models.Model):
 
     def __str__(self) -> str:
         return self.kraken_id
+
+    @cached_property
+    def schedule(self) -> "Schedule | None":
+        """For a list of batches, prefetch `account__schedules`."""
+        return next((one for one in self.account.schedules.all() if one.asset_kind == self.asset_kind), None)
+
+    def deadline(self, step: Step, since: datetime | None = None) -> Deadline | None:
+        """The one place where a deadline is worked out. It counts from `since`, or from the batch's creation."""
+        if self.schedule is None:
+            return None
+        minutes = getattr(self.schedule, f"{step}_within_minutes")
+        minutes = min(minutes, (self.kept_minutes or {}).get(step, minutes))
+        allowed, notice = timedelta(minutes=minutes), timedelta(minutes=self.schedule.warn_before_minutes)
+        if step != "settle":  # these usually take moments, so a warning at their start would be a false alarm
+            notice = min(notice, allowed / 2)
+        due_at = (since or self.created_at) + allowed
+        return Deadline(step, minutes, due_at, due_at - notice)
+
+    @property
+    def confirmation_deadline(self) -> Deadline | None:
+        return None if self.confirmed or self.withdrawn_at else self.deadline("confirm")
 
 
 class BatchRevision(models.Model):
@@ -109,6 +148,22 @@ class Leg(models.Model):
         return self.Proof.UNPROVEN if self.our_net is None or self.doubt else self.Proof.MISMATCH
 
     @property
+    def due_at(self) -> datetime | None:
+        """Null with no schedule. For a list of legs, prefetch `batch__account__schedules`."""
+        deadline = self.batch.deadline("settle")
+        return deadline.due_at if deadline else None
+
+    @property
+    def open_deadlines(self) -> list[Deadline]:
+        """The deadlines that the leg has yet to meet: its own, then that of its running transfer."""
+        if self.status in ("settled", "removed") or self.batch.withdrawn_at:
+            return []
+        found = [self.batch.deadline("settle")]
+        if self.status == "in_progress":
+            found.append(self.batch.deadline("transfer", since=self.changed_at))
+        return [deadline for deadline in found if deadline]
+
+    @property
     def listed_transfers(self) -> list["Transfer"]:
         return [transfer for transfer in self.transfers.all() if transfer.listed]
 
@@ -147,6 +202,7 @@ class Schedule(models.Model):
     confirm_within_minutes = models.PositiveIntegerField(default=60, validators=_MINUTES)  # of the batch's creation
     settle_within_minutes = models.PositiveIntegerField(default=240, validators=_MINUTES)  # likewise
     transfer_within_minutes = models.PositiveIntegerField(default=60, validators=_MINUTES)  # of the transfer's start
+    warn_before_minutes = models.PositiveIntegerField(default=30, db_default=30, validators=_MINUTES)
     handled_until = models.DateTimeField()  # cut-offs up to this time have their slots, or came before the schedule
 
     class Meta:

@@ -171,14 +171,33 @@ class Slot(models.Model):
         MERGED = "merged"  # a later cut-off came before it could be acted on, and takes its trades
         MISSED = "missed"
 
+    class Ending(models.TextChoices):
+        BATCH = "batch"
+        NO_TRADES = "no_trades"
+        LAPSED = "lapsed"  # its window passed
+        STOPPED = "stopped"  # by a person
+
     schedule = models.ForeignKey(Schedule, models.PROTECT, related_name="slots")
     at = models.DateTimeField()
     state = models.CharField(choices=State, default=State.WAITING)
     detail = models.TextField(blank=True)
-    instruction = models.OneToOneField(Instruction, models.PROTECT, null=True, related_name="slot")
+    instruction = models.OneToOneField(Instruction, models.PROTECT, null=True, related_name="slot")  # the latest
+    attempts = models.IntegerField(db_default=0)
+    ending = models.CharField(choices=Ending, blank=True, db_default="")  # blank while it may yet get a batch
 
     class Meta:
         constraints = [models.UniqueConstraint(fields=["schedule", "at"], name="one_slot_per_cut_off")]
+
+
+class Hold(models.Model):
+    """A doubt that keeps a leg from being paid. The row is deleted when the doubt clears."""
+
+    leg = models.ForeignKey(Leg, models.PROTECT, related_name="holds")
+    code = models.CharField()  # the blocker's
+    since = models.DateTimeField()
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["leg", "code"], name="one_hold_per_cause")]
 
 
 class Approval(models.Model):

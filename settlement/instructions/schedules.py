@@ -23,6 +23,7 @@ CALENDAR_FIELDS = ("enabled", "cut_offs", "time_zone", "weekdays", "calendars", 
 FIELDS = (
     *CALENDAR_FIELDS,
     *("catch_up_minutes", "confirm_within_minutes", "settle_within_minutes", "transfer_within_minutes"),
+    "warn_before_minutes",
 )
 
 

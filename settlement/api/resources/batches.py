@@ -37,6 +37,7 @@ class LegSerializer(Output):
     proof = serializers.ChoiceField(Leg.Proof.choices)
     our_net = Amount(allow_null=True, help_text="The net of the batch's trades, positive to the firm.")
     outstanding = Amount(help_text="What is still to be transferred.")
+    due_at = serializers.DateTimeField(allow_null=True, help_text="When it must be settled. Null with no schedule.")
     blockers = serializers.SerializerMethodField(help_text="Codes. Empty when a payment lacks only its approval.")
     blocker_messages = serializers.SerializerMethodField(help_text="By code.")
     transfers = TransferSerializer(source="listed_transfers", many=True)
@@ -45,7 +46,7 @@ class LegSerializer(Output):
     class Meta:
         model = Leg
         fields = (
-            *("asset", "raw_asset", "direction", "amount", "status", "can_settle", "settled_at"),
+            *("asset", "raw_asset", "direction", "amount", "status", "can_settle", "settled_at", "due_at"),
             *("proof", "our_net", "tolerance", "outstanding", "blockers", "blocker_messages"),
             *("transfers", "latest_transfer", "ledger_entries", "extra"),
         )
@@ -69,7 +70,7 @@ class BatchSerializer(Output):
         model = Batch
         fields = (
             *("id", "asset_kind", "status", "confirmed", "trade_count"),
-            *("created_at", "updated_at", "read_at", "legs", "extra"),
+            *("created_at", "updated_at", "read_at", "withdrawn_at", "legs", "extra"),
         )
 
 
@@ -94,7 +95,7 @@ class BatchFilters(Filters):
 def _with_legs(account: Account) -> QuerySet[Batch]:
     links: Any = Prefetch("entry_links", EntryLink.objects.select_related("entry").order_by("entry__time", "entry"))
     legs = Leg.objects.exclude(status="removed").prefetch_related("transfers", links)
-    return account.batches.prefetch_related(Prefetch("legs", legs))
+    return account.batches.prefetch_related(Prefetch("legs", legs), "account__schedules")
 
 
 class Batches(ListView):

@@ -50,6 +50,7 @@ class ScheduleChange(Input):
     confirm_within_minutes = _minutes("From the batch's creation.")
     settle_within_minutes = _minutes("From the batch's creation.")
     transfer_within_minutes = _minutes("From the transfer's start.")
+    warn_before_minutes = _minutes("How long before a deadline it is announced.")
 
 
 class ScheduleFilters(Filters):

@@ -32,8 +32,10 @@ def _zones() -> list[tuple[str, str]]:
     return [(name, name) for name in sorted(available_timezones())]
 
 
-def _minutes(label: str, help_text: str) -> forms.IntegerField:
-    return forms.IntegerField(label=f"{label} (minutes)", min_value=1, max_value=7 * 24 * 60, help_text=help_text)
+def _minutes(label: str, help_text: str, *, required: bool = True) -> forms.IntegerField:
+    return forms.IntegerField(
+        label=f"{label} (minutes)", min_value=1, max_value=7 * 24 * 60, help_text=help_text, required=required
+    )
 
 
 class ScheduleForm(Editor):
@@ -55,6 +57,7 @@ class ScheduleForm(Editor):
     confirm_within_minutes = _minutes("Confirm within", "From the batch's creation.")
     settle_within_minutes = _minutes("Settle within", "From the batch's creation, for every leg.")
     transfer_within_minutes = _minutes("Transfer within", "From when a transfer is seen to start.")
+    warn_before_minutes = _minutes("Warn before", "How long before a deadline it is announced.", required=False)
 
     sections = (
         Section("Calendar", ("enabled", "cut_offs", "time_zone", "weekdays", "calendars", "closed_days")),
@@ -64,6 +67,9 @@ class ScheduleForm(Editor):
             "A missed deadline opens a break. Kraken publishes none, so use those of your agreement.",
         ),
     )
+
+    def clean_warn_before_minutes(self) -> int:
+        return int(self.cleaned_data["warn_before_minutes"] or self.initial["warn_before_minutes"])
 
     def clean_weekdays(self) -> list[int]:
         return [int(day) for day in self.cleaned_data["weekdays"]]
