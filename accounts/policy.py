@@ -25,13 +25,17 @@ class AssetPolicy(_Limits, frozen=True, kw_only=True):
     two_approvers_above: Decimal | None = None
 
 
-class OrderLimits(_Limits, frozen=True, kw_only=True):
+class OrderLimits(_Limits, frozen=True, kw_only=True, omit_defaults=True):
+    """The JSON leaves out a daily limit that is not set."""
+
     max_value: Decimal  # of one instruction, in the reporting currency
     max_price_distance_percent: Decimal
+    max_daily_value: Decimal | None = None  # of all instructions, over any 24 hours
 
 
-class TransferLimits(_Limits, frozen=True, kw_only=True):
+class TransferLimits(_Limits, frozen=True, kw_only=True, omit_defaults=True):
     max_value: Decimal
+    max_daily_value: Decimal | None = None
 
 
 class Policy(_Limits, frozen=True, kw_only=True):

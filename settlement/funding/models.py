@@ -89,7 +89,9 @@ class Quote(models.Model):
     account = models.ForeignKey(Account, models.PROTECT, related_name="quotes")
     asset = models.CharField()
     currency = models.CharField()
-    price = AmountField(null=True)  # null where the last reading gave none
+    price = AmountField(null=True)  # the middle of bid and ask; null where the last reading gave none
+    dearest = AmountField(null=True)  # at the side of the ticker that makes the asset worth more
+    read_at = models.DateTimeField(null=True)
 
     class Meta:
         constraints = [models.UniqueConstraint(fields=["account", "asset", "currency"], name="one_quote")]

@@ -43,6 +43,7 @@ class Order(models.Model):
     evidence = models.ForeignKey(Evidence, models.PROTECT, null=True, related_name="+")
     created_at = models.DateTimeField()
     changed_at = models.DateTimeField()
+    changed_number = models.BigIntegerField(db_default=0)  # a read with a lower number began before the last change
 
     class Meta:
         indexes = [models.Index(fields=["account", "venue"], condition=Q(live=True), name="order_live")]
