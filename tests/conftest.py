@@ -6,35 +6,17 @@ from types import SimpleNamespace
 
 import pytest
 import time_machine
-from django.db import ProgrammingError, connection
 from django.test import TransactionTestCase
 
 from kraken_gateway.sandbox import Sandbox
+from tests.emptying import empty_every_table
 from tests.world import World
-
-_EMPTY_EVERY_TABLE = """DO $$ DECLARE name text; BEGIN
-    PERFORM pg_advisory_unlock_all();
-    SET LOCAL session_replication_role = replica;  -- lifts foreign keys and the append-only triggers
-    FOR name IN SELECT tablename FROM pg_tables WHERE schemaname = current_schema() AND tablename <> 'django_migrations'
-        AND pg_relation_size(quote_ident(tablename)) > 0
-    LOOP EXECUTE format('DELETE FROM %I', name); END LOOP;
-END $$"""
 
 
 @pytest.fixture(scope="session", autouse=True)
 def quick_flush():
-    """Django's flush rewrites every table and index, which takes longer than most tests do."""
-    flush = TransactionTestCase._fixture_teardown
-
-    def empty(test):
-        try:
-            with connection.cursor() as cursor:
-                cursor.execute(_EMPTY_EVERY_TABLE)
-        except ProgrammingError:  # only a superuser may
-            flush(test)
-
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(TransactionTestCase, "_fixture_teardown", empty)
+        patch.setattr(TransactionTestCase, "_fixture_teardown", lambda test: empty_every_table())
         # A new connection would have to read the whole catalogue again.
         patch.setattr(TransactionTestCase, "_should_reload_connections", lambda test: False)
         yield

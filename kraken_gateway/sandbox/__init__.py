@@ -16,6 +16,7 @@ shows on the next call; rate limits are on.
 
 Methods are thread-safe. Assets go by common name (BTC, AAPLx), amounts are strings, ints or Decimals, and `at` is an
 aware datetime or Unix seconds. The clock is `time.time()`, read at each use, so tests may move it. Ids are seeded.
+`Sandbox(clock=...)` takes a function to read instead, so that Kraken keeps true time while the host's clock is wrong.
 """
 
 from kraken_gateway.sandbox.controls.cover import Subaccount

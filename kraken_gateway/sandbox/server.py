@@ -12,7 +12,7 @@ from aiohttp import web
 
 from kraken_gateway.sandbox.faults import FaultControls
 from kraken_gateway.sandbox.firm import Firm
-from kraken_gateway.sandbox.model.basics import Number, When, exact
+from kraken_gateway.sandbox.model.basics import Clock, Number, When, exact, keeping_time_by
 from kraken_gateway.sandbox.model.behaviour import Behaviour
 from kraken_gateway.sandbox.model.markets import pair_named
 from kraken_gateway.sandbox.model.state import Exchange, FirmState
@@ -26,9 +26,10 @@ SYSTEM_STATUSES = ("online", "maintenance", "cancel_only", "post_only")
 class Sandbox(FaultControls):
     """Serves inside a `with` block. Faults planned here meet the public calls, which belong to no firm."""
 
-    def __init__(self, host: str = "127.0.0.1", port: int = 0, *, seed: int = 0) -> None:
+    def __init__(self, host: str = "127.0.0.1", port: int = 0, *, seed: int = 0, clock: Clock | None = None) -> None:
         self.host, self.port = host, port
         self._exchange = Exchange(seed)
+        self._exchange.world.clock = clock
         super().__init__(self._exchange.world, self._exchange.public_line, PUBLIC_ENDPOINTS)
 
     @property
@@ -92,7 +93,7 @@ class Sandbox(FaultControls):
         self._thread.join()
 
     def _run(self, listener: socket.socket) -> None:
-        with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
+        with keeping_time_by(self._world.clock), asyncio.Runner(loop_factory=lambda: self._loop) as runner:
             runner.run(self._serve(listener))
 
     async def _serve(self, listener: socket.socket) -> None:

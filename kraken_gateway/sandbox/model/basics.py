@@ -5,6 +5,9 @@ import random
 import string
 import time
 import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from datetime import UTC, datetime, timedelta
 from decimal import ROUND_HALF_EVEN, Context, Decimal, InvalidOperation
 from typing import Any
@@ -12,12 +15,14 @@ from typing import Any
 Number = Decimal | str | int
 When = datetime | Decimal | float | None
 Json = dict[str, Any]
+Clock = Callable[[], float]  # gives Unix seconds
 
 WIDE = Context(prec=120)
 ZERO = Decimal(0)
 DAY = 86400
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 MAX_DIGITS = 30
+_clock: ContextVar[Clock | None] = ContextVar("clock", default=None)
 
 
 class Refusal(Exception):
@@ -48,7 +53,18 @@ def text(value: Decimal, places: int = 0) -> str:
 
 
 def now() -> Decimal:
-    return Decimal(f"{time.time():.6f}")
+    clock = _clock.get() or time.time
+    return Decimal(f"{clock():.6f}")
+
+
+@contextmanager
+def keeping_time_by(clock: Clock | None) -> Iterator[None]:
+    """Have `now` read this clock, in this thread or task only. None is the host's clock."""
+    token = _clock.set(clock)
+    try:
+        yield
+    finally:
+        _clock.reset(token)
 
 
 def moment(at: When) -> Decimal:

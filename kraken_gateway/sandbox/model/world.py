@@ -1,4 +1,4 @@
-"""What all firms share: one lock, the work that falls due, and prices."""
+"""What all firms share: one lock, the clock, the work that falls due, and prices."""
 
 import heapq
 import itertools
@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from decimal import Decimal, localcontext
 
-from kraken_gateway.sandbox.model.basics import WIDE, ZERO, now
+from kraken_gateway.sandbox.model.basics import WIDE, ZERO, Clock, keeping_time_by, now
 from kraken_gateway.sandbox.model.markets import PAIR_BY_ANY_NAME, PAIRS, Pair
 
 Action = Callable[[Decimal], None]
@@ -18,6 +18,7 @@ class World:
         self.prices = {pair: pair.opening_price for pair in PAIRS}
         self.price_watchers: list[Callable[[Pair], None]] = []
         self.status = "online"
+        self.clock: Clock | None = None
         self._lock = threading.RLock()
         self._due: list[tuple[Decimal, int, Action]] = []
         self._order = itertools.count()
@@ -25,7 +26,7 @@ class World:
     @contextmanager
     def step(self) -> Iterator[None]:
         """Every read and change happens in here, after whatever fell due, however far the clock has jumped."""
-        with self._lock, localcontext(WIDE):
+        with self._lock, localcontext(WIDE), keeping_time_by(self.clock):
             self.catch_up()
             yield
 
