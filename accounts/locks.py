@@ -25,6 +25,7 @@ class Lock(Enum):
     """
 
     ADMINS = "admins", 1, BRIEF_SECONDS
+    KEYS = "keys", 2, BRIEF_SECONDS
     SUBACCOUNTS = "subaccounts", 3, BRIEF_SECONDS
     UPLOADS = "uploads", 4, LONG_SECONDS
     INSTRUCTIONS = "instructions", 5, BRIEF_SECONDS

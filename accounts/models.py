@@ -1,4 +1,5 @@
 import json
+import re
 from typing import Any, ClassVar
 
 import pgtrigger
@@ -94,6 +95,11 @@ class Token(models.Model):
     revoked_at = models.DateTimeField(null=True)
 
 
+def plain_kraken_id(text: str) -> str:
+    """Kraken's id for an account (its IIBAN) in the one spelling that we store and compare."""
+    return re.sub(r"[\s-]", "", text).upper()
+
+
 class Account(models.Model):
     """One Kraken account."""
 
@@ -115,7 +121,18 @@ class Account(models.Model):
     stored_policy = models.JSONField(default=dict, blank=True)
     halted_reason = models.TextField(blank=True)  # while set, nothing is written to Kraken
     paused_reason = models.TextField(blank=True)  # while set, nothing calls Kraken for this account
+    kraken_id = models.CharField(blank=True, db_default="", default="")  # empty until Kraken has given it
+    # The hands that stored keys that could not be tied to this account. None of them may lift the halt that followed.
+    unproven_key_setters = ArrayField(models.IntegerField(), blank=True, db_default=[], default=list)
+    last_check = models.JSONField(null=True, blank=True)  # the summary of the latest account check
     created_at = models.DateTimeField(default=timezone.now)
+
+    class Meta:
+        constraints = [
+            models.UniqueConstraint(
+                fields=["kraken_id"], condition=~models.Q(kraken_id=""), name="one_account_per_kraken_id"
+            )
+        ]
 
     def __str__(self) -> str:
         return self.slug
@@ -130,7 +147,7 @@ class Account(models.Model):
 
     def key(self, purpose: str) -> ApiKey | None:
         credential = self.credentials.filter(purpose=purpose).first()
-        return ApiKey(**json.loads(decrypt(credential.sealed))) if credential else None
+        return credential.key() if credential else None
 
 
 class Grant(models.Model):
@@ -151,12 +168,54 @@ class Credential(models.Model):
         FUTURES = "futures"
         TRANSFER = "transfer"
 
+    class Identity(models.TextChoices):
+        UNVERIFIED = "unverified"  # Kraken has yet to say whose key this is, so it is used for nothing else
+        VERIFIED = "verified"  # Kraken has shown that it is this account's
+        COMPARED = "compared"  # Kraken shows nothing either way, and no other account here has used it
+        FOREIGN = "foreign"  # it is another account's, and is never used
+
     account = models.ForeignKey(Account, models.PROTECT, related_name="credentials")
     purpose = models.CharField(choices=Purpose)
     sealed = models.TextField()  # the key and its secret, encrypted
+    fingerprint = models.CharField(blank=True, db_default="", default="")  # empty for a key stored by 0.1.0
+    revision = models.IntegerField(db_default=0, default=0)  # rises whenever a key is stored
+    identity = models.CharField(choices=Identity, db_default=Identity.UNVERIFIED, default=Identity.UNVERIFIED)
+    problem = models.TextField(blank=True, db_default="", default="")  # why the key does not work
+    stored_by = ArrayField(models.IntegerField(), db_default=[], default=list)  # hands, as in second_person.py
 
     class Meta:
         constraints = [models.UniqueConstraint(fields=["account", "purpose"], name="one_credential_per_purpose")]
+
+    def key(self) -> ApiKey:
+        return ApiKey(**json.loads(decrypt(self.sealed)))
+
+    @property
+    def accepted(self) -> bool:
+        return self.identity in (self.Identity.VERIFIED, self.Identity.COMPARED)
+
+    def if_unchanged(self) -> models.QuerySet["Credential"]:
+        """This row, unless another key has been stored in it since it was read."""
+        return Credential.objects.filter(pk=self.pk, revision=self.revision)
+
+
+class KnownKey(models.Model):
+    """A key that an account has used. It is remembered after it is replaced, so no other account can take it."""
+
+    account = models.ForeignKey(Account, models.PROTECT, related_name="known_keys")
+    purpose = models.CharField(choices=Credential.Purpose)
+    fingerprint = models.CharField()
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["fingerprint", "account", "purpose"], name="one_known_key")]
+
+
+class Lockout(models.Model):
+    """A time in which Kraken refused every Spot key on our address."""
+
+    until = models.DateTimeField()  # when to try again
+    recurrence = models.IntegerField()  # how many lockouts came just before this one
+    trial_until = models.DateTimeField(null=True)  # one call is finding out whether it has ended
+    ended_at = models.DateTimeField(null=True, db_index=True)
 
 
 class AuditEntry(models.Model):

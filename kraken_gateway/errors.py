@@ -29,9 +29,18 @@ class Refused(KrakenError):
 class KeyRejected(Refused):
     """An invalid key or signature, or a lockout. Retrying locks out every key on the address."""
 
+    @property
+    def is_lockout(self) -> bool:
+        """Kraken refuses every Spot key from this address for a while. The key itself may be good."""
+        return "temporary lockout" in str(self).lower()
+
 
 class PermissionDenied(Refused):
     pass
+
+
+class KeyUnusable(PermissionDenied):
+    """One of an account's further keys is rejected or is another account's. Only that key's feature stops."""
 
 
 class NoTradesToSettle(Refused):

@@ -213,6 +213,7 @@ class ApiUserKey(Struct, frozen=True, kw_only=True):
     permissions: tuple[str, ...]
     whitelisted_ips: tuple[str, ...]
     key_ending: str  # the last characters of the public key, enough to tell keys apart
+    fingerprint: str = ""  # of the public key; empty if Kraken did not show it
 
 
 class IssuedKey(Struct, frozen=True, kw_only=True):

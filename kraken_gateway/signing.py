@@ -14,6 +14,11 @@ class ApiKey:
     secret: str = field(repr=False)
 
 
+def fingerprint(public_key: str) -> str:
+    """Tells keys apart without showing them."""
+    return hashlib.sha256(public_key.encode()).hexdigest()
+
+
 def sign_spot(key: ApiKey, path: str, nonce: int, body: bytes) -> str:
     """API-Sign for Spot and Prime REST. The path includes any query."""
     digest = hashlib.sha256(str(nonce).encode() + body).digest()

@@ -6,7 +6,7 @@ from typing import Any
 from kraken_gateway.fields import Row
 from kraken_gateway.records import ApiUser, ApiUserKey, IssuedKey, Reply
 from kraken_gateway.rest import RestClient
-from kraken_gateway.signing import ApiKey
+from kraken_gateway.signing import ApiKey, fingerprint
 
 
 class ApiUserCalls(RestClient):
@@ -53,12 +53,14 @@ def _user(fields: Any) -> ApiUser:
 
 def _key(fields: Any) -> ApiUserKey:
     row = Row(fields, "API key")
+    public_key = row.text("api_key") or row.text("key")
     return ApiUserKey(
         key_id=row.word("id"),
         user_id=row.word("user_id"),
         permissions=row.maybe(row.words, "permissions") or (),
         whitelisted_ips=row.maybe(row.words, "whitelisted_ips") or (),
-        key_ending=(row.text("api_key") or row.text("key"))[-4:],
+        key_ending=public_key[-4:],
+        fingerprint=fingerprint(public_key) if public_key and "*" not in public_key else "",
     )
 
 

@@ -9,7 +9,7 @@ from urllib.parse import quote, urlencode
 
 from kraken_gateway import errors
 from kraken_gateway.endpoints import Endpoint, Tier
-from kraken_gateway.envelope import printable
+from kraken_gateway.envelope import printable, redact
 from kraken_gateway.fields import Row, dumps, epoch, loads, plain, positive, present, rfc3339
 from kraken_gateway.futures import replies
 from kraken_gateway.futures.batch import Instruction, InstructionResult, check_instructions, encode, match_results
@@ -21,11 +21,13 @@ from kraken_gateway.transport import Exchange
 
 T = TypeVar("T")
 BUDGETS = {"derivatives": Tier(500, Decimal(50)), "history": Tier(100, Decimal("0.166"))}
+KEY_CHECK = "api-keys/v3/check"
 FUTURES_ENDPOINTS = {
     name: Endpoint(name, private=cost > 0, writes=writes, cost=cost, history=False, permissions=())
     for name, writes, cost in (
         ("tickers", False, 0),
         ("instruments", False, 0),
+        (KEY_CHECK, False, 1),
         ("accounts", False, 2),
         ("openorders", False, 2),
         ("openpositions", False, 2),
@@ -99,6 +101,10 @@ class FuturesClient(Client):
     def balances(self) -> Reply[list[FuturesBalance]]:
         return self._ask("accounts", replies.balances)
 
+    def own_account_id(self) -> Reply[str]:
+        """The IIBAN of the key's account; empty if Kraken gives none."""
+        return self._ask(KEY_CHECK, lambda reply: reply.text("iiban"))
+
     def tickers(self) -> Reply[list[FuturesTicker]]:
         return self._ask("tickers", replies.tickers)
 
@@ -120,8 +126,8 @@ class FuturesClient(Client):
         extra_cost: int = 0,
     ) -> Reply[T]:
         endpoint = replace(FUTURES_ENDPOINTS[name], cost=FUTURES_ENDPOINTS[name].cost + extra_cost)
-        history = budget_of(endpoint) == "history"
-        path = f"/api/history/v3/{name.removeprefix('history/')}" if history else f"/derivatives/api/v3/{name}"
+        path = _path_of(endpoint)
+        storable: Callable[[bytes], bytes] = redact if name == KEY_CHECK else bytes
         method = "POST" if endpoint.writes or name == "orders/status" else "GET"
         search, body = (urlencode(params or {}, doseq=True, quote_via=quote) for params in (query, form))
         url = f"{self._base_url}{path}{'?' if search else ''}{search}"
@@ -132,14 +138,24 @@ class FuturesClient(Client):
                 signature = sign_futures(self._key, path, nonce, search + body)
                 headers |= {"APIKey": key_header(self._key), "Nonce": str(nonce), "Authent": signature}
             exchange = Exchange(name)
-            with exchange.judged():
+            with exchange.judged(storable):
                 exchange.send(method, url, headers, body.encode(), self._timeout_seconds)
-                return Reply(name, parse(_opened(exchange, endpoint)), exchange.body, exchange.trace_id)
+                return Reply(name, parse(_opened(exchange, endpoint)), storable(exchange.body), exchange.trace_id)
 
         return self._in_turn(endpoint, attempt)
 
 
+def _path_of(endpoint: Endpoint) -> str:
+    if endpoint.name == KEY_CHECK:
+        return f"/api/auth/v1/{KEY_CHECK}"
+    if budget_of(endpoint) == "history":
+        return f"/api/history/v3/{endpoint.name.removeprefix('history/')}"
+    return f"/derivatives/api/v3/{endpoint.name}"
+
+
 def _opened(exchange: Exchange, endpoint: Endpoint) -> Row:
+    if endpoint.name == KEY_CHECK and exchange.status in (400, 403, 404):
+        raise errors.Refused(f"{endpoint.name} was answered with HTTP {exchange.status}")
     if not endpoint.writes and (kind := {401: errors.KeyRejected, 429: errors.RateLimited}.get(exchange.status)):
         raise kind(f"{endpoint.name} was answered with HTTP {exchange.status}")
     exchange.require_ok()
@@ -151,6 +167,6 @@ def _opened(exchange: Exchange, endpoint: Endpoint) -> Row:
         reply.fields["continuationToken"] = reply.text("continuationToken") or exchange.headers.get(
             "next-continuation-token"
         )
-    elif reply.text("result") != "success":
+    elif endpoint.name != KEY_CHECK and reply.text("result") != "success":
         raise reply.refuse("result", "is neither success nor error")
     return reply

@@ -6,9 +6,9 @@ from typing import Any
 from kraken_gateway.sandbox.controls.cover import CoverControls
 from kraken_gateway.sandbox.controls.prime import PrimeControls
 from kraken_gateway.sandbox.controls.spot import SpotControls
-from kraken_gateway.sandbox.model.basics import When, moment, now
+from kraken_gateway.sandbox.model.basics import Ids, When, moment, now
 from kraken_gateway.sandbox.model.keys import ALL_PERMISSIONS
-from kraken_gateway.sandbox.model.state import FirmState
+from kraken_gateway.sandbox.model.state import ApiUser, ApiUserKey, FirmState
 
 SERVICES = {"rest": "spot", "prime_ws": "prime_ws", "futures": "futures", "transfer": "spot"}
 
@@ -20,7 +20,12 @@ class Firm(PrimeControls, SpotControls, CoverControls):
         super().__init__(state)
         self.name, self.tier, self.iiban = state.master.name, state.tier, state.master.iiban
         self.behaviour = state.behaviour
-        self.credentials = {use: state.issue_key(service).credentials for use, service in SERVICES.items()}
+        keys = {use: state.issue_key(service) for use, service in SERVICES.items()}
+        self.credentials = {use: key.credentials for use, key in keys.items()}
+        if state.behaviour.lists_stream_key:
+            ids = Ids(self.iiban)  # a series of its own, which leaves the firm's other ids as they are
+            user = ApiUser(ids.uuid(), "Back office", "Viewer", keys={ids.uuid(): ApiUserKey(keys["prime_ws"])})
+            state.api_users[user.id] = user
 
     def behave(self, **behaviour: Any) -> None:
         """Change fields of Behaviour from now on."""

@@ -2,7 +2,7 @@
 
 _BREAK_STEPS = ("opened", "escalated", "closed", "reopened", "resolved", "write_off_requested", "written_off")
 _STEPS = {
-    "account": ("connected", "changed", "paused", "locked_out", "halted", "unhalted"),
+    "account": ("connected", "changed", "paused", "locked_out", "key_stopped", "halted", "unhalted"),
     "batch": ("created", "confirmed", "completed", "withdrawn"),
     "break": _BREAK_STEPS,
     "breaks": _BREAK_STEPS,
@@ -42,7 +42,7 @@ TOPICS = {
     "unknown_instruction": ("instruction.unknown", "instruction.needs_person"),
     "failed_transfer": ("transfer.failed", "transfer.short", "transfer.unconfirmed"),
     "failed_instruction": ("instruction.failed",),
-    "paused_key": ("account.paused", "account.locked_out"),
+    "paused_key": ("account.paused", "account.locked_out", "account.key_stopped"),
     "halted_account": ("account.halted",),
     "stale_mirror": ("feed.stale", "feed.refused"),
     "missed_schedule": ("schedule.missed", "schedule.blocked", "batch.withdrawn"),

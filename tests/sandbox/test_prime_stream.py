@@ -82,7 +82,7 @@ def test_an_api_users_key_opens_the_stream_until_it_is_withdrawn(sandbox, spot):
 
     user = {"user_id": spot("CreatePrimeApiUser", name="mirror", role="Trader")["id"]}
     spot("UpdatePrimeApiUserRoles", role="Viewer", **user)
-    assert spot("ListPrimeApiUsers")["data"] == [spot("GetPrimeApiUser", **user)["data"]]
+    assert spot("ListPrimeApiUsers")["data"][1:] == [spot("GetPrimeApiUser", **user)["data"]]
     key = spot("CreatePrimeApiUserKey", **user)
     spot("UpdatePrimeApiUserKey", key_id=key["id"], whitelisted_ips=["127.0.0.1"], **user)
     (listed,) = spot("ListPrimeApiUserKeys", **user)["data"]

@@ -33,6 +33,9 @@ class Behaviour:
     batches_pending_trades: bool = False
     suffixes_tokenized: bool = True  # a balance is listed as AAPLx.T, while its ledger rows say AAPLx
     reverses_batch_status: bool = False  # Futures promises no order for a batch's results
+    gives_account_id: bool = True  # the IIBAN, in GetApiKeyInfo and in Futures' key check
+    lists_stream_key: bool = True  # the firm's first stream key belongs to a Prime API user; set it in add_firm
+    refuses_trade_stream: bool = False  # the stream opens, and answers a Trade subscription with an error
 
     # When false a repeated Settle pays again, so that only the caller can prevent a double payment.
     locks_legs: bool = True

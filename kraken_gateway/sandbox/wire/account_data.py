@@ -20,7 +20,7 @@ def key_info(call: Call) -> Json:
         "nonce": str(key.last_nonce),
         "nonce_window": call.firm.behaviour.stated_nonce_window,
         "permissions": sorted(key.permissions),
-        "iban": key.account.iiban,
+        **({"iban": key.account.iiban} if call.firm.behaviour.gives_account_id else {}),
         "valid_until": "0",
         "query_from": str(key.query_from),
         "query_to": "0",

@@ -16,9 +16,16 @@ from kraken_gateway.sandbox.wire import futures_batch, futures_data
 from kraken_gateway.sandbox.wire.calls import Call, Outcome, json_response, lost_response, perform, turned_away
 from kraken_gateway.sandbox.wire.params import Params, decode_form
 
+
+def check_key(call: Call) -> Json:
+    iiban = call.key.account.iiban if call.firm.behaviour.gives_account_id else None
+    return {"apiKey": call.key.key, "iiban": iiban}
+
+
 PUBLIC = {"instruments": futures_data.instruments, "tickers": futures_data.tickers}
 # Method, handler and cost.
 PRIVATE: dict[str, tuple[str, Callable[[Call], Json], int]] = {
+    "api-keys/v3/check": ("GET", check_key, 1),
     "batchorder": ("POST", futures_batch.batch_order, 9),
     "orders/status": ("POST", futures_data.order_statuses, 1),
     "transfer": ("POST", futures_data.transfer, 100),

@@ -152,6 +152,8 @@ class Session:
         subscriptions = [Subscription.parse(stream) for stream in params.children("streams")]
         if not subscriptions or reqid in self.subscriptions:
             raise params.invalid("reqid" if subscriptions else "streams")
+        if self.firm.behaviour.refuses_trade_stream and any(each.name == "Trade" for each in subscriptions):
+            raise Refusal("not permitted to read trades")
         self.subscriptions[reqid], self.sent[reqid] = subscriptions, 0
         blotter = self.firm.blotter
         for subscription in subscriptions:

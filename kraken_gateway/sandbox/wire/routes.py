@@ -13,6 +13,7 @@ REST_PREFIXES = {
     "/0/public/": spot_http.serve_public,
     "/0/private/": spot_http.serve_private,
     "/derivatives/api/v3/": futures_http.serve,
+    "/api/auth/v1/": futures_http.serve,
     "/api/history/v3/": futures_http.serve_history,
     "/api/history/v2/": futures_http.serve_history,
 }
