@@ -29,6 +29,12 @@ class Deadline:
     warn_at: datetime
 
 
+class BatchQuerySet(models.QuerySet["Batch"]):
+    def open(self) -> "BatchQuerySet":
+        """The batches that we follow at Kraken: neither completed, nor withdrawn, nor known only from a file."""
+        return self.filter(needs_read=True, withdrawn_at=None).exclude(status="completed")
+
+
 class Batch(models.Model):
     account = models.ForeignKey(Account, models.PROTECT, related_name="batches")
     kraken_id = models.CharField()
@@ -50,6 +56,8 @@ class Batch(models.Model):
     withdrawn_at = models.DateTimeField(null=True)
     # Per step, the minutes of a deadline that was announced or had passed when the schedule changed.
     kept_minutes = models.JSONField(null=True)
+
+    objects = BatchQuerySet.as_manager()
 
     class Meta:
         constraints = [models.UniqueConstraint(fields=["account", "kraken_id"], name="one_batch")]
@@ -207,6 +215,10 @@ class Schedule(models.Model):
 
     class Meta:
         constraints = [models.UniqueConstraint(fields=["account", "asset_kind"], name="one_schedule_per_kind")]
+
+    @property
+    def catch_up(self) -> timedelta:
+        return timedelta(minutes=self.catch_up_minutes)
 
     def cut_offs_after(self, time: datetime) -> Iterator[datetime]:
         calendar = Calendar(self.time_zone, self.cut_offs, self.weekdays, self.calendars, self.closed_days)

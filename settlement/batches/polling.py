@@ -3,7 +3,7 @@
 from datetime import datetime, timedelta
 
 from django.db import transaction
-from django.db.models import F
+from django.db.models import F, Min
 from django.utils import timezone
 
 from accounts.models import Account
@@ -11,6 +11,7 @@ from kraken_gateway import records
 from kraken_gateway.errors import KeyRejected, Refused
 from settlement.batches.models import Batch
 from settlement.batches.storing import store_listed, store_read
+from settlement.batches.withdrawal import note_refusal, release
 from settlement.jobs.queue import wake
 from settlement.mirror.connection import Kraken
 from settlement.mirror.evidence import keep_reply
@@ -21,6 +22,8 @@ from settlement.mirror.turns import BACKGROUND, SETTLEMENT
 
 FOLLOW_EVERY = timedelta(seconds=5)
 PAST_PER_RUN = 20
+LIST_OVERLAP = timedelta(days=3)
+MAY_REAPPEAR_FOR = timedelta(days=30)
 
 
 def list_batches(account: Account) -> datetime | None:
@@ -37,10 +40,17 @@ def list_batches(account: Account) -> datetime | None:
     await_reference()
     feed = feed_for(account, Source.BATCH_LIST)
     with Kraken(account, SETTLEMENT) as kraken, refusals_shown(feed):
-        read_window(feed, read_page, overlap=timedelta(days=3))
+        read_window(feed, read_page, overlap=_list_overlap(account))
         if not account.batches.filter(needs_read=True).exists():  # else it is running already
             wake(account, "batches.follow")
     return next_poll(feed)
+
+
+def _list_overlap(account: Account) -> timedelta:
+    """The list reaches back to the batches withdrawn lately, so that one which reappears is followed again."""
+    now = timezone.now()
+    oldest = account.batches.filter(withdrawn_at__gt=now - MAY_REAPPEAR_FOR).aggregate(at=Min("created_at"))["at"]
+    return LIST_OVERLAP + (now - min(oldest or now, now))
 
 
 def follow_batches(account: Account) -> datetime | None:
@@ -51,6 +61,9 @@ def follow_batches(account: Account) -> datetime | None:
     # Stalest first, so that none is starved when the budget runs out midway.
     active = list(unread.exclude(status="completed").order_by(F("read_at").asc(nulls_first=True)))
     past = list(unread.filter(status="completed").order_by("-created_at")[: PAST_PER_RUN + 1])
+    # A person may since have decided that a payment on a withdrawn batch never left.
+    for batch in account.batches.filter(withdrawn_at__isnull=False, named_count__isnull=False):
+        release(batch)
     refusals = []
     try:
         for batch in active + past[:PAST_PER_RUN]:
@@ -71,14 +84,34 @@ def follow_batches(account: Account) -> datetime | None:
 
 def _follow(account: Account, batch: Batch) -> str | None:
     """Returns Kraken's refusal, if any, so that one batch cannot stop the others being read."""
-    try:
-        with Kraken(account, BACKGROUND if batch.status == "completed" else SETTLEMENT) as kraken:
+    with Kraken(account, BACKGROUND if batch.status == "completed" else SETTLEMENT) as kraken:
+        try:
             read_batch(account, kraken, batch.kraken_id)
+        except KeyRejected:
+            raise
+        except Refused as error:
+            read_number = kraken.key_turns.read_number
+            missing = batch.status != "completed" and _not_found(error) and _unlisted(kraken, batch)
+            batch = note_refusal(batch, str(error), missing=missing, read_number=read_number)
+            return f"{error} (batch {batch})" if batch.needs_read else None
+    return None
+
+
+def _not_found(error: Refused) -> bool:
+    """Kraken documents only the prefix of this error."""
+    return "EOTC:Invalid arguments" in str(error) or "not found" in str(error).lower()
+
+
+def _unlisted(kraken: Kraken, batch: Batch) -> bool:
+    """Whether Kraken's list of the batches made at that time certainly lacks this one."""
+    second = timedelta(seconds=1)
+    try:
+        page = kraken.list_batches(created_after=batch.created_at - second, until=batch.created_at + second).value
     except KeyRejected:
         raise
-    except Refused as error:
-        return f"{error} (batch {batch})"
-    return None
+    except Refused:
+        return False
+    return page.next is None and all(record.batch_id != batch.kraken_id for record in page.rows)
 
 
 def read_batch(account: Account, kraken: Kraken, kraken_id: str) -> Batch:

@@ -80,7 +80,7 @@ def work_out(batch: Batch, terms: Terms, precision: Precision, netted: Netted | 
     without_leg = {
         asset: amount
         for asset, amount in net.amounts.items()
-        if not (obstacle or behind)
+        if not (obstacle or behind or batch.withdrawn_at)
         and asset not in accounted
         and abs(amount) > leg_tolerance(asset, precision.decimals(asset), terms)
     }

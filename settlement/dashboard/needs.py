@@ -18,7 +18,10 @@ from settlement.dashboard.standing import Decision, Standing
 from settlement.dashboard.visits import Visit
 from settlement.funding.forecast import forecast_for
 from settlement.funding.models import Episode
+from settlement.instructions.blockers import Blocker
+from settlement.instructions.deadlines import HOLDING_CODES
 from settlement.instructions.models import Slot, State
+from settlement.instructions.slots import NOT_RUNNING
 from settlement.reconcile.models import AWAITS_WRITE_OFF, Break
 
 WRITE_OFFS_SHOWN = 10
@@ -58,10 +61,29 @@ def leg_needs(all_legs: list[Standing]) -> Iterator[Need]:
             yield Need(
                 key, "bad", "Shortfall", f"{name} lacks funds. {sentence(standing.shortfall.message)}", account, url
             )
-        elif standing.overridable:
-            yield Need(key, "warn", "Held", f"{name} is held. {sentence(standing.blockers[0].message)}", account, url)
+        elif hold := _hold(standing):
+            yield Need(key, "warn", "Held", f"{name} is held. {sentence(hold.message)}", account, url)
         elif standing.ready:
             yield Need(key, "busy", "Ready to request", f"{name} is proven and funded.", account, url)
+
+
+def _hold(standing: Standing) -> Blocker | None:
+    """A doubt about the leg shows even while a halt or a pause blocks the leg too."""
+    if standing.overridable:
+        return standing.blockers[0]
+    doubts = (blocker for blocker in standing.obstacles if blocker.code in HOLDING_CODES)
+    return next(doubts, None) if standing.leg.batch.confirmed else None
+
+
+def deadline_needs(all_legs: list[Standing], now: datetime) -> Iterator[Need]:
+    for leg in (standing.leg for standing in all_legs):
+        if near := [deadline for deadline in leg.open_deadlines if deadline.warn_at <= now]:
+            first, account = min(near, key=lambda deadline: deadline.due_at), leg.batch.account
+            tone, label, verb = ("bad", "Overdue", "was") if first.due_at < now else ("warn", "Due soon", "is")
+            noun = "transfer" if first.step == "transfer" else "leg"
+            when = f"{first.due_at.astimezone(UTC):%Y-%m-%d %H:%M} UTC"
+            text = f"The {leg.asset} {noun} of batch {leg.batch} {verb} due by {when}."
+            yield Need(f"due:{leg.pk}", tone, label, text, account, reverse("batch", args=[account.slug, leg.batch_id]))
 
 
 def account_needs(feeds: dict[Account, list[Any]]) -> Iterator[Need]:
@@ -88,10 +110,12 @@ def cut_off_needs(accounts: list[Account]) -> Iterator[Need]:
     latest = slots.order_by("schedule", "-at").distinct("schedule").values("pk")
     for slot in slots.filter(~Exists(since), pk__in=latest).select_related("schedule__account", "instruction"):
         account, asked = slot.schedule.account, slot.instruction
-        if asked:
-            why = asked.detail if asked.state in (State.FAILED, State.VOID) and asked.code != "no_trades" else ""
+        if slot.state != Slot.State.REQUESTED:
+            why = slot.detail or (NOT_RUNNING if slot.state == Slot.State.MISSED else "")
+        elif asked and asked.state in (State.FAILED, State.VOID) and asked.code != "no_trades":
+            why = asked.detail
         else:
-            why = slot.detail or ("The service was not running." if slot.state == Slot.State.MISSED else "")
+            why = ""
         if why:
             kind = slot.schedule.asset_kind.replace("_", " ")
             text = f"The {kind} cut-off of {slot.at.astimezone(UTC):%Y-%m-%d %H:%M} UTC has no batch. {why}"

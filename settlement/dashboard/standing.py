@@ -25,7 +25,7 @@ def instructions() -> QuerySet[Instruction]:
 
 
 def legs() -> QuerySet[Leg]:
-    return Leg.objects.select_related("batch__account").prefetch_related("transfers")
+    return Leg.objects.select_related("batch__account").prefetch_related("transfers", "batch__account__schedules")
 
 
 def fingerprint(figures: dict[str, Any]) -> str:
@@ -136,6 +136,8 @@ def waits_for(batch: Batch, its_legs: list[Standing]) -> str:
     """What must happen next, as a sentence."""
     if batch.status == "completed":
         return "Kraken has completed the batch. Nothing is owed either way."
+    if batch.withdrawn_at:
+        return "Kraken has withdrawn the batch. Nothing more can be paid on it."
     if not batch.confirmed:
         return "Waiting for Kraken to confirm the batch."
     waiting: dict[str, list[str]] = {}

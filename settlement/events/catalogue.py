@@ -3,7 +3,7 @@
 _BREAK_STEPS = ("opened", "escalated", "closed", "reopened", "resolved", "write_off_requested", "written_off")
 _STEPS = {
     "account": ("connected", "changed", "paused", "locked_out", "key_stopped", "halted", "unhalted"),
-    "batch": ("created", "confirmed", "completed", "withdrawn"),
+    "batch": ("created", "confirmed", "completed", "withdrawn", "due_soon"),
     "break": _BREAK_STEPS,
     "breaks": _BREAK_STEPS,
     "controls": ("proposed", "changed", "rejected"),
@@ -24,9 +24,9 @@ _STEPS = {
     ),
     "leg": ("settled", "waiting", "shortfall", "held", "due_soon"),
     "person": ("added", "changed", "grant_changed", "credentials_changed", "confirmed"),
-    "schedule": ("blocked", "missed", "changed"),
+    "schedule": ("blocked", "due_soon", "missed", "changed"),
     "subaccount": ("changed",),
-    "transfer": ("failed", "short", "unconfirmed"),
+    "transfer": ("failed", "short", "unconfirmed", "due_soon"),
 }
 TYPES = [f"{family}.{step}" for family, steps in _STEPS.items() for step in steps]
 FAMILIES = [f"{family}.*" for family in _STEPS]
@@ -34,7 +34,7 @@ FAMILIES = [f"{family}.*" for family in _STEPS]
 TOPICS = {
     "approval_needed": ("instruction.awaiting_approval", "controls.proposed"),
     "ready_to_request": ("leg.waiting",),
-    "payment_at_risk": ("leg.held", "leg.due_soon"),
+    "payment_at_risk": ("leg.held", "leg.due_soon", "batch.due_soon", "transfer.due_soon"),
     "shortfall": ("leg.shortfall", "funding.shortfall"),
     "serious_break": tuple(
         f"{family}.{step}" for family in ("break", "breaks") for step in ("opened", "reopened", "escalated")
@@ -45,7 +45,7 @@ TOPICS = {
     "paused_key": ("account.paused", "account.locked_out", "account.key_stopped"),
     "halted_account": ("account.halted",),
     "stale_mirror": ("feed.stale", "feed.refused"),
-    "missed_schedule": ("schedule.missed", "schedule.blocked", "batch.withdrawn"),
+    "missed_schedule": ("schedule.missed", "schedule.blocked", "schedule.due_soon", "batch.withdrawn"),
     "security_change": (
         *(f"person.{step}" for step in _STEPS["person"]),
         "account.connected",

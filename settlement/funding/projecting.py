@@ -40,7 +40,8 @@ def basis_of(account: Account, asset_kind: str) -> str:
     """Changes whenever an old trade could have entered or left a batch, or would be netted differently."""
     [(batches,)] = fetch(
         """SELECT md5(string_agg(id || ':' || trades_digest, ',' ORDER BY id)) FROM batches_batch
-        WHERE account_id = %(account)s AND asset_kind = %(kind)s""",
+        WHERE account_id = %(account)s AND asset_kind = %(kind)s
+            AND (withdrawn_at IS NULL OR named_count IS NOT NULL)""",
         {"account": account.pk, "kind": asset_kind},
     )
     terms = account.terms
@@ -96,7 +97,7 @@ def _oldest_new_trade(previous: Projection) -> datetime | None:
 
 
 def _loose_trades(account: Account, asset_kind: str, since: datetime | None) -> list[_Group]:
-    batches = account.batches.filter(asset_kind=asset_kind)
+    batches = account.batches.filter(asset_kind=asset_kind, withdrawn_at=None)
     params: dict[str, Any] = {
         "account": account.pk,
         "kind": asset_kind,

@@ -1,11 +1,13 @@
 """The rules that keep a payment single and approved are also the database's, so no bug in Python can lift them."""
 
+from datetime import datetime
+
 import pgtrigger
 from django.db import models
 from django.db.models import F, Q
 
 from accounts.models import Account, User, append_only
-from settlement.batches.models import Leg, Schedule
+from settlement.batches.models import BatchQuerySet, Leg, Schedule
 from settlement.mirror.models import Evidence
 
 
@@ -187,6 +189,15 @@ class Slot(models.Model):
 
     class Meta:
         constraints = [models.UniqueConstraint(fields=["schedule", "at"], name="one_slot_per_cut_off")]
+
+    @property
+    def ends_at(self) -> datetime:
+        return self.at + self.schedule.catch_up
+
+    def batches_in_window(self) -> BatchQuerySet:
+        """Those that Kraken made between the cut-off and the window's end. An uploaded file is no proof of one."""
+        batches = self.schedule.account.batches.exclude(read_at=None, needs_read=False)
+        return batches.filter(asset_kind=self.schedule.asset_kind, created_at__range=(self.at, self.ends_at))
 
 
 class Hold(models.Model):

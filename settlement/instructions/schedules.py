@@ -1,6 +1,6 @@
 """Setting when an account's batches are made."""
 
-from datetime import time
+from datetime import datetime, time, timedelta
 from typing import Any
 from zoneinfo import available_timezones
 
@@ -16,7 +16,11 @@ from accounts.locks import Lock, lock
 from accounts.models import Account, Role
 from accounts.people import invalid
 from settlement.batches.models import Schedule
+from settlement.events.outbox import emit
+from settlement.instructions import slots
+from settlement.instructions.deadlines import keep_announced_deadlines
 from settlement.instructions.models import Slot
+from settlement.instructions.scheduling import update_slots
 from settlement.jobs.queue import wake
 
 CALENDAR_FIELDS = ("enabled", "cut_offs", "time_zone", "weekdays", "calendars", "closed_days")
@@ -34,21 +38,42 @@ def set_schedule(*, actor: Actor, account: Account, asset_kind: str, **values: A
     lock(account, Lock.INSTRUCTIONS)
     held = account.schedules.filter(asset_kind=asset_kind).first()
     before = model_to_dict(held, FIELDS) if held else None
+    now = timezone.now()
+    waiting = _prepare_change(held, now) if held else []
     schedule = held or Schedule(account=account, asset_kind=asset_kind, weekdays=[1, 2, 3, 4, 5])
     for name in FIELDS:
         setattr(schedule, name, values.get(name, getattr(schedule, name)))
     _check(schedule)
     after = model_to_dict(schedule, FIELDS)
     if before is None or any(before[name] != after[name] for name in CALENDAR_FIELDS):
-        schedule.handled_until = timezone.now()
+        schedule.handled_until = now
     schedule.save()
-    if not schedule.enabled:
-        waiting = schedule.slots.filter(state=Slot.State.WAITING)
-        waiting.update(state=Slot.State.MISSED, detail="The schedule was turned off.")
+    if before and before["catch_up_minutes"] < schedule.catch_up_minutes:
+        # Otherwise a longer window would look like a clock that ran ahead, and reopen cut-offs that have gone by.
+        schedule.slots.filter(ending=Slot.Ending.LAPSED).update(ending=Slot.Ending.STOPPED)
+    if dropped := [slot for slot in waiting if not _still_scheduled(schedule, slot)]:
+        what = "took the cut-off out of the schedule" if schedule.enabled else "turned the schedule off"
+        slots.miss(dropped, Slot.Ending.STOPPED, f"{actor.name} {what}.")
     subject = f"schedule:{account.slug}:{asset_kind}"
     audit.record("schedule.set", actor=actor, account=account, subject=subject, before=before, after=after)
+    if changed := [name for name in FIELDS if before is None or before[name] != after[name]]:
+        noun = f"the schedule of {asset_kind.replace('_', ' ')} batches"
+        summary = f"{actor.name} changed {noun}: {', '.join(changed)}." if before else f"{actor.name} set {noun}."
+        facts = {"asset_kind": asset_kind, "changed": changed, "before": before, "after": after}
+        emit(account, "schedule.changed", summary, subject=f"schedule:{asset_kind}", once=None, **facts)
     wake(account, "instructions.schedule", "reconcile.run")
     return schedule
+
+
+def _prepare_change(schedule: Schedule, now: datetime) -> list[Slot]:
+    """Record what has fallen due under the schedule as it stands, and return the slots that still lack a batch."""
+    waiting = update_slots(schedule, now) if schedule.enabled else []
+    keep_announced_deadlines(schedule, now)
+    return waiting
+
+
+def _still_scheduled(schedule: Schedule, slot: Slot) -> bool:
+    return schedule.next_cut_off(slot.at - timedelta(seconds=1)) == slot.at
 
 
 def _check(schedule: Schedule) -> None:

@@ -47,13 +47,15 @@ def test_after_downtime_it_catches_up_within_the_window_and_alerts_once_for_the_
     assert (len(world.calls(CREATE)), len(world.events("schedule.missed"))) == (1, 1)
 
 
-def test_a_batch_that_could_not_be_sent_within_the_window_is_not_sent_late(world):
+def test_a_batch_that_could_not_be_sent_within_the_window_is_announced_and_not_sent_late(world):
     schedule(world)
     world.clock.shift(3601)
     world.run("instructions.schedule")
     at(world, 1, 11, 1)
 
     assert (world.account.instructions.get().code, world.calls(CREATE)) == ("expired", [])
+    [missed] = world.events("schedule.missed")
+    assert (slots(), "could not be sent" in missed.summary) == ([(1, 10, "missed")], True)
 
 
 @pytest.mark.parametrize("made_elsewhere", [False, True])

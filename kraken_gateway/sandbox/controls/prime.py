@@ -101,6 +101,16 @@ class PrimeControls(Controls):
         with self._world.step():
             self._settlement.see_through(self._settlement.find(batch_id), moment(at))
 
+    def withdraw_batch(self, batch_id: str) -> None:
+        """Take the batch out of Get and List, and give its trades to the next one. Money that moved is not returned."""
+        with self._world.step():
+            self._settlement.withdraw(self._settlement.find(batch_id))
+
+    def reinstate_batch(self, batch_id: str) -> None:
+        """Bring a withdrawn batch back as it stood."""
+        with self._world.step():
+            self._settlement.reinstate(batch_id)
+
     def add_history(self, days: int = 14, trades_per_day: int = 10, *, until: When = None) -> list[str]:
         """A funded, completed batch on each of the days before `until`, and their ids. Call it before other trading."""
         with self._world.step():

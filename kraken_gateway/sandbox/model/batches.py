@@ -80,6 +80,7 @@ class Settlement:
     def __init__(self, world: World, ids: Ids, behaviour: Behaviour, blotter: Blotter, wallet: Wallet) -> None:
         self.world, self.ids, self.behaviour, self.blotter, self.wallet = world, ids, behaviour, blotter, wallet
         self.batches: dict[str, Batch] = {}
+        self.withdrawn: dict[str, Batch] = {}
         self.transfers: list[Transfer] = []
         self.overstatements: dict[str, Decimal] = {}
         # Per asset, how far each coming transfer falls short; None fails it.
@@ -118,7 +119,7 @@ class Settlement:
         return batch
 
     def confirm(self, batch: Batch, at: Decimal) -> None:
-        if batch.confirmed:
+        if batch.confirmed or batch.id not in self.batches:
             return
         batch.confirmed = True
         for leg in batch.legs.values():
@@ -143,7 +144,7 @@ class Settlement:
     def finish_transfer(self, transfer: Transfer, at: Decimal) -> None:
         if transfer.outcome != "pending":
             return
-        batch = self.batches[transfer.batch]
+        batch = self.batches.get(transfer.batch) or self.withdrawn[transfer.batch]
         leg = batch.legs[transfer.asset]
         shortfall = self.mishaps[leg.asset].popleft() if self.mishaps[leg.asset] else ZERO
         if leg.direction == "outgoing":
@@ -165,6 +166,17 @@ class Settlement:
         if batch.status == "settled":
             batch.completed = True
             self._note_change(batch, at)
+
+    def withdraw(self, batch: Batch) -> None:
+        self.withdrawn[batch.id] = self.batches.pop(batch.id)
+        for trade_id in batch.trade_ids:
+            if trade_id in self.blotter.latest:
+                self.blotter.unbatched[trade_id] = self.blotter.latest[trade_id]
+
+    def reinstate(self, batch_id: str) -> None:
+        batch = self.batches[batch_id] = self.withdrawn.pop(batch_id)
+        for trade_id in batch.trade_ids:
+            self.blotter.unbatched.pop(trade_id, None)
 
     def see_through(self, batch: Batch, at: Decimal) -> None:
         self.confirm(batch, at)

@@ -27,7 +27,8 @@ _WORST_FIRST = (Severity.CRITICAL, Severity.HIGH, _UNGRADED, Severity.MEDIUM, Se
 
 @page
 def today(visit: Visit) -> HttpResponse:
-    batches = Batch.objects.filter(account__in=visit.accounts).exclude(status="completed").select_related("account")
+    batches = Batch.objects.filter(account__in=visit.accounts, withdrawn_at=None)
+    batches = batches.exclude(status="completed").select_related("account")
     active: dict[Batch, list[Standing]] = {batch: [] for batch in batches.order_by("created_at")}
     all_legs = standings(visit.actor, legs().filter(batch__in=active))
     for standing in all_legs:
@@ -38,6 +39,7 @@ def today(visit: Visit) -> HttpResponse:
     feeds = freshness(visit.accounts, timezone.now())
     projected = list(needs.projected_shortfalls(visit.accounts, all_legs))
     waiting = [*needs.instruction_needs(decisions), *needs.leg_needs(all_legs), *projected]
+    waiting += needs.deadline_needs(all_legs, timezone.now())
     waiting += [*needs.controls_needs(visit), *needs.write_off_needs(visit)]
     waiting += [*needs.account_needs(feeds), *needs.cut_off_needs(visit.accounts), *needs.work_needs(visit.accounts)]
     rank = Case(*(When(severity=severity, then=place) for place, severity in enumerate(_WORST_FIRST)))

@@ -10,7 +10,7 @@ from kraken_gateway.errors import BatchAlreadyActive, NoTradesToSettle, Refused
 from settlement.batches.polling import keep_batch
 from settlement.batches.storing import store_listed
 from settlement.instructions.kinds.base import Handler
-from settlement.instructions.models import State
+from settlement.instructions.models import Slot, State
 from settlement.instructions.states import Outcome
 from settlement.jobs.queue import wake
 from settlement.mirror.evidence import keep_reply
@@ -21,6 +21,11 @@ class CreateBatch(Handler):
 
     def approvers_needed(self) -> int:
         return int(self.account.policy.batch_needs_approval)
+
+    def moved(self) -> str | None:
+        slot = Slot.objects.filter(instruction=self.instruction).first()
+        made = slot.batches_in_window().first() if slot else None
+        return f"Batch {made} has been made since the cut-off." if made else None
 
     def refresh(self) -> None:
         self._listed, _ = self._newest()
@@ -54,8 +59,7 @@ class CreateBatch(Handler):
         return super().refused(error)
 
     def finished(self, outcome: Outcome) -> None:
-        if outcome.state == State.FAILED:
-            wake(self.account, "instructions.schedule")
+        wake(self.account, "instructions.schedule")
 
     def _newest(self) -> tuple[list[records.Batch], datetime]:
         with self.kraken() as kraken:

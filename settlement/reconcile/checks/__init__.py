@@ -1,6 +1,17 @@
 """One module per link of the chain. A check is called outside any transaction, and its findings are read inside one."""
 
-from settlement.reconcile.checks import balances, batches, books, chain, conflicts, membership, overdue, spot, transfers
+from settlement.reconcile.checks import (
+    balances,
+    batches,
+    books,
+    chain,
+    conflicts,
+    membership,
+    overdue,
+    spot,
+    transfers,
+    withdrawn,
+)
 from settlement.reconcile.findings import Check
 
 # The names are stored with the breaks.
@@ -14,4 +25,5 @@ CHECKS: dict[str, Check] = {
     "conflicts": conflicts.check,
     "books": books.check,
     "overdue": overdue.check,
+    "withdrawn": withdrawn.check,
 }

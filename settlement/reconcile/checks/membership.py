@@ -29,7 +29,7 @@ def _unbatched(keys: set[str] | None, params: Params) -> Iterator[Finding]:
                 )
         ) SELECT trade_id, symbol, side, quantity, amount, kraken_id, created_at FROM loose, LATERAL (
             SELECT * FROM batches_batch WHERE account_id = %(account)s AND asset_kind = loose.asset_kind
-            AND created_at > loose.revised_at ORDER BY created_at, kraken_id LIMIT 1
+            AND withdrawn_at IS NULL AND created_at > loose.revised_at ORDER BY created_at, kraken_id LIMIT 1
         ) next_batch WHERE named_count IS NOT NULL""",
         params,
     )
