@@ -17,6 +17,7 @@ invite bonus,reserve,creator_fee,hybridearndeposit,hybridearnwithdrawal"""
 KNOWN_LEDGER_TYPES = frozenset(name.strip() for name in _LEDGER_TYPES.split(","))  # Kraken adds more without notice
 _COMMON = {"XBT": "BTC", "XDG": "DOGE"}
 _SUFFIXED = re.compile(r"(.+?)(\.(?:S|M|P|B|F|T|HOLD|CORE))?", re.DOTALL)
+_SPENDABLE_SUFFIXES = ("", ".T", ".F")  # tokenized, and earning automatically
 _SEPARATED = re.compile(r"([^/_:\s-]+)\s*[/_:\s-]\s*([^/_:\s-]+)")
 _TOKENIZED = re.compile(r"[A-Z0-9.]+(x|SPV)")
 
@@ -25,6 +26,17 @@ def split_suffix(asset: str) -> tuple[str, str]:
     """Part an asset from its Earn or hold suffix: BTC.F gives BTC and .F."""
     match = _SUFFIXED.fullmatch(asset)
     return (match[1], match[2] or "") if match else (asset, "")
+
+
+def funds_asset(asset: str) -> str:
+    """The asset that a holding pays for: USD.F pays USD, and AAPLx.T pays AAPLx. A staked DOT.S stays apart."""
+    root, suffix = split_suffix(asset)
+    return root if suffix in _SPENDABLE_SUFFIXES else asset
+
+
+def funds_names(asset: str) -> list[str]:
+    """The holdings that pay for an asset."""
+    return [asset + suffix for suffix in _SPENDABLE_SUFFIXES]
 
 
 def spellings(asset: str) -> set[str]:

@@ -94,7 +94,9 @@ class LedgerEntry(Struct, frozen=True, kw_only=True, gc=False):
 class Balance(Struct, frozen=True, kw_only=True):
     asset: str
     balance: Decimal
-    available: Decimal  # balance + credit - credit_used - hold_trade
+    available: Decimal  # for trading: balance + credit - credit_used - hold_trade
+    credit: Decimal = Decimal(0)  # the size of the credit line
+    credit_used: Decimal = Decimal(0)
 
 
 class Funding(Struct, frozen=True, kw_only=True):

@@ -77,9 +77,9 @@ def parse_balances(result: Any) -> list[Balance]:
     with localcontext(WIDE):
         for asset, row in keyed(result, "balance"):
             balance = row.number("balance")
-            credit = row.number("credit", ZERO) - row.number("credit_used", ZERO)
-            available = balance + credit - row.number("hold_trade", ZERO)
-            balances.append(Balance(asset=asset, balance=balance, available=available))
+            credit, used = row.number("credit", ZERO), row.number("credit_used", ZERO)
+            available = balance + credit - used - row.number("hold_trade", ZERO)
+            balances.append(Balance(asset=asset, balance=balance, available=available, credit=credit, credit_used=used))
     return balances
 
 
