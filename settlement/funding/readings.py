@@ -17,6 +17,8 @@ from settlement.mirror.prices import price
 from settlement.mirror.reference import names_for
 from settlement.orders.quotes import read_rate
 
+AUTOMATIC_REWARDS = "flex"  # the lock type under which Earn lists a .F balance
+
 
 def read_quote(account: Account, kraken: Kraken, asset: str) -> None:
     currency = names_for(account).asset(account.reporting_currency)
@@ -71,7 +73,9 @@ def _strategies(kraken: Kraken, raw_asset: str) -> dict[str, records.EarnStrateg
 def _earn_holding(allocation: records.EarnAllocation, strategy: records.EarnStrategy | None) -> Holding:
     staying = allocation.total - allocation.leaving + min(allocation.pending, ZERO)
     holding = Holding(key=allocation.strategy_id, raw_asset=allocation.asset, amount=staying, available=ZERO)
-    if strategy is None or not strategy.can_deallocate:
+    if strategy and strategy.lock_type == AUTOMATIC_REWARDS:
+        holding.obstacle = "These funds earn rewards inside the Spot wallet, and are already counted there."
+    elif strategy is None or not strategy.can_deallocate:
         holding.obstacle = "Kraken does not offer to deallocate from this strategy."
     elif allocation.pending:
         holding.obstacle = "Kraken is still working on another request for this strategy."

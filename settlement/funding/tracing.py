@@ -9,14 +9,17 @@ from decimal import Decimal
 from typing import Any
 
 from django.db import transaction
-from django.db.models import Q, QuerySet
+from django.db.models import Exists, F, OuterRef, Q, QuerySet, Subquery, Value
+from django.db.models.functions import Coalesce
 from django.utils import timezone
 
 from accounts.models import Account
 from kraken_gateway.errors import KeyRejected, PermissionDenied, Refused
+from kraken_gateway.fields import ZERO
+from kraken_gateway.names import funds_names
 from kraken_gateway.records import MAIN_WALLET
 from settlement.batches.models import Transfer
-from settlement.db import plain
+from settlement.db import AmountField, plain
 from settlement.events.outbox import emit
 from settlement.funding.models import AwaitedEntry
 from settlement.jobs.queue import wake
@@ -36,14 +39,23 @@ _BOOKED_AS = {
 }
 
 
-def loose_entries(awaited: AwaitedEntry) -> QuerySet[LedgerEntry]:
-    """Entries of this transfer's kind, direction and time that nothing else claims by id, oldest first."""
+def loose_entries(awaited: AwaitedEntry) -> QuerySet[Any]:
+    """Entries of this transfer's kind, direction and time that nothing else claims by id, oldest first.
+
+    A debit may be split between USD and USD.F, say. Only its first entry is given, and `moved` is the sum of both.
+    """
     account = awaited.account
     # Unbonding may take any time.
     until = timezone.now() + CLOCK_SLACK if awaited.kind == EARN else awaited.due_at + BOOKED_WITHIN
+    direction = Q(amount__gt=0) if awaited.amount > 0 else Q(amount__lt=0)
+    alike = account.ledger_entries.filter(
+        _BOOKED_AS[awaited.kind], direction, asset__in=funds_names(awaited.asset), wallet=MAIN_WALLET
+    )
+    other_part = alike.filter(refid=OuterRef("refid")).exclude(refid="").exclude(asset=OuterRef("asset"))
+    other_amount = Coalesce(Subquery(other_part.values("amount")[:1]), Value(ZERO, AmountField()))
     return (
-        account.ledger_entries.filter(_BOOKED_AS[awaited.kind], asset=awaited.asset, wallet=MAIN_WALLET)
-        .filter(Q(amount__gt=0) if awaited.amount > 0 else Q(amount__lt=0))
+        alike.annotate(moved=F("amount") + other_amount)
+        .exclude(Exists(other_part.filter(pk__lt=OuterRef("pk"))))
         .filter(time__range=(awaited.sent_at - CLOCK_SLACK, until))
         .exclude(refid__in=account.movements.values("refid"))
         .exclude(refid__in=Transfer.objects.filter(leg__batch__account=account).values("external_id"))
@@ -67,7 +79,7 @@ def match_entries(account: Account) -> None:
     for awaited in account.awaited_entries.select_for_update().order_by("due_at", "id"):
         if account.ledger_entries.filter(refid=awaited.refid).exists():
             _close(awaited, _movement(awaited))
-        elif entry := loose_entries(awaited).filter(amount=awaited.amount).first():
+        elif entry := loose_entries(awaited).filter(moved=awaited.amount).first():
             emptied = _movement(awaited, amount=Decimal(0), raw_status=f"booked as {entry.refid}")
             _close(awaited, emptied, _as_booked(awaited, entry))
         elif timezone.now() > awaited.due_at + PENDING_SLACK:

@@ -1,13 +1,20 @@
-"""Kraken's balances against the ledger's last, at a moment that both have reached."""
+"""Kraken's balances against the ledger's last, at a moment that both have reached.
 
+An asset is compared as a whole. Kraken lists AAPLx.T where the ledger says AAPLx, and may move USD to USD.F with or
+without ledger entries, so the balances of those names are added up, and so are their ledgers.
+"""
+
+from collections import defaultdict
 from collections.abc import Iterator
 from datetime import datetime, timedelta
 from decimal import Decimal
+from itertools import product
+from typing import NamedTuple
 
 from django.db.models import Exists, OuterRef, Q
 
 from accounts.models import Account
-from kraken_gateway.names import split_suffix
+from kraken_gateway.names import funds_asset, funds_names, split_suffix
 from kraken_gateway.records import MAIN_WALLET
 from settlement.db import fetch, plain
 from settlement.mirror.balances import standing_balances
@@ -20,6 +27,16 @@ from settlement.reconcile.models import Kind
 from settlement.reconcile.ordering import in_chain_order
 
 SKEW = timedelta(seconds=10)  # a balance has no timestamp, and our clock is not Kraken's
+_Ledger = tuple[Decimal | None, set[Decimal | None]]  # as `_ledger_balances` gives it
+
+
+class _Holding(NamedTuple):
+    """One of the names under which a wallet holds an asset."""
+
+    name: str
+    balance: Decimal
+    seen_at: datetime | None  # None if Kraken had not yet shown it
+    moved_since: bool
 
 
 def check(context: Context) -> Outcome | None:
@@ -36,19 +53,18 @@ def _mismatches(context: Context, until: datetime, *, whole_history: bool) -> It
     account = context.account
     feeds = account.feeds.filter(source=Source.BALANCES, refusal="")
     standing = list(standing_balances(account).values_list("pk", flat=True))
-    # A balance that has moved since is compared as of when it was seen; one that has not, as of now.
     rows = fetch(
         """WITH held AS (
             SELECT wallet, asset FROM mirror_balance WHERE id = ANY(%(standing)s)
             UNION SELECT wallet, asset FROM mirror_chain WHERE account_id = %(account)s AND wallet = ANY(%(wallets)s)
-        ) SELECT wallet, asset, coalesce(kraken.balance, 0), CASE WHEN later IS NULL THEN %(until)s ELSE seen_at END
+        ) SELECT wallet, asset, coalesce(kraken.balance, 0), seen_at, later IS NOT NULL
         FROM held LEFT JOIN LATERAL (
             SELECT balance, seen_at FROM mirror_balance WHERE account_id = %(account)s AND wallet = held.wallet
             AND asset = held.asset AND seen_at <= %(until)s ORDER BY id DESC LIMIT 1
         ) kraken ON true LEFT JOIN LATERAL (
             SELECT true FROM mirror_balance WHERE id = ANY(%(standing)s) AND wallet = held.wallet
             AND asset = held.asset AND seen_at > %(until)s
-        ) moved (later) ON true WHERE wallet = ANY(%(wallets)s) AND (later IS NULL OR seen_at IS NOT NULL)""",
+        ) moved (later) ON true WHERE wallet = ANY(%(wallets)s)""",
         {
             "account": account.pk,
             "until": until,
@@ -57,29 +73,66 @@ def _mismatches(context: Context, until: datetime, *, whole_history: bool) -> It
         },
     )
     chains = {(chain.wallet, chain.asset): chain for chain in account.chains.all()}
-    for wallet, asset, balance, at in rows:
-        if chain := chains.get((wallet, asset)):
-            last, nearby = _ledger_balances(chain, at)
-        elif whole_history and not split_suffix(asset)[1]:  # an export books suffixed assets under another name
-            last, nearby = Decimal(0), set()
-        else:
+    assets: defaultdict[tuple[str, str], list[_Holding]] = defaultdict(list)
+    for wallet, name, *figures in rows:
+        assets[wallet, funds_asset(name)].append(_Holding(name, *figures))
+    # An export books a suffixed asset under its plain name, in an Earn wallet.
+    in_earn_wallets = {asset for wallet, asset in chains if wallet.startswith("earn")}
+    for (wallet, asset), holdings in assets.items():
+        if (at := _compared_at(holdings, until)) is None:
             continue
-        if last is None or balance in {last, *nearby}:
-            continue
-        held_back = _being_withdrawn(account, asset, at)
-        if balance + held_back not in {last, *nearby}:
-            yield _mismatch(context, wallet, asset, last - held_back, balance, min(at, context.now))
+        own_chains = [chains[wallet, one.name] for one in holdings if (wallet, one.name) in chains]
+        ledgers = {chain.asset: _ledger_balances(chain, at) for chain in own_chains}
+        if whole_history and not split_suffix(asset)[1]:
+            # With every entry mirrored, a name that has none stands at zero.
+            names = [one.name for one in holdings if not (_is_earning(one.name) and asset in in_earn_wallets)]
+            ledgers = {name: (Decimal(0), set()) for name in names} | ledgers
+        if difference := _difference(account, asset, holdings, ledgers, at):
+            yield _mismatch(context, wallet, asset, *difference, min(at, context.now))
+
+
+def _compared_at(holdings: list[_Holding], until: datetime) -> datetime | None:
+    """Balances that have moved since are compared as of when they were seen. Others are compared as of now."""
+    if any(holding.moved_since for holding in holdings):
+        return max((holding.seen_at for holding in holdings if holding.seen_at), default=None)
+    return until
+
+
+def _is_earning(name: str) -> bool:
+    return split_suffix(name)[1] == ".F"
+
+
+def _difference(
+    account: Account, asset: str, holdings: list[_Holding], ledgers: dict[str, _Ledger], at: datetime
+) -> tuple[Decimal, Decimal] | None:
+    """The ledger's total and Kraken's, if they differ."""
+    known = {name: (last, nearby) for name, (last, nearby) in ledgers.items() if last is not None}
+    if not known:
+        return None
+    # Where only the plain or only the earning part has a ledger, that ledger may or may not include the other part.
+    parts_known = {_is_earning(name) for name in known}
+    covered = sum((one.balance for one in holdings if _is_earning(one.name) in parts_known), Decimal(0))
+    balances = [covered, sum((one.balance for one in holdings), Decimal(0))]
+    choices = [[figure for figure in {last, *nearby} if figure is not None] for last, nearby in known.values()]
+    reached = {sum(choice) for choice in product(*choices)}
+    if reached.intersection(balances):
+        return None
+    held_back = _being_withdrawn(account, asset, at)
+    if reached.intersection(balance + held_back for balance in balances):
+        return None
+    ledger = sum(last for last, _ in known.values()) - held_back
+    return ledger, min(balances, key=lambda balance: abs(balance - ledger))
 
 
 def _being_withdrawn(account: Account, asset: str, at: datetime) -> Decimal:
     """What had left the balance at that time, but not yet reached the ledger. It may have finished since."""
     booked = account.ledger_entries.filter(refid=OuterRef("refid"), time__lte=at)
-    begun = latest_movements(account).filter(kind="withdrawal", asset=asset, time__lte=at + SKEW)
+    begun = latest_movements(account).filter(kind="withdrawal", asset__in=funds_names(asset), time__lte=at + SKEW)
     pending = begun.filter(Q(status="pending") | Q(seen_at__gt=at), ~Exists(booked))
     return sum((movement.fee - movement.amount for movement in pending), Decimal(0))
 
 
-def _ledger_balances(chain: Chain, at: datetime) -> tuple[Decimal | None, set[Decimal | None]]:
+def _ledger_balances(chain: Chain, at: datetime) -> _Ledger:
     """The ledger's balance at a time, and the others that it had within the clocks' skew."""
     last, nearby = None, set()
     for before, step in in_chain_order(steps_of(chain, anchor_before(chain, at - SKEW), at + SKEW)):

@@ -1,15 +1,14 @@
 """Comparing a trade or a transfer with the ledger entries that carry its id."""
 
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from decimal import Decimal
 from typing import NamedTuple
 
-from kraken_gateway.names import split_suffix
 from settlement.db import plain
 from settlement.mirror.models import Source
+from settlement.reconcile.booking import Disagreements, Tolerance, disagreements, totals
 from settlement.reconcile.findings import Finding
 from settlement.reconcile.models import Kind
 
@@ -34,22 +33,16 @@ class Claim:
 
 
 def sum_by_asset(postings: Iterable[Posting]) -> dict[str, Decimal]:
-    """One sale can draw on several wallets, which the API shows as suffixed assets."""
-    sums: defaultdict[str, Decimal] = defaultdict(Decimal)
-    for posting in postings:
-        sums[split_suffix(posting.asset)[0]] += posting.amount
-    return dict(sums)
+    return totals((posting.asset, posting.amount) for posting in postings)
 
 
-def compare(claim: Claim, postings: Sequence[Posting], tolerance: Callable[[str], Decimal]) -> Iterator[Finding]:
-    found = sum_by_asset(postings)
-    wrong = [
-        asset
-        for asset in sorted({*claim.amounts, *found})
-        if abs(found.get(asset, 0) - claim.amounts.get(asset, Decimal(0))) > tolerance(asset)
-    ]
+def compare(claim: Claim, postings: Sequence[Posting], tolerance: Tolerance) -> Iterator[Finding]:
+    return findings_for(claim, postings, disagreements(claim.amounts, sum_by_asset(postings), tolerance))
+
+
+def findings_for(claim: Claim, postings: Sequence[Posting], wrong: Disagreements) -> Iterator[Finding]:
     if postings:
-        yield from (_mismatch(claim, postings, asset, found.get(asset)) for asset in wrong)
+        yield from (_mismatch(claim, postings, asset, found) for asset, found in wrong.items())
     elif wrong and claim.finished:
         yield _missing(claim)
 

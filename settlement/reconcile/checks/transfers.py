@@ -8,11 +8,12 @@ from decimal import Decimal
 
 from django.db.models import Q, QuerySet
 
-from kraken_gateway.names import split_suffix
+from kraken_gateway.names import funds_asset, split_suffix
 from settlement.batches.models import Leg, Transfer
 from settlement.mirror.models import Change, LedgerEntry, Movement, Source
 from settlement.mirror.movements import latest_movements
-from settlement.reconcile.checks.ledger_sums import Claim, Posting, compare, unexplained
+from settlement.reconcile.booking import leg_disagreements, moved_by, whole_movements
+from settlement.reconcile.checks.ledger_sums import Claim, Posting, compare, findings_for, unexplained
 from settlement.reconcile.findings import Context, Finding, Outcome
 from settlement.reconcile.models import EntryLink
 
@@ -61,24 +62,23 @@ class _Matching:
         for claim, claimants in by_id:
             entries = self._take(claim.refid)
             self.links |= {
-                (entry.pk, leg.pk, False) for entry in entries for leg in claimants if leg.asset == entry.asset
+                (entry.pk, leg.pk, False)
+                for entry in entries
+                for leg in claimants
+                if leg.asset == funds_asset(entry.asset)
             }
             yield from self._compare_leg(claim, entries)
         for movement in self.movements:
             yield from self._compare_movement(movement)
-        loose = [
+        loose = whole_movements(
             entry
             for refid, entries in self.by_refid.items()
             for entry in entries
             if refid not in self.explained and entry.type == "transfer"
-        ]
+        )
         yield from self._match_by_amount(by_amount, loose)
-        for entry in loose if self.context.given(Source.BATCHES) else ():
-            if not entry.subtype:
-                lacks = "leg or instruction"
-                yield unexplained(
-                    entry.entry_id, [_posting(entry)], refid=entry.refid, lacks=lacks, awaits=Source.BATCHES
-                )
+        if self.context.given(Source.BATCHES):
+            yield from _unexplained(loose)
         self._store_links()
 
     def _leg_claims(self, legs: list[Leg]) -> tuple[list[tuple[Claim, list[Leg]]], list[tuple[Claim, Leg]]]:
@@ -97,33 +97,32 @@ class _Matching:
                     by_id[claim.refid] = claim, [leg]
         return list(by_id.values()), by_amount
 
-    def _match_by_amount(self, claims: list[tuple[Claim, Leg]], loose: list[LedgerEntry]) -> Iterator[Finding]:
-        """The weaker match: each claim takes at most one entry. The closest in time pair off first."""
+    def _match_by_amount(self, claims: list[tuple[Claim, Leg]], loose: list[list[LedgerEntry]]) -> Iterator[Finding]:
+        """The weaker match: each claim takes at most one movement. The closest in time pair off first."""
         by_asset = defaultdict(list)
-        for entry in loose:
-            by_asset[entry.asset].append(entry)
+        for parts in loose:
+            by_asset[funds_asset(parts[0].asset)].append((parts[0], parts))
         candidates = [
-            (bool(entry.subtype), abs(entry.time - claim.time), entry.entry_id, index, entry)
+            (bool(first.subtype), abs(first.time - claim.time), first.entry_id, index, parts)
             for index, (claim, leg) in enumerate(claims)
-            for entry in by_asset[leg.asset]
-            if entry.time >= leg.batch.created_at - CLOCK_SLACK
-            and abs(entry.amount - claim.amounts[leg.asset]) <= self._tolerance(leg.asset)
+            for first, parts in by_asset[leg.asset]
+            if first.time >= leg.batch.created_at - CLOCK_SLACK
+            and abs(moved_by(parts) - claim.amounts[leg.asset]) <= self._tolerance(leg.asset)
         ]
         unmatched, taken = dict(enumerate(claims)), set()
-        for *_, index, entry in sorted(candidates, key=lambda candidate: candidate[:4]):
-            if index in unmatched and entry not in taken:
+        for *_, index, parts in sorted(candidates, key=lambda candidate: candidate[:4]):
+            if index in unmatched and parts[0] not in taken:
                 claim, leg = unmatched.pop(index)
-                taken.add(entry)
-                self.links.add((entry.pk, leg.pk, True))
-                yield from self._compare_leg(claim, [entry])
-        loose[:] = [entry for entry in loose if entry not in taken]
+                taken.add(parts[0])
+                self.links |= {(entry.pk, leg.pk, True) for entry in parts}
+                yield from self._compare_leg(claim, parts)
+        loose[:] = [parts for parts in loose if parts[0] not in taken]
         for claim, _ in unmatched.values():
-            yield from compare(claim, [], self._tolerance)
+            yield from self._compare_leg(claim, [])
 
-    def _compare_leg(self, claim: Claim, entries: list[LedgerEntry]) -> list[Finding]:
-        """A leg states no fee, so the wallet must move by just its amount. Nor may a fee make up for a wrong amount."""
-        after_fees = list(compare(claim, [_after_fee(entry) for entry in entries], self._tolerance))
-        return after_fees or list(compare(claim, [_posting(entry) for entry in entries], self._tolerance))
+    def _compare_leg(self, claim: Claim, entries: list[LedgerEntry]) -> Iterator[Finding]:
+        wrong = leg_disagreements(claim.amounts, entries, self._tolerance)
+        return findings_for(claim, [_posting(entry) for entry in entries], wrong)
 
     def _compare_movement(self, movement: Movement) -> Iterator[Finding]:
         entries = self._take(movement.refid)
@@ -161,6 +160,18 @@ class _Matching:
             for entry, leg, weak in self.links
             if (entry, leg, weak) not in stored
         )
+
+
+def _unexplained(movements: list[list[LedgerEntry]]) -> Iterator[Finding]:
+    for parts in movements:
+        first = min(parts, key=lambda entry: entry.entry_id)
+        # A move between USD and USD.F, say, changes nothing that the firm can spend.
+        stays_within = len(parts) > 1 and not moved_by(parts) and not any(part.fee for part in parts)
+        if not stays_within and not all(part.subtype for part in parts):
+            postings = [_posting(part) for part in parts]
+            yield unexplained(
+                first.entry_id, postings, refid=first.refid, lacks="leg or instruction", awaits=Source.BATCHES
+            )
 
 
 def _claims(leg: Leg) -> Iterator[Claim]:
