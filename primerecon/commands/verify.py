@@ -12,6 +12,7 @@ from settlement.reports.pack.verifying import Verified, verify
 
 EXIT_FAILED, EXIT_UNREADABLE = 1, 2
 MOST_LISTED = 50
+TIME_FORMAT = "%Y-%m-%d %H:%M:%S %Z"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,7 +36,9 @@ def run(args: argparse.Namespace) -> int:
 
 def _report(pack: Verified, *, pinned: bool) -> Iterator[str]:
     batch, context = pack.batch, pack.context
-    yield f"Batch {batch.id} of {context.account}: {batch.status} on {context.made_at:%Y-%m-%d %H:%M:%S %Z}"
+    completed = f" on {pack.completed_at:{TIME_FORMAT}}" if pack.completed_at else ""
+    yield f"Batch {batch.id} of {context.account}: {batch.status}{completed}"
+    yield f"Pack made on {context.made_at:{TIME_FORMAT}}"
     yield f"Trades: {pack.trade_count:,}. Ledger entries: {pack.entry_count:,}."
     yield from _section("Legs", [_leg(leg, pack.proofs[leg.asset]) for leg in batch.legs])
     yield from _section("Payments", [_payment(one) for one in pack.instructions if one.kind == "settle_leg"])

@@ -4,6 +4,7 @@ import hashlib
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from datetime import datetime
 from decimal import Decimal
 from functools import cache
 from typing import NamedTuple
@@ -66,6 +67,7 @@ class History(NamedTuple):
     owed: set[Owed]
     named: Counter[str] | None  # None where the list of trades came from a file
     whole: bool  # every state is in the pack
+    completed_at: datetime | None  # Kraken's time of the first reply that calls the batch completed
 
 
 def check_batch(case: Case) -> History:
@@ -74,11 +76,13 @@ def check_batch(case: Case) -> History:
     said: records.Batch | None = None
     named: Counter[str] | None = Counter()
     count, digest, whole = None, "", True
+    completed_at = None
     for source in case.batch.sources:
         if not case.sources.cite(source):
             said, named, whole = None, None, False
             continue
         said = case.sources.batch(source, case.batch.id)
+        completed_at = (completed_at or said.updated_at) if said.status == "completed" else None
         if said.trade_ids is not None:
             named, count = Counter(said.trade_ids), len(said.trade_ids)
             digest = hashlib.sha256("\n".join(sorted(said.trade_ids)).encode()).hexdigest()
@@ -91,7 +95,7 @@ def check_batch(case: Case) -> History:
     require(
         not whole or case.batch.trades_listed == (count is not None), "trades_listed differs from Kraken's replies."
     )
-    return History(owed, named, whole)
+    return History(owed, named, whole, completed_at)
 
 
 def _outstanding(leg: records.Leg) -> Decimal:

@@ -116,7 +116,11 @@ class _Packer:
         """From a sure balance before the batch's entries to the entry after them, and on to Kraken's next balance."""
         where = {"asset": chain.asset, "wallet": chain.wallet}
         entries = self.account.ledger_entries.filter(**where).order_by("time", "position", "entry_id")
-        balances = self.account.balances.filter(**where, seen_at__range=(last, last + BALANCE_WITHIN))
+        balances = self.account.balances.filter(
+            asset__in=[chain.asset, f"{chain.asset}.T"],  # a tokenized balance has a suffix that its entries lack
+            wallet=chain.wallet,
+            seen_at__range=(last, last + BALANCE_WITHIN),
+        )
         ends = [last, *entries.filter(time__gt=last).values_list("time", flat=True)[:1]]
         if balance := balances.order_by("seen_at", "id").first():
             self.balances.append(balance)

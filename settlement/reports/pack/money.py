@@ -1,16 +1,35 @@
 """From the legs to their transfers, the ledger and Kraken's balances."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from decimal import Decimal
+from functools import partial
 from itertools import groupby
 from operator import attrgetter
+from typing import NamedTuple
 
+from kraken_gateway.names import funds_asset, funds_names
 from kraken_gateway.replies import parse_balances, parse_ledger
+from settlement.reconcile.booking import leg_disagreements, moved_by, whole_movements
 from settlement.reconcile.ordering import Step, in_chain_order
 from settlement.reports.pack import layout
 from settlement.reports.pack.archive import require
 from settlement.reports.pack.legs import Case, Finding
+
+
+class _Claim(NamedTuple):
+    """What the legs say moved under one transfer id, or under the batch's id where Kraken lists no transfers."""
+
+    refid: str
+    amounts: dict[str, Decimal]
+    finished: bool  # until then, it needs no entries
+
+
+class _Booked(NamedTuple):
+    refid: str
+    asset: str
+    amount: Decimal
+    fee: Decimal
 
 
 def check_money(case: Case) -> int:
@@ -18,13 +37,14 @@ def check_money(case: Case) -> int:
     entries = list(case.pack.lines(layout.LEDGER, layout.Entry))
     _check_against_replies(case, entries)
     for leg in case.batch.legs:
-        _follow_leg(case, leg, [entry for entry in entries if entry.asset == leg.asset])
+        _add_up_transfers(case, leg)
+    _follow_legs(case, entries)
     chain_of = attrgetter("asset", "wallet")
     in_order = sorted(entries, key=attrgetter("asset", "wallet", "time"))
     reached = {chain: _follow_chain(case, chain[0], group) for chain, group in groupby(in_order, chain_of)}
     for balance in case.pack.lines(layout.BALANCES, layout.Balance):
-        _check_balance(case, balance)
-        if Decimal(balance.balance) not in reached.get(chain_of(balance), ()):
+        in_ledger = reached.get(chain_of(balance)) or reached.get((funds_asset(balance.asset), balance.wallet), set())
+        if in_ledger.isdisjoint(_check_balance(case, balance)):
             case.findings.append(Finding("balance_not_in_ledger", balance.wallet, balance.asset))
     return len(entries)
 
@@ -48,27 +68,61 @@ def _check_against_replies(case: Case, entries: list[layout.Entry]) -> None:
             require(row == theirs, f"Ledger entry {row.id} differs from Kraken's reply.")
 
 
-def _follow_leg(case: Case, leg: layout.Leg, entries: list[layout.Entry]) -> None:
-    half_unit = Decimal("0.5").scaleb(-case.decimals(leg.asset))
+def _add_up_transfers(case: Case, leg: layout.Leg) -> None:
+    """A deliberate copy of the service's transfer_mismatch rule. A test holds the two together."""
     owed, moved = leg.sign(Decimal(leg.amount)), leg.sign(layout.total(one.amount for one in leg.transfers))
-    allowed = 0 if case.listed_decimals(leg.asset) is None else half_unit
+    allowed = 0 if case.listed_decimals(leg.asset) is None else _half_unit(case, leg.asset)
     if leg.status == "settled" and leg.transfers and abs(moved - owed) > allowed:
         case.findings.append(Finding("transfer_mismatch", case.batch.id, leg.asset, moved - owed))
 
-    def compare(about: str, expected: Decimal, booked: list[str], tolerance: Decimal) -> None:
-        difference = layout.total(booked) - expected
-        if abs(difference) > tolerance and (booked or leg.status in ("settled", "partially_settled")):
-            case.findings.append(
-                Finding("ledger_mismatch" if booked else "ledger_missing", about, leg.asset, difference)
-            )
 
-    if leg.transfers and case.context.terms.transfer_id_is_refid:
-        for refid in dict.fromkeys(transfer.id for transfer in leg.transfers):
-            expected = leg.sign(layout.total(one.amount for one in leg.transfers if one.id == refid))
-            compare(refid, expected, [entry.amount for entry in entries if entry.refid == refid], half_unit)
-    elif leg.transfers or leg.status == "settled":
-        booked = [entry.amount for entry in entries if entry.matched_by_amount]
-        compare(case.batch.id, moved if leg.transfers else owed, booked, half_unit * max(len(booked), 1))
+def _follow_legs(case: Case, entries: list[layout.Entry]) -> None:
+    """Find each transfer's entries by its id, or else among the entries that the service matched by amount."""
+    weak = whole_movements(_booked(entry) for entry in entries if entry.matched_by_amount)
+    by_id: dict[str, _Claim] = {}
+    for leg in case.batch.legs:
+        for claim in _claims(case, leg):
+            amount = claim.amounts[leg.asset]
+            if leg.transfers and case.context.terms.transfer_id_is_refid:
+                shared = by_id.setdefault(claim.refid, claim._replace(amounts={})).amounts
+                shared[leg.asset] = shared.get(leg.asset, 0) + amount
+            else:
+                _compare(case, claim, _take_by_amount(case, weak, leg.asset, amount))
+    for refid, claim in by_id.items():
+        _compare(case, claim, [_booked(entry) for entry in entries if entry.refid == refid])
+
+
+def _claims(case: Case, leg: layout.Leg) -> Iterator[_Claim]:
+    finished = leg.status in ("settled", "partially_settled")
+    for transfer in leg.transfers:
+        yield _Claim(transfer.id, {leg.asset: leg.sign(Decimal(transfer.amount))}, finished)
+    if leg.status == "settled" and not leg.transfers:
+        yield _Claim(case.batch.id, {leg.asset: leg.sign(Decimal(leg.amount))}, finished)
+
+
+def _take_by_amount(case: Case, movements: list[list[_Booked]], asset: str, amount: Decimal) -> list[_Booked]:
+    for parts in movements:
+        if funds_asset(parts[0].asset) == asset and abs(moved_by(parts) - amount) <= _half_unit(case, asset):
+            movements.remove(parts)
+            return parts
+    return []
+
+
+def _compare(case: Case, claim: _Claim, entries: list[_Booked]) -> None:
+    if entries or claim.finished:
+        kind = "ledger_mismatch" if entries else "ledger_missing"
+        for asset, booked in leg_disagreements(claim.amounts, entries, partial(_half_unit, case)).items():
+            difference = (booked or 0) - claim.amounts.get(asset, Decimal(0))
+            case.findings.append(Finding(kind, claim.refid, asset, difference))
+
+
+def _half_unit(case: Case, asset: str) -> Decimal:
+    known = case.listed_decimals(asset) is not None or asset in case.context.unlisted_decimals
+    return Decimal("0.5").scaleb(-case.decimals(asset)) if known else Decimal(0)
+
+
+def _booked(entry: layout.Entry) -> _Booked:
+    return _Booked(entry.refid, entry.asset, Decimal(entry.amount), Decimal(entry.fee))
 
 
 def _follow_chain(case: Case, asset: str, entries: Iterable[layout.Entry]) -> set[Decimal | None]:
@@ -87,8 +141,12 @@ def _step(entry: layout.Entry) -> Step:
     return Step(entry.id, entry.time, None if after is None else after - change, after, change)
 
 
-def _check_balance(case: Case, row: layout.Balance) -> None:
-    if case.sources.cite(row.source):
-        said = {case.names.asset(one.asset): one.balance for one in case.sources.parsed(row.source, parse_balances)}
-        # A reply leaves out an asset that has been emptied.
-        require(said.get(row.asset, 0) == Decimal(row.balance), f"The {row.asset} balance differs from Kraken's reply.")
+def _check_balance(case: Case, row: layout.Balance) -> set[Decimal]:
+    """Returns what the ledger may come to: the balance, or its sum with a .F part that has no entries."""
+    balance = Decimal(row.balance)
+    if not case.sources.cite(row.source):
+        return {balance}
+    said = {case.names.asset(one.asset): one.balance for one in case.sources.parsed(row.source, parse_balances)}
+    # A reply leaves out an asset that has been emptied.
+    require(said.get(row.asset, 0) == balance, f"The {row.asset} balance differs from Kraken's reply.")
+    return {balance, sum((said.get(name, 0) for name in funds_names(funds_asset(row.asset))), Decimal(0))}

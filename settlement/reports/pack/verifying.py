@@ -1,6 +1,7 @@
 """Verifying a pack from its own contents: no database, no network and no Django."""
 
 from dataclasses import dataclass
+from datetime import datetime
 from decimal import Context, localcontext
 from pathlib import Path
 from typing import IO
@@ -27,6 +28,7 @@ class Verified:
     findings: list[Finding]  # worked out from the pack
     breaks: list[layout.Break]  # as the service recorded them
     unchecked: list[tuple[layout.Source, int]]  # files that are not in the pack, and how many rows came from each
+    completed_at: datetime | None  # None unless one of Kraken's replies in the pack gives the time
 
 
 def verify(file: IO[bytes] | Path, sha256: str | None = None) -> Verified:
@@ -49,7 +51,7 @@ def verify(file: IO[bytes] | Path, sha256: str | None = None) -> Verified:
     unchecked = [(one, case.sources.cited[one.id]) for one in case.sources.by_id.values() if one.kind != "reply"]
     return Verified(
         *(pack.sha256, case.context, case.batch, proofs, trade_count, entry_count),
-        *(instructions, case.findings, breaks, unchecked),
+        *(instructions, case.findings, breaks, unchecked, history.completed_at),
     )
 
 
