@@ -3,21 +3,55 @@
 import base64
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+
+from django.core.exceptions import ImproperlyConfigured
+from django.db import transaction
+from django.db.models import F
 
 from accounts.encryption import encrypt
 from accounts.errors import BadInput
-from accounts.models import Account, Credential
-from kraken_gateway.signing import ApiKey
+from accounts.locks import Lock, lock
+from accounts.models import Account, Credential, KnownKey
+from kraken_gateway.signing import ApiKey, fingerprint
 
 _HEADER_SAFE = re.compile(r"[!-~]{1,500}")
 
 
-def store_keys(account: Account, keys: Mapping[str, ApiKey]) -> None:
+def store_keys(account: Account, keys: Mapping[str, ApiKey], stored_by: Iterable[int] = ()) -> None:
+    """Each key starts unverified, so Kraken is asked whose it is before it is used."""
+    check_keys(keys)
+    for purpose, key in keys.items():
+        fields = {
+            "sealed": encrypt(json.dumps({"key": key.key, "secret": key.secret})),
+            "fingerprint": fingerprint(key.key),
+            "identity": Credential.Identity.UNVERIFIED,
+            "problem": "",
+            "stored_by": list(stored_by),
+        }
+        replacing = fields | {"revision": F("revision") + 1}
+        Credential.objects.update_or_create(
+            account=account, purpose=purpose, defaults=replacing, create_defaults=fields
+        )
+
+
+@transaction.atomic
+def adopt_stored_keys() -> None:
+    """Note the keys that 0.1.0 stored as used by their accounts. A migration cannot count on being able to decrypt."""
+    lock(None, Lock.KEYS)
+    for credential in Credential.objects.filter(fingerprint=""):
+        with suppress(ImproperlyConfigured):  # a key that cannot be decrypted cannot be used either
+            found = fingerprint(credential.key().key)
+            credential.if_unchanged().update(fingerprint=found)
+            KnownKey.objects.get_or_create(
+                account_id=credential.account_id, purpose=credential.purpose, fingerprint=found
+            )
+
+
+def check_keys(keys: Mapping[str, ApiKey]) -> None:
     for purpose, key in keys.items():
         _check(purpose, key)
-        sealed = encrypt(json.dumps({"key": key.key, "secret": key.secret}))
-        Credential.objects.update_or_create(account=account, purpose=purpose, defaults={"sealed": sealed})
 
 
 def _check(purpose: str, key: ApiKey) -> None:

@@ -7,6 +7,7 @@ from accounts.access import Actor
 from accounts.errors import BadInput, Conflict
 from accounts.locks import Lock, lock
 from accounts.models import Account, Role
+from accounts.second_person import require_second_person
 from settlement.events.outbox import emit
 from settlement.instructions.advancing import advance
 from settlement.instructions.models import State
@@ -28,6 +29,12 @@ def halt(*, actor: Actor, account: Account, reason: str) -> Account:
 @transaction.atomic
 def lift_halt(*, actor: Actor, account: Account) -> Account:
     actor.require(Role.APPROVER, account)
+    lock(account, Lock.INSTRUCTIONS)
+    account.refresh_from_db()
+    if account.unproven_key_setters:
+        require_second_person(actor, account.unproven_key_setters)
+        account.unproven_key_setters = []
+        account.save(update_fields=["unproven_key_setters"])
     _set(actor, account, "", "account.unhalted", f"{actor.name} resumed writes for {account.name}.")
     return account
 

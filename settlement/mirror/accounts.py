@@ -10,40 +10,52 @@ from django.utils import timezone
 
 from accounts import audit
 from accounts.access import Actor
-from accounts.credentials import store_keys
+from accounts.credentials import adopt_stored_keys, check_keys, store_keys
 from accounts.errors import BadInput, Conflict
+from accounts.locks import Lock, lock
 from accounts.models import Account, Credential, Role
 from accounts.people import invalid
+from accounts.second_person import hands
 from kraken_gateway.signing import ApiKey
+from settlement.events.outbox import emit
 from settlement.jobs.queue import enrol, wake
 from settlement.jobs.registry import kinds
 from settlement.mirror.changes import note_changes
 from settlement.mirror.feeds import ask_reread
 from settlement.mirror.freshness import STALE_AFTER
+from settlement.mirror.identity import admit_new_keys, ask_about_new_keys
+from settlement.mirror.inquiry import Answer
 from settlement.mirror.models import Change, Feed, Source
 from settlement.mirror.pausing import resume
 
 SETTINGS = ("name", "mode", "tier", "reporting_currency")
 
 
-@transaction.atomic
 def connect_account(*, actor: Actor, slug: str, credentials: Mapping[str, ApiKey], **settings: str) -> Account:
+    """Asks Kraken whose keys these are, so call it outside any transaction."""
     actor.require(Role.ADMIN)
     if Credential.Purpose.REST not in credentials:
         raise BadInput("invalid_credentials", "The rest key is required.")
     account = Account(slug=slug, **settings)
-    _save(account)
-    store_keys(account, credentials)
-    after = _describe(account) | {"keys": sorted(credentials)}
-    audit.record("account.connected", actor=actor, account=account, subject=f"account:{slug}", after=after)
-    Feed.objects.bulk_create(Feed(account=account, source=source) for source in STALE_AFTER)  # shown as unread
-    enrol()
-    wake(None, "mirror.reference")
-    wake(account, *kinds())
+    _validate(account)
+    answers = _ask_kraken(account, credentials)
+    with transaction.atomic():
+        lock(None, Lock.KEYS)
+        _save(account)
+        store_keys(account, credentials, hands(actor))
+        subject, after = f"account:{slug}", _describe(account) | {"keys": sorted(credentials)}
+        audit.record("account.connected", actor=actor, account=account, subject=subject, after=after)
+        summary = f"{actor.name or 'The service'} connected {account.name}, in {account.mode} mode."
+        emit(account, "account.connected", summary, subject=subject, by=actor.name, **after)
+        admit_new_keys(account, credentials, answers)
+        Feed.objects.bulk_create(Feed(account=account, source=source) for source in STALE_AFTER)  # shown as unread
+        enrol()
+        wake(None, "mirror.reference")
+        wake(account, *kinds())
+    account.refresh_from_db()
     return account
 
 
-@transaction.atomic
 def change_account(
     *,
     actor: Actor,
@@ -51,27 +63,28 @@ def change_account(
     credentials: Mapping[str, ApiKey] | None = None,
     **settings: str,
 ) -> Account:
-    """Only what is given changes. A new key also ends a pause."""
+    """Only what is given changes. A new key also ends a pause. With keys, call it outside any transaction."""
     actor.require(Role.ADMIN, account)
-    account = Account.objects.select_for_update(no_key=True).get(pk=account.pk)
-    before = _describe(account)
-    recounted = settings.get("reporting_currency", account.reporting_currency) != account.reporting_currency
-    if recounted and (account.policy.orders or account.policy.transfers or account.controls.filter(state="proposed")):
-        message = (
-            "The limits on orders and transfers are in this currency. Turn them off, and decide any proposal, first."
-        )
-        raise Conflict("limits_in_currency", message)
-    for name in SETTINGS:
-        setattr(account, name, settings.get(name, getattr(account, name)))
-    _save(account)
-    store_keys(account, credentials or {})
-    after = _describe(account) | {"keys": sorted(credentials or {})}
-    subject = f"account:{account.slug}"
-    audit.record("account.changed", actor=actor, account=account, subject=subject, before=before, after=after)
-    if credentials and account.paused_reason:
-        resume(actor=actor, account=account)
-    note_changes(account, Change.Topic.EVERYTHING)
-    wake(account, *kinds())
+    keys = credentials or {}
+    answers = _ask_kraken(Account.objects.get(pk=account.pk), keys) if keys else {}
+    with transaction.atomic():
+        if keys:
+            lock(None, Lock.KEYS)
+        lock(account, Lock.INSTRUCTIONS)  # the last look before each send takes it too
+        account = Account.objects.select_for_update(no_key=True).get(pk=account.pk)
+        before = _describe(account)
+        _set(account, settings)
+        store_keys(account, keys, hands(actor))
+        _announce_change(actor, account, before, sorted(keys))
+        if keys:
+            Account.objects.filter(pk=account.pk).update(last_check=None)
+            foreign = account.credentials.filter(purpose=Credential.Purpose.REST, identity=Credential.Identity.FOREIGN)
+            if account.paused_reason and not foreign.exists():
+                resume(actor=actor, account=account)
+            admit_new_keys(account, keys, answers)
+        note_changes(account, Change.Topic.EVERYTHING)
+        wake(account, *kinds())
+    account.refresh_from_db()
     return account
 
 
@@ -82,12 +95,45 @@ def sync_now(*, actor: Actor, account: Account) -> None:
     wake(account, *kinds())
 
 
-def _save(account: Account) -> None:
+def _ask_kraken(account: Account, keys: Mapping[str, ApiKey]) -> dict[str, Answer]:
+    check_keys(keys)
+    adopt_stored_keys()
+    return ask_about_new_keys(account, keys)
+
+
+def _set(account: Account, settings: Mapping[str, str]) -> None:
+    recounted = settings.get("reporting_currency", account.reporting_currency) != account.reporting_currency
+    if recounted and (account.policy.orders or account.policy.transfers or account.controls.filter(state="proposed")):
+        message = (
+            "The limits on orders and transfers are in this currency. Turn them off, and decide any proposal, first."
+        )
+        raise Conflict("limits_in_currency", message)
+    for name in SETTINGS:
+        setattr(account, name, settings.get(name, getattr(account, name)))
+    _save(account)
+
+
+def _announce_change(actor: Actor, account: Account, before: dict[str, Any], keys: list[str]) -> None:
+    subject, after = f"account:{account.slug}", _describe(account) | {"keys": keys}
+    audit.record("account.changed", actor=actor, account=account, subject=subject, before=before, after=after)
+    changes = [f"a new {purpose} key" for purpose in keys]
+    changes += [f"{name.replace('_', ' ')} {after[name]}" for name in SETTINGS if after[name] != before[name]]
+    if changes:
+        summary = f"{actor.name or 'The service'} changed {account.name}: {', '.join(changes)}."
+        emit(account, "account.changed", summary, subject=subject, by=actor.name, **after)
+
+
+def _validate(account: Account) -> None:
     try:
         account.clean_fields()
-        account.save(update_fields=SETTINGS if account.pk else None)
     except ValidationError as error:
         raise invalid(error) from error
+
+
+def _save(account: Account) -> None:
+    _validate(account)
+    try:
+        account.save(update_fields=SETTINGS if account.pk else None)
     except IntegrityError:
         raise Conflict("slug_taken", f"An account already has the slug {account.slug}.") from None
 

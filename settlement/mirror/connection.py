@@ -4,14 +4,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from django.conf import settings
+from django.utils import timezone
 
 from accounts.errors import Conflict
 from accounts.models import Account, Credential
 from kraken_gateway.client import KrakenClient
-from kraken_gateway.errors import KrakenError, Refused
+from kraken_gateway.errors import KeyUnusable, KrakenError, Refused
 from kraken_gateway.signing import ApiKey
 from settlement.jobs.registry import Postpone
-from settlement.mirror.pausing import postpone_if_paused
+from settlement.mirror.identity import identify
+from settlement.mirror.pausing import postpone_if_paused, refuse_stopped_key
 from settlement.mirror.turns import BACKGROUND, KeyTurns, Priority
 
 
@@ -21,8 +23,9 @@ class Kraken(KrakenClient):
     def __init__(
         self, account: Account | None, priority: Priority = BACKGROUND, purpose: str = Credential.Purpose.REST
     ) -> None:
-        key = require_key(account, purpose) if account else ApiKey("", "")
-        self.key_turns = KeyTurns(account, key, priority)
+        credential = require_credential(account, purpose) if account else None
+        key = credential.key() if credential else ApiKey("", "")
+        self.key_turns = KeyTurns(account, key, priority, credential=credential)
         super().__init__(settings.KRAKEN_REST_URL, key, self.key_turns)
 
 
@@ -38,9 +41,26 @@ def asking_kraken() -> Iterator[None]:
         raise Conflict("kraken_unavailable", message) from error
 
 
-def require_key(account: Account, purpose: str) -> ApiKey:
+def require_credential(account: Account, purpose: str) -> Credential:
+    """The gate that every private call passes. It gives out a key only once the key is accepted as this account's."""
+    credential = _usable_credential(account, purpose)
+    if credential.accepted:
+        return credential
+    if purpose != Credential.Purpose.REST:
+        require_credential(account, Credential.Purpose.REST)
+    identify(credential)
+    credential = _usable_credential(account, purpose)
+    if credential.accepted:
+        return credential
+    if credential.problem:
+        raise KeyUnusable(credential.problem)
+    raise Postpone(timezone.now(), "The key has just been replaced.")
+
+
+def _usable_credential(account: Account, purpose: str) -> Credential:
     postpone_if_paused(account)
-    key = account.key(purpose)
-    if key is None:
+    credential = account.credentials.filter(purpose=purpose).first()
+    if credential is None:
         raise Conflict("no_key", f"{account.name} has no {purpose} key.")
-    return key
+    refuse_stopped_key(credential)
+    return credential

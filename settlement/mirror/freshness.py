@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 from django.db.models import Case, Exists, OuterRef, Q, QuerySet, Value, When
 from django.utils import timezone
 
-from accounts.models import Account, Credential
+from accounts.models import Account, Credential, Lockout
 from settlement.events.outbox import emit
 from settlement.mirror.models import Feed, Source
 
@@ -38,7 +38,7 @@ def feeds_with_state(accounts: Iterable[Account], now: datetime) -> QuerySet[Fee
 
 
 def announce_stale(account: Account) -> None:
-    """One event per outage, however many feeds it stops. A pause has an event of its own."""
+    """One event per outage, however many feeds it stops. A pause and a lockout have events of their own."""
     now = timezone.now()
     behind = Q(state="stale")
     if now - account.created_at > FIRST_READ_WITHIN:
@@ -47,6 +47,8 @@ def announce_stale(account: Account) -> None:
     # After downtime of our own, the polls get their chance first.
     watching = account.jobs.filter(kind="mirror.watch", succeeded_at__gt=now - timedelta(minutes=3))
     if not stale or account.paused_reason or not watching.exists():
+        return
+    if Lockout.objects.filter(until__gt=now - timedelta(minutes=3)).exists():
         return
     since = min(feed.complete_until or account.created_at for feed in stale)
     if not account.events.filter(type="feed.stale", at__gt=since).exists():

@@ -6,14 +6,15 @@ from django.conf import settings
 from django.utils import timezone
 
 from accounts.models import Account, Credential
-from kraken_gateway.errors import KrakenError, OutcomeUnknown, Refused
+from kraken_gateway.errors import KeyRejected, KrakenError, OutcomeUnknown, Refused
 from kraken_gateway.prime_stream import PrimeStream, StreamMessage
 from kraken_gateway.records import Exposure, PrimeBalance, Reply, Trade
 from settlement.db import latest_ids
-from settlement.mirror.connection import require_key
+from settlement.mirror.connection import require_credential
 from settlement.mirror.feeds import close_window, feed_for, mark_complete, next_poll, open_window, show_refusal
 from settlement.mirror.loading import store_if_new, store_trades
 from settlement.mirror.models import Feed, Position, Source
+from settlement.mirror.pausing import note_key_works, rejection, stop_key
 from settlement.mirror.reference import await_reference, names_for
 
 PING_EVERY = timedelta(seconds=5)
@@ -32,10 +33,16 @@ def follow_prime(account: Account) -> datetime | None:
     feed = feed_for(account, Source.PRIME_TRADES)
     # History is filtered by execution time, so an amendment made while we were away is seen only by looking back.
     open_window(feed, timedelta(hours=settings.STREAM_LOOKBACK_HOURS))
-    session = _Session(account, feed)
+    try:
+        session = _Session(account, feed)
+    except Refused as error:
+        show_refusal(feed, str(error))
+        return next_poll(feed)
     try:
         session.run(feed.window_start)
     except Refused as error:
+        if isinstance(error, KeyRejected):
+            stop_key(account, session.credential, rejection(Credential.Purpose.PRIME_WS, error))
         show_refusal(feed, str(error))
         return next_poll(feed)
     except KrakenError:
@@ -47,7 +54,7 @@ def follow_prime(account: Account) -> datetime | None:
 class _Session:
     def __init__(self, account: Account, feed: Feed) -> None:
         self.account, self.feed = account, feed
-        self.key = require_key(account, Credential.Purpose.PRIME_WS)
+        self.credential = require_credential(account, Credential.Purpose.PRIME_WS)
         self.caught_up = self.heard_trades = False
         self.began_at = self.heard_at = self.flushed_at = self.pinged_at = timezone.now()
         self.awaiting_pong = False
@@ -55,7 +62,8 @@ class _Session:
         self.positions: dict[tuple[str, str], Position] = {}
 
     def run(self, start: datetime | None) -> None:
-        with PrimeStream(settings.KRAKEN_PRIME_WS_URL, self.key) as stream:
+        with PrimeStream(settings.KRAKEN_PRIME_WS_URL, self.credential.key()) as stream:
+            note_key_works(self.credential)
             stream.subscribe_balances()
             stream.subscribe_exposure()
             stream.subscribe_trades(start)
@@ -103,7 +111,7 @@ class _Session:
         return (
             age.total_seconds() < settings.STREAM_SESSION_SECONDS
             and Feed.objects.filter(pk=self.feed.pk, reread_from=None, account__paused_reason="").exists()
-            and self.account.key(Credential.Purpose.PRIME_WS) == self.key
+            and self.credential.if_unchanged().exclude(identity=Credential.Identity.FOREIGN).exists()
         )
 
     def _take(self, message: StreamMessage) -> None:

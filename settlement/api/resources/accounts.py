@@ -1,34 +1,60 @@
+from datetime import datetime
+from functools import cached_property
 from typing import Any
 
 from django.db.models import QuerySet
 from django.urls import path
-from drf_spectacular.utils import extend_schema
+from drf_spectacular.utils import extend_schema, extend_schema_field
 from rest_framework import serializers
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from accounts.models import Account, Credential, Role
+from accounts.models import Account, Credential, Lockout, Role
 from kraken_gateway.signing import ApiKey
 from settlement.api.shapes import Filters, Input, Output, Shape
 from settlement.api.views import ANYONE, ApiView, ListView
 from settlement.mirror.accounts import change_account, connect_account, sync_now
+from settlement.mirror.lockouts import current_lockout
 from settlement.mirror.pausing import resume
+
+
+class KeyState(Shape):
+    purpose = serializers.CharField()
+    identity = serializers.CharField(help_text="verified, compared, unverified or foreign.")
+    problem = serializers.CharField(help_text="Why the key does not work. Empty if it does.")
 
 
 class AccountSerializer(Output):
     terms = serializers.DictField(source="terms.as_json", help_text="Assumptions about Kraken, and tolerances.")
     policy = serializers.DictField(source="policy.as_json")
     keys = serializers.SerializerMethodField(help_text="The purposes for which a key is set.")
+    key_states = serializers.SerializerMethodField(help_text="What is known of each key.")
+    locked_out_until = serializers.SerializerMethodField(
+        help_text="While Kraken has locked out this host's address, when calls start again."
+    )
+    last_check = serializers.DictField(allow_null=True, help_text="The summary of the latest account check.")
 
     class Meta:
         model = Account
         fields = (
             *("slug", "name", "mode", "tier", "reporting_currency", "terms", "policy"),
             *("paused_reason", "halted_reason", "keys", "created_at"),
+            *("kraken_id", "key_states", "locked_out_until", "last_check"),
         )
 
     def get_keys(self, account: Account) -> list[str]:
         return sorted(credential.purpose for credential in account.credentials.all())
+
+    @extend_schema_field(KeyState(many=True))
+    def get_key_states(self, account: Account) -> Any:
+        return KeyState(sorted(account.credentials.all(), key=lambda one: one.purpose), many=True).data
+
+    def get_locked_out_until(self, account: Account) -> datetime | None:
+        return self._lockout.until if self._lockout else None
+
+    @cached_property
+    def _lockout(self) -> Lockout | None:
+        return current_lockout()
 
 
 class Key(Input):
@@ -84,6 +110,7 @@ class Accounts(ListView):
     serializer_class = AccountSerializer
     filters = AccountFilters
     ordering = ("slug",)
+    atomic = False
 
     def get_queryset(self) -> QuerySet[Account]:
         return self.actor.accounts().prefetch_related("credentials")
