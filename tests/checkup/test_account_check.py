@@ -127,4 +127,4 @@ def test_a_rejected_key_is_tried_once(world):
     verdicts = check(world)
 
     assert (verdicts["rest_key"].status, verdicts["paused"].status) == ("failed", "failed")
-    assert len(world.firm.calls) <= 1
+    assert [call.error for call in world.firm.calls if call.error] == ["EAPI:Invalid key"]

@@ -39,7 +39,7 @@ def test_a_new_account_mirrors_its_past_and_finds_nothing_wrong(make_world):
     assert world.account.trades.filter(source="prime").count() == len(world.firm.trades)
     assert not world.account.breaks.exists()
     assert not [call for call in world.firm.calls if call.error]
-    assert not world.account.events.exists()  # the past is not news
+    assert not world.account.events.exclude(type="account.connected").exists()  # the past is not news
 
 
 def test_more_than_a_page_between_polls_leaves_no_gap(world):

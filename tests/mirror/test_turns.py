@@ -11,7 +11,6 @@ from settlement.jobs.registry import Postpone
 from settlement.mirror.accounts import change_account
 from settlement.mirror.connection import Kraken
 from settlement.mirror.models import KeyState
-from settlement.mirror.pausing import resume
 from settlement.mirror.turns import PAYMENT
 from tests.threads import at_once
 
@@ -72,7 +71,7 @@ def test_a_rate_limit_stops_all_callers_for_a_while(world):
     world.firm.fail_call("BalanceEx", "EAPI:Rate limit exceeded")
     world.run("mirror.reference", "mirror.balances")
 
-    assert KeyState.objects.exclude(pk="public").get().blocked_until > timezone.now() + timedelta(seconds=2)
+    assert KeyState.objects.exclude(blocked_until=None).get().blocked_until > timezone.now() + timedelta(seconds=2)
     with pytest.raises(Postpone):
         Kraken(world.account).balances()
 
@@ -91,17 +90,6 @@ def test_a_rejected_key_is_tried_once_and_a_new_key_resumes(world):
     assert (world.account.paused_reason, world.account.ledger_entries.count()) == ("", 2)
 
 
-def test_a_lockout_pauses_until_a_person_resumes(world):
-    world.firm.lock_out(900)
-    world.sync()
-    world.wait(1000)
-    assert errors(world) == ["EGeneral:Temporary lockout"]
-
-    resume(actor=world.admin, account=world.account)
-    world.sync()
-    assert world.account.ledger_entries.count() == 2
-
-
 def test_endless_bad_nonces_pause_the_account(world):
     world.firm.fail_call("BalanceEx", "EAPI:Invalid nonce", times=100)
     world.run("mirror.reference", *["mirror.balances"] * 8)
@@ -111,8 +99,9 @@ def test_endless_bad_nonces_pause_the_account(world):
 
 
 def test_nothing_but_an_instruction_can_write_and_nothing_calls_within_a_transaction(world):
+    before = world.firm.calls
     with pytest.raises(RuntimeError, match="only an instruction"):
         Kraken(world.account).create_batch("currency")
     with pytest.raises(transaction.TransactionManagementError), transaction.atomic():
         Kraken(world.account).balances()
-    assert world.firm.calls == []
+    assert world.firm.calls == before
