@@ -16,10 +16,6 @@ from settlement.mirror.models import Change
 
 MISSING_READS = 3
 MISSING_FOR = timedelta(minutes=1)  # Kraken's reads may lag behind a batch that was just made
-# A payment that left, or may have. Instructions belong to a higher app, so they are reached through the leg.
-_PAYMENT_SENT = Q(instructions__state__in=["sending", "unknown"]) | Q(
-    instructions__transfer_status__in=["pending", "completed", "short"]
-)
 
 
 @transaction.atomic
@@ -49,14 +45,14 @@ def withdraw_replaced(batch: Batch) -> None:
 
 def moved_on(batch: Batch) -> dict[Leg, Decimal]:
     """The legs on which money has moved or may have, each with the most that may have moved."""
-    paid = set(batch.legs.filter(_PAYMENT_SENT).values_list("pk", flat=True))
     moved = {}
     for leg in batch.legs.prefetch_related("transfers"):
         listed = sum((transfer.amount for transfer in leg.listed_transfers), Decimal(0))
-        if listed and leg.status == "partially_settled":
-            in_doubt = batch.legs.filter(pk=leg.pk, instructions__state__in=["sending", "unknown"]).exists()
-            moved[leg] = leg.amount if in_doubt else listed
-        elif listed or leg.pk in paid or leg.status not in ("unsettled", "removed"):
+        # Instructions belong to a higher app, so they are reached through the leg.
+        sent = leg.instructions.filter(state__in=["sending", "unknown", "succeeded"]).exclude(transfer_status="failed")
+        if listed and leg.status == "partially_settled" and not sent.exclude(transfer_status="short").exists():
+            moved[leg] = listed
+        elif listed or sent.exists() or leg.status not in ("unsettled", "removed"):
             moved[leg] = max(leg.amount, listed)
     return moved
 
