@@ -9,10 +9,12 @@ from django.db.models import QuerySet
 
 from accounts import audit, guessing
 from accounts.access import Actor
+from accounts.announcing import announce
 from accounts.errors import BadInput, Conflict, Forbidden, invalid_fields
 from accounts.locks import Lock, lock
 from accounts.models import Account, Grant, Role, SecondFactor, User
 from accounts.second_factor import end_sessions
+from accounts.second_person import hands, names, note_setters
 from accounts.signing_in import confirm_identity
 from accounts.tokens import revoke_all
 
@@ -40,6 +42,38 @@ def add_user(*, actor: Actor, name: str, role: str, password: str | None = None,
     except IntegrityError:
         raise Conflict("name_taken", f"Someone is already named {name}.") from None
     audit.record("user.added", actor=actor, subject=_subject(user), after={"role": role, "email": email})
+    if password is not None or email:
+        note_setters(user, hands(actor))
+    announce(
+        "person.added", f"added {user.username} with {_role_words(role)}", actor=actor, user=user, **_standing(user)
+    )
+    return user
+
+
+@transaction.atomic
+def confirm_user(*, actor: Actor, user: User) -> User:
+    """Vouch that only its owner can use this login, which then counts as a second person to those who set it up.
+
+    A setter may still hold a session or a token. So the sessions end, and earlier tokens keep their `known_to`.
+    """
+    actor.require(Role.ADMIN)
+    user = _locked(user)
+    if actor.user == user:
+        raise Forbidden("own_request", "You cannot confirm your own login. Ask another admin.")
+    if shared := set(hands(actor)) & {user.pk, *user.credentials_set_by}:
+        raise Forbidden(
+            "not_independent",
+            f"{names(shared)} could be behind both your login and {user.username}, so you cannot confirm it. "
+            f"Ask another admin, or run `primerecon user confirm {user.username}` on the host.",
+        )
+    if not user.credentials_set_by:
+        return user
+    setters = names(user.credentials_set_by)
+    user.credentials_set_by = []
+    user.save(update_fields=["credentials_set_by"])
+    end_sessions(user)
+    audit.record("user.confirmed", actor=actor, subject=_subject(user), before={"credentials_set_by": setters})
+    announce("person.confirmed", f"confirmed that {user.username} is not {setters}", actor=actor, user=user)
     return user
 
 
@@ -60,6 +94,8 @@ def change_user(*, actor: Actor, user: User, role: str | None = None, active: bo
         revoke_all(actor=actor, user=user)
     if _standing(user) != before:
         audit.record("user.changed", actor=actor, subject=_subject(user), before=before, after=_standing(user))
+        deed = f"changed {user.username} from {_standing_words(before)} to {_standing_words(_standing(user))}"
+        announce("person.changed", deed, actor=actor, user=user, **_standing(user))
     return user
 
 
@@ -89,6 +125,8 @@ def set_grant(*, actor: Actor, user: User, account: Account, role: str) -> None:
         before={"role": before},
         after={"role": role},
     )
+    deed = f"changed the grant of {user.username} on {account.slug} from {before or 'none'} to {role or 'none'}"
+    announce("person.grant_changed", deed, actor=actor, user=user, account=account.slug, role=role)
 
 
 @transaction.atomic
@@ -121,6 +159,7 @@ def reset_second_factor(*, actor: Actor, user: User, your_password: str = "", yo
         end_sessions(user)
         guessing.for_codes(user).clear()
         audit.record("user.second_factor_reset", actor=actor, subject=_subject(user))
+        _credential_set(actor, user, "second_factor", f"removed the second factor of {user.username}")
 
 
 def set_email(*, actor: Actor, user: User, email: str, your_password: str = "", your_code: str = "") -> User:
@@ -128,11 +167,14 @@ def set_email(*, actor: Actor, user: User, email: str, your_password: str = "", 
     _confirm_admin(actor, your_password, your_code)
     with transaction.atomic():
         user = _locked(user)
+        if actor.user == user and email.lower() != user.email.lower():
+            _refuse_colleagues_address(email)
         before = {"email": user.email, "subject": user.sign_on_subject}
         user.email, user.sign_on_subject = email, ""
         _save(user)
         end_sessions(user)
         audit.record("user.email_set", actor=actor, subject=_subject(user), before=before, after={"email": email})
+        _credential_set(actor, user, "email", f"set the email address of {user.username} to {email or 'none'}")
     return user
 
 
@@ -152,6 +194,21 @@ def _store_password(actor: Actor, user: User, password: str) -> None:
     user.save(update_fields=["password"])
     action = "user.password_changed" if actor.user == user else "user.password_reset"
     audit.record(action, actor=actor, subject=_subject(user))
+    if actor.user == user:
+        note_setters(user, hands(actor))  # the token in use may be known to others
+    else:
+        _credential_set(actor, user, "password", f"set a new password for {user.username}")
+
+
+def _credential_set(actor: Actor, user: User, credential: str, deed: str) -> None:
+    note_setters(user, hands(actor))
+    announce("person.credentials_changed", deed, actor=actor, user=user, credential=credential)
+
+
+def _refuse_colleagues_address(email: str) -> None:
+    """The colleague's first single sign-on would otherwise open the admin's login instead of their own."""
+    if email and User.objects.filter(email__iexact=email).exists():
+        raise Conflict("email_taken", f"{email} is another person's address, so it cannot be yours.")
 
 
 def _check_password(user: User, password: str | None) -> None:
@@ -177,6 +234,14 @@ def _locked(user: User) -> User:
 
 def _standing(user: User) -> dict[str, Any]:
     return {"role": user.role, "active": user.is_active}
+
+
+def _standing_words(standing: dict[str, Any]) -> str:
+    return f"{'active' if standing['active'] else 'deactivated'} with {_role_words(standing['role'])}"
+
+
+def _role_words(role: str) -> str:
+    return f"the {role} role" if role else "no role"
 
 
 def _subject(user: User) -> str:

@@ -14,6 +14,7 @@ from django.utils.crypto import constant_time_compare
 
 from accounts import audit, guessing
 from accounts.access import Actor
+from accounts.announcing import announce
 from accounts.encryption import decrypt, encrypt
 from accounts.errors import BadInput, Conflict
 from accounts.models import SecondFactor, User
@@ -70,6 +71,8 @@ def turn_off(*, actor: Actor) -> None:
         raise Conflict("second_factor_required", "Two-factor sign-in is required here.")
     if SecondFactor.objects.filter(user=user, confirmed=True).delete()[0]:
         audit.record("user.second_factor_removed", actor=actor, subject=f"user:{user.username}")
+        deed = "turned off their own second factor"
+        announce("person.credentials_changed", deed, actor=actor, user=user, credential="second_factor")
 
 
 def check_code(*, user: User, code: str) -> None:

@@ -43,6 +43,18 @@ def require_second_person(actor: Actor, *earlier: Iterable[int]) -> None:
         )
 
 
+def note_setters(user: User, setters: Iterable[int]) -> None:
+    """Record that these people can now sign in as `user`. Call within the transaction that sets the credential."""
+    stored = User.objects.select_for_update(no_key=True).get(pk=user.pk)
+    user.credentials_set_by = sorted({*stored.credentials_set_by, *setters} - {user.pk})
+    user.save(update_fields=["credentials_set_by"])
+
+
+def usernames() -> dict[int, str]:
+    """Everyone's name by id, so that a list of people can name their setters without a query for each."""
+    return dict(User.objects.values_list("pk", "username"))
+
+
 def names(user_ids: Iterable[int]) -> str:
     people = User.objects.filter(pk__in=list(user_ids)).order_by("username")
     return " or ".join(people.values_list("username", flat=True))

@@ -11,8 +11,9 @@ from accounts import audit, guessing
 from accounts.access import SERVICE, Actor
 from accounts.errors import BadInput, Forbidden
 from accounts.guessing import TooManyTries
-from accounts.models import User
+from accounts.models import AuditEntry, User
 from accounts.second_factor import check_code
+from accounts.second_person import note_setters
 
 
 def check_password(*, name: str, password: str, address: str) -> User:
@@ -71,9 +72,16 @@ def find_by_claims(claims: Mapping[str, Any]) -> User:
     user = people[0]
     user.sign_on_subject = subject
     user.save(update_fields=["sign_on_subject"])
+    note_setters(user, _logins_once_opened_by(subject))
     after = {"email": email, "subject": subject}
     audit.record("user.sign_on_linked", actor=Actor(user), subject=f"user:{user.username}", after=after)
     return user
+
+
+def _logins_once_opened_by(subject: str) -> list[int]:
+    """One identity at the provider is one person, even if an admin moves its link from one login to another."""
+    links = AuditEntry.objects.filter(action="user.sign_on_linked", after__subject=subject)
+    return list(User.objects.filter(username__in=links.values("actor")).values_list("pk", flat=True))
 
 
 def record_sign_on_failure(*, cause: str, address: str) -> None:

@@ -12,6 +12,7 @@ from accounts import audit
 from accounts.access import Actor, rank
 from accounts.errors import BadInput, Forbidden
 from accounts.models import Role, Token, User
+from accounts.second_person import hands
 
 
 def visible_tokens(*, actor: Actor) -> QuerySet[Token]:
@@ -47,7 +48,13 @@ def issue_token(
         expires_at = _within_life_of(actor.token, expires_at)
     secret = f"prt_{secrets.token_urlsafe(32)}"
     token = Token.objects.create(
-        user=user, name=name, digest=_digest(secret), role=role, expires_at=expires_at, parent=actor.token
+        user=user,
+        name=name,
+        digest=_digest(secret),
+        role=role,
+        expires_at=expires_at,
+        parent=actor.token,
+        known_to=_others_behind(actor),
     )
     after = {"owner": user.username, "name": name, "role": role, "expires_at": expires_at}
     audit.record("token.issued", actor=actor, subject=f"token:{token.pk}", after=after)
@@ -78,6 +85,13 @@ def revoke_all(*, actor: Actor, user: User) -> None:
 def actor_for(secret: str) -> Actor | None:
     token = live(Token.objects.select_related("user")).filter(digest=_digest(secret)).first()
     return Actor(token.user, token.role or Role.ADMIN, token) if token else None
+
+
+def _others_behind(actor: Actor) -> list[int]:
+    """Includes the setters as of the start of the request, in case the login was confirmed while the request ran."""
+    if actor.user is None:
+        return []
+    return sorted({*hands(actor), *actor.user.credentials_set_by} - {actor.user.pk})
 
 
 def _within_life_of(parent: Token, expires_at: datetime | None) -> datetime | None:

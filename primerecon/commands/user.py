@@ -17,7 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     password = actions.add_parser("password", help="give a person a new password")
     token = actions.add_parser("token", help="print a new API token for a person")
     code = actions.add_parser("reset-second-factor", help="remove a person's authenticator and recovery codes")
-    for action in (add, password, token, code):
+    confirm = actions.add_parser("confirm", help="count a login as a second person to the admins who set it up")
+    for action in (add, password, token, code, confirm):
         action.add_argument("name", metavar="NAME")
     for action in (add, password):
         action.add_argument("--ask-password", action="store_true", help="type one, or pipe one in, instead")
@@ -39,6 +40,9 @@ def _act(args: argparse.Namespace) -> list[str]:
     if args.action == "reset-second-factor":
         people.reset_second_factor(actor=SERVICE, user=people.find_user(args.name))
         return [f"{args.name} now signs in without a code."]
+    if args.action == "confirm":
+        user = people.confirm_user(actor=SERVICE, user=people.find_user(args.name))
+        return [f"{user.username} counts as an independent person."]
     lines = []
     password = "" if args.action == "token" else _password(ask=args.ask_password)
     with transaction.atomic():

@@ -15,3 +15,8 @@ def emit(
     """
     event = Event(account=account, type=type, subject=subject, summary=summary, data=data, once=once)
     Event.objects.bulk_create([event], ignore_conflicts=True)
+
+
+def emit_person_change(*, type: str, summary: str, subject: str, data: dict[str, Any], **signal: Any) -> None:
+    """Receives `accounts.announcing.person_changed`."""
+    Event.objects.create(account=None, type=type, subject=subject, summary=summary, data=data)

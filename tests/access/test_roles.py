@@ -4,6 +4,7 @@ import pytest
 from django.db import transaction
 
 from accounts.models import Account, Grant
+from settlement.events.feed import number_events
 from tests.api.routes import ROUTES
 from tests.api.support import Caller
 
@@ -113,6 +114,7 @@ LEAST_ROLES = {
         POST deliveries/<int:pk>/resend/
         GET POST people/
         GET PATCH people/<str:name>/
+        POST people/<str:name>/confirm/
         POST people/<str:name>/reset-password/
         POST people/<str:name>/reset-second-factor/
         POST people/<str:name>/set-email/
@@ -150,6 +152,7 @@ def test_the_table_lists_every_route_and_no_other():
 
 
 def status(route, caller):
+    number_events()  # the feed would otherwise do so, which it must not within a transaction
     with transaction.atomic():
         reply = route.call(caller.client)
         transaction.set_rollback(True)

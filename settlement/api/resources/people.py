@@ -1,3 +1,4 @@
+from functools import cached_property
 from typing import Any
 
 from django.db.models import Prefetch, QuerySet
@@ -9,6 +10,7 @@ from rest_framework.response import Response
 
 from accounts import people
 from accounts.models import Grant, Role, User
+from accounts.second_person import usernames
 from settlement.api.shapes import Filters, Input, Output, Shape
 from settlement.api.views import ApiView, ListView, find
 
@@ -23,10 +25,36 @@ class PersonSerializer(Output):
     grants = serializers.SerializerMethodField(help_text="The role granted on each account, by slug.")
     has_password = serializers.BooleanField(source="has_usable_password")
     has_second_factor = serializers.SerializerMethodField()
+    confirmed = serializers.SerializerMethodField(help_text="Whether the login counts as a second person to everyone.")
+    credentials_set_by = serializers.SerializerMethodField(
+        help_text="The people who could sign in as this login. Empty once it is confirmed."
+    )
 
     class Meta:
         model = User
-        fields = ("name", "role", "email", "active", "grants", "has_password", "has_second_factor", "last_login")
+        fields = (
+            "name",
+            "role",
+            "email",
+            "active",
+            "grants",
+            "has_password",
+            "has_second_factor",
+            "last_login",
+            "confirmed",
+            "credentials_set_by",
+        )
+
+    @cached_property
+    def _usernames(self) -> dict[int, str]:
+        return usernames()
+
+    def get_confirmed(self, user: User) -> bool:
+        return not user.credentials_set_by
+
+    def get_credentials_set_by(self, user: User) -> list[str]:
+        names = self._usernames
+        return sorted(names[pk] for pk in user.credentials_set_by)
 
     def get_grants(self, user: User) -> dict[str, str]:
         return {grant.account.slug: grant.role for grant in user.grants.all()}
@@ -147,6 +175,16 @@ class SetEmail(AboutPeople):
         return self.change(name, people.set_email, NewEmail)
 
 
+class ConfirmPerson(AboutPeople):
+    """Vouch that only its owner can use this login, and end its sessions. No admin who set it up may do so."""
+
+    roles = {"POST": Role.ADMIN}
+
+    @extend_schema(request=None)
+    def post(self, request: Request, name: str) -> Response:
+        return self.change(name, people.confirm_user, Input)
+
+
 class Grants(ListView):
     """Who has a role on this account alone."""
 
@@ -181,6 +219,7 @@ urlpatterns = [
     path("people/<str:name>/reset-password/", ResetPassword.as_view()),
     path("people/<str:name>/reset-second-factor/", ResetSecondFactor.as_view()),
     path("people/<str:name>/set-email/", SetEmail.as_view()),
+    path("people/<str:name>/confirm/", ConfirmPerson.as_view()),
     path("accounts/<slug:slug>/grants/", Grants.as_view()),
     path("accounts/<slug:slug>/grants/<str:name>/", OneGrant.as_view()),
 ]

@@ -12,7 +12,8 @@ from django.views.decorators.debug import sensitive_post_parameters
 
 from accounts import people, tokens
 from accounts.models import Role, SecondFactor, User
-from settlement.dashboard.codes import code_field
+from accounts.second_person import names
+from settlement.dashboard.codes import asks_for_code, code_field
 from settlement.dashboard.editing import Editor, password_field, posted, show_form
 from settlement.dashboard.filters import FilterForm, choice
 from settlement.dashboard.paging import paginate
@@ -82,6 +83,7 @@ def everyone(visit: Visit) -> HttpResponse:
 
 @sensitive_post_parameters()
 @form_page
+@asks_for_code
 def add(visit: Visit) -> HttpResponse:
     visit.actor.require(Role.ADMIN)
     form = NewPersonForm(posted(visit))
@@ -91,10 +93,13 @@ def add(visit: Visit) -> HttpResponse:
             user = people.add_user(actor=visit.actor, **given)
             visit.done(f"Added {user.username}.")
             return visit.redirect("person", user.pk)
-    return show_form(visit, form, title="Add a person", commit="Add", back=("People", reverse("people")))
+    lede = "If you give them a password or an email address, the two of you count as one person for approvals, "
+    lede += "until another admin confirms their login."
+    return show_form(visit, form, title="Add a person", lede=lede, commit="Add", back=("People", reverse("people")))
 
 
 @form_page
+@asks_for_code
 def person(visit: Visit, pk: int) -> HttpResponse:
     user = get_object_or_404(people.everyone(actor=visit.actor), pk=pk)
     form = StandingForm(posted(visit), initial={"role": user.role, "active": user.is_active})
@@ -112,8 +117,18 @@ def person(visit: Visit, pk: int) -> HttpResponse:
         commit="Save",
         back=("People", reverse("people")),
         person=user,
+        setters=names(user.credentials_set_by),
         grants=[(account, granted.get(account.pk, "")) for account in visit.accounts],
     )
+
+
+@action
+@asks_for_code
+def confirm(visit: Visit, pk: int) -> HttpResponse:
+    user = get_object_or_404(people.everyone(actor=visit.actor), pk=pk)
+    people.confirm_user(actor=visit.actor, user=user)
+    visit.done(f"{user.username} counts as an independent person.")
+    return visit.redirect("person", pk)
 
 
 @sensitive_post_parameters()
@@ -129,11 +144,15 @@ def reset(visit: Visit, pk: int, what: str) -> HttpResponse:
             step.use_case(actor=visit.actor, user=user, **form.cleaned_data)
             visit.done(f"Done. {user.username} is signed out everywhere.")
             return visit.redirect("person", pk)
-    lede, back = f"This signs {user.username} out everywhere.", (user.username, reverse("person", args=[pk]))
+    lede = f"This signs {user.username} out everywhere."
+    if user != admin:
+        lede += " The two of you then count as one person for approvals, until another admin confirms their login."
+    back = (user.username, reverse("person", args=[pk]))
     return show_form(visit, form, title=step.title, lede=lede, commit=step.title, back=back)
 
 
 @form_page
+@asks_for_code
 def grants(visit: Visit) -> HttpResponse:
     held = people.grants_on(actor=visit.actor, account=visit.account).order_by("user__username")
     form = GrantForm(posted(visit))
@@ -147,6 +166,7 @@ def grants(visit: Visit) -> HttpResponse:
 
 
 @action
+@asks_for_code
 def remove_grant(visit: Visit, pk: int) -> HttpResponse:
     user = get_object_or_404(people.grants_on(actor=visit.actor, account=visit.account), pk=pk).user
     people.set_grant(actor=visit.actor, user=user, account=visit.account, role="")
@@ -184,6 +204,7 @@ urlpatterns = [
     path("settings/people/", everyone, name="people"),
     path("settings/people/add/", add, name="add_person"),
     path("settings/people/<int:pk>/", person, name="person"),
+    path("settings/people/<int:pk>/confirm/", confirm, name="confirm_person"),
     path("settings/people/<int:pk>/<slug:what>/", reset, name="reset_person"),
     path("settings/tokens/", all_tokens, name="all_tokens"),
     path("settings/tokens/<int:pk>/revoke/", revoke, name="revoke_any_token"),
