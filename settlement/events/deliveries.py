@@ -20,7 +20,8 @@ ROWS_PER_DELETE = 5000
 
 def delivery_log(*, actor: Actor) -> QuerySet[Delivery]:
     actor.require(Role.ADMIN)
-    return Delivery.objects.select_related("event__account").prefetch_related("attempts").order_by("-id")
+    log = Delivery.objects.filter(destination__is_former=False)
+    return log.select_related("event__account").prefetch_related("attempts").order_by("-id")
 
 
 @transaction.atomic
@@ -52,6 +53,7 @@ def resend_failed(*, actor: Actor, destination: Destination) -> int:
 
 def prune() -> None:
     """What is still owed is never pruned, and neither are events."""
+    Destination.with_former.filter(is_former=True).exclude(deliveries__state=Delivery.State.PENDING).delete()
     for pk in Destination.objects.values_list("pk", flat=True):
         finished = Delivery.objects.filter(destination=pk, finished_at__isnull=False)
         old = finished.filter(finished_at__lt=timezone.now() - KEPT_FOR).values_list("pk", flat=True)

@@ -1,6 +1,7 @@
 """Setting up webhooks and alert channels. They carry data out of the service, so it takes an admin of all of it."""
 
 import base64
+import copy
 import secrets
 from collections.abc import Sequence
 from datetime import timedelta
@@ -10,7 +11,7 @@ from django.conf import settings
 from django.core.exceptions import ValidationError
 from django.core.validators import validate_email
 from django.db import transaction
-from django.db.models import QuerySet
+from django.db.models import Exists, OuterRef, Q, QuerySet
 from django.utils import timezone
 
 from accounts import audit
@@ -20,7 +21,9 @@ from accounts.models import Account, Role
 from settlement.events.addresses import check_url, system_resolver
 from settlement.events.catalogue import FAMILIES, TOPICS, TYPES
 from settlement.events.feed import last_position
-from settlement.events.models import Destination
+from settlement.events.models import Destination, Event
+from settlement.events.routing import within_scope
+from settlement.events.silencing import announce_change, announce_removal
 from settlement.events.transports import NO_MAIL_SERVER
 
 Kind = Destination.Kind
@@ -76,13 +79,17 @@ def change_destination(*, actor: Actor, destination: Destination, **given: Unpac
     origin = _checked_origin(destination, given)  # before the lock, since a name can be slow to resolve
     with transaction.atomic():
         destination = locked(actor, destination)
-        before = _facts(destination)
+        before = copy.copy(destination)
         _apply(destination, given, origin)
         destination.save()
         if "account" in given and destination.account:  # what is queued for other accounts is no longer its to see
-            others = destination.deliveries.filter(event__isnull=False).exclude(event__account=destination.account)
-            others.delete()
-        audit_step(actor, destination, "changed", before, _facts(destination) | {"url_changed": "url" in given})
+            its_own = Event.objects.filter(
+                within_scope(destination) | Q(subject=str(destination)), pk=OuterRef("event")
+            )
+            destination.deliveries.filter(~Exists(its_own), event__isnull=False).delete()
+        after = _facts(destination) | {"url_changed": "url" in given}
+        audit_step(actor, destination, "changed", _facts(before), after)
+        announce_change(actor, before, destination)
     return destination
 
 
@@ -91,6 +98,7 @@ def remove_destination(*, actor: Actor, destination: Destination) -> None:
     """Its log and whatever it is still owed go with it."""
     destination = locked(actor, destination)
     audit_step(actor, destination, "removed", _facts(destination), None)
+    announce_removal(actor, destination)
     destination.delete()
 
 

@@ -15,6 +15,7 @@ from standardwebhooks import Webhook
 from settlement.events import transports
 from settlement.events.catalogue import TOPIC_OF
 from settlement.events.models import Delivery, Destination, Event
+from settlement.events.urgency import URGENT_TYPES
 
 DIGEST_LINES = 50
 WHOLE_SERVICE = "all accounts"
@@ -43,17 +44,26 @@ def alert_words(events: Sequence[Event]) -> tuple[str, str]:
     if not events:
         return "Test alert", TEST_SUMMARY
     if len(events) > 1:
-        return f"{len(events):,} alerts", _digest(events)
+        return _digest_title(events), _digest(events)
     [event] = events
     lines = (_one_line(event.summary, 2000), f"{event.at:%Y-%m-%d %H:%M:%S} UTC", _link(event))
-    where = _one_line(event.account.name, 100) if event.account else WHOLE_SERVICE
-    return f"{_topic(event)}: {where}", "\n".join(filter(None, lines))
+    return f"{_topic(event)}: {_place(event)}", "\n".join(filter(None, lines))
+
+
+def _digest_title(events: Sequence[Event]) -> str:
+    """Urgent alerts share a message only with others of their topic."""
+    if events[0].type not in URGENT_TYPES:
+        return f"{len(events):,} alerts"
+    places = {_place(event) for event in events}
+    where = places.pop() if len(places) == 1 else "several accounts"
+    return f"{_topic(events[0])} ({len(events):,}): {where}"
 
 
 def _digest(events: Sequence[Event]) -> str:
-    """The rarest come first, so that a flood of breaks cannot bury one unknown payment."""
+    """The rarest come first, so that a flood of new grants cannot bury one reset password."""
     counts = Counter(map(_group, events))
-    ordered = sorted(events, key=lambda event: (counts[_group(event)], _group(event)))
+    alike = Counter(map(_likeness, events))
+    ordered = sorted(events, key=lambda event: (alike[_likeness(event)], _likeness(event)))
     lines = [f"{group}: {count:,}" for group, count in sorted(counts.items())] + [""]
     for event in ordered[:DIGEST_LINES]:
         words = f"{event.at:%m-%d %H:%M} UTC, {event.account_slug or WHOLE_SERVICE}: {_one_line(event.summary, 300)}"
@@ -61,6 +71,15 @@ def _digest(events: Sequence[Event]) -> str:
     if len(events) > DIGEST_LINES:
         lines.append(f"And {len(events) - DIGEST_LINES:,} more, each in the event feed and in this channel's log.")
     return "\n".join(lines)
+
+
+def _likeness(event: Event) -> tuple[str, ...]:
+    """Events with the same likeness say much the same thing."""
+    return event.type, event.account_slug, str(event.data.get("severity")), str(event.data.get("kind"))
+
+
+def _place(event: Event) -> str:
+    return _one_line(event.account.name, 100) if event.account else WHOLE_SERVICE
 
 
 def _group(event: Event) -> str:

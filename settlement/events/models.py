@@ -1,5 +1,6 @@
 import json
 import uuid
+from typing import ClassVar
 
 from django.contrib.postgres.fields import ArrayField
 from django.core.serializers.json import DjangoJSONEncoder
@@ -40,6 +41,11 @@ class Event(models.Model):
         return self.account.slug if self.account else ""
 
 
+class CurrentDestinations(models.Manager["Destination"]):
+    def get_queryset(self) -> models.QuerySet["Destination"]:
+        return super().get_queryset().filter(is_former=False)
+
+
 class Destination(models.Model):
     """A webhook endpoint, which gets events, or a channel, which gets alerts."""
 
@@ -61,6 +67,10 @@ class Destination(models.Model):
     routed_to = models.BigIntegerField(default=0)  # the last position considered for it
     last_error = models.TextField(blank=True)  # of its latest attempt
     created_at = models.DateTimeField(default=timezone.now)
+    is_former = models.BooleanField(default=False, db_default=False)  # a copy of old settings: see silencing.py
+
+    with_former: ClassVar[models.Manager["Destination"]] = models.Manager()
+    objects: ClassVar[CurrentDestinations] = CurrentDestinations()
 
     def __str__(self) -> str:
         return f"{self.family}:{self.pk}"

@@ -23,6 +23,7 @@ def route_events() -> None:
 def _route(destination: Destination, last: int) -> None:
     """A turn counts events, not positions, of which a restore skips millions."""
     ahead = Event.objects.filter(position__gt=destination.routed_to, position__lte=last, at__gte=destination.created_at)
+    ahead = ahead.exclude(subject=str(destination))  # silencing.py has told it of changes to itself
     if destination.account_id:
         ahead = ahead.filter(within_scope(destination))
     events = list(ahead.order_by("position")[:EVENTS_PER_TURN])
@@ -41,11 +42,15 @@ def within_scope(destination: Destination) -> Q:
     return own | (Q(account=None) & about_no_other_account)
 
 
+def subscribes_to(webhook: Destination, type: str) -> bool:
+    wanted = webhook.wanted
+    return not wanted or type in wanted or f"{type.partition('.')[0]}.*" in wanted
+
+
 def _wants(destination: Destination, event: Event) -> bool:
-    wanted = destination.wanted
     if destination.kind == Destination.Kind.WEBHOOK:
-        return not wanted or event.type in wanted or f"{event.type.partition('.')[0]}.*" in wanted
-    topic, topics = TOPIC_OF.get(event.type), wanted or list(TOPICS)
+        return subscribes_to(destination, event.type)
+    topic, topics = TOPIC_OF.get(event.type), destination.wanted or list(TOPICS)
     if topic not in topics:
         return False
     if topic == "failed_instruction":  # a quiet day is no failure, and a failed transfer has an alert of its own

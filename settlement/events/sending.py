@@ -12,9 +12,11 @@ from django.db.models import Exists, Max, OuterRef, QuerySet
 from django.utils import timezone
 
 from settlement.events.background import in_background
+from settlement.events.catalogue import TOPIC_OF, TOPICS
 from settlement.events.messages import prepare
 from settlement.events.models import Attempt, Delivery, Destination
 from settlement.events.transports import Result
+from settlement.events.urgency import URGENT_TOPICS, URGENT_TYPES
 
 logger = logging.getLogger(__name__)
 
@@ -25,6 +27,7 @@ ALERTS_PER_WINDOW = 5
 ALERT_WINDOW = timedelta(minutes=15)
 DIGEST_EVERY = timedelta(minutes=5)
 MOST_IN_DIGEST = 5000
+MOST_URGENT_SINGLY = 5  # more alerts of one urgent topic than this, due together, share a message
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,8 @@ class Parcel:
 
 
 def destinations_owed() -> QuerySet[Destination]:
-    return Destination.objects.filter(Exists(_due(timezone.now()).filter(destination=OuterRef("pk"))), active=True)
+    due = _due(timezone.now()).filter(destination=OuterRef("pk"))
+    return Destination.with_former.filter(Exists(due), active=True)
 
 
 def send_due() -> None:
@@ -63,7 +67,7 @@ def _due(now: datetime) -> QuerySet[Delivery]:
 @transaction.atomic(durable=True)
 def _claim(pk: int, now: datetime) -> Parcel | None:
     destination = (
-        Destination.objects.select_for_update(skip_locked=True, no_key=True).filter(pk=pk, active=True).first()
+        Destination.with_former.select_for_update(skip_locked=True, no_key=True).filter(pk=pk, active=True).first()
     )
     if destination is None:
         return None
@@ -77,10 +81,27 @@ def _claim(pk: int, now: datetime) -> Parcel | None:
 
 
 def _next_alert(channel: Destination, due: QuerySet[Delivery], now: datetime) -> Parcel:
-    """Failed attempts count towards the rate, since one that timed out may have arrived."""
     if test := due.filter(event=None).first():
         return Parcel(channel, [test], now)
-    lately = Attempt.objects.filter(delivery__destination=channel, at__gt=now - ALERT_WINDOW)
+    if urgent := _most_urgent(due):
+        return Parcel(channel, urgent, now)
+    return _next_routine(channel, due.exclude(event__type__in=URGENT_TYPES), now)
+
+
+def _most_urgent(due: QuerySet[Delivery]) -> list[Delivery]:
+    """A message holds one topic, so that a flood of breaks can neither delay nor bury a halt."""
+    topics = {TOPIC_OF.get(type) for type in due.order_by().values_list("event__type", flat=True).distinct()}
+    for topic in URGENT_TOPICS:
+        if topic in topics:
+            alike = list(due.filter(event__type__in=TOPICS[topic])[:MOST_IN_DIGEST])
+            return alike if len(alike) > MOST_URGENT_SINGLY else alike[:1]
+    return []
+
+
+def _next_routine(channel: Destination, due: QuerySet[Delivery], now: datetime) -> Parcel:
+    """Failed attempts count towards the rate, since one that timed out may have arrived."""
+    attempts = Attempt.objects.filter(delivery__destination=channel, at__gt=now - ALERT_WINDOW)
+    lately = attempts.exclude(delivery__event__type__in=URGENT_TYPES)
     if lately.filter(in_digest=False, delivery__event__isnull=False).count() < ALERTS_PER_WINDOW:
         return Parcel(channel, list(due[:1]), now)
     last_digest = lately.filter(in_digest=True).aggregate(at=Max("at"))["at"]
@@ -110,7 +131,7 @@ def _result(finished: Future[Result]) -> Result:
 
 @transaction.atomic(durable=True)
 def _record(parcel: Parcel, result: Result) -> None:
-    if not Destination.objects.filter(pk=parcel.destination.pk).update(last_error=result.error):
+    if not Destination.with_former.filter(pk=parcel.destination.pk).update(last_error=result.error):
         return  # removed meanwhile
     if result.error:
         logger.warning("Sending to %s failed: %s", parcel.destination, result.error)

@@ -13,7 +13,7 @@ from accounts.access import SERVICE
 from accounts.errors import BadInput
 from primerecon import mail
 from settlement.events import transports
-from settlement.events.catalogue import TOPIC_OF, TYPES
+from settlement.events.catalogue import TOPIC_OF, TOPICS, TYPES
 from settlement.events.destinations import add_channel
 from settlement.events.models import Attempt, Delivery
 from tests.api.support import Caller, refusal
@@ -67,6 +67,10 @@ def texts(receiver):
     return [body["text"] for body in receiver.bodies]
 
 
+def titles(receiver):
+    return [text.splitlines()[0] for text in texts(receiver)]
+
+
 def alerted(channel):
     return sorted(channel.deliveries.values_list("event__type", flat=True))
 
@@ -81,7 +85,7 @@ def test_each_topic_alerts_once_on_each_channel_that_wants_it(firm, fund, receiv
 
     assert not Delivery.objects.exclude(state="delivered").exists()
     assert alerted(everything) == sorted([*TOPIC_OF, "account.paused"])
-    assert alerted(some) == ["account.paused", "funding.shortfall", "leg.shortfall"]
+    assert alerted(some) == sorted([*TOPICS["shortfall"], *TOPICS["paused_key"]])
     with pytest.raises(IntegrityError):
         Delivery.objects.create(destination=some, event=some.deliveries.first().event)
 
@@ -130,40 +134,78 @@ def test_a_cut_off_with_no_trades_alerts_nobody(firm, receiver):
     assert [text.splitlines()[1] for text in texts(receiver)] == ["batch_active"]
 
 
-def test_a_flood_is_folded_and_buries_nothing(clock, firm, receiver):
+def test_routine_alerts_are_folded_into_digests(clock, firm, receiver):
     slack_to(receiver)
-    for number in range(200):
-        happen(firm, "break.opened", f"Break {number}.", f"break:{number}", severity="high")
-    happen(firm, "instruction.unknown", "Did it pay?")
+    for _ in range(200):
+        happen(firm, "instruction.awaiting_approval")
+    happen(firm, "feed.stale", "The ledger is stale.")
     deliver()
 
     *singles, digest = texts(receiver)
     assert len(singles) == 5
-    assert digest.startswith("196 alerts\nSerious break (firm): 195\nUnknown instruction (firm): 1\n")
-    assert "Did it pay?" in digest.splitlines()[4]
+    assert digest.startswith("196 alerts\nApproval needed (firm): 195\nStale mirror (firm): 1\n")
+    assert "The ledger is stale." in digest.splitlines()[4]
     assert "And 146 more" in digest
 
     for _ in range(4):
         clock.shift(60)
-        happen(firm, "transfer.failed")
+        happen(firm, "leg.waiting")
         deliver()
     assert len(receiver.requests) == 6
     clock.shift(61)
     deliver()
-    assert [text.splitlines()[0] for text in texts(receiver)[6:]] == ["4 alerts"]
+    assert titles(receiver)[6:] == ["4 alerts"]
 
     clock.shift(15 * 60)
-    happen(firm, "transfer.failed")
+    happen(firm, "leg.waiting")
     deliver()
-    assert texts(receiver)[7].startswith("Failed transfer: Firm")
+    assert titles(receiver)[7] == "Ready to request: Firm"
     assert Attempt.objects.count() == Delivery.objects.filter(state="delivered").count() == 206
+
+
+def test_urgent_alerts_go_first_and_at_once_when_the_allowance_is_spent(clock, firm, receiver):
+    slack_to(receiver)
+    for _ in range(6):
+        happen(firm, "instruction.awaiting_approval")
+    deliver()
+    receiver.requests.clear()
+
+    happen(firm, "instruction.awaiting_approval")
+    for number in range(200):
+        happen(firm, "break.opened", f"Break {number}.", f"break:{number}", severity="high")
+    happen(firm, "break.opened", "The worst break.", "break:200", severity="critical")
+    for type in ("person.added", "leg.due_soon", "instruction.unknown", "account.halted"):
+        happen(firm, type)
+    deliver()
+
+    assert titles(receiver) == [
+        "Halted account: Firm",
+        "Unknown instruction: Firm",
+        "Payment at risk: Firm",
+        "Security change: Firm",
+        "Serious break (201): Firm",
+    ]
+    assert "The worst break." in texts(receiver)[-1].splitlines()[3]
+
+
+def test_urgent_alerts_leave_the_routine_allowance_alone(clock, firm, receiver):
+    slack_to(receiver)
+    for _ in range(8):
+        happen(firm, "transfer.failed")
+        deliver()
+
+    happen(firm, "instruction.awaiting_approval")
+    happen(firm, "controls.proposed")
+    deliver()
+
+    assert titles(receiver) == ["Failed transfer: Firm"] * 8 + ["Approval needed: Firm"] * 2
 
 
 def test_a_digest_that_fails_loses_none_of_its_alerts(clock, firm, receiver):
     slack_to(receiver)
     receiver.status = 500
     for _ in range(20):
-        happen(firm, "transfer.failed")
+        happen(firm, "feed.stale")
     deliver()
 
     receiver.status = 200

@@ -31,6 +31,7 @@ def verified(secret, request):
 
 def test_a_consumer_verifies_every_event_of_a_settlement_and_sees_what_the_feed_shows(world, receiver):
     admin = Caller("admin")
+    added_at = admin.rows("events/")[-1]["position"]
     secret = admin.post("webhooks/", {"name": "books", "url": receiver.url, "allow_internal": True}).json()["secret"]
     world.firm.prime_trade("BTC-USD", "buy", quantity="0.5", price="64000")
     world.open_batch()
@@ -38,7 +39,7 @@ def test_a_consumer_verifies_every_event_of_a_settlement_and_sees_what_the_feed_
     world.run("events.publish", "events.send")
 
     received = [verified(secret, request) for request in receiver.requests]
-    assert received == admin.rows("events/")
+    assert received == admin.rows("events/", after=added_at)
     assert {"instruction.succeeded", "batch.created"} <= {event["type"] for event in received}
 
 
@@ -226,8 +227,9 @@ def test_the_given_address_is_used_and_the_certificate_must_match_the_name(tmp_p
 
 
 def test_the_old_secret_signs_only_during_the_overlap(clock, firm, receiver):
+    admin = Caller("admin")
     webhook, old = webhook_to(receiver)
-    new = Caller("admin").post(f"webhooks/{webhook.pk}/rotate-secret/").json()["secret"]
+    new = admin.post(f"webhooks/{webhook.pk}/rotate-secret/").json()["secret"]
     happen(firm)
     deliver()
     assert verified(old, receiver.requests[0]) == verified(new, receiver.requests[0])
