@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
+from datetime import datetime
 from decimal import Decimal
 from typing import Any, BinaryIO, Protocol, Self, TypeVar
 from urllib.parse import urlencode
@@ -36,6 +37,7 @@ class Client:
         self._key = key
         self._turns = turns
         self._timeout_seconds = timeout_seconds
+        self.served_at: datetime | None = None  # Kraken's own time at its latest reply
 
     def __enter__(self) -> Self:
         return self
@@ -82,6 +84,7 @@ class RestClient(Client):
             exchange = Exchange(name, zip_into=zip_into)
             with exchange.judged(storable):
                 exchange.send(*self._request(endpoint, params, wallet, nonce), self._timeout_seconds)
+                self.served_at = exchange.served_at
                 exchange.require_ok(asynchronous=name == "Earn/Deallocate")
                 may_be_partly_live = name == "AddOrderBatch" and not params.get("validate")
                 result = exchange.zip_bytes or open_envelope(exchange.body, partial=may_be_partly_live)

@@ -9,6 +9,8 @@ import ssl
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
+from email.utils import parsedate_to_datetime
 from functools import cache
 from typing import Any, BinaryIO
 from urllib.parse import urlsplit
@@ -54,6 +56,15 @@ class Exchange:
     @property
     def trace_id(self) -> str:
         return str(self.headers.get("x-trace-id", ""))[:200]
+
+    @property
+    def served_at(self) -> datetime | None:
+        """The time by the server's own clock, in whole seconds."""
+        try:
+            stated = parsedate_to_datetime(self.headers.get("date", ""))
+        except ValueError:
+            return None
+        return stated if stated.tzinfo else stated.replace(tzinfo=UTC)
 
     def send(self, method: str, url: str, headers: dict[str, str], body: bytes, timeout_seconds: float) -> None:
         request = httpx.Request(

@@ -21,10 +21,16 @@ _FUNDING_CALLS = {"deposit": "DepositStatus", "withdrawal": "WithdrawStatus"}
 
 class HistoryCalls(RestClient):
     def ledgers(
-        self, *, start: datetime | None, end: datetime, cursor: str | None = None, wallet: str | None = None
+        self,
+        *,
+        start: datetime | None,
+        end: datetime,
+        cursor: str | None = None,
+        wallet: str | None = None,
+        of_type: str | None = None,
     ) -> Reply[Page[LedgerEntry]]:
         """Entries after `start` and up to `end`, newest first. Kraken's rows name no wallet: the caller knows it."""
-        params = window(start, end, cursor) | _REBASED
+        params = window(start, end, cursor) | _REBASED | {"type": of_type}
         return self._ask("Ledgers", params, paged("ledger", parse_ledger, cursor), wallet=wallet)
 
     def trades_history(

@@ -32,11 +32,15 @@ def leg_moved(leg: Leg, status_before: str, *, transferred: bool) -> None:
     elif (status_before, leg.status, leg.direction) == ("in_progress", "unsettled", "incoming"):
         transfer_failed(leg)  # an outgoing one is reported by the instruction that began it
     elif leg.status == "partially_settled" and (transferred or not leg.listed_transfers):
-        left = f"{plain(leg.outstanding)} {leg.asset}"
-        _announce(leg, "transfer.short", f"A transfer for batch {leg.batch} fell short: {left} is outstanding.")
+        transfer_short(leg)
     wake(leg.batch.account, "mirror.balances")
     if leg.status != "in_progress":
         wake(leg.batch.account, "mirror.ledger")
+
+
+def transfer_short(leg: Leg) -> None:
+    left = f"{plain(leg.outstanding)} {leg.asset}" if leg.paid_parts else f"part of the {leg.asset} leg"
+    _announce(leg, "transfer.short", f"A transfer for batch {leg.batch} fell short: {left} is outstanding.")
 
 
 def transfer_failed(leg: Leg) -> None:

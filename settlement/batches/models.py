@@ -176,11 +176,16 @@ class Leg(models.Model):
         return [transfer for transfer in self.transfers.all() if transfer.listed]
 
     @property
+    def paid_parts(self) -> list["Transfer"]:
+        """The transfers that Kraken lists. Where it lists none, the short ones that we found in the ledger."""
+        return self.listed_transfers or [transfer for transfer in self.transfers.all() if transfer.inferred]
+
+    @property
     def outstanding(self) -> Decimal:
         """What a payment would still take. Kraken's `amount` is assumed not to shrink after a short transfer."""
         if self.status == "settled":
             return Decimal(0)
-        paid = sum(transfer.amount for transfer in self.listed_transfers) if self.status != "unsettled" else 0
+        paid = sum(transfer.amount for transfer in self.paid_parts) if self.status != "unsettled" else 0
         return max(self.amount - paid, Decimal(0))
 
 
@@ -189,6 +194,7 @@ class Transfer(models.Model):
     external_id = models.CharField(db_index=True)
     amount = AmountField()
     listed = models.BooleanField(default=True)  # false once Kraken's replies leave it out
+    inferred = models.BooleanField(default=False, db_default=False)  # never listed, but found in the ledger
     seen_at = models.DateTimeField()
 
     class Meta:

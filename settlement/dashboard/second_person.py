@@ -5,12 +5,11 @@ from typing import Any
 from django.db.models import Q, QuerySet
 
 from accounts.models import Account
-from settlement.instructions.kinds.base import NEEDS_PERSON
-from settlement.instructions.models import Controls, Instruction, State
+from settlement.instructions.models import NEEDS_PERSON, Controls, Instruction, State
 from settlement.reconcile.models import AWAITS_WRITE_OFF, Break
 
 AWAITS_APPROVAL = Q(state=State.AWAITING_APPROVAL)
-AWAITS_OUTCOME = Q(state=State.UNKNOWN, code=NEEDS_PERSON)
+AWAITS_OUTCOME = Q(state__in=[State.UNKNOWN, State.SUCCEEDED], code=NEEDS_PERSON)
 # Breaks that agree in these were asked for together.
 WRITE_OFF_REQUEST = ("account_id", "write_off_requested_by_id", "write_off_reason")
 

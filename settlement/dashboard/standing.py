@@ -13,10 +13,11 @@ from django.db.models import Q, QuerySet
 from accounts.access import Actor
 from accounts.models import Role
 from settlement.batches.models import Batch, Leg
-from settlement.instructions.blockers import Blocker, Readiness
-from settlement.instructions.kinds.base import NEEDS_PERSON
+from settlement.instructions.blockers import Blocker, Readiness, Verdict
+from settlement.instructions.doubts import Doubt, receipt
+from settlement.instructions.earlier_payments import POSSIBLY_PAID
 from settlement.instructions.kinds.settle_leg import figures_of
-from settlement.instructions.models import UNFINISHED, UNSENT, Instruction, State
+from settlement.instructions.models import NEEDS_PERSON, UNFINISHED, UNSENT, Instruction, State
 
 
 def instructions() -> QuerySet[Instruction]:
@@ -59,7 +60,7 @@ class Decision:
     @property
     def needs_person(self) -> bool:
         """Reading Kraken could not tell what became of it."""
-        return self.instruction.state == State.UNKNOWN and self.instruction.code == NEEDS_PERSON
+        return self.instruction.code == NEEDS_PERSON
 
     @property
     def may_give_outcome(self) -> bool:
@@ -73,10 +74,29 @@ class Decision:
 @dataclass(frozen=True)
 class Standing:
     leg: Leg
-    blockers: list[Blocker]
+    verdict: Verdict
     free: Decimal | None
     decision: Decision | None  # about its unfinished instruction
     operator: bool
+
+    @property
+    def blockers(self) -> list[Blocker]:
+        return self.verdict.blockers
+
+    @property
+    def cautions(self) -> list[Doubt]:
+        """The warnings, for as long as someone can still act on them."""
+        return self.verdict.warnings if self.owed and not self.under_way else []
+
+    @property
+    def receipt(self) -> str:
+        return receipt(self.cautions)
+
+    @property
+    def in_doubt(self) -> bool:
+        """Whether the trades prove the leg, and something else speaks against paying it."""
+        possibly_paid = any(blocker.code == POSSIBLY_PAID for blocker in self.obstacles)
+        return self.leg.proof == Leg.Proof.PROVEN and (possibly_paid or bool(self.cautions))
 
     @property
     def owed(self) -> bool:
@@ -123,7 +143,7 @@ def standings(actor: Actor, of: Iterable[Leg]) -> list[Standing]:
     return [
         Standing(
             leg=leg,
-            blockers=readiness(leg.batch.account).blockers(leg),
+            verdict=readiness(leg.batch.account).verdict(leg),
             free=readiness(leg.batch.account).free_funds(leg),
             decision=decisions.get(leg.pk),
             operator=actor.may(Role.OPERATOR, leg.batch.account),
@@ -153,6 +173,8 @@ def _next_step(standing: Standing) -> str:
         return "Kraken has yet to pay us {}."
     if standing.decision and standing.decision.awaited:
         return "Waiting for approval to pay {}."
+    if standing.decision and standing.decision.needs_person:
+        return "An approver must say whether {} was paid."
     if standing.decision and standing.decision.instruction.state == State.UNKNOWN:
         return "Reading Kraken to learn whether {} was paid."
     if standing.decision or standing.under_way:

@@ -16,6 +16,8 @@ from settlement.db import plain
 from settlement.events.outbox import emit
 from settlement.instructions.authority import why_not_automatic
 from settlement.instructions.blockers import Readiness
+from settlement.instructions.doubts import Doubt, in_words
+from settlement.instructions.earlier_payments import POSSIBLY_PAID
 from settlement.instructions.models import UNFINISHED, Controls
 from settlement.instructions.requests import draft_payment, submit
 from settlement.mirror.models import Change
@@ -31,27 +33,29 @@ def pay_within_policy(account: Account) -> datetime | None:
     legs = list(owed.select_related("batch__account").prefetch_related("transfers"))
     readiness = Readiness(account)
     for leg in legs:
-        blockers = {blocker.code: blocker for blocker in readiness.blockers(leg)}
-        if "insufficient_funds" in blockers and leg.proof != Leg.Proof.MISMATCH:
+        verdict = readiness.verdict(leg)
+        blockers = {blocker.code: blocker for blocker in verdict.blockers}
+        if "insufficient_funds" in blockers and not blockers.keys() & {"proof_mismatch", POSSIBLY_PAID}:
             _announce(leg, "leg.shortfall", blockers["insufficient_funds"].message)
         elif not blockers and _checked(leg):
             with suppress(Conflict):  # it has just become blocked, and will be looked at again
-                _pay_or_announce(account, leg)
+                _pay_or_announce(account, leg, verdict.warnings)
     return timezone.now() + WATCH_EVERY if legs else None
 
 
 def _checked(leg: Leg) -> bool:
     """Whether the checks have seen the batch and its trades, so that its having no breaks means something."""
     its_trades = Q(topic=Change.Topic.TRADE) & (Q(key="") | Q(key__in=leg.batch.named_trades.values("trade_id")))
-    unseen = Q(topic__in=[Change.Topic.NAMING, Change.Topic.CONFLICT]) | its_trades
+    unseen = Q(topic__in=[Change.Topic.NAMING, Change.Topic.CONFLICT, Change.Topic.BOOK]) | its_trades
     return not Change.objects.filter(unseen, account=leg.batch.account_id).exists()
 
 
 @transaction.atomic
-def _pay_or_announce(account: Account, leg: Leg) -> None:
+def _pay_or_announce(account: Account, leg: Leg, warnings: list[Doubt]) -> None:
     lock(account, Lock.INSTRUCTIONS)
     account.refresh_from_db()
-    if reason := why_not_automatic(leg, account.policy):
+    reason = f"A person should look first. {in_words(warnings)}" if warnings else why_not_automatic(leg, account.policy)
+    if reason:
         _announce(leg, "leg.waiting", f"It is ready, and waits for a request and its approval. {reason}")
         return
     draft = draft_payment(account, leg)

@@ -1,9 +1,10 @@
-"""Why a leg cannot be paid yet."""
+"""The one verdict on a leg. The policy, the API, the pages and the last look before sending all ask `Readiness`."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from decimal import Decimal
-from functools import cached_property
+from functools import cache, cached_property
 
 from django.db.models import Q
 
@@ -12,22 +13,28 @@ from accounts.models import Account
 from settlement.batches.models import Leg
 from settlement.db import plain
 from settlement.funding.funds import Funds, funds_of
+from settlement.instructions.batch_warnings import batch_warnings
+from settlement.instructions.doubts import Doubt, in_words
+from settlement.instructions.earlier_payments import payment_doubts
 from settlement.instructions.models import Instruction, State
+from settlement.mirror.models import LedgerEntry
 
-_APPROVED = (State.QUEUED, State.SENDING, State.UNKNOWN)
+_IN_DOUBT = (State.SENDING, State.UNKNOWN)
+_APPROVED = (State.QUEUED, *_IN_DOUBT)
+
+
+Blocker = Doubt
 
 
 @dataclass(frozen=True)
-class Blocker:
-    code: str
-    message: str
-    liftable: bool = False  # by a request's override_reason
+class Verdict:
+    blockers: list[Doubt]  # empty when a payment lacks only its approval
+    warnings: list[Doubt] = field(default_factory=list)
 
 
 def refuse_if(blockers: Iterable[Blocker], advice: str = "") -> None:
     if found := list(blockers):
-        message = " ".join(blocker.message for blocker in found)
-        raise Conflict("blocked", f"{message} {advice}".strip(), blockers=[blocker.code for blocker in found])
+        raise Conflict("blocked", f"{in_words(found)} {advice}".strip(), blockers=[blocker.code for blocker in found])
 
 
 def account_blockers(account: Account) -> Iterator[Blocker]:
@@ -41,26 +48,33 @@ def account_blockers(account: Account) -> Iterator[Blocker]:
 
 
 class Readiness:
-    """Judges any number of an account's legs with a fixed number of queries."""
+    """Judges an account's legs. Only a leg that could be paid now costs queries of its own."""
 
-    def __init__(self, account: Account) -> None:
-        self.account = account
+    def __init__(self, account: Account, unmirrored: Sequence[LedgerEntry] = ()) -> None:
+        """`unmirrored` holds ledger entries that were just read from Kraken."""
+        self.account, self._unmirrored = account, unmirrored
+        self._batch_warnings = cache(batch_warnings)
+
+    def verdict(self, leg: Leg) -> Verdict:
+        if leg.direction != "outgoing":
+            return Verdict([Blocker("not_outgoing", "Kraken pays this leg to us.")])
+        if leg.status == "settled":
+            return Verdict([Blocker("leg_settled", "The leg is already settled.")])
+        blockers = list(account_blockers(self.account))
+        if not leg.batch.confirmed:
+            blockers.append(Blocker("batch_unconfirmed", "Kraken has not confirmed the batch."))
+        payments = [payment for payment in self._payments if payment.leg_id == leg.pk]
+        sent = any(one.transfer_status == Instruction.Transfer.PENDING or one.state in _IN_DOUBT for one in payments)
+        if sent or leg.status == "in_progress":
+            return Verdict([*blockers, Blocker("transfer_in_progress", "A transfer for this leg is under way.")])
+        if not leg.can_settle or leg.status not in ("unsettled", "partially_settled"):
+            blockers.append(Blocker("cannot_settle", f"Kraken does not offer this leg for settlement ({leg.status})."))
+        blockers += [*_proof_blockers(leg), *self._funds_blockers(leg)]
+        possibly_paid, warnings = payment_doubts(leg, self._unmirrored)
+        return Verdict([*blockers, *possibly_paid], [*self._batch_warnings(leg.batch), *warnings])
 
     def blockers(self, leg: Leg) -> list[Blocker]:
-        """Empty when the leg lacks only its approval."""
-        if leg.direction != "outgoing":
-            return [Blocker("not_outgoing", "Kraken pays this leg to us.")]
-        if leg.status == "settled":
-            return [Blocker("leg_settled", "The leg is already settled.")]
-        found = list(account_blockers(self.account))
-        if not leg.batch.confirmed:
-            found.append(Blocker("batch_unconfirmed", "Kraken has not confirmed the batch."))
-        paying = any(p.leg_id == leg.pk and p.transfer_status == Instruction.Transfer.PENDING for p in self._payments)
-        if paying or leg.status == "in_progress":
-            return [*found, Blocker("transfer_in_progress", "A transfer for this leg is under way.")]
-        if not leg.can_settle or leg.status not in ("unsettled", "partially_settled"):
-            found.append(Blocker("cannot_settle", f"Kraken does not offer this leg for settlement ({leg.status})."))
-        return [*found, *_proof_blockers(leg), *self._funds_blockers(leg)]
+        return self.verdict(leg).blockers
 
     def free_funds(self, leg: Leg) -> Decimal | None:
         """Kraken's available balance, less other legs approved and not yet debited. None if it is not known."""
@@ -108,12 +122,15 @@ class Readiness:
             yield Blocker("funds_unknown", "We have no balances from Kraken.", liftable=True)
         elif free < leg.outstanding:
             message = f"The account is {plain(leg.outstanding - free)} {leg.asset} short: {plain(free)} is free."
-            yield Blocker("insufficient_funds", message, liftable=True)
+            yield Blocker("insufficient_funds", message, liftable=True, size=leg.outstanding - free)
 
 
 def _proof_blockers(leg: Leg) -> Iterator[Blocker]:
+    net = "" if leg.our_net is None else plain(leg.our_net.normalize())
     if leg.proof == Leg.Proof.UNPROVEN:
-        yield Blocker("unproven", leg.doubt or "The leg has not been checked against its trades yet.", liftable=True)
+        reason = leg.doubt or "The leg has not been checked against its trades yet."
+        # Without its counts, so that the blocker stays the same as missing trades arrive one by one.
+        yield Blocker("unproven", reason, liftable=True, marks=(re.sub(r"[0-9,]", "", reason), net))
     elif leg.proof == Leg.Proof.MISMATCH and leg.our_net is not None:
         message = f"Kraken's leg is {plain(leg.signed_amount)} {leg.asset}, but its trades net to {plain(leg.our_net)}."
-        yield Blocker("proof_mismatch", message, liftable=True)
+        yield Blocker("proof_mismatch", message, liftable=True, marks=(net,))

@@ -3,6 +3,7 @@
 from datetime import datetime
 
 import pgtrigger
+from django.contrib.postgres.fields import ArrayField
 from django.db import models
 from django.db.models import F, Q
 
@@ -25,6 +26,8 @@ class State(models.TextChoices):
 
 UNSENT = [State.AWAITING_APPROVAL, State.QUEUED]
 UNFINISHED = [*UNSENT, State.SENDING, State.UNKNOWN]
+NEEDS_PERSON = "needs_person"  # the code of an instruction whose outcome reading Kraken could not tell
+DECIDED = "decided"  # its code once a person has given the outcome
 _NEXT = {
     State.AWAITING_APPROVAL: [State.QUEUED, State.REJECTED, State.CANCELLED, State.VOID],
     State.QUEUED: [State.SENDING, State.FAILED, State.CANCELLED, State.VOID],
@@ -99,11 +102,14 @@ class Instruction(models.Model):
     figures = models.JSONField()  # exactly what is asked for, and what an approval approves
     summary = models.TextField()
     override_reason = models.TextField(blank=True)
+    overridden = models.JSONField(default=list, db_default=[])  # the blockers that the override lifts
+    warnings = models.JSONField(default=list, db_default=[])  # those that stood at the request
     approvals_needed = models.IntegerField()
     # The policy under which a payment needs no person.
     authority = models.ForeignKey(Controls, models.PROTECT, null=True, related_name="+")
     expires_at = models.DateTimeField(null=True)  # not sent after this
     requested_by = models.ForeignKey(User, models.PROTECT, null=True, related_name="+")
+    requester_hands = ArrayField(models.IntegerField(), default=list, db_default=[])  # see accounts.second_person
     requested_at = models.DateTimeField()
     state = models.CharField(choices=State)
     code = models.CharField(blank=True)  # why it is in this state, for programs
@@ -112,6 +118,7 @@ class Instruction(models.Model):
     baseline = models.JSONField(null=True)  # how Kraken stood just before sending, to read back against
     sent_at = models.DateTimeField(null=True)
     first_read_at = models.DateTimeField(null=True)  # of the reads since it became unknown
+    first_read_at_kraken = models.DateTimeField(null=True)  # the same moment, by Kraken's clock
     looked_at = models.DateTimeField(null=True)
     finished_at = models.DateTimeField(null=True)
     result = models.JSONField(default=dict)
@@ -139,7 +146,7 @@ class Instruction(models.Model):
                 name="request_is_fixed",
                 fields=[
                     *("account", "kind", "subject", "leg", "figures", "override_reason"),
-                    *("approvals_needed", "authority", "requested_by"),
+                    *("approvals_needed", "authority", "requested_by", "requester_hands", "overridden", "warnings"),
                 ],
             ),
             pgtrigger.FSM(
@@ -214,7 +221,9 @@ class Hold(models.Model):
 class Approval(models.Model):
     instruction = models.ForeignKey(Instruction, models.PROTECT, related_name="approvals")
     approver = models.ForeignKey(User, models.PROTECT, related_name="+")
+    hands = ArrayField(models.IntegerField(), default=list, db_default=[])  # see accounts.second_person
     figures = models.JSONField()
+    warnings = models.JSONField(default=list, db_default=[])  # those that the approver saw
     at = models.DateTimeField()
 
     class Meta:

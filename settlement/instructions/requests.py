@@ -9,12 +9,13 @@ from accounts.access import Actor
 from accounts.errors import BadInput, Conflict
 from accounts.locks import Lock, lock
 from accounts.models import Account, Role
+from accounts.second_person import hands
 from kraken_gateway.records import ASSET_KINDS
 from settlement.batches.models import Leg
 from settlement.db import plain
 from settlement.instructions.kinds.settle_leg import figures_of
 from settlement.instructions.models import UNFINISHED, Instruction, State
-from settlement.instructions.review import review
+from settlement.instructions.review import REQUEST_LASTS, review_request
 from settlement.instructions.states import Outcome, move
 from settlement.mirror.reference import names_for
 
@@ -41,7 +42,7 @@ def request_batch(
 def request_payment(
     *, actor: Actor, account: Account, batch_id: str, asset: str, override_reason: str = ""
 ) -> Instruction:
-    """`override_reason`, which the approver sees, lifts the proof and funds blockers and no others."""
+    """`override_reason` lifts the proof, funds and `possibly_paid` blockers that stand now, and no later ones."""
     actor.require(Role.OPERATOR, account)
     batch = account.batches.filter(kraken_id=batch_id).first()
     if batch is None:
@@ -73,7 +74,8 @@ def submit(actor: Actor, draft: Instruction) -> Instruction:
     if busy := draft.account.instructions.filter(subject=draft.subject, state__in=UNFINISHED).first():
         message = f"Instruction {busy.pk} ({busy.summary}) is {busy.get_state_display().lower()}."
         raise Conflict("subject_busy", message, instruction=busy.pk)
-    review(draft)
-    draft.requested_by, draft.requested_at = actor.user, timezone.now()
+    review_request(draft)
+    draft.requested_by, draft.requested_at, draft.requester_hands = actor.user, timezone.now(), hands(actor)
+    draft.expires_at = draft.expires_at or draft.requested_at + REQUEST_LASTS
     move(draft, Outcome(State.AWAITING_APPROVAL if draft.approvals_needed else State.QUEUED), actor)
     return draft

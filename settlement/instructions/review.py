@@ -1,31 +1,62 @@
 """The one judgement that is made at the request, at each approval, and again just before sending."""
 
+from datetime import timedelta
+
 from django.utils import timezone
 
 from accounts.access import Actor
 from accounts.errors import Conflict
 from accounts.models import Role
-from settlement.instructions.blockers import account_blockers, refuse_if
+from settlement.instructions.blockers import Verdict, account_blockers, refuse_if
+from settlement.instructions.doubts import in_words, stored, unseen
 from settlement.instructions.kinds import handler_for
+from settlement.instructions.kinds.base import Handler
 from settlement.instructions.models import Instruction
+
+REQUEST_LASTS = timedelta(hours=24)
 
 
 class Lapsed(Conflict):
-    """What was asked for, or the word on which it would be done, no longer holds. The instruction is void."""
+    """The figures have changed, or an approval no longer holds. The instruction is void."""
 
 
-def review(instruction: Instruction) -> None:
-    """Raises Conflict unless the instruction could be sent, approval apart."""
-    if instruction.pk and (lapsed := lapse_of(instruction)):
+def review_request(draft: Instruction) -> None:
+    """Raises Conflict unless the draft may be requested. Records on the draft what its approvers must be shown."""
+    verdict = _verdict(handler_for(draft))
+    lifted = [blocker for blocker in verdict.blockers if blocker.liftable and draft.override_reason]
+    refuse_if(blocker for blocker in verdict.blockers if blocker not in lifted)
+    draft.overridden, draft.warnings = stored(lifted), stored(verdict.warnings)
+    if draft.authority_id and verdict.warnings:
+        raise Conflict("needs_person", f"A person should look first. {in_words(verdict.warnings)}")
+
+
+def review(handler: Handler) -> Verdict:
+    """Raises Conflict unless the handler's instruction could be sent, once it has enough approvals."""
+    instruction = handler.instruction
+    if lapsed := lapse_of(instruction):
         raise lapsed
-    found = dict.fromkeys([*account_blockers(instruction.account), *handler_for(instruction).blockers()])
-    refuse_if(blocker for blocker in found if not (blocker.liftable and instruction.override_reason))
+    verdict, approvals = _verdict(handler), list(instruction.approvals.all())
+    blockers = unseen(verdict.blockers, instruction.overridden)
+    if approvals and instruction.override_reason and (new := [one for one in blockers if one.liftable]):
+        message = f"The override does not cover what has been found since the request. {in_words(new)}"
+        raise Lapsed("new_blocker", message, blockers=[blocker.code for blocker in new])
+    refuse_if(blockers)
+    # The policy has seen no warning.
+    for seen in [[]] if instruction.authority_id else [approval.warnings for approval in approvals]:
+        if new := unseen(verdict.warnings, seen):
+            message = f"A warning has appeared since the payment was approved. {in_words(new)}"
+            raise Lapsed("new_warning", message, warnings=[warning.code for warning in new])
+    return verdict
 
 
 def lapse_of(instruction: Instruction) -> Lapsed | None:
+    """The cheap part of the review, which the worker repeats while an instruction waits."""
     approvals = list(instruction.approvals.select_related("approver"))
-    if instruction.expires_at and instruction.expires_at <= timezone.now():
-        return Lapsed("expired", "Its approval expired." if approvals else "It could not be sent in time.")
+    if (instruction.expires_at or instruction.requested_at + REQUEST_LASTS) <= timezone.now():
+        if approvals:
+            return Lapsed("expired", "Its approval expired.")
+        waited_for = "approved" if instruction.approvals_needed else "sent"
+        return Lapsed("expired", f"The request expired before it was {waited_for}.")
     for approval in approvals:
         if not Actor(approval.approver).may(Role.APPROVER, instruction.account):
             return Lapsed("approver_gone", f"{approval.approver.username}, who approved it, is no longer an approver.")
@@ -35,3 +66,8 @@ def lapse_of(instruction: Instruction) -> Lapsed | None:
     if (needed := handler.approvers_needed()) > instruction.approvals_needed:
         return Lapsed("figures_moved", f"The policy now asks for {'two approvers' if needed > 1 else 'an approver'}.")
     return None
+
+
+def _verdict(handler: Handler) -> Verdict:
+    own = handler.verdict()
+    return Verdict(list(dict.fromkeys([*account_blockers(handler.account), *own.blockers])), own.warnings)

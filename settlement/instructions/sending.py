@@ -1,7 +1,9 @@
 """Sending an instruction once: committed before it leaves, sent outside any transaction, and never sent on a guess."""
 
+import time
+from collections.abc import Callable
 from dataclasses import replace
-from datetime import datetime, timedelta
+from datetime import timedelta
 
 from django.db import transaction
 from django.utils import timezone
@@ -12,11 +14,13 @@ from accounts.errors import Conflict
 from kraken_gateway.errors import KeyRejected, KrakenError, NotExecuted, Refused
 from kraken_gateway.records import Reply
 from settlement.instructions.advancing import advance
+from settlement.instructions.following import UNREADABLE_FOR
 from settlement.instructions.kinds import handler_for
 from settlement.instructions.kinds.base import Handler
-from settlement.instructions.models import Instruction, State
+from settlement.instructions.models import NEEDS_PERSON, Instruction, State
 from settlement.instructions.review import Lapsed, review
 from settlement.instructions.states import Outcome, locked
+from settlement.jobs.registry import Postpone
 
 MOST_ATTEMPTS = 5  # at a write that Kraken certainly did not execute
 FRESH_FOR = timedelta(seconds=60)  # a worker that has stalled for longer since its reads must read again
@@ -28,7 +32,7 @@ class _Withheld(Exception):
 
 
 def send(instruction: Instruction) -> None:
-    handler, send_by = handler_for(instruction), timezone.now() + FRESH_FOR
+    handler, reads_are_fresh = handler_for(instruction), _freshness()
     try:
         handler.refresh()
     except KeyRejected:
@@ -38,7 +42,7 @@ def send(instruction: Instruction) -> None:
         record(instruction, Outcome(State.FAILED, "check_refused", detail), expected=[State.QUEUED])
         return
     try:
-        outcome = handler.send(before_write=lambda: _commit_to_send(instruction, handler, send_by))
+        outcome = handler.send(before_write=lambda: _commit_to_send(instruction, handler, reads_are_fresh))
     except _Withheld:
         return
     except KrakenError as error:
@@ -56,7 +60,15 @@ def give_up_for_dead(instruction: Instruction) -> None:
 
 
 def read_back(instruction: Instruction) -> None:
-    outcome = handler_for(instruction).read_back()
+    handler = handler_for(instruction)
+    try:
+        outcome = handler.read_back()
+    except (KrakenError, Postpone) as error:
+        refused = isinstance(error, Refused) and not isinstance(error, KeyRejected)
+        waited = abs(timezone.now() - (instruction.sent_at or instruction.requested_at))
+        if instruction.code == NEEDS_PERSON or not (refused or waited >= UNREADABLE_FOR):
+            raise
+        outcome = handler.ask_person(f"Money may have moved, and we cannot read Kraken to find out: {error}")
     if outcome and (outcome.state, outcome.code) != (instruction.state, instruction.code):
         record(instruction, outcome, expected=[State.UNKNOWN])
 
@@ -73,11 +85,17 @@ def record(instruction: Instruction, outcome: Outcome, *, expected: list[State])
         )
 
 
-def _commit_to_send(instruction: Instruction, handler: Handler, send_by: datetime) -> None:
+def _freshness() -> Callable[[], bool]:
+    """Both clocks must agree: the wall clock can step back, and the monotonic one stops while a host is suspended."""
+    began_at, began = timezone.now(), time.monotonic()
+    return lambda: max(timezone.now() - began_at, timedelta(seconds=time.monotonic() - began)) <= FRESH_FOR
+
+
+def _commit_to_send(instruction: Instruction, handler: Handler, reads_are_fresh: Callable[[], bool]) -> None:
     """The key is held and the nonce chosen. If this worker stalls, any later read makes Kraken refuse that nonce."""
     with transaction.atomic(durable=True):
         current = locked(instruction)
-        cleared = current.state == State.QUEUED and timezone.now() <= send_by and _passes_last_look(current)
+        cleared = current.state == State.QUEUED and reads_are_fresh() and _passes_last_look(current, handler)
         if cleared:
             current.baseline, current.sent_at = handler.baseline(), timezone.now()
             current.attempts += 1
@@ -87,11 +105,11 @@ def _commit_to_send(instruction: Instruction, handler: Handler, send_by: datetim
     instruction.refresh_from_db()
 
 
-def _passes_last_look(instruction: Instruction) -> bool:
+def _passes_last_look(instruction: Instruction, reader: Handler) -> bool:
     try:
-        review(instruction)
+        review(reader.for_last_look(instruction))
     except Lapsed as lapsed:
-        advance(instruction, Outcome(State.VOID, lapsed.code, str(lapsed)))
+        advance(instruction, Outcome(State.VOID, lapsed.code, str(lapsed), lapsed.details))
     except Conflict as blocked:
         advance(instruction, Outcome(State.FAILED, blocked.code, f"Nothing was sent. {blocked}", blocked.details))
     else:

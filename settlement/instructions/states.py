@@ -43,13 +43,15 @@ def move(instruction: Instruction, outcome: Outcome, actor: Actor = SERVICE) -> 
         instruction.finished_at = timezone.now()
     instruction.save()
     facts = {"kind": instruction.kind, "state": instruction.state, "code": outcome.code, "figures": instruction.figures}
+    shown = {} if before else {"overridden": instruction.overridden, "warnings": instruction.warnings}
     audit.record(
         f"instruction.{outcome.state}" if before else "instruction.requested",
         actor=actor,
         account=instruction.account,
         subject=str(instruction),
         before=before,
-        after=facts | {"detail": outcome.detail, "override_reason": instruction.override_reason, **outcome.result},
+        after=facts
+        | {"detail": outcome.detail, "override_reason": instruction.override_reason, **shown, **outcome.result},
         trace_id=outcome.reply.trace_id if outcome.reply else "",
     )
     if outcome.state != State.SENDING:

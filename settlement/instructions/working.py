@@ -2,19 +2,13 @@
 
 from datetime import datetime, timedelta
 
-from django.db import transaction
 from django.db.models import Q
 from django.utils import timezone
 
-from accounts import audit
-from accounts.access import SERVICE
-from accounts.locks import Lock, lock
 from accounts.models import Account
-from settlement.batches.announcing import transfer_failed
 from settlement.instructions import sending
-from settlement.instructions.kinds.base import NEEDS_PERSON
-from settlement.instructions.kinds.settle_leg import SettleLeg
-from settlement.instructions.models import UNFINISHED, UNSENT, Instruction, State
+from settlement.instructions.following import follow_transfer
+from settlement.instructions.models import NEEDS_PERSON, UNFINISHED, UNSENT, Instruction, State
 from settlement.instructions.review import lapse_of
 from settlement.instructions.states import Outcome
 from settlement.jobs.registry import Postpone
@@ -47,24 +41,14 @@ def _advance(instruction: Instruction) -> None:
     elif instruction.state == State.UNKNOWN:
         if instruction.code != NEEDS_PERSON or _due_another_look(instruction):
             sending.read_back(instruction)
+            if instruction.code == NEEDS_PERSON:
+                Instruction.objects.filter(pk=instruction.pk).update(looked_at=timezone.now())
     elif instruction.state == State.QUEUED:
         sending.send(instruction)
     elif instruction.transfer_status == Instruction.Transfer.PENDING:
-        _follow_transfer(instruction)
+        follow_transfer(instruction)
 
 
 def _due_another_look(instruction: Instruction) -> bool:
-    now = timezone.now()
-    stale = Instruction.objects.filter(pk=instruction.pk).exclude(looked_at__gt=now - LOOK_AGAIN_EVERY)
-    return bool(stale.update(looked_at=now))
-
-
-@transaction.atomic
-def _follow_transfer(payment: Instruction) -> None:
-    lock(payment.account, Lock.BATCHES)
-    status = SettleLeg(payment).transfer_status()
-    if status != Instruction.Transfer.PENDING:
-        Instruction.objects.filter(pk=payment.pk).update(transfer_status=status)
-        audit.record(f"transfer.{status}", actor=SERVICE, account=payment.account, subject=str(payment))
-        if status == Instruction.Transfer.FAILED and payment.leg:
-            transfer_failed(payment.leg)
+    """A look that Kraken did not answer does not count, and the job's own back-off spaces those out."""
+    return instruction.looked_at is None or abs(timezone.now() - instruction.looked_at) >= LOOK_AGAIN_EVERY

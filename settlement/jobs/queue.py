@@ -13,6 +13,9 @@ from settlement.jobs.registry import kinds
 
 logger = logging.getLogger(__name__)
 RESEND_AFTER = timedelta(seconds=10)
+# A job that last started further than this in the future was timed by a clock that has since stepped back. Such a job
+# is due at once, or it would sleep for as long as the step.
+CLOCK_SLACK = timedelta(seconds=5)
 # The ids of jobs whose lock a worker holds. A dead worker's lock ends with its connection.
 RUNNING_JOBS = """
     SELECT objid::bigint FROM pg_locks
@@ -52,10 +55,11 @@ def sweep() -> None:
     now = timezone.now()
     due = fetch(
         f"""UPDATE jobs_job SET sent_at = %(now)s WHERE id IN (
-            SELECT id FROM jobs_job WHERE due_at <= %(now)s AND (sent_at IS NULL OR sent_at < %(stale)s)
+            SELECT id FROM jobs_job WHERE (due_at <= %(now)s OR started_at > %(ahead)s)
+            AND (sent_at IS NULL OR sent_at < %(stale)s OR sent_at > %(ahead)s)
             AND id NOT IN ({RUNNING_JOBS}) ORDER BY due_at LIMIT 1000 FOR UPDATE SKIP LOCKED
         ) RETURNING id, kind""",
-        {"now": now, "stale": now - RESEND_AFTER},
+        {"now": now, "stale": now - RESEND_AFTER, "ahead": now + CLOCK_SLACK},
     )
     send(due)
 

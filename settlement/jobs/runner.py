@@ -6,12 +6,13 @@ from contextlib import contextmanager, suppress
 from datetime import datetime, timedelta
 
 from django.db import Error, connection
+from django.db.models import Q
 from django.utils import timezone
 
 from kraken_gateway.errors import KrakenError
 from settlement.db import execute, fetch
 from settlement.jobs.models import Job
-from settlement.jobs.queue import send
+from settlement.jobs.queue import CLOCK_SLACK, send
 from settlement.jobs.registry import Postpone, kinds
 
 logger = logging.getLogger(__name__)
@@ -21,7 +22,10 @@ LONGEST_BACKOFF_SECONDS = 60
 def run_job(job_id: int) -> bool:
     """Run the job if it is due and nobody else is running it. Returns whether it ran."""
     with _claim(job_id) as claimed:
-        due = Job.objects.select_related("account").filter(pk=job_id, due_at__lte=timezone.now())
+        now = timezone.now()
+        due = Job.objects.select_related("account").filter(
+            Q(due_at__lte=now) | Q(started_at__gt=now + CLOCK_SLACK), pk=job_id
+        )
         job = due.first() if claimed else None
         if job is None or job.kind not in kinds():
             return False

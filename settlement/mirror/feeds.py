@@ -13,6 +13,7 @@ from django.utils import timezone
 from accounts.models import Account
 from kraken_gateway.errors import KeyRejected, Refused
 from kraken_gateway.records import MAIN_WALLET
+from kraken_gateway.rest import Client
 from settlement.events.outbox import emit
 from settlement.jobs.queue import wake
 from settlement.jobs.registry import Postpone
@@ -32,10 +33,17 @@ def wallet_name(feed: Feed) -> str:
     return f"wallet / {feed.wallet}" if feed.wallet else MAIN_WALLET
 
 
-def read_window(feed: Feed, read_page: Callable[[Feed], str | None], *, overlap: timedelta | None = None) -> None:
+def read_window(
+    feed: Feed,
+    read_page: Callable[[Feed], str | None],
+    *,
+    overlap: timedelta | None = None,
+    kraken: Client | None = None,
+) -> None:
     """Read from the feed's cursor to now. `read_page` stores the window's page and returns the next cursor.
 
     Kraken pages backwards from a fixed end, and rows can appear late, so each window overlaps the last.
+    If our clock runs fast, the window ends in Kraken's future. The feed is then complete only up to Kraken's own time.
     """
     if feed.window_end is None:
         open_window(feed, overlap or timedelta(seconds=settings.POLL_OVERLAP_SECONDS))
@@ -49,7 +57,8 @@ def read_window(feed: Feed, read_page: Callable[[Feed], str | None], *, overlap:
         else:
             if feed.cursor is None:
                 assert feed.window_end is not None
-                close_window(feed, feed.window_end - timedelta(seconds=1))
+                read_until = feed.window_end - timedelta(seconds=1)
+                close_window(feed, min(read_until, (kraken and kraken.served_at) or read_until))
                 return
         feed.save(update_fields=["cursor"])
     raise Postpone(timezone.now(), "More pages are waiting.")
@@ -101,7 +110,8 @@ def open_window(feed: Feed, overlap: timedelta) -> None:
     """It reaches back as far as was asked, or as a window that was never finished."""
     asked = Feed.objects.select_for_update().get(pk=feed.pk).reread_from
     if feed.complete_until:
-        feed.window_start = min(filter(None, (feed.complete_until - overlap, asked, feed.window_start)))
+        reached = min(feed.complete_until, timezone.now())  # the clock may have stepped back
+        feed.window_start = min(filter(None, (reached - overlap, asked, feed.window_start)))
     # Kraken takes whole seconds. Rounding up takes in the rows of the current one.
     feed.window_end = timezone.now().replace(microsecond=0) + timedelta(seconds=1)
     feed.cursor = feed.reread_from = None

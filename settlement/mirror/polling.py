@@ -84,7 +84,9 @@ def poll_ledger(account: Account) -> datetime | None:
         store_if_new(account, reply, store_entries, entries)
         return reply.value.next
 
-    return _each_wallet(account, Source.LEDGER, BACKGROUND, lambda k, feed: read_window(feed, partial(read_page, k)))
+    return _each_wallet(
+        account, Source.LEDGER, BACKGROUND, lambda k, feed: read_window(feed, partial(read_page, k), kraken=k)
+    )
 
 
 def poll_spot_trades(account: Account) -> datetime | None:
@@ -94,7 +96,7 @@ def poll_spot_trades(account: Account) -> datetime | None:
         return reply.value.next
 
     return _each_wallet(
-        account, Source.SPOT_TRADES, BACKGROUND, lambda k, feed: read_window(feed, partial(read_page, k))
+        account, Source.SPOT_TRADES, BACKGROUND, lambda k, feed: read_window(feed, partial(read_page, k), kraken=k)
     )
 
 
@@ -115,7 +117,7 @@ def poll_funding(account: Account, kind: Literal["deposit", "withdrawal"]) -> da
     overlap = timedelta(days=1) + (timezone.now() - oldest if oldest else timedelta())
     source = Source.DEPOSITS if kind == "deposit" else Source.WITHDRAWALS
     return _each_wallet(
-        account, source, BACKGROUND, lambda k, feed: read_window(feed, partial(read_page, k), overlap=overlap)
+        account, source, BACKGROUND, lambda k, feed: read_window(feed, partial(read_page, k), kraken=k, overlap=overlap)
     )
 
 

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable
 from dataclasses import dataclass
+from email.utils import formatdate
 
 from aiohttp import web
 
@@ -71,7 +72,8 @@ async def _wait_for_release(hold: Hold | None) -> None:
 
 
 def json_response(body: object, status: int = 200) -> web.Response:
-    return web.Response(text=encode(body), status=status, content_type="application/json")
+    headers = {"Date": formatdate(int(now()), usegmt=True)}  # by the sandbox's clock, which may not be the host's
+    return web.Response(text=encode(body), status=status, content_type="application/json", headers=headers)
 
 
 def cut(request: web.BaseRequest) -> None:

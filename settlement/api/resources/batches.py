@@ -1,4 +1,5 @@
-from functools import cached_property
+from collections.abc import Callable
+from functools import cache, cached_property
 from typing import Any
 
 from django.db.models import Prefetch, QuerySet
@@ -12,7 +13,7 @@ from kraken_gateway.records import ASSET_KINDS
 from settlement.api.shapes import Amount, Filters, Output, Shape
 from settlement.api.views import ApiView, ListView, find
 from settlement.batches.models import Batch, Leg, Transfer
-from settlement.instructions.blockers import Readiness
+from settlement.instructions.blockers import Readiness, Verdict
 from settlement.reconcile.models import EntryLink
 
 _STATUSES = ("unsettled", "partially_settled", "settled", "completed")
@@ -40,6 +41,10 @@ class LegSerializer(Output):
     due_at = serializers.DateTimeField(allow_null=True, help_text="When it must be settled. Null with no schedule.")
     blockers = serializers.SerializerMethodField(help_text="Codes. Empty when a payment lacks only its approval.")
     blocker_messages = serializers.SerializerMethodField(help_text="By code.")
+    warnings = serializers.SerializerMethodField(
+        help_text="Codes. They stop the policy, and an approver must see them."
+    )
+    warning_messages = serializers.SerializerMethodField(help_text="By code.")
     transfers = TransferSerializer(source="listed_transfers", many=True)
     ledger_entries = LinkedEntry(source="entry_links", many=True)
 
@@ -47,7 +52,16 @@ class LegSerializer(Output):
         model = Leg
         fields = (
             *("asset", "raw_asset", "direction", "amount", "status", "can_settle", "settled_at", "due_at"),
-            *("proof", "our_net", "tolerance", "outstanding", "blockers", "blocker_messages"),
+            *(
+                "proof",
+                "our_net",
+                "tolerance",
+                "outstanding",
+                "blockers",
+                "blocker_messages",
+                "warnings",
+                "warning_messages",
+            ),
             *("transfers", "latest_transfer", "ledger_entries", "extra"),
         )
 
@@ -55,11 +69,17 @@ class LegSerializer(Output):
         return list(self.get_blocker_messages(leg))
 
     def get_blocker_messages(self, leg: Leg) -> dict[str, str]:
-        return {blocker.code: blocker.message for blocker in self._readiness.blockers(leg)}
+        return {blocker.code: blocker.message for blocker in self._verdict(leg).blockers}
+
+    def get_warnings(self, leg: Leg) -> list[str]:
+        return list(self.get_warning_messages(leg))
+
+    def get_warning_messages(self, leg: Leg) -> dict[str, str]:
+        return {warning.code: warning.message for warning in self._verdict(leg).warnings}
 
     @cached_property
-    def _readiness(self) -> Readiness:
-        return Readiness(self.context["view"].account)
+    def _verdict(self) -> Callable[[Leg], Verdict]:
+        return cache(Readiness(self.context["view"].account).verdict)
 
 
 class BatchSerializer(Output):

@@ -26,7 +26,10 @@ class SettleLeg(Input):
     batch = serializers.CharField(source="batch_id", help_text="Kraken's id.")
     asset = serializers.CharField()
     override_reason = serializers.CharField(
-        required=False, allow_blank=True, max_length=2000, help_text="Lifts the proof and funds blockers only."
+        required=False,
+        allow_blank=True,
+        max_length=2000,
+        help_text="Lifts the proof, funds and `possibly_paid` blockers that stand at the request, and no others.",
     )
 
 
@@ -46,9 +49,23 @@ class Finding(Input):
     reason = serializers.CharField(max_length=2000, help_text="How you know.")
 
 
+class Approving(Input):
+    seen = serializers.CharField(
+        required=False,
+        max_length=2000,
+        help_text="Needed only after a 409 `warnings_changed`: its `seen`, to say that you have read the new warnings.",
+    )
+
+
+class Doubt(Shape):
+    code = serializers.CharField()
+    message = serializers.CharField()
+
+
 class Approval(Shape):
     approver = serializers.CharField(source="approver.username")
     at = serializers.DateTimeField()
+    warnings = Doubt(many=True, help_text="The warnings that this approval covers.")
 
 
 class InstructionSerializer(Output):
@@ -58,13 +75,15 @@ class InstructionSerializer(Output):
     figures = serializers.DictField(help_text="Exactly what is asked for, and what an approval approves.")
     result = serializers.DictField(help_text="What Kraken made: for create_batch, `batch` is its id.")
     approvals = Approval(many=True)
+    overridden = Doubt(many=True, help_text="The blockers that `override_reason` lifts.")
+    warnings = Doubt(many=True, help_text="The leg's warnings at the request.")
 
     class Meta:
         model = Instruction
         fields = (
             *("id", "kind", "state", "code", "detail", "summary", "figures", "override_reason"),
             *("requested_by", "requested_at", "approvals_needed", "approvals", "authority", "expires_at"),
-            *("sent_at", "finished_at", "result", "transfer_status"),
+            *("sent_at", "finished_at", "result", "transfer_status", "overridden", "warnings"),
         )
 
 
@@ -121,10 +140,10 @@ class Approve(InstructionView):
         """Approving an order or a transfer asks Kraken for prices."""
         return self.get_queryset().filter(pk=self.kwargs["id"], kind__in=KINDS).exists()
 
-    @extend_schema(request=None)
+    @extend_schema(request=Approving)
     def post(self, request: Request, slug: str, id: int) -> Response:
-        self.read(Input)
-        return self.show(approve(actor=self.actor, instruction=self.instruction(id)))
+        fields = self.read(Approving)
+        return self.show(approve(actor=self.actor, instruction=self.instruction(id), **fields))
 
 
 class Reject(InstructionView):
@@ -148,7 +167,7 @@ class Cancel(InstructionView):
 
 
 class Decide(InstructionView):
-    """Say what became of an unknown instruction whose code is `needs_person`. Never by the requester."""
+    """Say what became of an instruction whose code is `needs_person`. Never by the requester."""
 
     roles = {"POST": Role.APPROVER}
 

@@ -67,7 +67,8 @@ def approve(visit: Visit, pk: int) -> HttpResponse:
 
 
 def approve_and_tell(visit: Visit, instruction: Instruction) -> None:
-    approved = decisions.approve(actor=visit.actor, instruction=instruction)
+    seen = visit.request.POST.get(f"seen-{instruction.pk}")
+    approved = decisions.approve(actor=visit.actor, instruction=instruction, seen=seen)
     following = "It is checked again, then sent." if approved.state == State.QUEUED else "It needs another approver."
     visit.done(f"Approved: {sentence(approved.summary)}. {following}")
 
@@ -95,7 +96,8 @@ def give_outcome(visit: Visit, pk: int) -> HttpResponse:
     decided = decisions.decide_unknown(
         actor=visit.actor, instruction=found, happened=answer == "yes", reason=_reason(visit)
     )
-    visit.done(f"Recorded as {decided.state}: {sentence(decided.summary)}. Nothing was sent.")
+    outcome = decided.transfer_status or decided.state
+    visit.done(f"Recorded as {outcome}: {sentence(decided.summary)}. Nothing was sent.")
     return visit.back()
 
 

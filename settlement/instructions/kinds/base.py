@@ -6,13 +6,11 @@ from typing import Any
 from django.conf import settings
 
 from kraken_gateway.errors import Refused
-from settlement.instructions.blockers import Blocker
-from settlement.instructions.models import Instruction, State
+from settlement.instructions.blockers import Blocker, Verdict
+from settlement.instructions.models import NEEDS_PERSON, Instruction, State
 from settlement.instructions.states import Outcome
 from settlement.mirror.connection import Kraken
 from settlement.mirror.turns import PAYMENT
-
-NEEDS_PERSON = "needs_person"
 
 
 class Handler(ABC):
@@ -36,9 +34,16 @@ class Handler(ABC):
         """What stops this instruction, besides its account. Judged from the mirror."""
         return ()
 
+    def verdict(self) -> Verdict:
+        return Verdict(list(self.blockers()))
+
     @abstractmethod
     def refresh(self) -> None:
         """Read into the mirror whatever `moved`, `blockers` and `baseline` look at."""
+
+    def for_last_look(self, current: Instruction) -> "Handler":
+        """A handler for the instruction as it stands now, with whatever `refresh` read and did not store."""
+        return type(self)(current)
 
     @abstractmethod
     def baseline(self) -> Any:
@@ -68,13 +73,22 @@ class Handler(ABC):
         return kraken
 
     def no_trace(self, read_at: datetime) -> Outcome | None:
-        """Note a read that showed no effect. Enough of them, over time, mean that the write never arrived."""
-        first = self.instruction.first_read_at
-        if first is None:
-            Instruction.objects.filter(pk=self.instruction.pk).update(first_read_at=read_at)
-        elif read_at - first >= timedelta(seconds=settings.READ_BACK_SECONDS):
+        """Note a read that showed no effect. Enough of them, over time, mean that the write never arrived.
+
+        Kraken's clock must agree that the time has passed, because ours may have jumped forward.
+        """
+        instruction, wait = self.instruction, timedelta(seconds=settings.READ_BACK_SECONDS)
+        first, first_at_kraken = instruction.first_read_at, instruction.first_read_at_kraken
+        if first is None or first_at_kraken is None:
+            started = {"first_read_at": first or read_at, "first_read_at_kraken": self._time_at_kraken()}
+            Instruction.objects.filter(pk=instruction.pk).update(**started)
+        elif abs(read_at - first) >= wait and self._time_at_kraken() - first_at_kraken >= wait:
             detail = f"Kraken showed no trace of it for {settings.READ_BACK_SECONDS} seconds, so nothing was done."
-            if answer := self.instruction.result.get("unclear_answer"):
+            if answer := instruction.result.get("unclear_answer"):
                 detail += f" When it was sent: {answer}"
             return Outcome(State.FAILED, "no_trace", detail)
         return None
+
+    def _time_at_kraken(self) -> datetime:
+        with Kraken(None, PAYMENT) as kraken:
+            return kraken.server_time().value

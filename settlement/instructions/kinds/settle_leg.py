@@ -1,28 +1,28 @@
-"""Paying one outgoing leg, and following the transfer that this begins."""
+"""Paying one outgoing leg."""
 
-import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from datetime import timedelta
 from decimal import Decimal
 from typing import Any
-
-from django.conf import settings
 
 from settlement.batches.announcing import transfer_failed
 from settlement.batches.models import Leg
 from settlement.batches.polling import read_batch
 from settlement.batches.proof import work_out
 from settlement.db import plain
+from settlement.funding.tracing import CLOCK_SLACK
 from settlement.instructions.authority import why_not_automatic
-from settlement.instructions.blockers import Blocker, Readiness
+from settlement.instructions.blockers import Readiness, Verdict
+from settlement.instructions.following import debits_since, seen_running, transfer_marks
 from settlement.instructions.kinds.base import Handler
 from settlement.instructions.models import Instruction, State
 from settlement.instructions.states import Outcome
+from settlement.instructions.stray_debits import stray_debits
 from settlement.jobs.queue import wake
 from settlement.mirror.balances import read_balances
 from settlement.mirror.feeds import feed_for, refusals_shown
-from settlement.mirror.models import Source
+from settlement.mirror.latest_transfers import ledger_reaches_balance, read_transfers
+from settlement.mirror.models import LedgerEntry, Source
 from settlement.mirror.reference import Precision
 
 Transfer = Instruction.Transfer
@@ -41,6 +41,8 @@ def figures_of(leg: Leg) -> dict[str, Any]:
 
 
 class SettleLeg(Handler):
+    _unmirrored: Sequence[LedgerEntry] = ()  # transfers that `refresh` found in Kraken's ledger
+
     def moved(self) -> str | None:
         leg = self._leg()
         if leg.status in ("settled", "removed"):
@@ -60,21 +62,34 @@ class SettleLeg(Handler):
             return 0
         return self.account.policy.approvers_for(self.figures["asset"], Decimal(self.figures["amount"]))
 
-    def blockers(self) -> list[Blocker]:
+    def verdict(self) -> Verdict:
         leg = self._leg()
         # Proven afresh: the stored proof is only as new as the last run of the checks.
         legs = work_out(leg.batch, self.account.terms, Precision(self.account)).legs
-        return Readiness(self.account).blockers(next((proven for proven in legs if proven == leg), leg))
+        return Readiness(self.account, self._unmirrored).verdict(next((one for one in legs if one == leg), leg))
 
     def refresh(self) -> None:
+        """The batch comes last, so that the read which shows a colleague's payment is the newest."""
         with self.kraken() as kraken:
-            read_batch(self.account, kraken, self.figures["batch"])
             with refusals_shown(feed_for(self.account, Source.BALANCES)):
                 read_balances(self.account, kraken)
+            if not ledger_reaches_balance(self.account, self.figures["asset"]):
+                with refusals_shown(feed_for(self.account, Source.LEDGER)):
+                    self._unmirrored = read_transfers(self.account, kraken, self._leg().batch.created_at - CLOCK_SLACK)
+            read_batch(self.account, kraken, self.figures["batch"])
+
+    def for_last_look(self, current: Instruction) -> "SettleLeg":
+        handler = SettleLeg(current)
+        handler._unmirrored = self._unmirrored
+        return handler
 
     def baseline(self) -> dict[str, Any]:
         leg = self._leg()
-        return {"marks": _transfer_marks(leg), "revision": leg.batch.revisions.latest("id").pk}
+        return {
+            "marks": transfer_marks(leg),
+            "revision": leg.batch.revisions.latest("id").pk,
+            "debits": [debit.refid for debit in stray_debits(leg, self._unmirrored)],
+        }
 
     def send(self, before_write: Callable[[], None]) -> Outcome:
         with self.kraken(before_write) as kraken:
@@ -91,45 +106,18 @@ class SettleLeg(Handler):
     def read_back(self) -> Outcome | None:
         with self.kraken() as kraken:
             read_batch(self.account, kraken, self.figures["batch"])
-        if _transfer_marks(self._leg()) != self.instruction.baseline["marks"] or self._seen_running():
+        leg = self._leg()
+        if transfer_marks(leg) != self.instruction.baseline["marks"] or seen_running(leg, self.instruction):
             detail = "The reply was lost, but Kraken shows a transfer begun since."
             return Outcome(State.SUCCEEDED, "read_back", detail, transfer_status=Transfer.PENDING)
-        return self.no_trace(kraken.key_turns.began_at)
+        outcome = self.no_trace(kraken.key_turns.began_at)
+        if outcome and debits_since(leg, self.instruction):
+            return self.ask_person("Kraken shows no transfer on the leg, but the ledger shows a new debit.")
+        return outcome
 
     def finished(self, outcome: Outcome) -> None:
         if outcome.transfer_status == Transfer.FAILED:
             transfer_failed(self._leg())
-
-    def transfer_status(self) -> Transfer:
-        """What the mirror shows of the transfer that this payment began. Call with the batches locked."""
-        leg, before, sent_at = self._leg(), self.instruction.baseline["marks"], self.instruction.sent_at
-        marks = _transfer_marks(leg)
-        if leg.status == "settled":
-            return Transfer.COMPLETED
-        if leg.status == "in_progress":
-            return Transfer.PENDING
-        if leg.status == "partially_settled" and (marks["transfers"], leg.status) != (
-            before["transfers"],
-            before["status"],
-        ):
-            return Transfer.SHORT
-        said_failed = marks["latest"] != before["latest"] and '"failed"' in json.dumps(marks["latest"]).lower()
-        if said_failed or self._seen_running():
-            return Transfer.FAILED
-        # Reads can lag behind a write. Where Kraken said that the money moved, no wait makes it safe to pay again.
-        waited = timedelta(seconds=settings.READ_BACK_SECONDS)
-        no_trace = sent_at and leg.batch.read_at and leg.batch.read_at >= sent_at + waited
-        return (
-            Transfer.FAILED if no_trace and self.instruction.result.get("status") != "completed" else Transfer.PENDING
-        )
-
-    def _seen_running(self) -> bool:
-        """Whether the leg has been seen in progress since the payment."""
-        leg = self._leg()
-        running = {"legs": [{"asset": leg.raw_asset, "status": "in_progress"}]}
-        return leg.batch.revisions.filter(
-            pk__gt=self.instruction.baseline["revision"], state__contains=running
-        ).exists()
 
     def _leg(self) -> Leg:
         return (
@@ -137,9 +125,3 @@ class SettleLeg(Handler):
             .prefetch_related("transfers")
             .get(pk=self.instruction.leg_id or 0)
         )
-
-
-def _transfer_marks(leg: Leg) -> dict[str, Any]:
-    """All that changes on a leg when a transfer begins."""
-    transfers = sorted(transfer.external_id for transfer in leg.listed_transfers)
-    return {"status": leg.status, "transfers": transfers, "latest": leg.latest_transfer}

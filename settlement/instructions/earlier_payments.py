@@ -1,0 +1,72 @@
+"""Signs that a leg which Kraken shows as owed has been paid already, in whole or in part."""
+
+from collections.abc import Iterator, Sequence
+from decimal import Decimal
+
+from settlement.batches.models import Leg
+from settlement.db import plain
+from settlement.instructions.doubts import Doubt
+from settlement.instructions.models import DECIDED, Instruction, State
+from settlement.instructions.stray_debits import Debit, adding_up_to, stray_debits
+from settlement.mirror.models import LedgerEntry
+from settlement.reconcile.models import Break, Kind
+
+POSSIBLY_PAID = "possibly_paid"
+MOST_NAMED = 3
+
+
+def payment_doubts(leg: Leg, unmirrored: Sequence[LedgerEntry] = ()) -> tuple[list[Doubt], list[Doubt]]:
+    """The leg's `possibly_paid` blocker, if it has one, and its warnings about earlier payments."""
+    debits = stray_debits(leg, unmirrored)
+    alike = adding_up_to(_not_written_off(leg, debits), (leg.outstanding, leg.amount), leg.tolerance)
+    attempts = list(leg.instructions.filter(state__in=[State.SUCCEEDED, State.FAILED]).order_by("id"))
+    signs = dict(_signs(leg, alike, attempts))
+    message = f"The leg may have been paid already. {' '.join(dict.fromkeys(signs.values()))}"
+    blockers = [Doubt(POSSIBLY_PAID, message, liftable=True, marks=tuple(signs))] if signs else []
+    return blockers, list(_warnings(leg, [debit for debit in debits if debit not in alike], attempts))
+
+
+def _signs(leg: Leg, alike: list[Debit], attempts: list[Instruction]) -> Iterator[tuple[str, str]]:
+    """Each sign as a mark and a sentence."""
+    for debit in alike:
+        yield debit.refid, _unexplained(leg, alike)
+    for payment in attempts:
+        went_through = payment.state == State.SUCCEEDED and payment.transfer_status in ("", "completed")
+        if went_through and Decimal(payment.figures["outstanding"]) == leg.outstanding:
+            yield str(payment), f"Instruction {payment.pk} paid it, although Kraken still shows the leg as owed."
+    if leg.status == "partially_settled" and not leg.paid_parts:
+        yield "part", "Kraken shows that part of the leg is paid, but not how much. A payment takes only the rest."
+    elif leg.status == "partially_settled" and not leg.outstanding:
+        yield "whole", "The leg's transfers already add up to its amount."
+
+
+def _warnings(leg: Leg, debits: list[Debit], attempts: list[Instruction]) -> Iterator[Doubt]:
+    if debits:
+        yield Doubt("unexplained_debit", _unexplained(leg, debits), marks=tuple(debit.refid for debit in debits))
+    failed = [one for one in attempts if one.state == State.FAILED or one.transfer_status == "failed"]
+    if on_trust := [one for one in failed if one.code == DECIDED]:
+        message = (
+            f"Reading Kraken did not show what became of instruction {on_trust[-1].pk}, an earlier payment of this leg."
+            f" A person decided that no money moved: {on_trust[-1].detail}"
+        )
+        yield Doubt("earlier_payment_decided", message, marks=tuple(map(str, on_trust)))
+
+
+def _unexplained(leg: Leg, debits: list[Debit]) -> str:
+    named = ", ".join(f"{plain(debit.amount)} {leg.asset} ({debit.entry_ids[0]})" for debit in debits[:MOST_NAMED])
+    more = f" and {len(debits) - MOST_NAMED} more" if len(debits) > MOST_NAMED else ""
+    what = "a debit" if len(debits) == 1 else "debits"
+    return f"Since the batch was made, the ledger shows {what} that nothing explains: {named}{more}."
+
+
+def _not_written_off(leg: Leg, debits: list[Debit]) -> list[Debit]:
+    """Two people have accepted a debit that is written off, so such a debit only warns."""
+    if not debits:
+        return []
+    accepted = leg.batch.account.breaks.filter(
+        kind=Kind.LEDGER_UNEXPLAINED,
+        status=Break.Status.WRITTEN_OFF,
+        subject__in=[entry_id for debit in debits for entry_id in debit.entry_ids],
+    )
+    entry_ids = set(accepted.values_list("subject", flat=True))
+    return [debit for debit in debits if not entry_ids.issuperset(debit.entry_ids)]

@@ -1,0 +1,132 @@
+"""Debits in the ledger that nothing explains. An earlier payment of a leg looks like one.
+
+They are read from the ledger itself and not from the breaks, because the checks run a moment behind the mirror.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from datetime import timedelta
+from decimal import Decimal
+from itertools import combinations
+
+from django.db.models import Q
+
+from accounts.models import Account
+from kraken_gateway.names import split_suffix
+from settlement.batches.models import Leg, Transfer
+from settlement.funding.tracing import CLOCK_SLACK
+from settlement.instructions.models import Instruction, State
+from settlement.mirror.models import LedgerEntry
+from settlement.reconcile.models import EntryLink
+
+MOST_COMBINED = 10  # past this many debits, only each debit and their total are compared with the leg
+BOOKED_WITHIN = timedelta(hours=1)  # of a transfer's end; an older transfer explains no new debit by its amount
+# The ledger says where these transfers went, and it was not to Prime.
+_NOT_TO_PRIME = ("spottofutures", "spottostaking", "stakingfromspot", "allocation", "autoallocation")
+_IN_FLIGHT = Q(state__in=[State.SENDING, State.UNKNOWN]) | Q(transfer_status=Instruction.Transfer.PENDING)
+
+
+@dataclass(frozen=True)
+class Debit:
+    """The ledger entries under one reference. Amounts are positive."""
+
+    refid: str
+    entry_ids: tuple[str, ...]
+    amount: Decimal
+    fee: Decimal
+
+
+def stray_debits(leg: Leg, unmirrored: Sequence[LedgerEntry] = ()) -> list[Debit]:
+    """The unexplained debits of the leg's asset since its batch was made. `unmirrored` were just read from Kraken."""
+    account, since = leg.batch.account, leg.batch.created_at - CLOCK_SLACK
+    held = account.ledger_entries.filter(type="transfer", asset__startswith=leg.asset, time__gte=since)
+    entries = {entry.entry_id: entry for entry in [*held, *unmirrored] if entry.time >= since}
+    debits = _by_reference(entry for entry in entries.values() if _could_pay(entry, leg))
+    if debits:
+        debits = _unexplained_by_id(account, debits)
+    if debits:
+        debits = _unexplained_by_amount(leg, debits)
+    return debits
+
+
+def adding_up_to(debits: Sequence[Debit], amounts: Iterable[Decimal], tolerance: Decimal) -> list[Debit]:
+    """Every debit that comes to one of the amounts, alone or with others, before or after its fee."""
+    sizes = range(1, len(debits) + 1) if len(debits) <= MOST_COMBINED else (1, len(debits))
+    wanted, found = set(amounts), set[Debit]()
+    for group in (group for size in sizes for group in combinations(debits, size)):
+        total = sum(debit.amount for debit in group)
+        with_fees = total + sum(debit.fee for debit in group)
+        if any(abs(paid - amount) <= tolerance for paid in (total, with_fees) for amount in wanted):
+            found.update(group)
+    return [debit for debit in debits if debit in found]
+
+
+def _could_pay(entry: LedgerEntry, leg: Leg) -> bool:
+    # A credit counts only as Kraken's own reversal. One from a file could otherwise cancel a real debit.
+    trusted = entry.amount < 0 or not entry.from_file
+    return trusted and split_suffix(entry.asset)[0] == leg.asset and entry.subtype not in _NOT_TO_PRIME
+
+
+def _by_reference(entries: Iterable[LedgerEntry]) -> list[Debit]:
+    groups: defaultdict[str, list[LedgerEntry]] = defaultdict(list)
+    for entry in sorted(entries, key=lambda entry: (entry.time, entry.entry_id)):
+        groups[entry.refid or entry.entry_id].append(entry)
+    debits = [
+        Debit(
+            refid=refid,
+            entry_ids=tuple(entry.entry_id for entry in group),
+            amount=-sum((entry.amount for entry in group), Decimal(0)),
+            fee=sum((entry.fee for entry in group), Decimal(0)),
+        )
+        for refid, group in groups.items()
+    ]
+    return [debit for debit in debits if debit.amount > 0]
+
+
+def _unexplained_by_id(account: Account, debits: list[Debit]) -> list[Debit]:
+    """Only batches that were read from Kraken explain a debit, since any operator can upload a batch."""
+    refids = [debit.refid for debit in debits]
+    of_krakens_legs = Q(leg__batch__account=account, leg__batch__read_at__isnull=False)
+    transfers = Transfer.objects.filter(of_krakens_legs, Q(listed=True) | Q(inferred=True), external_id__in=refids)
+    links = EntryLink.objects.filter(of_krakens_legs, entry__refid__in=refids)
+    explained = {
+        *transfers.values_list("external_id", flat=True),
+        *links.values_list("entry__refid", flat=True),
+        *account.movements.filter(refid__in=refids).values_list("refid", flat=True),
+    }
+    return [debit for debit in debits if debit.refid not in explained]
+
+
+def _unexplained_by_amount(leg: Leg, debits: list[Debit]) -> list[Debit]:
+    """A debit often reaches the mirror before the record that names it. Each known movement excuses one debit."""
+    left = list(debits)
+    for amount in _unbooked_amounts(leg):
+        if excused := next((debit for debit in left if debit.amount == amount), None):
+            left.remove(excused)
+    return left
+
+
+def _unbooked_amounts(leg: Leg) -> Iterator[Decimal]:
+    """What is known to have left in this asset, or to be leaving, and has no ledger entry tied to it yet."""
+    account = leg.batch.account
+    sent = list(account.instructions.filter(_IN_FLIGHT, figures__asset=leg.asset))
+    paying = {one.leg_id for one in sent}
+    recent = Q(changed_at__gte=leg.batch.created_at - BOOKED_WITHIN) | Q(status="in_progress") | Q(pk__in=paying)
+    legs = Leg.objects.filter(recent, batch__account=account, batch__read_at__isnull=False)
+    legs = legs.filter(asset=leg.asset, direction="outgoing").prefetch_related("transfers", "entry_links__entry")
+    for other in legs:
+        amounts = [transfer.amount for transfer in other.paid_parts]
+        if other != leg and (other.status in ("settled", "in_progress") or other.pk in paying):
+            amounts.append(other.amount - sum(amounts))
+        refids = [transfer.external_id for transfer in other.paid_parts]
+        booked = {link.entry for link in other.entry_links.all()} | set(account.ledger_entries.filter(refid__in=refids))
+        for entry in booked:
+            if -entry.amount in amounts:
+                amounts.remove(-entry.amount)
+        yield from amounts
+    for transfer in sent:
+        if transfer.figures.get("direction") == "to_subaccount":
+            yield Decimal(transfer.figures["amount"])
+    for awaited in account.awaited_entries.filter(asset=leg.asset, kind="account_transfer", amount__lt=0):
+        yield -awaited.amount

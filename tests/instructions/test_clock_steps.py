@@ -1,0 +1,115 @@
+"""The host's clock runs fast or slow and is then corrected. Kraken's clock stays true."""
+
+import time
+from decimal import Decimal
+
+import pytest
+
+from kraken_gateway.sandbox import Sandbox
+from settlement.instructions import sending
+from settlement.instructions.kinds.settle_leg import SettleLeg
+from settlement.jobs.runner import run_job
+from settlement.mirror.balances import latest_balances
+from tests.world import SETTLE
+
+
+@pytest.fixture
+def step(clock):
+    """Steps the host's clock alone."""
+
+    def by(seconds):
+        by.error += seconds
+        clock.shift(seconds)
+
+    by.error = 0
+    return by
+
+
+@pytest.fixture
+def kraken(settings, step):
+    with Sandbox(clock=lambda: time.time() - step.error) as sandbox:
+        settings.KRAKEN_REST_URL, settings.KRAKEN_PRIME_WS_URL = sandbox.rest_url, sandbox.prime_ws_url
+        yield sandbox
+
+
+def run_fast(world, step, seconds, *jobs):
+    step(seconds)
+    world.run(*jobs)
+    step(-seconds)
+
+
+def test_a_payment_after_the_clock_stepped_back_is_seen_and_not_repeated(world, batch, step):
+    run_fast(world, step, 600, "batches.follow")
+    payment = world.pay(batch, "USD")
+    world.catch_up(5)
+
+    payment.refresh_from_db()
+    assert (payment.transfer_status, world.blockers(batch, "USD")) == ("completed", ["leg_settled"])
+
+
+def test_the_last_look_sees_a_colleagues_payment_after_the_clock_stepped_back(world, batch, step):
+    payment = world.approved(batch, "USD")
+    run_fast(world, step, 90, "batches.follow")
+    world.firm.settle(batch.kraken_id, "USD")
+    world.run("instructions.run")
+
+    payment.refresh_from_db()
+    assert (payment.state, world.calls(SETTLE)) == ("void", [])
+
+
+def test_the_balance_that_was_read_last_stands(world, batch, step):
+    world.firm.deposit("USD", "1")
+    run_fast(world, step, 3600, "mirror.balances")
+    world.firm.withdraw("USD", "999001")
+    world.run("mirror.balances")
+
+    assert latest_balances(world.account)["USD"].balance == Decimal(1000)
+    assert world.blockers(batch, "USD") == ["insufficient_funds"]
+
+
+def test_a_jump_forward_is_not_a_minute_of_reads(world, batch, step):
+    world.firm.drop_request(SETTLE)
+    payment = world.pay(batch, "USD")
+    world.run("instructions.run")
+    step(600)
+    world.run("instructions.run")
+    payment.refresh_from_db()
+    assert payment.state == "unknown"
+
+    world.clock.shift(61)
+    world.run("instructions.run")
+    payment.refresh_from_db()
+    assert (payment.state, payment.code) == ("failed", "no_trace")
+
+
+def test_a_stall_that_a_step_back_hides_still_makes_the_worker_read_again(world, batch, monkeypatch):
+    refresh, monotonic = SettleLeg.refresh, time.monotonic
+
+    def refresh_and_stall(handler):
+        refresh(handler)
+        monkeypatch.setattr(sending, "time", type("Stalled", (), {"monotonic": lambda: monotonic() + 61}))
+
+    monkeypatch.setattr(SettleLeg, "refresh", refresh_and_stall)
+
+    assert (world.pay(batch, "USD").state, world.calls(SETTLE)) == ("queued", [])
+
+
+def test_a_fast_clock_leaves_no_gap_in_the_ledger(world, batch, step):
+    run_fast(world, step, 7200, "mirror.ledger")
+    world.clock.shift(5)
+    world.firm.post_entry("USD", "-7", "transfer")
+    world.clock.shift(3600)
+    world.run("mirror.ledger")
+
+    assert world.account.ledger_entries.filter(amount=-7).count() == 1
+
+
+def test_jobs_and_the_key_do_not_sleep_for_as_long_as_the_step(world, batch, step):
+    run_fast(world, step, 3600, "mirror.ledger", "mirror.ledger", "mirror.ledger", "mirror.ledger")
+    world.firm.post_entry("USD", "-7", "transfer")
+    job = world.account.jobs.get(kind="mirror.ledger")
+    for _ in range(3):
+        run_job(job.pk)
+        world.clock.shift(31)
+
+    assert world.account.ledger_entries.filter(amount=-7).count() == 1
