@@ -40,7 +40,7 @@ def list_batches(account: Account) -> datetime | None:
     await_reference()
     feed = feed_for(account, Source.BATCH_LIST)
     with Kraken(account, SETTLEMENT) as kraken, refusals_shown(feed):
-        read_window(feed, read_page, overlap=_list_overlap(account))
+        read_window(feed, read_page, overlap=_list_overlap(account), kraken=kraken)
         if not account.batches.filter(needs_read=True).exists():  # else it is running already
             wake(account, "batches.follow")
     return next_poll(feed)

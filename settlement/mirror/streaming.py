@@ -77,20 +77,21 @@ class _Session:
         """Handle one message or one quiet moment. Returns whether to go on."""
         message = stream.receive(FLUSH_EVERY.total_seconds())
         now = timezone.now()
-        if message is None and now - self.heard_at > SILENCE:
+        if message is None and abs(now - self.heard_at) > SILENCE:
             raise OutcomeUnknown("The Prime stream has gone silent.")
         if message:
             self.heard_at = now
             if message.stream == "Pong":
                 return self._on_pong()
             self._take(message)
+        # Intervals are absolute, so that a clock that steps back holds up neither the trades nor the next Ping.
         ended = bool(message and message.ends_history)
-        if ended or now - self.flushed_at >= FLUSH_EVERY or sum(len(m.rows) for m in self.messages) >= FLUSH_ROWS:
+        if ended or abs(now - self.flushed_at) >= FLUSH_EVERY or sum(len(m.rows) for m in self.messages) >= FLUSH_ROWS:
             self._flush()
         if ended:
             self.caught_up = True
             close_window(self.feed, self.began_at)
-        if not self.awaiting_pong and (ended or now - self.pinged_at >= PING_EVERY):
+        if not self.awaiting_pong and (ended or abs(now - self.pinged_at) >= PING_EVERY):
             self.pinged_at, self.awaiting_pong = now, True
             stream.ping()
         return True

@@ -16,6 +16,7 @@ from kraken_gateway.endpoints import TIERS, Endpoint
 from kraken_gateway.errors import InvalidNonce, KeyRejected, KeyUnusable, KrakenError, NotExecuted, RateLimited, Refused
 from kraken_gateway.futures.client import BUDGETS, budget_of
 from kraken_gateway.signing import ApiKey, fingerprint
+from settlement.jobs.queue import CLOCK_SLACK
 from settlement.jobs.registry import Postpone
 from settlement.mirror.lockouts import end_lockout, note_lockout, wait_out_lockout
 from settlement.mirror.models import KeyState
@@ -141,6 +142,8 @@ class KeyTurns:
             key_id, budget, headroom, cost = "public", _PUBLIC, 0, 1
         state, _ = KeyState.objects.select_for_update().get_or_create(pk=key_id, defaults={"spent_at": timezone.now()})
         now = timezone.now()
+        if state.spent_at > now + CLOCK_SLACK:
+            _step_back(state, by=state.spent_at - now)
         spent = max(state.spent - max((now - state.spent_at).total_seconds(), 0) * budget.decay_per_second, 0)
         excess = spent + cost - max(budget.cap - headroom, cost)
         urgent = self.priority is PAYMENT
@@ -192,3 +195,12 @@ class FuturesTurns(KeyTurns):
         weight = _FUTURES_HISTORY_WEIGHT if budget_of(endpoint) == "history" else 1
         with super().take(replace(endpoint, cost=endpoint.cost * weight)) as nonce:
             yield nonce
+
+
+def _step_back(state: KeyState, *, by: timedelta) -> None:
+    """The clock has stepped back since the key's last call. The key's times follow, or the key would rest that long."""
+    times = ("spent_at", "held_until", "wanted_until", "blocked_until")
+    for name in times:
+        if moment := getattr(state, name):
+            setattr(state, name, moment - by)
+    state.save(update_fields=times)

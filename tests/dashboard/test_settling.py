@@ -2,7 +2,7 @@ from decimal import Decimal
 
 from django.db.models import F
 
-from settlement.instructions.kinds.base import NEEDS_PERSON
+from settlement.instructions.models import NEEDS_PERSON
 from tests.dashboard.support import hidden, text, url
 from tests.world import SETTLE
 

@@ -176,7 +176,7 @@ def _unexplained(movements: list[list[LedgerEntry]]) -> Iterator[Finding]:
 
 def _claims(leg: Leg) -> Iterator[Claim]:
     batch_id = leg.batch.kraken_id
-    for transfer in leg.listed_transfers:
+    for transfer in leg.paid_parts:
         yield Claim(
             noun="transfer",
             refid=transfer.external_id,
@@ -187,7 +187,8 @@ def _claims(leg: Leg) -> Iterator[Claim]:
         )
     if leg.status == "settled" and not leg.listed_transfers:
         time = leg.settled_at or leg.batch.updated_at or leg.batch.created_at
-        yield Claim(noun="batch", refid=batch_id, amounts={leg.asset: leg.signed_amount}, time=time, batch=batch_id)
+        rest = leg.sign(leg.amount - sum(transfer.amount for transfer in leg.paid_parts))
+        yield Claim(noun="batch", refid=batch_id, amounts={leg.asset: rest}, time=time, batch=batch_id)
 
 
 def _posting(entry: LedgerEntry) -> Posting:
