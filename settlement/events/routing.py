@@ -1,5 +1,7 @@
 """Which destinations are owed which events. Each destination reads the feed from a position of its own."""
 
+from datetime import timedelta
+
 from django.db import transaction
 from django.db.models import Q
 
@@ -55,8 +57,23 @@ def _wants(destination: Destination, event: Event) -> bool:
         return False
     if topic == "failed_instruction":  # a quiet day is no failure, and a failed transfer has an alert of its own
         code = event.data.get("code")
+        if _repeats_failed_batch(event, destination):
+            return False
         return code != "no_trades" and not (code == "transfer_failed" and "failed_transfer" in topics)
     return topic != "serious_break" or _newly_serious(event, destination)
+
+
+def _repeats_failed_batch(event: Event, destination: Destination) -> bool:
+    """A cut-off asks for its batch again and again. The same failure as an hour or less before is not news."""
+    if event.data.get("kind") != "create_batch":
+        return False
+    return Event.objects.filter(
+        account_id=event.account_id,
+        type=event.type,
+        summary=event.summary,
+        pk__lt=event.pk,
+        at__gte=max(event.at - timedelta(hours=1), destination.created_at),
+    ).exists()
 
 
 def _newly_serious(event: Event, destination: Destination) -> bool:
