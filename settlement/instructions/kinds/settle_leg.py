@@ -45,6 +45,8 @@ class SettleLeg(Handler):
 
     def moved(self) -> str | None:
         leg = self._leg()
+        if leg.batch.withdrawn_at:
+            return "Kraken has withdrawn the batch."
         if leg.status in ("settled", "removed"):
             return f"The leg has been {leg.status} since the request."
         now = figures_of(leg)
