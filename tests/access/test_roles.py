@@ -4,7 +4,7 @@ import pytest
 from django.db import transaction
 
 from accounts.models import Account, Grant
-from settlement.events.feed import number_events
+from settlement.events.models import Event
 from tests.api.routes import ROUTES
 from tests.api.support import Caller
 
@@ -152,7 +152,6 @@ def test_the_table_lists_every_route_and_no_other():
 
 
 def status(route, caller):
-    number_events()  # the feed would otherwise do so, which it must not within a transaction
     with transaction.atomic():
         reply = route.call(caller.client)
         transaction.set_rollback(True)
@@ -167,6 +166,7 @@ def test_every_route_answers_each_role_as_the_table_says(db, role, held_on):
     caller = Caller("caller", role=role if held_on == "every account" else "")
     if held_on in accounts:
         Grant.objects.create(user=caller.user, account=accounts[held_on], role=role)
+    Event.objects.all().delete()  # the feed cannot number new events within the transaction that `status` opens
 
     def expected(route):
         under_account = "<slug:slug>" in route.pattern
