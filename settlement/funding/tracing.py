@@ -9,7 +9,7 @@ from decimal import Decimal
 from typing import Any
 
 from django.db import transaction
-from django.db.models import Exists, F, OuterRef, Q, QuerySet, Subquery, Value
+from django.db.models import Exists, ExpressionWrapper, F, OuterRef, Q, QuerySet, Subquery, Value
 from django.db.models.functions import Coalesce
 from django.utils import timezone
 
@@ -54,7 +54,7 @@ def loose_entries(awaited: AwaitedEntry) -> QuerySet[Any]:
     other_part = alike.filter(refid=OuterRef("refid")).exclude(refid="").exclude(asset=OuterRef("asset"))
     other_amount = Coalesce(Subquery(other_part.values("amount")[:1]), Value(ZERO, AmountField()))
     return (
-        alike.annotate(moved=F("amount") + other_amount)
+        alike.annotate(moved=ExpressionWrapper(F("amount") + other_amount, AmountField()))
         .exclude(Exists(other_part.filter(pk__lt=OuterRef("pk"))))
         .filter(time__range=(awaited.sent_at - CLOCK_SLACK, until))
         .exclude(refid__in=account.movements.values("refid"))
