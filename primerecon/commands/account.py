@@ -4,6 +4,7 @@ from dataclasses import asdict
 
 from accounts.errors import BadInput
 from primerecon.runtime import service
+from settlement.checkup.verdicts import summarise
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,4 +28,5 @@ def run(args: argparse.Namespace) -> int:
     else:
         for slug, verdicts in results.items():
             print(slug, *(f"  {verdict.status:<9} {verdict.message}" for verdict in verdicts), sep="\n")
+            print(f"  {summarise(verdicts)}")
     return int(any(verdict.status == "failed" for verdicts in results.values() for verdict in verdicts))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import groupby
 from typing import Any
 
@@ -11,6 +12,7 @@ from django.urls import reverse
 from accounts.models import Account, Role
 from settlement.dashboard.pages import modules
 from settlement.dashboard.visits import Visit
+from settlement.mirror.lockouts import current_lockout, describe
 
 MOST_COUNTED = 99
 _SECTIONS = {0: "", 20: "Settle", 50: "Reconcile", 90: "Manage"}
@@ -68,6 +70,11 @@ class Shell:
 
     def may_halt(self) -> bool:
         return bool(self.account and self.visit.actor.may(Role.OPERATOR, self.account))
+
+    @cached_property
+    def lockout(self) -> str:
+        lockout = current_lockout()
+        return describe(lockout) if lockout else ""
 
     def observing(self) -> list[Account]:
         return [account for account in self.concerned if account.mode != Account.Mode.LIVE]

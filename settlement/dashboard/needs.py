@@ -8,7 +8,7 @@ from typing import Any
 from django.db.models import Exists, OuterRef, Q
 from django.urls import reverse
 
-from accounts.models import Account, Role
+from accounts.models import Account, Credential, Role
 from settlement.batches.models import Batch
 from settlement.dashboard.amounts import digits, sentence
 from settlement.dashboard.controls_form import labelled
@@ -87,6 +87,10 @@ def deadline_needs(all_legs: list[Standing], now: datetime) -> Iterator[Need]:
 
 
 def account_needs(feeds: dict[Account, list[Any]]) -> Iterator[Need]:
+    stopped = Credential.objects.filter(account__in=feeds).exclude(problem="").exclude(purpose=Credential.Purpose.REST)
+    for credential in stopped.select_related("account").order_by("id"):
+        url = reverse("account_settings", args=[credential.account.slug])
+        yield Need(f"key:{credential.pk}", "bad", "Key stopped", credential.problem, credential.account, url)
     for account, rows in feeds.items():
         key, settings = f"feeds:{account.pk}", reverse("account_settings", args=[account.slug])
         if account.halted_reason:

@@ -11,6 +11,7 @@ from settlement.api.resources.instructions import InstructionSerializer
 from settlement.api.shapes import Input, Shape
 from settlement.api.views import ApiView
 from settlement.checkup.account_check import check_account
+from settlement.checkup.verdicts import all_passed, summarise
 from settlement.instructions.stream_keys import list_api_users, request_stream_key
 
 
@@ -22,7 +23,9 @@ class Verdict(Shape):
 
 
 class Checkup(Shape):
-    ok = serializers.BooleanField(help_text="Whether nothing failed.")
+    ok = serializers.BooleanField(help_text="Whether nothing failed. There may still be warnings.")
+    all_passed = serializers.BooleanField(help_text="Whether nothing failed, warns or went untested.")
+    summary = serializers.CharField(help_text="Counts the failures, the warnings and what went untested.")
     results = Verdict(many=True)
 
 
@@ -47,14 +50,16 @@ class PrimeApiUsers(Shape):
 
 
 class Check(ApiView):
-    """Test the keys, their permissions, the clock, and our assumptions on the past batches. Changes nothing."""
+    """Test the keys, their permissions, the clock, and our assumptions on the past batches. Only reads Kraken."""
 
     roles = {"GET": Role.OPERATOR}
     serializer_class = Checkup
 
     def get(self, request: Request, slug: str) -> Response:
         verdicts = check_account(actor=self.actor, account=self.account)
-        return self.show({"ok": all(verdict.status != "failed" for verdict in verdicts), "results": verdicts})
+        ok = all(verdict.status != "failed" for verdict in verdicts)
+        outcome = {"ok": ok, "all_passed": all_passed(verdicts), "summary": summarise(verdicts)}
+        return self.show(outcome | {"results": verdicts})
 
 
 class ApiUsers(ApiView):

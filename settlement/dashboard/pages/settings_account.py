@@ -1,5 +1,6 @@
 """Connecting an account, its settings and keys, and stopping and starting its writes."""
 
+from datetime import datetime
 from typing import Any
 
 from django import forms
@@ -101,8 +102,8 @@ def connect(visit: Visit) -> HttpResponse:
 
 @page
 def overview(visit: Visit) -> HttpResponse:
-    held = set(visit.account.credentials.values_list("purpose", flat=True))
-    keys = [(purpose, *words, purpose in held) for purpose, words in KEYS.items()]
+    held = {credential.purpose: credential for credential in visit.account.credentials.all()}
+    keys = [(purpose, *words, held.get(purpose)) for purpose, words in KEYS.items()]
     return visit.render("dashboard/settings/account.html", keys=keys)
 
 
@@ -129,7 +130,7 @@ def replace_key(visit: Visit, purpose: str) -> HttpResponse:
             key = ApiKey(form.cleaned_data["key"], form.cleaned_data["private_key"])
             change_account(actor=visit.actor, account=visit.account, credentials={purpose: key})
             return _done(visit, f"{name} stored.")
-    lede = f"{use} It replaces any that is held, ends a pause, and is never shown again."
+    lede = f"{use} It must be this Kraken account's. It replaces any that is held, and is never shown again."
     return show_form(visit, form, title=name, lede=lede, commit="Store the key", back=_back(visit))
 
 
@@ -148,6 +149,7 @@ def go_live(visit: Visit) -> HttpResponse:
         title=f"Go live with {account.name}",
         commit="Go live",
         back=_back(visit),
+        checked_at=datetime.fromisoformat(account.last_check["at"]) if account.last_check else None,
         schedules=account.schedules.filter(enabled=True),
         automatic=[(asset, limits) for asset, limits in account.policy.assets.items() if limits.auto_leg_limit],
     )

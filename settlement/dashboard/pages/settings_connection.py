@@ -9,6 +9,7 @@ from django.utils import timezone
 from accounts.errors import Conflict
 from accounts.models import Account, Credential, Role
 from settlement.checkup.account_check import check_account
+from settlement.checkup.verdicts import all_passed, summarise
 from settlement.dashboard.freshness import freshness
 from settlement.dashboard.visits import Visit, action, form_page, page
 from settlement.instructions.kinds.api_keys import SUBJECT
@@ -49,7 +50,8 @@ def check(visit: Visit) -> HttpResponse:
         "dashboard/settings/check.html",
         verdicts=[(one, _TONES[one.status], json.dumps(one.change)) for one in verdicts],
         failed=sum(one.status == "failed" for one in verdicts),
-        untested=sum(one.status == "untested" for one in verdicts),
+        all_passed=all_passed(verdicts),
+        summary=summarise(verdicts),
         proposal_waits=visit.account.controls.filter(state="proposed").exists(),
     )
 
