@@ -2,6 +2,7 @@ from accounts.models import Account
 from settlement.funding.alerts import announce_shortfalls
 from settlement.funding.hindsight import drop_old_projections, keep_forecasts
 from settlement.funding.projecting import project
+from settlement.funding.subaccounts import link_registration
 from settlement.funding.tracing import follow_deallocations, match_entries
 from settlement.jobs.registry import job
 
@@ -18,3 +19,6 @@ def update_forecast(account: Account) -> None:
 def trace_transfers(account: Account) -> None:
     match_entries(account)
     follow_deallocations(account)
+
+
+job("funding.subaccounts", queue="checks", every_seconds=3600)(link_registration)

@@ -7,6 +7,7 @@ from django.db import connection
 from accounts.models import Account, Grant
 from settlement.db import fetch
 from settlement.jobs.models import Job
+from settlement.mirror.lockouts import note_lockout
 from settlement.mirror.pausing import pause
 from tests.api.support import refusal
 
@@ -92,7 +93,7 @@ def test_sync_wakes_the_accounts_jobs(api):
 
 def test_a_grant_opens_its_own_account_and_no_other(api):
     for slug in ("desk", "other"):
-        api("admin").post("accounts/", NEW | {"slug": slug})
+        api("admin").post("accounts/", {"slug": slug, "credentials": {"rest": KEY | {"key": slug}}})
     guest = api("guest", role="")
     Grant.objects.create(user=guest.user, account=Account.objects.get(slug="desk"), role="operator")
 
@@ -100,3 +101,18 @@ def test_a_grant_opens_its_own_account_and_no_other(api):
     assert guest.post("accounts/desk/sync/").status_code == 202
     assert guest.get("accounts/other/").json() == guest.get("accounts/absent/").json()
     assert guest.get("me/").json() == {"name": "guest", "role": "", "accounts": {"desk": "operator"}}
+
+
+def test_one_key_cannot_serve_two_accounts_even_before_kraken_has_named_its_owner(api):
+    api("admin").post("accounts/", NEW)
+
+    assert refusal(api("admin").post("accounts/", NEW | {"slug": "again"})) == (409, "already_connected")
+
+
+def test_a_lockout_shows_in_the_api_and_the_dashboard(api, client):
+    assert api("admin").post("accounts/", NEW).json()["locked_out_until"] is None
+    note_lockout(None)
+    client.force_login(api("admin").user)
+
+    assert api("viewer").get("accounts/desk/").json()["locked_out_until"]
+    assert "Waiting out a lockout" in client.get("/").text

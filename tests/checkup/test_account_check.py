@@ -1,4 +1,5 @@
 import pytest
+from django.urls import reverse
 
 from accounts.models import Credential
 from kraken_gateway.endpoints import ENDPOINTS
@@ -128,3 +129,46 @@ def test_a_rejected_key_is_tried_once(world):
 
     assert (verdicts["rest_key"].status, verdicts["paused"].status) == ("failed", "failed")
     assert [call.error for call in world.firm.calls if call.error] == ["EAPI:Invalid key"]
+
+
+@pytest.mark.parametrize(("mode", "status"), [("live", "failed"), ("observe", "warning")])
+def test_a_key_without_prime_ops_cannot_settle(make_world, mode, status):
+    world = make_world(mode=mode)
+    key = ApiKey(**world.firm.add_key(prime_ops=False))
+    change_account(actor=world.admin, account=world.account, credentials={"rest": key})
+
+    assert check(world)["prime_ops"].status == status
+
+
+def test_a_stream_that_opens_but_refuses_trades_fails(make_world):
+    verdicts = check(make_world(refuses_trade_stream=True))
+
+    assert (verdicts["stream_key"].status, verdicts["trade_stream"].status) == ("ok", "failed")
+
+
+def test_keys_that_could_only_be_compared_are_warnings(make_world):
+    verdicts = check(make_world(gives_account_id=False, lists_stream_key=False))
+
+    assert [verdicts[f"{purpose}_identity"].status for purpose in Credential.Purpose.values] == ["warning"] * 4
+
+
+def test_a_revoked_further_key_fails_by_name(world):
+    for purpose in ("transfer", "futures"):
+        world.firm.revoke_key(world.firm.credentials[purpose])
+
+    failed = {name for name, verdict in check(world).items() if verdict.status == "failed"}
+
+    assert failed == {"transfer_identity", "futures_identity"}
+
+
+def test_the_summary_leaves_out_no_warning_and_nothing_untested(world, client):
+    client.force_login(world.admin.user)
+    summary = "Nothing failed. 1 warning needs a look. "
+    assert "has not been run" in client.get(reverse("go_live", args=["firm"])).text
+
+    checked = client.post(reverse("check_account", args=["firm"])).text
+    going_live = client.get(reverse("go_live", args=["firm"])).text
+
+    for page in (checked, going_live):
+        assert all(words in page for words in (summary, "could not be tested yet", "may withdraw funds"))
+        assert "notice good" not in page

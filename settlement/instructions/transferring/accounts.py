@@ -5,11 +5,13 @@ from datetime import timedelta
 from decimal import Decimal
 from typing import Any
 
-from accounts.models import Account
+from accounts.access import Actor
+from accounts.models import Account, Role
 from settlement.db import plain
 from settlement.funding.forecast import forecast_for
 from settlement.funding.models import AwaitedEntry
 from settlement.funding.projecting import project
+from settlement.funding.subaccounts import account_behind, is_iiban
 from settlement.instructions.blockers import Blocker
 from settlement.instructions.models import State
 from settlement.instructions.states import Outcome
@@ -30,11 +32,18 @@ class AccountTransfer(Transfer):
 
     def moved(self) -> str | None:
         registered = self.account.subaccounts.filter(pk=self.figures["subaccount"]).exists()
-        return None if registered else "The subaccount is no longer registered."
+        if not registered:
+            return "The subaccount is no longer registered."
+        connected, requester = self._connected(), self.instruction.requested_by
+        if connected and requester and not Actor(requester).may(Role.OPERATOR, connected):
+            return f"The subaccount is {connected.name}, on which {requester.username} is not an operator."
+        return None
 
     def source_blockers(self) -> Iterator[Blocker]:
         connected, source = self._connected(), self._source()
-        if connected and (reason := connected.halted_reason or connected.paused_reason):
+        if doubt := self._doubt_about_ends():
+            yield Blocker("subaccount_unidentified", doubt)
+        elif connected and (reason := connected.halted_reason or connected.paused_reason):
             yield Blocker("subaccount_stopped", f"{connected.name} is halted or paused: {reason}")
         elif source and (lacking := list(self.spot_blockers(source))):
             yield from lacking
@@ -71,7 +80,25 @@ class AccountTransfer(Transfer):
         return awaited
 
     def _connected(self) -> Account | None:
-        return Account.objects.filter(slug=self.figures["connected"] or "").first()
+        """Looked up afresh each time, because the subaccount may have been connected since the request."""
+        subaccount_id, _ = self._ids()
+        return account_behind(subaccount_id) or Account.objects.filter(slug=self.figures["connected"] or "").first()
+
+    def _ids(self) -> tuple[str, str]:
+        """Kraken's ids for the subaccount and the master."""
+        source, target = self.figures["from"], self.figures["to"]
+        return (source, target) if self.figures["direction"] == TO_MASTER else (target, source)
+
+    def _doubt_about_ends(self) -> str | None:
+        """Why an end could be a connected account whose controls are not being applied."""
+        subaccount_id, master_id = self._ids()
+        if account_behind(master_id) not in (None, self.account):
+            return f"{master_id}, which is registered as the master's id, is another account that is connected here."
+        ends = [end.pk for end in (self.account, self._connected()) if end]
+        named = [its_id for its_id in (subaccount_id, master_id) if not is_iiban(its_id)]
+        if named and Account.objects.exclude(pk__in=ends).exists():
+            return f"{named[0]} is not an IIBAN, so it could be any account connected here. Register the IIBAN instead."
+        return None
 
     def _source(self) -> Account | None:
         """None for a subaccount that is not connected: only Kraken knows what that holds."""
