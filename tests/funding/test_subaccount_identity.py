@@ -113,7 +113,7 @@ def test_a_username_cannot_stand_for_a_connected_account(world, sub):
 
 def test_a_rejected_transfer_key_ends_its_transfer_and_refuses_the_next(world):
     request = requester(world, "wallet_transfer")
-    first, second = request(), request(asset="BTC", amount="0.01")
+    first, second = request(), requester(world, "earn_deallocate")()
     world.firm.revoke_key(world.firm.credentials["transfer"])
 
     assert [send(world, transfer).state for transfer in (first, second)] == ["failed", "failed"]

@@ -219,8 +219,8 @@ def test_the_answer_about_a_replaced_key_does_not_verify_the_new_one(world, stra
 
 
 def test_the_rejection_of_a_replaced_key_pauses_nothing(world):
-    hold = world.firm.hold_reply("BalanceEx")
-    world.firm.fail_call("BalanceEx", "EAPI:Invalid key")
+    hold = world.firm.hold_request("BalanceEx")
+    world.firm.fail_reply("BalanceEx", "EAPI:Invalid key")
     client = Kraken(world.account)
     raised = in_flight(hold, client.balances, lambda: store(world, "rest", world.firm.add_key()))
 
