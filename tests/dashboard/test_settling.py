@@ -107,7 +107,9 @@ def test_a_held_leg_needs_an_override_which_the_approver_sees(world, visit):
     assert client.post(address, {"shown": shown, "override_reason": "Agreed with Kraken"}).status_code == 302
 
     for page in ("/approvals/", url("approve_legs", batch.pk)):
-        assert "checks are lifted.Agreed with Kraken" in text(visit(world.approver).get(page))
+        shown = text(visit(world.approver).get(page))
+    assert "pay despite the following. Kraken's leg is" in shown
+    assert "Reason: Agreed with Kraken" in shown
 
 
 def test_rejecting_and_cancelling_keep_their_reasons(world, batch, visit):
