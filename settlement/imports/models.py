@@ -1,10 +1,11 @@
 """Uploaded files, and the firm's books as those files state them."""
 
 import pgtrigger
+from django.contrib.postgres.fields import ArrayField
 from django.db import models
 from django.db.models import Q
 
-from accounts.models import Account
+from accounts.models import Account, append_only
 from settlement.db import AmountField, bulk_key, plain
 from settlement.mirror.models import Evidence
 
@@ -34,6 +35,7 @@ class Upload(models.Model):
     problems = models.JSONField(default=list)  # why it was refused
     headers = models.JSONField(default=list)  # those found, where they were not understood
     uploaded_by = models.CharField(blank=True)
+    hands = ArrayField(models.BigIntegerField(), db_default=[], default=list)  # of all who sent it or set its options
     uploaded_at = models.DateTimeField()
     requested_at = models.DateTimeField()  # waiting files are read in this order
     imported_at = models.DateTimeField(null=True)
@@ -118,6 +120,31 @@ class BookCount(models.Model):
 
     account = models.OneToOneField(Account, models.PROTECT, related_name="+")
     rows = models.BigIntegerField()
+
+
+class BookChange(models.Model):
+    """Something that a person did to the books. Written under the lock on the books, so the ids give the order."""
+
+    class Action(models.TextChoices):
+        IMPORTED = "imported"
+        WITHDRAWN = "withdrawn"
+        BY_HAND = "by_hand"  # a row was matched or unmatched, or such a decision was undone
+
+    account = models.ForeignKey(Account, models.PROTECT, related_name="book_changes", db_index=False)
+    action = models.CharField(choices=Action)
+    actor = models.CharField(blank=True)
+    hands = ArrayField(models.BigIntegerField())
+    text = models.TextField()  # a sentence for the history of the breaks that it affects
+    evidence = models.ForeignKey(Evidence, models.PROTECT, null=True, related_name="+")
+    row_key = models.CharField(db_collation="C", blank=True)
+    # What a withdrawn file stated: runs of book rows, as first and last id in rising order, and the time that it covered.
+    runs = models.JSONField(default=list)
+    period_start = models.DateTimeField(null=True)
+    period_end = models.DateTimeField(null=True)
+
+    class Meta:
+        indexes = [models.Index(fields=["account", "-id"], name="book_change_latest")]
+        triggers = [append_only()]
 
 
 class ManualMatch(models.Model):

@@ -7,7 +7,7 @@ from django.db.models import F, Q
 from accounts.models import Account, User, append_only
 from settlement.batches.models import Leg
 from settlement.db import AmountField, bulk_key
-from settlement.mirror.models import LedgerEntry
+from settlement.mirror.models import Evidence, LedgerEntry
 
 
 class Kind(models.TextChoices):
@@ -42,6 +42,7 @@ class Reason(models.TextChoices):
     """Why a break is resolved. None accepts a loss: that is a write-off."""
 
     DATA_AGREES = "data_agrees", "The data now agrees"  # given only by the checks
+    REPLACED = "replaced", "Another break now holds the difference"  # likewise
     TIMING = "timing", "The missing record is on its way"
     CORRECTION_PENDING = "correction_pending", "A correction is on its way"
     RECORD_ONLY = "record_only", "A record is wrong, and no money is"
@@ -73,6 +74,14 @@ class Break(models.Model):
     ripe_at = models.DateTimeField()
     opened_at = models.DateTimeField(null=True)
     closed_at = models.DateTimeField(null=True)
+    involves = ArrayField(models.CharField(), db_default=[])  # book rows by key, and trades as "trade:ID"
+    book_change = models.BigIntegerField(db_default=0)  # the id of the last change to the books before it was found
+    agreed_in = bulk_key(Evidence, null=True, related_name="+")  # the books that it closed on
+    # Set while the check no longer finds the break, but has not seen its figures agree either.
+    not_compared = models.TextField(blank=True, db_default="")  # why, and who did it
+    not_compared_since = models.DateTimeField(null=True)
+    evidence_removed_by = models.CharField(blank=True, db_default="")  # a username
+    removal_hands = ArrayField(models.BigIntegerField(), db_default=[])  # none of these may approve its write-off
     # Worked out when it opens, and again whenever it is marked stale.
     stale = models.BooleanField(db_default=False)
     cause_code = models.CharField(blank=True, db_default="")  # empty where nothing fits
@@ -82,11 +91,12 @@ class Break(models.Model):
     value = AmountField(null=True)  # at stake, in the reporting currency; null where it cannot be priced
     severity = models.CharField(choices=Severity, blank=True, db_default="")
     rises_at = models.DateTimeField(null=True)  # when age next raises the severity
-    # What people have done. All but the assignee lapses when the figures change.
+    # What people have done. The reason and the write-off lapse when the figures change.
     assignee = bulk_key(User, null=True, related_name="+")
     reason = models.CharField(choices=Reason, blank=True, db_default="")
-    resolved_until = models.DateTimeField(null=True)  # it reopens then, unless the data agrees
+    resolved_until = models.DateTimeField(null=True)  # the end of its one reprieve, kept when it reopens
     write_off_requested_by = bulk_key(User, null=True, related_name="+")
+    write_off_hands = ArrayField(models.BigIntegerField(), db_default=[])  # the requester's, at the request
     write_off_approved_by = bulk_key(User, null=True, related_name="+")
     write_off_reason = models.TextField(blank=True, db_default="")
 
@@ -114,6 +124,9 @@ class Break(models.Model):
                 condition=Q(status="open", write_off_requested_by__isnull=False),
                 name="break_write_off",
             ),
+            models.Index(fields=["account"], condition=~Q(not_compared=""), name="break_not_compared"),
+            models.Index(fields=["account"], condition=Q(reason="replaced"), name="break_replaced"),
+            models.Index(fields=["agreed_in"], condition=Q(agreed_in__isnull=False), name="break_agreed_in"),
         ]
 
     def __str__(self) -> str:
@@ -121,6 +134,13 @@ class Break(models.Model):
 
 
 AWAITS_WRITE_OFF = Q(status=Break.Status.OPEN, write_off_requested_by__isnull=False)
+NOT_COMPARED = ~Q(not_compared="")
+NO_WRITE_OFF = {
+    "write_off_requested_by": None,
+    "write_off_hands": [],
+    "write_off_approved_by": None,
+    "write_off_reason": "",
+}
 
 
 class BreakNote(models.Model):
