@@ -7,14 +7,17 @@ from functools import cache
 from typing import Any
 
 from django.db import transaction
-from django.db.models import Exists, OuterRef, Q
+from django.db.models import Exists, Max, Min, OuterRef, Q
 
+from accounts.access import SERVICE, Actor
 from accounts.locks import Lock, lock
 from accounts.models import Account
+from accounts.second_person import hands
 from kraken_gateway.names import Names
 from settlement.db import analyze_after, execute, fetch, stage
 from settlement.imports import readers
-from settlement.imports.models import Holding
+from settlement.imports.models import BookChange, Holding, Upload
+from settlement.imports.options import FIGURES
 from settlement.mirror.changes import MOST_KEYS, note_changes
 from settlement.mirror.loading import Loaded
 from settlement.mirror.models import Change, Coverage, Evidence, Source
@@ -39,6 +42,7 @@ _KEYED = f"""SELECT CASE row_number() OVER repeats WHEN 1 THEN '' ELSE row_numbe
 @dataclass(frozen=True)
 class LoadedBooks(Loaded):
     corrected: int = 0  # counted in `added` too
+    blank: tuple[str, ...] = ()  # the optional figures that no row states
 
 
 @transaction.atomic
@@ -78,8 +82,14 @@ def store_books(
     analyze_after(added, "imports_bookrow")
     _count(account, added - corrected)
     note_changes(account, Change.Topic.BOOK, keys)
-    [(first_time, last_time)] = fetch("SELECT min(time), max(coalesce(day_end, time)) FROM staged_book")
-    return LoadedBooks(read, added, 0, first_time, last_time, corrected)
+    if added:
+        _log_import(evidence)
+    [(first_time, last_time, *stated)] = fetch(
+        """SELECT min(time), max(coalesce(day_end, time)),
+            count(price), count(amount), count(fee), count(nullif(fee_asset, '')) FROM staged_book"""
+    )
+    blank = tuple(figure for figure, count in zip(FIGURES, stated, strict=True) if read and not count)
+    return LoadedBooks(read, added, 0, first_time, last_time, corrected, blank)
 
 
 @transaction.atomic
@@ -91,9 +101,10 @@ def cover_books(account: Account, evidence: Evidence, start: datetime, end: date
 
 
 @transaction.atomic
-def withdraw_books(account: Account, evidence: Evidence) -> None:
+def withdraw_books(account: Account, evidence: Evidence, actor: Actor = SERVICE) -> None:
     """Leave the books as the other files state them."""
     lock(account, Lock.BOOKS)
+    _log_withdrawal(account, evidence, actor)
     [(gained, keys)] = fetch(
         f"""WITH held AS NOT MATERIALIZED (
             SELECT key, book.id, holding.id AS holding, holding.evidence_id FROM imports_holding holding
@@ -145,6 +156,35 @@ def _staged(rows: Iterable[readers.BookRow], names: Names, zone: tzinfo) -> Iter
             *(r.line, r.ref, r.trade_id, r.order_id, r.time, day_end, r.symbol, market(r.symbol), r.side),
             *(r.quantity, r.price, r.amount, r.fee, asset(r.fee_asset)),
         )
+
+
+def _log_import(evidence: Evidence) -> None:
+    if upload := Upload.objects.filter(evidence=evidence).first():
+        BookChange.objects.create(
+            account=upload.account,
+            action=BookChange.Action.IMPORTED,
+            actor=upload.uploaded_by,
+            hands=upload.hands,
+            text=f"Import {upload.pk} ({upload.name}) was sent by {upload.uploaded_by or 'the service'}.",
+            evidence=evidence,
+        )
+
+
+def _log_withdrawal(account: Account, evidence: Evidence, actor: Actor) -> None:
+    upload = Upload.objects.get(evidence=evidence)
+    covered = account.coverage.filter(evidence=evidence, source=Source.BOOKS)
+    runs = Holding.objects.filter(evidence=evidence).order_by("first_row").values_list("first_row", "last_row")
+    reason = f" The reason given: {upload.withdrawal_reason}" if upload.withdrawal_reason else ""
+    BookChange.objects.create(
+        account=account,
+        action=BookChange.Action.WITHDRAWN,
+        actor=actor.name,
+        hands=hands(actor),
+        text=f"Import {upload.pk} ({upload.name}) was withdrawn by {actor.name or 'the service'}.{reason}",
+        evidence=evidence,
+        runs=list(runs),
+        **covered.aggregate(period_start=Min("start"), period_end=Max("end")),
+    )
 
 
 def _count(account: Account, gained: int) -> None:

@@ -9,9 +9,16 @@ from accounts.access import Actor
 from accounts.errors import BadInput, Conflict
 from accounts.locks import Lock, lock
 from accounts.models import Account, Role
-from settlement.imports.models import BookRow, ManualMatch
+from accounts.second_person import hands
+from settlement.imports.models import BookChange, BookRow, ManualMatch
 from settlement.mirror.changes import note_changes
 from settlement.mirror.models import Change
+
+_DEEDS = {
+    "book.matched": "The row was matched by hand",
+    "book.unmatched": "The row was unmatched",
+    "book.match_undone": "A decision on the row's match was undone",
+}
 
 
 @transaction.atomic
@@ -77,4 +84,12 @@ def _decide(action: str, actor: Actor, row: BookRow, reason: str, **named: str) 
 def _record(action: str, actor: Actor, match: ManualMatch, reason: str) -> None:
     after = {"trade_id": match.trade_id, "order_id": match.order_id, "reason": reason.strip()}
     audit.record(action, actor=actor, subject=f"book:{match.row_key}", account=match.account, after=after)
+    BookChange.objects.create(
+        account=match.account,
+        action=BookChange.Action.BY_HAND,
+        actor=actor.name,
+        hands=hands(actor),
+        text=f"{_DEEDS[action]} by {actor.name or 'the service'}. The reason given: {reason.strip()}",
+        row_key=match.row_key,
+    )
     note_changes(match.account, Change.Topic.BOOK, [match.row_key])

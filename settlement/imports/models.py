@@ -137,7 +137,7 @@ class BookChange(models.Model):
     text = models.TextField()  # a sentence for the history of the breaks that it affects
     evidence = models.ForeignKey(Evidence, models.PROTECT, null=True, related_name="+")
     row_key = models.CharField(db_collation="C", blank=True)
-    # What a withdrawn file stated: runs of book rows, as first and last id in rising order, and the time that it covered.
+    # What a withdrawn file stated: runs of book rows, as first and last id in rising order, and its period.
     runs = models.JSONField(default=list)
     period_start = models.DateTimeField(null=True)
     period_end = models.DateTimeField(null=True)

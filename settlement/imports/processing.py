@@ -23,7 +23,7 @@ from settlement.events.outbox import emit
 from settlement.imports.books import LoadedBooks, cover_books
 from settlement.imports.chunks import on_disk
 from settlement.imports.models import Upload
-from settlement.imports.options import remember
+from settlement.imports.options import blank_stand_ins, remember
 from settlement.imports.readers import Document, FileRefused, Problem, ReadOptions, read_file
 from settlement.imports.readers.problems import printable, refusal
 from settlement.imports.storing import store_document
@@ -38,6 +38,10 @@ MOST_ATTEMPTS = 5
 _COVERING = (Source.LEDGER, Source.SPOT_TRADES, Source.PRIME_TRADES, Source.BATCHES, Source.BOOKS)
 State = Upload.State
 Progress = Callable[[int], None]  # hears how many rows have been read; it must not use the loading connection
+
+
+class _HiddenFigure(Exception):
+    """Remembered options took a figure from an empty column. The arguments are the headers at fault."""
 
 
 def waiting_uploads(account: Account) -> QuerySet[Upload]:
@@ -72,6 +76,11 @@ def process(upload: Upload, actor: Actor, progress: Progress) -> None:
             _finish(upload, actor, documents)
     except FileRefused as refused:
         _refuse(upload, refused)
+    except _HiddenFigure as hidden:
+        columns = {header: name for header, name in upload.options["columns"].items() if header not in hidden.args}
+        upload.options = upload.options | {"columns": columns}
+        upload.save(update_fields=["options"])
+        process(upload, actor, progress)
 
 
 def _finish(upload: Upload, actor: Actor, documents: list[dict[str, Any]]) -> None:
@@ -119,6 +128,8 @@ def _load(upload: Upload, progress: Progress) -> list[dict[str, Any]]:
             loaded = store_document(
                 upload.account, replace(document, rows=rows), upload.evidence, ZoneInfo(options.time_zone)
             )
+            if isinstance(loaded, LoadedBooks) and (headers := blank_stand_ins(upload, document, loaded.blank)):
+                raise _HiddenFigure(*headers)
             period = _cover(upload, document, loaded)
             documents.append(_described(document, loaded) | period | {"first_rows": first_rows})
     return documents

@@ -16,6 +16,7 @@ from accounts.access import Actor
 from accounts.errors import BadInput, Conflict
 from accounts.locks import Lock, lock
 from accounts.models import Account, Role
+from accounts.second_person import hands
 from settlement.imports.books import cover_books, withdraw_books
 from settlement.imports.chunks import digest_and_size, keep_file
 from settlement.imports.models import Upload
@@ -56,6 +57,7 @@ def upload_file(
     now = timezone.now()
     upload = Upload(account=account, uploaded_by=actor.name, uploaded_at=now, requested_at=now)
     upload.name, upload.state = printable(name[:200]) or "upload", State.PREVIEWING if preview else State.IMPORTING
+    upload.hands = hands(actor)
     upload.options = overlaid(remembered_options(account), options)
     upload.period_start, upload.period_end = _moments(period, upload.options)
     upload.sha256, upload.size_bytes = digest_and_size(file)
@@ -129,9 +131,9 @@ def withdraw(*, actor: Actor, upload: Upload, reason: str) -> Upload:
         raise BadInput("reason_required", "Say why the import is withdrawn.")
     if "books" not in upload.kinds:
         raise Conflict("not_books", "Only books can be withdrawn. Kraken's records are evidence, and stay.")
-    withdraw_books(upload.account, upload.evidence)
     upload.state, upload.withdrawn_at, upload.withdrawal_reason = State.WITHDRAWN, timezone.now(), reason.strip()
     upload.save()
+    withdraw_books(upload.account, upload.evidence, actor)
     _audit("withdrawn", actor, upload, reason=upload.withdrawal_reason)
     return upload
 
@@ -166,6 +168,7 @@ def _sent_again(earlier: Upload, actor: Actor, at: datetime) -> Upload:
 def _restart(upload: Upload, actor: Actor, state: str) -> None:
     upload.state, upload.requested_at, upload.attempts, upload.rows_read = state, timezone.now(), 0, 0
     upload.documents, upload.problems, upload.headers = [], [], []
+    upload.hands = sorted({*upload.hands, *hands(actor)})
     upload.save()
     _start(upload, actor)
 

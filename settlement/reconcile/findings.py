@@ -4,16 +4,18 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from decimal import Decimal
+from enum import StrEnum
 from functools import cached_property
+from typing import NamedTuple
 
-from django.db.models import Q
+from django.db.models import Q, QuerySet
 
 from accounts.models import Account
 from accounts.terms import Terms
 from settlement.mirror.models import Change
 from settlement.mirror.reference import Precision
 from settlement.reconcile.completeness import Completeness
-from settlement.reconcile.models import Kind
+from settlement.reconcile.models import Break, Kind
 
 Figure = Decimal | str | int | None
 
@@ -34,12 +36,36 @@ class Finding:
     awaits: str = ""  # for something absent: the source that may yet supply it
     graced: bool = True  # False waits only for the read that is under way
     drifts: bool = False  # both sides move in normal use, so only the difference identifies it
+    involves: Sequence[str] = ()  # breaks that share one of these records share their age and their reprieve
+
+
+class State(StrEnum):
+    AGREES = "agrees"  # the same figures were compared again, and agree
+    REPLACED = "replaced"  # another break holds the difference now
+    NOT_COMPARED = "not_compared"  # the break stays, until a second person accepts that
+    UNDECIDED = "undecided"  # the data moved during the check, so the next run decides
+
+
+class Verdict(NamedTuple):
+    """What became of a break that its check no longer finds."""
+
+    state: State
+    text: str = ""  # for the break's history
+    evidence_id: int | None = None  # the books that agree
+    removed_by: str = ""  # the last person who changed what the break rested on
+    hands: Sequence[int] = ()  # of everyone who did
+
+
+Verdicts = Iterable[tuple[int, Verdict]]  # by the break's id
 
 
 @dataclass(frozen=True)
 class Outcome:
     findings: Iterable[Finding]
-    scope: Q = field(default_factory=Q)  # the check's breaks that were looked at again; those not found now close
+    scope: Q = field(default_factory=Q)  # the check's breaks that were looked at again; those not found are judged
+    judge: Callable[[QuerySet[Break]], Verdicts] | None = None  # gives a verdict on each of those
+    watched: Q | None = None  # closed breaks to judge again, since what closed them may have gone
+    book_change: int = 0  # the id of the last change to the books before the check
 
 
 @dataclass(frozen=True)

@@ -67,6 +67,28 @@ def match_of(account: Account, *, row_key: str = "", trade_id: str = "") -> Matc
     return next(iter(found), None)
 
 
+def plainly_booked(account: Account, *, row_keys: list[str], trade_ids: list[str]) -> list[tuple[str, str, int]]:
+    """Those of the rows and trades that are paired by trade id and equal in every figure.
+
+    Each pair is the row's key, the trade's id and the row's evidence. OFFSET 0 keeps each look-up on its index.
+    """
+    rows = "SELECT * FROM imports_bookrow WHERE account_id = %(account)s AND current AND trade_id <> ''"
+    return fetch(
+        f"""SELECT key, book.trade_id, evidence_id FROM (
+            SELECT found.* FROM unnest(%(keys)s::text[]) name, LATERAL ({rows} AND key = name OFFSET 0) found
+            UNION ALL
+            SELECT found.* FROM unnest(%(trades)s::text[]) name, LATERAL ({rows} AND trade_id = name OFFSET 0) found
+        ) book, LATERAL (SELECT * FROM {_TRADES} held WHERE trade_id = book.trade_id OFFSET 0) trade
+        WHERE {_AGREE} AND key NOT IN (SELECT row_key FROM ({_MANUAL}) manual)""",
+        {
+            "account": account.pk,
+            "flip": account.terms.quote_sized_side == "quote",
+            "keys": row_keys,
+            "trades": trade_ids,
+        },
+    )
+
+
 def _involves(match: Match, keys: set[str], trade_ids: set[str]) -> bool:
     return any(row.key in keys for row in match.rows) or any(fill.trade_id in trade_ids for fill in match.fills)
 

@@ -83,13 +83,47 @@ def differences(rows: Sequence[Row], fills: Sequence[Fill]) -> list[Difference]:
         found.append(Difference("side", _listed([f.side for f in fills]), _listed([r.side for r in rows])))
     if quantity_of(fills) != quantity_of(rows):
         found.append(Difference("quantity", quantity_of(fills), quantity_of(rows)))
-    quote = first.quote or next((asset for asset in _CENT_DECIMALS if first.is_quoted_in(asset)), "")
+    quote = _quote(first)
     found += _price(rows, fills, quote)
     if any(row.amount is not None for row in rows):
         amount, booked = sum((f.amount for f in fills), ZERO), sum((r.value for r in rows), ZERO)
         if not same_money(amount, booked, quote):
             found.append(Difference("amount", amount, booked))
     return found + _fee(rows, fills, quote)
+
+
+def compared_again(earlier: Difference, rows: Sequence[Row], fills: Sequence[Fill]) -> bool:
+    """Whether `differences` would show an earlier difference if the books still had it."""
+    if earlier.field not in ("price", "amount", "fee"):
+        return True  # every row has the other figures, and they are compared exactly
+    if any(getattr(row, earlier.field) is None for row in rows):
+        return False
+    quote = _quote(fills[0])
+    if earlier.field == "fee":
+        named = {row.fee_asset for row in rows if row.fee_asset and row.fee}
+        if any(_charged(fill, named, quote) is None for fill in fills):
+            return False
+        if isinstance(earlier.in_books, str):  # the fee's asset differed
+            return all(row.fee_asset for row in rows if row.fee)
+    return not _rounded_away(earlier, rows, rows[0].fee_asset or quote if earlier.field == "fee" else quote)
+
+
+def _rounded_away(earlier: Difference, rows: Sequence[Row], asset: str) -> bool:
+    """Whether the books now give the same wrong figure with fewer decimals, as 0.798 is for 0.7984."""
+    before = earlier.in_books
+    if earlier.field == "price":
+        booked = _average(rows)
+    else:
+        booked = sum((getattr(row, earlier.field) for row in rows), ZERO)
+    if isinstance(before, str) or booked == earlier.at_kraken or _decimals(booked) >= _decimals(before):
+        return False
+    if earlier.field == "price":
+        return _within(before, booked, max(_decimals(booked), 2, 2 - booked.adjusted()))
+    return same_money(before, booked, asset)
+
+
+def _quote(fill: Fill) -> str:
+    return fill.quote or next((asset for asset in _CENT_DECIMALS if fill.is_quoted_in(asset)), "")
 
 
 def quantity_of(parts: Sequence[Row] | Sequence[Fill]) -> Decimal:

@@ -6,7 +6,7 @@ from datetime import timedelta
 from typing import Any
 
 from django.db import transaction
-from django.db.models import Q, QuerySet, Value
+from django.db.models import F, Q, QuerySet, Value
 from django.db.models.functions import Coalesce
 from django.utils import timezone
 
@@ -15,20 +15,23 @@ from accounts.access import Actor
 from accounts.errors import BadInput, Conflict, Forbidden
 from accounts.locks import Lock, lock
 from accounts.models import Account, Role, User
+from accounts.second_person import hands, require_second_person
 from settlement.jobs.queue import wake
+from settlement.mirror.models import RecordConflict
+from settlement.reconcile.ancestry import inherit
 from settlement.reconcile.causes.base import PAID_TWICE
 from settlement.reconcile.groups import grouped
 from settlement.reconcile.history import add_notes, announce
-from settlement.reconcile.models import AWAITS_WRITE_OFF, Break, Kind, Reason
-from settlement.reconcile.recording import NO_WRITE_OFF
+from settlement.reconcile.models import AWAITS_WRITE_OFF, NO_WRITE_OFF, NOT_COMPARED, Break, Kind, Reason
 
 MOST_IDS = 1000
 MOST_CHARACTERS = 2000
 REPRIEVE = timedelta(days=3)  # how long one person may set a break aside while the data disagrees
 PEOPLES_REASONS = (Reason.TIMING, Reason.CORRECTION_PENDING, Reason.RECORD_ONLY)
-_ABOUT_RECORDS = Q(kind=Kind.BATCH_COUNT) | Q(kind=Kind.RECORD_CONFLICT, difference=None)
+_NOT_MONEY = {"trade_ids", "refid"}  # conflicting records that differ in anything else differ in money
 _OPEN = Q(status=Break.Status.OPEN)
-_REQUESTED = Q(write_off_requested_by__isnull=False)
+# Removing a break's evidence counts as a request too, which anyone may replace with a reason of their own.
+_REQUESTED = Q(write_off_requested_by__isnull=False) & ~Q(write_off_reason=F("not_compared"))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,9 +67,11 @@ def resolve(*, actor: Actor, selection: Selection, reason: str, text: str = "") 
     if reason not in PEOPLES_REASONS:
         raise BadInput("invalid_reason", f"The reason must be one of {', '.join(PEOPLES_REASONS)}.")
     _refuse(breaks.exclude(_OPEN), "wrong_state", "is not open")
+    _refuse(breaks.filter(NOT_COMPARED), "needs_write_off", "is no longer compared, which a second person must accept")
     if reason == Reason.RECORD_ONLY:
-        _refuse(breaks.exclude(_ABOUT_RECORDS), "needs_write_off", "is about money, so it needs a write-off")
+        _refuse(_about_money(selection.account, breaks), "needs_write_off", "is about money, so it needs a write-off")
     else:
+        inherit(selection.account, breaks, now=now)
         grave = breaks.filter(Q(kind=Kind.LEG_MISMATCH) | Q(cause_code=PAID_TWICE))
         _refuse(grave, "needs_write_off", "may be a wrong payment, so it stays open until corrected or written off")
         _refuse(breaks.filter(resolved_until__lte=now), "needs_write_off", "has already waited for a correction")
@@ -82,6 +87,7 @@ def resolve(*, actor: Actor, selection: Selection, reason: str, text: str = "") 
 def reopen(*, actor: Actor, selection: Selection, text: str = "") -> int:
     breaks = _take(actor, Role.OPERATOR, selection, of_group=~_OPEN & Q(present=True))
     _refuse(breaks.filter(_OPEN), "wrong_state", "is already open")
+    _refuse(breaks.filter(reason=Reason.REPLACED), "replaced", "cannot be reopened, since another break has its place")
     _refuse(breaks.filter(present=False), "data_agrees", "cannot be reopened, since its data agrees")
     _log(actor, selection, breaks, "reopened", _checked(text, required=False))
     announce(selection.account, breaks, "reopened")
@@ -99,12 +105,13 @@ def request_write_off(*, actor: Actor, selection: Selection, text: str) -> int:
     _refuse(breaks.filter(_REQUESTED), "already_requested", "already awaits a decision on its write-off")
     _log(actor, selection, breaks, "write_off_requested", text)
     announce(selection.account, breaks, "write_off_requested")
-    return breaks.update(write_off_requested_by=requester, write_off_reason=text)
+    return breaks.update(write_off_requested_by=requester, write_off_hands=hands(actor), write_off_reason=text)
 
 
 @transaction.atomic
 def approve_write_off(*, actor: Actor, selection: Selection, text: str = "") -> int:
     breaks = _to_decide(actor, selection)
+    _require_independence(actor, selection.account, breaks)
     _log(actor, selection, breaks, "written_off", _checked(text, required=False))
     announce(selection.account, breaks, "written_off")
     return breaks.update(status=Break.Status.WRITTEN_OFF, write_off_approved_by=actor.user, closed_at=timezone.now())
@@ -146,6 +153,31 @@ def _to_decide(actor: Actor, selection: Selection) -> QuerySet[Break]:
         raise Forbidden("own_request", "Someone other than the requester must decide.")
     _refuse(breaks.exclude(AWAITS_WRITE_OFF), "not_requested", "has no write-off that awaits a decision")
     return breaks
+
+
+def _require_independence(actor: Actor, account: Account, breaks: QuerySet[Break]) -> None:
+    """The approver is a second person to each requester, and to everyone who removed a break's evidence."""
+    acts = breaks.values_list("write_off_requested_by", "write_off_hands", "removal_hands").distinct()
+    for requester_id, requested_with, removed_with in acts:
+        requester = Actor(User.objects.get(pk=requester_id))
+        removers = [hands(Actor(user)) for user in User.objects.filter(pk__in=removed_with)]
+        require_second_person(actor, requested_with, hands(requester), removed_with, *removers)
+        if not requester.may(Role.OPERATOR, account):
+            lapsed = f"was put up for a write-off by {requester.name}, who is no longer an operator. Decline it first"
+            _refuse(breaks.filter(write_off_requested_by=requester_id), "requester_lost_role", lapsed)
+
+
+def _about_money(account: Account, breaks: QuerySet[Break]) -> QuerySet[Break]:
+    """Every conflict of a record counts, since a later and harmless one must not cover an earlier one."""
+    conflicts = breaks.filter(kind=Kind.RECORD_CONFLICT)
+    versions = RecordConflict.objects.filter(account=account, record_id__in=conflicts.values("subject"))
+    in_money = {
+        record_id
+        for record_id, kept, offered in versions.values_list("record_id", "kept", "offered").iterator()
+        if any(kept.get(name) != offered.get(name) for name in (kept.keys() | offered.keys()) - _NOT_MONEY)
+    }
+    about_records = Q(kind=Kind.BATCH_COUNT) | Q(kind=Kind.RECORD_CONFLICT, difference=None) & ~Q(subject__in=in_money)
+    return breaks.exclude(about_records)
 
 
 def _person(actor: Actor) -> User:

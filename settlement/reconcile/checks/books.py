@@ -2,32 +2,63 @@
 
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from datetime import datetime
+from functools import partial
+
+from django.db.models import BooleanField, Q
+from django.db.models.expressions import RawSQL
 
 from settlement.db import fetch
 from settlement.imports.books import PERIOD
+from settlement.imports.models import Upload
 from settlement.mirror.changes import MOST_KEYS
 from settlement.mirror.models import Change, Source
 from settlement.mirror.reference import names_for
 from settlement.reconcile.checks import books_findings as findings
+from settlement.reconcile.checks.books_changes import latest_change
+from settlement.reconcile.checks.books_verdicts import verdicts
 from settlement.reconcile.completeness import TRADE_SOURCES
 from settlement.reconcile.findings import Context, Finding, Outcome, among
 from settlement.reconcile.matching import matches
-from settlement.reconcile.matching_figures import differences
+from settlement.reconcile.matching_figures import Difference, compared_again, differences
+from settlement.reconcile.matching_orders import Match
 from settlement.reconcile.matching_scope import Scope, around
+from settlement.reconcile.models import NOT_COMPARED, Kind, Reason
 
 Topic = Change.Topic
+_PAGE = 2000
+_FIELDS = ("symbol", "side", "quantity", "price", "amount", "fee")
+_INVOLVES = "EXISTS (SELECT FROM unnest(involves) record WHERE record = ANY(%s::text[]))"
 
 
 def check(context: Context) -> Outcome | None:
-    if not any(context.given(Source.BOOKS, source) for source in TRADE_SOURCES):
-        # The last of the books may have been withdrawn, and their breaks go with them.
-        return Outcome([]) if context.touched(Topic.BOOK) and not context.given(Source.BOOKS) else None
-    scope = _scope(context)
+    last_change = latest_change(context.account)
+    if any(context.given(Source.BOOKS, source) for source in TRADE_SOURCES):
+        scope = _scope(context)
+        found = _findings(context, scope)
+    elif context.touched(Topic.BOOK) and not context.given(Source.BOOKS):  # the last of the books were withdrawn
+        scope, found = None, iter(())
+    else:
+        return None
+    judge = partial(verdicts, context, last_change)
     if scope is None:
-        return Outcome(_findings(context, None))
+        return Outcome(found, Q(), judge, _closed_on_lost_ground(context), last_change)
     subjects = scope.keys | {findings.trade_subject(trade_id) for trade_id in scope.trade_ids}
-    return Outcome(_findings(context, scope), among(subjects)) if subjects else None
+    if not subjects:
+        return None
+    # A trade can come to be booked under another key, and a withdrawn row can come back under one.
+    reached = Q(RawSQL(_INVOLVES, [list(subjects)], BooleanField()))
+    if scope.keys:
+        reached |= Q(kind=Kind.MISSING_AT_KRAKEN)
+    looked_at = among(subjects) | NOT_COMPARED & reached
+    return Outcome(found, looked_at, judge, _closed_on_lost_ground(context) & reached, last_change)
+
+
+def _closed_on_lost_ground(context: Context) -> Q:
+    """Closed breaks that return if no other books agree, or if their row goes without ever having agreed."""
+    withdrawn = context.account.uploads.filter(state=Upload.State.WITHDRAWN).values_list("evidence", flat=True)
+    return Q(agreed_in__in=list(withdrawn)) | Q(reason=Reason.REPLACED, kind=Kind.MISSING_AT_KRAKEN)
 
 
 def _scope(context: Context) -> Scope | None:
@@ -74,6 +105,7 @@ def _trades_reached(context: Context, periods: set[str], batch_ids: set[str], en
 
 def _findings(context: Context, scope: Scope | None) -> Iterator[Finding]:
     covered, awaits, names = _covered(context), context.completeness.trade_sources[0], names_for(context.account)
+    mismatched: list[tuple[Match, list[Difference]]] = []
     for match in matches(context.account, scope):
         if match.duplicate:
             yield findings.duplicate(match)
@@ -84,7 +116,39 @@ def _findings(context: Context, scope: Scope | None) -> Iterator[Finding]:
             if not match.batched:
                 yield findings.missing_at_kraken(match, names, awaits)
         elif differing := differences(match.rows, match.fills):
-            yield findings.mismatch(match, differing)
+            mismatched.append((match, differing))
+            if len(mismatched) == _PAGE:
+                yield from _mismatches(context, mismatched)
+                mismatched = []
+    yield from _mismatches(context, mismatched)
+
+
+def _mismatches(context: Context, page: list[tuple[Match, list[Difference]]]) -> Iterator[Finding]:
+    """A figure that differed, and that the books no longer state, stays in the break beside those that still differ."""
+    subjects = [match.rows[0].key for match, _ in page]
+    held = context.account.breaks.filter(found_by="books", present=True, kind=Kind.BOOK_MISMATCH, subject__in=subjects)
+    earlier = {
+        (subject, their_id, asset): (findings.stored_differences(figures), difference)
+        for subject, their_id, asset, figures, difference in held.values_list(
+            "subject", "refs__1", "asset", "figures", "difference"
+        )
+    }
+    for match, differing in page:
+        finding = findings.mismatch(match, differing)
+        before, difference = earlier.get((finding.subject, finding.part, finding.asset), ([], None))
+        fields = {one.field for one in differing}
+        lost = [one for one in before if one.field not in fields and not compared_again(one, match.rows, match.fills)]
+        if lost:
+            kept = sorted([*differing, *lost], key=lambda one: _FIELDS.index(one.field))
+            whole = findings.mismatch(match, kept)
+            names = " or ".join(one.field for one in lost)
+            finding = replace(
+                whole,
+                asset=finding.asset,
+                difference=difference if kept == before or whole.asset != finding.asset else whole.difference,
+                summary=f"{whole.summary} The latest books give no {names} to compare.",
+            )
+        yield finding
 
 
 def _covered(context: Context) -> Callable[[datetime], bool]:

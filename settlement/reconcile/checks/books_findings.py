@@ -1,10 +1,12 @@
 """The four book breaks, in words and figures. Kraken's side is what is expected, and the books' is what is found."""
 
 from decimal import Decimal
+from typing import Any
 
 from kraken_gateway.names import Names
 from settlement.db import plain
 from settlement.mirror.models import Source
+from settlement.reconcile.cases import number
 from settlement.reconcile.findings import Figure, Finding
 from settlement.reconcile.matching_figures import ZERO, Difference, Fill, Row, quantity_of
 from settlement.reconcile.matching_orders import Match
@@ -12,10 +14,21 @@ from settlement.reconcile.models import Kind
 
 _SIDES = ("Kraken", "Books")
 _MOST_REFS = 50
+TRADE = "trade:"  # starts the subject that stands for a trade; no row's key starts so
 
 
 def trade_subject(trade_id: str) -> str:
-    return f"trade:{trade_id}"
+    return TRADE + trade_id
+
+
+def stored_differences(figures: dict[str, Any]) -> list[Difference]:
+    """The figures of a stored `book_mismatch`."""
+    return [Difference(field, _parsed(ours), _parsed(theirs)) for field, ours, theirs in figures["rows"]]
+
+
+def counterpart(match: Match) -> str:
+    """The id of the order or the trade that the rows were compared with."""
+    return match.fills[0].order_id if match.by == "order_id" else match.fills[0].trade_id
 
 
 def missing_in_books(match: Match) -> Finding:
@@ -32,6 +45,7 @@ def missing_in_books(match: Match) -> Finding:
         figures=[(label, figure, None) for label, figure in _figures(fill, fill.amount)],
         occurred_at=fill.time,
         awaits=Source.BOOKS,
+        involves=_involved(match),
     )
 
 
@@ -50,16 +64,18 @@ def missing_at_kraken(match: Match, names: Names, awaits: str) -> Finding:
         figures=[(label, None, figure) for label, figure in _figures(row, row.value)],
         occurred_at=row.day_end or row.time,
         awaits=awaits,
+        involves=[row.key, *([trade_subject(row.trade_id)] if row.trade_id else [])],
     )
 
 
 def mismatch(match: Match, differing: list[Difference]) -> Finding:
-    row, fill = match.rows[0], match.fills[0]
-    noun, their_id = ("order", fill.order_id) if match.by == "order_id" else ("trade", fill.trade_id)
+    row, their_id = match.rows[0], counterpart(match)
+    noun = "order" if match.by == "order_id" else "trade"
     asset, difference = _effect(match, {one.field: one for one in differing})
     return Finding(
         kind=Kind.BOOK_MISMATCH,
         subject=row.key,
+        part=their_id,  # matching the row with another trade must not overwrite this difference
         asset=asset,
         difference=difference,
         refs=[row.label, their_id, *(other.label for other in match.rows[1:_MOST_REFS])],
@@ -67,6 +83,7 @@ def mismatch(match: Match, differing: list[Difference]) -> Finding:
         sides=_SIDES,
         figures=differing,
         occurred_at=max(one.time for one in match.fills),
+        involves=_involved(match),
     )
 
 
@@ -91,7 +108,17 @@ def duplicate(match: Match) -> Finding:
         sides=_SIDES,
         figures=[("rows", 1, max(len(rows), 2)), ("quantity", quantity_of(fills) or None, quantity_of(rows))],
         occurred_at=max((fill.time for fill in fills), default=first.time),
+        involves=_involved(match),
     )
+
+
+def _involved(match: Match) -> list[str]:
+    trade_ids = [fill.trade_id for fill in match.fills] or [match.rows[0].trade_id]
+    return [*(row.key for row in match.rows), *map(trade_subject, trade_ids)]
+
+
+def _parsed(text: str) -> Decimal | str:
+    return text if (value := number(text)) is None else value
 
 
 def _effect(match: Match, differing: dict[str, Difference]) -> tuple[str, Decimal | None]:

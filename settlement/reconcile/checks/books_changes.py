@@ -1,0 +1,88 @@
+"""Who changed the book rows behind a break, and which file the rows now come from."""
+
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Collection, Iterable
+from datetime import datetime
+from functools import cache
+from typing import NamedTuple
+
+from django.db.models import Q
+
+from accounts.models import Account, User
+from settlement.db import fetch
+from settlement.imports.models import BookChange
+
+Action = BookChange.Action
+
+
+class Version(NamedTuple):
+    id: int
+    evidence_id: int
+    current: bool
+
+
+def latest_change(account: Account) -> int:
+    return account.book_changes.order_by("-id").values_list("id", flat=True).first() or 0
+
+
+def sources(account: Account, evidence_ids: Collection[int]) -> dict[int, str]:
+    """For each uploaded file, a sentence that names the import and its sender."""
+    uploads = account.uploads.filter(evidence__in=evidence_ids).values_list("evidence", "pk", "name", "uploaded_by")
+    return {
+        evidence_id: f"The books' figures come from import {pk} ({name}), sent by {sender or 'the service'}."
+        for evidence_id, pk, name, sender in uploads
+    }
+
+
+class RowHistory:
+    """The versions of some book rows, and what people have done to those rows since a given change."""
+
+    def __init__(self, account: Account, keys: Collection[str], since: int) -> None:
+        self._versions: defaultdict[str, list[Version]] = defaultdict(list)
+        for key, *version in fetch(
+            """SELECT found.* FROM unnest(%(keys)s::text[]) name, LATERAL (
+                SELECT key, id, evidence_id, current FROM imports_bookrow
+                WHERE account_id = %(account)s AND key = name OFFSET 0
+            ) found""",
+            {"account": account.pk, "keys": list(keys)},
+        ):
+            self._versions[key].append(Version(*version))
+        files = {version.evidence_id for versions in self._versions.values() for version in versions}
+        self.sources = sources(account, files)
+        self._withdrawals: list[BookChange] = []
+        self._others: defaultdict[int | str, list[BookChange]] = defaultdict(list)  # by file, or by row
+        relevant = Q(evidence__in=files) | Q(action__in=[Action.WITHDRAWN, Action.BY_HAND])
+        for change in account.book_changes.filter(relevant, pk__gt=since):
+            if change.action == Action.WITHDRAWN:
+                self._withdrawals.append(change)
+            else:
+                self._others[change.evidence_id or change.row_key].append(change)
+        self._user_ids = cache(lambda name: list(User.objects.filter(username=name).values_list("pk", flat=True)))
+
+    def current(self, key: str) -> Version | None:
+        return next((version for version in self._versions[key] if version.current), None)
+
+    def changes(self, keys: Iterable[str], since: int, covering: datetime | None = None) -> list[BookChange]:
+        """What was done to these rows, oldest first. `covering` adds withdrawals of books that covered that time."""
+        found = {change for change in self._withdrawals if covering and _covered(change, covering)}
+        for key in keys:
+            found.update(self._others[key])
+            for version in self._versions[key]:
+                found.update(self._others[version.evidence_id])
+                found.update(change for change in self._withdrawals if _stated(change, version.id))
+        return sorted((change for change in found if change.pk > since), key=lambda change: change.pk)
+
+    def hands(self, changes: Iterable[BookChange]) -> list[int]:
+        """A file that an earlier release accepted has its sender's name, and no hands."""
+        return sorted({hand for change in changes for hand in change.hands or self._user_ids(change.actor)})
+
+
+def _covered(withdrawal: BookChange, time: datetime) -> bool:
+    start, end = withdrawal.period_start, withdrawal.period_end
+    return start is not None and end is not None and start <= time <= end
+
+
+def _stated(withdrawal: BookChange, row_id: int) -> bool:
+    begun = bisect_right(withdrawal.runs, row_id, key=lambda run: run[0])
+    return begun > 0 and row_id <= withdrawal.runs[begun - 1][1]

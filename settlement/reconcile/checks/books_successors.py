@@ -1,0 +1,79 @@
+"""Finding the row that took a withdrawn row's place, where the correction changed the row's identity."""
+
+from bisect import bisect_left
+from collections import defaultdict
+from datetime import datetime, timedelta
+from decimal import Decimal
+from string import digits
+from typing import NamedTuple
+
+from accounts.models import Account
+from settlement.db import fetch, stream
+
+_FURTHEST = timedelta(hours=26)  # between two time zones
+_MOST_TRIES = 100  # per row; a day can have thousands of equal trades
+_FIELDS = "time, id, key, market, side, quantity, coalesce(amount, quantity * price)"
+
+
+class _Booking(NamedTuple):
+    time: datetime
+    id: int
+    key: str
+    market: str
+    side: str
+    quantity: Decimal
+    value: Decimal
+
+    def likenesses(self) -> list[tuple[object, ...]]:
+        return [(self.market, self.side, self.quantity, self.value), (self.market, self.side, self.time)]
+
+
+def successors(account: Account, keys: list[str]) -> dict[str, str]:
+    """For each of these rows that is no longer in the books, the key of a row sent later that is the same booking.
+
+    The later row has the same figures within a day, as when an id or the time zone was corrected. A row with no id of
+    its own cannot be corrected in place, so for such a row the same symbol, side and time are enough too.
+    """
+    lost = _lost(account, keys)
+    if not lost:
+        return {}
+    alike: defaultdict[tuple[object, ...], list[_Booking]] = defaultdict(list)
+    wanted = {likeness for row in lost for likeness in row.likenesses()}
+    later = stream(
+        f"""SELECT {_FIELDS} FROM imports_bookrow WHERE account_id = %(account)s AND current AND id > %(first)s
+        AND time BETWEEN %(start)s AND %(end)s ORDER BY time, id""",
+        {
+            "account": account.pk,
+            "first": min(row.id for row in lost),
+            "start": min(row.time for row in lost) - _FURTHEST,
+            "end": max(row.time for row in lost) + _FURTHEST,
+        },
+    )
+    for row in map(_Booking._make, later):
+        for likeness in wanted.intersection(row.likenesses()):
+            alike[likeness].append(row)
+    found = {}
+    for row in lost:
+        by_figures, by_time = (alike[likeness] for likeness in row.likenesses())
+        has_no_id = row.key.lstrip(digits).startswith("row:")
+        if successor := _nearest(row, by_figures) or (_nearest(row, by_time) if has_no_id else None):
+            found[row.key] = successor.key
+    return found
+
+
+def _lost(account: Account, keys: list[str]) -> list[_Booking]:
+    rows = fetch(
+        f"""SELECT {_FIELDS} FROM unnest(%(keys)s::text[]) name, LATERAL (
+            SELECT * FROM imports_bookrow WHERE account_id = %(account)s AND key = name
+            ORDER BY current DESC, id DESC LIMIT 1
+        ) latest WHERE NOT current""",
+        {"account": account.pk, "keys": keys},
+    )
+    return [_Booking(*row) for row in rows]
+
+
+def _nearest(row: _Booking, in_time_order: list[_Booking]) -> _Booking | None:
+    place = bisect_left(in_time_order, row.time, key=lambda other: other.time)
+    near = in_time_order[max(place - _MOST_TRIES, 0) : place + _MOST_TRIES]
+    fitting = [other for other in near if other.id > row.id and abs(other.time - row.time) <= _FURTHEST]
+    return min(fitting, key=lambda other: abs(other.time - row.time), default=None)

@@ -1,0 +1,203 @@
+"""Whether a book break that is no longer found was put right, or has only lost its evidence.
+
+A break about trades follows those trades, whichever rows book them now. A `missing_at_kraken` follows its row.
+Nothing agrees by default: the rows and trades are matched again, and the figures in dispute must be among those compared.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from datetime import datetime
+from typing import NamedTuple
+
+from django.db.models import QuerySet
+
+from accounts.models import Account
+from settlement.imports.models import BookChange
+from settlement.mirror.changes import note_changes
+from settlement.mirror.models import Change, Source
+from settlement.reconcile.checks.books_changes import RowHistory, latest_change, sources
+from settlement.reconcile.checks.books_findings import TRADE, stored_differences
+from settlement.reconcile.checks.books_successors import successors
+from settlement.reconcile.findings import Context, State, Verdict, Verdicts
+from settlement.reconcile.matching import matches, plainly_booked
+from settlement.reconcile.matching_figures import Difference, compared_again, differences
+from settlement.reconcile.matching_orders import Match
+from settlement.reconcile.matching_scope import around
+from settlement.reconcile.models import Break, Kind
+
+_PAGE = 20_000
+_WORST_FIRST = (State.NOT_COMPARED, State.REPLACED, State.AGREES)
+_CANCELLED = "Kraken has cancelled the trade."
+
+
+class Dispute(NamedTuple):
+    id: int
+    kind: str
+    row_keys: list[str]
+    trade_ids: list[str]
+    figures: list[Difference]  # of a mismatch
+    occurred_at: datetime
+    book_change: int
+
+
+class Standing(NamedTuple):
+    state: State
+    why: str = ""
+    matches: Sequence[Match] = ()
+
+
+def verdicts(context: Context, book_change: int, gone: QuerySet[Break]) -> Verdicts:
+    """`book_change` is the last change to the books before the check looked for its findings."""
+    account, booked = context.account, set()
+    for pk, verdict in _plain_agreements(account, gone):
+        booked.add(pk)
+        yield pk, verdict
+    disputes = list(_disputes([pk for pk in gone.values_list("pk", flat=True) if pk not in booked]))
+    if not disputes:
+        return
+    books = _Books(account, disputes)
+    # An agreement that was seen is a fact. Any other verdict must rest on the same books as the findings do.
+    moved = latest_change(account) != book_change
+    if moved:
+        note_changes(account, Change.Topic.BOOK)
+    for dispute in disputes:
+        verdict = books.verdict(dispute)
+        yield dispute.id, Verdict(State.UNDECIDED) if moved and verdict.state != State.AGREES else verdict
+
+
+def _plain_agreements(account: Account, gone: QuerySet[Break]) -> Verdicts:
+    """PostgreSQL settles the usual case, of which there can be a million: the missing side arrived, and is equal."""
+    missing = gone.filter(kind__in=[Kind.MISSING_IN_BOOKS, Kind.MISSING_AT_KRAKEN])
+    absences = list(missing.values_list("pk", "subject"))
+    for start in range(0, len(absences), _PAGE):
+        page = absences[start : start + _PAGE]
+        row_keys, trade_ids = _split([subject for _, subject in page])
+        evidence = {}
+        for key, trade_id, evidence_id in plainly_booked(account, row_keys=row_keys, trade_ids=trade_ids):
+            evidence[key] = evidence[TRADE + trade_id] = evidence_id
+        named = sources(account, set(evidence.values()))
+        for pk, subject in page:
+            if subject in evidence:
+                yield pk, Verdict(State.AGREES, named.get(evidence[subject], ""), evidence[subject])
+
+
+def _disputes(ids: list[int]) -> Iterator[Dispute]:
+    for start in range(0, len(ids), _PAGE):
+        page = Break.objects.filter(pk__in=ids[start : start + _PAGE])
+        for pk, kind, subject, involves, figures, occurred_at, book_change in page.values_list(
+            "pk", "kind", "subject", "involves", "figures", "occurred_at", "book_change"
+        ):
+            row_keys, trade_ids = _split(list(dict.fromkeys([subject, *involves])))
+            disputed = stored_differences(figures) if kind == Kind.BOOK_MISMATCH else []
+            yield Dispute(pk, kind, row_keys, trade_ids, disputed, occurred_at, book_change)
+
+
+def _split(records: list[str]) -> tuple[list[str], list[str]]:
+    """The keys of rows, and the ids of trades."""
+    row_keys = [record for record in records if not record.startswith(TRADE)]
+    return row_keys, [record.removeprefix(TRADE) for record in records if record.startswith(TRADE)]
+
+
+class _Books:
+    """How the rows and trades in some disputes are matched now."""
+
+    def __init__(self, account: Account, disputes: list[Dispute]) -> None:
+        self.account = account
+        unknown = [dispute.row_keys[0] for dispute in disputes if dispute.kind == Kind.MISSING_AT_KRAKEN]
+        self.successors = successors(account, unknown)
+        keys = {key for dispute in disputes for key in dispute.row_keys} | set(self.successors.values())
+        trade_ids = {trade_id for dispute in disputes for trade_id in dispute.trade_ids}
+        self._standings: dict[tuple[int, int], Standing] = {}  # an order's thousand fills share one comparison
+        self.by_row: dict[str, Match] = {}
+        self.by_trade: defaultdict[str, list[Match]] = defaultdict(list)
+        for match in matches(account, around(account, keys, trade_ids), agreeing_too=True):
+            self.by_row |= {row.key: match for row in match.rows if row.key in keys}
+            named = {match.rows[0].trade_id} if match.batched else {fill.trade_id for fill in match.fills}
+            for trade_id in named & trade_ids:
+                self.by_trade[trade_id].append(match)
+        cancelled = account.trades.filter(superseded=False, status="cancelled")
+        self.cancelled = set(cancelled.values_list("trade_id", flat=True)) & trade_ids
+        keys |= {row.key for found in self.by_trade.values() for match in found for row in match.rows}
+        keys |= {row.key for match in self.by_row.values() for row in match.rows}
+        self.history = RowHistory(account, keys, since=min(dispute.book_change for dispute in disputes))
+
+    def verdict(self, dispute: Dispute) -> Verdict:
+        state, why, found = (
+            self._of_row(dispute) if dispute.kind == Kind.MISSING_AT_KRAKEN else self._of_trades(dispute)
+        )
+        keys = [row.key for match in found for row in match.rows]
+        covering = dispute.occurred_at if dispute.kind == Kind.MISSING_IN_BOOKS else None
+        changes = self.history.changes({*dispute.row_keys, *keys}, dispute.book_change, covering)
+        if state == State.NOT_COMPARED:
+            if not changes:
+                return Verdict(state, why)
+            last = changes[-1]
+            return Verdict(state, f"{why} {last.text}", removed_by=last.actor, hands=self.history.hands(changes))
+        files = sorted({version.evidence_id for key in keys if (version := self.history.current(key))})
+        deeds = [change.text for change in changes if change.action != BookChange.Action.IMPORTED]
+        sentences = [why, *(self.history.sources.get(file, "") for file in files[-3:]), *deeds[-1:]]
+        evidence_id = files[-1] if files and state == State.AGREES else None
+        return Verdict(state, " ".join(filter(None, sentences)), evidence_id)
+
+    def _of_row(self, dispute: Dispute) -> Standing:
+        key = dispute.row_keys[0]
+        if match := self.by_row.get(key):
+            if match.batched:
+                return Standing(State.REPLACED, "A batch names the trade.", [match])
+            if match.fills:
+                return _compared(dispute, match)
+        elif (successor := self.by_row.get(self.successors.get(key, ""))) and successor.fills:
+            if (standing := _compared(dispute, successor)).state == State.AGREES:
+                return standing
+        elif self.cancelled.intersection(dispute.trade_ids) and self._covered(dispute.occurred_at):
+            return Standing(State.AGREES, f"{_CANCELLED} The books for that time no longer have it.")
+        return Standing(State.NOT_COMPARED, "The row that Kraken lacks is no longer in the books as it was.")
+
+    def _of_trades(self, dispute: Dispute) -> Standing:
+        standings = [self._of_trade(dispute, trade_id) for trade_id in dispute.trade_ids]
+        rows = [self.by_row[key] for key in dispute.row_keys if key in self.by_row]
+        unmatched = any(not match.fills and not match.batched for match in rows)
+        if not standings or (dispute.kind == Kind.BOOK_DUPLICATE and unmatched and not self._all_cancelled(dispute)):
+            standings.append(Standing(State.NOT_COMPARED, "A row is no longer matched with any trade."))
+        worst = min(standings, key=lambda standing: _WORST_FIRST.index(standing.state))
+        distinct = {id(match): match for standing in standings for match in standing.matches}
+        return worst._replace(matches=list(distinct.values()))
+
+    def _of_trade(self, dispute: Dispute, trade_id: str) -> Standing:
+        if trade_id in self.cancelled:
+            still_booked = any(key in self.by_row for key in dispute.row_keys)
+            return Standing(State.REPLACED if still_booked else State.AGREES, _CANCELLED)
+        booked = [match for match in self.by_trade[trade_id] if match.rows]
+        if booked:
+            match = max(booked, key=lambda one: one.duplicate)
+            if (dispute.id, id(match)) not in self._standings:
+                self._standings[dispute.id, id(match)] = _compared(dispute, match)
+            return self._standings[dispute.id, id(match)]
+        if dispute.kind == Kind.MISSING_IN_BOOKS:
+            return Standing(State.NOT_COMPARED, "The trade is still not booked, and no books cover its time any more.")
+        return Standing(State.NOT_COMPARED, "No row in the books is matched with the trade any more.")
+
+    def _all_cancelled(self, dispute: Dispute) -> bool:
+        return self.cancelled.issuperset(dispute.trade_ids)
+
+    def _covered(self, time: datetime) -> bool:
+        return self.account.coverage.filter(source=Source.BOOKS, start__lte=time, end__gte=time).exists()
+
+
+def _compared(dispute: Dispute, match: Match) -> Standing:
+    """A break hands its difference to another only if that one will insist on the same figures."""
+    if match.duplicate or not match.fills:
+        if dispute.kind == Kind.BOOK_MISMATCH:
+            return Standing(State.NOT_COMPARED, "Several rows now claim the trade, so none is compared.", [match])
+        return Standing(State.REPLACED, matches=[match])
+    differing = {one.field for one in differences(match.rows, match.fills)}
+    lost = [
+        one.field
+        for one in dispute.figures
+        if one.field not in differing and not compared_again(one, match.rows, match.fills)
+    ]
+    if lost:
+        why = f"The books no longer give the {' and '.join(lost)} in full, so the difference cannot be compared."
+        return Standing(State.NOT_COMPARED, why, [match])
+    in_dispute = {one.field for one in dispute.figures} or differing - {"fee"}  # only a mismatch is about the fee
+    return Standing(State.REPLACED if differing & in_dispute else State.AGREES, matches=[match])

@@ -1,0 +1,64 @@
+"""Breaks among Kraken's own records that are no longer found only because one side can no longer be read.
+
+Those records are never taken back, so in every other case a check that no longer finds a break has compared it again.
+The books can be taken back, and their check gives its own verdicts.
+"""
+
+from collections.abc import Iterator
+
+from django.db.models import Exists, OuterRef, QuerySet
+
+from settlement.batches.models import BatchTrade, Leg
+from settlement.mirror.feeds import wallet_name
+from settlement.mirror.models import Source
+from settlement.reconcile.findings import Context, State, Verdict, Verdicts
+from settlement.reconcile.models import Break, Kind
+
+
+def unproven_agreements(context: Context, gone: QuerySet[Break]) -> Verdicts:
+    opened = gone.exclude(opened_at=None)
+    kinds = set(opened.values_list("kind", flat=True).distinct())
+    for kind, doubts in _DOUBTS.items():
+        if kind in kinds:
+            for pk, text in doubts(context, opened.filter(kind=kind)):
+                yield pk, Verdict(State.NOT_COMPARED, text)
+
+
+def _unproven_legs(context: Context, breaks: QuerySet[Break]) -> Iterator[tuple[int, str]]:
+    for pk, batch_id, asset in breaks.values_list("pk", "batch", "asset"):
+        listed = Leg.objects.filter(batch__account=context.account, batch__kraken_id=batch_id).exclude(status="removed")
+        legs = list(listed.filter(asset=asset)) or list(listed)  # an asset with no leg is netted with the others
+        if unproven := [leg for leg in legs if leg.proof == Leg.Proof.UNPROVEN]:
+            yield pk, f"The leg can no longer be compared with its trades. {unproven[0].doubt}".strip()
+        elif any(leg.asset == asset and leg.proof == Leg.Proof.MISMATCH for leg in legs):
+            yield pk, "The leg still differs, and the trades can no longer be read."
+
+
+def _unheld_trades(context: Context, breaks: QuerySet[Break]) -> Iterator[tuple[int, str]]:
+    named = BatchTrade.objects.filter(account=context.account, batch__kraken_id=OuterRef("batch"))
+    trade_id = OuterRef("refs__0")
+    unheld = breaks.filter(
+        Exists(named.filter(trade_id=trade_id)), ~Exists(context.account.trades.filter(trade_id=trade_id))
+    )
+    for pk in unheld.values_list("pk", flat=True):
+        yield pk, "The trade is still not held, and the trades can no longer be read."
+
+
+def _unread_batches(context: Context, breaks: QuerySet[Break]) -> Iterator[tuple[int, str]]:
+    if not context.given(Source.BATCHES):
+        for pk in breaks.filter(found_by="transfers").values_list("pk", flat=True):
+            yield pk, "The batches can no longer be read, so the entry is not compared with their legs."
+
+
+def _refused_wallets(context: Context, breaks: QuerySet[Break]) -> Iterator[tuple[int, str]]:
+    for feed in context.account.feeds.filter(source=Source.BALANCES).exclude(wallet="").exclude(refusal=""):
+        for pk in breaks.filter(subject__endswith=f" in {wallet_name(feed)}").values_list("pk", flat=True):
+            yield pk, "Kraken no longer shows this wallet's balances."
+
+
+_DOUBTS = {
+    Kind.LEG_MISMATCH: _unproven_legs,
+    Kind.BATCH_TRADE_MISSING: _unheld_trades,
+    Kind.LEDGER_UNEXPLAINED: _unread_batches,
+    Kind.BALANCE_MISMATCH: _refused_wallets,
+}
