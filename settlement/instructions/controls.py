@@ -12,14 +12,17 @@ from accounts.errors import BadInput, Conflict, Forbidden
 from accounts.locks import Lock, lock
 from accounts.models import Account, Role
 from accounts.policy import Policy, parse_policy
+from accounts.second_person import hands, require_second_person
 from accounts.terms import Terms, parse_terms
 from settlement.events.outbox import emit
 from settlement.instructions.loosening import loosenings
 from settlement.instructions.models import Controls
+from settlement.instructions.term_effects import effects
 from settlement.jobs.queue import wake
 from settlement.mirror.changes import note_changes
 from settlement.mirror.models import Change
 from settlement.mirror.reference import Precision, names_for
+from settlement.reconcile.closing import CONTROLS
 
 State = Controls.State
 
@@ -37,13 +40,16 @@ def change_controls(
     if new == (account.policy, account.terms):
         raise Conflict("no_change", "These settings are already in force.")
     account.controls.filter(state=State.PROPOSED).update(state=State.SUPERSEDED)
+    precision = Precision(account)
+    loosens = loosenings((account.policy, account.terms), new, precision)
     version = Controls.objects.create(
         account=account,
         policy=new[0].as_json(),
         terms=new[1].as_json(),
-        loosens=loosenings((account.policy, account.terms), new),
+        loosens=[*loosens, *effects(account, new[1], precision)] if loosens else [],
         state=State.PROPOSED,
         proposed_by=actor.user,
+        proposer_hands=hands(actor),
         proposed_at=timezone.now(),
     )
     if version.loosens:
@@ -58,6 +64,11 @@ def approve_controls(*, actor: Actor, version: Controls) -> Controls:
     version = _proposed(actor, version)
     if actor.user is None or actor.user == version.proposed_by:
         raise Forbidden("own_request", "An admin other than the one who proposed it must approve.")
+    proposer = Actor(version.proposed_by)
+    require_second_person(actor, version.proposer_hands, hands(proposer))
+    if not proposer.may(Role.ADMIN, version.account):
+        message = f"{proposer.name} proposed this, and is no longer an admin. Reject it, and propose it again."
+        raise Conflict("proposer_lost_role", message)
     _put_in_force(actor, version)
     return version
 
@@ -97,7 +108,8 @@ def _put_in_force(actor: Actor, version: Controls) -> None:
     _decide(actor, version, State.IN_FORCE)
     _record(actor, version, "controls.changed", f"The controls of {account.name} changed.")
     if account.terms != parse_terms(version.terms):
-        note_changes(account, Change.Topic.EVERYTHING)
+        # The second key lets the breaks that close name this version.
+        note_changes(account, Change.Topic.EVERYTHING, ["", f"{CONTROLS}{version.pk}"])
     account.stored_policy, account.stored_terms = version.policy, version.terms
     account.save(update_fields=["stored_policy", "stored_terms"])
     wake(account, "instructions.run", "instructions.autopay")

@@ -1,25 +1,49 @@
-"""The ways in which one version of an account's controls is looser than another."""
+"""The ways in which one version of an account's controls is looser than another.
+
+A change is in force at once only if it is known to do nothing but tighten. A setting that is not named here loosens
+whichever way it moves.
+"""
 
 from collections.abc import Iterator
 from decimal import Decimal
+from typing import Any
+
+import msgspec
 
 from accounts.policy import Policy
 from accounts.terms import Terms
+from settlement.mirror.reference import Precision
 
 _NO_LIMIT = Decimal("Infinity")
-_FINEST = 99  # decimals, where the terms leave an asset its own
+_FINEST = 99  # decimals, where an asset's own are not known
+# Lowering one of these can only tighten. None is no limit.
+_CEILINGS = {
+    *("auto_leg_limit", "auto_daily_limit", "two_approvers_above", "approval_minutes", "request_minutes"),
+    *("max_value", "max_daily_value", "max_price_distance_percent"),
+    *("leg_tolerance_units", "trade_tolerance_units"),
+}
+_NEUTRAL = {"order_channel"}
 
 
-def loosenings(old: tuple[Policy, Terms], new: tuple[Policy, Terms]) -> list[str]:
-    return [*_policy(old[0], new[0]), *_terms(old[1], new[1])]
+def loosenings(old: tuple[Policy, Terms], new: tuple[Policy, Terms], precision: Precision | None = None) -> list[str]:
+    """`precision` gives the assets' own decimals, which count where the terms set none."""
+    return [*_policy(old[0], new[0]), *_terms(old[1], new[1], precision)]
+
+
+def _terms(old: Terms, new: Terms, precision: Precision | None = None) -> Iterator[str]:
+    yield from _changed(old, new, but={"leg_decimals"})
+    for asset in sorted({*old.leg_decimals, *new.leg_decimals}):
+        # Only Kraken's listing fixes an asset's decimals. Those of any other asset may yet turn out finer.
+        before = old.leg_decimals.get(asset, precision.listed.get(asset, _FINEST) if precision else _FINEST)
+        after = new.leg_decimals.get(asset, precision.decimals(asset) if precision else _FINEST)
+        if after < before:
+            yield f"{asset} legs are proven to {after} decimals only."
 
 
 def _policy(old: Policy, new: Policy) -> Iterator[str]:
     for asset in sorted({*old.assets, *new.assets}):
-        yield from _raised(
-            old.of(asset), new.of(asset), "auto_leg_limit", "auto_daily_limit", "two_approvers_above", of=asset
-        )
-    yield from _raised(old, new, "approval_minutes")
+        yield from _changed(old.of(asset), new.of(asset), of=asset)
+    yield from _changed(old, new, but={"assets", "batch_needs_approval", "orders", "transfers"})
     if old.batch_needs_approval and not new.batch_needs_approval:
         yield "A new batch no longer needs approval."
     for name in ("orders", "transfers"):
@@ -27,19 +51,21 @@ def _policy(old: Policy, new: Policy) -> Iterator[str]:
         if after and not before:
             yield f"{name.capitalize()} are turned on, up to a value of {after.max_value:f}."
         elif after:
-            yield from _raised(before, after, *after.__struct_fields__, of=name)
+            yield from _changed(before, after, of=name)
 
 
-def _terms(old: Terms, new: Terms) -> Iterator[str]:
-    yield from _raised(old, new, "leg_tolerance_units", "trade_tolerance_units", "book_window_seconds")
-    for asset, decimals in sorted(new.leg_decimals.items()):
-        if decimals < old.leg_decimals.get(asset, _FINEST):
-            yield f"{asset} legs are proven to {decimals} decimals only."
+def _changed(old: msgspec.Struct, new: msgspec.Struct, *, of: str = "", but: set[str] | None = None) -> Iterator[str]:
+    for name in new.__struct_fields__:
+        before, after = getattr(old, name), getattr(new, name)
+        if before == after or name in _NEUTRAL or name in (but or ()):
+            continue
+        if name not in _CEILINGS:
+            yield f"{of} {name} changes from {_shown(before)} to {_shown(after)}.".strip()
+        elif after is None:
+            yield f"{of} {name} is lifted.".strip()
+        elif after > (_NO_LIMIT if before is None else before):
+            yield f"{of} {name} rises from {_shown(before)} to {_shown(after)}.".strip()
 
 
-def _raised(old: object, new: object, *names: str, of: str = "") -> Iterator[str]:
-    for name in names:
-        before, after = (_NO_LIMIT if getattr(side, name) is None else getattr(side, name) for side in (old, new))
-        if after > before:
-            change = "is lifted" if after == _NO_LIMIT else f"rises from {Decimal(before):f} to {Decimal(after):f}"
-            yield f"{of} {name} {change}.".strip()
+def _shown(value: Any) -> str:
+    return f"{value:f}" if isinstance(value, Decimal) else str(value).lower()

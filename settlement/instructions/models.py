@@ -52,6 +52,7 @@ class Controls(models.Model):
     loosens = models.JSONField()  # a sentence for each way in which it is looser than the version before
     state = models.CharField(choices=State)
     proposed_by = models.ForeignKey(User, models.PROTECT, null=True, related_name="+")
+    proposer_hands = ArrayField(models.BigIntegerField(), db_default=[], default=list)  # as they were at the proposal
     proposed_at = models.DateTimeField()
     decided_by = models.ForeignKey(User, models.PROTECT, null=True, related_name="+")
     decided_at = models.DateTimeField(null=True)

@@ -105,16 +105,15 @@ def compared_again(earlier: Difference, rows: Sequence[Row], fills: Sequence[Fil
             return False
         if isinstance(earlier.in_books, str):  # the fee's asset differed
             return all(row.fee_asset for row in rows if row.fee)
-    return not _rounded_away(earlier, rows, rows[0].fee_asset or quote if earlier.field == "fee" else quote)
+        return not _rounded_away(earlier, rows, rows[0].fee_asset or quote)
+    return not _rounded_away(earlier, rows, quote)
 
 
 def _rounded_away(earlier: Difference, rows: Sequence[Row], asset: str) -> bool:
     """Whether the books now give the same wrong figure with fewer decimals, as 0.798 is for 0.7984."""
     before = earlier.in_books
-    if earlier.field == "price":
-        booked = _average(rows)
-    else:
-        booked = sum((getattr(row, earlier.field) for row in rows), ZERO)
+    total = sum((getattr(row, earlier.field) for row in rows), ZERO)
+    booked = _average(rows) if earlier.field == "price" else total
     if isinstance(before, str) or booked == earlier.at_kraken or _decimals(booked) >= _decimals(before):
         return False
     if earlier.field == "price":

@@ -188,11 +188,11 @@ def test_a_trade_is_missing_only_where_the_books_claim_to_be_whole(desk):
     assert desk.account.runs.latest("id").covered == {"book": 1}
 
     withdraw(actor=desk.operator, upload=empty, reason="Sent too soon")
-    assert desk.breaks() == []
-    desk.trades(trade("T1", revision=1, quantity="2"))
-    assert desk.breaks() == [(MISMATCH, "A")]
+    assert desk.breaks() == [(UNBOOKED, "T2")]
+    desk.trades(trade("T1", revision=1, quantity="2"), trade("T3", time=400))
+    assert desk.breaks() == [(MISMATCH, "A"), (UNBOOKED, "T2")]
     withdraw(actor=desk.operator, upload=first, reason="Another firm's")
-    assert desk.breaks() == []
+    assert desk.breaks() == [(MISMATCH, "A"), (UNBOOKED, "T2")]
 
 
 def test_a_row_waits_for_the_trade_source_that_is_furthest_behind(desk):

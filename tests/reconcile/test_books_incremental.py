@@ -34,8 +34,8 @@ def any_row(dice):
     return row(dice.choice([*"ABCDEFGH", ""]), **figures(dice) | ids | dated)
 
 
-def found(desk):
-    present = desk.account.breaks.filter(found_by="books", present=True)
+def found(desk, **filters):
+    present = desk.account.breaks.filter(found_by="books", present=True, **filters)
     return sorted(present.values_list("key", "status", "refs", "difference", "summary", "figures"))
 
 
@@ -91,4 +91,5 @@ def test_any_order_of_arrival_ends_with_the_breaks_of_one_full_run(transactional
     withdraw(actor=shuffled.operator, upload=shuffled.account.uploads.earliest("id"), reason="Testing")
     reconcile(shuffled.account)
 
-    assert found(shuffled) == found(at_once) != []
+    # Breaks that lost their evidence on the way stay, and only the shuffled account has seen those.
+    assert found(shuffled, not_compared="") == found(at_once) != []

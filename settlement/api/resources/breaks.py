@@ -13,7 +13,7 @@ from settlement.api.shapes import Amount, Filters, Input, Output, Shape
 from settlement.api.views import ApiView, ListView, find
 from settlement.reconcile import workflow
 from settlement.reconcile.groups import grouped
-from settlement.reconcile.models import AWAITS_WRITE_OFF, Break, BreakNote, Kind, Run, Severity
+from settlement.reconcile.models import AWAITS_WRITE_OFF, NOT_COMPARED, Break, BreakNote, Kind, Run, Severity
 
 _PEOPLE = ("assignee", "write_off_requested_by", "write_off_approved_by")
 
@@ -33,6 +33,10 @@ class BreakSerializer(Output):
     asset = serializers.SerializerMethodField()
     figures = BreakFigures(read_only=True)
     still_disagrees = serializers.BooleanField(source="present", read_only=True)
+    not_compared = serializers.SerializerMethodField(
+        help_text="Why the figures are no longer compared, or null. Only a second person can close such a break."
+    )
+    evidence_removed_by = serializers.SerializerMethodField()
     assignee = _username()
     write_off_requested_by = _username()
     write_off_approved_by = _username()
@@ -43,10 +47,17 @@ class BreakSerializer(Output):
             *("id", "kind", "status", "asset", "difference", "refs", "batch", "summary", "figures", "digest"),
             *("cause", "cause_code", "group", "group_title", "value", "severity", "still_disagrees"),
             *("reason", "resolved_until", *_PEOPLE, "write_off_reason", "occurred_at", "opened_at", "closed_at"),
+            *("not_compared", "not_compared_since", "evidence_removed_by"),
         )
 
     def get_asset(self, one: Break) -> str | None:
         return one.asset or None
+
+    def get_not_compared(self, one: Break) -> str | None:
+        return one.not_compared or None
+
+    def get_evidence_removed_by(self, one: Break) -> str | None:
+        return one.evidence_removed_by or None
 
 
 class BreakNoteSerializer(Output):
@@ -73,6 +84,7 @@ class BreakFilters(Filters):
     assignee = serializers.CharField(source="assignee__username__iexact")
     still_disagrees = serializers.BooleanField(source="present")
     awaiting_write_off = serializers.BooleanField()
+    not_compared = serializers.BooleanField()
 
     def narrow(self, rows: QuerySet[Break]) -> QuerySet[Break]:
         return super().narrow(rows if "status" in self.validated_data else rows.exclude(status=Break.Status.WAITING))
@@ -82,6 +94,9 @@ class BreakFilters(Filters):
 
     def filter_awaiting_write_off(self, rows: QuerySet[Break], wanted: bool) -> QuerySet[Break]:
         return rows.filter(AWAITS_WRITE_OFF if wanted else ~AWAITS_WRITE_OFF)
+
+    def filter_not_compared(self, rows: QuerySet[Break], wanted: bool) -> QuerySet[Break]:
+        return rows.filter(NOT_COMPARED if wanted else ~NOT_COMPARED)
 
 
 class Breaks(ListView):

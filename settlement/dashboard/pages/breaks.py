@@ -20,15 +20,16 @@ from settlement.dashboard.timeline import Step
 from settlement.dashboard.visits import Visit, page
 from settlement.dashboard.wording import words
 from settlement.reconcile.groups import grouped
-from settlement.reconcile.models import AWAITS_WRITE_OFF, Break, BreakNote, Kind, Severity
+from settlement.reconcile.models import AWAITS_WRITE_OFF, NOT_COMPARED, Break, BreakNote, Kind, Reason, Severity
 
 NAMING_SHOWN = 20
 NOBODY = "(nobody)"  # no username has brackets
 STANDINGS = {
     "open": Q(status=Break.Status.OPEN),
     "write_off": AWAITS_WRITE_OFF,
+    "not_compared": Q(status=Break.Status.OPEN) & NOT_COMPARED,
     "disagrees": Q(status=Break.Status.RESOLVED, present=True),
-    "agrees": Q(status=Break.Status.RESOLVED, present=False),
+    "agrees": Q(status=Break.Status.RESOLVED, present=False) & ~Q(reason=Reason.REPLACED),
     "resolved": Q(status=Break.Status.RESOLVED),
     "written_off": Q(status=Break.Status.WRITTEN_OFF),
     "waiting": Q(status=Break.Status.WAITING),
@@ -42,7 +43,7 @@ _COLUMNS = {
     "still_disagrees": "present",
     **named("severity", "asset", "difference", "value", "summary", "cause", "group", "batch", "refs", "figures"),
     **named("assignee", "reason", "write_off_requested_by", "write_off_approved_by", "write_off_reason"),
-    **named("occurred_at", "opened_at", "closed_at"),
+    **named("occurred_at", "opened_at", "closed_at", "not_compared"),
 }
 
 
@@ -51,6 +52,7 @@ class BreakFilter(FilterForm):
         [
             ("open", "Open"),
             ("write_off", "Write-off requested"),
+            ("not_compared", "Open, no longer compared"),
             ("disagrees", "Resolved, still disagrees"),
             ("agrees", "Data agrees"),
             ("resolved", "Resolved, either way"),

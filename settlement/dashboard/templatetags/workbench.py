@@ -11,7 +11,7 @@ from django.utils.html import format_html, format_html_join
 from settlement.dashboard.amounts import digits
 from settlement.dashboard.templatetags.dashboard import NOTHING, badge
 from settlement.db import plain
-from settlement.reconcile.models import Break
+from settlement.reconcile.models import Break, Reason
 
 register = template.Library()
 
@@ -28,6 +28,10 @@ class Compared(NamedTuple):
 @register.simple_tag
 def standing(found: Break) -> str:
     """Only agreement looks good. What people have closed may still disagree."""
+    if found.status == Break.Status.OPEN and found.not_compared:
+        return badge("", "No longer compared", "warn")
+    if found.reason == Reason.REPLACED:
+        return badge("", "Replaced")
     if found.status == Break.Status.OPEN and found.write_off_requested_by_id:
         return badge("", "Write-off requested", "warn")
     if found.status == Break.Status.RESOLVED:

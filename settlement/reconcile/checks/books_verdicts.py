@@ -1,7 +1,7 @@
 """Whether a book break that is no longer found was put right, or has only lost its evidence.
 
 A break about trades follows those trades, whichever rows book them now. A `missing_at_kraken` follows its row.
-Nothing agrees by default: the rows and trades are matched again, and the figures in dispute must be among those compared.
+Nothing agrees by default: the rows and trades are matched again, and each figure in dispute must be compared.
 """
 
 from collections import defaultdict
@@ -122,9 +122,8 @@ class _Books:
         self.history = RowHistory(account, keys, since=min(dispute.book_change for dispute in disputes))
 
     def verdict(self, dispute: Dispute) -> Verdict:
-        state, why, found = (
-            self._of_row(dispute) if dispute.kind == Kind.MISSING_AT_KRAKEN else self._of_trades(dispute)
-        )
+        follow = self._of_row if dispute.kind == Kind.MISSING_AT_KRAKEN else self._of_trades
+        state, why, found = follow(dispute)
         keys = [row.key for match in found for row in match.rows]
         covering = dispute.occurred_at if dispute.kind == Kind.MISSING_IN_BOOKS else None
         changes = self.history.changes({*dispute.row_keys, *keys}, dispute.book_change, covering)
