@@ -1,27 +1,45 @@
-"""What there is to pay with."""
+"""What an account can pay with: the cash in its default wallet. Credit is never cash."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from decimal import Decimal
 
 from accounts.models import Account
+from kraken_gateway.fields import ZERO
+from kraken_gateway.names import funds_asset
 from settlement.mirror.balances import latest_balances
-from settlement.mirror.models import Source
+from settlement.mirror.models import Balance, Source
 
 
 @dataclass(frozen=True)
 class Funds:
-    available: Mapping[str, Decimal]  # Kraken's figure for the default wallet
+    """Each mapping is by the asset that pays, so its USD includes USD.F and its AAPLx includes AAPLx.T."""
+
+    available: Mapping[str, Decimal]  # the balance, less holds and credit that is in use
     read_at: datetime | None  # None until the balances have been read, and while Kraken refuses them
     read_number: int = 0
+    balances: Mapping[str, Decimal] = field(default_factory=dict)  # before anything is taken off
 
     def free(self, asset: str, reserved: Iterable[Decimal] = ()) -> Decimal:
-        return self.available.get(asset, Decimal(0)) - sum(reserved)
+        return self.available.get(asset, ZERO) - sum(reserved)
 
 
 def funds_of(account: Account) -> Funds:
     # The time is read first: if new balances land in between, they only look older than they are.
     feed = account.feeds.filter(source=Source.BALANCES, wallet="", refusal="").first()
-    available = {asset: row.available for asset, row in latest_balances(account).items()}
-    return Funds(available, feed.complete_until, feed.read_number) if feed else Funds(available, None)
+    rows = list(latest_balances(account).values())
+    return Funds(
+        available=_totals(rows, "available"),
+        read_at=feed.complete_until if feed else None,
+        read_number=feed.read_number if feed else 0,
+        balances=_totals(rows, "balance"),
+    )
+
+
+def _totals(rows: list[Balance], figure: str) -> dict[str, Decimal]:
+    totals: defaultdict[str, Decimal] = defaultdict(Decimal)
+    for row in rows:
+        totals[funds_asset(row.asset)] += getattr(row, figure)
+    return dict(totals)

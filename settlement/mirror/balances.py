@@ -59,11 +59,12 @@ def store_balances(
             raw_asset=new.asset,
             asset=asset,
             balance=new.balance,
-            available=new.available,
+            available=new.available - new.credit,  # Kraken's figure is for trading, so it includes the credit line
             seen_at=at,
         )
         for asset, new in current.items()
-        if asset not in known or (known[asset].balance, known[asset].available) != (new.balance, new.available)
+        if asset not in known
+        or (known[asset].balance, known[asset].available) != (new.balance, new.available - new.credit)
     ]
     if changed:
         Balance.objects.bulk_create(changed)
