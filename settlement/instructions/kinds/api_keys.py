@@ -9,6 +9,7 @@ from accounts import audit
 from accounts.access import SERVICE
 from accounts.credentials import store_keys
 from accounts.models import Account, Credential
+from settlement.events.outbox import emit
 from settlement.instructions.kinds.base import Handler
 from settlement.instructions.models import Instruction, State
 from settlement.instructions.states import Outcome, move
@@ -73,6 +74,9 @@ class CreateApiKey(_Step):
             Instruction.objects.filter(pk=self.instruction.pk).update(result=result)
             subject = f"account:{self.account.slug}"
             audit.record("account.key_stored", actor=SERVICE, account=self.account, subject=subject, after=result)
+            by = self.instruction.requested_by.username if self.instruction.requested_by else ""
+            summary = f"The service made a new prime_ws key for {self.account.name}."
+            emit(self.account, "account.changed", summary, subject=subject, by=by, keys=["prime_ws"])
             wake(self.account, "mirror.prime")
         return Outcome(State.SUCCEEDED, result=result, reply=reply)
 
