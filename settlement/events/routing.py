@@ -84,7 +84,7 @@ def _newly_serious(event: Event, destination: Destination) -> bool:
     if event.type != "break.escalated":
         return True
     earlier = Event.objects.filter(
-        account_id=event.account_id, subject=event.subject, position__lt=event.position, at__gte=destination.created_at
+        account=event.account, subject=event.subject, position__lt=event.position, at__gte=destination.created_at
     )
     for type, data in earlier.order_by("-position").values_list("type", "data"):
         if type not in TOPIC_OF:
