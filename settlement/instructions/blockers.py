@@ -10,6 +10,7 @@ from django.db.models import Q
 
 from accounts.errors import Conflict
 from accounts.models import Account
+from kraken_gateway.names import funds_asset
 from settlement.batches.models import Leg
 from settlement.db import plain
 from settlement.funding.funds import Funds, funds_of
@@ -18,6 +19,7 @@ from settlement.instructions.doubts import Doubt, in_words
 from settlement.instructions.earlier_payments import payment_doubts
 from settlement.instructions.models import Instruction, State
 from settlement.mirror.models import LedgerEntry
+from settlement.reconcile.booking import moved_by, whole_movements
 
 _IN_DOUBT = (State.SENDING, State.UNKNOWN)
 _APPROVED = (State.QUEUED, *_IN_DOUBT)
@@ -105,7 +107,7 @@ class Readiness:
         if not (sent and self.funds.read_at):
             return self._payments
         entries = self.account.ledger_entries.filter(type="transfer", time__range=(min(sent), self.funds.read_at))
-        debits = list(entries.values_list("asset", "amount", "time"))
+        debits = [(funds_asset(parts[0].asset), moved_by(parts), parts[0].time) for parts in whole_movements(entries)]
         undebited = []
         for payment in self._payments:
             owed = (payment.figures["asset"], -Decimal(payment.figures["outstanding"]))

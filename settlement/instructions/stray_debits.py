@@ -18,6 +18,7 @@ from settlement.batches.models import Leg, Transfer
 from settlement.funding.tracing import CLOCK_SLACK
 from settlement.instructions.models import Instruction, State
 from settlement.mirror.models import LedgerEntry
+from settlement.reconcile.booking import moved_by, whole_movements
 from settlement.reconcile.models import EntryLink
 
 MOST_COMBINED = 10  # past this many debits, only each debit and their total are compared with the leg
@@ -121,9 +122,9 @@ def _unbooked_amounts(leg: Leg) -> Iterator[Decimal]:
             amounts.append(other.amount - sum(amounts))
         refids = [transfer.external_id for transfer in other.paid_parts]
         booked = {link.entry for link in other.entry_links.all()} | set(account.ledger_entries.filter(refid__in=refids))
-        for entry in booked:
-            if -entry.amount in amounts:
-                amounts.remove(-entry.amount)
+        for moved in map(moved_by, whole_movements(booked)):
+            if -moved in amounts:
+                amounts.remove(-moved)
         yield from amounts
     for transfer in sent:
         if transfer.figures.get("direction") == "to_subaccount":
