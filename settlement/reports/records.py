@@ -57,7 +57,12 @@ def entries_of(batch: Batch) -> QuerySet[LedgerEntry]:
 
 
 def weak_links(batch: Batch) -> set[int]:
-    return set(EntryLink.objects.filter(leg__batch=batch, weak=True).values_list("entry", flat=True))
+    """The entries matched by amount, with those that told how much a short payment moved."""
+    inferred = Transfer.objects.filter(leg__batch=batch, inferred=True, listed=False).values("external_id")
+    return {
+        *EntryLink.objects.filter(leg__batch=batch, weak=True).values_list("entry", flat=True),
+        *batch.account.ledger_entries.filter(refid__in=inferred).values_list("pk", flat=True),
+    }
 
 
 def breaks_of(batch: Batch) -> QuerySet[Break]:

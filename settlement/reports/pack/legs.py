@@ -7,13 +7,14 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from decimal import Decimal
 from functools import cache
+from itertools import accumulate
 from typing import NamedTuple
 
 import msgspec
 
 from accounts.terms import Terms
 from kraken_gateway import records
-from kraken_gateway.names import Names
+from kraken_gateway.names import Names, funds_asset
 from settlement.batches.netting import Flow, Version, as_it_stood, change_since, leg_tolerance, net_flows
 from settlement.reports.pack import layout
 from settlement.reports.pack.archive import Pack, require
@@ -87,8 +88,9 @@ def check_batch(case: Case) -> History:
             named, count = Counter(said.trade_ids), len(said.trade_ids)
             digest = hashlib.sha256("\n".join(sorted(said.trade_ids)).encode()).hexdigest()
         owed |= {
-            Owed(case.names.asset(leg.asset), leg.direction, leg.amount, _outstanding(leg), count, digest)
+            Owed(case.names.asset(leg.asset), leg.direction, leg.amount, outstanding, count, digest)
             for leg in said.legs
+            for outstanding in _outstanding(case, leg)
         }
     if said:
         _compare_batch(case, said)
@@ -98,9 +100,28 @@ def check_batch(case: Case) -> History:
     return History(owed, named, whole, completed_at)
 
 
-def _outstanding(leg: records.Leg) -> Decimal:
-    paid = sum(transfer.amount for transfer in leg.transfers) if leg.status != "unsettled" else 0
-    return Decimal(0) if leg.status == "settled" else max(leg.amount - paid, Decimal(0))
+def _outstanding(case: Case, leg: records.Leg) -> list[Decimal]:
+    """What the service may have taken as still owed. A deliberate copy of `Leg.outstanding`, held to it by a test."""
+    if leg.status == "settled":
+        return [Decimal(0)]
+    if leg.status == "unsettled":
+        return [leg.amount]
+    if leg.transfers:
+        paid = [sum((transfer.amount for transfer in leg.transfers), Decimal(0))]
+    else:  # Kraken's reply looks the same after each short payment, and only the ledger tells them apart
+        parts = unlisted_parts(case, case.names.asset(leg.asset))
+        paid = list(accumulate(map(abs, parts.values()), initial=Decimal(0)))
+    return [max(leg.amount - so_far, Decimal(0)) for so_far in paid]
+
+
+def unlisted_parts(case: Case, asset: str) -> dict[str, Decimal]:
+    """What the ledger shows for a leg whose transfers Kraken does not list: amounts by refid, oldest first."""
+    matched = [entry for entry in case.pack.lines(layout.LEDGER, layout.Entry) if entry.matched_by_amount]
+    parts: defaultdict[str, Decimal] = defaultdict(Decimal)
+    for entry in sorted(matched, key=lambda entry: entry.time):
+        if funds_asset(entry.asset) == asset:
+            parts[entry.refid or entry.id] += Decimal(entry.amount)
+    return parts
 
 
 def _compare_batch(case: Case, said: records.Batch) -> None:

@@ -14,7 +14,7 @@ from settlement.reconcile.booking import leg_disagreements, moved_by, whole_move
 from settlement.reconcile.ordering import Step, in_chain_order
 from settlement.reports.pack import layout
 from settlement.reports.pack.archive import require
-from settlement.reports.pack.legs import Case, Finding
+from settlement.reports.pack.legs import Case, Finding, unlisted_parts
 
 
 class _Claim(NamedTuple):
@@ -96,8 +96,15 @@ def _claims(case: Case, leg: layout.Leg) -> Iterator[_Claim]:
     finished = leg.status in ("settled", "partially_settled")
     for transfer in leg.transfers:
         yield _Claim(transfer.id, {leg.asset: leg.sign(Decimal(transfer.amount))}, finished)
-    if leg.status == "settled" and not leg.transfers:
-        yield _Claim(case.batch.id, {leg.asset: leg.sign(Decimal(leg.amount))}, finished)
+    if leg.transfers:
+        return
+    rest = leg.sign(Decimal(leg.amount))
+    for refid, part in unlisted_parts(case, leg.asset).items():
+        if abs(rest) - abs(part) > _half_unit(case, leg.asset):  # a payment that fell short
+            rest -= part
+            yield _Claim(refid, {leg.asset: part}, finished)
+    if leg.status == "settled":
+        yield _Claim(case.batch.id, {leg.asset: rest}, finished)
 
 
 def _take_by_amount(case: Case, movements: list[list[_Booked]], asset: str, amount: Decimal) -> list[_Booked]:
