@@ -13,6 +13,7 @@ from accounts.policy import AssetPolicy
 from settlement.dashboard.editing import Editor, Section, number
 
 _LIMITS = AssetPolicy.__struct_fields__
+_ORDERS = ("max_value", "max_daily_value", "max_price_distance_percent")
 _POLICY = ("approval_minutes", "batch_needs_approval", "order_channel")
 _TERMS = (
     *("leg_tolerance_units", "trade_tolerance_units", "book_window_seconds", "quote_sized_side"),
@@ -43,9 +44,11 @@ class ControlsForm(Editor):
     )
     batch_needs_approval = forms.BooleanField(label="Creating a batch needs an approver", required=False)
     max_value = _number("Largest value", "Of one instruction. Empty turns orders off.")
+    max_daily_value = _number("Most in orders per 24 hours", "Empty sets no daily limit.")
     max_price_distance_percent = _number("Furthest from the market (%)")
     order_channel = forms.ChoiceField(label="Order channel", choices=[("rest", "REST"), ("websocket", "WebSocket")])
     transfer_max_value = _number("Largest transfer", "Empty turns transfers off.")
+    transfer_max_daily_value = _number("Most in transfers per 24 hours", "Empty sets no daily limit.")
     leg_tolerance_units = _number(
         "Leg tolerance", "In units of the last decimal. 1 allows for cutting off.", required=True
     )
@@ -64,7 +67,7 @@ class ControlsForm(Editor):
         Section("Approvals", ("approval_minutes", "batch_needs_approval")),
         Section(
             "Orders and transfers",
-            ("max_value", "max_price_distance_percent", "order_channel", "transfer_max_value"),
+            (*_ORDERS, "order_channel", "transfer_max_value", "transfer_max_daily_value"),
             "Values are in the reporting currency.",
         ),
         Section("Terms", _TERMS, "What we assume about Kraken. The account check tests it on your own batches."),
@@ -73,7 +76,8 @@ class ControlsForm(Editor):
     def __init__(self, data: QueryDict | None, account: Account) -> None:
         policy, terms = account.policy.as_json(), account.terms.as_json()
         self.in_force = str(account.controls.filter(state="in_force").values_list("pk", flat=True).first() or "")
-        initial = {"based_on": self.in_force, "transfer_max_value": (policy["transfers"] or {}).get("max_value")}
+        transfers = {f"transfer_{name}": value for name, value in (policy["transfers"] or {}).items()}
+        initial = {"based_on": self.in_force, **transfers}
         super().__init__(data, initial=policy | terms | (policy["orders"] or {}) | initial)
         self.assets = AssetRows(data, initial=None if data else asset_rows(account), prefix="assets")
 
@@ -90,12 +94,13 @@ class ControlsForm(Editor):
 
     def policy(self) -> dict[str, Any]:
         given = self.cleaned_data
-        orders = _given(given, "max_value", "max_price_distance_percent")
-        largest = _given(given, "transfer_max_value").get("transfer_max_value")
+        orders = _given(given, *_ORDERS)
+        entered = _given(given, "transfer_max_value", "transfer_max_daily_value")
+        transfers = {name.removeprefix("transfer_"): value for name, value in entered.items()}
         return _given(given, *_POLICY) | {
             "assets": {row["asset"]: limits for row in self._rows() if (limits := _given(row, *_LIMITS))},
             "orders": orders if "max_value" in orders else None,
-            "transfers": None if largest is None else {"max_value": largest},
+            "transfers": transfers if "max_value" in transfers else None,
         }
 
     def terms(self) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Choosing where to cover a shortfall from: what is free first, then the cheapest market."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
@@ -15,7 +16,6 @@ from settlement.db import plain
 from settlement.funding.forecast import Forecast
 from settlement.funding.models import CoverStep
 from settlement.funding.purchases import Purchase, Side, price_purchase, to_step
-from settlement.funding.readings import read_quote, unit_value
 from settlement.funding.sources import (
     PLANNING,
     UNREADABLE,
@@ -26,10 +26,12 @@ from settlement.funding.sources import (
     futures_offers,
     unreadable,
 )
+from settlement.funding.valuing import read_quote, unit_value
 from settlement.mirror.connection import Kraken
 from settlement.mirror.prices import Prices
 from settlement.mirror.reference import Precision
 from settlement.orders.listings import pairs_with
+from settlement.orders.quotes import StalePrice
 
 MOST_MARKETS = 4  # each order book takes a second of the public call budget
 LEEWAY = Decimal("0.002")  # how far the market may move before a purchase is approved and still fill
@@ -53,8 +55,10 @@ class Planner:
     asset: str
     left: Decimal  # still to be covered
     needed_by: datetime | None
+    left_today: Callable[[Account, str], Decimal]  # of an account's daily limit on "orders" or on "transfers"
     steps: list[CoverStep] = field(default_factory=list)
     passed_over: list[dict[str, Any]] = field(default_factory=list)
+    _planned: dict[tuple[Account, str], Decimal] = field(default_factory=dict)  # value that the steps so far use
 
     def plan(self, actor: Actor, forecast: Forecast) -> None:
         self.left = self._in_units(self.left, ROUND_CEILING)
@@ -75,7 +79,8 @@ class Planner:
             self._pass_over(offer, reason)
             return
         assert offer.sender and offer.sender.policy.transfers and offer.available
-        allowed = self._worth(offer.sender, offer.sender.policy.transfers.max_value, self.asset)
+        limit = min(offer.sender.policy.transfers.max_value, self._room(offer.sender, "transfers"))
+        allowed = self._worth(offer.sender, limit, self.asset)
         amount = self._in_units(min(self.left, offer.available, allowed or ZERO), ROUND_FLOOR)
         if not amount:
             self._pass_over(offer, "It cannot be priced." if allowed is None else "The limit on value allows nothing.")
@@ -84,6 +89,7 @@ class Planner:
         step = CoverStep(source=offer.source, summary=summary, amount=amount, figures=offer.figures)
         step.cost, step.cost_asset, step.wait_seconds = ZERO, self.asset, offer.wait_seconds
         self._add(step)
+        self._use(offer.sender, "transfers", limit * amount / (allowed or amount))
 
     def _why_not(self, offer: Offer) -> str:
         assert offer.sender
@@ -131,7 +137,8 @@ class Planner:
 
     def _buy(self, market: Market) -> None:
         limits, paying = self.account.policy.orders, market.quote if market.side == "buy" else market.base
-        allowed = self._worth(self.account, limits.max_value, paying) if limits and self.left else market.budget
+        most = min(limits.max_value, self._room(self.account, "orders")) if limits else ZERO
+        allowed = self._worth(self.account, most, paying) if limits and self.left else market.budget
         purchase = self._price(market, min(market.budget, allowed or ZERO))
         brings = self._in_units(purchase.brings, ROUND_FLOOR) if purchase else ZERO
         if reason := self._why_not_buy(market, purchase, priced=allowed is not None):
@@ -145,6 +152,7 @@ class Planner:
         step.cost_asset = market.quote
         step.figures = {"pair": market.pair.altname, "side": market.side, "quantity": quantity, "limit_price": limit}
         self._add(step)
+        self._use(self.account, "orders", most * purchase.takes / (allowed or purchase.takes))
 
     def _why_not_buy(self, market: Market, purchase: Purchase | None, *, priced: bool) -> str:
         limits = self.account.policy.orders
@@ -159,15 +167,24 @@ class Planner:
             return "The book is too thin: the price would be further from the market than the limit allows."
         return ""
 
+    def _room(self, account: Account, limits: str) -> Decimal:
+        """What the daily limit leaves for the next step."""
+        return max(self.left_today(account, limits) - self._planned.get((account, limits), ZERO), ZERO)
+
+    def _use(self, account: Account, limits: str, value: Decimal) -> None:
+        self._planned[account, limits] = self._planned.get((account, limits), ZERO) + value
+
     def _worth(self, account: Account, value: Decimal, asset: str) -> Decimal | None:
         """How much of an asset a limit in the reporting currency allows."""
         try:
             with Kraken(None, PLANNING) as kraken:
                 read_quote(account, kraken, asset)
-        except UNREADABLE:
-            pass  # an earlier price will do for a proposal
-        price = unit_value(account, asset)
-        return None if price is None else value if price == 1 else value * LIMIT_MARGIN / price
+            rate = unit_value(account, asset)
+        except (*UNREADABLE, StalePrice):
+            return None
+        if rate is None:
+            return None
+        return value if rate.dearest == 1 else value * LIMIT_MARGIN / rate.dearest
 
     def _add(self, step: CoverStep) -> None:
         self.steps.append(step)

@@ -1,39 +1,18 @@
-"""Reading Earn, the Futures wallet and the ticker. Readings are stored, so that guards can judge in a transaction."""
-
-from decimal import Decimal
+"""Reading Earn and the Futures wallet. Readings are stored, so that guards can judge in a transaction."""
 
 from django.db import transaction
 
 from accounts.locks import Lock, lock
 from accounts.models import Account
 from kraken_gateway import records
-from kraken_gateway.errors import KrakenError
 from kraken_gateway.fields import ZERO
 from kraken_gateway.futures.client import FuturesClient
 from kraken_gateway.rest import MAX_PAGES
-from settlement.funding.models import Holding, Quote
+from settlement.funding.models import Holding
 from settlement.mirror.connection import Kraken
-from settlement.mirror.prices import price
 from settlement.mirror.reference import names_for
-from settlement.orders.quotes import read_rate
 
 AUTOMATIC_REWARDS = "flex"  # the lock type under which Earn lists a .F balance
-
-
-def read_quote(account: Account, kraken: Kraken, asset: str) -> None:
-    currency = names_for(account).asset(account.reporting_currency)
-    try:
-        found = read_rate(account, kraken, asset)
-    except KrakenError:
-        found = None
-    Quote.objects.update_or_create(account=account, asset=asset, currency=currency, defaults={"price": found})
-
-
-def unit_value(account: Account, asset: str) -> Decimal | None:
-    """In the reporting currency: by the last reading of the ticker, or else by the account's own latest trades."""
-    currency = names_for(account).asset(account.reporting_currency)
-    quote = account.quotes.filter(asset=asset, currency=currency).first()
-    return (quote.price if quote else None) or price(account, asset)
 
 
 def read_earn(account: Account, kraken: Kraken, asset: str) -> list[Holding]:

@@ -21,6 +21,7 @@ from settlement.funding.projecting import project
 from settlement.funding.purchases import FEE_DOUBT
 from settlement.funding.sources import PLANNING
 from settlement.funding.tracing import match_entries
+from settlement.instructions.limits import left_today
 from settlement.instructions.models import UNFINISHED, Instruction
 from settlement.instructions.ordering.requests import request_spot_orders
 from settlement.instructions.transferring import HANDLERS
@@ -52,7 +53,7 @@ def plan_cover(*, actor: Actor, account: Account, asset: str, count_deposits: bo
     if not line.shortfall:
         raise Conflict("no_shortfall", f"{account.name} is not short of {asset}.")
     counted_on = requested + _arriving(account, asset, line.needed_by) + (line.deposits if count_deposits else ZERO)
-    planner = Planner(account, asset, max(line.shortfall - counted_on, ZERO), line.needed_by)
+    planner = Planner(account, asset, max(line.shortfall - counted_on, ZERO), line.needed_by, left_today)
     planner.plan(actor, forecast)
     now, buys = timezone.now(), any(step.source == CoverStep.Source.SPOT for step in planner.steps)
     plan = CoverPlan(

@@ -34,10 +34,11 @@ def poll_futures(account: Account) -> datetime | None:
         _read_positions(account, futures)
         # Open orders before fills, so that an order found gone has all its fills mirrored.
         listing = read_open(account, futures) if account.orders.filter(venue=Venue.FUTURES).exists() else None
-        listed_at = futures.key_turns.began_at
+        listed_at, read_number = futures.key_turns.began_at, futures.key_turns.read_number
+        resumed = feed.cursor is not None  # then the newest fills were read before the listing
         _read_fills(feed, futures)
-        if listing and feed.complete_until and feed.complete_until >= listed_at:
-            _end_unlisted(account, listing, listed_at)
+        if listing and not resumed:
+            _end_unlisted(account, listing, listed_at, read_number)
     return timezone.now() + RETRY_REFUSED if feed.refusal else None
 
 
@@ -52,7 +53,7 @@ def read_open(account: Account, futures: Futures) -> Reply[list[FuturesOrder]]:
         lock(account, Lock.ORDERS)
         listed = {found.client_id: found for found in reply.value if found.client_id}
         ours = account.orders.filter(venue=Venue.FUTURES, client_id__in=listed)
-        for order in ours.filter(changed_at__lte=futures.key_turns.began_at):
+        for order in ours.filter(changed_number__lt=futures.key_turns.read_number):
             found = listed[order.client_id]
             prices = {"limit_price": found.limit_price or None, "stop_price": found.stop_price}
             sizes = {"quantity": found.size or order.quantity, "filled": found.filled}
@@ -72,7 +73,8 @@ def read_fill_page(account: Account, futures: Futures, before: datetime | None) 
 
 
 def _read_fills(feed: OrderFeed, futures: Futures) -> None:
-    start = feed.complete_until and feed.complete_until - timedelta(seconds=settings.POLL_OVERLAP_SECONDS)
+    read_until = feed.complete_until and min(feed.complete_until, timezone.now())  # the clock may have stepped back
+    start = read_until and read_until - timedelta(seconds=settings.POLL_OVERLAP_SECONDS)
     if feed.cursor is None:
         feed.window_end = timezone.now()
     for _ in range(MOST_PAGES):
@@ -108,10 +110,11 @@ def _progress(order: Order) -> dict[str, Any]:
 
 
 @transaction.atomic
-def _end_unlisted(account: Account, listing: Reply[list[FuturesOrder]], listed_at: datetime) -> None:
+def _end_unlisted(account: Account, listing: Reply[list[FuturesOrder]], listed_at: datetime, read_number: int) -> None:
     lock(account, Lock.ORDERS)
+    older = account.orders.filter(venue=Venue.FUTURES, live=True, changed_number__lt=read_number)
     # A new order can be held for a moment before it is listed.
-    settled = account.orders.filter(venue=Venue.FUTURES, live=True, changed_at__lt=listed_at - CLOCK_MARGIN)
+    settled = older.exclude(changed_at__range=(listed_at - CLOCK_MARGIN, listed_at + CLOCK_MARGIN))
     for order in settled.exclude(client_id__in=[found.client_id for found in listing.value]):
         amend(order, listing, **({"status": "canceled", "live": False} | _progress(order)))
 

@@ -127,7 +127,8 @@ def _with_unseen(orders: QuerySet[Order]) -> QuerySet[Order]:
 
 def _search_from(order: Order, last_poll: datetime | None) -> datetime:
     """A conditional close dates from a fill since about the last poll; an untraced order, from its request."""
-    return max(order.created_at, last_poll - SEARCH_FOR) if order.order_id and last_poll else order.created_at
+    since = max(order.created_at, last_poll - SEARCH_FOR) if order.order_id and last_poll else order.created_at
+    return since if since <= timezone.now() else timezone.now() - SEARCH_FOR  # the clock has stepped back
 
 
 def _dashed(client_id: str) -> str:

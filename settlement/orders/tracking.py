@@ -13,6 +13,7 @@ from kraken_gateway.errors import PermissionDenied
 from kraken_gateway.records import Reply
 from settlement.events.outbox import emit
 from settlement.mirror.evidence import keep_reply
+from settlement.mirror.read_order import next_read_number
 from settlement.orders.models import Order, OrderFeed, Venue
 
 CLOCK_MARGIN = timedelta(seconds=10)  # how far Kraken's clock may be from ours
@@ -29,6 +30,7 @@ def amend(order: Order, reply: Reply[Any], **fields: Any) -> None:
         for name, value in fields.items():
             setattr(order, name, value)
         order.evidence, order.changed_at = keep_reply(order.account, reply), timezone.now()
+        order.changed_number = next_read_number()
         order.save()
 
 

@@ -28,9 +28,9 @@ def test_the_form_covers_every_setting_and_changes_none_by_itself(account, admin
     account.stored_policy = {
         "assets": {"USD": {"auto_leg_limit": EXACT, "two_approvers_above": "0"}, "BTC": {"auto_daily_limit": "1E-8"}},
         "batch_needs_approval": True,
-        "orders": {"max_value": "0", "max_price_distance_percent": "0"},
+        "orders": {"max_value": "0", "max_price_distance_percent": "0", "max_daily_value": "0"},
         "order_channel": "websocket",
-        "transfers": {"max_value": "5"},
+        "transfers": {"max_value": "5", "max_daily_value": "7"},
     }
     account.stored_terms = {"leg_decimals": {"JPY": 0}, "fees_netted": False, "quote_sized_side": "base"}
     account.save()

@@ -107,6 +107,21 @@ def test_a_plan_keeps_within_the_limits_and_says_what_is_off(world):
     assert reasons(plan_for(world))["the Futures flex wallet"] == "Transfers are off for firm."
 
 
+def test_the_steps_of_a_plan_fit_into_the_daily_limits_together(world):
+    world.firm.fund_earn("USD", "300")
+    world.firm.fund_futures("USD", "5000")
+    world.firm.deposit("ETH", "10")
+    owe(world, "15000")
+    orders = {"max_value": "9000", "max_price_distance_percent": "2", "max_daily_value": "1000"}
+    set_policy(world, transfers={"max_value": "9000", "max_daily_value": "500"}, orders=orders)
+
+    plan = plan_for(world)
+
+    assert steps(plan)[:2] == [("earn", 300), ("futures", 200)]
+    assert [send(world, take(world, plan, number)).state for number in (1, 2, 3)] == ["succeeded"] * 3
+    assert "futures" not in dict(steps(plan_for(world)))
+
+
 def test_deposits_are_relied_on_only_when_asked(world):
     world.firm.fund_futures("USD", "5000")
     world.firm.deposit("USD", "700", pending=True)

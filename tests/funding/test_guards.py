@@ -60,11 +60,18 @@ def test_a_transfer_is_priced_through_another_asset_and_refused_where_that_fails
         request("1", asset="DOGE")
 
 
-def test_the_value_is_checked_again_before_sending(world):
+def test_the_value_is_checked_again_at_approval_and_before_sending(world):
     world.firm.deposit("BTC", "2")
     instruction = requester(world, "wallet_transfer")("1", asset="XBT")
     world.firm.set_price("BTC-USD", "120000")
-    assert (send(world, instruction).state, instruction.result["blockers"]) == ("failed", ["over_value_limit"])
+    with refused("over_value_limit"):
+        approve(actor=world.approver, instruction=instruction)
+    world.firm.set_price("BTC-USD", "64000")
+    approve(actor=world.approver, instruction=instruction)
+    world.firm.set_price("BTC-USD", "120000")
+    world.run("instructions.run")
+    instruction.refresh_from_db()
+    assert (instruction.state, instruction.result["blockers"]) == ("failed", ["over_value_limit"])
     assert world.calls("WalletTransfer") == []
 
 

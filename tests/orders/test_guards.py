@@ -152,7 +152,8 @@ def test_the_limits_are_checked_again_on_fresh_prices(desk):
     stopped = [desk.after(0, instruction).result.get("blockers") for instruction in (far, hedge, parts[0])]
 
     assert stopped == [["too_far_from_market"], ["too_far_from_market"], ["over_value_limit"]]
-    assert (len(desk.firm.orders), desk.firm.futures_orders) == (1, [])  # the last part alone is within the limit
+    assert desk.after(0, parts[1]).state == "void"  # alone it is within the limit, but dearer than was approved
+    assert (desk.firm.orders, desk.firm.futures_orders) == ([], [])
 
 
 def test_a_change_of_policy_stops_what_was_approved(desk):

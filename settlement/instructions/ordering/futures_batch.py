@@ -1,6 +1,6 @@
 """One Futures batchorder: sends, edits and cancels, each with a result of its own."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from decimal import Decimal
 from functools import cached_property
 from typing import Any
@@ -16,11 +16,14 @@ from kraken_gateway.records import Reply
 from settlement.instructions.blockers import Blocker
 from settlement.instructions.ordering import futures_steps
 from settlement.instructions.ordering.futures_lookup import Before, Sightings, look
+from settlement.instructions.ordering.guards import Appraisal
+from settlement.instructions.ordering.limited import LimitedOrders
 from settlement.instructions.ordering.parsing import as_json
-from settlement.instructions.ordering.placing import DEADLINE, DONE, REFUSED, UNKNOWN, Placing, Result, result, verdict
+from settlement.instructions.ordering.placing import DEADLINE, DONE, REFUSED, UNKNOWN, Result, result, verdict
 from settlement.instructions.states import Outcome
 from settlement.jobs.queue import wake
-from settlement.mirror.turns import PAYMENT
+from settlement.mirror.connection import Kraken
+from settlement.mirror.turns import ATTENDED, PAYMENT, Priority
 from settlement.orders.connection import Futures
 from settlement.orders.futures import read_open
 from settlement.orders.models import Order
@@ -28,20 +31,30 @@ from settlement.orders.quotes import read_futures_quotes
 from settlement.orders.tracking import amend
 
 
-class FuturesBatch(Placing):
+class FuturesBatch(LimitedOrders):
     @cached_property
     def steps(self) -> list[batch.Instruction]:
         return msgspec.convert(self.figures["instructions"], list[batch.Instruction])
 
-    def blockers(self) -> Iterator[Blocker]:
-        return futures_steps.futures_blockers(self.account, self.steps)
+    def moved(self) -> str | None:
+        return super().moved() if self._orders() else None
+
+    def blockers(self) -> list[Blocker]:
+        """A batch that only cancels is held to no limit, and may go while orders are off."""
+        return super().blockers() if self._orders() else []
+
+    def appraise(self) -> list[Appraisal]:
+        return futures_steps.appraise(self.account, self._orders())
+
+    def spends(self) -> dict[str, Decimal]:
+        return futures_steps.exposure(self.account, self._orders(), self.appraise())
+
+    def read_prices(self) -> None:
+        if self._orders() and not self.account.paused_reason:  # the review refuses a paused account, and says why
+            self._read(ATTENDED)
 
     def refresh(self) -> None:
-        symbols = {send.symbol for send in futures_steps.resulting_orders(self.account, self.steps).values()}
-        with self.kraken() as kraken, Futures(self.account, PAYMENT) as futures:
-            if any(isinstance(step, batch.Edit) for step in self.steps):
-                read_open(self.account, futures)
-            read_futures_quotes(self.account, kraken, futures, symbols)
+        self._read(PAYMENT)
 
     def baseline(self) -> dict[str, Any]:
         orders = {
@@ -70,6 +83,16 @@ class FuturesBatch(Placing):
         ]
         self._record(results, seen.listing, [Decimal(0)] * len(results))
         return results
+
+    def _orders(self) -> dict[int, batch.Send]:
+        return futures_steps.resulting_orders(self.account, self.steps)
+
+    def _read(self, priority: Priority) -> None:
+        symbols = {send.symbol for send in self._orders().values()}
+        with Kraken(None, priority) as kraken, Futures(self.account, priority) as futures:
+            if any(isinstance(step, batch.Edit) for step in self.steps):
+                read_open(self.account, futures)
+            read_futures_quotes(self.account, kraken, futures, symbols)
 
     @cached_property
     def _before(self) -> dict[str, Before]:

@@ -1,8 +1,7 @@
 """Asking for a Futures batch."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Sequence
-from decimal import Decimal
 from uuid import uuid4
 
 from django.db import transaction
@@ -12,20 +11,19 @@ from msgspec.structs import replace
 from accounts.access import Actor
 from accounts.errors import BadInput, Conflict
 from accounts.models import Account, Role
-from kraken_gateway.fields import WIDE
 from kraken_gateway.futures import batch
 from settlement.instructions.blockers import account_blockers, refuse_if
+from settlement.instructions.kinds import handler_for
 from settlement.instructions.models import Instruction
-from settlement.instructions.ordering import futures_steps, guards
-from settlement.instructions.ordering.asking import CANCEL_AT_KRAKEN, unsettled_blockers
+from settlement.instructions.ordering import futures_steps, guards, worth
+from settlement.instructions.ordering.asking import CANCEL_AT_KRAKEN, appraised, unsettled_blockers
 from settlement.instructions.ordering.parsing import as_json, invalid
 from settlement.instructions.requests import submit
 from settlement.mirror.connection import Kraken, asking_kraken
-from settlement.mirror.reference import names_for
 from settlement.mirror.turns import ATTENDED
 from settlement.orders.connection import Futures
 from settlement.orders.models import Order, Venue
-from settlement.orders.quotes import quote_asset, read_futures_quotes
+from settlement.orders.quotes import read_futures_quotes
 
 
 def request_futures_batch(*, actor: Actor, account: Account, steps: Sequence[batch.Instruction]) -> Instruction:
@@ -46,7 +44,6 @@ def request_futures_batch(*, actor: Actor, account: Account, steps: Sequence[bat
     # Checked again, since one order may have been named once by each of its ids.
     if problems := batch.check_instructions(named) + futures_steps.market_problems(account, orders):
         raise invalid(problems)
-    refuse_if(futures_steps.futures_blockers(account, named))
     return _submit(actor, account, named, orders)
 
 
@@ -68,31 +65,22 @@ def _named(account: Account, position: int, step: batch.Instruction) -> batch.In
 def _submit(
     actor: Actor, account: Account, steps: Sequence[batch.Instruction], orders: dict[int, batch.Send]
 ) -> Instruction:
-    appraisals, written = futures_steps.appraise(account, orders), [as_json(step) for step in steps]
-    value, currency = guards.shown(guards.total_value(appraisals)), account.reporting_currency
+    appraisals = appraised(account, lambda: futures_steps.appraise(account, orders))
+    exposure = futures_steps.exposure(account, orders, worth.at_their_dearest(appraisals))
+    written = [as_json(step) for step in steps]
+    figures = worth.figures_of(appraisals, account.reporting_currency)
     actions = ", ".join(f"{action} {count}" for action, count in Counter(step["action"] for step in written).items())
     draft = Instruction(
         account=account,
         kind=Instruction.Kind.FUTURES_BATCH,
         subject=f"futures:{uuid4()}",
-        figures={"instructions": written, "value": value, "currency": currency},
-        summary=f"Futures orders: {actions}" + (f", worth up to {value} {currency}" if orders else ""),
-        approvals_needed=_approvers(account, orders, appraisals),
+        figures=figures | {"instructions": written, "spends": worth.written(exposure)},
+        summary=f"Futures orders: {actions}" + (f", {worth.in_words(appraisals, figures)}" if orders else ""),
     )
+    draft.approvals_needed = handler_for(draft).approvers_needed()
     submit(actor, draft)
     Order.objects.bulk_create(_row(draft, step) for step in steps if isinstance(step, batch.Send))
     return draft
-
-
-def _approvers(account: Account, orders: dict[int, batch.Send], appraisals: Sequence[guards.Appraisal]) -> int:
-    """Nothing is spent outright, so the whole exposure counts, in both of each contract's assets."""
-    names, quotes = names_for(account), futures_steps.quotes_for(account, orders)
-    exposure: defaultdict[str, Decimal] = defaultdict(Decimal)
-    for send, worth in zip(orders.values(), appraisals, strict=True):
-        _, instrument = quotes[send.symbol]
-        for asset, amount in ((instrument.base, worth.base_amount), (quote_asset(instrument), worth.quote_amount)):
-            exposure[names.asset(asset)] = WIDE.add(exposure[names.asset(asset)], amount)
-    return max((account.policy.approvers_for(asset, amount) for asset, amount in exposure.items()), default=1)
 
 
 def _row(instruction: Instruction, send: batch.Send) -> Order:

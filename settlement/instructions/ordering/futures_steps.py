@@ -1,7 +1,8 @@
 """The sends, edits and cancels of a Futures batch, checked against their markets and the account's limits."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from decimal import localcontext
+from decimal import Decimal, localcontext
 
 import msgspec
 from msgspec.structs import replace
@@ -11,10 +12,10 @@ from kraken_gateway.fields import WIDE, present
 from kraken_gateway.futures.batch import Edit, Instruction, Send
 from kraken_gateway.futures.replies import Instrument
 from settlement.db import plain
-from settlement.instructions.blockers import Blocker
 from settlement.instructions.ordering import guards
+from settlement.mirror.reference import names_for
 from settlement.orders.models import Order, Quote, Venue
-from settlement.orders.quotes import latest_quote
+from settlement.orders.quotes import StalePrice, is_fresh, latest_quote, quote_asset
 
 
 def targets(account: Account, steps: Sequence[Instruction]) -> dict[str, Order]:
@@ -52,23 +53,23 @@ def appraise(account: Account, orders: dict[int, Send]) -> list[guards.Appraisal
     quotes, appraisals = quotes_for(account, orders), []
     for position, send in orders.items():
         quote, instrument = quotes.get(send.symbol, (None, None))
+        if quote and not is_fresh(quote.read_at):
+            raise StalePrice(send.symbol)
         if not (quote and instrument and quote.price and quote.rate):
             raise guards.Unpriceable(f"Kraken gives no price for {send.symbol} in {account.reporting_currency}")
         appraisals.append(guards.appraise_futures(f"Instruction {position}", send, instrument, quote.price, quote.rate))
     return appraisals
 
 
-def futures_blockers(account: Account, steps: Sequence[Instruction]) -> Iterator[Blocker]:
-    """A batch that only cancels is held to no limit, and may go while orders are off."""
-    if not (orders := resulting_orders(account, steps)):
-        return
-    if (limits := account.policy.orders) is None:
-        yield guards.ORDERS_OFF
-        return
-    try:
-        yield from guards.limit_blockers(appraise(account, orders), limits, account.reporting_currency)
-    except guards.Unpriceable as unpriceable:
-        yield unpriceable.as_blocker()
+def exposure(account: Account, orders: dict[int, Send], appraisals: Sequence[guards.Appraisal]) -> dict[str, Decimal]:
+    """Nothing is spent outright, so the whole exposure counts, in both of each contract's assets."""
+    names, quotes = names_for(account), quotes_for(account, orders)
+    totals: defaultdict[str, Decimal] = defaultdict(Decimal)
+    for send, worth in zip(orders.values(), appraisals, strict=True):
+        _, instrument = quotes[send.symbol]
+        for asset, amount in ((instrument.base, worth.base_amount), (quote_asset(instrument), worth.quote_amount)):
+            totals[names.asset(asset)] = WIDE.add(totals[names.asset(asset)], amount)
+    return totals
 
 
 def _edited(order: Order, edit: Edit) -> Send:

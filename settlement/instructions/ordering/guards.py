@@ -2,16 +2,18 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from decimal import ROUND_UP, Decimal, localcontext
+from decimal import Decimal, localcontext
 
 from accounts.policy import OrderLimits
 from kraken_gateway.fields import WIDE, ZERO
 from kraken_gateway.futures.batch import Send
 from kraken_gateway.futures.replies import Instrument
-from kraken_gateway.orders.order import Close, Order
+from kraken_gateway.orders.order import Close, Order, has_limit
 from kraken_gateway.records import OrderBook
 from settlement.db import plain
+from settlement.funding.purchases import TAKER_FEE
 from settlement.instructions.blockers import Blocker
+from settlement.instructions.limits import shown
 from settlement.orders.quotes import INVERSE
 
 ORDERS_OFF = Blocker("orders_off", "Orders are off for this account. An admin turns them on, with limits.")
@@ -25,24 +27,27 @@ class Unpriceable(Exception):
         return Blocker("unpriceable", f"The orders cannot be held to their limits: {self}.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Appraisal:
     """The most that one order can trade, and the furthest from the market that it can do so."""
 
     label: str
+    side: str
     base_amount: Decimal
     quote_amount: Decimal
-    value: Decimal  # in the reporting currency
+    value: Decimal  # in the reporting currency, at the market price or the order's own, whichever is higher
+    traded_value: Decimal  # the same, except that a buy with a price of its own counts at that price
     distance_percent: Decimal
+    worst_price: Decimal  # the highest for a buy, and the lowest for a sell
+    floats: bool  # what it trades of the quote asset follows the market
+    converted: bool  # its value follows the quote asset's rate to the reporting currency
+    fills_later: bool  # it waits at Kraken with no limit price, so nothing here bounds its price
+    fee_rate: Decimal = ZERO
 
 
 def total_value(appraisals: Sequence[Appraisal]) -> Decimal:
     with localcontext(WIDE):
         return sum((each.value for each in appraisals), ZERO)
-
-
-def shown(figure: Decimal) -> str:
-    return plain(figure.quantize(Decimal("0.01"), ROUND_UP, WIDE))
 
 
 def limit_blockers(appraisals: Sequence[Appraisal], limits: OrderLimits, currency: str) -> Iterator[Blocker]:
@@ -66,11 +71,25 @@ def appraise_spot(orders: Sequence[Order], book: OrderBook, price: Decimal, rate
                 reach = [_last_level(book, order.side, taken[order.side])]
             else:
                 reach = _reach(order, price, [price])
-            highest = max(price, *reach)
-            if order.close:
-                reach += _reach(order.close, price, [price, *reach])
-            cost = order.quantity if order.in_quote else quantity * highest
-            appraisals.append(Appraisal(f"Order {position}", quantity, cost, cost * rate, _furthest(reach, price)))
+            cost = order.quantity if order.in_quote else quantity * max(price, *reach)
+            own_price = _own_price(order)
+            capped_at = own_price if order.side == "buy" else None
+            closing = _reach(order.close, price, [price, *reach]) if order.close else []
+            appraisal = Appraisal(
+                label=f"Order {position}",
+                side=order.side,
+                base_amount=quantity,
+                quote_amount=cost,
+                value=cost * rate,
+                traded_value=(quantity * capped_at if capped_at else cost) * rate,
+                distance_percent=_furthest(reach + closing, price),
+                worst_price=own_price or _worst(order.side, [price, *reach]),
+                floats=not (capped_at or order.in_quote),
+                converted=rate != 1,
+                fills_later=_fills_later(order),
+                fee_rate=TAKER_FEE,
+            )
+            appraisals.append(appraisal)
     return appraisals
 
 
@@ -79,13 +98,43 @@ def appraise_futures(label: str, send: Send, instrument: Instrument, price: Deci
         raise Unpriceable(f"we cannot tell what a contract of {send.symbol} is worth")
     with localcontext(WIDE):
         reach = [each for each in (send.limit_price, send.stop_price) if each]
+        own_price = send.limit_price or (send.stop_price if send.order_type == "take_profit" else None)
         if send.trailing_deviation:
             reach = _either_side(price, send.trailing_deviation, price, percent=send.trailing_unit == "PERCENT")
         elif send.order_type == "mkt":
-            reach = _either_side(price, FUTURES_SLIPPAGE_PERCENT, price, percent=True)
-        units = send.size * instrument.contract_size
-        base, quote = (units / price, units) if instrument.type == INVERSE else (units, units * max(price, *reach))
-        return Appraisal(label, base, quote, quote * rate, _furthest(reach, price))
+            reach, own_price = _either_side(price, FUTURES_SLIPPAGE_PERCENT, price, percent=True), None
+        units, inverse = send.size * instrument.contract_size, instrument.type == INVERSE
+        base, quote = (units / price, units) if inverse else (units, units * max(price, *reach))
+        capped_at = own_price if send.side == "buy" and not inverse else None
+        return Appraisal(
+            label=label,
+            side=send.side,
+            base_amount=base,
+            quote_amount=quote,
+            value=quote * rate,
+            traded_value=(units * capped_at if capped_at else quote) * rate,
+            distance_percent=_furthest(reach, price),
+            worst_price=own_price or _worst(send.side, [price, *reach]),
+            floats=not (capped_at or inverse),
+            converted=rate != 1,
+            fills_later=send.order_type != "mkt" and not send.limit_price,
+        )
+
+
+def _own_price(order: Order) -> Decimal | None:
+    """The price that the order itself fixes. A take-profit waits for its trigger or better; a stop does not."""
+    if has_limit(order.order_type):
+        return order.limit_price if order.limit_price_type == "static" else None
+    return order.trigger_price if (order.order_type, order.trigger_price_type) == ("take-profit", "static") else None
+
+
+def _fills_later(order: Order) -> bool:
+    waits = order.order_type not in _AT_MARKET or order.starts_at is not None
+    return (waits and not has_limit(order.order_type)) or bool(order.close and not has_limit(order.close.order_type))
+
+
+def _worst(side: str, prices: Sequence[Decimal]) -> Decimal:
+    return max(prices) if side == "buy" else max(min(prices), ZERO)
 
 
 def _reach(order: Order | Close, market: Decimal, origins: Sequence[Decimal]) -> list[Decimal]:

@@ -2,7 +2,6 @@
 
 import secrets
 from collections.abc import Sequence
-from decimal import localcontext
 from uuid import uuid4
 
 from django.conf import settings
@@ -14,7 +13,6 @@ from accounts.access import Actor
 from accounts.errors import BadInput, Conflict
 from accounts.models import Account, Role
 from kraken_gateway.calls.trading import MAX_ORDER_IDS
-from kraken_gateway.fields import WIDE, ZERO
 from kraken_gateway.orders.checks import check_orders, split
 from kraken_gateway.orders.order import Order as Terms
 from kraken_gateway.orders.order import Transport
@@ -22,19 +20,21 @@ from kraken_gateway.orders.socket import OrderSocket
 from kraken_gateway.records import OrderResult, Pair
 from settlement.db import plain
 from settlement.instructions.blockers import account_blockers, refuse_if
+from settlement.instructions.kinds import handler_for
+from settlement.instructions.limits import shown
 from settlement.instructions.models import Instruction
-from settlement.instructions.ordering import guards
-from settlement.instructions.ordering.asking import CANCEL_AT_KRAKEN, unsettled_blockers
+from settlement.instructions.ordering import guards, worth
+from settlement.instructions.ordering.asking import CANCEL_AT_KRAKEN, appraised, unsettled_blockers
 from settlement.instructions.ordering.parsing import as_json, invalid
 from settlement.instructions.ordering.placing import DEADLINE
-from settlement.instructions.ordering.spot_orders import appraise, spot_blockers
+from settlement.instructions.ordering.spot_orders import appraise, spends
 from settlement.instructions.requests import submit
 from settlement.mirror.connection import Kraken, asking_kraken
 from settlement.mirror.reference import names_for
 from settlement.mirror.turns import ATTENDED
 from settlement.orders.listings import find_pair
 from settlement.orders.models import Order, Venue
-from settlement.orders.quotes import read_spot_quote
+from settlement.orders.quotes import read_spot_quote, renew_spot_quote
 
 MOST_ORDERS = 150
 
@@ -53,11 +53,13 @@ def request_spot_orders(*, actor: Actor, account: Account, pair: str, orders: Se
     named = [_named(account, order) for order in orders]
     with asking_kraken(), Kraken(account, ATTENDED) as kraken:
         read_spot_quote(account, kraken, listing)
-        refuse_if(spot_blockers(account, listing.altname, named))
+        appraisals = appraised(account, lambda: appraise(account, listing.altname, named))
         checked = list(enumerate(_validate(kraken, listing, named, channel), 1))
     if faults := [f"order {position}: {row.error}" for position, row in checked if row.outcome != "validated"]:
         raise Conflict("kraken_refused", f"Kraken refused the check, and nothing was placed: {'; '.join(faults)}")
-    return _submit_parts(actor, account, listing, named, channel)
+    with asking_kraken(), Kraken(account, ATTENDED) as kraken:
+        renew_spot_quote(account, kraken, listing)  # validating many orders can outlast a price
+    return _submit_parts(actor, account, listing, named, appraisals, channel)
 
 
 def request_cancel(*, actor: Actor, account: Account, order_ids: Sequence[str]) -> Instruction:
@@ -118,38 +120,38 @@ def _validate(kraken: Kraken, pair: Pair, orders: Sequence[Terms], channel: Tran
 
 @transaction.atomic
 def _submit_parts(
-    actor: Actor, account: Account, pair: Pair, orders: Sequence[Terms], channel: Transport
+    actor: Actor,
+    account: Account,
+    pair: Pair,
+    orders: Sequence[Terms],
+    appraisals: Sequence[guards.Appraisal],
+    channel: Transport,
 ) -> list[Instruction]:
-    appraisals, names = appraise(account, pair.altname, orders), names_for(account)
-    assets, request, parts = (names.asset(pair.base), names.asset(pair.quote)), str(uuid4()), split(orders)
-    common = {"request": request, "parts": len(parts), "pair": pair.altname, "channel": channel}
-    common |= {"request_value": guards.shown(guards.total_value(appraisals)), "currency": account.reporting_currency}
-    approvers, instructions = _approvers(account, assets, orders, appraisals), []
-    for number, (part, worth) in enumerate(zip(parts, split(appraisals), strict=True), 1):
-        value = guards.shown(guards.total_value(worth))
+    names, request, parts = names_for(account), str(uuid4()), split(orders)
+    assets = names.asset(pair.base), names.asset(pair.quote)
+    common = {
+        "request": request,
+        "parts": len(parts),
+        "pair": pair.altname,
+        "channel": channel,
+        "request_value": shown(guards.total_value(appraisals)),
+        "spends": worth.written(spends(account, pair, worth.at_their_dearest(appraisals))),
+    }
+    instructions = []
+    for number, (part, appraised_part) in enumerate(zip(parts, split(appraisals), strict=True), 1):
+        figures = common | worth.figures_of(appraised_part, account.reporting_currency)
         draft = Instruction(
             account=account,
             kind=Instruction.Kind.SPOT_ORDERS,
             subject=f"orders:{request}:{number}",
-            figures=common | {"part": number, "value": value, "orders": [as_json(order) for order in part]},
-            summary=f"{_describe(part, *assets)}, worth up to {value} {account.reporting_currency}"
+            figures=figures | {"part": number, "orders": [as_json(order) for order in part]},
+            summary=f"{_describe(part, *assets)}, {worth.in_words(appraised_part, figures)}"
             + (f" (part {number} of {len(parts)})" if len(parts) > 1 else ""),
-            approvals_needed=approvers,
         )
+        draft.approvals_needed = handler_for(draft).approvers_needed()
         instructions.append(submit(actor, draft))
         Order.objects.bulk_create(_row(draft, order) for order in part)
     return instructions
-
-
-def _approvers(
-    account: Account, assets: tuple[str, str], orders: Sequence[Terms], appraisals: Sequence[guards.Appraisal]
-) -> int:
-    """By what the whole request spends of each asset."""
-    sides = list(zip(orders, appraisals, strict=True))
-    with localcontext(WIDE):
-        sold = sum((worth.base_amount for order, worth in sides if order.side == "sell"), ZERO)
-        paid = sum((worth.quote_amount for order, worth in sides if order.side == "buy"), ZERO)
-    return max(map(account.policy.approvers_for, assets, (sold, paid)))
 
 
 def _describe(orders: Sequence[Terms], base: str, quote: str) -> str:

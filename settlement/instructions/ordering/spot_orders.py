@@ -1,11 +1,15 @@
 """Placing up to 15 Spot orders on one pair, over REST or WebSocket."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from datetime import timedelta
+from decimal import Decimal, localcontext
+from functools import cached_property
 from typing import Any
 
 import msgspec
 from django.conf import settings
 from django.db import transaction
+from django.db.models import Q
 from django.utils import timezone
 
 from accounts.locks import Lock, lock
@@ -13,12 +17,13 @@ from accounts.models import Account
 from kraken_gateway import records
 from kraken_gateway.endpoints import ENDPOINTS
 from kraken_gateway.errors import Refused
+from kraken_gateway.fields import WIDE, ZERO
 from kraken_gateway.orders.checks import check_orders
 from kraken_gateway.orders.order import Order as Terms
 from kraken_gateway.orders.socket import OrderSocket, SocketToken
-from settlement.instructions.blockers import Blocker
 from settlement.instructions.models import Instruction, State
 from settlement.instructions.ordering import guards
+from settlement.instructions.ordering.limited import LimitedOrders
 from settlement.instructions.ordering.placing import (
     DEADLINE,
     DONE,
@@ -26,68 +31,84 @@ from settlement.instructions.ordering.placing import (
     REFUSED,
     UNKNOWN,
     CannotTell,
-    Placing,
     Result,
     result,
     verdict,
 )
 from settlement.instructions.states import Outcome
 from settlement.jobs.queue import wake
+from settlement.mirror.connection import Kraken
+from settlement.mirror.reference import names_for
+from settlement.mirror.turns import ATTENDED
 from settlement.orders import spot
 from settlement.orders.listings import find_pair
 from settlement.orders.models import Order, Venue
-from settlement.orders.quotes import latest_quote, read_spot_quote
+from settlement.orders.quotes import fresh_quote, read_spot_quote
 from settlement.orders.tracking import amend
 
+MOST_CLOCK_LEAD = timedelta(minutes=1)  # from a clock that runs faster than this, Kraken refuses the deadline
 Placement = Order.Placement
 _OUTCOMES: dict[str, str] = {Placement.PLACED: DONE, Placement.REFUSED: REFUSED}
 
 
 def appraise(account: Account, symbol: str, orders: Sequence[Terms]) -> list[guards.Appraisal]:
-    quote = latest_quote(account, Venue.SPOT, symbol)
+    quote = fresh_quote(account, Venue.SPOT, symbol)
     if not (quote and quote.price and quote.rate):
         raise guards.Unpriceable(f"Kraken gives no price for {symbol} in {account.reporting_currency}")
     return guards.appraise_spot(orders, msgspec.convert(quote.market, records.OrderBook), quote.price, quote.rate)
 
 
-def spot_blockers(account: Account, symbol: str, orders: Sequence[Terms]) -> Iterator[Blocker]:
-    if (limits := account.policy.orders) is None:
-        yield guards.ORDERS_OFF
-        return
-    try:
-        yield from guards.limit_blockers(appraise(account, symbol, orders), limits, account.reporting_currency)
-    except guards.Unpriceable as unpriceable:
-        yield unpriceable.as_blocker()
+def spends(account: Account, pair: records.Pair, appraisals: Sequence[guards.Appraisal]) -> dict[str, Decimal]:
+    """A sell spends the base asset, and a buy the quote asset."""
+    names = names_for(account)
+    with localcontext(WIDE):
+        sold = sum((each.base_amount for each in appraisals if each.side == "sell"), ZERO)
+        paid = sum((each.quote_amount for each in appraisals if each.side == "buy"), ZERO)
+    return {names.asset(pair.base): sold, names.asset(pair.quote): paid}
 
 
-class SpotOrders(Placing):
-    _pair: records.Pair
+class SpotOrders(LimitedOrders):
     _token: SocketToken | None = None
+
+    @cached_property
+    def _pair(self) -> records.Pair:
+        pair = find_pair(self.account, self.figures["pair"])
+        assert pair is not None  # listings are never deleted
+        return pair
 
     def moved(self) -> str | None:
         if (channel := self.account.policy.order_channel) != self.figures["channel"]:
             return f"The orders were checked for {self.figures['channel']}, and the account now uses {channel}."
-        return None
+        return super().moved()
 
-    def blockers(self) -> Iterator[Blocker]:
-        """Judges the whole request, so that splitting it gains nothing."""
+    def appraise(self) -> list[guards.Appraisal]:
+        return appraise(self.account, self.figures["pair"], _orders_in(self.figures))
+
+    def appraise_request(self) -> list[guards.Appraisal]:
         parts = self.account.instructions.filter(
             kind=Instruction.Kind.SPOT_ORDERS, figures__request=self.figures["request"]
         ).exclude(state__in=[State.REJECTED, State.CANCELLED, State.VOID, State.FAILED])
         figures = {part.figures["part"]: part.figures for part in [*parts, self.instruction]}
         orders = [order for _, part in sorted(figures.items()) for order in _orders_in(part)]
-        return spot_blockers(self.account, self.figures["pair"], orders)
+        return appraise(self.account, self.figures["pair"], orders)
+
+    def waiting_parts(self) -> Q:
+        return Q(state=State.AWAITING_APPROVAL, figures__request=self.figures["request"])
+
+    def spends(self) -> dict[str, Decimal]:
+        return spends(self.account, self._pair, self.appraise_request())
+
+    def read_prices(self) -> None:
+        with Kraken(None, ATTENDED) as kraken:
+            read_spot_quote(self.account, kraken, self._pair)
 
     def refresh(self) -> None:
-        pair = find_pair(self.account, self.figures["pair"])
-        assert pair is not None  # listings are never deleted
-        if problems := check_orders(_orders_in(self.figures), pair, self.figures["channel"]):
+        if problems := check_orders(_orders_in(self.figures), self._pair, self.figures["channel"]):
             raise Refused(f"its listing has changed: {'; '.join(problems)}")
-        self._pair = pair
         with self.kraken() as kraken:
             if self.figures["channel"] == "websocket":
                 self._token = kraken.socket_token().value
-            read_spot_quote(self.account, kraken, pair)
+            read_spot_quote(self.account, kraken, self._pair)
 
     def send(self, before_write: Callable[[], None]) -> Outcome:
         orders = _orders_in(self.figures)
@@ -107,7 +128,7 @@ class SpotOrders(Placing):
         with self.kraken() as kraken:
             # In this order, or an order that closes between the two reads is missed.
             listed = spot.read_open(self.account, kraken)
-            listed += spot.read_closed(self.account, kraken, since=self.instruction.sent_at)
+            listed += spot.read_closed(self.account, kraken, since=self.instruction.sent_at - MOST_CLOCK_LEAD)
         results = []
         for order, said in zip(self.rows(), self._ids_in_reply(), strict=True):
             if len(ids := {found.order_id for found in listed if spot.is_same(order, found)}) > 1:

@@ -2,35 +2,47 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
+from contextlib import suppress
+from copy import copy
 from datetime import datetime, timedelta
 from decimal import Decimal
+from functools import partial
 from typing import Any
 
 from django.conf import settings
-from django.db.models import Sum
+from django.db import transaction
+from django.db.models import Max, Sum
 from django.utils import timezone
 
+from accounts.locks import Lock, lock
 from accounts.models import Account, Credential
-from kraken_gateway.errors import PermissionDenied
+from accounts.policy import Policy
+from kraken_gateway.errors import KrakenError, PermissionDenied
+from kraken_gateway.fields import WIDE
 from kraken_gateway.records import MAIN_WALLET
 from settlement.batches.models import Leg
 from settlement.db import plain
 from settlement.funding.models import AwaitedEntry
-from settlement.funding.readings import read_quote, unit_value
 from settlement.funding.tracing import CLOCK_SLACK, await_entry, loose_entries, match_entries
+from settlement.funding.valuing import read_quote, unit_value
 from settlement.instructions.blockers import Blocker, Readiness
 from settlement.instructions.kinds.base import Handler
+from settlement.instructions.limits import DAY, daily_blockers, shown, stale_blocker, under_policies
 from settlement.instructions.models import Instruction, State
 from settlement.instructions.states import Outcome
 from settlement.jobs.queue import wake
 from settlement.mirror.balances import latest_balances, read_balances
-from settlement.mirror.feeds import feed_for
-from settlement.mirror.models import Source
+from settlement.mirror.connection import Kraken
+from settlement.mirror.feeds import ask_reread, feed_for
+from settlement.mirror.models import Feed, LedgerEntry, Source
+from settlement.mirror.read_order import next_read_number
+from settlement.mirror.turns import ATTENDED
+from settlement.orders.quotes import StalePrice
 
 
-def switch_blockers(account: Account, purpose: str) -> Iterator[Blocker]:
-    """What stops every transfer that this key would make."""
-    if account.policy.transfers is None:
+def switch_blockers(account: Account, purpose: str, policy: Policy | None = None) -> Iterator[Blocker]:
+    """What stops every transfer that this key would make. The policy is the one in force unless given."""
+    if (policy or account.policy).transfers is None:
         yield Blocker("transfers_off", f"Transfers are off for {account.name}. An admin can turn them on.")
     if not account.credentials.filter(purpose=purpose).exists():
         yield Blocker(f"no_{purpose}_key", f"{account.name} has no {purpose} key.")
@@ -51,17 +63,44 @@ class Transfer(Handler):
     def source_blockers(self) -> Iterator[Blocker]:
         """Why the funds cannot leave where they are."""
 
+    def approvers_needed(self) -> int:
+        """The stricter policy decides where both ends are connected accounts."""
+        return max(account.policy.approvers_for(self.asset, self.amount) for account, _ in self.sides())
+
+    def read_prices(self) -> None:
+        with Kraken(None, ATTENDED) as kraken, suppress(KrakenError):  # `blockers` refuses what has no price
+            read_quote(self.account, kraken, self.asset)
+
     def blockers(self) -> list[Blocker]:
-        return list(switch_blockers(self.account, self.purpose)) or [*self._value_blockers(), *self.source_blockers()]
+        if switched_off := under_policies(self.account, partial(switch_blockers, self.account, self.purpose)):
+            return switched_off
+        return [*under_policies(self.account, self._value_blockers), *self.source_blockers()]
 
     def refresh(self) -> None:
         with self.kraken() as kraken:
-            read_quote(self.account, kraken, self.asset)
             read_balances(self.account, kraken)
+            if self.instruction.state == State.QUEUED:  # a failure raises, so the transfer is tried again
+                read_quote(self.account, kraken, self.asset)
+
+    def worth(self) -> dict[str, str]:
+        """The value to record for the daily limit. Empty without a fresh price, which `blockers` refuses."""
+        with suppress(StalePrice):
+            if rate := unit_value(self.account, self.asset):
+                value = WIDE.multiply(rate.dearest, self.amount)
+                return {"value": shown(value), "currency": self.account.reporting_currency}
+        return {}
 
     def baseline(self) -> dict[str, Any]:
-        balance, read_at = self._balance()
-        return {"balance": plain(balance), "read_at": read_at.isoformat()}
+        """Also asks for a new read of the ledger, so that `read_back` can tell such a read from an earlier one."""
+        balance, feed = self._balance()
+        assert feed.complete_until is not None  # `refresh` has read the balances
+        ask_reread(self.account, Source.LEDGER, timezone.now() - CLOCK_SLACK)
+        return self.worth() | {
+            "balance": plain(balance),
+            "read_at": feed.complete_until.isoformat(),
+            "read_number": next_read_number(),
+            "last_entry": self.account.ledger_entries.aggregate(last=Max("id"))["last"] or 0,
+        }
 
     def finished(self, outcome: Outcome) -> None:
         if outcome.state == State.SUCCEEDED:
@@ -92,7 +131,7 @@ class Transfer(Handler):
         except PermissionDenied as error:
             refusal = str(error)
         wake(self.account, "mirror.ledger", "mirror.balances")
-        ledger, (_, balance_read_at) = feed_for(self.account, Source.LEDGER), self._balance()
+        ledger, (_, balances) = feed_for(self.account, Source.LEDGER), self._balance()
         if ledger.refusal:
             return self.ask_person(f"Kraken refuses us the ledger ({ledger.refusal}), so we cannot look it up.")
         match_entries(self.account)
@@ -104,10 +143,15 @@ class Transfer(Handler):
                 return Outcome(State.SUCCEEDED, "read_back", detail, {"refid": fitting[0].refid})
             listed = ", ".join(f"{entry.entry_id} ({plain(entry.amount)} {self.asset})" for entry in entries[:5])
             return self.ask_person(f"We cannot tell whether any of these ledger entries is this transfer: {listed}.")
+        if entry := self._misdated_entry(expected):
+            dated = f"Ledger entry {entry.entry_id} fits this transfer, but is not dated when it was sent"
+            return self.ask_person(f"{dated}. Our clock may have been wrong.")
         if doubt := f"Kraken refuses us the balances ({refusal})" if refusal else self.unbooked_sign():
-            waited = timezone.now() - self.sent_at >= timedelta(seconds=settings.READ_BACK_SECONDS)
+            waited = abs(timezone.now() - self.sent_at) >= timedelta(seconds=settings.READ_BACK_SECONDS)
             return self.ask_person(f"The ledger does not show it, but {doubt}.") if waited else None
-        read_at = min(ledger.complete_until or self.sent_at, balance_read_at)
+        if not self._read_since_sending(ledger, balances):
+            return None
+        read_at = min(feed.complete_until or self.sent_at for feed in (ledger, balances))
         return self.no_trace(read_at) if read_at > self.sent_at else None
 
     def shut_out_stalled_request(self) -> None:
@@ -118,10 +162,9 @@ class Transfer(Handler):
 
     def unbooked_sign(self) -> str | None:
         """Anything but the ledger that suggests money moved. A balance can move before its entry shows."""
-        before, (balance, read_at) = self.instruction.baseline, self._balance()
-        entries = self.account.ledger_entries.filter(
-            asset=self.asset, wallet=MAIN_WALLET, time__range=(datetime.fromisoformat(before["read_at"]), read_at)
-        )
+        before, (balance, feed) = self.instruction.baseline, self._balance()
+        between = (datetime.fromisoformat(before["read_at"]), feed.complete_until)
+        entries = self.account.ledger_entries.filter(asset=self.asset, wallet=MAIN_WALLET, time__range=between)
         sums = entries.aggregate(amounts=Sum("amount"), fees=Sum("fee"))
         booked = (sums["amounts"] or 0) - (sums["fees"] or 0)
         unbooked = balance - Decimal(before["balance"]) - booked
@@ -139,20 +182,42 @@ class Transfer(Handler):
             message = f"Approved legs need {plain(reserved)} of the {plain(available)} {self.asset} in {source.name}."
             yield Blocker("needed_by_legs", message)
 
-    def _value_blockers(self) -> Iterator[Blocker]:
-        limits, currency = self.account.policy.transfers, self.account.reporting_currency
-        price = unit_value(self.account, self.asset)
-        if price is None:
+    def _value_blockers(self, policy: Policy) -> Iterator[Blocker]:
+        limits, currency = policy.transfers, self.account.reporting_currency
+        try:
+            rate = unit_value(self.account, self.asset)
+        except StalePrice as stale:
+            yield stale_blocker(stale, queued=self.instruction.state == State.QUEUED)
+            return
+        if rate is None:
             yield Blocker("unpriceable", f"{self.asset} has no price in {currency} to hold against the limit.")
-        elif limits and price * self.amount > limits.max_value:
-            value = f"{price * self.amount:.2f} {currency}"
-            yield Blocker("over_value_limit", f"It is worth {value}, and the limit is {plain(limits.max_value)}.")
+        elif limits:
+            middle, value = (WIDE.multiply(price, self.amount) for price in rate)
+            if value > limits.max_value:
+                dearer = f", or {shown(value)} at the dearer side of the ticker" if value > middle else ""
+                message = f"It is worth {middle:.2f} {currency}{dearer}, and the limit is {plain(limits.max_value)}."
+                yield Blocker("over_value_limit", message)
+            yield from daily_blockers(self.instruction, value, limits)
 
-    def _balance(self) -> tuple[Decimal, datetime]:
-        read_at = feed_for(self.account, Source.BALANCES).complete_until
-        assert read_at is not None  # `refresh` has read them
+    @transaction.atomic
+    def _balance(self) -> tuple[Decimal, Feed]:
+        """The Spot balance, and the feed as it stood after the read that gave this balance."""
+        lock(self.account, Lock.BALANCES)
         row = latest_balances(self.account).get(self.asset)
-        return (row.balance, max(read_at, row.seen_at)) if row else (Decimal(0), read_at)
+        return row.balance if row else Decimal(0), feed_for(self.account, Source.BALANCES)
+
+    def _read_since_sending(self, ledger: Feed, balances: Feed) -> bool:
+        """Told without the clock. The ledger's next window takes up what `baseline` asked for, and then closes."""
+        ledger_read = ledger.reread_from is None and ledger.window_end is None
+        return ledger_read and balances.read_number > self.instruction.baseline.get("read_number", 0)
+
+    def _misdated_entry(self, expected: AwaitedEntry) -> LedgerEntry | None:
+        """An entry that fits and was mirrored after the send. A wrong clock dates the send away from its entry."""
+        if (last_entry := self.instruction.baseline.get("last_entry")) is None:
+            return None
+        widened = copy(expected)
+        widened.sent_at, widened.due_at = expected.sent_at - DAY, expected.due_at + DAY
+        return loose_entries(widened).filter(amount=expected.amount, pk__gt=last_entry).first()
 
     def _has_rival(self, change: Decimal) -> bool:
         """Whether something else of ours, whose id we lack, could have made the same entry."""

@@ -10,9 +10,9 @@ from kraken_gateway.fields import is_amount
 from settlement.db import plain
 from settlement.funding.readings import read_earn
 from settlement.instructions.blockers import account_blockers, refuse_if
-from settlement.instructions.kinds import handler_for
 from settlement.instructions.models import Instruction
 from settlement.instructions.requests import submit
+from settlement.instructions.transferring import HANDLERS
 from settlement.instructions.transferring.accounts import TO_MASTER, TO_SUBACCOUNT
 from settlement.instructions.transferring.base import switch_blockers
 from settlement.mirror.connection import Kraken, asking_kraken
@@ -44,8 +44,6 @@ def request_account_transfer(
     figures["connected"] = connected.slug if connected else None
     _require_switched_on(account, Credential.Purpose.TRANSFER)
     draft = _draft(account, Kind.ACCOUNT_TRANSFER, subaccount.kraken_id, figures, f"from {source} to {target}")
-    if connected:
-        draft.approvals_needed = max(draft.approvals_needed, connected.policy.approvers_for(figures["asset"], amount))
     return _submit(actor, draft)
 
 
@@ -112,11 +110,14 @@ def _draft(account: Account, kind: Instruction.Kind, end: str, figures: dict[str
         subject=f"transfer:{end}:{figures['asset']}",
         figures=figures,
         summary=f"Move {figures['amount']} {figures['asset']} {route}",
-        approvals_needed=account.policy.approvers_for(figures["asset"], Decimal(figures["amount"])),
     )
 
 
 def _submit(actor: Actor, draft: Instruction) -> Instruction:
+    handler = HANDLERS[draft.kind](draft)
     with asking_kraken():
-        handler_for(draft).refresh()
+        handler.refresh()
+        handler.read_prices()
+    draft.figures |= handler.worth()
+    draft.approvals_needed = handler.approvers_needed()
     return submit(actor, draft)
