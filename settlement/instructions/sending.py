@@ -17,6 +17,7 @@ from settlement.instructions.advancing import advance
 from settlement.instructions.following import UNREADABLE_FOR
 from settlement.instructions.kinds import handler_for
 from settlement.instructions.kinds.base import Handler
+from settlement.instructions.limits import PRICE_STALE
 from settlement.instructions.models import NEEDS_PERSON, Instruction, State
 from settlement.instructions.review import Lapsed, review
 from settlement.instructions.states import Outcome, locked
@@ -111,6 +112,8 @@ def _passes_last_look(instruction: Instruction, reader: Handler) -> bool:
     except Lapsed as lapsed:
         advance(instruction, Outcome(State.VOID, lapsed.code, str(lapsed), lapsed.details))
     except Conflict as blocked:
+        if PRICE_STALE in blocked.details.get("blockers", ()):
+            return False  # the next attempt reads the price again
         advance(instruction, Outcome(State.FAILED, blocked.code, f"Nothing was sent. {blocked}", blocked.details))
     else:
         return True

@@ -8,6 +8,7 @@ from django.utils import timezone
 from accounts.policy import parse_policy
 from settlement.instructions.controls import change_controls
 from settlement.instructions.decisions import approve
+from settlement.instructions.kinds import handler_for
 from settlement.instructions.limits import DAY, TRANSFERS, used_today
 from settlement.instructions.models import Instruction
 from settlement.instructions.review import review
@@ -84,7 +85,22 @@ def test_an_old_or_future_price_is_no_price(world, bitcoin, step_seconds):
     world.clock.shift(step_seconds)
 
     with refused("unpriceable"):
-        review(instruction)
+        review(handler_for(instruction))
+
+
+def test_a_price_that_goes_stale_just_before_sending_is_read_again(world, bitcoin):
+    instruction = approved(world, bitcoin())
+    hold = world.sandbox.hold_reply("Ticker")
+
+    def step_back():
+        hold.wait_until_reached()
+        world.clock.shift(-20)
+        hold.release()
+
+    at_once(step_back, lambda: world.run("instructions.run"))
+
+    assert (Instruction.objects.get().state, world.calls("WalletTransfer")) == ("queued", [])
+    assert after_run(world, instruction).state == "succeeded"
 
 
 @each_kind

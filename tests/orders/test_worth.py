@@ -7,6 +7,7 @@ from django.utils import timezone
 
 from accounts.errors import Conflict
 from settlement.instructions.controls import change_controls
+from settlement.instructions.kinds import handler_for
 from settlement.instructions.ordering import guards, worth
 from settlement.instructions.ordering.parsing import parse_orders
 from settlement.instructions.review import lapse_of, review
@@ -103,7 +104,7 @@ def test_an_old_or_future_price_refuses_and_never_voids(desk, order, step_second
 
     assert lapse_of(instruction) is None
     with refused("unpriceable"):
-        review(instruction)
+        review(handler_for(instruction))
 
 
 def test_the_daily_limit_adds_up_both_venues_and_every_part(desk):

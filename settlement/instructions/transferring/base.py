@@ -19,6 +19,7 @@ from accounts.models import Account, Credential
 from accounts.policy import Policy
 from kraken_gateway.errors import KrakenError, PermissionDenied
 from kraken_gateway.fields import WIDE
+from kraken_gateway.names import funds_names
 from kraken_gateway.records import MAIN_WALLET
 from settlement.batches.models import Leg
 from settlement.db import plain
@@ -137,11 +138,11 @@ class Transfer(Handler):
         match_entries(self.account)
         expected = self.awaited(*self.sides()[0], {})
         if entries := list(loose_entries(expected)):
-            fitting = [entry for entry in entries if entry.amount == expected.amount]
+            fitting = [entry for entry in entries if entry.moved == expected.amount]
             if len(fitting) == 1 and not self._has_rival(expected.amount):
                 detail = f"The reply was lost, but the ledger shows it as entry {fitting[0].entry_id}."
                 return Outcome(State.SUCCEEDED, "read_back", detail, {"refid": fitting[0].refid})
-            listed = ", ".join(f"{entry.entry_id} ({plain(entry.amount)} {self.asset})" for entry in entries[:5])
+            listed = ", ".join(f"{entry.entry_id} ({plain(entry.moved)} {self.asset})" for entry in entries[:5])
             return self.ask_person(f"We cannot tell whether any of these ledger entries is this transfer: {listed}.")
         if entry := self._misdated_entry(expected):
             dated = f"Ledger entry {entry.entry_id} fits this transfer, but is not dated when it was sent"
@@ -164,7 +165,9 @@ class Transfer(Handler):
         """Anything but the ledger that suggests money moved. A balance can move before its entry shows."""
         before, (balance, feed) = self.instruction.baseline, self._balance()
         between = (datetime.fromisoformat(before["read_at"]), feed.complete_until)
-        entries = self.account.ledger_entries.filter(asset=self.asset, wallet=MAIN_WALLET, time__range=between)
+        entries = self.account.ledger_entries.filter(
+            asset__in=funds_names(self.asset), wallet=MAIN_WALLET, time__range=between
+        )
         sums = entries.aggregate(amounts=Sum("amount"), fees=Sum("fee"))
         booked = (sums["amounts"] or 0) - (sums["fees"] or 0)
         unbooked = balance - Decimal(before["balance"]) - booked
@@ -203,8 +206,9 @@ class Transfer(Handler):
     def _balance(self) -> tuple[Decimal, Feed]:
         """The Spot balance, and the feed as it stood after the read that gave this balance."""
         lock(self.account, Lock.BALANCES)
-        row = latest_balances(self.account).get(self.asset)
-        return row.balance if row else Decimal(0), feed_for(self.account, Source.BALANCES)
+        rows = latest_balances(self.account)
+        balance = sum((rows[name].balance for name in funds_names(self.asset) if name in rows), Decimal(0))
+        return balance, feed_for(self.account, Source.BALANCES)
 
     def _read_since_sending(self, ledger: Feed, balances: Feed) -> bool:
         """Told without the clock. The ledger's next window takes up what `baseline` asked for, and then closes."""
@@ -217,7 +221,7 @@ class Transfer(Handler):
             return None
         widened = copy(expected)
         widened.sent_at, widened.due_at = expected.sent_at - DAY, expected.due_at + DAY
-        return loose_entries(widened).filter(amount=expected.amount, pk__gt=last_entry).first()
+        return loose_entries(widened).filter(moved=expected.amount, pk__gt=last_entry).first()
 
     def _has_rival(self, change: Decimal) -> bool:
         """Whether something else of ours, whose id we lack, could have made the same entry."""
