@@ -1,12 +1,12 @@
 """What the limits on orders and on transfers share: which policies hold them, and the total over 24 hours."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator
-from dataclasses import replace
 from datetime import timedelta
 from decimal import ROUND_UP, Decimal, localcontext
 
 from django.db.models import Q
 from django.utils import timezone
+from msgspec.structs import replace
 
 from accounts.models import Account
 from accounts.policy import OrderLimits, Policy, TransferLimits, parse_policy

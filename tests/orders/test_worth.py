@@ -6,11 +6,14 @@ import pytest
 from django.utils import timezone
 
 from accounts.errors import Conflict
+from kraken_gateway.futures.batch import Cancel, Edit
 from settlement.instructions.controls import change_controls
 from settlement.instructions.kinds import handler_for
 from settlement.instructions.ordering import guards, worth
 from settlement.instructions.ordering.parsing import parse_orders
+from settlement.instructions.ordering.placing import DEADLINE
 from settlement.instructions.review import lapse_of, review
+from settlement.orders.connection import Futures
 from settlement.orders.models import Quote
 from tests.funding.desk import refused
 from tests.orders.desk import LIMITS, limit, market, send, state
@@ -157,7 +160,10 @@ def test_a_clock_that_steps_back_does_not_hide_a_newer_read_of_an_order(desk, wo
     desk.send(desk.ask_futures(send(), send()))
     world.clock.shift(-3600)
     edited, cancelled = desk.firm.futures_orders
-    edited.limit_price, cancelled.status = Decimal(59000), "cancelled"
+    with Futures(desk.account) as futures:  # as someone on Kraken's own site would
+        futures.key_turns.before_write = lambda: None
+        steps = [Edit(order_id=edited.id, limit_price=Decimal(59000)), Cancel(order_id=cancelled.id)]
+        futures.batch_order(steps, process_before=timezone.now() + DEADLINE)
 
     world.run("orders.futures")
 
