@@ -3,7 +3,6 @@
 import hashlib
 from collections import Counter
 from datetime import datetime
-from typing import Any
 
 import msgspec
 from django.db import transaction
@@ -14,10 +13,13 @@ from accounts.models import Account
 from kraken_gateway import records
 from settlement.batches import announcing
 from settlement.batches.models import Batch, BatchRevision, BatchTrade, Leg, Transfer
-from settlement.db import analyze_after, execute, plain, stage
+from settlement.batches.provenance import TRADE_IDS, all_figures, batches_from_files, from_upload, leg_figures, state_of
+from settlement.db import analyze_after, execute, stage
 from settlement.jobs.queue import wake
 from settlement.mirror.changes import note_changes
-from settlement.mirror.models import Change, Evidence, RecordConflict
+from settlement.mirror.feeds import ask_reread
+from settlement.mirror.models import Change, Evidence, RecordConflict, Source
+from settlement.mirror.precedence import REREAD_MARGIN
 from settlement.mirror.read_order import next_read_number
 from settlement.mirror.reference import names_for
 
@@ -32,9 +34,10 @@ def store_read(
     lock(account, Lock.BATCHES)
     batch = _find(account, record)
     if batch.pk is None or batch.read_number < read_number:
+        anew = _outrank_file(batch, record)
         batch.read_number = read_number
         batch.read_at, batch.needs_read = read_at, record.status != "completed"
-        _apply(batch, record, evidence)
+        _apply(batch, record, evidence, anew=anew)
     return batch
 
 
@@ -43,9 +46,9 @@ def store_listed(account: Account, record: records.Batch, evidence: Evidence) ->
     """A list leaves out trades and transfers, so it only tells which batches to read."""
     lock(account, Lock.BATCHES)
     batch = _find(account, record)
-    if batch.pk is None:
+    if batch.pk is None or _outrank_file(batch, record):
         batch.needs_read = True
-        _apply(batch, record, evidence)
+        _apply(batch, record, evidence, anew=True)
     elif batch.read_at is None or (batch.status, batch.updated_at) != (record.status, record.updated_at):
         Batch.objects.filter(pk=batch.pk).update(needs_read=True)
     else:
@@ -55,13 +58,17 @@ def store_listed(account: Account, record: records.Batch, evidence: Evidence) ->
 
 @transaction.atomic
 def store_saved(account: Account, record: records.Batch, evidence: Evidence) -> bool:
-    """Store a reply from a file. Of several, the furthest along counts; none overrides a read from Kraken."""
+    """Store a reply from a file. Of several, the furthest along counts; none overrides Kraken's own word."""
     lock(account, Lock.BATCHES)
     batch = _find(account, record)
-    if batch.pk is not None:
-        held = msgspec.convert(batch.revisions.latest("id").state, records.Batch)
-        offered = _summary(record)
-        if _keep_conflict(batch, held, offered, evidence) or batch.read_at or batch.needs_read:
+    if batch.pk is None:
+        ask_reread(account, Source.BATCH_LIST, record.created_at - REREAD_MARGIN)
+    else:
+        held, offered = state_of(batch.revisions.latest("id")), _summary(record)
+        if not batches_from_files(account).filter(pk=batch.pk).exists():
+            _keep_claim(batch, held, offered, evidence)
+            return False
+        if _keep_conflict(batch, held, offered, evidence):
             return False
         if _progress(offered) <= _progress(held):
             if record.trade_ids is not None and batch.named_count is None:
@@ -84,13 +91,15 @@ def _summary(record: records.Batch) -> records.Batch:
     return msgspec.structs.replace(record, trade_ids=(digest,))
 
 
-def _apply(batch: Batch, record: records.Batch, evidence: Evidence) -> None:
+def _apply(batch: Batch, record: records.Batch, evidence: Evidence, *, anew: bool = False) -> None:
+    """With `anew`, the record is Kraken's first word on the batch, whatever files have said."""
     summary = _summary(record)
     state = msgspec.json.decode(msgspec.json.encode(summary))
-    if batch.pk and batch.revisions.latest("id").state == state:
+    known = batch.pk is not None and not anew
+    if known and batch.revisions.latest("id").state == state:
         batch.save(update_fields=["read_at", "read_number", "needs_read"])
         return
-    before = (batch.status, batch.confirmed) if batch.pk else None
+    before = (batch.status, batch.confirmed) if known else None
     for name in ("asset_kind", "status", "confirmed", "created_at", "updated_at", "trade_count", "extra"):
         setattr(batch, name, getattr(record, name))
     batch.save()
@@ -100,7 +109,7 @@ def _apply(batch: Batch, record: records.Batch, evidence: Evidence) -> None:
     elif before is None:
         note_changes(batch.account, Change.Topic.NAMING, [batch.kraken_id])
     announcing.batch_moved(batch, before, "created", "confirmed")
-    _apply_legs(batch, record)
+    _apply_legs(batch, record, known=known)
     announcing.batch_moved(batch, before, "completed")
     note_changes(batch.account, Change.Topic.BATCH, [batch.kraken_id])
 
@@ -122,14 +131,14 @@ def _name_trades(batch: Batch, trade_ids: tuple[str, ...], digest: str) -> None:
     note_changes(batch.account, Change.Topic.NAMING, [batch.kraken_id])
 
 
-def _apply_legs(batch: Batch, record: records.Batch) -> None:
+def _apply_legs(batch: Batch, record: records.Batch, *, known: bool) -> None:
     names = names_for(batch.account)
     held = {leg.asset: leg for leg in batch.legs.all()}
     for new in record.legs:
         leg = held.pop(names.asset(new.asset), None) or Leg(batch=batch, asset=names.asset(new.asset))
         values = msgspec.structs.asdict(new) | {"raw_asset": new.asset}
         del values["asset"], values["transfers"]
-        status_before = leg.status
+        status_before = leg.status if known else ""
         if leg.pk is None or any(getattr(leg, name) != value for name, value in values.items()):
             vars(leg).update(values, changed_at=timezone.now(), changed_number=next_read_number())
             leg.save(update_fields=[*values, "changed_at", "changed_number"] if leg.pk else None)
@@ -165,17 +174,41 @@ def _progress(record: records.Batch) -> tuple[int, ...]:
 
 
 def _keep_conflict(batch: Batch, held: records.Batch, offered: records.Batch, evidence: Evidence) -> bool:
-    def figures(record: records.Batch, digest: str) -> dict[str, Any]:
-        legs = {leg.asset: f"{leg.direction} {plain(leg.amount.normalize())}" for leg in record.legs}
-        return legs | ({"trade_ids": digest} if batch.trades_digest and offered.trade_ids else {})
-
-    kept, new = figures(held, batch.trades_digest), figures(offered, offered.trade_ids[0] if offered.trade_ids else "")
+    """Between two files, the first counts."""
+    kept, new = leg_figures(held), leg_figures(offered)
+    if batch.trades_digest and offered.trade_ids:
+        kept[TRADE_IDS], new[TRADE_IDS] = batch.trades_digest, offered.trade_ids[0]
     if kept != new:
-        RecordConflict.objects.get_or_create(
-            account=batch.account,
-            record_id=batch.kraken_id,
-            digest=hashlib.sha256(msgspec.json.encode(new, order="sorted")).hexdigest(),
-            defaults={"evidence": evidence, "kept": kept, "offered": new, "seen_at": timezone.now()},
-        )
-        note_changes(batch.account, Change.Topic.CONFLICT)
+        _store_conflict(batch, kept, new, evidence)
     return kept != new
+
+
+def _keep_claim(batch: Batch, kraken: records.Batch, saved: records.Batch, evidence: Evidence) -> None:
+    """Keep what a file says beyond Kraken's reply. The checks compare it with all that Kraken says of the batch."""
+    kept, offered = all_figures(kraken), all_figures(saved)
+    if leg_figures(kraken) != leg_figures(saved) or not offered.items() <= kept.items():
+        _store_conflict(batch, kept, offered, evidence)
+
+
+def _store_conflict(batch: Batch, kept: dict[str, str], offered: dict[str, str], evidence: Evidence) -> None:
+    RecordConflict.objects.get_or_create(
+        account=batch.account,
+        record_id=batch.kraken_id,
+        digest=hashlib.sha256(msgspec.json.encode(offered, order="sorted")).hexdigest(),
+        defaults={"evidence": evidence, "from_file": True, "kept": kept, "offered": offered, "seen_at": timezone.now()},
+    )
+    note_changes(batch.account, Change.Topic.CONFLICT)
+
+
+def _outrank_file(batch: Batch, record: records.Batch) -> bool:
+    """Clear what files said of a batch, so that none of it fills a gap in Kraken's reply. Returns whether any had."""
+    if batch.pk is None or batch.read_at or not from_upload(batch.revisions.latest("id")):
+        return False
+    for revision in batch.revisions.select_related("evidence"):
+        _keep_claim(batch, _summary(record), state_of(revision), revision.evidence)
+    BatchTrade.objects.filter(batch=batch).delete()
+    Transfer.objects.filter(leg__batch=batch).delete()
+    batch.legs.update(our_net=None)
+    batch.named_count, batch.trades_digest = None, ""
+    note_changes(batch.account, Change.Topic.EVERYTHING)
+    return True

@@ -15,7 +15,8 @@ from accounts.locks import Lock, lock
 from accounts.models import Account
 from kraken_gateway import records
 from kraken_gateway.names import Names
-from settlement.db import analyze_after, copy_rows, execute, fetch, fetch_during, stage
+from settlement.db import Params, analyze_after, copy_rows, execute, fetch, fetch_during, stage
+from settlement.mirror import precedence
 from settlement.mirror.changes import MOST_KEYS, note_changes
 from settlement.mirror.evidence import keep_reply
 from settlement.mirror.models import Change, Evidence
@@ -56,7 +57,7 @@ def store_if_new(
 def store_trades(
     account: Account, trades: Iterable[records.Trade], evidence: Evidence, *, from_file: bool = False
 ) -> Loaded:
-    params = {"account": account.pk, "evidence": evidence.pk, "from_file": from_file}
+    params = _params(account, evidence, from_file)
     rows = _trade_rows(trades, names_for(account))
     first = list(islice(rows, PART_ROWS))
     # A lock for each source, so that a long load of Spot trades never holds up the Prime trades that prove a leg.
@@ -67,6 +68,15 @@ def store_trades(
         added, keys = _insert("mirror_trade", "staged_trade", _TRADE_COLUMNS, "trade_id", params)
     else:
         read, added, keys = _insert_in_parts(first, rows, params)
+    conflicts = 0
+    if met := precedence.meets_other_side(precedence.TRADES, "staged_trade", params):
+        conflicts = precedence.keep_file_conflicts(precedence.TRADES, "staged_trade", params)
+        dropped = precedence.drop_outranked_trades(params)
+        if from_file:
+            added -= dropped
+        else:  # a file's row may have stood in the place of Kraken's
+            more, more_keys = _insert("mirror_trade", "staged_trade", _TRADE_COLUMNS, "trade_id", params)
+            added, keys = added + more, None if keys is None or more_keys is None else keys | more_keys
     if added:
         execute(
             """UPDATE mirror_trade old SET superseded = true
@@ -78,18 +88,15 @@ def store_trades(
             )""",
             params,
         )
-    conflicts = 0
     if added < read:
-        differs = " OR ".join(_differs_beyond_precision(name) for name in ("quantity", "price", "amount", "fee"))
-        conflicts = _keep_conflicts(
-            account,
-            evidence,
-            "trade_id",
-            ("market", "side", "quantity", "price", "amount", "fee", "fee_asset"),
-            f"""staged_trade new JOIN mirror_trade old USING (trade_id, version) WHERE old.account_id = %(account)s
-            AND ({differs} OR old.side <> new.side OR old.market <> new.market AND old.symbol <> new.symbol
-                OR old.fee <> 0 AND old.fee_asset <> new.fee_asset AND '' NOT IN (old.fee_asset, new.fee_asset))""",
-        )
+        figures = ("market", "side", "quantity", "price", "amount", "fee", "fee_asset")
+        differs = " OR ".join(precedence.TRADES.differs[name] for name in figures)
+        pairs = f"staged_trade new JOIN mirror_trade old USING (trade_id, version) WHERE ({differs})"
+        conflicts += _keep_conflicts("trade_id", figures, pairs, params)
+    if from_file and (added or conflicts):
+        precedence.reread_trades(account, params)
+    if conflicts or met:
+        note_changes(account, Change.Topic.CONFLICT)
     note_changes(account, Change.Topic.TRADE, keys)
     return Loaded(read, added, conflicts, *fetch("SELECT min(executed_at), max(executed_at) FROM staged_trade")[0])
 
@@ -103,33 +110,48 @@ def store_entries(
     [(first_time, last_time, newest_first)] = fetch(
         "SELECT min(time), max(time), covar_pop(position, date_part('epoch', time)) < 0 FROM staged_entry"
     )
-    params = {"account": account.pk, "evidence": evidence.pk, "from_file": from_file}
+    params = _params(account, evidence, from_file)
     added, keys = _insert("mirror_ledgerentry", "staged_entry", _ENTRY_COLUMNS, "entry_id", params, newest_first)
-    finer = execute(
-        """INSERT INTO mirror_chain AS chain (account_id, asset, wallet, shown_decimals)
-        SELECT %(account)s, asset, wallet, max(greatest(scale(amount), scale(fee), scale(balance)))
-        FROM staged_entry GROUP BY asset, wallet
-        ON CONFLICT (account_id, asset, wallet) DO UPDATE SET shown_decimals = excluded.shown_decimals
-        WHERE excluded.shown_decimals > chain.shown_decimals""",
-        params,
-    )
-    conflicts = 0
+    conflicts, moved = 0, False
     if added < read:
-        # An export books Earn under the plain asset in another wallet, where the API adds a suffix.
-        conflicts = _keep_conflicts(
-            account,
-            evidence,
-            "entry_id",
-            ("asset", "refid", "amount", "fee", "balance"),
-            r"""staged_entry new JOIN mirror_ledgerentry old USING (entry_id) WHERE old.account_id = %(account)s
-            AND (old.amount <> new.amount OR old.fee <> new.fee OR old.balance <> new.balance
-                OR regexp_replace(old.asset, '\d*\.[A-Z]+$', '') <> regexp_replace(new.asset, '\d*\.[A-Z]+$', '')
-                AND old.raw_asset <> new.raw_asset)""",
-        )
+        if precedence.meets_other_side(precedence.ENTRIES, "staged_entry", params):
+            conflicts = precedence.keep_file_conflicts(precedence.ENTRIES, "staged_entry", params)
+            if not from_file:
+                replaced, moved = precedence.replace_outranked_entries(_names(_ENTRY_COLUMNS), newest_first, params)
+                added, keys = added + len(replaced), None if keys is None else keys | replaced
+        differs = "old.amount <> new.amount OR old.fee <> new.fee OR old.balance <> new.balance"
+        pairs = f"""staged_entry new JOIN mirror_ledgerentry old USING (entry_id)
+            WHERE ({differs} OR {precedence.ENTRIES.differs["asset"]})"""
+        conflicts += _keep_conflicts("entry_id", ("asset", "refid", "amount", "fee", "balance"), pairs, params)
+    rescaled = _store_chains(params)
+    if from_file and added:
+        precedence.reread_entries(account, params)
+    if conflicts:
+        note_changes(account, Change.Topic.CONFLICT)
     note_changes(account, Change.Topic.ENTRY, keys)
-    if finer:  # tolerances may rest on the decimals that the ledger shows
+    if rescaled or moved:  # tolerances may rest on the decimals that the ledger shows
         note_changes(account, Change.Topic.EVERYTHING)
     return Loaded(read, added, conflicts, first_time, last_time)
+
+
+def _store_chains(params: Params) -> bool:
+    """Returns whether a chain is new or shows other decimals. A file's decimals count only until Kraken shows some."""
+    # A file's entry that Kraken has sent was not stored, so it must not begin a chain of its own.
+    stored = """WHERE EXISTS (
+        SELECT FROM mirror_ledgerentry WHERE account_id = %(account)s AND asset = shown.asset AND wallet = shown.wallet
+    )"""
+    changed = execute(
+        f"""INSERT INTO mirror_chain AS chain (account_id, from_file, asset, wallet, shown_decimals)
+        SELECT %(account)s, %(from_file)s, shown.* FROM (
+            SELECT asset, wallet, max(greatest(scale(amount), scale(fee), scale(balance)))
+            FROM staged_entry GROUP BY asset, wallet
+        ) shown {stored if params["from_file"] else ""}
+        ON CONFLICT (account_id, asset, wallet) DO UPDATE
+        SET shown_decimals = excluded.shown_decimals, from_file = excluded.from_file
+        WHERE (NOT excluded.from_file, excluded.shown_decimals) > (NOT chain.from_file, chain.shown_decimals)""",
+        params,
+    )
+    return bool(changed)
 
 
 def _trade_rows(trades: Iterable[records.Trade], names: Names) -> Iterator[tuple[Any, ...]]:
@@ -163,7 +185,7 @@ def _json(extra: records.Extra) -> str | None:
 
 
 def _insert(
-    table: str, staged: str, columns: str, key: str, params: dict[str, Any], newest_first: bool = False
+    table: str, staged: str, columns: str, key: str, params: Params, newest_first: bool = False
 ) -> tuple[int, set[str] | None]:
     """Returns how many rows were new, and their keys unless there are too many to be worth listing."""
     [(added, keys)] = fetch(f"WITH {_insertion(table, staged, columns, key, newest_first)}", params)
@@ -172,7 +194,7 @@ def _insert(
 
 
 def _insert_in_parts(
-    part: list[tuple[Any, ...]], rest: Iterator[tuple[Any, ...]], params: dict[str, Any]
+    part: list[tuple[Any, ...]], rest: Iterator[tuple[Any, ...]], params: Params
 ) -> tuple[int, int, set[str] | None]:
     """Reading trades costs about what inserting them does, so each part is read while the last is inserted."""
     stage("staged_trade", _TRADE_COLUMNS, ())
@@ -193,7 +215,7 @@ def _insert_in_parts(
 
 def _insertion(table: str, staged: str, columns: str, key: str, newest_first: bool = False) -> str:
     """The rest of a WITH statement."""
-    names = ", ".join(column.split()[0] for column in columns.split(","))
+    names = ", ".join(_names(columns))
     values = names.replace("position", "-position") if newest_first else names
     return f"""added AS (
         INSERT INTO {table} (account_id, evidence_id, from_file, {names})
@@ -202,23 +224,21 @@ def _insertion(table: str, staged: str, columns: str, key: str, newest_first: bo
     ) SELECT count(*), ARRAY(SELECT {key} FROM added LIMIT {MOST_KEYS}) FROM added"""
 
 
-def _differs_beyond_precision(column: str) -> str:
-    """Exports and replies round a trade differently. Under four decimals, a short figure is exact, not rounded."""
-    old, new = f"old.{column}", f"new.{column}"
-    return f"abs({old} - {new}) * 2 > 0.1 ^ greatest(least(scale({old}), scale({new})), 4)"
+def _keep_conflicts(key: str, figures: tuple[str, ...], pairs: str, params: Params) -> int:
+    """Between two rows of one rank, both Kraken's or both from files, the first counts."""
+    kept, offered = precedence.figures_of("old", figures), precedence.figures_of("new", figures)
+    return execute(
+        f"""INSERT INTO mirror_recordconflict
+            (account_id, evidence_id, from_file, record_id, kept, offered, digest, seen_at)
+        SELECT %(account)s, %(evidence)s, %(from_file)s, {key}, {kept}, {offered}, md5({offered}::text), %(now)s
+        FROM {pairs} AND old.account_id = %(account)s AND old.from_file = %(from_file)s ON CONFLICT DO NOTHING""",
+        params,
+    )
 
 
-def _keep_conflicts(account: Account, evidence: Evidence, key: str, figures: tuple[str, ...], pairs: str) -> int:
-    kept, offered = (
-        "jsonb_build_object(" + ", ".join(f"'{name}', {side}.{name}::text" for name in figures) + ")"
-        for side in ("old", "new")
-    )
-    count = execute(
-        f"""INSERT INTO mirror_recordconflict (account_id, evidence_id, record_id, kept, offered, digest, seen_at)
-        SELECT %(account)s, %(evidence)s, {key}, {kept}, {offered}, md5({offered}::text), %(now)s FROM {pairs}
-        ON CONFLICT DO NOTHING""",
-        {"account": account.pk, "evidence": evidence.pk, "now": timezone.now()},
-    )
-    if count:
-        note_changes(account, Change.Topic.CONFLICT)
-    return count
+def _params(account: Account, evidence: Evidence, from_file: bool) -> Params:
+    return {"account": account.pk, "evidence": evidence.pk, "from_file": from_file, "now": timezone.now()}
+
+
+def _names(columns: str) -> list[str]:
+    return [column.split()[0] for column in columns.split(",")]

@@ -1,4 +1,7 @@
-"""The mirror is evidence: a revision is a new row, and triggers refuse edits."""
+"""The mirror is evidence: a revision is a new row, and triggers refuse edits.
+
+Only a row from a file can give way, to Kraken's own. See precedence.py.
+"""
 
 import pgtrigger
 from django.db import models
@@ -170,7 +173,9 @@ class Trade(models.Model):
             models.Index(fields=["account", "executed_at"], condition=Q(from_file=True), name="trade_from_file"),
         ]
         triggers = [
-            pgtrigger.Protect(name="never_deleted", operation=pgtrigger.Delete),
+            pgtrigger.Protect(
+                name="never_deleted", operation=pgtrigger.Delete, condition=pgtrigger.Q(old__from_file=False)
+            ),
             pgtrigger.ReadOnly(name="only_superseded", exclude=["superseded"]),
         ]
 
@@ -203,7 +208,14 @@ class LedgerEntry(models.Model):
             models.Index(fields=["account", "type", "subtype"], name="entry_by_type"),
             models.Index(fields=["account", "time"], condition=Q(from_file=True), name="entry_from_file"),
         ]
-        triggers = [append_only()]
+        triggers = [
+            pgtrigger.Protect(name="never_deleted", operation=pgtrigger.Delete),
+            pgtrigger.Protect(
+                name="only_outranked",
+                operation=pgtrigger.Update,
+                condition=pgtrigger.Q(old__from_file=False) | pgtrigger.Q(new__from_file=True),
+            ),
+        ]
 
     @property
     def type_is_known(self) -> bool:
@@ -217,6 +229,7 @@ class Chain(models.Model):
     asset = models.CharField()
     wallet = models.CharField()
     shown_decimals = models.IntegerField()
+    from_file = models.BooleanField(db_default=False)  # Kraken has sent none of its entries
 
     class Meta:
         constraints = [models.UniqueConstraint(fields=["account", "asset", "wallet"], name="one_chain")]
@@ -279,13 +292,14 @@ class Movement(models.Model):
 
 
 class RecordConflict(models.Model):
-    """An id that arrived again with other figures. The first stays in its own table."""
+    """An id that arrived again with other figures. Kraken's figures, or else the first, stay in their own table."""
 
     account = models.ForeignKey(Account, models.PROTECT, related_name="+")
     evidence = models.ForeignKey(Evidence, models.PROTECT, related_name="+")
     record_id = models.CharField()
     kept = models.JSONField()
     offered = models.JSONField()
+    from_file = models.BooleanField(db_default=False)  # where the offered figures came from
     digest = models.CharField()
     seen_at = models.DateTimeField()
 

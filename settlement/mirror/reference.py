@@ -6,7 +6,7 @@ from decimal import Decimal
 from functools import lru_cache
 
 import msgspec
-from django.db.models import F, Q
+from django.db.models import Exists, Q, QuerySet
 from django.utils import timezone
 
 from accounts.models import Account
@@ -18,8 +18,6 @@ from settlement.mirror.changes import note_changes
 from settlement.mirror.models import Asset, Chain, Change, Feed, Pair
 
 FEWEST_DECIMALS = 4
-# Kraken's own listing is read last, so that it overrides an uploaded one.
-_KRAKEN_LAST = F("account").asc(nulls_last=True)
 
 
 def store_assets(account: Account | None, assets: Iterable[records.Asset]) -> int:
@@ -78,9 +76,9 @@ class Precision:
 
     def __init__(self, account: Account) -> None:
         names = names_for(account)
-        listed = Asset.objects.filter(_visible(account.pk)).order_by(_KRAKEN_LAST)
+        listed = assets_that_count(account.pk)
         self.listed = {names.asset(code): decimals for code, decimals in listed.values_list("code", "decimals")}
-        chains = Chain.objects.filter(account=account).order_by("shown_decimals")
+        chains = Chain.objects.filter(account=account).order_by("-from_file", "shown_decimals")
         self._shown = {split_suffix(asset)[0]: shown for asset, shown in chains.values_list("asset", "shown_decimals")}
 
     def decimals(self, asset: str) -> int:
@@ -90,18 +88,43 @@ class Precision:
         return Decimal(1).scaleb(-self.decimals(asset))
 
 
+def assets_that_count(account_id: int) -> QuerySet[Asset]:
+    """Kraken's own listing. An uploaded one could rename an asset or widen a tolerance, so it only stands in for it."""
+    krakens = Asset.objects.filter(account=None)
+    return Asset.objects.filter(Q(account=None) | Q(~Exists(krakens), account=account_id)).order_by("id")
+
+
+def pairs_that_count(account_id: int) -> QuerySet[Pair]:
+    """Kraken's listing drops delisted pairs, so an upload may add one, if the pair's name spells out its assets."""
+    uploaded = Pair.objects.filter(account=account_id)
+    if uploaded and Asset.objects.filter(account=None).exists():
+        names = kraken_names()
+        uploaded = Pair.objects.filter(pk__in=[pair.pk for pair in uploaded if _fills_gap(names, pair)])
+    return (uploaded | Pair.objects.filter(account=None)).order_by("id")
+
+
+def kraken_names() -> Names:
+    """The names that Kraken's own listing gives, without any upload."""
+    return _names_from(Asset.objects.filter(account=None), Pair.objects.filter(account=None))
+
+
+def _fills_gap(names: Names, pair: Pair) -> bool:
+    assets = names.asset(pair.base), names.asset(pair.quote)
+    unknown = [spelling for spelling in (pair.code, pair.altname) if names.pair(spelling) != assets]
+    market = names.market("/".join(assets))
+    return bool(unknown) and all(names.pair(one) is None and names.market(one) == market for one in unknown)
+
+
 @lru_cache(maxsize=16)
 def _names(account_id: int, stamp: object) -> Names:
-    assets = Asset.objects.filter(_visible(account_id)).order_by(_KRAKEN_LAST)
-    pairs = Pair.objects.filter(_visible(account_id)).order_by(_KRAKEN_LAST)
+    return _names_from(assets_that_count(account_id), pairs_that_count(account_id))
+
+
+def _names_from(assets: QuerySet[Asset], pairs: QuerySet[Pair]) -> Names:
     return Names(
         (records.Asset(**row) for row in assets.values("code", "altname", "aclass", "decimals")),
         (records.Pair(**row, wsname="") for row in pairs.values("code", "altname", "base", "quote")),
     )
-
-
-def _visible(account_id: int) -> Q:
-    return Q(account=account_id) | Q(account=None)
 
 
 def _recheck(account: Account | None, changed: bool) -> None:

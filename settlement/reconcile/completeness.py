@@ -30,6 +30,8 @@ class Completeness:
     uploaded: dict[str, Uploaded] = field(default_factory=dict)
     expected: frozenset[str] = frozenset()  # trade sources that are set up, even if never read whole
     final: bool = False  # nothing more is coming, as with files on the command line
+    live: frozenset[str] = frozenset()  # polled sources that Kraken still serves
+    rereading: frozenset[str] = frozenset()  # sources with a window that is open, or asked for
 
     @classmethod
     def of_files(cls, sources: Iterable[str]) -> "Completeness":
@@ -58,7 +60,15 @@ class Completeness:
             for source, key in TRADE_SOURCES.items()
             if key in keys and not any(feed.refusal for feed in feeds[source])
         )
-        return cls(frozenset(polled) | frozenset(uploaded), polled, uploaded, expected)
+        live = frozenset(
+            source
+            for source in polled
+            if not any(feed.refusal for feed in feeds[source]) and (source in expected or source not in TRADE_SOURCES)
+        )
+        rereading = frozenset(
+            source for source in live if any(feed.reread_from or feed.window_end for feed in feeds[source])
+        )
+        return cls(frozenset(polled) | frozenset(uploaded), polled, uploaded, expected, live=live, rereading=rereading)
 
     @property
     def trade_sources(self) -> list[str]:
@@ -71,7 +81,10 @@ class Completeness:
             return Q()
         ripe = Q(awaits="")
         for source in sorted(self.given):
-            ripe |= Q(awaits=source) & self._vouched_for(source, now)
+            ripe |= Q(awaits=source) & self._vouched_for(source, now) & ~Q(kind=Kind.RECORD_CONFLICT)
+        # Only Kraken can tell against a file, and only once it has been asked again.
+        for source in sorted(self.live - self.rereading):
+            ripe |= Q(kind=Kind.RECORD_CONFLICT, awaits=source, ripe_at__lte=self.polled[source][1])
         # A booked trade may come from any trade source, and which of them is behind changes while it waits.
         unknown_trade = Q(kind=Kind.MISSING_AT_KRAKEN)
         return ripe & ~unknown_trade | Q(unknown_trade, *(self._vouched_for(one, now) for one in self.trade_sources))
@@ -80,11 +93,18 @@ class Completeness:
         vouched = Q(pk=None)
         if source in self.uploaded:
             within = RawSQL("occurred_at <@ %s::tstzmultirange", [self.uploaded[source].periods], BooleanField())
-            vouched |= Q(within, ripe_at__lte=now)
+            vouched |= Q(within, self._beyond_feed(source), ripe_at__lte=now)
         if source in self.polled:
             start, until = self.polled[source]
             vouched |= Q(ripe_at__lte=until) & (Q(occurred_at__gte=start) if start else Q())
         return vouched
+
+    def _beyond_feed(self, source: str) -> Q:
+        """A file vouches only for times that Kraken's own feed will not reach."""
+        if source not in self.live:
+            return Q()
+        start = self.polled[source][0]
+        return Q(occurred_at__lt=start) if start else Q(pk=None)
 
     def _reach(self, source: str) -> datetime:
         return max((ends[source][1] for ends in (self.polled, self.uploaded) if source in ends), default=_NEVER)

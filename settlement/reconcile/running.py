@@ -45,6 +45,8 @@ def reconcile(account: Account, *, completeness: Completeness | None = None, ful
         if not (changes or opened or closed):
             return None
         execute("DELETE FROM mirror_change WHERE id = ANY(%(ids)s)", {"ids": change_ids})
+        # Kraken's trades may have taken the place of a file's, which a count of new rows would take for more trades.
+        counted = last.records if last and not context.touched(Change.Topic.CONFLICT) else {}
         return Run.objects.create(
             account=account,
             started_at=started_at,
@@ -53,7 +55,7 @@ def reconcile(account: Account, *, completeness: Completeness | None = None, ful
             covered={topic: "all" if keys is None else len(keys) for topic, keys in changes.items()},
             opened=opened,
             closed=closed,
-            records=count_records(account, last.records if last else {}),
+            records=count_records(account, counted),
             unmatched=account.breaks.filter(present=True).count(),
         )
 

@@ -9,7 +9,7 @@ from typing import IO, Any
 from zipfile import ZIP_DEFLATED, ZipFile, ZipInfo
 
 import msgspec
-from django.db.models import CharField, F, Q, Value
+from django.db.models import CharField, Q, Value
 from django.db.models.functions import Cast, Concat, Length
 from django.utils import timezone
 
@@ -20,8 +20,8 @@ from kraken_gateway.replies import parse_assets, parse_pairs
 from settlement.batches.models import Batch, Leg
 from settlement.batches.proof import work_out
 from settlement.instructions.models import Controls, Instruction
-from settlement.mirror.models import Asset, Balance, Chain, Evidence, Pair
-from settlement.mirror.reference import Precision, names_for
+from settlement.mirror.models import Balance, Chain, Evidence
+from settlement.mirror.reference import Precision, assets_that_count, names_for, pairs_that_count
 from settlement.reconcile.checks.chain import anchor_before
 from settlement.reconcile.models import Break
 from settlement.reports import records
@@ -157,13 +157,11 @@ class _Packer:
             yield layout.AuditEntry(*(getattr(entry, name) for name in layout.AuditEntry.__struct_fields__))
 
     def _context(self, made_by: str) -> layout.Context:
-        visible = Q(account=self.account) | Q(account=None)
-        kraken_last = F("account").asc(nulls_last=True)
         named = Q(code__in=self.symbols) | Q(altname__in=self.symbols)
-        pairs = list(Pair.objects.filter(visible, named).order_by(kraken_last, "code"))
+        pairs = list(pairs_that_count(self.account.pk).filter(named).order_by("code"))
         used = self.assets.union(*(self.names.pair(symbol) or () for symbol in self.symbols)) - {""}
         roots = {split_suffix(asset)[0] for asset in used}
-        listed = Asset.objects.filter(visible).order_by(kraken_last, "code")
+        listed = assets_that_count(self.account.pk).order_by("code")
         assets = [row for row in listed if split_suffix(self.names.asset(row.code))[0] in roots]
         terms = self.account.terms
         return layout.Context(
