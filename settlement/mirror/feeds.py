@@ -17,7 +17,8 @@ from kraken_gateway.rest import Client
 from settlement.events.outbox import emit
 from settlement.jobs.queue import wake
 from settlement.jobs.registry import Postpone
-from settlement.mirror.models import Feed, Source
+from settlement.mirror.changes import note_changes
+from settlement.mirror.models import Change, Feed, Source
 
 PAGES_PER_RUN = 20  # then the job queues again, behind other accounts' work
 RETRY_REFUSED = timedelta(minutes=15)
@@ -66,11 +67,13 @@ def read_window(
 
 def mark_complete(feed: Feed, until: datetime) -> None:
     """Call only after the rows up to that time have committed."""
-    first = feed.complete_until is None
+    first, was_refused = feed.complete_until is None, bool(feed.refusal)
     feed.complete_until, feed.refusal = until, ""
     feed.save(update_fields=["complete_until", "refusal"])
     if first and feed.account:
         wake(feed.account, "reconcile.run")
+    if feed.account and (first or was_refused) and feed.account.coverage.exclude(source=Source.BOOKS).exists():
+        note_changes(feed.account, Change.Topic.CONFLICT)  # the feed can now tell against what only a file shows
 
 
 def ask_reread(account: Account, source: Source, since: datetime) -> None:
