@@ -14,6 +14,7 @@ from kraken_gateway import records
 from settlement.batches import announcing
 from settlement.batches.models import Batch, BatchRevision, BatchTrade, Leg, Transfer
 from settlement.batches.provenance import TRADE_IDS, all_figures, batches_from_files, from_upload, leg_figures, state_of
+from settlement.batches.withdrawal import withdraw_replaced
 from settlement.db import analyze_after, execute, stage
 from settlement.jobs.queue import wake
 from settlement.mirror.changes import note_changes
@@ -34,10 +35,12 @@ def store_read(
     lock(account, Lock.BATCHES)
     batch = _find(account, record)
     if batch.pk is None or batch.read_number < read_number:
-        anew = _outrank_file(batch, record)
+        anew = _outrank_file(batch, record) or batch.withdrawn_at is not None
+        batch.refusal, batch.missing_reads, batch.missing_since, batch.withdrawn_at = "", 0, None, None
         batch.read_number = read_number
         batch.read_at, batch.needs_read = read_at, record.status != "completed"
         _apply(batch, record, evidence, anew=anew)
+        withdraw_replaced(batch)
     return batch
 
 
@@ -49,7 +52,7 @@ def store_listed(account: Account, record: records.Batch, evidence: Evidence) ->
     if batch.pk is None or _outrank_file(batch, record):
         batch.needs_read = True
         _apply(batch, record, evidence, anew=True)
-    elif batch.read_at is None or (batch.status, batch.updated_at) != (record.status, record.updated_at):
+    elif batch.read_at is None or batch.withdrawn_at or _has_moved(batch, record):
         Batch.objects.filter(pk=batch.pk).update(needs_read=True)
     else:
         return
@@ -78,6 +81,10 @@ def store_saved(account: Account, record: records.Batch, evidence: Evidence) -> 
     return True
 
 
+def _has_moved(batch: Batch, record: records.Batch) -> bool:
+    return (batch.status, batch.updated_at) != (record.status, record.updated_at)
+
+
 def _find(account: Account, record: records.Batch) -> Batch:
     batch = account.batches.filter(kraken_id=record.batch_id).first()
     return batch or Batch(account=account, kraken_id=record.batch_id)
@@ -92,12 +99,12 @@ def _summary(record: records.Batch) -> records.Batch:
 
 
 def _apply(batch: Batch, record: records.Batch, evidence: Evidence, *, anew: bool = False) -> None:
-    """With `anew`, the record is Kraken's first word on the batch, whatever files have said."""
+    """With `anew`, the record is Kraken's first word on a batch that was withdrawn, or known only from files."""
     summary = _summary(record)
     state = msgspec.json.decode(msgspec.json.encode(summary))
     known = batch.pk is not None and not anew
     if known and batch.revisions.latest("id").state == state:
-        batch.save(update_fields=["read_at", "read_number", "needs_read"])
+        batch.save(update_fields=["read_at", "read_number", "needs_read", "refusal", "missing_reads", "missing_since"])
         return
     before = (batch.status, batch.confirmed) if known else None
     for name in ("asset_kind", "status", "confirmed", "created_at", "updated_at", "trade_count", "extra"):
