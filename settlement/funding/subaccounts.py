@@ -46,8 +46,8 @@ def register_subaccount(
     )
     if connected == account or _same(subaccount.kraken_id, subaccount.master_kraken_id):
         raise BadInput("same_account", "An account cannot be its own subaccount.")
-    for end, its_id in ((connected, subaccount.kraken_id), (account, subaccount.master_kraken_id)):
-        if account_behind(its_id) not in (None, end):
+    for owner, its_id in ((connected, subaccount.kraken_id), (account, subaccount.master_kraken_id)):
+        if account_behind(its_id) not in (None, owner):
             raise BadInput("wrong_kraken_id", f"{its_id} is the id of another account that is connected here.")
     with transaction.atomic():
         lock(connected or account, Lock.SUBACCOUNTS)
@@ -81,7 +81,7 @@ def account_behind(kraken_id: str) -> Account | None:
     # The audit log keeps every registration, so removing one does not make us forget who the subaccount is.
     history = AuditEntry.objects.filter(subject__startswith="subaccount:", action="subaccount.registered")
     for facts in history.order_by("id").values_list("after", flat=True):
-        if facts["connected"] and _same(facts["kraken_id"], wanted):
+        if facts and facts["connected"] and _same(facts["kraken_id"], wanted):
             return Account.objects.filter(slug=facts["connected"]).first()
     return None
 

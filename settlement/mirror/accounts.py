@@ -46,7 +46,7 @@ def connect_account(*, actor: Actor, slug: str, credentials: Mapping[str, ApiKey
         subject, after = f"account:{slug}", _describe(account) | {"keys": sorted(credentials)}
         audit.record("account.connected", actor=actor, account=account, subject=subject, after=after)
         summary = f"{actor.name or 'The service'} connected {account.name}, in {account.mode} mode."
-        emit(account, "account.connected", summary, subject=subject, by=actor.name, **after)
+        emit(account, "account.connected", summary, subject=subject, once=None, by=actor.name, **after)
         admit_new_keys(account, credentials, answers)
         Feed.objects.bulk_create(Feed(account=account, source=source) for source in STALE_AFTER)  # shown as unread
         enrol()
@@ -120,7 +120,7 @@ def _announce_change(actor: Actor, account: Account, before: dict[str, Any], key
     changes += [f"{name.replace('_', ' ')} {after[name]}" for name in SETTINGS if after[name] != before[name]]
     if changes:
         summary = f"{actor.name or 'The service'} changed {account.name}: {', '.join(changes)}."
-        emit(account, "account.changed", summary, subject=subject, by=actor.name, **after)
+        emit(account, "account.changed", summary, subject=subject, once=None, by=actor.name, **after)
 
 
 def _validate(account: Account) -> None:

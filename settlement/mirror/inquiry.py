@@ -121,7 +121,7 @@ def _shown_by(kraken: KrakenClient, others: QuerySet[Account]) -> Account | None
     if entries.exists():
         ids = _entry_ids(kraken, timezone.now() + _SECOND) or []
         if shared := entries.filter(entry_id__in=ids).first():
-            return shared.account
+            return others.get(pk=shared.account_id)
     if others.filter(batches__read_at__isnull=False).exists():
         return _having_batches(others, _batch_ids(kraken, None) or []).first()
     return None
