@@ -82,6 +82,10 @@ def _store(context: Context, due: QuerySet[Break]) -> None:
     causes, valuer = Causes(context), Valuer(context.account)
     count = sum(copy_rows("staged_assessment", list(_rows(context, page, causes, valuer))) for page in pages(due))
     analyze_after(count, "staged_assessment")
+    execute(  # a break that loses its price, as when the reporting currency changes, has become no smaller
+        """UPDATE staged_assessment new SET severity = 'critical', rises_at = NULL FROM reconcile_break old
+        WHERE old.id = new.id AND new.value IS NULL AND old.severity = 'critical'"""
+    )
     rose = execute(
         """UPDATE staged_assessment new SET rose = true FROM reconcile_break old WHERE old.id = new.id
         AND new.severity IN ('high', 'critical') AND old.severity NOT IN ('', 'critical', new.severity)"""

@@ -332,3 +332,28 @@ def test_a_leg_that_can_no_longer_be_proven_keeps_its_mismatch(desk):
     wrong = desk.only(kind="leg_mismatch")
     desk.set_terms().run(full=True)
     assert "can no longer be compared" in desk.only(pk=wrong.pk).not_compared
+
+
+def test_a_double_booking_closes_on_the_file_that_replaced_its_own(firm):
+    wrong = firm.book(row("A", **RIGHT), row("B", **RIGHT))
+    twice = only(firm, "book_duplicate")
+    firm.book(row("A", **RIGHT), name="right.csv")
+    take_back(firm, wrong)
+    assert firm.breaks() == []
+    assert all(part in twice.notes.last().text for part in ("(right.csv), sent by", "withdrawn by operator"))
+
+
+def test_a_trade_that_kraken_moves_to_another_asset_has_one_break(firm):
+    firm.book()
+    firm.breaks()
+    firm.trades(trade("T", revision=1, symbol="BTC-EUR"))
+    assert firm.breaks() == [("missing_in_books", "T")]
+
+
+def test_a_reporting_currency_with_no_price_makes_no_break_less_severe(firm):
+    firm.book(row("A", **RIGHT | {"fee": "2000000"}))
+    assert only(firm).severity == "critical"
+    firm.account.reporting_currency = "JPY"
+    firm.account.save()
+    reconcile(firm.account, full=True)
+    assert (only(firm).value, only(firm).severity) == (None, "critical")

@@ -1,9 +1,7 @@
 """The firm's books against Kraken's trades."""
 
-from bisect import bisect_right
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from datetime import datetime
 from functools import partial
 
 from django.db.models import BooleanField, Q
@@ -17,6 +15,7 @@ from settlement.mirror.models import Change, Source
 from settlement.mirror.reference import names_for
 from settlement.reconcile.checks import books_findings as findings
 from settlement.reconcile.checks.books_changes import latest_change
+from settlement.reconcile.checks.books_coverage import coverage
 from settlement.reconcile.checks.books_verdicts import verdicts
 from settlement.reconcile.completeness import TRADE_SOURCES
 from settlement.reconcile.findings import Context, Finding, Outcome, among
@@ -104,7 +103,7 @@ def _trades_reached(context: Context, periods: set[str], batch_ids: set[str], en
 
 
 def _findings(context: Context, scope: Scope | None) -> Iterator[Finding]:
-    covered, awaits, names = _covered(context), context.completeness.trade_sources[0], names_for(context.account)
+    covered, awaits, names = coverage(context), context.completeness.trade_sources[0], names_for(context.account)
     mismatched: list[tuple[Match, list[Difference]]] = []
     for match in matches(context.account, scope):
         if match.duplicate:
@@ -149,20 +148,3 @@ def _mismatches(context: Context, page: list[tuple[Match, list[Difference]]]) ->
                 summary=f"{whole.summary} The latest books give no {names} to compare.",
             )
         yield finding
-
-
-def _covered(context: Context) -> Callable[[datetime], bool]:
-    """Tells whether the books claim to be whole at a time. Read afresh: this run may hold a later period's change."""
-    if context.completeness.final:
-        return lambda _: True
-    periods = fetch(
-        """SELECT lower(period), upper(period) FROM unnest((SELECT range_agg(tstzrange(start, "end", '[]'))
-        FROM mirror_coverage WHERE account_id = %(account)s AND source = 'books')) period ORDER BY 1""",
-        {"account": context.account.pk},
-    )
-
-    def covered(time: datetime) -> bool:
-        begun = bisect_right(periods, time, key=lambda period: period[0])
-        return begun > 0 and time <= periods[begun - 1][1]
-
-    return covered

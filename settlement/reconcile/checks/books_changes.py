@@ -1,6 +1,6 @@
 """Who changed the book rows behind a break, and which file the rows now come from."""
 
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Collection, Iterable
 from datetime import datetime
@@ -11,7 +11,7 @@ from django.db.models import Q
 
 from accounts.models import Account, User
 from settlement.db import fetch
-from settlement.imports.models import BookChange
+from settlement.imports.models import BookChange, Holding, Upload
 
 Action = BookChange.Action
 
@@ -49,7 +49,8 @@ class RowHistory:
         ):
             self._versions[key].append(Version(*version))
         files = {version.evidence_id for versions in self._versions.values() for version in versions}
-        self.sources = sources(account, files)
+        self.standing_files = _standing_files(account, self._versions)
+        self.sources = sources(account, set(self.standing_files.values()))
         self._withdrawals: list[BookChange] = []
         self._others: defaultdict[int | str, list[BookChange]] = defaultdict(list)  # by file, or by row
         relevant = Q(evidence__in=files) | Q(action__in=[Action.WITHDRAWN, Action.BY_HAND])
@@ -59,9 +60,6 @@ class RowHistory:
             else:
                 self._others[change.evidence_id or change.row_key].append(change)
         self._user_ids = cache(lambda name: list(User.objects.filter(username=name).values_list("pk", flat=True)))
-
-    def current(self, key: str) -> Version | None:
-        return next((version for version in self._versions[key] if version.current), None)
 
     def changes(self, keys: Iterable[str], since: int, covering: datetime | None = None) -> list[BookChange]:
         """What was done to these rows, oldest first. `covering` adds withdrawals of books that covered that time."""
@@ -76,6 +74,19 @@ class RowHistory:
     def hands(self, changes: Iterable[BookChange]) -> list[int]:
         """A file that an earlier release accepted has its sender's name, and no hands."""
         return sorted({hand for change in changes for hand in change.hands or self._user_ids(change.actor)})
+
+
+def _standing_files(account: Account, versions: dict[str, list[Version]]) -> dict[str, int]:
+    """For each current row, the file that first stated it, or one that still does if that file was withdrawn."""
+    current = {key: version for key, held in versions.items() for version in held if version.current}
+    files = {key: version.evidence_id for key, version in current.items()}
+    withdrawn = set(account.uploads.filter(state=Upload.State.WITHDRAWN).values_list("evidence", flat=True))
+    if orphans := sorted((version.id, key) for key, version in current.items() if version.evidence_id in withdrawn):
+        ids = [row_id for row_id, _ in orphans]
+        runs = Holding.objects.filter(account=account, first_row__lte=ids[-1], last_row__gte=ids[0]).order_by("id")
+        for evidence_id, first, last in runs.values_list("evidence", "first_row", "last_row"):
+            files |= {key: evidence_id for _, key in orphans[bisect_left(ids, first) : bisect_right(ids, last)]}
+    return files
 
 
 def _covered(withdrawal: BookChange, time: datetime) -> bool:

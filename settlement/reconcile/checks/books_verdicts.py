@@ -14,8 +14,9 @@ from django.db.models import QuerySet
 from accounts.models import Account
 from settlement.imports.models import BookChange
 from settlement.mirror.changes import note_changes
-from settlement.mirror.models import Change, Source
+from settlement.mirror.models import Change
 from settlement.reconcile.checks.books_changes import RowHistory, latest_change, sources
+from settlement.reconcile.checks.books_coverage import coverage
 from settlement.reconcile.checks.books_findings import TRADE, stored_differences
 from settlement.reconcile.checks.books_successors import successors
 from settlement.reconcile.findings import Context, State, Verdict, Verdicts
@@ -55,7 +56,7 @@ def verdicts(context: Context, book_change: int, gone: QuerySet[Break]) -> Verdi
     disputes = list(_disputes([pk for pk in gone.values_list("pk", flat=True) if pk not in booked]))
     if not disputes:
         return
-    books = _Books(account, disputes)
+    books = _Books(context, disputes)
     # An agreement that was seen is a fact. Any other verdict must rest on the same books as the findings do.
     moved = latest_change(account) != book_change
     if moved:
@@ -101,8 +102,8 @@ def _split(records: list[str]) -> tuple[list[str], list[str]]:
 class _Books:
     """How the rows and trades in some disputes are matched now."""
 
-    def __init__(self, account: Account, disputes: list[Dispute]) -> None:
-        self.account = account
+    def __init__(self, context: Context, disputes: list[Dispute]) -> None:
+        account, self.covered = context.account, coverage(context)
         unknown = [dispute.row_keys[0] for dispute in disputes if dispute.kind == Kind.MISSING_AT_KRAKEN]
         self.successors = successors(account, unknown)
         keys = {key for dispute in disputes for key in dispute.row_keys} | set(self.successors.values())
@@ -132,7 +133,7 @@ class _Books:
                 return Verdict(state, why)
             last = changes[-1]
             return Verdict(state, f"{why} {last.text}", removed_by=last.actor, hands=self.history.hands(changes))
-        files = sorted({version.evidence_id for key in keys if (version := self.history.current(key))})
+        files = sorted({self.history.standing_files[key] for key in keys if key in self.history.standing_files})
         deeds = [change.text for change in changes if change.action != BookChange.Action.IMPORTED]
         sentences = [why, *(self.history.sources.get(file, "") for file in files[-3:]), *deeds[-1:]]
         evidence_id = files[-1] if files and state == State.AGREES else None
@@ -145,10 +146,12 @@ class _Books:
                 return Standing(State.REPLACED, "A batch names the trade.", [match])
             if match.fills:
                 return _compared(dispute, match)
+            if not self.history.changes([key], dispute.book_change):  # Kraken's listing has since named its assets
+                return Standing(State.REPLACED, matches=[match])
         elif (successor := self.by_row.get(self.successors.get(key, ""))) and successor.fills:
             if (standing := _compared(dispute, successor)).state == State.AGREES:
                 return standing
-        elif self.cancelled.intersection(dispute.trade_ids) and self._covered(dispute.occurred_at):
+        elif self.cancelled.intersection(dispute.trade_ids) and self.covered(dispute.occurred_at):
             return Standing(State.AGREES, f"{_CANCELLED} The books for that time no longer have it.")
         return Standing(State.NOT_COMPARED, "The row that Kraken lacks is no longer in the books as it was.")
 
@@ -173,14 +176,13 @@ class _Books:
                 self._standings[dispute.id, id(match)] = _compared(dispute, match)
             return self._standings[dispute.id, id(match)]
         if dispute.kind == Kind.MISSING_IN_BOOKS:
+            if any(self.covered(match.fills[0].time) for match in self.by_trade[trade_id]):  # under another asset
+                return Standing(State.REPLACED)
             return Standing(State.NOT_COMPARED, "The trade is still not booked, and no books cover its time any more.")
         return Standing(State.NOT_COMPARED, "No row in the books is matched with the trade any more.")
 
     def _all_cancelled(self, dispute: Dispute) -> bool:
         return self.cancelled.issuperset(dispute.trade_ids)
-
-    def _covered(self, time: datetime) -> bool:
-        return self.account.coverage.filter(source=Source.BOOKS, start__lte=time, end__gte=time).exists()
 
 
 def _compared(dispute: Dispute, match: Match) -> Standing:
