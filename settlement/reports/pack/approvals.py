@@ -93,7 +93,7 @@ def _check_payment(case: Case, one: layout.Instruction, history: History, answer
     )
     if one.approvals_needed < 1:
         limits = _read(one.authority.policy, _Policy, one).assets if one.authority else {}
-        allowed = figures.asset in limits and outstanding <= Decimal(limits[figures.asset].auto_leg_limit)
+        allowed = figures.asset in limits and amount <= Decimal(limits[figures.asset].auto_leg_limit)
         require(allowed and not one.override_reason, f"No person and no policy allowed instruction {one.id}.")
     if "transfer_id" in one.result:
         if one.source is None or not answered:
