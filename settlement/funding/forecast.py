@@ -10,6 +10,7 @@ from django.utils import timezone
 
 from accounts.models import Account
 from kraken_gateway.fields import ZERO
+from kraken_gateway.names import funds_asset
 from kraken_gateway.records import ASSET_KINDS
 from settlement.batches.models import Leg, Schedule
 from settlement.db import plain
@@ -27,7 +28,7 @@ class Line:
     """One asset. Legs of different batches are paid separately, so an incoming one offsets nothing."""
 
     asset: str
-    available: Decimal | None  # None while the balances are not known
+    available: Decimal | None  # cash; None while the balances are not known
     projected_out: Decimal = ZERO
     projected_in: Decimal = ZERO
     open_out: Decimal = ZERO
@@ -38,6 +39,8 @@ class Line:
     cut_off: datetime | None = None  # the first at which a projected leg becomes owed
     legs_due: datetime | None = None  # the first deadline of an open leg
     doubts: list[str] = field(default_factory=list)
+    credit: Decimal = ZERO  # the Spot credit line, which covers nothing here
+    credit_used: Decimal = ZERO
 
     @property
     def projected(self) -> Decimal:
@@ -109,7 +112,8 @@ class Forecast:
 
     def line(self, asset: str) -> Line:
         available = self.funds.free(asset) if self.funds.read_at else None
-        return self._lines.setdefault(asset, Line(asset, available))
+        credit, used = self.funds.credit.get(asset, ZERO), self.funds.credit_used.get(asset, ZERO)
+        return self._lines.setdefault(asset, Line(asset, available, credit=credit, credit_used=used))
 
 
 def forecast_for(account: Account) -> Forecast:
@@ -121,7 +125,7 @@ def forecast_for(account: Account) -> Forecast:
         _add_next_batch(forecast, account, asset_kind, schedules.get(asset_kind))
     _add_arrivals(forecast, account)
     for asset, available in forecast.funds.available.items():
-        if available:
+        if available or forecast.funds.credit.get(asset):
             forecast.line(asset)
     forecast.doubts += _feed_doubts(account, forecast.at)
     return forecast
@@ -173,11 +177,12 @@ def _add_arrivals(forecast: Forecast, account: Account) -> None:
     pending = list(latest_movements(account).filter(status="pending", amount__gt=0))
     # The ledger is read more often than the list of deposits. What it shows is in the balance already.
     entries = account.ledger_entries.filter(refid__in=[movement.refid for movement in pending])
-    booked = set(entries.values_list("refid", "asset"))
+    booked = {(refid, funds_asset(asset)) for refid, asset in entries.values_list("refid", "asset")}
     for movement in pending:
-        if (movement.refid, movement.asset) in booked:
+        asset = funds_asset(movement.asset)
+        if (movement.refid, asset) in booked:
             continue
-        line = forecast.line(movement.asset)
+        line = forecast.line(asset)
         if movement.kind == "deposit":
             line.deposits += movement.amount - movement.fee
         else:

@@ -21,6 +21,8 @@ class Funds:
     read_at: datetime | None  # None until the balances have been read, and while Kraken refuses them
     read_number: int = 0
     balances: Mapping[str, Decimal] = field(default_factory=dict)  # before anything is taken off
+    credit: Mapping[str, Decimal] = field(default_factory=dict)  # the size of each Spot credit line
+    credit_used: Mapping[str, Decimal] = field(default_factory=dict)
 
     def free(self, asset: str, reserved: Iterable[Decimal] = ()) -> Decimal:
         return self.available.get(asset, ZERO) - sum(reserved)
@@ -35,6 +37,8 @@ def funds_of(account: Account) -> Funds:
         read_at=feed.complete_until if feed else None,
         read_number=feed.read_number if feed else 0,
         balances=_totals(rows, "balance"),
+        credit=_totals(rows, "credit"),
+        credit_used=_totals(rows, "credit_used"),
     )
 
 

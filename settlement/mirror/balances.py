@@ -51,7 +51,7 @@ def store_balances(
         asset: records.Balance(asset=row.raw_asset, balance=Decimal(0), available=Decimal(0))
         for asset, row in known.items()
     } | {names.asset(balance.asset): balance for balance in balances}
-    changed = [
+    rows = [
         Balance(
             account=account,
             evidence=evidence,
@@ -60,13 +60,18 @@ def store_balances(
             asset=asset,
             balance=new.balance,
             available=new.available - new.credit,  # Kraken's figure is for trading, so it includes the credit line
+            credit=new.credit,
+            credit_used=new.credit_used,
             seen_at=at,
         )
         for asset, new in current.items()
-        if asset not in known
-        or (known[asset].balance, known[asset].available) != (new.balance, new.available - new.credit)
     ]
+    changed = [row for row in rows if row.asset not in known or _figures(known[row.asset]) != _figures(row)]
     if changed:
         Balance.objects.bulk_create(changed)
         wake(account, "reconcile.run")
     return len(changed)
+
+
+def _figures(row: Balance) -> tuple[Decimal, ...]:
+    return row.balance, row.available, row.credit, row.credit_used

@@ -244,7 +244,9 @@ class Balance(models.Model):
     raw_asset = models.CharField()
     asset = models.CharField()
     balance = AmountField()
-    available = AmountField()
+    available = AmountField()  # cash: the balance, less holds and credit that is in use
+    credit = AmountField(db_default=0)  # the size of the credit line
+    credit_used = AmountField(db_default=0)
     seen_at = models.DateTimeField()
 
     class Meta:

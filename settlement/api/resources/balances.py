@@ -8,6 +8,7 @@ from django.utils import timezone
 from rest_framework import serializers
 
 from accounts.models import Role
+from kraken_gateway.names import funds_asset
 from settlement.api.shapes import Filters, Output
 from settlement.api.views import ListView
 from settlement.mirror.balances import standing_balances
@@ -20,10 +21,21 @@ class BalanceSerializer(Output):
     changed_at = serializers.DateTimeField(source="seen_at", help_text="When these figures were first seen.")
     read_at = serializers.SerializerMethodField(help_text="When Kraken last confirmed them.")
     stale = serializers.SerializerMethodField()
+    counts_as = serializers.SerializerMethodField(help_text="The asset that this holding pays for: USD for USD.F.")
 
     class Meta:
         model = Balance
-        fields = ("wallet", "asset", "raw_asset", "balance", "available", "changed_at", "read_at", "stale")
+        fields = (
+            *("wallet", "asset", "raw_asset", "counts_as", "balance", "available", "credit", "credit_used"),
+            *("changed_at", "read_at", "stale"),
+        )
+        extra_kwargs = {
+            "available": {"help_text": "Cash: the balance, less holds and credit that is in use."},
+            "credit": {"help_text": "The size of the Spot credit line. No part of it is in `available`."},
+        }
+
+    def get_counts_as(self, balance: Balance) -> str:
+        return funds_asset(balance.asset)
 
     def get_read_at(self, balance: Balance) -> datetime | None:
         feed = self._feeds.get(balance.wallet)

@@ -27,7 +27,9 @@ def _sentences(help_text: str) -> serializers.ListField:
 
 class ForecastLine(Shape):
     asset = serializers.CharField()
-    available = Amount(allow_null=True, help_text="Null, like the shortfalls, while the balances are not known.")
+    available = Amount(allow_null=True, help_text="Cash. Null, like the shortfalls, while the balances are not known.")
+    credit = Amount(help_text="The size of the Spot credit line. No part of it is in `available`.")
+    credit_used = Amount(help_text="The part of the Spot credit line in use, which is taken off `available`.")
     projected = Amount(help_text="The net of the next batches' legs, positive to the firm.")
     projected_out = Amount()
     projected_in = Amount()

@@ -23,6 +23,7 @@ from kraken_gateway.names import funds_names
 from kraken_gateway.records import MAIN_WALLET
 from settlement.batches.models import Leg
 from settlement.db import plain
+from settlement.funding.funds import funds_of
 from settlement.funding.models import AwaitedEntry
 from settlement.funding.tracing import CLOCK_SLACK, await_entry, loose_entries, match_entries
 from settlement.funding.valuing import read_quote, unit_value
@@ -32,7 +33,7 @@ from settlement.instructions.limits import DAY, daily_blockers, shown, stale_blo
 from settlement.instructions.models import Instruction, State
 from settlement.instructions.states import Outcome
 from settlement.jobs.queue import wake
-from settlement.mirror.balances import latest_balances, read_balances
+from settlement.mirror.balances import read_balances
 from settlement.mirror.connection import Kraken
 from settlement.mirror.feeds import ask_reread, feed_for
 from settlement.mirror.models import Feed, LedgerEntry, Source
@@ -206,8 +207,7 @@ class Transfer(Handler):
     def _balance(self) -> tuple[Decimal, Feed]:
         """The Spot balance, and the feed as it stood after the read that gave this balance."""
         lock(self.account, Lock.BALANCES)
-        rows = latest_balances(self.account)
-        balance = sum((rows[name].balance for name in funds_names(self.asset) if name in rows), Decimal(0))
+        balance = funds_of(self.account).balances.get(self.asset, Decimal(0))
         return balance, feed_for(self.account, Source.BALANCES)
 
     def _read_since_sending(self, ledger: Feed, balances: Feed) -> bool:
