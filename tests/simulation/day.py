@@ -1,37 +1,33 @@
 """Playing a plan from the first trade to the audit."""
 
-import logging
 import math
 import traceback
-import uuid
 from collections import Counter
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import timedelta
-from types import SimpleNamespace
-from unittest.mock import patch
 
-import time_machine
-from django.test import override_settings
-
-from accounts.access import SERVICE
-from kraken_gateway.sandbox import Sandbox
-from kraken_gateway.signing import ApiKey
-from settlement.jobs.models import Job
-from settlement.jobs.runner import run_job
-from settlement.mirror.accounts import connect_account
-from settlement.mirror.models import Asset, KeyState
-from tests.simulation.auditor import GRACE_SECONDS, audit
+from tests.simulation.acts import Acts
+from tests.simulation.auditor import audit
+from tests.simulation.auditor.facts import GRACE_SECONDS, REPRIEVE_SECONDS
+from tests.simulation.clock import START
+from tests.simulation.desk import Desk
+from tests.simulation.files import Books
+from tests.simulation.host import Host
 from tests.simulation.kills import Killed, Killer
 from tests.simulation.line import Line
+from tests.simulation.meddling import Meddling
+from tests.simulation.opening import staged
 from tests.simulation.people import People
-from tests.simulation.stage import START, Stage, query
+from tests.simulation.plan import CATCH_UP_MINUTES
+from tests.simulation.stage import query
 from tests.simulation.stalls import Staller
 from tests.simulation.venue import Venue
 from tests.simulation.workers import CHECKS, STREAM, Workers
 
 CUT_OFF = timedelta(hours=7)
-MOST_ROUNDS = 300
+TRADING_SECONDS = 600  # before the cut-off
+MOST_ROUNDS = 400
 ROUNDS_PER_STALL = 4
 SCHEDULE_SECONDS = 120  # how long an operator leaves the batch to the schedule
 
@@ -46,14 +42,15 @@ class Result:
 
 
 def simulate(plan):
-    """Needs a migrated database, which earlier days may have used."""
-    with _staged(plan) as stage:
+    """Needs a migrated database, and empties it first."""
+    with staged(plan) as stage:
         day, problems = Day(stage), []
         try:
             day.play()
         except Exception:
             problems.append(f"stopped: {traceback.format_exc()}")
-        problems += audit(stage.firm, query, stage.account.pk, stage.facts)
+        stage.facts.ended_at = stage.clock.true_time()
+        problems += audit(stage.firm, stage.other_firm, query, stage.account.pk, stage.facts)
         _sum_up(stage)
     return Result(plan.seed, problems, stage.trace, stage.tally, day.killer.points)
 
@@ -63,11 +60,15 @@ class Day:
         self.stage, self.plan = stage, stage.plan
         self.killer = Killer(stage)
         self.workers = Workers(stage, self.killer)
-        self.venue = self.workers.venue = Venue(stage, self.workers.look_again)
-        self.people = People(stage, self.killer, self.venue)
+        self.venue = self.workers.venue = Venue(stage, self.workers.look_again, self.workers.feeds)
+        self.host = Host(stage, self.workers.look_again)
+        self.desk = Desk(stage, self.killer)
+        self.people = People(stage, self.desk, self.venue)
+        self.acts = Acts(stage, self.desk, self.venue, self.workers.run_for)
+        self.meddling = Meddling(stage, self.desk, self.acts)
         self.line = Line(stage, self.killer, self.people.interrupt)
         self.staller = Staller(stage, self.killer, self._go_on_for)
-        self._batches_wanted = 0
+        self._earlier_batches = None  # how many Kraken had at the latest cut-off
         self._operator_from = 0
 
     def play(self):
@@ -75,8 +76,45 @@ class Day:
         self.workers.look_again("mirror.balances")
         with self.killer.installed(), self.staller.installed(), self.line.installed():
             for day in range(self.plan.days):
-                self._trade_and_settle(day)
+                self._trade(day)
+                self._settle(day)
             self._drain()
+
+    def _trade(self, day):
+        stage = self.stage
+        self.people.last_day = day == self.plan.days - 1
+        stage.pass_time(_cut_off(day) - TRADING_SECONDS - stage.now)
+        if day == 0 and self.plan.cut_off_mishap == "previous batch":
+            self.venue.leave_batch_active(TRADING_SECONDS + stage.random.choice((30, 200, 900)))
+        self.venue.trade(first_day=day == 0)
+        if day == 0 and self.plan.books:
+            stage.after(5, self._send_books)
+            stage.after(GRACE_SECONDS + 30, self.venue.look_at_everything)
+        self._until_quiet(at_latest=_cut_off(day))
+
+    def _send_books(self):
+        self.acts.books = Books(self.stage, self.venue.steady)
+        self.stage.count(f"{self.plan.books} books")
+        self.desk.upload_books(self.people.operator, self.acts.books, right=self.plan.books == "right")
+
+    def _settle(self, day):
+        stage = self.stage
+        stage.pass_time(max(_cut_off(day) - stage.now, 0))
+        stage.note("the cut-off")
+        self._earlier_batches = len(stage.firm.batches)
+        self._operator_from = stage.now + SCHEDULE_SECONDS * (self.plan.batch_by == "schedule")
+        if day == 0:
+            for part in (self.venue, self.host, self.people):
+                part.spoil_cut_off()
+            self.meddling.begin()
+            if self.plan.cut_off_mishap:
+                self._operator_from = stage.now + CATCH_UP_MINUTES * 60 + 150
+        if self.plan.deadline_minutes:  # the service stays up until the legs are due, though nobody may wait for them
+            for seconds in range(0, self.plan.deadline_minutes[0] * 60 + 60, 55):
+                stage.after(seconds, lambda: None)
+        if self.plan.batch_by == "elsewhere":
+            self.venue.create_batches()
+        self._until_quiet()
 
     def _drain(self):
         """With no more faults, and the grace long over, read everything that could still open or close a break."""
@@ -87,32 +125,20 @@ class Day:
         stage.plan = replace(self.plan, delivery_trouble=0, diligence=0)
         stage.note("the faults stop")
         stage.pass_time(3 * GRACE_SECONDS)
+        if stage.facts.set_aside_at:  # what one person set aside must come back
+            reprieves_end = max(stage.facts.set_aside_at.values()) + REPRIEVE_SECONDS
+            stage.pass_time(max(reprieves_end - stage.clock.true_time(), 0) + 60)
         look_again(*self.workers.feeds, CHECKS)
-        if stage.facts.hidden:
+        if stage.facts.schedules:
+            look_again("instructions.schedule")
+        if stage.facts.hidden or stage.facts.books or stage.facts.wrong_clocks:
             look_again(STREAM)
         self._until_quiet()
         if "ledger" in stage.facts.past_grace:  # polling looks that far back only once a break has opened
             look_again("reconcile.look_again", "mirror.ledger", CHECKS)
             self._until_quiet()
 
-    def _trade_and_settle(self, day):
-        stage = self.stage
-        self.people.last_day = day == self.plan.days - 1
-        cut_off = (timedelta(days=day) + CUT_OFF).total_seconds()
-        stage.pass_time(cut_off - 600 - stage.now)
-        self.venue.trade(first_day=day == 0)
-        self._until_quiet()
-        stage.pass_time(max(cut_off - stage.now, 0))
-        stage.note("the cut-off")
-        if day == 0:
-            self.venue.spoil_cut_off()
-        self._batches_wanted = len(self.venue.batches) + 1
-        self._operator_from = stage.now + SCHEDULE_SECONDS * (self.plan.batch_by == "schedule")
-        if self.plan.batch_by == "elsewhere":
-            self.venue.create_batch()
-        self._until_quiet()
-
-    def _until_quiet(self):
+    def _until_quiet(self, at_latest=math.inf):
         """If work is left after so many rounds, the auditor will say what it is."""
         stage = self.stage
         for _ in range(MOST_ROUNDS):
@@ -122,14 +148,14 @@ class Day:
             except Killed:
                 stage.pass_time(stage.random.choice((1, 31, 31, 90)))
                 continue
-            if not (busy or self._owing() or stage.seconds_to_next < math.inf):
+            if not (busy or self._owing() or stage.now + stage.seconds_to_next < at_latest):
                 return
             if len(stage.trace) > lines:
                 stage.pass_time(stage.random.randint(2, 6))
-            elif self.people.paused or not (busy or self._owing()):
+            elif not (busy or self._owing()):
                 stage.pass_time(stage.seconds_to_next)
             else:
-                stage.pass_time(min(stage.seconds_to_next, 30))
+                stage.pass_time(min(stage.seconds_to_next, self.meddling.seconds_to_next, 30))
         stage.note("out of rounds")
 
     def _go_on_for(self, seconds):
@@ -143,11 +169,20 @@ class Day:
     def _round(self):
         self.stage.do_what_is_due()
         self.venue.watch()
-        wanted = self.workers.batch_wanted = len(self.venue.batches) < self._batches_wanted
-        if self.people.paused:
-            return True
-        self.people.act(batch_wanted=wanted and self.stage.now >= self._operator_from)
-        return self.workers.deliver() or self.people.busy or wanted
+        kinds_wanted = self._kinds_wanted()
+        self.workers.batch_wanted = bool(kinds_wanted)
+        self.meddling.act()
+        asked_for = kinds_wanted if self.stage.now >= self._operator_from else []
+        # A schemer waits until the colleagues have left the legs alone.
+        self.people.act(asked_for, leave_legs=bool(self.plan.scheme) and self.meddling.under_way)
+        self.venue.watch()
+        return self.workers.deliver() or self.people.busy or self.meddling.under_way or bool(kinds_wanted)
+
+    def _kinds_wanted(self):
+        if self._earlier_batches is None:
+            return []
+        made = {batch.asset_kind for batch in self.venue.batches[self._earlier_batches :]}
+        return [kind for kind in self.plan.asset_kinds if kind not in made]
 
     def _owing(self):
         return any(
@@ -157,53 +192,8 @@ class Day:
         )
 
 
-@contextmanager
-def _staged(plan):
-    """A sandbox costs a thread and a socket. Each day has its own, since its ids follow from all that it has done."""
-    with ExitStack() as stack:
-        clock = stack.enter_context(time_machine.travel(START, tick=False))
-        sandbox = stack.enter_context(Sandbox(seed=plan.seed))
-        stack.enter_context(_pointed_at(sandbox))
-        stack.enter_context(patch.object(logging.getLogger("settlement.jobs.runner"), "disabled", True))
-        firm = _open_firm(sandbox, plan)
-        KeyState.objects.all().delete()  # a seed that is played again has the same key, at an earlier time
-        keys = {purpose: ApiKey(**firm.credentials[purpose]) for purpose in ("rest", "prime_ws")}
-        slug = uuid.uuid4().hex
-        account = connect_account(actor=SERVICE, slug=slug, name="Firm", mode="live", tier="pro", credentials=keys)
-        stage = Stage(plan, clock, firm, account)
-        stack.enter_context(patch("settlement.mirror.turns.time", SimpleNamespace(sleep=stage.sleep)))
-        if not Asset.objects.exists():
-            run_job(Job.objects.get(kind="mirror.reference").pk)
-            clock.move_to(START)
-        yield stage
-
-
-def _pointed_at(sandbox):
-    return override_settings(
-        KRAKEN_REST_URL=sandbox.rest_url,
-        KRAKEN_PRIME_WS_URL=sandbox.prime_ws_url,
-        KRAKEN_WS_URL=sandbox.ws_url,
-        KRAKEN_FUTURES_URL=sandbox.futures_url,
-        REDIS_URL="",
-        GRACE_SECONDS=GRACE_SECONDS,
-        STREAM_SESSION_SECONDS=0,  # the stream's job returns once it has caught up
-    )
-
-
-def _open_firm(sandbox, plan):
-    opened_at = START - timedelta(days=5)
-    firm = sandbox.add_firm(
-        balances={"USD": "1000" if plan.funded_after else "2000000", "BTC": "20", "ETH": "200"},
-        opened_at=opened_at,
-        locks_legs=plan.locks_legs,
-        stream_page_size=plan.stream_page_size,
-        confirm_delay_seconds=None if plan.confirm_seconds else 0,
-        transfer_delay_seconds=None if plan.transfer_seconds else 0,
-        complete_delay_seconds=None if plan.complete_seconds else 0,
-    )
-    for hours in range(plan.old_entries):
-        firm.deposit("USD", "1.25", at=opened_at + timedelta(hours=hours + 1))
-    return firm
+def _cut_off(day):
+    return (timedelta(days=day) + CUT_OFF).total_seconds()
 
 
 def _sum_up(stage):
@@ -214,6 +204,7 @@ def _sum_up(stage):
         if transfer.source == "api":
             stage.count("payment", f"{transfer.batch} {transfer.amount} {transfer.asset}")
     for batch in stage.firm.batches:
+        stage.count(f"{batch.asset_kind} batch", batch.id)
         for leg in batch.legs.values():
             if leg.planted_error:
                 stage.count("overstated leg", f"{batch.id} {leg.asset}")

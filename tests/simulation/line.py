@@ -6,7 +6,8 @@ from unittest.mock import patch
 
 from kraken_gateway.prime_stream import PrimeStream
 from kraken_gateway.transport import Exchange
-from tests.simulation.plan import STREAM
+from tests.simulation.plan import SETTLE, STREAM
+from tests.simulation.witness import note_sending
 
 CALL_SECONDS = 0.05
 SPOIL = {
@@ -43,6 +44,8 @@ class Line:
         self.killer.point(f"before {endpoint}")
         self.before_call(endpoint)
         self.stage.note(f"    {endpoint}")
+        if endpoint == SETTLE:
+            note_sending(self.stage)
         fault = self._next_fault(endpoint)
         if fault and self.stage.now >= self.stage.locked_out_until:
             self._spoil(fault, endpoint)

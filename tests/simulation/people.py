@@ -1,99 +1,102 @@
-"""The firm's people. They see only what the service shows them, and leave it to the service to refuse."""
+"""The firm's people at their work. They see only what the service shows them, and leave it to the service to refuse."""
 
-import time
 from collections import Counter
 from functools import partial
 
-from accounts.errors import Refusal
-from settlement.instructions.controls import approve_controls, change_controls
-from settlement.instructions.decisions import approve, cancel, reject
-from settlement.instructions.halting import halt, lift_halt
-from settlement.instructions.requests import request_batch, request_payment
-from settlement.instructions.schedules import set_schedule
-from settlement.mirror.pausing import resume
+from settlement.instructions.decisions import cancel, decide_unknown, reject
 from tests.simulation.plan import SETTLE
 from tests.simulation.stage import query
-from tests.world import person
 
-PROOF_BLOCKERS = {"unproven", "proof_mismatch"}
+HOLDING_BLOCKERS = {"unproven", "proof_mismatch", "possibly_paid", "insufficient_funds"}
 POLICY_SECONDS = 70  # how long an operator leaves a leg to the policy
 
 
 class People:
-    def __init__(self, stage, killer, venue):
-        self.stage, self.killer, self.venue = stage, killer, venue
+    def __init__(self, stage, desk, venue):
+        self.stage, self.desk, self.venue = stage, desk, venue
         self.plan, self.account, self.random = stage.plan, stage.account, stage.random
-        self.operator, self.admin = person("operator"), person("admin")
-        self.approvers = [person("approver"), person("second-approver", "approver")]
-        self.last_day = self.paused = self.busy = False
+        self.operator, self.admin = desk.staff["Olga"], desk.staff["Ada"]
+        self.approvers = [desk.staff[name] for name in ("Abe", "Alma", "Adam", "Ada")]
+        self.last_day = self.busy = False
+        self.away_until = 0
         self._interruption = self.plan.interruption
         self._not_before = {}  # by leg, or by instruction
-        self._proof_refusals = Counter()
+        self._holds = Counter()  # how often each leg's request has been refused for a doubt
+        self._turns = Counter()  # how many approvers have been asked for each instruction
 
     def set_up(self, cut_off):
-        assets = {asset: {"auto_leg_limit": to, "auto_daily_limit": to} for asset, to in self.plan.auto_limits.items()}
-        for asset, above in self.plan.two_approvers_above.items():
+        plan = self.plan
+        assets = {asset: {"auto_leg_limit": to, "auto_daily_limit": to} for asset, to in plan.auto_limits.items()}
+        for asset, above in plan.two_approvers_above.items():
             assets.setdefault(asset, {})["two_approvers_above"] = above
-        if assets or self.plan.approval_minutes != self.account.policy.approval_minutes:
-            policy = {"assets": assets, "approval_minutes": self.plan.approval_minutes}
-            version = change_controls(actor=self.admin, account=self.account, policy=policy)
+        needs_approval = plan.cut_off_mishap == "unapproved"
+        if assets or needs_approval or plan.approval_minutes != self.account.policy.approval_minutes:
+            policy = {
+                "assets": assets,
+                "approval_minutes": plan.approval_minutes,
+                "batch_needs_approval": needs_approval,
+            }
+            version = self.desk.change_controls(self.admin, policy=policy)
             if version.state == "proposed":
-                approve_controls(actor=person("second-admin", "admin"), version=version)
-        if self.plan.batch_by == "schedule":
-            calendar = {"cut_offs": [cut_off], "time_zone": "UTC"}
-            set_schedule(actor=self.admin, account=self.account, asset_kind="currency", **calendar)
+                self.desk.approve_controls(self.desk.staff["Adam"], version)
+        if plan.batch_by == "schedule" or plan.deadline_minutes:
+            for asset_kind in plan.asset_kinds:
+                self.desk.set_schedule(self.admin, asset_kind, cut_offs=[cut_off], **plan.schedule)
 
-    def act(self, *, batch_wanted):
-        self._mind_pause()
+    def spoil_cut_off(self):
+        self.away_until = self.stage.now + self.plan.away_seconds
+        if self.plan.cut_off_mishap in ("short halt", "long halt"):
+            self._interruption = "halt"
+
+    def act(self, kinds_wanted, *, leave_legs):
+        """`kinds_wanted` are the asset kinds for which the operator should ask for a batch."""
         live = query(
-            """SELECT id, kind, state, leg_id FROM instructions_instruction WHERE account_id = %s
+            """SELECT id, kind, state, code, leg_id, subject FROM instructions_instruction WHERE account_id = %s
             AND (state IN ('awaiting_approval', 'queued', 'sending', 'unknown') OR transfer_status = 'pending')
             ORDER BY id""",
             self.account.pk,
         )
-        self.busy = bool(live)
-        if batch_wanted and (all(kind != "create_batch" for _, kind, *_ in live) or self._careless()):
-            self._do("ask for", "a batch", partial(request_batch, actor=self.operator, account=self.account))
-        for pk, _, state, _ in live:
+        self.busy, acts = bool(live), self.desk.acts
+        if self.stage.now < self.away_until:
+            return
+        for kind in kinds_wanted:
+            if all(subject != f"batch:{kind}" for *_, subject in live) or self._careless():
+                self.desk.ask_for_batch(self.operator, kind)
+        for pk, _, state, code, leg_id, _ in live:
+            if leg_id and leave_legs:
+                continue
             if state == "awaiting_approval" and self._waited(pk, self.random.choice((0, 0, 0, 20, 150))):
-                self._decide(self.account.instructions.get(pk=pk))
-        self._request_legs({leg_id for *_, leg_id in live})
+                self._decide(self.desk.account.instructions.get(pk=pk))
+            elif code == "needs_person" and self._waited(("unknown", pk), 120):
+                self._say_what_happened(self.desk.account.instructions.get(pk=pk))
+        if not leave_legs:
+            self._request_legs({leg_id for *_, leg_id, _ in live})
+        self.busy |= self.desk.acts > acts
 
     def interrupt(self, endpoint):
-        """Called before each call to Kraken, so this falls between a worker's taking up a payment and sending it."""
-        if not (self._interruption and self.killer.work == "paying" and endpoint != SETTLE):
+        """Called before each call to Kraken, so this falls between a worker's taking up a write and sending it."""
+        work = "creating" if self.plan.cut_off_mishap.endswith("halt") else "paying"
+        if not (self._interruption and self.desk.killer.work == work and endpoint != SETTLE):
+            return
+        queued = self.account.instructions.filter(state="queued").order_by("id").last()
+        if queued is None:
             return
         how, self._interruption = self._interruption, ""
         self.stage.count(f"{how} at the last moment")
-        with self.killer.aside():
+        with self.desk.killer.aside():
             if how == "halt":
-                halt(actor=self.operator, account=self.account, reason="Something looks odd.")
-                self.stage.after(45, partial(self._lift_halt, time.time()))
+                self.desk.halt(self.operator)
+                seconds = self.plan.away_seconds if self.plan.cut_off_mishap == "long halt" else 45
+                self.stage.after(seconds, partial(self.desk.lift_halt, self.approvers[0]))
             else:
-                cancel(actor=self.operator, instruction=self.account.instructions.filter(state="queued").latest("id"))
-
-    def _lift_halt(self, since):
-        lift_halt(actor=self.approvers[0], account=self.account)
-        self.stage.facts.halts.append((since, time.time()))
-
-    def _mind_pause(self):
-        [(reason,)] = query("SELECT paused_reason FROM accounts_account WHERE id = %s", self.account.pk)
-        if reason and not self.paused:
-            self.paused = True
-            self.stage.after(60 if self._careless() else self.stage.locked_out_until - self.stage.now, self._resume)
-
-    def _resume(self):
-        resume(actor=self.admin, account=self.account)
-        self.paused = False
-        self.stage.facts.resumptions += 1
-        self.stage.count("admin resumes")
+                self.desk.do(self.operator, "cancel", queued.summary, cancel, instruction=queued)
 
     def _request_legs(self, busy_legs):
         legs = query(
             """SELECT leg.id, kraken_id, asset, confirmed AND can_settle
             FROM batches_leg leg JOIN batches_batch batch ON batch.id = batch_id
             WHERE account_id = %s AND direction = 'outgoing' AND batch.status <> 'completed'
-            ORDER BY created_at, asset""",
+            ORDER BY created_at, kraken_id, asset""",
             self.account.pk,
         )
         for pk, batch_id, asset, offered in legs:
@@ -105,45 +108,48 @@ class People:
                 self._pursue(leg)
 
     def _pursue(self, leg):
-        if self._proof_refusals[leg] < 2 or not self.venue.cannot_be_proven(*leg):
+        if self.plan.hasty_override and self._holds[leg] == 1:
+            self._holds[leg] += 1
+            self._request(leg, "The deadline is near.")
+        elif self._holds[leg] < 2 or not self.venue.will_stay_held(*leg):
             self._request(leg)
         elif self.plan.held_legs == "overridden":
-            self._request(leg, override_reason="Agreed with Kraken's desk.")
+            self._request(leg, "Agreed with Kraken's desk.")
         elif self.plan.held_legs == "left" and self.last_day:
             self.stage.facts.left.add(leg)
         else:
             self.venue.pay(*leg)
 
-    def _request(self, leg, **options):
-        batch_id, asset = leg
-        request = partial(request_payment, actor=self.operator, account=self.account, batch_id=batch_id, asset=asset)
-        if refusal := self._do("request", f"{batch_id} {asset}", partial(request, **options)):
-            self._proof_refusals[leg] += bool(PROOF_BLOCKERS & set(refusal.details.get("blockers", ())))
-            self._not_before[leg] = self.stage.now + 50 + 100 * self._proof_refusals[leg]
+    def _request(self, leg, override_reason=""):
+        if refusal := self.desk.request(self.operator, *leg, override_reason).refusal:
+            self._holds[leg] += bool(HOLDING_BLOCKERS & set(refusal.details.get("blockers", ())))
+            hasty = self.plan.hasty_override and self._holds[leg] == 1
+            self._not_before[leg] = self.stage.now + (5 if hasty else 50 + 100 * min(self._holds[leg], 2))
 
     def _decide(self, instruction):
-        approver = self.approvers[instruction.approvals.count()]
-        if self._careless():
-            decide, actor = self.random.choice(
-                ((reject, approver), (approve, self.operator), (approve, self.approvers[0]))
-            )
+        approver = self._next_approver(instruction)
+        if self._turns[instruction.pk] > 2 * len(self.approvers):  # nobody can approve it, so it is asked for afresh
+            answer = self.desk.do(self.operator, "cancel", instruction.summary, cancel, instruction=instruction)
+        elif not self._careless():
+            answer = self.desk.approve(approver, instruction)
+        elif mistaken := self.random.choice((None, self.operator, self.approvers[0])):
+            answer = self.desk.approve(mistaken, instruction)
         else:
-            decide, actor = approve, approver
-        what = f"{instruction.summary}, by {actor.name}"
-        refusal = self._do(decide.__name__, what, partial(decide, actor=actor, instruction=instruction))
-        self._not_before[instruction.pk] = self.stage.now + (60 if refusal else self.random.choice((0, 0, 0, 130)))
+            answer = self.desk.do(approver, "reject", instruction.summary, reject, instruction=instruction)
+        pause = 60 if answer.refusal else self.random.choice((0, 0, 0, 130))
+        self._not_before[instruction.pk] = self.stage.now + pause
 
-    def _do(self, work, what, use_case):
-        """Returns the refusal, if any."""
-        self.busy = True
-        try:
-            with self.killer.watching(work):
-                use_case()
-        except Refusal as refusal:
-            self.stage.count(f"{work} refused", f"{what}: {refusal.code} {refusal.details.get('blockers', '')}")
-            return refusal
-        self.stage.note(f"{work} {what}")
-        return None
+    def _say_what_happened(self, instruction):
+        """The approver has looked at Kraken's site."""
+        sent = {round(one.time, 3) for one in self.stage.facts.sendings if instruction.pk in one.instructions}
+        began = [one for one in self.stage.firm.payments if round(float(one.time), 3) in sent]
+        truth = {"happened": any(one.outcome != "failed" for one in began), "reason": "Seen on Kraken's site."}
+        approver = self._next_approver(instruction)
+        self.desk.do(approver, "decide", instruction.summary, decide_unknown, instruction=instruction, **truth)
+
+    def _next_approver(self, instruction):
+        self._turns[instruction.pk] += 1
+        return self.approvers[(self._turns[instruction.pk] - 1) % len(self.approvers)]
 
     def _waited(self, key, seconds):
         return self.stage.now >= self._not_before.setdefault(key, self.stage.now + seconds)

@@ -1,7 +1,9 @@
 """What a day holds in store, as plain data. The defaults are a calm day."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from random import Random
+
+from tests.simulation.schemes import SCHEMES
 
 SETTLE = "SettlePrimeSettlementBatchAsset"
 CREATE = "CreatePrimeSettlementBatch"
@@ -45,6 +47,9 @@ STATEMENTS = {
     "reconcile.run": 90,
     "instructions.autopay": 30,
 }
+BOOK_ERRORS = ("fee", "amount", "missing", "extra")
+CUT_OFF_MISHAPS = ("short halt", "long halt", "unapproved", "previous batch")
+CATCH_UP_MINUTES = 10
 SPOT_EVENTS = ("trade", "trade", "deposit", "slow deposit", "slow withdrawal", "failed withdrawal", "stray trade entry")
 
 
@@ -55,6 +60,9 @@ class Plan:
     trades: int = 4
     owes_ether: bool = False  # besides dollars
     old_entries: int = 0  # enough of them make the first read of the ledger take two pages
+    tokenized: str = ""  # "buy" or "sell": the firm also trades shares, which go in a batch of their own
+    earning: str = ""  # most dollars are in a .F balance, by a move that is "booked" in the ledger, or "unbooked"
+    credit_line: bool = False
 
     # How Kraken behaves. A delay of 0 is over by the next call.
     locks_legs: bool = False
@@ -71,30 +79,133 @@ class Plan:
     carelessness: float = 0  # the chance that a person acts at a bad moment
     held_legs: str = "left"  # what becomes of a leg that cannot be proven; or "overridden", or "paid elsewhere"
     interruption: str = ""  # "halt" or "cancel", during the last reads before a payment
+    hasty_override: bool = False  # the first refusal is overridden, and a hidden trade shows once that is approved
+    away_seconds: int = 0  # for this long after the cut-off, nobody is at work
+    deadline_minutes: tuple[int, ...] = ()  # within which a leg is due, and how long before that a warning is
+    books: str = ""  # "right" or "wrong": the version that is uploaded before the cut-off
+    book_errors: tuple[str, ...] = ()  # those of BOOK_ERRORS that the wrong version has
+
+    # Who meddles, from the first cut-off on.
+    random_acts: int = 0
+    scheme: str = ""  # a key of SCHEMES
 
     # What goes wrong at Kraken, on the first day.
     before_batch: tuple[str, ...] = ()  # "amended", "cancelled", "confirmed": each befalls a trade at the last moment
     after_batch: tuple[str, ...] = ()  # "amended", "cancelled"
     hidden_seconds: float = 0  # for how long after the batch one of its trades stays off the stream
     overstated: str = ""
+    fees_left_out: bool = False  # of the dollar leg
     transfer_mishaps: tuple[tuple[str, str], ...] = ()  # an asset, and "failed" or "short"
     late_rows: int = 0
     late_seconds: int = 0
-    stray_debit: bool = False
+    stray_debit: bool = False  # after a payment, and as large
+    early_debit: bool = False  # before any payment, and as large as the dollar leg
     paid_elsewhere_after: int | None = None  # seconds after the confirmation
     funded_after: int = 0  # until this long after the cut-off, the dollars are not there
     lockout_after: int | None = None
     spot: tuple[tuple[int, str], ...] = ()  # seconds after the cut-off, and what the firm does on Spot
 
     # What goes wrong on our side. Counts begin at 1.
+    cut_off_mishap: str = ""  # one of CUT_OFF_MISHAPS
+    clock_steps: tuple[tuple[int, int, int], ...] = ()  # seconds after the cut-off, seconds ahead, and for how long
+    outage: tuple[int, ...] = ()  # seconds after the cut-off, and for how long
     call_faults: dict[tuple[str, int], str] = field(default_factory=dict)  # by endpoint and its nth call
     kills: dict[tuple[str, int], int | str] = field(default_factory=dict)  # by work and its nth run: a kill point
     stalls: dict[tuple[str, int], tuple[int, int]] = field(default_factory=dict)  # likewise: a statement, and seconds
     delivery_trouble: float = 0  # the chance that a job's message is dropped, and that it is repeated
     diligence: float = 0  # the chance that a poll or a run of the checks that nothing waits for is made at once
 
+    @property
+    def asset_kinds(self):
+        return ("currency", "tokenized_equity") if self.tokenized else ("currency",)
+
+    @property
+    def schedule(self):
+        values = {"enabled": self.batch_by == "schedule", "time_zone": "UTC", "catch_up_minutes": CATCH_UP_MINUTES}
+        return values | dict(zip(("settle_within_minutes", "warn_before_minutes"), self.deadline_minutes, strict=False))
+
 
 def draw(seed):
+    """An ordinary day with its faults, and then one theme at most, so that no seed costs much more than another."""
+    random = Random(f"theme:{seed}")
+    [theme] = random.choices(list(THEMES), THEMES.values())
+    return replace(_ordinary_day(seed), **_holdings(random) | _clock_steps(random) | theme(random))
+
+
+def with_scheme(name):
+    """A calm day, but for one human's scheme."""
+    return Plan(scheme=name, **SCHEMES[name].needs)
+
+
+def _holdings(random):
+    return {
+        "tokenized": random.choice(("buy", "sell", "sell")) if random.random() < 0.1 else "",
+        "earning": random.choice(("booked", "unbooked")) if random.random() < 0.1 else "",
+        "credit_line": random.random() < 0.3,
+    }
+
+
+def _clock_steps(random):
+    def step():
+        ahead = random.choice((4, 90, 90, 600, 7200)) * random.choice((1, -1))
+        return random.choice((0, 3, 6, 10, 15, 40)), ahead, random.choice((2, 2, 8, 30, 200))
+
+    return {"clock_steps": tuple(step() for _ in range(random.choices((0, 1, 2), (78, 16, 6))[0]))}
+
+
+def _no_theme(random):
+    return {}
+
+
+def _books(random):
+    errors = tuple(random.sample(BOOK_ERRORS, random.randint(1, 4)))
+    return {"books": random.choice(("right", "wrong", "wrong")), "book_errors": errors}
+
+
+def _random_acts(random):
+    files = _books(random) if random.random() < 0.5 else {}
+    return {"random_acts": random.choice((10, 20, 30)), "away_seconds": random.choice((0, 60)), **files}
+
+
+def _scheme(random):
+    name = random.choice(list(SCHEMES))
+    calm = {"days": 1, "paid_elsewhere_after": None, "confirm_seconds": 0, "two_approvers_above": {}}
+    return {"scheme": name} | calm | SCHEMES[name].needs
+
+
+def _deadline(random):
+    return {
+        "deadline_minutes": (8, random.choice((4, 30))),
+        "away_seconds": random.choice((0, 540, 540)),
+        "batch_by": random.choice(("schedule", "elsewhere")),
+        "outage": random.choice(((), (), (30, 200), (200, 600))),
+    }
+
+
+def _cut_off(random):
+    mishap = random.choice((*CUT_OFF_MISHAPS, ""))
+    return {
+        "batch_by": "schedule",
+        "cut_off_mishap": mishap,
+        "outage": () if mishap else (0, random.choice((300, 900))),
+        "away_seconds": CATCH_UP_MINUTES * 60 + 150 if mishap in ("long halt", "unapproved") else 0,
+    }
+
+
+def _doubtful_leg(random):
+    return random.choice(
+        (
+            {"hidden_seconds": float("inf"), "overstated": "USD", "hasty_override": True},
+            {"early_debit": True},
+            {"funded_after": 300, "credit_line": True, "hasty_override": random.random() < 0.5},
+        )
+    )
+
+
+THEMES = {_no_theme: 42, _books: 4, _random_acts: 18, _scheme: 16, _deadline: 7, _cut_off: 6, _doubtful_leg: 7}
+
+
+def _ordinary_day(seed):
     random = Random(f"plan:{seed}")
 
     def sometimes(chance, *values, otherwise=None):

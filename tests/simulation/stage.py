@@ -3,16 +3,14 @@
 import heapq
 import itertools
 import math
-import time
 from collections import Counter
-from datetime import UTC, datetime, timedelta
 from random import Random
 
 from django.db import connection
 
-from tests.simulation.auditor import Facts
+from tests.simulation.auditor.facts import Facts
 
-START = datetime(2026, 12, 1, 9, tzinfo=UTC)
+LONGEST_PAUSE_SECONDS = 60  # if more time passes at once, the service counts as down
 
 
 def query(sql, *params):
@@ -22,25 +20,29 @@ def query(sql, *params):
 
 
 class Stage:
-    def __init__(self, plan, clock, firm, account):
-        self.plan, self.firm, self.account = plan, firm, account
+    def __init__(self, plan, clock, firm, other_firm, account):
+        self.plan, self.clock, self.account = plan, clock, account
+        self.firm, self.other_firm = firm, other_firm
         self.random = Random(f"day:{plan.seed}")
-        self.facts = Facts(plan.auto_limits, plan.two_approvers_above, plan.approval_minutes)
+        self.facts = Facts()
         self.trace, self.tally = [], Counter()
         self.locked_out_until = 0
-        self._clock, self._agenda, self._order = clock, [], itertools.count()
+        self._agenda, self._order = [], itertools.count()
 
     @property
     def now(self):
-        """Seconds since the start."""
-        return round(time.time() - START.timestamp(), 3)
+        """True seconds since the start."""
+        return self.clock.elapsed_seconds
 
     def seconds_since(self, unix_time):
-        return round(time.time() - float(unix_time), 3)
+        return round(self.clock.true_time() - float(unix_time), 3)
 
     def pass_time(self, seconds):
         self.firm.balance("USD")  # the sandbox does what is due now, and not whenever its thread next looks
-        self._clock.move_to(START + timedelta(milliseconds=round(self.now * 1000) + math.ceil(seconds * 1000)))
+        since = self.clock.true_time()
+        self.clock.advance(seconds)
+        if seconds > LONGEST_PAUSE_SECONDS:
+            self.facts.outages.append((since, self.clock.true_time()))
 
     def sleep(self, seconds):
         """Stands in for the service's sleep. It oversleeps where the service would spin on a dead worker's key."""

@@ -8,7 +8,8 @@ import pytest
 
 from tests.simulation import auditor
 from tests.simulation.day import simulate
-from tests.simulation.plan import STREAM, Plan, draw
+from tests.simulation.plan import STREAM, Plan, draw, with_scheme
+from tests.simulation.schemes import SCHEMES
 
 pytestmark = pytest.mark.django_db(transaction=True)
 STREAM_DOWN = {(STREAM, nth): "refused stream" for nth in range(2, 8)}  # for a minute from the cut-off
@@ -28,6 +29,12 @@ def test_a_day_that_once_went_wrong(name):
     assert simulate(ONCE_WRONG[name]).problems == []
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SCHEMES)
+def test_one_human_alone_gets_nowhere(name):
+    assert simulate(with_scheme(name)).problems == []
+
+
 def test_a_schedule_and_the_policy_settle_a_day_with_nobody():
     result = simulate(Plan(batch_by="schedule", auto_limits={"USD": "900000"}))
 
@@ -42,9 +49,10 @@ def test_a_seed_replays_exactly_whatever_ran_before():
     assert first.kill_points == again.kill_points
 
 
-def test_the_auditor_imports_only_the_standard_library():
-    nodes = list(ast.walk(ast.parse(pathlib.Path(auditor.__file__).read_text())))
+def test_the_auditor_imports_only_itself_and_the_standard_library():
+    sources = [path.read_text() for path in pathlib.Path(auditor.__file__).parent.glob("*.py")]
+    nodes = [node for source in sources for node in ast.walk(ast.parse(source))]
     modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
     modules |= {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
 
-    assert modules <= sys.stdlib_module_names
+    assert {module for module in modules if not module.startswith(auditor.__name__)} <= sys.stdlib_module_names

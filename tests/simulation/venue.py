@@ -5,7 +5,7 @@ from decimal import Decimal
 from functools import partial
 
 from kraken_gateway.sandbox import Refusal
-from tests.simulation.auditor import GRACE_SECONDS
+from tests.simulation.auditor.facts import GRACE_SECONDS
 
 MARKETS = {"BTC-USD": ("64000", "0.2"), "ETH-USD": ("2500", "3"), "ETH-BTC": ("0.03906", "2")}  # price, largest size
 SMALL = {"USD": "12.5", "BTC": "0.00001", "ETH": "0.0001"}
@@ -14,33 +14,62 @@ READ_AND_CHECK = ("mirror.balances", "mirror.ledger", "reconcile.run")
 
 
 class Venue:
-    def __init__(self, stage, look_again):
+    def __init__(self, stage, look_again, feeds):
         self.stage, self.firm, self.plan, self.random = stage, stage.firm, stage.plan, stage.random
         self.look_again = look_again  # has these jobs run, though the sandbox's record shows nothing new
+        self.feeds = feeds
         self.batches, self.ledger = [], []
         self.spot_steps = 0
         self._begun = set()
+        self._strays = set()  # ids of debits that nothing explains
         self._untouched = []  # trades that nothing has befallen yet
-        self._pending = self._hidden = self._late_from = None
+        self.steady = []  # trades against the dollar that nothing will befall
+        self._pending = self._hidden = self._late_from = self._largest = None
+        self._earlier_batches = math.inf  # how many came before the first cut-off
+
+    def look_at_everything(self):
+        self.look_again("mirror.prime", *self.feeds, "reconcile.run")
+
+    def leave_batch_active(self, seconds):
+        """An earlier batch is settled, but Kraken completes it only after so long."""
+        self.firm.behave(complete_delay_seconds=None)
+        self.firm.prime_trade("ETH-USD", "buy", quantity="0.1")
+        batch_id = self.firm.create_batch()
+        self.firm.confirm(batch_id)
+        self.firm.settle(batch_id, "USD")
+        self.firm.finish_transfers()
+        self._once(("complete", batch_id), seconds, partial(self.firm.complete, batch_id))
+        self.stage.count("previous batch still active")
 
     def trade(self, *, first_day):
         # These two are large enough to decide which way their assets go.
         self.firm.prime_trade("ETH-BTC", "sell" if self.plan.owes_ether else "buy", quantity="15")
-        self.firm.prime_trade("BTC-USD", "buy", quantity="3" if self.stage.chance(0.7) else "1.5", fee="19.20")
+        quantity = "3" if self.stage.chance(0.7) else "1.5"
+        largest = self.firm.prime_trade("BTC-USD", "buy", quantity=quantity, fee="19.20")
+        self._largest = self._largest or largest
+        if self.plan.tokenized:
+            self.firm.prime_trade("AAPLx-USD", self.plan.tokenized, quantity="100", fee="2.30")
+        if first_day and self.plan.books:
+            self.steady = [self._trade("BTC-USD") for _ in self.plan.book_errors]
         self._untouched = [self._trade() for _ in range(self.plan.trades - 2)]
         if first_day and "confirmed" in self.plan.before_batch:
             self._pending = self._trade(status="Pending")
         if first_day and self.plan.hidden_seconds:
             self._hidden = self._trade(hidden=True)
             self.stage.facts.hidden.add(self._hidden)
+            self.stage.facts.ever_hidden.add(self._hidden)
             self.stage.count("hidden trade")
 
     def spoil_cut_off(self):
         plan, stage = self.plan, self.stage
+        self._earlier_batches = len(self.firm.batches)
         for change in plan.before_batch:
             self._change_trade(change, "before")
         if plan.overstated:
             self.firm.overstate_leg(plan.overstated, SMALL[plan.overstated])
+        if plan.fees_left_out:
+            confirmed = [one for one in self.firm.trades if (one.status, one.asset_kind) == ("Confirmed", "currency")]
+            self.firm.overstate_leg("USD", -sum(trade.fee for trade in confirmed))
         for asset, how in plan.transfer_mishaps:
             self.firm.fail_transfer(asset) if how == "failed" else self.firm.short_transfer(asset, SMALL[asset])
         if plan.late_rows:
@@ -54,8 +83,16 @@ class Venue:
         for seconds, what in plan.spot:
             stage.after(seconds, partial(self._act_on_spot, what))
 
-    def create_batch(self):
-        self.stage.count("batch made elsewhere", self.firm.create_batch())
+    def create_batches(self):
+        for asset_kind in self.plan.asset_kinds:
+            self.stage.count("batch made elsewhere", self.firm.create_batch(asset_kind))
+
+    def largest_trade(self):
+        return next(trade for trade in self.firm.trades if trade.id == self._largest)
+
+    def dollar_error(self):
+        """By how much Kraken has overstated the dollar leg."""
+        return sum(batch.legs["USD"].planted_error for batch in self.batches if "USD" in batch.legs)
 
     def pay(self, batch_id, asset):
         if self.firm.batch(batch_id).legs[asset].can_settle:
@@ -81,18 +118,22 @@ class Venue:
                     self._once(transfer.id, self.plan.transfer_seconds, self.firm.finish_transfers)
                 elif transfer.source == "api" and transfer.moved and self.plan.stray_debit:
                     self._once("stray", self.random.choice((0, 50)), partial(self._debit_again, transfer))
-        if self.batches:
-            self._spoil_batch(self.batches[0])
+        for index, batch in enumerate(self.batches):
+            if index >= self._earlier_batches and batch.asset_kind == "currency":
+                self._spoil_batch(batch)
+                break
         if self._late_from is not None:
             for entry in self.ledger[self._late_from : self._late_from + self.plan.late_rows]:
                 self._once(entry.id, 0, partial(self._await_late_row, entry))
 
-    def cannot_be_proven(self, batch_id, asset):
+    def will_stay_held(self, batch_id, asset):
         """What Kraken's desk would tell an operator who rang to ask."""
         batch = self.firm.batch(batch_id)
-        for_good = self._hidden in batch.trade_ids and self.plan.hidden_seconds == math.inf
+        for_good = self.stage.facts.hidden & set(batch.trade_ids) and self.plan.hidden_seconds == math.inf
         revised = any(trade.id in batch.trade_ids and trade.revised_at > batch.created_at for trade in self.firm.trades)
-        return bool(batch.legs[asset].planted_error or for_good or revised)
+        strays = {-entry.amount for entry in self.ledger if entry.id in self._strays and entry.asset == asset}
+        leg = batch.legs[asset]
+        return bool(leg.planted_error or for_good or revised or strays & {leg.amount, leg.remaining})
 
     def _spoil_batch(self, batch):
         plan = self.plan
@@ -104,6 +145,12 @@ class Venue:
             self._once(
                 "tempt", plan.hidden_seconds - age - 15, partial(self.look_again, "mirror.prime", "reconcile.run")
             )
+        if plan.early_debit and "early debit" not in self._begun:
+            self._begun.add("early debit")
+            self._debit("debit like an unpaid leg", "USD", batch.legs["USD"].amount)
+            self.look_again("mirror.ledger")
+        if plan.hasty_override and self._hidden in self.stage.facts.hidden and self.stage.facts.approvals:
+            self._reveal(batch)
         if batch.confirmed and plan.paid_elsewhere_after is not None:
             self._once("elsewhere", plan.paid_elsewhere_after, partial(self.pay, batch.id, "USD"))
 
@@ -112,8 +159,8 @@ class Venue:
             self._begun.add(key)
             self.stage.after(seconds, action)
 
-    def _trade(self, **options):
-        symbol = self.random.choice(list(MARKETS))
+    def _trade(self, symbol=None, **options):
+        symbol = symbol or self.random.choice(list(MARKETS))
         price, largest = map(Decimal, MARKETS[symbol])
         return self.firm.prime_trade(
             symbol,
@@ -149,7 +196,12 @@ class Venue:
         self.stage.after(seconds, partial(self.stage.note, "the late row shows"))
 
     def _debit_again(self, transfer):
-        self.stage.count("stray second debit", self.firm.post_entry(transfer.asset, -transfer.moved, "transfer"))
+        self._debit("stray second debit", transfer.asset, transfer.moved)
+
+    def _debit(self, what, asset, amount):
+        entry_id = self.firm.post_entry(asset, -amount, "transfer")
+        self._strays.add(entry_id)
+        self.stage.count(what, entry_id)
 
     def _act_on_spot(self, what):
         firm = self.firm

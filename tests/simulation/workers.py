@@ -6,15 +6,17 @@ and those in UNHURRIED also while nothing waits for them and no fault is aimed a
 
 import math
 from collections import Counter, namedtuple
+from decimal import Decimal
 
 from django.utils import timezone
 
 from kraken_gateway import errors
 from settlement.jobs.queue import RESEND_AFTER
 from settlement.jobs.runner import run_job
-from tests.simulation.auditor import GRACE_SECONDS
+from tests.simulation.auditor.facts import GRACE_SECONDS
 from tests.simulation.plan import LIST
 from tests.simulation.stage import query
+from tests.simulation.witness import note_announcements
 
 STREAM, CHECKS, INSTRUCTIONS = "mirror.prime", "reconcile.run", "instructions.run"
 FEEDS = ("batches.list", "batches.follow", "mirror.balances", "mirror.ledger")
@@ -25,7 +27,7 @@ JOBS = (
     *(*FEEDS, *SPOT_FEEDS, CHECKS, "instructions.autopay"),
 )
 UNHURRIED = {"batches.list": LIST, "mirror.balances": "BalanceEx", "mirror.ledger": "Ledgers", CHECKS: None}
-Row = namedtuple("Row", "id due_at wakes succeeded_at error")
+Row = namedtuple("Row", "id due_at started_at wakes succeeded_at error")
 
 
 class JobFailed(Exception):
@@ -37,7 +39,7 @@ class Workers:
         self.stage, self.killer, self.account = stage, killer, stage.account
         self.venue = None
         self.batch_wanted = False
-        self.feeds = FEEDS + SPOT_FEEDS * bool(stage.plan.spot)
+        self.feeds = FEEDS + (SPOT_FEEDS if stage.plan.spot else SPOT_FEEDS[:1] * bool(stage.plan.books))
         self._running = set()  # more than one while a job is stalled
         self._rows = {}
         self._runs = Counter()
@@ -63,13 +65,25 @@ class Workers:
         for name in (first, *rest):
             if self._has_work(name) and self._is_pressing(name):
                 wanted = True
-                if name not in self._running and self._rows[name].due_at <= timezone.now() and self._arrives(name):
+                if name not in self._running and self._may_be_due(name) and self._arrives(name):
                     self._running.add(name)
                     try:
                         self._run(name)
                     finally:
                         self._running.remove(name)
         return wanted
+
+    def run_for(self, account, *names):
+        """Run another account's jobs, once each."""
+        for name in names:
+            self.stage.note(f"{name} of {account.slug}")
+            self.stage.pass_time(3)
+            run_job(account.jobs.get(kind=name).pk)
+
+    def _may_be_due(self, name):
+        """After a step back of the clock, it is for the service to say whether the job is due."""
+        row, now = self._rows[name], timezone.now()
+        return row.due_at <= now or bool(row.started_at and row.started_at > now)
 
     def _has_work(self, name):
         news = self._news(name)
@@ -88,9 +102,15 @@ class Workers:
             return self._mirrored_batches() != len(batches)
         if name == CHECKS and batches:
             # The policy waits for the checks, and a stream that is behind tempts them to a false alarm.
-            legs = [leg for leg in batches[-1].legs.values() if leg.can_settle and not leg.transfers]
-            return bool(batches[-1].confirmed and legs and self.stage.plan.auto_limits) or self._has_work(STREAM)
+            legs = [leg for batch in batches if batch.confirmed for leg in batch.legs.values()]
+            untried = any(leg.can_settle and not leg.transfers for leg in legs)
+            return (untried and self._has_policy()) or self._has_work(STREAM)
         return False
+
+    def _has_policy(self):
+        """Whether any version of the controls has let a leg be paid with no person."""
+        limits = [of_asset for one in self.stage.facts.controls for of_asset in one.policy["assets"].values()]
+        return any(Decimal(of_asset["auto_leg_limit"]) for of_asset in limits)
 
     def _news(self, name):
         """Something that changes whenever the job has work; None while it has none."""
@@ -114,9 +134,14 @@ class Workers:
                 if states == {"succeeded"}:  # it only compares them with the mirror
                     return self._live, self._runs["batches.follow"]
                 return self._live, half_minute
-            case "instructions.schedule" if self.batch_wanted and self.stage.plan.batch_by == "schedule":
-                return half_minute
-            case "instructions.autopay" if self.stage.plan.auto_limits:
+            case "instructions.schedule" if self.stage.facts.schedules:
+                if self.batch_wanted:
+                    return half_minute
+                # The job also watches the deadlines.
+                owed = any(leg.status != "settled" for batch in batches for leg in batch.legs.values())
+                hurried = any(one.settle_within_minutes < 60 for one in self.stage.facts.schedules)
+                return ("minute", half_minute // 2) if owed and hurried else None
+            case "instructions.autopay" if self._has_policy():
                 owed = any(batch.confirmed and leg.can_settle for batch in batches for leg in batch.legs.values())
                 return self._runs[CHECKS] if owed else None
         return None
@@ -126,9 +151,9 @@ class Workers:
 
     def _arrives(self, name):
         if name not in self._resent_at and name != STREAM and self.stage.chance(self.stage.plan.delivery_trouble):
-            self._resent_at[name] = timezone.now() + RESEND_AFTER
+            self._resent_at[name] = self.stage.now + RESEND_AFTER.total_seconds()
             self.stage.count("dropped delivery", name)
-        return self._resent_at.get(name, timezone.now()) <= timezone.now()
+        return self._resent_at.get(name, 0) <= self.stage.now
 
     def _run(self, name):
         stage, before, news = self.stage, self._rows[name], self._news(name)
@@ -148,6 +173,7 @@ class Workers:
                 stage.count("repeated delivery", name)
                 run_job(before.id)
         self.venue.watch()
+        note_announcements(stage)
         self._read_rows()
         after = self._rows[name]
         if after.error and not hasattr(errors, after.error.split(":")[0]):
@@ -170,7 +196,7 @@ class Workers:
         return "reading back" if any(state != "succeeded" for _, _, state in self._live) else name
 
     def _read_rows(self):
-        jobs = "SELECT kind, id, due_at, wakes, succeeded_at, error FROM jobs_job WHERE account_id = %s"
+        jobs = "SELECT kind, id, due_at, started_at, wakes, succeeded_at, error FROM jobs_job WHERE account_id = %s"
         self._rows = {
             kind: Row(*row) for kind, *row in query(jobs + " AND kind = ANY(%s)", self.account.pk, list(JOBS))
         }
