@@ -4,7 +4,6 @@ from django.utils import timezone
 
 from accounts.models import Account
 from kraken_gateway.errors import KrakenError
-from settlement.funding.models import Quote
 from settlement.mirror.connection import Kraken
 from settlement.mirror.reference import names_for
 from settlement.orders.quotes import PAR, Rate, StalePrice, is_fresh, read_rate
@@ -12,15 +11,15 @@ from settlement.orders.quotes import PAR, Rate, StalePrice, is_fresh, read_rate
 
 def read_quote(account: Account, kraken: Kraken, asset: str) -> None:
     """A read that fails also discards the earlier price, and then raises."""
-    key = {"account": account, "asset": asset, "currency": _currency(account)}
-    read_at = timezone.now()
+    currency, read_at = _currency(account), timezone.now()
     try:
         rate = read_rate(account, kraken, asset)
     except KrakenError:
-        Quote.objects.filter(**key).update(read_at=None)
+        account.quotes.filter(asset=asset, currency=currency).update(read_at=None)
         raise
     middle, dearest = rate or (None, None)
-    Quote.objects.update_or_create(**key, defaults={"price": middle, "dearest": dearest, "read_at": read_at})
+    values = {"price": middle, "dearest": dearest, "read_at": read_at}
+    account.quotes.update_or_create(asset=asset, currency=currency, defaults=values)
 
 
 def unit_value(account: Account, asset: str) -> Rate | None:

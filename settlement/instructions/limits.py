@@ -80,7 +80,9 @@ def used_today(
     # There is no upper bound on the time, because a clock that stepped back leaves sends dated in the future.
     counted = Q(state=State.SUCCEEDED, sent_at__gt=timezone.now() - DAY)
     counted |= Q(state__in=[State.QUEUED, State.SENDING, State.UNKNOWN]) | (also or Q())
-    others = account.instructions.filter(counted, kind__in=kinds).exclude(pk=but.pk if but else None)
+    others = account.instructions.filter(counted, kind__in=kinds)
+    if but and but.pk:
+        others = others.exclude(pk=but.pk)
     total = ZERO
     with localcontext(WIDE):
         for other in others:
