@@ -18,8 +18,9 @@ from accounts.origin import client_address
 def admit(request: HttpRequest, user: User, *, method: str, next_url: str | None) -> HttpResponse:
     """Signs in someone whose first factor is good, after asking for their second if they have one."""
     ours = url_has_allowed_host_and_scheme(next_url, request.get_host(), request.is_secure())
-    facts = {"method": method, "session_hash": user.get_session_auth_hash()}
-    response: HttpResponse = perform_login(request, user, redirect_url=next_url if ours else None, signal_kwargs=facts)
+    response: HttpResponse = perform_login(
+        request, user, redirect_url=next_url if ours else None, signal_kwargs={"method": method}
+    )
     return response
 
 
@@ -29,11 +30,6 @@ class CodeStage(LoginStage):  # type: ignore[misc]
 
     def handle(self) -> tuple[HttpResponse | None, bool]:
         return redirect(self.urlname) if self.login.user.has_second_factor else None, True
-
-    def still_stands(self) -> bool:
-        """Whatever ends a person's sessions also ends a sign-in that is waiting for its code."""
-        user = self.login.user
-        return bool(user.is_active and self.login.signal_kwargs.get("session_hash") == user.get_session_auth_hash())
 
 
 class Entrance(DefaultAccountAdapter):  # type: ignore[misc]

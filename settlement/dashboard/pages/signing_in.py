@@ -52,7 +52,7 @@ def login(request: HttpRequest) -> HttpResponse:
 @sensitive_post_parameters()
 def login_code(request: HttpRequest) -> HttpResponse:
     stage = LoginStageController.enter(request, CodeStage.key)
-    if stage is None or not stage.still_stands():
+    if stage is None or not stage.login.user.is_active:
         return redirect("login")
     form = CodeForm(request.POST if request.method == "POST" else None)
     if form.accepts(stage.login.user):
