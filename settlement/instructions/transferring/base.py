@@ -34,7 +34,7 @@ from settlement.instructions.models import Instruction, State
 from settlement.instructions.states import Outcome
 from settlement.jobs.queue import wake
 from settlement.mirror.balances import read_balances
-from settlement.mirror.connection import Kraken
+from settlement.mirror.connection import Kraken, require_credential
 from settlement.mirror.feeds import ask_reread, feed_for
 from settlement.mirror.models import Feed, LedgerEntry, Source
 from settlement.mirror.read_order import next_read_number
@@ -46,8 +46,11 @@ def switch_blockers(account: Account, purpose: str, policy: Policy | None = None
     """What stops every transfer that this key would make. The policy is the one in force unless given."""
     if (policy or account.policy).transfers is None:
         yield Blocker("transfers_off", f"Transfers are off for {account.name}. An admin can turn them on.")
-    if not account.credentials.filter(purpose=purpose).exists():
+    credential = account.credentials.filter(purpose=purpose).first()
+    if credential is None:
         yield Blocker(f"no_{purpose}_key", f"{account.name} has no {purpose} key.")
+    elif credential.problem:
+        yield Blocker(f"{purpose}_key_stopped", credential.problem)
 
 
 class Transfer(Handler):
@@ -79,6 +82,8 @@ class Transfer(Handler):
         return [*under_policies(self.account, self._value_blockers), *self.source_blockers()]
 
     def refresh(self) -> None:
+        if self.account.credentials.filter(purpose=self.purpose).exists():
+            require_credential(self.account, self.purpose)  # a stopped key ends the transfer before it is sent
         with self.kraken() as kraken:
             read_balances(self.account, kraken)
             if self.instruction.state == State.QUEUED:  # a failure raises, so the transfer is tried again

@@ -9,6 +9,7 @@ from accounts.models import Account, Credential, Role
 from kraken_gateway.fields import is_amount
 from settlement.db import plain
 from settlement.funding.readings import read_earn
+from settlement.funding.subaccounts import connected_account
 from settlement.instructions.blockers import account_blockers, refuse_if
 from settlement.instructions.models import Instruction
 from settlement.instructions.requests import submit
@@ -33,7 +34,7 @@ def request_account_transfer(
     subaccount = account.subaccounts.filter(pk=subaccount_id).first()
     if subaccount is None:
         raise BadInput("unknown_subaccount", f"{account.name} has no registered subaccount {subaccount_id}.")
-    if connected := subaccount.connected:
+    if connected := connected_account(subaccount):
         actor.require(Role.OPERATOR, connected)
     if direction not in DIRECTIONS:
         raise BadInput("invalid_direction", f"The direction is {' or '.join(DIRECTIONS)}.")
