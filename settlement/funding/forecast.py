@@ -158,7 +158,9 @@ def _add_next_batch(forecast: Forecast, account: Account, asset_kind: str, sched
 
 
 def _add_open_legs(forecast: Forecast, account: Account, schedules: dict[str, Schedule]) -> None:
-    legs = Leg.objects.filter(batch__account=account).exclude(status__in=["settled", "removed"])
+    legs = Leg.objects.filter(batch__account=account, batch__withdrawn_at=None).exclude(
+        status__in=["settled", "removed"]
+    )
     for leg in legs.exclude(batch__status="completed").select_related("batch").prefetch_related("transfers"):
         line = forecast.line(leg.asset)
         if leg.direction != "outgoing":
@@ -168,9 +170,8 @@ def _add_open_legs(forecast: Forecast, account: Account, schedules: dict[str, Sc
             line.doubts.append(f"A payment of {plain(leg.outstanding)} is under way, and is taken to be debited.")
         else:
             line.open_out += leg.outstanding
-            if schedule := schedules.get(leg.batch.asset_kind):
-                due = leg.batch.created_at + timedelta(minutes=schedule.settle_within_minutes)
-                line.legs_due = _earlier(line.legs_due, due)
+            leg.batch.schedule = schedules.get(leg.batch.asset_kind)
+            line.legs_due = _earlier(line.legs_due, leg.due_at)
 
 
 def _add_arrivals(forecast: Forecast, account: Account) -> None:
