@@ -65,7 +65,7 @@ def _wants(destination: Destination, event: Event) -> bool:
 
 def _repeats_failed_batch(event: Event, destination: Destination) -> bool:
     """A cut-off asks for its batch again and again. The same failure as an hour or less before is not news."""
-    if event.data.get("kind") != "create_batch":
+    if event.account_id is None or event.data.get("kind") != "create_batch":
         return False
     return Event.objects.filter(
         account_id=event.account_id,
