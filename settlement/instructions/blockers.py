@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 from django.db.models import Q
 
@@ -16,7 +16,7 @@ from settlement.db import plain
 from settlement.funding.funds import Funds, funds_of
 from settlement.instructions.batch_warnings import batch_warnings
 from settlement.instructions.doubts import Doubt, in_words
-from settlement.instructions.earlier_payments import payment_doubts
+from settlement.instructions.earlier_payments import EarlierPayments
 from settlement.instructions.models import Instruction, State
 from settlement.mirror.models import LedgerEntry
 from settlement.reconcile.booking import moved_by, whole_movements
@@ -50,11 +50,12 @@ def account_blockers(account: Account) -> Iterator[Blocker]:
 
 
 class Readiness:
-    """Judges an account's legs. Only a leg that could be paid now costs queries of its own."""
+    """Judges an account's legs. Only a batch with a leg to pay costs queries of its own."""
 
     def __init__(self, account: Account, unmirrored: Sequence[LedgerEntry] = ()) -> None:
         """`unmirrored` holds ledger entries that were just read from Kraken."""
-        self.account, self._unmirrored = account, unmirrored
+        self.account = account
+        self._earlier_payments = cache(partial(EarlierPayments, unmirrored=unmirrored))
         self._batch_warnings = cache(batch_warnings)
 
     def verdict(self, leg: Leg) -> Verdict:
@@ -72,7 +73,7 @@ class Readiness:
         if not leg.can_settle or leg.status not in ("unsettled", "partially_settled"):
             blockers.append(Blocker("cannot_settle", f"Kraken does not offer this leg for settlement ({leg.status})."))
         blockers += [*_proof_blockers(leg), *self._funds_blockers(leg)]
-        possibly_paid, warnings = payment_doubts(leg, self._unmirrored)
+        possibly_paid, warnings = self._earlier_payments(leg.batch).doubts(leg)
         return Verdict([*blockers, *possibly_paid], [*self._batch_warnings(leg.batch), *warnings])
 
     def blockers(self, leg: Leg) -> list[Blocker]:

@@ -18,7 +18,7 @@ from settlement.db import plain
 from settlement.events.outbox import emit
 from settlement.instructions.models import DECIDED, NEEDS_PERSON, Instruction
 from settlement.instructions.states import locked
-from settlement.instructions.stray_debits import Debit, stray_debits
+from settlement.instructions.stray_debits import Debit, stray_debits, transfers_since
 from settlement.mirror.changes import note_changes
 from settlement.mirror.models import Change
 
@@ -65,7 +65,8 @@ def seen_running(leg: Leg, payment: Instruction) -> bool:
 def debits_since(leg: Leg, payment: Instruction) -> list[Debit]:
     """Unexplained debits that are new since the payment, and small enough to be the payment."""
     before, asked = payment.baseline.get("debits", []), Decimal(payment.figures["outstanding"])
-    return [debit for debit in stray_debits(leg) if debit.refid not in before and debit.amount <= asked]
+    debits = stray_debits(leg, transfers_since(leg.batch))
+    return [debit for debit in debits if debit.refid not in before and debit.amount <= asked]
 
 
 def _as_kraken_shows(leg: Leg, payment: Instruction) -> Status:

@@ -14,7 +14,7 @@ from django.db.models import Q
 
 from accounts.models import Account
 from kraken_gateway.names import split_suffix
-from settlement.batches.models import Leg, Transfer
+from settlement.batches.models import Batch, Leg, Transfer
 from settlement.funding.tracing import CLOCK_SLACK
 from settlement.instructions.models import Instruction, State
 from settlement.mirror.models import LedgerEntry
@@ -38,12 +38,17 @@ class Debit:
     fee: Decimal
 
 
-def stray_debits(leg: Leg, unmirrored: Sequence[LedgerEntry] = ()) -> list[Debit]:
-    """The unexplained debits of the leg's asset since its batch was made. `unmirrored` were just read from Kraken."""
-    account, since = leg.batch.account, leg.batch.created_at - CLOCK_SLACK
-    held = account.ledger_entries.filter(type="transfer", asset__startswith=leg.asset, time__gte=since)
-    entries = {entry.entry_id: entry for entry in [*held, *unmirrored] if entry.time >= since}
-    debits = _by_reference(entry for entry in entries.values() if _could_pay(entry, leg))
+def transfers_since(batch: Batch, unmirrored: Sequence[LedgerEntry] = ()) -> list[LedgerEntry]:
+    """The ledger's transfers since the batch was made. `unmirrored` holds entries that were just read from Kraken."""
+    since = batch.created_at - CLOCK_SLACK
+    held = batch.account.ledger_entries.filter(type="transfer", time__gte=since)
+    return list({entry.entry_id: entry for entry in [*held, *unmirrored] if entry.time >= since}.values())
+
+
+def stray_debits(leg: Leg, transfers: Iterable[LedgerEntry]) -> list[Debit]:
+    """The unexplained debits of the leg's asset, among the entries that `transfers_since` gives."""
+    account = leg.batch.account
+    debits = _by_reference(entry for entry in transfers if _could_pay(entry, leg))
     if debits:
         debits = _unexplained_by_id(account, debits)
     if debits:

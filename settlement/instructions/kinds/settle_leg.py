@@ -17,7 +17,7 @@ from settlement.instructions.following import debits_since, seen_running, transf
 from settlement.instructions.kinds.base import Handler
 from settlement.instructions.models import Instruction, State
 from settlement.instructions.states import Outcome
-from settlement.instructions.stray_debits import stray_debits
+from settlement.instructions.stray_debits import stray_debits, transfers_since
 from settlement.jobs.queue import wake
 from settlement.mirror.balances import read_balances
 from settlement.mirror.feeds import feed_for, refusals_shown
@@ -90,7 +90,7 @@ class SettleLeg(Handler):
         return {
             "marks": transfer_marks(leg),
             "revision": leg.batch.revisions.latest("id").pk,
-            "debits": [debit.refid for debit in stray_debits(leg, self._unmirrored)],
+            "debits": [debit.refid for debit in stray_debits(leg, transfers_since(leg.batch, self._unmirrored))],
         }
 
     def send(self, before_write: Callable[[], None]) -> Outcome:
