@@ -6,10 +6,13 @@ from decimal import Decimal
 import pytest
 
 from kraken_gateway.sandbox import Sandbox
+from settlement.batches.polling import keep_batch
 from settlement.instructions import sending
 from settlement.instructions.kinds.settle_leg import SettleLeg
 from settlement.jobs.runner import run_job
-from settlement.mirror.balances import latest_balances
+from settlement.mirror.balances import latest_balances, read_balances
+from settlement.mirror.connection import Kraken
+from settlement.mirror.turns import PAYMENT
 from tests.world import SETTLE
 
 
@@ -113,3 +116,17 @@ def test_jobs_and_the_key_do_not_sleep_for_as_long_as_the_step(world, batch, ste
         world.clock.shift(31)
 
     assert world.account.ledger_entries.filter(amount=-7).count() == 1
+
+
+def test_a_slow_read_does_not_undo_a_newer_one(world, batch):
+    batch_reader, balance_reader = Kraken(world.account, PAYMENT), Kraken(world.account, PAYMENT)
+    old_batch, old_balances = batch_reader.get_batch(batch.kraken_id), balance_reader.balances()
+    world.firm.settle(batch.kraken_id, "USD")
+    world.catch_up(5)
+
+    keep_batch(world.account, batch_reader, old_batch)
+    balance_reader.balances = lambda wallet: old_balances
+    read_balances(world.account, balance_reader)
+
+    assert world.leg(batch, "USD").status == "settled"
+    assert latest_balances(world.account)["USD"].balance == Decimal("967987.20")

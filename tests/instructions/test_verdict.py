@@ -1,6 +1,7 @@
 """People and the policy see the same doubts, and an approval covers only the doubts that its approver saw."""
 
 import io
+import json
 from decimal import Decimal
 
 import pytest
@@ -239,3 +240,41 @@ def test_a_request_that_nobody_approves_expires(world, batch):
     world.clock.shift(3600)
     assert sent(world, payment) == ("void", "expired", 0)
     assert Decimal(world.request(batch, "USD").figures["outstanding"]) == Decimal("32012.80")
+
+
+def test_a_leg_that_kraken_does_not_offer_cannot_be_overridden(world, batch):
+    batch.legs.update(can_settle=False)
+
+    with pytest.raises(Conflict, match="does not offer"):
+        world.request(batch, "USD", override_reason="Urgent")
+
+
+def test_a_wrong_count_of_trades_warns(world, batch):
+    world.account.batches.update(trade_count=2)
+
+    assert warnings(world, batch) == ["batch_count"]
+
+
+def test_a_leg_over_the_limit_for_one_leg_waits_although_the_day_has_room(world, batch):
+    for limit, payments in (("32012.79", 0), ("32012.80", 1)):
+        world.set_controls(policy={"assets": {"USD": {"auto_leg_limit": limit, "auto_daily_limit": "100000"}}})
+        world.run("instructions.autopay", "instructions.run")
+        assert len(world.firm.payments) == payments
+
+
+@pytest.mark.parametrize("forged", ["credit", "batch"])
+def test_an_upload_explains_no_debit(world, batch, forged):
+    debit(world, "32012.80", refid="R1")
+    if forged == "credit":
+        content = "txid,refid,time,type,asset,amount,fee,balance\nL1,R1,2026-12-01 09:00:30,transfer,ZUSD,32012.80,0,\n"
+    else:
+        leg = {"asset": "USD", "amount": "32012.80", "direction": "outgoing", "status": "settled", "can_settle": False}
+        leg["transfers"] = [{"external_transfer_id": "R1", "amount": "32012.80"}]
+        attributes = {"status": "completed", "confirmed": True, "trade_count": 0, "asset_kind": "currency"}
+        attributes["created_at"] = int(batch.created_at.timestamp() * 1000) - 1000
+        invented = {"id": "B_INVENTED", "attributes": attributes, "legs": [leg], "trade_ids": []}
+        content = json.dumps({"error": [], "result": {"batch": invented}})
+    upload_file(actor=world.operator, account=world.account, file=io.BytesIO(content.encode()), name=forged)
+    world.catch_up(60)
+
+    assert world.blockers(batch, "USD") == ["possibly_paid"]
