@@ -12,7 +12,7 @@ from settlement.instructions.decisions import approve
 from settlement.instructions.halting import halt
 from settlement.instructions.transferring.requests import request_account_transfer
 from settlement.mirror.accounts import connect_account
-from tests.funding.desk import look, refused, requester, send
+from tests.funding.desk import look, refused, requester
 from tests.world import person
 
 
@@ -114,9 +114,14 @@ def test_a_username_cannot_stand_for_a_connected_account(world, sub):
 def test_a_rejected_transfer_key_ends_its_transfer_and_refuses_the_next(world):
     request = requester(world, "wallet_transfer")
     first, second = request(), requester(world, "earn_deallocate")()
+    for transfer in (first, second):
+        approve(actor=world.approver, instruction=transfer)
     world.firm.revoke_key(world.firm.credentials["transfer"])
 
-    assert [send(world, transfer).state for transfer in (first, second)] == ["failed", "failed"]
+    assert [look(world, transfer) for transfer in (first, second)] == [
+        ("failed", "refused"),
+        ("failed", "check_refused"),
+    ]
     with refused("transfer_key_stopped"):
         request()
     assert (len(world.calls("WalletTransfer")), world.account.paused_reason) == (1, "")
