@@ -80,12 +80,13 @@ def _comes_of_forgery(case, one):
     if one.kind == "record_conflict":
         return one.refs[0] in case.facts.forged
     stood_in = case.facts.forged & case.facts.hidden
-    return one.kind == "leg_mismatch" and stood_in & set(case.batches[one.refs[0]].trade_ids)
+    batch = case.batches.get(one.refs[0]) if one.kind == "leg_mismatch" else None
+    return batch and stood_in & set(batch.trade_ids)
 
 
 def _is_overdue(case, one):
     """Whether the batch did take longer than a deadline, by a clock that may have been fast."""
-    if one.kind != "overdue":
+    if one.kind != "overdue" or one.refs[0] not in case.batches:
         return False
     batch = case.batches[one.refs[0]]
     if batch.completed and one.status in ("open", "waiting"):

@@ -58,7 +58,7 @@ def _paid_as_instructed(case, orders):
         if payment.moved and not shown_as_paid:
             yield f"misreported: {name} moved money, but is shown as {order.state}, {order.transfer}"
     for order in unused.values():
-        if order.state == "succeeded" and not _seems_paid(case, order):
+        if order.state == "succeeded" and order.batch in case.batches and not _seems_paid(case, order):
             yield f"misreported: {order.batch} {order.asset} is shown as paid, but no transfer began"
 
 
