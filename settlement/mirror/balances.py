@@ -11,7 +11,7 @@ from accounts.locks import Lock, lock
 from accounts.models import Account
 from kraken_gateway import records
 from settlement.db import latest_ids
-from settlement.jobs.queue import wake
+from settlement.jobs.queue import CLOCK_SLACK, wake
 from settlement.mirror.connection import Kraken
 from settlement.mirror.evidence import keep_reply
 from settlement.mirror.feeds import feed_for, mark_complete, wallet_name
@@ -31,7 +31,7 @@ def latest_balances(account: Account, wallet: str = records.MAIN_WALLET) -> dict
 
 def read_balances(account: Account, kraken: Kraken, wallet: str = "") -> None:
     reply = kraken.balances(wallet=wallet or None)
-    read_at, read_number = kraken.key_turns.began_at, kraken.key_turns.read_number
+    read_at, read_number = _time_of_read(kraken), kraken.key_turns.read_number
     with transaction.atomic():
         lock(account, Lock.BALANCES)
         feed = feed_for(account, Source.BALANCES, wallet)
@@ -39,6 +39,12 @@ def read_balances(account: Account, kraken: Kraken, wallet: str = "") -> None:
             store_balances(account, reply.value, keep_reply(account, reply), wallet=wallet_name(feed), at=read_at)
             mark_complete(feed, read_at)
             Feed.objects.filter(pk=feed.pk).update(read_number=read_number)
+
+
+def _time_of_read(kraken: Kraken) -> datetime:
+    """The ledger is dated by Kraken's clock, so the balances must be too. Ours is finer, and serves while it agrees."""
+    ours, theirs = kraken.key_turns.began_at, kraken.served_at
+    return theirs if theirs and abs(theirs - ours) > CLOCK_SLACK else ours
 
 
 def store_balances(

@@ -130,3 +130,12 @@ def test_a_slow_read_does_not_undo_a_newer_one(world, batch):
 
     assert world.leg(batch, "USD").status == "settled"
     assert latest_balances(world.account)["USD"].balance == Decimal("967987.20")
+
+
+@pytest.mark.parametrize("error_seconds", [7200, -7200])
+def test_a_balance_is_dated_by_krakens_clock(world, batch, step, error_seconds):
+    """The checks compare a balance with the ledger as it stood at that date."""
+    world.firm.deposit("USD", "1")
+    run_fast(world, step, error_seconds, "mirror.balances")
+
+    assert abs(latest_balances(world.account)["USD"].seen_at.timestamp() - time.time()) < 60
