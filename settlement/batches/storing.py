@@ -18,9 +18,8 @@ from settlement.batches.withdrawal import withdraw_replaced
 from settlement.db import analyze_after, execute, stage
 from settlement.jobs.queue import wake
 from settlement.mirror.changes import note_changes
-from settlement.mirror.feeds import ask_reread
 from settlement.mirror.models import Change, Evidence, RecordConflict, Source
-from settlement.mirror.precedence import REREAD_MARGIN
+from settlement.mirror.precedence import reread_after_commit
 from settlement.mirror.read_order import next_read_number
 from settlement.mirror.reference import names_for
 
@@ -65,7 +64,7 @@ def store_saved(account: Account, record: records.Batch, evidence: Evidence) -> 
     lock(account, Lock.BATCHES)
     batch = _find(account, record)
     if batch.pk is None:
-        ask_reread(account, Source.BATCH_LIST, record.created_at - REREAD_MARGIN)
+        reread_after_commit(account, Source.BATCH_LIST, record.created_at)
     else:
         held, offered = state_of(batch.revisions.latest("id")), _summary(record)
         if not batches_from_files(account).filter(pk=batch.pk).exists():

@@ -24,7 +24,7 @@ from settlement.events.outbox import emit
 from settlement.funding.models import AwaitedEntry
 from settlement.jobs.queue import wake
 from settlement.mirror.connection import Kraken
-from settlement.mirror.models import LedgerEntry, Movement
+from settlement.mirror.models import LedgerEntry, Movement, Source
 from settlement.mirror.movements import store_movements
 
 CLOCK_SLACK = timedelta(seconds=5)
@@ -48,7 +48,7 @@ def loose_entries(awaited: AwaitedEntry) -> QuerySet[Any]:
     # Unbonding may take any time.
     until = timezone.now() + CLOCK_SLACK if awaited.kind == EARN else awaited.due_at + BOOKED_WITHIN
     direction = Q(amount__gt=0) if awaited.amount > 0 else Q(amount__lt=0)
-    alike = account.ledger_entries.filter(
+    alike = _witnesses(account).filter(
         _BOOKED_AS[awaited.kind], direction, asset__in=funds_names(awaited.asset), wallet=MAIN_WALLET
     )
     other_part = alike.filter(refid=OuterRef("refid")).exclude(refid="").exclude(asset=OuterRef("asset"))
@@ -61,6 +61,12 @@ def loose_entries(awaited: AwaitedEntry) -> QuerySet[Any]:
         .exclude(refid__in=Transfer.objects.filter(leg__batch__account=account).values("external_id"))
         .order_by("time", "id")
     )
+
+
+def _witnesses(account: Account) -> QuerySet[LedgerEntry]:
+    """The entries that can show that a transfer was made. A file's count only while Kraken refuses us the ledger."""
+    refused = account.feeds.filter(source=Source.LEDGER, wallet="").exclude(refusal="")
+    return account.ledger_entries.filter(Q(from_file=False) | Exists(refused))
 
 
 def await_entry(awaited: AwaitedEntry) -> None:
@@ -77,7 +83,7 @@ def match_entries(account: Account) -> None:
     """Each awaited entry takes at most one, so a transfer made twice leaves an entry unexplained."""
     # Rows are locked, not the account: the caller may hold the lock of another account's instructions.
     for awaited in account.awaited_entries.select_for_update().order_by("due_at", "id"):
-        if account.ledger_entries.filter(refid=awaited.refid).exists():
+        if _witnesses(account).filter(refid=awaited.refid).exists():
             _close(awaited, _movement(awaited))
         elif entry := loose_entries(awaited).filter(moved=awaited.amount).first():
             emptied = _movement(awaited, amount=Decimal(0), raw_status=f"booked as {entry.refid}")
@@ -115,7 +121,7 @@ def _as_booked(awaited: AwaitedEntry, entry: LedgerEntry) -> Movement:
     booked = _movement(awaited, refid=entry.refid, time=entry.time, raw_status=awaited.refid)
     if awaited.kind == EARN:
         # Where the ledger shows Earn's side too, the two entries cancel out.
-        both_sides = awaited.account.ledger_entries.filter(refid=entry.refid, amount=-entry.amount).exists()
+        both_sides = _witnesses(awaited.account).filter(refid=entry.refid, amount=-entry.amount).exists()
         booked.amount, booked.fee = Decimal(0) if both_sides else awaited.amount, entry.fee
     return booked
 

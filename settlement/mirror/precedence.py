@@ -9,8 +9,9 @@ In the SQL below, `old` is the row that counts and `new` is the row that is comp
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import timedelta
+from datetime import datetime, timedelta
 
+from django.db import transaction
 from django.db.models import Min, QuerySet
 
 from accounts.models import Account
@@ -153,6 +154,11 @@ def replace_outranked_entries(columns: Sequence[str], newest_first: bool, params
     return {entry_id for entry_id, _ in replaced}, moved
 
 
+def reread_after_commit(account: Account, source: Source, since: datetime) -> None:
+    """A long import must not hold the feed's row, for which the polls and a payment's last look would wait."""
+    transaction.on_commit(lambda: ask_reread(account, source, since - REREAD_MARGIN), robust=True)
+
+
 def reread_trades(account: Account, params: Params) -> None:
     """Ask Kraken again about what a file adds or disputes, in case the file is right and the mirror is behind."""
     # A disputed trade is looked for at Kraken's own time for it, since the file's time may be what is wrong.
@@ -168,7 +174,7 @@ def reread_trades(account: Account, params: Params) -> None:
     )
     for source, first in firsts:
         if source == "prime":
-            ask_reread(account, Source.PRIME_TRADES, first - REREAD_MARGIN)
+            reread_after_commit(account, Source.PRIME_TRADES, first)
         else:
             _reread(account, Source.SPOT_TRADES, account.trades.filter(source="spot"), "executed_at", params)
 
@@ -189,4 +195,4 @@ def _reread(
     if first := added.aggregate(at=Min(time))["at"]:
         newest_first = rows.filter(from_file=False).order_by(f"-{time}").values_list(time, flat=True)
         furthest = newest_first[MOST_ROWS_REREAD : MOST_ROWS_REREAD + 1]
-        ask_reread(account, source, max([first, *furthest]) - REREAD_MARGIN)
+        reread_after_commit(account, source, max([first, *furthest]))

@@ -1,10 +1,14 @@
 from decimal import Decimal
+from io import BytesIO
 
 import pytest
+from django.utils import timezone
 
+from settlement.imports.uploads import upload_file
 from settlement.instructions.decisions import decide_unknown
 from settlement.instructions.transferring.requests import request_deallocation
 from tests.funding.desk import ENDPOINTS, add_subaccount, breaks_in_the_end, line, look, requester, send
+from tests.reconcile.desk import entry, table
 
 each_kind = pytest.mark.parametrize("kind", ENDPOINTS)
 
@@ -36,6 +40,15 @@ def test_a_request_that_never_arrived_fails_and_is_not_sent_again(world, kind):
     assert look(world, instruction, 70) == ("failed", "no_trace")
     assert (world.firm.balance("USD"), len(world.calls(ENDPOINTS[kind]))) == (10000, 1)
     assert not world.account.movements.exists()
+
+
+def test_an_uploaded_entry_does_not_show_that_a_lost_transfer_was_made(world):
+    instruction = requester(world, "wallet_transfer")()
+    world.firm.drop_request(ENDPOINTS["wallet_transfer"])
+    send(world, instruction)
+    debit = entry("L1", "USD", "-1000", subtype="spottofutures") | {"time": f"{timezone.now():%Y-%m-%d %H:%M:%S}"}
+    upload_file(actor=world.operator, account=world.account, file=BytesIO(table([debit]).encode()), name="ledger.csv")
+    assert look(world, instruction)[0] == "unknown"
 
 
 @pytest.mark.parametrize("kind", ["account_transfer", "wallet_transfer", "futures_transfer"])

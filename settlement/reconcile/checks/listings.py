@@ -9,7 +9,8 @@ from settlement.reconcile.models import Kind
 
 
 def disputed_listings(context: Context) -> Iterator[Finding]:
-    assets, pairs = (list(model.objects.filter(account=context.account)) for model in (Asset, Pair))
+    assets = list(Asset.objects.filter(account=context.account))
+    pairs = list(Pair.objects.filter(account=context.account))
     if not (assets or pairs) or not Asset.objects.filter(account=None).exists():
         return
     names, listed = kraken_names(), context.precision.listed
