@@ -1,4 +1,5 @@
 import logging
+import time
 from datetime import UTC, datetime
 from functools import partial
 from logging.handlers import BufferingHandler
@@ -48,9 +49,26 @@ def clock(monkeypatch):
 
 
 @pytest.fixture
-def kraken(settings):
+def host_error():
+    """How many seconds the host's clock is ahead of Kraken's."""
+    return SimpleNamespace(seconds=0)
+
+
+@pytest.fixture
+def step(clock, host_error):
+    """Steps the host's clock by some seconds, and leaves Kraken's alone."""
+
+    def by(seconds):
+        host_error.seconds += seconds
+        clock.shift(seconds)
+
+    return by
+
+
+@pytest.fixture
+def kraken(settings, host_error):
     """A practice Kraken that the service points at."""
-    with Sandbox() as sandbox:
+    with Sandbox(clock=lambda: time.time() - host_error.seconds) as sandbox:
         settings.KRAKEN_REST_URL, settings.KRAKEN_PRIME_WS_URL = sandbox.rest_url, sandbox.prime_ws_url
         settings.KRAKEN_WS_URL, settings.KRAKEN_FUTURES_URL = sandbox.ws_url, sandbox.futures_url
         yield sandbox

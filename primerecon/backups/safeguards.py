@@ -11,6 +11,7 @@ from django.utils import timezone
 
 from accounts import audit
 from accounts.access import SERVICE
+from accounts.locks import Lock, lock
 from accounts.models import Account
 from settlement.batches.models import Schedule
 from settlement.db import execute
@@ -53,6 +54,7 @@ def make_safe(taken_at: datetime) -> list[str]:
 
 
 def _stop_writes(account: Account, taken_at: datetime) -> list[str]:
+    lock(account, Lock.INSTRUCTIONS)
     done = []
     for instruction in account.instructions.filter(state__in=UNSENT).order_by("id"):
         advance(instruction, Outcome(State.CANCELLED, "restored", _MAYBE_SENT))

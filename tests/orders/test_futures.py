@@ -160,3 +160,12 @@ def test_with_no_futures_key_nothing_is_polled_or_asked(desk, world):
     assert world.calls("openpositions") == []
     with pytest.raises(Conflict, match="no futures key"):
         desk.ask_futures(send())
+
+
+def test_a_lost_market_order_is_found_although_our_clock_ran_fast(desk, step):
+    step(600)
+    order = desk.ask_futures(send(order_type="mkt", limit_price=None))
+    desk.firm.lose_reply("batchorder")
+    desk.send(order)
+
+    assert (state(desk.looked_twice(order)), len(desk.firm.futures_fills)) == (("succeeded", "read_back"), 1)

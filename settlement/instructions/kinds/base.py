@@ -80,15 +80,15 @@ class Handler(ABC):
         instruction, wait = self.instruction, timedelta(seconds=settings.READ_BACK_SECONDS)
         first, first_at_kraken = instruction.first_read_at, instruction.first_read_at_kraken
         if first is None or first_at_kraken is None:
-            started = {"first_read_at": first or read_at, "first_read_at_kraken": self._time_at_kraken()}
+            started = {"first_read_at": first or read_at, "first_read_at_kraken": self.time_at_kraken()}
             Instruction.objects.filter(pk=instruction.pk).update(**started)
-        elif abs(read_at - first) >= wait and self._time_at_kraken() - first_at_kraken >= wait:
+        elif abs(read_at - first) >= wait and self.time_at_kraken() - first_at_kraken >= wait:
             detail = f"Kraken showed no trace of it for {settings.READ_BACK_SECONDS} seconds, so nothing was done."
             if answer := instruction.result.get("unclear_answer"):
                 detail += f" When it was sent: {answer}"
             return Outcome(State.FAILED, "no_trace", detail)
         return None
 
-    def _time_at_kraken(self) -> datetime:
+    def time_at_kraken(self) -> datetime:
         with Kraken(None, PAYMENT) as kraken:
             return kraken.server_time().value
