@@ -107,7 +107,9 @@ class Readiness:
         sent = [payment.sent_at for payment in self._payments if payment.sent_at]
         if not (sent and self.funds.read_at):
             return self._payments
-        entries = self.account.ledger_entries.filter(type="transfer", time__range=(min(sent), self.funds.read_at))
+        entries = self.account.ledger_entries.filter(
+            type="transfer", from_file=False, time__range=(min(sent), self.funds.read_at)
+        )
         debits = [(funds_asset(parts[0].asset), moved_by(parts), parts[0].time) for parts in whole_movements(entries)]
         undebited = []
         for payment in self._payments:

@@ -48,7 +48,8 @@ def test_an_uploaded_entry_does_not_show_that_a_lost_transfer_was_made(world):
     send(world, instruction)
     debit = entry("L1", "USD", "-1000", subtype="spottofutures") | {"time": f"{timezone.now():%Y-%m-%d %H:%M:%S}"}
     upload_file(actor=world.operator, account=world.account, file=BytesIO(table([debit]).encode()), name="ledger.csv")
-    assert look(world, instruction)[0] == "unknown"
+    assert look(world, instruction) == ("unknown", "no_answer")
+    assert look(world, instruction, 70) == ("failed", "no_trace")
 
 
 @pytest.mark.parametrize("kind", ["account_transfer", "wallet_transfer", "futures_transfer"])

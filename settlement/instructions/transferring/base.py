@@ -172,7 +172,7 @@ class Transfer(Handler):
         before, (balance, feed) = self.instruction.baseline, self._balance()
         between = (datetime.fromisoformat(before["read_at"]), feed.complete_until)
         entries = self.account.ledger_entries.filter(
-            asset__in=funds_names(self.asset), wallet=MAIN_WALLET, time__range=between
+            asset__in=funds_names(self.asset), wallet=MAIN_WALLET, time__range=between, from_file=False
         )
         sums = entries.aggregate(amounts=Sum("amount"), fees=Sum("fee"))
         booked = (sums["amounts"] or 0) - (sums["fees"] or 0)
