@@ -156,4 +156,4 @@ def _check_balance(case: Case, row: layout.Balance) -> set[Decimal]:
     said = {case.names.asset(one.asset): one.balance for one in case.sources.parsed(row.source, parse_balances)}
     # A reply leaves out an asset that has been emptied.
     require(said.get(row.asset, 0) == balance, f"The {row.asset} balance differs from Kraken's reply.")
-    return {balance, sum((said.get(name, 0) for name in funds_names(funds_asset(row.asset))), Decimal(0))}
+    return {balance, sum((said.get(name, Decimal(0)) for name in funds_names(funds_asset(row.asset))), Decimal(0))}
