@@ -13,7 +13,12 @@ from settlement.reconcile.history import add_notes, announce, run_on
 from settlement.reconcile.models import AWAITS_WRITE_OFF, NO_WRITE_OFF, Break, Reason
 
 CONTROLS = "controls:"  # starts the key of the change that a new version of the terms makes
-COMPARED = {"not_compared": "", "not_compared_since": None, "evidence_removed_by": "", "removal_hands": []}
+COMPARED: dict[str, object] = {
+    "not_compared": "",
+    "not_compared_since": None,
+    "evidence_removed_by": "",
+    "removal_hands": [],
+}
 _COLUMNS = "id bigint, state text, text text, evidence_id bigint, removed_by text, hands bigint[]"
 _OPEN = Break.Status.OPEN
 

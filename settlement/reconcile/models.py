@@ -135,7 +135,7 @@ class Break(models.Model):
 
 AWAITS_WRITE_OFF = Q(status=Break.Status.OPEN, write_off_requested_by__isnull=False)
 NOT_COMPARED = ~Q(not_compared="")
-NO_WRITE_OFF = {
+NO_WRITE_OFF: dict[str, object] = {
     "write_off_requested_by": None,
     "write_off_hands": [],
     "write_off_approved_by": None,

@@ -28,7 +28,8 @@ MOST_IDS = 1000
 MOST_CHARACTERS = 2000
 REPRIEVE = timedelta(days=3)  # how long one person may set a break aside while the data disagrees
 PEOPLES_REASONS = (Reason.TIMING, Reason.CORRECTION_PENDING, Reason.RECORD_ONLY)
-_NOT_MONEY = {"trade_ids", "refid"}  # conflicting records that differ in anything else differ in money
+# Conflicting records that differ in anything but ids, or a listing's terms, differ in money.
+_NOT_MONEY = {"trade_ids", "refid", "name", "decimals", "assets", "versions in files"}
 _OPEN = Q(status=Break.Status.OPEN)
 # Removing a break's evidence counts as a request too, which anyone may replace with a reason of their own.
 _REQUESTED = Q(write_off_requested_by__isnull=False) & ~Q(write_off_reason=F("not_compared"))
@@ -176,6 +177,8 @@ def _about_money(account: Account, breaks: QuerySet[Break]) -> QuerySet[Break]:
         for record_id, kept, offered in versions.values_list("record_id", "kept", "offered").iterator()
         if any(kept.get(name) != offered.get(name) for name in (kept.keys() | offered.keys()) - _NOT_MONEY)
     }
+    shown = conflicts.values_list("subject", "figures__rows")
+    in_money |= {subject for subject, rows in shown if any(label not in _NOT_MONEY for label, *_ in rows)}
     about_records = Q(kind=Kind.BATCH_COUNT) | Q(kind=Kind.RECORD_CONFLICT, difference=None) & ~Q(subject__in=in_money)
     return breaks.exclude(about_records)
 

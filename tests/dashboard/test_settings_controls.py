@@ -77,7 +77,7 @@ def test_a_proposal_can_be_withdrawn(account, admin):
 
 def test_a_stale_form_does_not_undo_a_newer_change(account, admin):
     stale = filled(admin.get(url("edit_controls")))
-    submit(admin, url("edit_controls"), transfer_id_is_refid=[])
+    submit(admin, url("edit_controls"), approval_minutes=30)
 
     assert "changed while this form was open" in text(admin.post(url("edit_controls"), stale | {"approval_minutes": 5}))
     assert account.controls.count() == 1

@@ -357,3 +357,12 @@ def test_a_reporting_currency_with_no_price_makes_no_break_less_severe(firm):
     firm.account.save()
     reconcile(firm.account, full=True)
     assert (only(firm).value, only(firm).severity) == (None, "critical")
+
+
+def test_a_mismatch_cannot_be_passed_through_a_double_booking(firm):
+    wrong = firm.book(row("A", **WRONG))
+    before = only(firm)
+    firm.book(row("B", **RIGHT | {"fee": ""}))
+    assert (firm.breaks(), only(firm).reason) == ([("book_duplicate", "T")], "replaced")
+    take_back(firm, wrong)
+    assert facts(only(firm)) == facts(before)

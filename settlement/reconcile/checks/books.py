@@ -55,9 +55,10 @@ def check(context: Context) -> Outcome | None:
 
 
 def _closed_on_lost_ground(context: Context) -> Q:
-    """Closed breaks that return if no other books agree, or if their row goes without ever having agreed."""
+    """Closed breaks that return if no other books agree, or if what replaced them ends without an agreement."""
     withdrawn = context.account.uploads.filter(state=Upload.State.WITHDRAWN).values_list("evidence", flat=True)
-    return Q(agreed_in__in=list(withdrawn)) | Q(reason=Reason.REPLACED, kind=Kind.MISSING_AT_KRAKEN)
+    replaced = Q(reason=Reason.REPLACED, kind__in=[Kind.MISSING_AT_KRAKEN, Kind.BOOK_MISMATCH])
+    return Q(agreed_in__in=list(withdrawn)) | replaced
 
 
 def _scope(context: Context) -> Scope | None:

@@ -186,10 +186,8 @@ class _Books:
 
 
 def _compared(dispute: Dispute, match: Match) -> Standing:
-    """A break hands its difference to another only if that one will insist on the same figures."""
+    """A break that is replaced is judged again later, so the break that took its place cannot end it."""
     if match.duplicate or not match.fills:
-        if dispute.kind == Kind.BOOK_MISMATCH:
-            return Standing(State.NOT_COMPARED, "Several rows now claim the trade, so none is compared.", [match])
         return Standing(State.REPLACED, matches=[match])
     differing = {one.field for one in differences(match.rows, match.fills)}
     lost = [
