@@ -133,6 +133,11 @@ def test_what_the_setter_may_hold_does_not_outlast_a_confirmation(ann):
     assert verdict(confirmed, ann) == "not_independent"
 
 
+def test_an_admin_cannot_make_a_token_for_a_colleague(ann):
+    with pytest.raises(Forbidden, match="their own tokens"):
+        issue_token(actor=ann, user=person("approver").user, name="borrowed")
+
+
 def test_a_sign_in_that_waits_for_its_code_ends_with_a_confirmation(ann, clock):
     bob, client = set_up_by(ann, "bob"), Client()
     phone = Phone(bob, clock)

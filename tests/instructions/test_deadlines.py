@@ -2,6 +2,7 @@ from datetime import time, timedelta
 
 import pytest
 
+from accounts.models import Account
 from settlement.instructions.deadlines import watch_deadlines
 from settlement.instructions.halting import halt
 from settlement.instructions.schedules import set_schedule
@@ -43,6 +44,30 @@ def test_a_held_leg_is_announced_after_a_minute_once_for_each_cause_even_while_h
     world.account.feeds.filter(source="prime_trades").update(complete_until=None)
     world.catch_up(5)
     assert [event.data["code"] for event in world.events("leg.held")] == ["unproven", "proof_mismatch"]
+
+
+def test_a_leg_that_may_have_been_paid_is_announced_as_held(world, batch):
+    world.firm.post_entry("USD", "-32012.80", "transfer")
+    world.catch_up(5)
+    minutes_later(world, 1)
+
+    assert [(event.data["asset"], event.data["code"]) for event in world.events("leg.held")] == [
+        ("USD", "possibly_paid")
+    ]
+
+
+@pytest.mark.parametrize(
+    "standing", [{"paused_reason": "The key was rejected."}, {"mode": "observe"}], ids=["paused", "observing"]
+)
+def test_a_held_leg_is_announced_on_an_account_that_cannot_pay(world, standing):
+    world.firm.overstate_leg("USD", by="5")
+    world.firm.create_batch()
+    world.run("mirror.prime", "mirror.balances", "batches.list", "batches.follow", "reconcile.run")
+    Account.objects.update(**standing)
+    for minutes in (0, 1):
+        minutes_later(world, minutes)
+
+    assert [event.data["code"] for event in world.events("leg.held")] == ["proof_mismatch"]
 
 
 def test_a_hold_that_clears_and_returns_is_announced_again(world, batch):

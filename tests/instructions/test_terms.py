@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from accounts.access import SERVICE
 from accounts.errors import Conflict, Forbidden
 from accounts.models import User
 from accounts.policy import Policy, parse_policy
@@ -74,3 +75,10 @@ def test_a_proposal_binds_the_hands_behind_it_and_needs_its_proposer_still(world
     proposer.update(credentials_set_by=[], role="approver")
     with pytest.raises(Conflict, match="no longer an admin"):
         approve_controls(actor=third, version=version)
+
+
+def test_the_command_line_is_no_second_admin(world):
+    version = change_controls(actor=world.admin, account=world.account, terms={"fees_netted": False})
+
+    with pytest.raises(Forbidden):
+        approve_controls(actor=SERVICE, version=version)
