@@ -1,6 +1,7 @@
 """Breaks as the workers raise them, where what is absent may only be late."""
 
 from dataclasses import replace
+from datetime import timedelta
 from decimal import Decimal as D
 
 import pytest
@@ -170,6 +171,21 @@ def test_deposits_and_withdrawals_agree_whether_done_pending_or_failed(world):
     poll(world, 30)
     poll(world, PAST_GRACE)
     assert (world.account.breaks.count(), world.events("break.opened")) == (0, [])
+
+
+def test_a_withdrawal_that_ends_as_the_balance_is_read_may_fall_on_either_side(world):
+    poll(world)
+    failing, _ = (world.firm.withdraw("BTC", size, pending=True) for size in ("1", "2"))
+    poll(world, 30)
+    world.firm.finish_funding(failing, failed=True, at=timezone.now() + timedelta(seconds=5))  # Kraken's clock is ahead
+    world.run("mirror.balances")
+    world.clock.shift(30)
+    world.run("mirror.ledger", "mirror.withdrawals")
+    world.firm.withdraw("BTC", "3", pending=True)
+    world.clock.shift(5)
+    world.run("mirror.balances", "reconcile.run")
+
+    assert world.account.breaks.count() == 0
 
 
 def test_a_withdrawal_that_the_ledger_books_differently(world):

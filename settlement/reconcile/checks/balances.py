@@ -11,7 +11,7 @@ from decimal import Decimal
 from itertools import product
 from typing import NamedTuple
 
-from django.db.models import Exists, OuterRef, Q
+from django.db.models import OuterRef, Q, Subquery
 
 from accounts.models import Account
 from kraken_gateway.names import funds_asset, funds_names, split_suffix
@@ -117,19 +117,30 @@ def _difference(
     reached = {sum(choice) for choice in product(*choices)}
     if reached.intersection(balances):
         return None
-    held_back = _being_withdrawn(account, asset, at)
-    if reached.intersection(balance + held_back for balance in balances):
+    held_back, nearby_held_back = _being_withdrawn(account, asset, at)
+    if reached.intersection(balance + held for balance in balances for held in {held_back, *nearby_held_back}):
         return None
     ledger = sum(last for last, _ in known.values()) - held_back
     return ledger, min(balances, key=lambda balance: abs(balance - ledger))
 
 
-def _being_withdrawn(account: Account, asset: str, at: datetime) -> Decimal:
-    """What had left the balance at that time, but not yet reached the ledger. It may have finished since."""
-    booked = account.ledger_entries.filter(refid=OuterRef("refid"), time__lte=at)
+def _being_withdrawn(account: Account, asset: str, at: datetime) -> tuple[Decimal, set[Decimal]]:
+    """What had left the balance at that time but not yet reached the ledger, and its other totals within the skew.
+
+    A withdrawal may have finished since. One that the ledger booked later was pending, whenever we saw it finish.
+    """
+    entries = account.ledger_entries.filter(refid=OuterRef("refid")).order_by("time")
     begun = latest_movements(account).filter(kind="withdrawal", asset__in=funds_names(asset), time__lte=at + SKEW)
-    pending = begun.filter(Q(status="pending") | Q(seen_at__gt=at), ~Exists(booked))
-    return sum((movement.fee - movement.amount for movement in pending), Decimal(0))
+    begun = begun.annotate(booked_at=Subquery(entries.values("time")[:1]))
+    unbooked = Q(booked_at=None) & (Q(status="pending") | Q(seen_at__gt=at))
+    pending = list(begun.filter(unbooked | Q(booked_at__gt=at - SKEW)).values_list("amount", "fee", "booked_at"))
+
+    def total(moment: datetime) -> Decimal:
+        sizes = (fee - amount for amount, fee, booked_at in pending if booked_at is None or booked_at > moment)
+        return sum(sizes, Decimal(0))
+
+    endings = [booked_at for _, _, booked_at in pending if booked_at and booked_at <= at + SKEW]
+    return total(at), {total(moment) for moment in (at - SKEW, *endings)}
 
 
 def _ledger_balances(chain: Chain, at: datetime) -> _Ledger:
