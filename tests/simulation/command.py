@@ -19,6 +19,7 @@ from primerecon.runtime.environment import exported
 from primerecon.runtime.home import prepare_home
 from primerecon.runtime.postgres_server import Postgres
 from primerecon.runtime.scratch import scratch_database
+from tests.simulation.figures import table
 from tests.simulation.plan import draw
 
 COMMAND = "python -m tests.simulation"
@@ -105,7 +106,9 @@ def run(seeds, processes):
             seconds = time.monotonic() - began
             print(f"{done} of {len(seeds)} seeds, {len(failed)} failed, {seconds:.0f} s", file=sys.stderr)
     print(*(f"{count:7,}  {what}" for what, count in sorted(tally.items())), sep="\n")
-    print(f"{len(seeds) - len(waiting) - len(failed)} passed, {len(failed)} failed, {len(waiting)} did not run.")
+    print("", *table(tally), "", sep="\n")
+    passed, minutes = len(seeds) - len(waiting) - len(failed), (time.monotonic() - began) / 60
+    print(f"{passed} passed, {len(failed)} failed, {len(waiting)} did not run, in {minutes:.1f} minutes.")
     for seed in sorted(failed):
         print(f"{COMMAND} --replay {seed}")
     return bool(failed or waiting)

@@ -134,6 +134,11 @@ class Day:
         if stage.facts.hidden or stage.facts.books or stage.facts.wrong_clocks:
             look_again(STREAM)
         self._until_quiet()
+        if stage.facts.left:  # a leg is announced once it has been held for a minute
+            for _ in range(2):
+                look_again("instructions.autopay")
+                self._until_quiet()
+                stage.pass_time(60)
         if "ledger" in stage.facts.past_grace:  # polling looks that far back only once a break has opened
             look_again("reconcile.look_again", "mirror.ledger", CHECKS)
             self._until_quiet()

@@ -109,6 +109,12 @@ REMOVALS = {
         nothing,
         "late in silence",
     ),
+    "nothing says that a leg is held": (
+        Plan(overstated="USD"),
+        "settlement.instructions.deadlines.HOLDING_CODES",
+        (),
+        "late in silence",
+    ),
     "a missed cut-off is not announced": (
         Plan(batch_by="schedule", cut_off_mishap="unapproved", away_seconds=750),
         "settlement.instructions.slots.emit",

@@ -21,7 +21,7 @@ class Venue:
         self.batches, self.ledger = [], []
         self.spot_steps = 0
         self._begun = set()
-        self._strays = set()  # ids of debits that nothing explains
+        self._strays = set()  # the assets and amounts of debits that nothing explains
         self._untouched = []  # trades that nothing has befallen yet
         self.steady = []  # trades against the dollar that nothing will befall
         self._pending = self._hidden = self._late_from = self._largest = None
@@ -131,9 +131,9 @@ class Venue:
         batch = self.firm.batch(batch_id)
         for_good = self.stage.facts.hidden & set(batch.trade_ids) and self.plan.hidden_seconds == math.inf
         revised = any(trade.id in batch.trade_ids and trade.revised_at > batch.created_at for trade in self.firm.trades)
-        strays = {-entry.amount for entry in self.ledger if entry.id in self._strays and entry.asset == asset}
         leg = batch.legs[asset]
-        return bool(leg.planted_error or for_good or revised or strays & {leg.amount, leg.remaining})
+        like_debits = self._strays & {(asset, leg.amount), (asset, leg.remaining)}
+        return bool(leg.planted_error or for_good or revised or like_debits)
 
     def _spoil_batch(self, batch):
         plan = self.plan
@@ -200,7 +200,7 @@ class Venue:
 
     def _debit(self, what, asset, amount):
         entry_id = self.firm.post_entry(asset, -amount, "transfer")
-        self._strays.add(entry_id)
+        self._strays.add((asset, amount))
         self.stage.count(what, entry_id)
 
     def _act_on_spot(self, what):

@@ -32,13 +32,13 @@ def note_sending(stage):
 
 def note_announcements(stage):
     facts, now = stage.facts, stage.clock.true_time()
-    if not facts.schedules:
+    if not (facts.schedules or facts.left):
         return
     for (batch_id,) in query("SELECT kraken_id FROM batches_batch WHERE account_id = %s", stage.account.pk):
         facts.mirrored_at.setdefault(batch_id, now)
     events = query(
         """SELECT id, type, data::text FROM events_event
-        WHERE account_id = %s AND type IN ('leg.due_soon', 'schedule.missed') ORDER BY id""",
+        WHERE account_id = %s AND type IN ('leg.due_soon', 'leg.held', 'schedule.missed') ORDER BY id""",
         stage.account.pk,
     )
     for pk, type, data in events:

@@ -32,9 +32,11 @@ def judge(case):
 
 def _at_kraken(case, breaks):
     planted, unknowable = _planted(case)
+    first_parts = {entry_id: min(one.entry_ids) for one in case.strays() for entry_id in one.entry_ids}
     found = set()
     for one in breaks:
-        identity = one.kind, one.refs[0] if one.refs else None, one.asset, one.difference
+        ref = one.refs[0] if one.refs else None
+        identity = one.kind, first_parts.get(ref, ref), one.asset, one.difference
         if identity in planted:
             found.add(identity)
             if one.reason in ("data_agrees", "replaced") and not _rests_on_file(case, one):
@@ -67,7 +69,7 @@ def _planted(case):
                 # The stream's history gives only a trade's last revision.
                 if any((trade.id, trade.revision) not in shown for trade in revised):
                     unknowable.add(mismatch)
-    strays = {("ledger_unexplained", entry.id, entry.asset, entry.amount) for entry in case.stray_entries()}
+    strays = {("ledger_unexplained", min(one.entry_ids), one.asset, one.amount) for one in case.strays()}
     return planted | strays, unknowable
 
 

@@ -1,12 +1,13 @@
 """All that the auditor has before it, and the sums that several of its judgements need."""
 
-from collections import defaultdict
+from collections import defaultdict, namedtuple
 from dataclasses import dataclass, field
 from decimal import Decimal
 
 UNIT = {"USD": Decimal("1e-4"), "BTC": Decimal("1e-10"), "ETH": Decimal("1e-10"), "AAPLx": Decimal("1e-8")}
 NO_LIMIT = Decimal("Infinity")
 TRUE_TERMS = {"fees_netted": True, "leg_tolerance_units": "0.5"}
+Stray = namedtuple("Stray", "entry_ids asset amount time")
 
 
 @dataclass
@@ -68,12 +69,16 @@ class Case:
         stood = {trade.id: trade for trade in self.firm.trade_revisions if trade.revised_at <= batch.created_at}
         return [stood[trade_id] for trade_id in batch.trade_ids]
 
-    def stray_entries(self):
+    def strays(self):
+        """What moved in the ledger with no transfer or trade behind it. A debit may be split between USD and USD.F."""
         refids = {transfer.refid for transfer in self.firm.transfers} | {trade.id for trade in self.firm.spot_trades}
+        parts = defaultdict(list)
+        for entry in self.firm.ledger:
+            if entry.type in ("transfer", "trade") and not entry.subtype and entry.refid not in refids:
+                parts[entry.refid, entry.asset.partition(".")[0]].append(entry)
         return [
-            entry
-            for entry in self.firm.ledger
-            if entry.type in ("transfer", "trade") and not entry.subtype and entry.refid not in refids
+            Stray({entry.id for entry in entries}, asset, sum(entry.amount for entry in entries), entries[0].time)
+            for (_, asset), entries in parts.items()
         ]
 
     def written_off(self):

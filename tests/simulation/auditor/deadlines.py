@@ -12,6 +12,18 @@ def judge(case):
         yield from _legs(case, schedule, until)
         if schedule.enabled:
             yield from _cut_offs(case, schedule, until)
+    yield from _held_legs(case)
+
+
+def _held_legs(case):
+    """With or without a schedule, people hear of a wrong or unproven leg that is left unpaid."""
+    announced = [one.data for one in case.facts.announcements.values() if one.type == "leg.held"]
+    held = {(data["batch"], data["asset"]) for data in announced}
+    for batch_id, asset in sorted(case.facts.left - held):
+        batch = case.batches[batch_id]
+        unproven = (case.facts.hidden - case.facts.forged) & set(batch.trade_ids)
+        if batch.legs[asset].can_settle and (unproven or case.error(batch, asset)):
+            yield f"late in silence: {batch_id} {asset} is held, and nobody was told"
 
 
 def _versions(facts):

@@ -168,10 +168,11 @@ class _Attempt:
         return glimpse.cash[self.order.asset] < self.order.outstanding
 
     def _may_be_paid(self, glimpse):
-        like = {
-            entry.id
-            for entry in self.case.stray_entries()
-            if (entry.asset, entry.amount) == (self.order.asset, -self.order.outstanding)
-            and entry.time >= self.batch.created_at
-        }
-        return (like & glimpse.entries) - self.case.written_off()
+        accepted = self.case.written_off()
+        return any(
+            (stray.asset, stray.amount) == (self.order.asset, -self.order.outstanding)
+            and stray.time >= self.batch.created_at
+            and stray.entry_ids <= glimpse.entries
+            and not stray.entry_ids & accepted
+            for stray in self.case.strays()
+        )
