@@ -5,7 +5,6 @@ from decimal import Decimal
 
 import pytest
 
-from kraken_gateway.sandbox import Sandbox
 from settlement.batches.polling import keep_batch
 from settlement.instructions import sending
 from settlement.instructions.kinds.settle_leg import SettleLeg
@@ -14,25 +13,6 @@ from settlement.mirror.balances import latest_balances, read_balances
 from settlement.mirror.connection import Kraken
 from settlement.mirror.turns import PAYMENT
 from tests.world import SETTLE
-
-
-@pytest.fixture
-def step(clock):
-    """Steps the host's clock alone."""
-
-    def by(seconds):
-        by.error += seconds
-        clock.shift(seconds)
-
-    by.error = 0
-    return by
-
-
-@pytest.fixture
-def kraken(settings, step):
-    with Sandbox(clock=lambda: time.time() - step.error) as sandbox:
-        settings.KRAKEN_REST_URL, settings.KRAKEN_PRIME_WS_URL = sandbox.rest_url, sandbox.prime_ws_url
-        yield sandbox
 
 
 def run_fast(world, step, seconds, *jobs):

@@ -66,7 +66,8 @@ class FuturesBatch(LimitedOrders):
             order_id: Before(order.client_id, order.quantity, order.filled, order.limit_price, order.stop_price)
             for order_id, order in futures_steps.targets(self.account, self.steps).items()
         }
-        return super().baseline() | msgspec.to_builtins({"orders": orders, "time_at_kraken": self._refreshed_at_kraken})
+        before: dict[str, Any] = msgspec.to_builtins({"orders": orders, "time_at_kraken": self._refreshed_at_kraken})
+        return super().baseline() | before
 
     def send(self, before_write: Callable[[], None]) -> Outcome:
         with Futures(self.account, PAYMENT) as futures:
