@@ -15,7 +15,6 @@ _STEPS = {
         "awaiting_approval",
         "queued",
         "unknown",
-        "needs_person",
         "succeeded",
         "failed",
         "rejected",
@@ -39,7 +38,7 @@ TOPICS = {
     "serious_break": tuple(
         f"{family}.{step}" for family in ("break", "breaks") for step in ("opened", "reopened", "escalated")
     ),
-    "unknown_instruction": ("instruction.unknown", "instruction.needs_person"),
+    "unknown_instruction": ("instruction.unknown",),
     "failed_transfer": ("transfer.failed", "transfer.short", "transfer.unconfirmed"),
     "failed_instruction": ("instruction.failed",),
     "paused_key": ("account.paused", "account.locked_out", "account.key_stopped"),
