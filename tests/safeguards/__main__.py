@@ -36,6 +36,8 @@ def main():
     with ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="primerecon-safeguards-")))
         start_servers(stack)
+        # Where bytecode is turned off, compiling Django again would take half of each run.
+        os.environ.update(PYTHONDONTWRITEBYTECODE="", PYTHONPYCACHEPREFIX=str(scratch / "bytecode"))
         control = run_tests(ROOT, *dict.fromkeys(one.test for one in chosen), f"--numprocesses={options.workers}")
         if control.returncode:
             sys.exit(f"{control.stdout}\nThe tests must pass with every safeguard in place.")
