@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
-from datetime import datetime
+from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from typing import Any, BinaryIO, Protocol, Self, TypeVar
 from urllib.parse import urlencode
@@ -38,6 +38,7 @@ class Client:
         self._turns = turns
         self._timeout_seconds = timeout_seconds
         self.served_at: datetime | None = None  # Kraken's own time at its latest reply
+        self.clock_lead = timedelta()  # how far our clock was ahead of that time
 
     def __enter__(self) -> Self:
         return self
@@ -85,6 +86,7 @@ class RestClient(Client):
             with exchange.judged(storable):
                 exchange.send(*self._request(endpoint, params, wallet, nonce), self._timeout_seconds)
                 self.served_at = exchange.served_at
+                self.clock_lead = datetime.now(UTC) - self.served_at if self.served_at else timedelta()
                 exchange.require_ok(asynchronous=name == "Earn/Deallocate")
                 may_be_partly_live = name == "AddOrderBatch" and not params.get("validate")
                 result = exchange.zip_bytes or open_envelope(exchange.body, partial=may_be_partly_live)

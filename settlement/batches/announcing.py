@@ -1,5 +1,7 @@
 """The events of a batch's life. A past batch that is merely being mirrored announces nothing."""
 
+from django.db.models import Q
+
 from settlement.batches.models import Batch, Leg
 from settlement.db import plain
 from settlement.events.outbox import emit
@@ -29,8 +31,10 @@ def leg_moved(leg: Leg, status_before: str, *, transferred: bool) -> None:
         return
     if leg.status == "settled" != status_before:
         _announce(leg, "leg.settled", f"The {leg.asset} leg of batch {leg.batch} is settled.")
-    elif (status_before, leg.status, leg.direction) == ("in_progress", "unsettled", "incoming"):
-        transfer_failed(leg)  # an outgoing one is reported by the instruction that began it
+    elif (status_before, leg.status) == ("in_progress", "unsettled"):
+        ours = leg.instructions.filter(Q(state__in=["sending", "unknown"]) | Q(transfer_status="pending"))
+        if not ours.exists():  # our own payment reports its failure itself
+            transfer_failed(leg)
     elif leg.status == "partially_settled" and (transferred or not leg.listed_transfers):
         transfer_short(leg)
     wake(leg.batch.account, "mirror.balances")

@@ -36,6 +36,8 @@ def store_read(
     if batch.pk is None or batch.read_number < read_number:
         anew = _outrank_file(batch, record) or batch.withdrawn_at is not None
         batch.refusal, batch.missing_reads, batch.missing_since, batch.withdrawn_at = "", 0, None, None
+        if batch.read_at and batch.read_at > read_at:  # the clock has stepped back, and deadlines count from these
+            batch.legs.filter(changed_at__gt=read_at).update(changed_at=read_at)
         batch.read_number = read_number
         batch.read_at, batch.needs_read = read_at, record.status != "completed"
         _apply(batch, record, evidence, anew=anew)

@@ -91,7 +91,7 @@ def _withdraw(batch: Batch) -> None:
     consequence = (
         f"Money has moved on it, or may have, in {', '.join(assets)}. Agree with Kraken what is still owed."
         if assets
-        else "No money moved on it, and its trades wait for the next batch."
+        else "No money had moved on it when Kraken last showed it, and its trades wait for the next batch."
     )
     summary = f"Kraken has withdrawn batch {batch}. {consequence}"
     data = {"batch": batch.kraken_id, "asset_kind": batch.asset_kind, "moved_assets": assets}

@@ -1,6 +1,10 @@
 """Reasons why a batch's legs can equal the net of its trades and still be wrong."""
 
 from collections.abc import Iterator
+from datetime import timedelta
+
+from django.conf import settings
+from django.utils import timezone
 
 from settlement.batches.models import Batch
 from settlement.batches.netting import change_since
@@ -38,7 +42,7 @@ _BREAKS_ON_TRADES = """
 
 
 def batch_warnings(batch: Batch) -> list[Doubt]:
-    return [*_uploads(batch), *_count(batch), *_changed_trades(batch), *_breaks(batch), *_unread_ledger(batch)]
+    return [*_uploads(batch), *_count(batch), *_changed_trades(batch), *_breaks(batch), *_unread_sources(batch)]
 
 
 def _uploads(batch: Batch) -> Iterator[Doubt]:
@@ -80,9 +84,18 @@ def _breaks(batch: Batch) -> Iterator[Doubt]:
         yield Doubt(kind, message, marks=tuple(marks) if count <= MOST_MARKS else (digest,))
 
 
-def _unread_ledger(batch: Batch) -> Iterator[Doubt]:
-    if batch.account.feeds.filter(source=Source.LEDGER, wallet="").exclude(refusal="").exists():
+def _unread_sources(batch: Batch) -> Iterator[Doubt]:
+    account = batch.account
+    feeds = {
+        feed.source: feed for feed in account.feeds.filter(source__in=[Source.LEDGER, Source.PRIME_TRADES], wallet="")
+    }
+    if (ledger := feeds.get(Source.LEDGER)) and ledger.refusal:
         yield Doubt("ledger_unread", "Kraken refuses us the ledger, so we could not look for an earlier payment.")
+    if (stream := feeds.get(Source.PRIME_TRADES)) and stream.complete_until:
+        behind = timezone.now() - stream.complete_until > timedelta(seconds=settings.GRACE_SECONDS)
+        # After our own downtime the stream is behind too, but it is not failing and catches up within seconds.
+        if stream.refusal or (behind and account.jobs.filter(kind="mirror.prime", failures__gt=0).exists()):
+            yield Doubt("trades_unread", "The Prime stream is down, so we would not know if a trade had changed.")
 
 
 def _first_of(sentence: str, count: int) -> str:

@@ -127,7 +127,10 @@ class Readiness:
             yield Blocker("funds_unknown", "We have no balances from Kraken.", liftable=True)
         elif free < leg.outstanding:
             message = f"The account is {plain(leg.outstanding - free)} {leg.asset} short: {plain(free)} is free."
-            yield Blocker("insufficient_funds", message, liftable=True, size=leg.outstanding - free)
+            # A payment that has been sent may be out of the balance already, and so be counted twice for a moment.
+            sent = [one for one in self._undebited if one.sent_at and one.figures["asset"] == leg.asset]
+            passing = free + sum(Decimal(one.figures["outstanding"]) for one in sent) >= leg.outstanding
+            yield Blocker("insufficient_funds", message, liftable=True, size=leg.outstanding - free, passing=passing)
 
 
 def _proof_blockers(leg: Leg) -> Iterator[Blocker]:

@@ -110,6 +110,11 @@ class _Watch:
                 f"The leg {self._due(deadline)}. {self._why_unpaid(leg)}"
             )
         once = f"{leg.pk}:{deadline.due_at.timestamp()}"
+        if self.now > deadline.due_at:
+            # A clock that has jumped ahead must not use up the warning, so the late notice has a key of its own.
+            if self.account.events.filter(type=type, once=once).exists():
+                return
+            once += ":late"
         self._announce_leg(leg, type, summary.strip(), once, due_at=deadline.due_at)
 
     def _why_unpaid(self, leg: Leg) -> str:

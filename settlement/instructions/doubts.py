@@ -20,6 +20,7 @@ class Doubt(msgspec.Struct, frozen=True):
     liftable: bool = False  # a blocker that a request's override_reason can lift
     marks: tuple[str, ...] = ()  # the records or figures behind it
     size: Decimal = Decimal(0)  # for a doubt that may shrink and stay the same doubt, such as a shortfall
+    passing: bool = False  # a blocker that is likely to clear by itself, so an approved instruction waits for that
 
     def is_within(self, seen: "Doubt") -> bool:
         return self.code == seen.code and set(self.marks) <= set(seen.marks) and self.size <= seen.size

@@ -51,6 +51,13 @@ def _signs(leg: Leg, alike: list[Debit], attempts: list[Instruction]) -> Iterato
 def _warnings(leg: Leg, debits: list[Debit], attempts: list[Instruction]) -> Iterator[Doubt]:
     if debits:
         yield Doubt("unexplained_debit", _unexplained(leg, debits), marks=tuple(debit.refid for debit in debits))
+    if inferred := [part for part in leg.paid_parts if part.inferred]:
+        refids = tuple(part.external_id for part in inferred)
+        message = (
+            f"Kraken does not say how much of the leg is paid, so we took that from the ledger ({', '.join(refids)})."
+            " A payment takes whatever Kraken holds to be left."
+        )
+        yield Doubt("rest_from_ledger", message, marks=refids)
     failed = [one for one in attempts if one.state == State.FAILED or one.transfer_status == "failed"]
     if on_trust := [one for one in failed if one.code == DECIDED]:
         message = (
@@ -64,7 +71,7 @@ def _unexplained(leg: Leg, debits: list[Debit]) -> str:
     named = ", ".join(f"{plain(debit.amount)} {leg.asset} ({debit.entry_ids[0]})" for debit in debits[:MOST_NAMED])
     more = f" and {len(debits) - MOST_NAMED} more" if len(debits) > MOST_NAMED else ""
     what = "a debit" if len(debits) == 1 else "debits"
-    return f"Since the batch was made, the ledger shows {what} that nothing explains: {named}{more}."
+    return f"The ledger shows {what} that nothing explains and that could have been for this batch: {named}{more}."
 
 
 def _not_written_off(leg: Leg, debits: list[Debit]) -> list[Debit]:

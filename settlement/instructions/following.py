@@ -20,7 +20,9 @@ from settlement.instructions.models import DECIDED, NEEDS_PERSON, Instruction
 from settlement.instructions.states import locked
 from settlement.instructions.stray_debits import Debit, stray_debits, transfers_since
 from settlement.mirror.changes import note_changes
+from settlement.mirror.latest_transfers import ledger_reaches_balance
 from settlement.mirror.models import Change
+from settlement.reconcile.models import Kind
 
 UNREADABLE_FOR = timedelta(minutes=15)  # after this long without a read, a person may say what became of a write
 Status = Instruction.Transfer
@@ -29,14 +31,16 @@ Status = Instruction.Transfer
 @transaction.atomic
 def follow_transfer(payment: Instruction) -> None:
     payment = locked(payment)
-    if payment.transfer_status != Status.PENDING:  # a person has just decided
-        return
     lock(payment.account, Lock.BATCHES)
     leg = Leg.objects.select_related("batch__account").get(instructions=payment)
+    if payment.transfer_status != Status.PENDING:  # a person has decided
+        if _lacks_its_debit(leg, payment):
+            _infer_short_transfer(leg, payment)
+        return
     status = _as_kraken_shows(leg, payment)
     if status != Status.PENDING:
         _end(leg, payment, status, SERVICE)
-    elif leg.status != "in_progress" and payment.code != NEEDS_PERSON and _waited_enough(leg, payment):
+    elif not _is_seen_running(leg) and payment.code != NEEDS_PERSON and _waited_enough(leg, payment):
         _ask_person(leg, payment)
 
 
@@ -87,6 +91,18 @@ def _as_kraken_shows(leg: Leg, payment: Instruction) -> Status:
     return Status.FAILED if _said_failed(before, marks) or seen_running(leg, payment) else Status.PENDING
 
 
+def _is_seen_running(leg: Leg) -> bool:
+    """A batch that Kraken no longer shows keeps its last status, which then says nothing."""
+    return leg.status == "in_progress" and not (leg.batch.refusal or leg.batch.withdrawn_at)
+
+
+def _lacks_its_debit(leg: Leg, payment: Instruction) -> bool:
+    """Whether a person saw the payment fall short, and nothing has yet told us by how much."""
+    unchanged = leg.outstanding == Decimal(payment.figures["outstanding"]) and not leg.listed_transfers
+    paid_since = leg.instructions.filter(pk__gt=payment.pk, sent_at__isnull=False).exists()
+    return payment.transfer_status == Status.SHORT and unchanged and not paid_since
+
+
 def _said_failed(before: dict[str, Any], marks: dict[str, Any]) -> bool:
     return bool(marks["latest"] != before["latest"]) and '"failed"' in json.dumps(marks["latest"]).lower()
 
@@ -96,8 +112,14 @@ def _infer_short_transfer(leg: Leg, payment: Instruction) -> bool:
     debits = debits_since(leg, payment)
     if len(debits) != 1 or debits[0].amount == Decimal(payment.figures["outstanding"]):
         return False
-    [debit] = debits
-    if leg.batch.account.ledger_entries.filter(entry_id__in=debit.entry_ids, from_file=True).exists():
+    [debit], account = debits, leg.batch.account
+    if account.ledger_entries.filter(entry_id__in=debit.entry_ids, from_file=True).exists():
+        return False
+    # While any entry is late, the late entry may be the payment's, and this debit something else.
+    gaps = account.breaks.filter(
+        kind=Kind.LEDGER_GAP, asset=leg.asset, present=True, occurred_at__gte=leg.batch.created_at
+    )
+    if gaps.exists() or not ledger_reaches_balance(account, leg.asset):
         return False
     Transfer.objects.create(
         leg=leg, external_id=debit.refid, amount=debit.amount, listed=False, inferred=True, seen_at=timezone.now()

@@ -11,13 +11,18 @@ from settlement.instructions.blockers import Verdict, account_blockers, refuse_i
 from settlement.instructions.doubts import in_words, stored, unseen
 from settlement.instructions.kinds import handler_for
 from settlement.instructions.kinds.base import Handler
-from settlement.instructions.models import Instruction
+from settlement.instructions.models import Approval, Instruction, State
 
 REQUEST_LASTS = timedelta(hours=24)
+MOST_AHEAD = timedelta(minutes=15)
 
 
 class Lapsed(Conflict):
     """The figures have changed, or an approval no longer holds. The instruction is void."""
+
+
+class NotYet(Conflict):
+    """An approved instruction has only blockers that are likely to clear by themselves. It stays queued."""
 
 
 def review_request(draft: Instruction) -> None:
@@ -37,6 +42,8 @@ def review(handler: Handler) -> Verdict:
         raise lapsed
     verdict, approvals = _verdict(handler), list(instruction.approvals.all())
     blockers = unseen(verdict.blockers, instruction.overridden)
+    if instruction.state == State.QUEUED and blockers and all(blocker.passing for blocker in blockers):
+        raise NotYet("blocked", in_words(blockers))
     if approvals and instruction.override_reason and (new := [one for one in blockers if one.liftable]):
         message = f"The override does not cover what has been found since the request. {in_words(new)}"
         raise Lapsed("new_blocker", message, blockers=[blocker.code for blocker in new])
@@ -52,7 +59,7 @@ def review(handler: Handler) -> Verdict:
 def lapse_of(instruction: Instruction) -> Lapsed | None:
     """The cheap part of the review, which the worker repeats while an instruction waits."""
     approvals = list(instruction.approvals.select_related("approver"))
-    if (instruction.expires_at or instruction.requested_at + REQUEST_LASTS) <= timezone.now():
+    if _has_expired(instruction, approvals):
         if approvals:
             return Lapsed("expired", "Its approval expired.")
         waited_for = "approved" if instruction.approvals_needed else "sent"
@@ -66,6 +73,15 @@ def lapse_of(instruction: Instruction) -> Lapsed | None:
     if (needed := handler.approvers_needed()) > instruction.approvals_needed:
         return Lapsed("figures_moved", f"The policy now asks for {'two approvers' if needed > 1 else 'an approver'}.")
     return None
+
+
+def _has_expired(instruction: Instruction, approvals: list[Approval]) -> bool:
+    """By today's policy too. An approval dated well into the future has no known age, so it has expired."""
+    now, approval_lasts = timezone.now(), timedelta(minutes=instruction.account.policy.approval_minutes)
+    approved_at = [instruction.requested_at] if instruction.authority_id else [approval.at for approval in approvals]
+    if any(not now - approval_lasts < at <= now + MOST_AHEAD for at in approved_at):
+        return True
+    return (instruction.expires_at or instruction.requested_at + REQUEST_LASTS) <= now
 
 
 def _verdict(handler: Handler) -> Verdict:

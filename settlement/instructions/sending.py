@@ -19,7 +19,7 @@ from settlement.instructions.kinds import handler_for
 from settlement.instructions.kinds.base import Handler
 from settlement.instructions.limits import PRICE_STALE
 from settlement.instructions.models import NEEDS_PERSON, Instruction, State
-from settlement.instructions.review import Lapsed, review
+from settlement.instructions.review import Lapsed, NotYet, review
 from settlement.instructions.states import Outcome, locked
 from settlement.jobs.registry import Postpone
 
@@ -34,6 +34,8 @@ class _Withheld(Exception):
 
 def send(instruction: Instruction) -> None:
     handler, reads_are_fresh = handler_for(instruction), _freshness()
+    if handler.must_wait():
+        return
     try:
         handler.refresh()
     except KeyRejected:
@@ -98,7 +100,7 @@ def _commit_to_send(instruction: Instruction, handler: Handler, reads_are_fresh:
         current = locked(instruction)
         cleared = current.state == State.QUEUED and reads_are_fresh() and _passes_last_look(current, handler)
         if cleared:
-            current.baseline, current.sent_at = handler.baseline(), timezone.now()
+            current.baseline, current.sent_at = handler.baseline(), handler.now()
             current.attempts += 1
             advance(current, Outcome(State.SENDING))
     if not cleared:
@@ -111,6 +113,8 @@ def _passes_last_look(instruction: Instruction, reader: Handler) -> bool:
         review(reader.for_last_look(instruction))
     except Lapsed as lapsed:
         advance(instruction, Outcome(State.VOID, lapsed.code, str(lapsed), lapsed.details))
+    except NotYet:
+        return False
     except Conflict as blocked:
         if PRICE_STALE in blocked.details.get("blockers", ()):
             return False  # the next attempt reads the price again

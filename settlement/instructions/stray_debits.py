@@ -6,9 +6,9 @@ They are read from the ledger itself and not from the breaks, because the checks
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from datetime import timedelta
+from datetime import datetime, timedelta
 from decimal import Decimal
-from itertools import combinations
+from itertools import combinations, takewhile
 
 from django.db.models import Q
 
@@ -19,9 +19,10 @@ from settlement.funding.tracing import CLOCK_SLACK
 from settlement.instructions.models import Instruction, State
 from settlement.mirror.models import LedgerEntry
 from settlement.reconcile.booking import moved_by, whole_movements
-from settlement.reconcile.models import EntryLink
+from settlement.reconcile.models import EntryLink, Kind
 
 MOST_COMBINED = 10  # past this many debits, only each debit and their total are compared with the leg
+MOST_WITHDRAWN = 10  # in a row
 BOOKED_WITHIN = timedelta(hours=1)  # of a transfer's end; an older transfer explains no new debit by its amount
 # The ledger says where these transfers went, and it was not to Prime.
 _NOT_TO_PRIME = ("spottofutures", "spottostaking", "stakingfromspot", "allocation", "autoallocation")
@@ -38,9 +39,17 @@ class Debit:
     fee: Decimal
 
 
+def payable_since(batch: Batch) -> datetime:
+    """When the batch's trades could first have been paid for. Kraken may have withdrawn an earlier batch of them."""
+    earlier = batch.account.batches.filter(asset_kind=batch.asset_kind, created_at__lt=batch.created_at)
+    latest_first = earlier.filter(read_at__isnull=False).order_by("-created_at")[:MOST_WITHDRAWN]
+    withdrawn = takewhile(lambda other: other.withdrawn_at, latest_first)
+    return min(one.created_at for one in (batch, *withdrawn)) - CLOCK_SLACK
+
+
 def transfers_since(batch: Batch, unmirrored: Sequence[LedgerEntry] = ()) -> list[LedgerEntry]:
-    """The ledger's transfers since the batch was made. `unmirrored` holds entries that were just read from Kraken."""
-    since = batch.created_at - CLOCK_SLACK
+    """The ledger's transfers that could have paid for the batch. `unmirrored` were just read from Kraken."""
+    since = payable_since(batch)
     held = batch.account.ledger_entries.filter(type="transfer", time__gte=since)
     return list({entry.entry_id: entry for entry in [*held, *unmirrored] if entry.time >= since}.values())
 
@@ -69,15 +78,14 @@ def adding_up_to(debits: Sequence[Debit], amounts: Iterable[Decimal], tolerance:
 
 
 def _could_pay(entry: LedgerEntry, leg: Leg) -> bool:
-    # A credit counts only as Kraken's own reversal. One from a file could otherwise cancel a real debit.
-    trusted = entry.amount < 0 or not entry.from_file
-    return trusted and split_suffix(entry.asset)[0] == leg.asset and entry.subtype not in _NOT_TO_PRIME
+    return split_suffix(entry.asset)[0] == leg.asset and entry.subtype not in _NOT_TO_PRIME
 
 
 def _by_reference(entries: Iterable[LedgerEntry]) -> list[Debit]:
-    groups: defaultdict[str, list[LedgerEntry]] = defaultdict(list)
+    """A file's entries are kept apart from Kraken's, so that an upload cannot cancel or resize a debit."""
+    groups: defaultdict[tuple[str, bool], list[LedgerEntry]] = defaultdict(list)
     for entry in sorted(entries, key=lambda entry: (entry.time, entry.entry_id)):
-        groups[entry.refid or entry.entry_id].append(entry)
+        groups[entry.refid or entry.entry_id, entry.from_file].append(entry)
     debits = [
         Debit(
             refid=refid,
@@ -85,17 +93,17 @@ def _by_reference(entries: Iterable[LedgerEntry]) -> list[Debit]:
             amount=-sum((entry.amount for entry in group), Decimal(0)),
             fee=sum((entry.fee for entry in group), Decimal(0)),
         )
-        for refid, group in groups.items()
+        for (refid, _), group in groups.items()
     ]
     return [debit for debit in debits if debit.amount > 0]
 
 
 def _unexplained_by_id(account: Account, debits: list[Debit]) -> list[Debit]:
-    """Only batches that were read from Kraken explain a debit, since any operator can upload a batch."""
+    """Only what was read from Kraken explains a debit, since any operator can upload a batch or an entry."""
     refids = [debit.refid for debit in debits]
     of_krakens_legs = Q(leg__batch__account=account, leg__batch__read_at__isnull=False)
     transfers = Transfer.objects.filter(of_krakens_legs, Q(listed=True) | Q(inferred=True), external_id__in=refids)
-    links = EntryLink.objects.filter(of_krakens_legs, entry__refid__in=refids)
+    links = EntryLink.objects.filter(of_krakens_legs, entry__refid__in=refids, entry__from_file=False)
     explained = {
         *transfers.values_list("external_id", flat=True),
         *links.values_list("entry__refid", flat=True),
@@ -107,17 +115,22 @@ def _unexplained_by_id(account: Account, debits: list[Debit]) -> list[Debit]:
 def _unexplained_by_amount(leg: Leg, debits: list[Debit]) -> list[Debit]:
     """A debit often reaches the mirror before the record that names it. Each known movement excuses one debit."""
     left = list(debits)
-    for amount in _unbooked_amounts(leg):
-        if excused := next((debit for debit in left if debit.amount == amount), None):
+    for amount, not_these in _unbooked_amounts(leg):
+        if excused := next((one for one in left if one.amount == amount and one.refid not in not_these), None):
             left.remove(excused)
     return left
 
 
-def _unbooked_amounts(leg: Leg) -> Iterator[Decimal]:
-    """What is known to have left in this asset, or to be leaving, and has no ledger entry tied to it yet."""
+def _unbooked_amounts(leg: Leg) -> Iterator[tuple[Decimal, set[str]]]:
+    """What is known to have left in this asset, or to be leaving, and has no ledger entry tied to it yet.
+
+    Each amount comes with the references of debits that it cannot excuse, because those were there before it.
+    """
     account = leg.batch.account
     sent = list(account.instructions.filter(_IN_FLIGHT, figures__asset=leg.asset))
-    paying = {one.leg_id for one in sent}
+    paying = {one.leg_id: one.baseline.get("debits", []) for one in sent if one.leg_id}
+    unexplained = account.breaks.filter(kind=Kind.LEDGER_UNEXPLAINED, asset=leg.asset, present=True)
+    standing = {ref for refs in unexplained.exclude(status="waiting").values_list("refs", flat=True) for ref in refs}
     recent = Q(changed_at__gte=leg.batch.created_at - BOOKED_WITHIN) | Q(status="in_progress") | Q(pk__in=paying)
     legs = Leg.objects.filter(recent, batch__account=account, batch__read_at__isnull=False)
     legs = legs.filter(asset=leg.asset, direction="outgoing").prefetch_related("transfers", "entry_links__entry")
@@ -130,9 +143,9 @@ def _unbooked_amounts(leg: Leg) -> Iterator[Decimal]:
         for moved in map(moved_by, whole_movements(booked)):
             if -moved in amounts:
                 amounts.remove(-moved)
-        yield from amounts
+        yield from ((amount, {*standing, *paying.get(other.pk, [])}) for amount in amounts)
     for transfer in sent:
         if transfer.figures.get("direction") == "to_subaccount":
-            yield Decimal(transfer.figures["amount"])
+            yield Decimal(transfer.figures["amount"]), standing
     for awaited in account.awaited_entries.filter(asset=leg.asset, kind="account_transfer", amount__lt=0):
-        yield -awaited.amount
+        yield -awaited.amount, standing

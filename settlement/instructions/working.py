@@ -8,17 +8,20 @@ from django.utils import timezone
 from accounts.models import Account
 from settlement.instructions import sending
 from settlement.instructions.following import follow_transfer
-from settlement.instructions.models import NEEDS_PERSON, UNFINISHED, UNSENT, Instruction, State
+from settlement.instructions.models import DECIDED, NEEDS_PERSON, UNFINISHED, UNSENT, Instruction, State
 from settlement.instructions.review import lapse_of
 from settlement.instructions.states import Outcome
 from settlement.jobs.registry import Postpone
 
 WATCH_EVERY = timedelta(seconds=3)
 LOOK_AGAIN_EVERY = timedelta(minutes=5)  # at what is waiting for a person
+Transfer = Instruction.Transfer
+# The ledger may yet tell how much these payments moved.
+_SHORT_ON_TRUST = Q(code=DECIDED, transfer_status=Transfer.SHORT, leg__status="partially_settled")
 
 
 def run_instructions(account: Account) -> datetime | None:
-    live = account.instructions.filter(Q(state__in=UNFINISHED) | Q(transfer_status=Instruction.Transfer.PENDING))
+    live = account.instructions.filter(Q(state__in=UNFINISHED) | Q(transfer_status=Transfer.PENDING) | _SHORT_ON_TRUST)
     errors = []
     # What may already have moved money comes first.
     for instruction in sorted(live.all(), key=lambda one: (one.state in UNSENT, one.pk)):
@@ -28,7 +31,7 @@ def run_instructions(account: Account) -> datetime | None:
             errors.append(error)
     if errors:
         raise min(errors, key=lambda error: isinstance(error, Postpone))
-    moving = live.exclude(state=State.AWAITING_APPROVAL).exclude(code=NEEDS_PERSON)
+    moving = live.exclude(state=State.AWAITING_APPROVAL).exclude(code__in=[NEEDS_PERSON, DECIDED])
     return timezone.now() + WATCH_EVERY if moving.exists() else None
 
 
@@ -45,7 +48,7 @@ def _advance(instruction: Instruction) -> None:
                 Instruction.objects.filter(pk=instruction.pk).update(looked_at=timezone.now())
     elif instruction.state == State.QUEUED:
         sending.send(instruction)
-    elif instruction.transfer_status == Instruction.Transfer.PENDING:
+    elif instruction.transfer_status:
         follow_transfer(instruction)
 
 

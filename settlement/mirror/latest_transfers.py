@@ -1,11 +1,11 @@
-"""A look at Kraken's ledger just before a payment, for transfers that polling has not brought in yet."""
+"""Transfers that Kraken has made and that polling has not brought into the mirror yet."""
 
 from datetime import datetime, timedelta
 
 from django.utils import timezone
 
 from accounts.models import Account
-from kraken_gateway.names import split_suffix
+from kraken_gateway.names import funds_names
 from kraken_gateway.records import MAIN_WALLET
 from settlement.mirror.balances import latest_balances
 from settlement.mirror.connection import Kraken
@@ -17,13 +17,11 @@ MOST_PAGES = 3  # newest first; polling has had time for anything older
 
 
 def ledger_reaches_balance(account: Account, asset: str) -> bool:
-    """Whether the mirror's last entries end at Kraken's balances. If so, a costly read of the ledger adds nothing."""
-    balances = {name: row.balance for name, row in latest_balances(account).items() if split_suffix(name)[0] == asset}
+    """Whether the mirror's last entries in the asset end at Kraken's balance, so that no later entry is on its way."""
+    names, balances = funds_names(asset), latest_balances(account)
     entries = account.ledger_entries.filter(wallet=MAIN_WALLET, from_file=False).order_by("-time", "-position", "-id")
-    return bool(balances) and all(
-        entries.filter(asset=name).values_list("balance", flat=True).first() == balance
-        for name, balance in balances.items()
-    )
+    booked = sum(entries.filter(asset=name).values_list("balance", flat=True).first() or 0 for name in names)
+    return booked == sum(balances[name].balance for name in names if name in balances)
 
 
 def read_transfers(account: Account, kraken: Kraken, since: datetime) -> list[LedgerEntry]:

@@ -8,15 +8,18 @@ import pytest
 from django.urls import reverse
 
 from accounts.errors import Conflict
+from kraken_gateway.signing import ApiKey
 from settlement.imports.uploads import upload_file
 from settlement.instructions.blockers import Readiness
 from settlement.instructions.decisions import approve
+from settlement.mirror.accounts import change_account
 from settlement.reconcile.workflow import Selection, approve_write_off, request_write_off, resolve
 from tests.access.support import session_of
 from tests.dashboard.support import text
 from tests.world import SETTLE
 
 AUTOMATIC = {"assets": {"USD": {"auto_leg_limit": "50000", "auto_daily_limit": "100000"}}}
+LEDGER = "txid,refid,time,type,asset,amount,fee,balance\n"
 
 
 def warnings(world, batch):
@@ -102,11 +105,17 @@ def test_a_reversed_debit_casts_no_doubt(world, batch):
     assert (world.blockers(batch, "USD"), warnings(world, batch)) == ([], [])
 
 
+def spoil_stream_key(world):
+    key = ApiKey(world.firm.credentials["prime_ws"]["key"], "wrong")
+    change_account(actor=world.admin, account=world.account, credentials={"prime_ws": key})
+
+
 TROUBLES = {
     "book_mismatch": lambda world: book(world, "160879"),
     "book_mismatch by order": lambda world: book(world, "160879", by_order=True),
     "trade_changed": lambda world: world.firm.cancel_trade(world.firm.trades[0].id),
     "unexplained_debit": lambda world: debit(world, "16000"),
+    "trades_unread": spoil_stream_key,
     "ledger_unread": lambda world: world.firm.fail_call("Ledgers", "EGeneral:Permission denied", times=100),
 }
 
@@ -262,11 +271,11 @@ def test_a_leg_over_the_limit_for_one_leg_waits_although_the_day_has_room(world,
         assert len(world.firm.payments) == payments
 
 
-@pytest.mark.parametrize("forged", ["credit", "batch"])
+@pytest.mark.parametrize("forged", ["credit", "further debit", "batch"])
 def test_an_upload_explains_no_debit(world, batch, forged):
     debit(world, "32012.80", refid="R1")
-    if forged == "credit":
-        content = "txid,refid,time,type,asset,amount,fee,balance\nL1,R1,2026-12-01 09:00:30,transfer,ZUSD,32012.80,0,\n"
+    if forged != "batch":
+        content = LEDGER + f"L1,R1,2026-12-01 09:00:30,transfer,ZUSD,{32012.8 if forged == 'credit' else -7000},0,\n"
     else:
         leg = {"asset": "USD", "amount": "32012.80", "direction": "outgoing", "status": "settled", "can_settle": False}
         leg["transfers"] = [{"external_transfer_id": "R1", "amount": "32012.80"}]
@@ -276,5 +285,17 @@ def test_an_upload_explains_no_debit(world, batch, forged):
         content = json.dumps({"error": [], "result": {"batch": invented}})
     upload_file(actor=world.operator, account=world.account, file=io.BytesIO(content.encode()), name=forged)
     world.catch_up(60)
+
+    assert world.blockers(batch, "USD") == ["possibly_paid"]
+
+
+def test_an_uploaded_entry_cannot_tie_a_debit_to_another_leg(world):
+    world.firm.behave(lists_transfers=False)
+    batch = world.open_batch()
+    debit(world, "32012.80", refid="R1")
+    world.catch_up(5)
+    copy = LEDGER + f"L1,R1,{world.leg(batch, 'BTC').settled_at:%Y-%m-%d %H:%M:%S.%f},transfer,XXBT,0.5,0,\n"
+    upload_file(actor=world.operator, account=world.account, file=io.BytesIO(copy.encode()), name="ledger.csv")
+    world.catch_up(5)
 
     assert world.blockers(batch, "USD") == ["possibly_paid"]

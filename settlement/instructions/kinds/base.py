@@ -4,11 +4,13 @@ from datetime import datetime, timedelta
 from typing import Any
 
 from django.conf import settings
+from django.utils import timezone
 
 from kraken_gateway.errors import Refused
 from settlement.instructions.blockers import Blocker, Verdict
 from settlement.instructions.models import NEEDS_PERSON, Instruction, State
 from settlement.instructions.states import Outcome
+from settlement.jobs.queue import CLOCK_SLACK
 from settlement.mirror.connection import Kraken
 from settlement.mirror.turns import PAYMENT
 
@@ -18,6 +20,7 @@ class Handler(ABC):
         self.instruction = instruction
         self.account = instruction.account
         self.figures = instruction.figures
+        self._clients: list[Kraken] = []
 
     def moved(self) -> str | None:
         """How the figures have changed since the request, if they have. Judged from the mirror, and cheap."""
@@ -33,6 +36,10 @@ class Handler(ABC):
     def blockers(self) -> Iterable[Blocker]:
         """What stops this instruction, besides its account. Judged from the mirror."""
         return ()
+
+    def must_wait(self) -> bool:
+        """Whether the mirror already shows a blocker that passes by itself, so that reading Kraken would be wasted."""
+        return False
 
     def verdict(self) -> Verdict:
         return Verdict(list(self.blockers()))
@@ -70,7 +77,16 @@ class Handler(ABC):
     def kraken(self, before_write: Callable[[], None] | None = None, purpose: str = "rest") -> Kraken:
         kraken = Kraken(self.account, PAYMENT, purpose)
         kraken.key_turns.before_write = before_write
+        self._clients.append(kraken)
         return kraken
+
+    def now(self) -> datetime:
+        """Our time, corrected if Kraken's latest reply shows our clock to be wrong.
+
+        A send is dated by this, because the search for its entry or its fills runs on Kraken's clock.
+        """
+        lead = next((client.clock_lead for client in reversed(self._clients) if client.served_at), timedelta())
+        return timezone.now() - lead if abs(lead) > CLOCK_SLACK else timezone.now()
 
     def no_trace(self, read_at: datetime) -> Outcome | None:
         """Note a read that showed no effect. Enough of them, over time, mean that the write never arrived.
@@ -91,4 +107,5 @@ class Handler(ABC):
 
     def time_at_kraken(self) -> datetime:
         with Kraken(None, PAYMENT) as kraken:
+            self._clients.append(kraken)
             return kraken.server_time().value

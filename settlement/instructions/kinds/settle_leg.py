@@ -5,23 +5,25 @@ from dataclasses import replace
 from decimal import Decimal
 from typing import Any
 
+from kraken_gateway.errors import KeyRejected, Refused
 from settlement.batches.announcing import transfer_failed
 from settlement.batches.models import Leg
 from settlement.batches.polling import read_batch
 from settlement.batches.proof import work_out
 from settlement.db import plain
-from settlement.funding.tracing import CLOCK_SLACK
 from settlement.instructions.authority import why_not_automatic
 from settlement.instructions.blockers import Readiness, Verdict
+from settlement.instructions.doubts import unseen
 from settlement.instructions.following import debits_since, seen_running, transfer_marks
 from settlement.instructions.kinds.base import Handler
 from settlement.instructions.models import Instruction, State
 from settlement.instructions.states import Outcome
-from settlement.instructions.stray_debits import stray_debits, transfers_since
+from settlement.instructions.stray_debits import payable_since, stray_debits, transfers_since
 from settlement.jobs.queue import wake
 from settlement.mirror.balances import read_balances
+from settlement.mirror.connection import Kraken
 from settlement.mirror.feeds import feed_for, refusals_shown
-from settlement.mirror.latest_transfers import ledger_reaches_balance, read_transfers
+from settlement.mirror.latest_transfers import read_transfers
 from settlement.mirror.models import LedgerEntry, Source
 from settlement.mirror.reference import Precision
 
@@ -64,6 +66,10 @@ class SettleLeg(Handler):
             return 0
         return self.account.policy.approvers_for(self.figures["asset"], Decimal(self.figures["amount"]))
 
+    def must_wait(self) -> bool:
+        blockers = unseen(Readiness(self.account).blockers(self._leg()), self.instruction.overridden)
+        return bool(blockers) and all(blocker.passing for blocker in blockers)
+
     def verdict(self) -> Verdict:
         leg = self._leg()
         # Proven afresh: the stored proof is only as new as the last run of the checks.
@@ -75,10 +81,22 @@ class SettleLeg(Handler):
         with self.kraken() as kraken:
             with refusals_shown(feed_for(self.account, Source.BALANCES)):
                 read_balances(self.account, kraken)
-            if not ledger_reaches_balance(self.account, self.figures["asset"]):
-                with refusals_shown(feed_for(self.account, Source.LEDGER)):
-                    self._unmirrored = read_transfers(self.account, kraken, self._leg().batch.created_at - CLOCK_SLACK)
+            leg = self._leg()
+            with refusals_shown(feed_for(self.account, Source.LEDGER)):
+                self._unmirrored = read_transfers(self.account, kraken, payable_since(leg.batch))
+            if stray_debits(leg, transfers_since(leg.batch, self._unmirrored)):
+                self._read_other_batches(kraken)
             read_batch(self.account, kraken, self.figures["batch"])
+
+    def _read_other_batches(self, kraken: Kraken) -> None:
+        """A new debit may be a colleague's payment of another batch, which that batch's next read explains."""
+        for other in self.account.batches.open().filter(refusal="").exclude(kraken_id=self.figures["batch"]):
+            try:
+                read_batch(self.account, kraken, other.kraken_id)
+            except KeyRejected:
+                raise
+            except Refused:
+                continue  # the debit then stays unexplained
 
     def for_last_look(self, current: Instruction) -> "SettleLeg":
         handler = SettleLeg(current)

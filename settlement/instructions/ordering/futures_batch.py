@@ -1,7 +1,6 @@
 """One Futures batchorder: sends, edits and cancels, each with a result of its own."""
 
 from collections.abc import Callable, Sequence
-from datetime import datetime
 from decimal import Decimal
 from functools import cached_property
 from typing import Any
@@ -29,12 +28,10 @@ from settlement.orders.connection import Futures
 from settlement.orders.futures import read_open
 from settlement.orders.models import Order
 from settlement.orders.quotes import read_futures_quotes
-from settlement.orders.tracking import CLOCK_MARGIN, amend
+from settlement.orders.tracking import amend
 
 
 class FuturesBatch(LimitedOrders):
-    _refreshed_at_kraken: datetime | None = None
-
     @cached_property
     def steps(self) -> list[batch.Instruction]:
         return msgspec.convert(self.figures["instructions"], list[batch.Instruction])
@@ -59,15 +56,14 @@ class FuturesBatch(LimitedOrders):
     def refresh(self) -> None:
         self._read(PAYMENT)
         if self._orders():
-            self._refreshed_at_kraken = self.time_at_kraken()
+            self.time_at_kraken()  # so that the send is dated by Kraken's clock, like its fills
 
     def baseline(self) -> dict[str, Any]:
         orders = {
             order_id: Before(order.client_id, order.quantity, order.filled, order.limit_price, order.stop_price)
             for order_id, order in futures_steps.targets(self.account, self.steps).items()
         }
-        before: dict[str, Any] = msgspec.to_builtins({"orders": orders, "time_at_kraken": self._refreshed_at_kraken})
-        return super().baseline() | before
+        return super().baseline() | {"orders": msgspec.to_builtins(orders)}
 
     def send(self, before_write: Callable[[], None]) -> Outcome:
         with Futures(self.account, PAYMENT) as futures:
@@ -80,13 +76,8 @@ class FuturesBatch(LimitedOrders):
 
     def look_up(self) -> list[Result]:
         assert self.instruction.sent_at is not None
-        # If our clock ran fast, a search from our own time of sending would miss the fills.
-        at_kraken = msgspec.convert(self.instruction.baseline.get("time_at_kraken"), datetime | None)
-        sent_at = self.instruction.sent_at
-        if at_kraken and sent_at - at_kraken > CLOCK_MARGIN:
-            sent_at = at_kraken
         with Futures(self.account, PAYMENT) as futures:
-            seen = look(self.account, futures, self.steps, sent_at)
+            seen = look(self.account, futures, self.steps, self.instruction.sent_at)
         said = self.instruction.result.get("results") or [result(UNKNOWN, "", "")] * len(self.steps)
         results = [
             earlier if earlier["outcome"] != UNKNOWN else self._seen(step, seen)

@@ -41,7 +41,8 @@ class Placing(Handler):
     def read_back(self) -> Outcome | None:
         first, read_at = self.instruction.first_read_at, timezone.now()
         due = datetime.fromisoformat(self.instruction.baseline["deadline"]) + CLOCK_MARGIN
-        if read_at < (first + timedelta(seconds=settings.READ_BACK_SECONDS) if first else due):
+        too_soon = abs(read_at - first) < timedelta(seconds=settings.READ_BACK_SECONDS) if first else read_at < due
+        if too_soon:
             return None
         try:
             results = self.look_up()
