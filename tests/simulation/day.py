@@ -32,6 +32,10 @@ ROUNDS_PER_STALL = 4
 SCHEDULE_SECONDS = 120  # how long an operator leaves the batch to the schedule
 
 
+class OutOfRounds(Exception):
+    """The day goes no further, and the auditor says what work is left."""
+
+
 @dataclass
 class Result:
     seed: int
@@ -47,6 +51,8 @@ def simulate(plan):
         day, problems = Day(stage), []
         try:
             day.play()
+        except OutOfRounds:
+            problems.append(f"unfinished: the day was still busy after {MOST_ROUNDS} rounds")
         except Exception:
             problems.append(f"stopped: {traceback.format_exc()}")
         stage.facts.ended_at = stage.clock.true_time()
@@ -144,7 +150,6 @@ class Day:
             self._until_quiet()
 
     def _until_quiet(self, at_latest=math.inf):
-        """If work is left after so many rounds, the auditor will say what it is."""
         stage = self.stage
         for _ in range(MOST_ROUNDS):
             lines = len(stage.trace)
@@ -161,7 +166,7 @@ class Day:
                 stage.pass_time(stage.seconds_to_next)
             else:
                 stage.pass_time(min(stage.seconds_to_next, self.meddling.seconds_to_next, 30))
-        stage.note("out of rounds")
+        raise OutOfRounds
 
     def _go_on_for(self, seconds):
         for rounds_left in reversed(range(ROUNDS_PER_STALL)):

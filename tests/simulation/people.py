@@ -4,6 +4,7 @@ from collections import Counter
 from functools import partial
 
 from settlement.instructions.decisions import cancel, decide_unknown, reject
+from settlement.mirror.accounts import sync_now
 from tests.simulation.plan import SETTLE
 from tests.simulation.stage import query
 
@@ -108,6 +109,9 @@ class People:
                 self._pursue(leg)
 
     def _pursue(self, leg):
+        if self._last_look_refused(*leg):  # it saw something at Kraken that the mirror lacks
+            self.desk.do(self.operator, "sync", "now", sync_now, account=self.desk.account)
+            self.venue.look_again("mirror.ledger", "mirror.balances")
         if self.plan.hasty_override and self._holds[leg] == 1:
             self._holds[leg] += 1
             self._request(leg, "The deadline is near.")
@@ -119,6 +123,10 @@ class People:
             self.stage.facts.left.add(leg)
         else:
             self.venue.pay(*leg)
+
+    def _last_look_refused(self, batch_id, asset):
+        latest = self.account.instructions.filter(subject=f"leg:{batch_id}:{asset}").order_by("id").last()
+        return latest is not None and (latest.state, latest.code) == ("failed", "blocked")
 
     def _request(self, leg, override_reason=""):
         if refusal := self.desk.request(self.operator, *leg, override_reason).refusal:
