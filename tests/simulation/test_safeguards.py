@@ -135,8 +135,8 @@ REMOVALS = {
     ),
     "a like debit does not hold the leg": (
         Plan(early_debit=True),
-        "settlement.instructions.blockers.payment_doubts",
-        lambda leg, unmirrored: ([], []),
+        "settlement.instructions.earlier_payments.EarlierPayments.doubts",
+        lambda earlier, leg: ([], []),
         "paid twice",
     ),
     "any firm's key is accepted": (
