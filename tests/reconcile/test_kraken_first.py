@@ -14,12 +14,14 @@ from accounts.errors import Conflict
 from settlement.batches.provenance import trades_from_files
 from settlement.db import execute
 from settlement.imports.uploads import upload_file
+from settlement.instructions.blockers import Readiness
 from settlement.mirror.models import Evidence
 from settlement.mirror.reference import Precision, names_for
 from settlement.reconcile.workflow import Selection, resolve
 from settlement.reports.pack.making import write_pack
 from settlement.reports.pack.verifying import verify
 from tests.reconcile.desk import D, entry, leg, prime, spot, table
+from tests.world import SETTLE
 
 
 def upload(world, text):
@@ -256,6 +258,19 @@ def test_a_file_does_not_vouch_for_a_time_that_krakens_feed_has_yet_to_read(worl
     upload_file(actor=world.operator, account=world.account, file=empty, name="ledger.csv", period=period)
     world.run("reconcile.run")
     assert world.account.breaks.get(subject=trade_id, kind="ledger_missing").status == "waiting"
+
+
+def test_an_uploaded_debit_frees_no_funds_that_a_payment_still_needs(world):
+    buy(world)
+    batch = world.open_batch()
+    world.firm.drop_request(SETTLE)
+    world.pay(batch, "USD")
+    world.clock.shift(5)
+    upload_rows(world, entry("L1", "USD", "-32012.80", type="transfer"))
+    world.clock.shift(5)
+    world.run("mirror.balances")
+
+    assert Readiness(world.account).reserved("USD") == D("32012.80")
 
 
 def test_an_invented_batch_cannot_explain_a_stray_debit_away(world):
