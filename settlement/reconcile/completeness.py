@@ -15,6 +15,8 @@ from settlement.mirror.models import Feed, Source
 from settlement.reconcile.models import Kind
 
 TRADE_SOURCES = {Source.PRIME_TRADES: "prime_ws", Source.SPOT_TRADES: "rest"}  # each with the key that reads it
+# A book row that is dated after its own upload is due before its date.
+_VOUCHED_TIME = "CASE kind WHEN 'missing_at_kraken' THEN least(occurred_at, ripe_at) ELSE occurred_at END"
 _NEVER = datetime.min.replace(tzinfo=UTC)
 
 
@@ -92,7 +94,7 @@ class Completeness:
     def _vouched_for(self, source: str, now: datetime) -> Q:
         vouched = Q(pk=None)
         if source in self.uploaded:
-            within = RawSQL("occurred_at <@ %s::tstzmultirange", [self.uploaded[source].periods], BooleanField())
+            within = RawSQL(f"{_VOUCHED_TIME} <@ %s::tstzmultirange", [self.uploaded[source].periods], BooleanField())
             vouched |= Q(within, self._beyond_feed(source), ripe_at__lte=now)
         if source in self.polled:
             start, until = self.polled[source]

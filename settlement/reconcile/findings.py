@@ -32,7 +32,9 @@ class Finding:
     summary: str
     sides: tuple[str, str]  # where the expected and the found figures come from
     figures: Sequence[tuple[str, Figure, Figure]]  # label, expected, found
+    also_decisive: Sequence[Figure] = ()  # not among the figures, but a decision lapses when these change too
     occurred_at: datetime
+    late_from: datetime | None = None  # when the grace starts, if that is before `occurred_at`
     awaits: str = ""  # for something absent: the source that may yet supply it
     graced: bool = True  # False waits only for the read that is under way
     drifts: bool = False  # both sides move in normal use, so only the difference identifies it

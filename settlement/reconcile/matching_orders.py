@@ -20,6 +20,7 @@ class Match(NamedTuple):
     duplicate: bool = False
     batched: bool = False  # we do not hold the trade, but a batch names it
     ambiguous: bool = False  # left unmatched because there is more than one candidate
+    taken: Sequence[Fill] = ()  # of a duplicate's fills, those that other rows book by trade id
 
     @property
     def how(self) -> str:
@@ -30,7 +31,7 @@ def match_order(rows: list[Row], free: list[Fill], taken: list[Fill]) -> Iterato
     """`rows` name the order and no trade. `taken` are its fills that other rows name by trade id."""
     whole = quantity_of(free) + quantity_of(taken)
     if (taken or len(rows) > 1) and any(row.quantity == whole for row in rows):
-        yield Match(rows, taken + free, "order_id", duplicate=True)
+        yield Match(rows, taken + free, "order_id", duplicate=True, taken=taken)
     elif free and (len(rows) == 1 or not differences(rows, free)):
         yield Match(rows, free, "order_id")
     else:
@@ -59,7 +60,8 @@ def _fill_by_fill(rows: list[Row], free: list[Fill], taken: list[Fill]) -> Itera
     booked = {fill.trade_id for fill in taken}
     for fill in fills:
         if mine := claims.get(fill.trade_id):
-            yield Match(mine, [fill], "order_id", duplicate=len(mine) > 1 or fill.trade_id in booked)
+            elsewhere = [fill] if fill.trade_id in booked else []
+            yield Match(mine, [fill], "order_id", duplicate=len(mine) > 1 or bool(elsewhere), taken=elsewhere)
 
 
 def _pair_off(

@@ -68,7 +68,7 @@ class Break(models.Model):
     batch = models.CharField(blank=True)  # Kraken's id
     summary = models.TextField()
     figures = models.JSONField()  # {"sides": [expected, found], "rows": [[label, expected, found], ...]}
-    digest = models.CharField()  # of the figures; when it changes, a closed break reopens
+    digest = models.CharField()  # of the figures and the difference; when it changes, a closed break reopens
     occurred_at = models.DateTimeField()
     awaits = models.CharField(blank=True)  # the source that must be complete until `ripe_at`
     ripe_at = models.DateTimeField()
@@ -155,6 +155,18 @@ class BreakNote(models.Model):
     class Meta:
         ordering = ["id"]
         triggers = [append_only()]
+
+
+class Succession(models.Model):
+    """The row that closed the break of a withdrawn row that Kraken lacked. Each trade does so for one row only."""
+
+    account = models.ForeignKey(Account, models.PROTECT, related_name="successions", db_index=False)
+    withdrawn_key = models.CharField()
+    successor_key = models.CharField()
+    trade_id = models.CharField()
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["account", "trade_id"], name="one_succession_per_trade")]
 
 
 class EntryLink(models.Model):

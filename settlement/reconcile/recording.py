@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Sequence
 from datetime import datetime, timedelta
 from decimal import Decimal
 from itertools import islice
@@ -11,7 +12,7 @@ from django.conf import settings
 from django.db import transaction
 from django.db.models import BooleanField, F, Min, Q, QuerySet, Value
 from django.db.models.expressions import RawSQL
-from django.db.models.functions import Coalesce
+from django.db.models.functions import Coalesce, Least
 
 from accounts.locks import Lock, lock
 from accounts.models import Account
@@ -27,8 +28,9 @@ from settlement.reconcile.models import AWAITS_WRITE_OFF, NO_WRITE_OFF, NOT_COMP
 from settlement.reconcile.verdicts import unproven_agreements
 
 _COLUMNS = """key text, subject text, kind text, asset text, difference numeric, refs text[], batch text, summary text,
-    figures jsonb, digest text, occurred_at timestamptz, awaits text, ripe_at timestamptz, involves text[]"""
-_NAMES = [column.split()[0] for column in _COLUMNS.split(",")]
+    figures jsonb, digest text, occurred_at timestamptz, awaits text, ripe_at timestamptz, involves text[],
+    figures_digest text"""
+_NAMES = [column.split()[0] for column in _COLUMNS.split(",")[:-1]]  # the last column is not stored
 _UNDECIDED = {**NO_WRITE_OFF, **COMPARED, "reason": ""}
 # A row that is sent again with a later time gets no longer grace, nor with an earlier one a time that no source covers.
 _IN_GRACE = "held.present AND held.status = 'waiting' AND held.kind = 'missing_at_kraken'"
@@ -53,6 +55,7 @@ def record(context: Context, check: str, outcome: Outcome) -> int:
         looked_at |= outcome.watched & Q(present=False)
     gone = context.account.breaks.filter(looked_at, found_by=check)
     if count:
+        _keep_released_digests(context)
         _lapse_decisions(context, outcome.book_change)
         _upsert(context, check, outcome.book_change)
         unseen = "NOT EXISTS (SELECT FROM staged_finding WHERE key = reconcile_break.key)"
@@ -110,6 +113,16 @@ def _end_reprieves(context: Context) -> int:
     return count
 
 
+def _keep_released_digests(context: Context) -> None:
+    """Version 0.1.0 made a digest of the figures alone. Such a digest holds until a figure or the difference moves."""
+    execute(
+        """UPDATE staged_finding new SET digest = old.digest FROM reconcile_break old
+        WHERE old.account_id = %s AND old.key = new.key AND old.digest = new.figures_digest
+            AND old.difference IS NOT DISTINCT FROM new.difference""",
+        [context.account.pk],
+    )
+
+
 def _lapse_decisions(context: Context, book_change: int) -> None:
     """What people decided was about other figures, about lost evidence, or about a break that has gone and come back.
 
@@ -148,17 +161,22 @@ def _lapse_decisions(context: Context, book_change: int) -> None:
 def _row(finding: Finding) -> tuple[Any, ...]:
     rows = [[label, _text(expected), _text(found)] for label, expected, found in finding.figures]
     identifying = [finding.difference] if finding.drifts else [cell for row in finding.figures for cell in row]
-    exact = [cell.normalize() if isinstance(cell, Decimal) else cell for cell in identifying]
     # Polled windows end on a whole second, up to one later than the feed claims.
     wait = timedelta(seconds=settings.GRACE_SECONDS if finding.graced else -1)
     return (
         ":".join((finding.kind, finding.subject, finding.part, finding.asset)),
         *(finding.subject, finding.kind.value, finding.asset, finding.difference, list(finding.refs), finding.batch),
         *(finding.summary, json.dumps({"sides": finding.sides, "rows": rows})),
-        hashlib.sha256(repr(exact).encode()).hexdigest()[:32],
-        *(finding.occurred_at, str(finding.awaits), finding.occurred_at + wait),
+        _digest([*identifying, finding.asset, finding.difference, *finding.also_decisive]),
+        *(finding.occurred_at, str(finding.awaits), (finding.late_from or finding.occurred_at) + wait),
         [f"ledger:{finding.subject}"] if finding.kind in _ABOUT_ONE_CLAIM else list(finding.involves),
+        _digest(identifying),
     )
+
+
+def _digest(figures: Sequence[Figure]) -> str:
+    exact = [figure.normalize() if isinstance(figure, Decimal) else figure for figure in figures]
+    return hashlib.sha256(repr(exact).encode()).hexdigest()[:32]
 
 
 def _text(figure: Figure) -> str | None:
@@ -193,5 +211,6 @@ def look_again(account: Account, breaks: QuerySet[Break], *, since: datetime) ->
     """What is absent may have appeared at Kraken later than polling looks back."""
     polled = (Source.LEDGER, Source.SPOT_TRADES, Source.PRIME_TRADES)
     recent = breaks.filter(occurred_at__gte=since, awaits__in=polled)
-    for source, first in recent.values_list("awaits").annotate(Min("occurred_at")):
+    # A book row can be dated after its own upload, and so after its break was due.
+    for source, first in recent.values_list("awaits").annotate(first=Least(Min("occurred_at"), Min("ripe_at"))):
         ask_reread(account, Source(source), first - timedelta(days=1))

@@ -363,6 +363,6 @@ def test_a_mismatch_cannot_be_passed_through_a_double_booking(firm):
     wrong = firm.book(row("A", **WRONG))
     before = only(firm)
     firm.book(row("B", **RIGHT | {"fee": ""}))
-    assert (firm.breaks(), only(firm).reason) == ([("book_duplicate", "T")], "replaced")
+    assert firm.breaks() == [("book_duplicate", "T"), ("book_mismatch", "A")]
     take_back(firm, wrong)
     assert facts(only(firm)) == facts(before)

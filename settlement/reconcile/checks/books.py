@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from datetime import datetime
 from functools import partial
 
 from django.db.models import BooleanField, Q
@@ -18,7 +19,7 @@ from settlement.reconcile.checks.books_changes import latest_change
 from settlement.reconcile.checks.books_coverage import coverage
 from settlement.reconcile.checks.books_verdicts import verdicts
 from settlement.reconcile.completeness import TRADE_SOURCES
-from settlement.reconcile.findings import Context, Finding, Outcome, among
+from settlement.reconcile.findings import Context, Finding, Outcome, among, only
 from settlement.reconcile.matching import matches
 from settlement.reconcile.matching_figures import Difference, compared_again, differences
 from settlement.reconcile.matching_orders import Match
@@ -106,6 +107,7 @@ def _trades_reached(context: Context, periods: set[str], batch_ids: set[str], en
 def _findings(context: Context, scope: Scope | None) -> Iterator[Finding]:
     covered, awaits, names = coverage(context), context.completeness.trade_sources[0], names_for(context.account)
     mismatched: list[tuple[Match, list[Difference]]] = []
+    sent_early = _sent_early(context, scope)
     for match in matches(context.account, scope):
         if match.duplicate:
             yield findings.duplicate(match)
@@ -114,13 +116,24 @@ def _findings(context: Context, scope: Scope | None) -> Iterator[Finding]:
                 yield findings.missing_in_books(match)
         elif not match.fills:
             if not match.batched:
-                yield findings.missing_at_kraken(match, names, awaits)
+                yield findings.missing_at_kraken(match, names, awaits, sent_early)
         elif differing := differences(match.rows, match.fills):
             mismatched.append((match, differing))
             if len(mismatched) == _PAGE:
                 yield from _mismatches(context, mismatched)
                 mismatched = []
     yield from _mismatches(context, mismatched)
+
+
+def _sent_early(context: Context, scope: Scope | None) -> dict[str, datetime]:
+    """When each row that is dated after its own upload was sent. No trade is booked before it is made."""
+    keys = None if scope is None else set(scope.keys)
+    rows = fetch(
+        f"""SELECT key, uploaded_at FROM imports_bookrow book JOIN imports_upload USING (evidence_id)
+        WHERE book.account_id = %(account)s AND current AND time > uploaded_at AND {only("key", keys)}""",
+        {"account": context.account.pk, "keys": list(keys or ())},
+    )
+    return dict(rows)
 
 
 def _mismatches(context: Context, page: list[tuple[Match, list[Difference]]]) -> Iterator[Finding]:

@@ -1,5 +1,7 @@
 """The four book breaks, in words and figures. Kraken's side is what is expected, and the books' is what is found."""
 
+from collections.abc import Mapping
+from datetime import datetime
 from decimal import Decimal
 from typing import Any
 
@@ -49,7 +51,7 @@ def missing_in_books(match: Match) -> Finding:
     )
 
 
-def missing_at_kraken(match: Match, names: Names, awaits: str) -> Finding:
+def missing_at_kraken(match: Match, names: Names, awaits: str, sent_early: Mapping[str, datetime]) -> Finding:
     [row] = match.rows
     _, quote = names.pair(row.symbol) or ("", "")
     doubt = " A trade resembles it, but the match is ambiguous: match it by hand." if match.ambiguous else ""
@@ -63,6 +65,7 @@ def missing_at_kraken(match: Match, names: Names, awaits: str) -> Finding:
         sides=_SIDES,
         figures=[(label, None, figure) for label, figure in _figures(row, row.value)],
         occurred_at=row.day_end or row.time,
+        late_from=sent_early.get(row.key),
         awaits=awaits,
         involves=[row.key, *([trade_subject(row.trade_id)] if row.trade_id else [])],
     )
@@ -96,20 +99,29 @@ def duplicate(match: Match) -> Finding:
     else:
         subject, ids = first.key, [*(fill.trade_id for fill in fills[:_MOST_REFS]), first.order_id]
         summary = f"Fills of order {first.order_id} are booked more than once: see {', '.join(labels)}."
-    quote = fills[0].quote if fills else ""
-    surplus = rows[1:] or rows  # a lone row repeats what other rows have booked by trade id
+    asset, difference = surplus(match)
     return Finding(
         kind=Kind.BOOK_DUPLICATE,
         subject=subject,
-        asset=quote,
-        difference=sum((_cash(row.side, row.value) for row in surplus), ZERO) if quote else None,
+        asset=asset,
+        difference=difference,
         refs=[*ids, *labels],
         summary=summary,
         sides=_SIDES,
         figures=[("rows", 1, max(len(rows), 2)), ("quantity", quantity_of(fills) or None, quantity_of(rows))],
+        also_decisive=[figure for row in rows if row.fee for figure in (row.fee, row.fee_asset)],
         occurred_at=max((fill.time for fill in fills), default=first.time),
         involves=_involved(match),
     )
+
+
+def surplus(match: Match) -> tuple[str, Decimal | None]:
+    """A duplicate's asset and difference: the rows' total less the trades. Rows in another market have no total."""
+    quote = match.fills[0].quote if match.fills else ""
+    if not quote or any(row.market != match.fills[0].market for row in match.rows):
+        return quote, None
+    booked = [*(_cash(row.side, row.value) for row in match.rows), *(_cash(f.side, f.amount) for f in match.taken)]
+    return quote, sum(booked, ZERO) - sum(_cash(fill.side, fill.amount) for fill in match.fills)
 
 
 def _involved(match: Match) -> list[str]:

@@ -9,15 +9,18 @@ from typing import NamedTuple
 
 from accounts.models import Account
 from settlement.db import fetch, stream
+from settlement.reconcile.matching_orders import Match
+from settlement.reconcile.models import Succession
 
 _FURTHEST = timedelta(hours=26)  # between two time zones
 _MOST_TRIES = 100  # per row; a day can have thousands of equal trades
-_FIELDS = "time, id, key, market, side, quantity, coalesce(amount, quantity * price)"
+_FIELDS = "time, id, evidence_id, key, market, side, quantity, coalesce(amount, quantity * price)"
 
 
 class _Booking(NamedTuple):
     time: datetime
     id: int
+    evidence_id: int
     key: str
     market: str
     side: str
@@ -33,6 +36,7 @@ def successors(account: Account, keys: list[str]) -> dict[str, str]:
 
     The later row has the same figures within a day, as when an id or the time zone was corrected. A row with no id of
     its own cannot be corrected in place, so for such a row the same symbol, side and time are enough too.
+    No row is the successor of two.
     """
     lost = _lost(account, keys)
     if not lost:
@@ -49,16 +53,36 @@ def successors(account: Account, keys: list[str]) -> dict[str, str]:
             "end": max(row.time for row in lost) + _FURTHEST,
         },
     )
+    earlier = dict(account.successions.values_list("successor_key", "withdrawn_key"))
+    asked, succeeded = set(keys), set(earlier.values())
     for row in map(_Booking._make, later):
-        for likeness in wanted.intersection(row.likenesses()):
-            alike[likeness].append(row)
+        if row.key not in earlier or earlier[row.key] in asked:
+            for likeness in wanted.intersection(row.likenesses()):
+                alike[likeness].append(row)
     found = {}
-    for row in lost:
+    for row in sorted(lost, key=lambda one: (one.key not in succeeded, one.time, one.id)):
         by_figures, by_time = (alike[likeness] for likeness in row.likenesses())
         has_no_id = row.key.lstrip(digits).startswith("row:")
         if successor := _nearest(row, by_figures) or (_nearest(row, by_time) if has_no_id else None):
             found[row.key] = successor.key
+            for likeness in wanted.intersection(successor.likenesses()):
+                del alike[likeness][bisect_left(alike[likeness], successor)]
     return found
+
+
+def vouch_once(account: Account, key: str, successor_key: str, match: Match) -> bool:
+    """Record that the successor's trades explain the withdrawn row. False if they explain another row already."""
+    trade_ids = [fill.trade_id for fill in match.fills]
+    if account.successions.filter(trade_id__in=trade_ids).exclude(withdrawn_key=key).exists():
+        return False
+    Succession.objects.bulk_create(
+        [
+            Succession(account=account, withdrawn_key=key, successor_key=successor_key, trade_id=one)
+            for one in trade_ids
+        ],
+        ignore_conflicts=True,
+    )
+    return True
 
 
 def _lost(account: Account, keys: list[str]) -> list[_Booking]:
@@ -75,5 +99,6 @@ def _lost(account: Account, keys: list[str]) -> list[_Booking]:
 def _nearest(row: _Booking, in_time_order: list[_Booking]) -> _Booking | None:
     place = bisect_left(in_time_order, row.time, key=lambda other: other.time)
     near = in_time_order[max(place - _MOST_TRIES, 0) : place + _MOST_TRIES]
-    fitting = [other for other in near if other.id > row.id and abs(other.time - row.time) <= _FURTHEST]
+    later = [other for other in near if other.id > row.id and other.evidence_id != row.evidence_id]
+    fitting = [other for other in later if abs(other.time - row.time) <= _FURTHEST]
     return min(fitting, key=lambda other: abs(other.time - row.time), default=None)

@@ -7,6 +7,7 @@ Nothing agrees by default: the rows and trades are matched again, and each figur
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from datetime import datetime
+from decimal import Decimal
 from typing import NamedTuple
 
 from django.db.models import QuerySet
@@ -17,8 +18,9 @@ from settlement.mirror.changes import note_changes
 from settlement.mirror.models import Change
 from settlement.reconcile.checks.books_changes import RowHistory, latest_change, sources
 from settlement.reconcile.checks.books_coverage import coverage
-from settlement.reconcile.checks.books_findings import TRADE, stored_differences
-from settlement.reconcile.checks.books_successors import successors
+from settlement.reconcile.checks.books_findings import TRADE, stored_differences, surplus
+from settlement.reconcile.checks.books_rivals import booked_beside, contested
+from settlement.reconcile.checks.books_successors import successors, vouch_once
 from settlement.reconcile.findings import Context, State, Verdict, Verdicts
 from settlement.reconcile.matching import matches, plainly_booked
 from settlement.reconcile.matching_figures import Difference, compared_again, differences
@@ -29,6 +31,8 @@ from settlement.reconcile.models import Break, Kind
 _PAGE = 20_000
 _WORST_FIRST = (State.NOT_COMPARED, State.REPLACED, State.AGREES)
 _CANCELLED = "Kraken has cancelled the trade."
+_BOOKED_TWICE = "Several rows now claim the trade, and their break does not hold this difference."
+_BOOKED_ALREADY = "The row that Kraken lacked now names a trade that another row had booked."
 
 
 class Dispute(NamedTuple):
@@ -39,6 +43,8 @@ class Dispute(NamedTuple):
     figures: list[Difference]  # of a mismatch
     occurred_at: datetime
     book_change: int
+    asset: str
+    difference: Decimal | None
 
 
 class Standing(NamedTuple):
@@ -74,8 +80,11 @@ def _plain_agreements(account: Account, gone: QuerySet[Break]) -> Verdicts:
         page = absences[start : start + _PAGE]
         row_keys, trade_ids = _split([subject for _, subject in page])
         evidence = {}
+        doubtful = contested(account, row_keys)
         for key, trade_id, evidence_id in plainly_booked(account, row_keys=row_keys, trade_ids=trade_ids):
-            evidence[key] = evidence[TRADE + trade_id] = evidence_id
+            evidence[TRADE + trade_id] = evidence_id
+            if key not in doubtful:
+                evidence[key] = evidence_id
         named = sources(account, set(evidence.values()))
         for pk, subject in page:
             if subject in evidence:
@@ -85,12 +94,12 @@ def _plain_agreements(account: Account, gone: QuerySet[Break]) -> Verdicts:
 def _disputes(ids: list[int]) -> Iterator[Dispute]:
     for start in range(0, len(ids), _PAGE):
         page = Break.objects.filter(pk__in=ids[start : start + _PAGE])
-        for pk, kind, subject, involves, figures, occurred_at, book_change in page.values_list(
-            "pk", "kind", "subject", "involves", "figures", "occurred_at", "book_change"
+        for pk, kind, subject, involves, figures, *rest in page.values_list(
+            "pk", "kind", "subject", "involves", "figures", "occurred_at", "book_change", "asset", "difference"
         ):
             row_keys, trade_ids = _split(list(dict.fromkeys([subject, *involves])))
             disputed = stored_differences(figures) if kind == Kind.BOOK_MISMATCH else []
-            yield Dispute(pk, kind, row_keys, trade_ids, disputed, occurred_at, book_change)
+            yield Dispute(pk, kind, row_keys, trade_ids, disputed, *rest)
 
 
 def _split(records: list[str]) -> tuple[list[str], list[str]]:
@@ -103,7 +112,8 @@ class _Books:
     """How the rows and trades in some disputes are matched now."""
 
     def __init__(self, context: Context, disputes: list[Dispute]) -> None:
-        account, self.covered = context.account, coverage(context)
+        account = self.account = context.account
+        self.covered = coverage(context)
         unknown = [dispute.row_keys[0] for dispute in disputes if dispute.kind == Kind.MISSING_AT_KRAKEN]
         self.successors = successors(account, unknown)
         keys = {key for dispute in disputes for key in dispute.row_keys} | set(self.successors.values())
@@ -134,8 +144,9 @@ class _Books:
             last = changes[-1]
             return Verdict(state, f"{why} {last.text}", removed_by=last.actor, hands=self.history.hands(changes))
         files = sorted({self.history.standing_files[key] for key in keys if key in self.history.standing_files})
-        deeds = [change.text for change in changes if change.action != BookChange.Action.IMPORTED]
-        sentences = [why, *(self.history.sources.get(file, "") for file in files[-3:]), *deeds[-1:]]
+        withdrawals = [change.text for change in changes if change.action == BookChange.Action.WITHDRAWN]
+        by_hand = [change.text for change in changes if change.action == BookChange.Action.BY_HAND]
+        sentences = [why, *(self.history.sources.get(file, "") for file in files[-3:]), *withdrawals, *by_hand[-1:]]
         evidence_id = files[-1] if files and state == State.AGREES else None
         return Verdict(state, " ".join(filter(None, sentences)), evidence_id)
 
@@ -145,15 +156,26 @@ class _Books:
             if match.batched:
                 return Standing(State.REPLACED, "A batch names the trade.", [match])
             if match.fills:
+                if not match.duplicate and self._moved_to_booked_trade(dispute, match):
+                    return Standing(State.NOT_COMPARED, _BOOKED_ALREADY, [match])
                 return _compared(dispute, match)
             if not self.history.changes([key], dispute.book_change):  # Kraken's listing has since named its assets
                 return Standing(State.REPLACED, matches=[match])
         elif (successor := self.by_row.get(self.successors.get(key, ""))) and successor.fills:
-            if (standing := _compared(dispute, successor)).state == State.AGREES:
+            standing, successor_key = _compared(dispute, successor), self.successors[key]
+            unbooked = standing.state == State.AGREES and not booked_beside(self.account, key, successor_key, successor)
+            if unbooked and vouch_once(self.account, key, successor_key, successor):
                 return standing
         elif self.cancelled.intersection(dispute.trade_ids) and self.covered(dispute.occurred_at):
             return Standing(State.AGREES, f"{_CANCELLED} The books for that time no longer have it.")
         return Standing(State.NOT_COMPARED, "The row that Kraken lacks is no longer in the books as it was.")
+
+    def _moved_to_booked_trade(self, dispute: Dispute, match: Match) -> bool:
+        """Whether the row was changed to take a trade from another row, which has since left the books."""
+        key = dispute.row_keys[0]
+        if match.fills[0].trade_id in dispute.trade_ids or not self.history.changes([key], dispute.book_change):
+            return False
+        return booked_beside(self.account, key, key, match)
 
     def _of_trades(self, dispute: Dispute) -> Standing:
         standings = [self._of_trade(dispute, trade_id) for trade_id in dispute.trade_ids]
@@ -187,6 +209,8 @@ class _Books:
 
 def _compared(dispute: Dispute, match: Match) -> Standing:
     """A break that is replaced is judged again later, so the break that took its place cannot end it."""
+    if match.duplicate and not _holds_the_money(dispute, match):
+        return Standing(State.NOT_COMPARED, _BOOKED_TWICE, [match])
     if match.duplicate or not match.fills:
         return Standing(State.REPLACED, matches=[match])
     differing = {one.field for one in differences(match.rows, match.fills)}
@@ -200,3 +224,13 @@ def _compared(dispute: Dispute, match: Match) -> Standing:
         return Standing(State.NOT_COMPARED, why, [match])
     in_dispute = {one.field for one in dispute.figures} or differing - {"fee"}  # only a mismatch is about the fee
     return Standing(State.REPLACED if differing & in_dispute else State.AGREES, matches=[match])
+
+
+def _holds_the_money(dispute: Dispute, duplicate: Match) -> bool:
+    """A duplicate compares no fee, and another row can offset a wrong one. An unbooked trade is in its total."""
+    if dispute.kind == Kind.MISSING_IN_BOOKS:
+        return True
+    asset, difference = surplus(duplicate)
+    if difference is None or dispute.difference is None or any(one.field == "fee" for one in dispute.figures):
+        return False
+    return asset == dispute.asset and abs(difference) >= abs(dispute.difference)
