@@ -10,7 +10,7 @@ _STEPS = {
     "destination": ("changed", "removed"),
     "feed": ("refused", "stale"),
     "funding": ("shortfall",),
-    "import": ("refused",),
+    "import": ("refused", "options_changed"),
     "instruction": (
         "awaiting_approval",
         "queued",
@@ -51,6 +51,7 @@ TOPICS = {
         "account.changed",
         "account.unhalted",
         "controls.changed",
+        "import.options_changed",
         "schedule.changed",
         "subaccount.changed",
         "destination.changed",

@@ -16,6 +16,7 @@ from accounts.second_person import hands
 from kraken_gateway.names import Names
 from settlement.db import analyze_after, execute, fetch, stage
 from settlement.imports import readers
+from settlement.imports.choices import hands_behind_rereading
 from settlement.imports.models import BookChange, Holding, Upload
 from settlement.imports.options import FIGURES
 from settlement.mirror.changes import MOST_KEYS, note_changes
@@ -57,13 +58,14 @@ def store_books(
     if read <= MOST_KEYS:
         held += " LIMIT 1"  # keeps a small file to index look-ups, however large the books are
     execute("SET LOCAL work_mem = '128MB'")
-    [(added, corrected, keys)] = fetch(
+    [(added, corrected, corrected_files, keys)] = fetch(
         f"""WITH compared AS (
             SELECT new.*, old.id AS old_id, ({old}) IS NOT DISTINCT FROM ({new}) AS same FROM ({_KEYED}) new
             LEFT JOIN LATERAL ({held}) old ON true
         ), retired AS (
             UPDATE imports_bookrow SET current = false
-            WHERE id = ANY(ARRAY(SELECT old_id FROM compared WHERE NOT same AND old_id IS NOT NULL)) RETURNING id
+            WHERE id = ANY(ARRAY(SELECT old_id FROM compared WHERE NOT same AND old_id IS NOT NULL))
+            RETURNING evidence_id
         ), added AS (
             INSERT INTO imports_bookrow (account_id, evidence_id, key, {_NAMES})
             SELECT %(account)s, %(evidence)s, key, {_NAMES} FROM compared WHERE NOT same
@@ -75,7 +77,8 @@ def store_books(
                 SELECT id, id - row_number() OVER (ORDER BY id) AS run
                 FROM (SELECT id FROM added UNION ALL SELECT old_id FROM compared WHERE same) stated
             ) numbered GROUP BY run
-        ) SELECT count(*), (SELECT count(*) FROM retired), ARRAY(SELECT key FROM added LIMIT {MOST_KEYS + 1})
+        ) SELECT count(*), (SELECT count(*) FROM retired), ARRAY(SELECT DISTINCT evidence_id FROM retired),
+            ARRAY(SELECT key FROM added LIMIT {MOST_KEYS + 1})
         FROM added""",
         {"account": account.pk, "evidence": evidence.pk},
     )
@@ -83,7 +86,7 @@ def store_books(
     _count(account, added - corrected)
     note_changes(account, Change.Topic.BOOK, keys)
     if added:
-        _log_import(evidence)
+        _log_import(evidence, corrected_files)
     [(first_time, last_time, *stated)] = fetch(
         """SELECT min(time), max(coalesce(day_end, time)),
             count(price), count(amount), count(fee), count(nullif(fee_asset, '')) FROM staged_book"""
@@ -158,13 +161,13 @@ def _staged(rows: Iterable[readers.BookRow], names: Names, zone: tzinfo) -> Iter
         )
 
 
-def _log_import(evidence: Evidence) -> None:
+def _log_import(evidence: Evidence, corrected_files: list[int]) -> None:
     if upload := Upload.objects.filter(evidence=evidence).first():
         BookChange.objects.create(
             account=upload.account,
             action=BookChange.Action.IMPORTED,
             actor=upload.uploaded_by,
-            hands=upload.hands,
+            hands=sorted({*upload.hands, *hands_behind_rereading(upload, corrected_files)}),
             text=f"Import {upload.pk} ({upload.name}) was sent by {upload.uploaded_by or 'the service'}.",
             evidence=evidence,
         )

@@ -64,6 +64,7 @@ class UploadChunk(models.Model):
 class RememberedOptions(models.Model):
     account = models.OneToOneField(Account, models.PROTECT, related_name="+")
     options = models.JSONField()
+    hands = models.JSONField(db_default={}, default=dict)  # per choice, of all who have set, changed or dropped it
 
 
 class BookRow(models.Model):

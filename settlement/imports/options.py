@@ -1,6 +1,7 @@
 """How an account's files are read. What one import needed is remembered for the next.
 
-A choice that stops a figure from being compared is never remembered. It holds for the one upload that makes it.
+A choice that hides a figure or an id, or swaps two of Kraken's assets, is never remembered. It holds for the one
+upload that makes it.
 """
 
 from collections.abc import Mapping
@@ -13,18 +14,22 @@ from accounts import audit
 from accounts.access import Actor
 from accounts.errors import BadInput
 from accounts.models import Account, Role
+from accounts.second_person import hands
+from settlement.imports.aliases import respellings
+from settlement.imports.choices import announce_choices, changed_choices
 from settlement.imports.models import RememberedOptions, Upload
 from settlement.imports.readers import Document, ReadOptions
 from settlement.imports.readers.layouts import book_layout, header_key
 
 Options = dict[str, Any]  # ReadOptions, as JSON
 FIGURES = ("price", "amount", "fee", "fee_asset")  # books may leave these out, and they are then not compared
+_IDS = ("ref", "trade_id", "order_id")  # without these, a second booking passes for a correction of the first
 _NUMBERS = ("quantity", "price", "amount", "fee")
 
 
 def remembered_options(account: Account) -> Options:
     stored = RememberedOptions.objects.filter(account=account).values_list("options", flat=True).first()
-    return _comparing_figures(_checked(stored or {}), {})
+    return _harmless(account, _checked(stored or {}), {})
 
 
 def overlaid(options: Options, changes: Mapping[str, Any] | None) -> Options:
@@ -34,16 +39,28 @@ def overlaid(options: Options, changes: Mapping[str, Any] | None) -> Options:
     return changed | {name: options[name] | given[name] for name in ("columns", "aliases")}
 
 
-def remember(account: Account, options: Options) -> Options:
-    """Returns what is remembered. A header that the books use for a figure keeps that meaning."""
-    wanted = options["columns"]
+def remember(upload: Upload) -> None:
+    _remember(upload.account, upload.options, by=upload.uploaded_by, setters=upload.hands, by_upload=True)
+
+
+@transaction.atomic
+def _remember(account: Account, options: Options, *, by: str, setters: list[int], by_upload: bool = False) -> Options:
+    """Returns what is remembered. A header that the books use for a figure or an id keeps that meaning."""
+    locked = RememberedOptions.objects.select_for_update()
+    stored, is_first = locked.get_or_create(account=account, defaults={"options": {}})
+    before, wanted = remembered_options(account), options["columns"]
     given_up = {
         header: column
-        for header, column in remembered_options(account)["columns"].items()
-        if column in FIGURES and _changes_meaning(wanted, header, column) and _in_use(account, header, column)
+        for header, column in before["columns"].items()
+        if column in (*FIGURES, *_IDS) and _changes_meaning(wanted, header, column) and _in_use(account, header, column)
     }
-    kept = _comparing_figures(options, given_up)
-    RememberedOptions.objects.update_or_create(account=account, defaults={"options": kept})
+    stored.options = kept = _harmless(account, options, given_up)
+    changes = changed_choices(before, kept)
+    stored.hands |= {one.option: sorted({*stored.hands.get(one.option, ()), *setters}) for one in changes}
+    stored.save()
+    is_ordinary = is_first and by_upload and all(one.option.startswith("columns.") for one in changes)
+    if changes and not is_ordinary:
+        announce_choices(account, changes, by=by)
     return kept
 
 
@@ -66,24 +83,29 @@ def set_options(*, actor: Actor, account: Account, options: Mapping[str, Any]) -
     """Replace all that is remembered. Rows already imported stay as they were read."""
     actor.require(Role.OPERATOR, account)
     before = remembered_options(account)
-    after = remember(account, _checked(options))
+    after = _remember(account, _checked(options), by=actor.name, setters=hands(actor))
     audit.record("import.options_set", actor=actor, subject="imports", account=account, before=before, after=after)
     return after
 
 
-def _comparing_figures(options: Options, figure_headers: dict[str, str]) -> Options:
-    """The options, less each choice that hides a figure. `figure_headers` are the firm's own names for figures."""
-    own = {header_key(header): column for header, column in figure_headers.items()}
+def _harmless(account: Account, options: Options, own_headers: dict[str, str]) -> Options:
+    """The options, less each choice that could hide a break. `own_headers` are the firm's names for figures and ids."""
+    own = {header_key(header): column for header, column in own_headers.items()}
     columns = {
         header: column
         for header, column in options["columns"].items()
-        if not _hides(own.get(header_key(header)) or _usual_column(header), column)
+        if not _hides(header, own.get(header_key(header)) or _usual_column(header), column)
     }
-    return options | {"columns": figure_headers | columns}
+    return options | {"columns": own_headers | columns, "aliases": respellings(account, options["aliases"])}
 
 
-def _hides(meaning: str, column: str) -> bool:
-    """A column that is read as another number is still compared, as where "Amount" holds the quantity."""
+def _hides(header: str, meaning: str, column: str) -> bool:
+    """A column that is read as another number is still compared, as where "Amount" holds the quantity.
+
+    So is one that is read as another id, as where "Reference" holds the trade's. The header "ref" is not so vague.
+    """
+    if meaning in _IDS and column != meaning:
+        return column not in _IDS or header_key(header) == "ref"
     return meaning in FIGURES and column != meaning and column not in _NUMBERS
 
 

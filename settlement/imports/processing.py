@@ -88,7 +88,7 @@ def _finish(upload: Upload, actor: Actor, documents: list[dict[str, Any]]) -> No
     if upload.state == State.PREVIEWING:
         _move(upload, state=State.PREVIEWED, documents=documents, rows_read=rows_read)
     elif _move(upload, state=State.IMPORTED, documents=documents, rows_read=rows_read, imported_at=timezone.now()):
-        remember(upload.account, upload.options)
+        remember(upload)
         counts = {name: sum(one[name] for one in documents) for name in ("rows", "new", "corrected", "conflicting")}
         after = {"kinds": upload.kinds, "options": upload.options, **counts}
         audit.record("import.imported", actor=actor, subject=f"import:{upload.pk}", account=upload.account, after=after)
