@@ -88,5 +88,5 @@ def test_whoever_set_the_option_that_removed_the_evidence_cannot_accept_the_loss
     choose(firm, "approver", columns={"Note": "ignore", "desk": "trade_id"})
     firm.upload(content)
 
-    assert refused("approve_write_off", "approver", only(firm)) == "not_independent"
+    assert refused("approve_write_off", "approver", only(firm)) == "own_request"
     assert act("approve_write_off", "admin", only(firm)) == 1
