@@ -80,7 +80,9 @@ def vouch_once(account: Account, key: str, successor_key: str, match: Match) -> 
             Succession(account=account, withdrawn_key=key, successor_key=successor_key, trade_id=one)
             for one in trade_ids
         ],
-        ignore_conflicts=True,
+        update_conflicts=True,  # the trade may have another row by now
+        update_fields=["successor_key"],
+        unique_fields=["account", "trade_id"],
     )
     return True
 
