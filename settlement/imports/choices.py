@@ -40,7 +40,7 @@ def hands_behind_rereading(upload: Upload, corrected_files: Iterable[int]) -> se
 
 
 def _choices(options: Mapping[str, Any]) -> dict[str, str | None]:
-    choices = {}
+    choices: dict[str, str | None] = {}
     for name, value in options.items():
         choices |= {f"{name}.{key}": one for key, one in value.items()} if isinstance(value, dict) else {name: value}
     return choices
