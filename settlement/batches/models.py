@@ -50,6 +50,7 @@ class Batch(models.Model):
     read_at = models.DateTimeField(null=True)  # our latest read from Kraken; null if it came from a file
     read_number = models.BigIntegerField(db_default=0)  # of that read
     needs_read = models.BooleanField(default=False)
+    set_aside = models.BooleanField(default=False, db_default=False)  # counts in no check; see mirror/hearsay.py
     refusal = models.TextField(blank=True, db_default="")  # why Kraken refused our latest read, if it did
     missing_reads = models.IntegerField(db_default=0)  # reads in a row at which neither Get nor List had the batch
     missing_since = models.DateTimeField(null=True)  # the first of those reads
@@ -103,6 +104,7 @@ class BatchTrade(models.Model):
     account = bulk_key(Account, related_name="+")
     trade_id = models.CharField(db_collation="C")
     times = models.IntegerField()  # how often the batch names it
+    set_aside = models.BooleanField(db_default=False)  # as its batch is
 
     class Meta:
         indexes = [

@@ -22,8 +22,10 @@ from settlement.mirror.reference import Precision, names_for
 
 CATCH_UP = timedelta(seconds=20)
 STREAM_BEHIND = "The trade stream has yet to catch up with this batch."
-_NAMED = """batches_batchtrade named {join} mirror_trade trade
-    ON trade.trade_id = named.trade_id AND trade.account_id = %(account)s"""
+# Kraken's batch bears out a Prime trade from the moment that it names the trade, before any run has marked that.
+_HELD = """trade.trade_id = named.trade_id AND trade.account_id = %(account)s
+    AND (NOT trade.set_aside OR trade.source = 'prime')"""
+_NAMED = "batches_batchtrade named {join} mirror_trade trade ON " + _HELD
 _ORDINARY = "NOT trade.superseded AND trade.status = 'confirmed' AND trade.revised_at <= %(made)s"
 
 
@@ -129,7 +131,7 @@ def unusual_trades(batch: Batch) -> Iterator[tuple[str, str, list[Version]]]:
             base, quote, side, fee_asset, quote_sized, quantity, amount, fee
         FROM {_NAMED.format(join="LEFT JOIN")} WHERE named.batch_id = %(batch)s AND NOT EXISTS (
             SELECT FROM mirror_trade trade
-            WHERE trade.trade_id = named.trade_id AND trade.account_id = %(account)s AND {_ORDINARY}
+            WHERE {_HELD} AND {_ORDINARY}
         ) ORDER BY named.trade_id, version""",
         _params(batch),
     )

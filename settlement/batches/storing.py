@@ -18,6 +18,7 @@ from settlement.batches.withdrawal import withdraw_replaced
 from settlement.db import analyze_after, execute, stage
 from settlement.jobs.queue import wake
 from settlement.mirror.changes import note_changes
+from settlement.mirror.hearsay import views
 from settlement.mirror.models import Change, Evidence, RecordConflict, Source
 from settlement.mirror.precedence import reread_after_commit
 from settlement.mirror.read_order import next_read_number
@@ -66,6 +67,7 @@ def store_saved(account: Account, record: records.Batch, evidence: Evidence) -> 
     lock(account, Lock.BATCHES)
     batch = _find(account, record)
     if batch.pk is None:
+        batch.set_aside = Source.BATCH_LIST in views(account)
         reread_after_commit(account, Source.BATCH_LIST, record.created_at)
     else:
         held, offered = state_of(batch.revisions.latest("id")), _summary(record)
@@ -80,6 +82,16 @@ def store_saved(account: Account, record: records.Batch, evidence: Evidence) -> 
             return False
     _apply(batch, record, evidence)
     return True
+
+
+def set_aside_saved(account: Account) -> bool:
+    """Set aside the batches that were uploaded before Kraken's list had been read. Returns whether there were any."""
+    counting = batches_from_files(account).filter(set_aside=False)
+    if not counting.exists() or Source.BATCH_LIST not in views(account):
+        return False
+    lock(account, Lock.BATCHES)
+    BatchTrade.objects.filter(batch__in=counting).update(set_aside=True)
+    return bool(counting.update(set_aside=True))
 
 
 def _has_moved(batch: Batch, record: records.Batch) -> bool:
@@ -129,9 +141,10 @@ def _name_trades(batch: Batch, trade_ids: tuple[str, ...], digest: str) -> None:
         note_changes(batch.account, Change.Topic.EVERYTHING)
     stage("staged_name", 'trade_id text COLLATE "C"', ((trade_id,) for trade_id in trade_ids))
     added = execute(
-        """INSERT INTO batches_batchtrade (batch_id, account_id, trade_id, times)
-        SELECT %(batch)s, %(account)s, trade_id, count(*) FROM staged_name GROUP BY trade_id ORDER BY trade_id""",
-        {"batch": batch.pk, "account": batch.account_id},
+        """INSERT INTO batches_batchtrade (batch_id, account_id, set_aside, trade_id, times)
+        SELECT %(batch)s, %(account)s, %(set_aside)s, trade_id, count(*)
+        FROM staged_name GROUP BY trade_id ORDER BY trade_id""",
+        {"batch": batch.pk, "account": batch.account_id, "set_aside": batch.set_aside},
     )
     analyze_after(added, "batches_batchtrade")
     batch.named_count, batch.trades_digest = len(trade_ids), digest
@@ -217,6 +230,6 @@ def _outrank_file(batch: Batch, record: records.Batch) -> bool:
     BatchTrade.objects.filter(batch=batch).delete()
     Transfer.objects.filter(leg__batch=batch).delete()
     batch.legs.update(our_net=None)
-    batch.named_count, batch.trades_digest = None, ""
+    batch.named_count, batch.trades_digest, batch.set_aside = None, "", False
     note_changes(batch.account, Change.Topic.EVERYTHING)
     return True

@@ -158,7 +158,7 @@ def _add_next_batch(forecast: Forecast, account: Account, asset_kind: str, sched
 
 
 def _add_open_legs(forecast: Forecast, account: Account, schedules: dict[str, Schedule]) -> None:
-    legs = Leg.objects.filter(batch__account=account, batch__withdrawn_at=None).exclude(
+    legs = Leg.objects.filter(batch__account=account, batch__withdrawn_at=None, batch__set_aside=False).exclude(
         status__in=["settled", "removed"]
     )
     for leg in legs.exclude(batch__status="completed").select_related("batch").prefetch_related("transfers"):
@@ -177,7 +177,7 @@ def _add_open_legs(forecast: Forecast, account: Account, schedules: dict[str, Sc
 def _add_arrivals(forecast: Forecast, account: Account) -> None:
     pending = list(latest_movements(account).filter(status="pending", amount__gt=0))
     # The ledger is read more often than the list of deposits. What it shows is in the balance already.
-    entries = account.ledger_entries.filter(refid__in=[movement.refid for movement in pending])
+    entries = account.ledger_entries.filter(refid__in=[movement.refid for movement in pending], set_aside=False)
     booked = {(refid, funds_asset(asset)) for refid, asset in entries.values_list("refid", "asset")}
     for movement in pending:
         asset = funds_asset(movement.asset)

@@ -64,7 +64,9 @@ def keep_forecasts(account: Account) -> None:
     for asset_kind in ASSET_KINDS:
         projections = account.projections.filter(asset_kind=asset_kind).order_by("made_at", "id")
         if first := projections.first():
-            for batch in account.batches.filter(asset_kind=asset_kind, forecast=None, created_at__gte=first.made_at):
+            for batch in account.batches.filter(
+                asset_kind=asset_kind, forecast=None, set_aside=False, created_at__gte=first.made_at
+            ):
                 before = projections.filter(made_at__lte=batch.created_at).latest("made_at", "id")
                 BatchForecast.objects.get_or_create(batch=batch, defaults={"projection": before})
     unexplained = BatchForecast.objects.filter(batch__account=account, batch__named_count__isnull=False)

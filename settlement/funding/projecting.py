@@ -38,14 +38,15 @@ def latest_projection(account: Account, asset_kind: str) -> Projection | None:
 
 def basis_of(account: Account, asset_kind: str) -> str:
     """Changes whenever an old trade could have entered or left a batch, or would be netted differently."""
-    [(batches,)] = fetch(
-        """SELECT md5(string_agg(id || ':' || trades_digest, ',' ORDER BY id)) FROM batches_batch
-        WHERE account_id = %(account)s AND asset_kind = %(kind)s
+    [(batches, set_aside)] = fetch(
+        """SELECT md5(string_agg(id || ':' || trades_digest, ',' ORDER BY id)),
+            (SELECT count(*) FROM mirror_trade WHERE account_id = %(account)s AND set_aside)
+        FROM batches_batch WHERE account_id = %(account)s AND asset_kind = %(kind)s AND NOT set_aside
             AND (withdrawn_at IS NULL OR named_count IS NOT NULL)""",
         {"account": account.pk, "kind": asset_kind},
     )
     terms = account.terms
-    return hashlib.sha256(f"{batches} {terms.fees_netted} {terms.quote_sized_side}".encode()).hexdigest()
+    return hashlib.sha256(f"{batches} {set_aside} {terms.fees_netted} {terms.quote_sized_side}".encode()).hexdigest()
 
 
 def project(account: Account) -> None:
@@ -97,7 +98,7 @@ def _oldest_new_trade(previous: Projection) -> datetime | None:
 
 
 def _loose_trades(account: Account, asset_kind: str, since: datetime | None) -> list[_Group]:
-    batches = account.batches.filter(asset_kind=asset_kind, withdrawn_at=None)
+    batches = account.batches.filter(asset_kind=asset_kind, withdrawn_at=None, set_aside=False)
     params: dict[str, Any] = {
         "account": account.pk,
         "kind": asset_kind,
@@ -112,11 +113,12 @@ def _loose_trades(account: Account, asset_kind: str, since: datetime | None) -> 
             base, quote, side, fee_asset, quote_sized, sum(quantity), sum(amount), sum(fee)
         FROM mirror_trade trade
         WHERE account_id = %(account)s AND source = 'prime' AND asset_kind = %(kind)s
-            AND NOT superseded AND status <> 'cancelled'
+            AND NOT superseded AND NOT set_aside AND status <> 'cancelled'
             {"AND executed_at >= %(since)s" if since else ""}
             {"AND executed_at > %(last_unlisted)s" if params["last_unlisted"] else ""}
             AND NOT EXISTS (
                 SELECT FROM batches_batchtrade WHERE account_id = %(account)s AND trade_id = trade.trade_id
+                AND NOT set_aside
             )
         GROUP BY confirmed, left_behind, base, quote, side, fee_asset, quote_sized""",
         params,

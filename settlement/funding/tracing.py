@@ -53,20 +53,21 @@ def loose_entries(awaited: AwaitedEntry) -> QuerySet[Any]:
     )
     other_part = alike.filter(refid=OuterRef("refid")).exclude(refid="").exclude(asset=OuterRef("asset"))
     other_amount = Coalesce(Subquery(other_part.values("amount")[:1]), Value(ZERO, AmountField()))
+    of_legs = Transfer.objects.filter(leg__batch__account=account, leg__batch__set_aside=False)
     return (
         alike.annotate(moved=ExpressionWrapper(F("amount") + other_amount, AmountField()))
         .exclude(Exists(other_part.filter(pk__lt=OuterRef("pk"))))
         .filter(time__range=(awaited.sent_at - CLOCK_SLACK, until))
         .exclude(refid__in=account.movements.values("refid"))
-        .exclude(refid__in=Transfer.objects.filter(leg__batch__account=account).values("external_id"))
+        .exclude(refid__in=of_legs.values("external_id"))
         .order_by("time", "id")
     )
 
 
 def _witnesses(account: Account) -> QuerySet[LedgerEntry]:
-    """The entries that can show that a transfer was made. A file's count only while Kraken refuses us the ledger."""
+    """The entries that can show that a transfer was made. A file's count only if Kraken has always refused the ledger."""
     refused = account.feeds.filter(source=Source.LEDGER, wallet="").exclude(refusal="")
-    return account.ledger_entries.filter(Q(from_file=False) | Exists(refused))
+    return account.ledger_entries.filter(Q(from_file=False) | Exists(refused), set_aside=False)
 
 
 def await_entry(awaited: AwaitedEntry) -> None:

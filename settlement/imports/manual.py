@@ -28,7 +28,7 @@ def match_by_hand(*, actor: Actor, row: BookRow, reason: str, trade_id: str = ""
     if bool(trade_id) == bool(order_id):
         raise BadInput("invalid_match", "Give either a trade id or an order id.")
     named = {"trade_id": trade_id} if trade_id else {"order_id": order_id}
-    if not row.account.trades.filter(superseded=False, **named).exclude(status="cancelled").exists():
+    if not row.account.trades.filter(superseded=False, set_aside=False, **named).exclude(status="cancelled").exists():
         raise BadInput("unknown_trade", f"We hold no trade that counts under {trade_id or order_id}.")
     if trade_id and (rival := _claims(row.account, trade_id).exclude(key=row.key).first()):
         raise Conflict("trade_taken", f"{rival} already claims trade {trade_id}. Unmatch it first.", row=rival.pk)

@@ -16,7 +16,7 @@ from accounts.models import Account
 from kraken_gateway import records
 from kraken_gateway.names import Names
 from settlement.db import Params, analyze_after, copy_rows, execute, fetch, fetch_during, stage
-from settlement.mirror import precedence
+from settlement.mirror import hearsay, precedence
 from settlement.mirror.changes import MOST_KEYS, note_changes
 from settlement.mirror.evidence import keep_reply
 from settlement.mirror.models import Change, Evidence
@@ -93,6 +93,8 @@ def store_trades(
         differs = " OR ".join(precedence.TRADES.differs[name] for name in figures)
         pairs = f"staged_trade new JOIN mirror_trade old USING (trade_id, version) WHERE ({differs})"
         conflicts += _keep_conflicts("trade_id", figures, pairs, params)
+    if from_file and added:
+        hearsay.review_trades(account, keys)
     if from_file and (added or conflicts):
         precedence.reread_trades(account, params)
     if conflicts or met:
@@ -123,6 +125,8 @@ def store_entries(
         pairs = f"""staged_entry new JOIN mirror_ledgerentry old USING (entry_id)
             WHERE ({differs} OR {precedence.ENTRIES.differs["asset"]})"""
         conflicts += _keep_conflicts("entry_id", ("asset", "refid", "amount", "fee", "balance"), pairs, params)
+    if from_file and added:
+        hearsay.review_entries(account, keys)
     rescaled = _store_chains(params)
     if from_file and added:
         precedence.reread_entries(account, params)
@@ -136,9 +140,10 @@ def store_entries(
 
 def _store_chains(params: Params) -> bool:
     """Returns whether a chain is new or shows other decimals. A file's decimals count only until Kraken shows some."""
-    # A file's entry that Kraken has sent was not stored, so it must not begin a chain of its own.
+    # A file's entry must not begin a chain of its own if Kraken has sent that entry, or if it is set aside.
     stored = """WHERE EXISTS (
         SELECT FROM mirror_ledgerentry WHERE account_id = %(account)s AND asset = shown.asset AND wallet = shown.wallet
+        AND NOT set_aside
     )"""
     changed = execute(
         f"""INSERT INTO mirror_chain AS chain (account_id, from_file, asset, wallet, shown_decimals)
@@ -217,9 +222,10 @@ def _insertion(table: str, staged: str, columns: str, key: str, newest_first: bo
     """The rest of a WITH statement."""
     names = ", ".join(_names(columns))
     values = names.replace("position", "-position") if newest_first else names
+    in_view = hearsay.TRADE_IN_VIEW if table == "mirror_trade" else hearsay.ENTRY_IN_VIEW
     return f"""added AS (
-        INSERT INTO {table} (account_id, evidence_id, from_file, {names})
-        SELECT %(account)s, %(evidence)s, %(from_file)s, {values} FROM {staged}
+        INSERT INTO {table} (account_id, evidence_id, from_file, set_aside, {names})
+        SELECT %(account)s, %(evidence)s, %(from_file)s, {in_view}, {values} FROM {staged}
         ON CONFLICT DO NOTHING RETURNING {key}
     ) SELECT count(*), ARRAY(SELECT {key} FROM added LIMIT {MOST_KEYS}) FROM added"""
 
@@ -237,7 +243,8 @@ def _keep_conflicts(key: str, figures: tuple[str, ...], pairs: str, params: Para
 
 
 def _params(account: Account, evidence: Evidence, from_file: bool) -> Params:
-    return {"account": account.pk, "evidence": evidence.pk, "from_file": from_file, "now": timezone.now()}
+    views = hearsay.view_params(hearsay.views(account) if from_file else {})
+    return {"account": account.pk, "evidence": evidence.pk, "from_file": from_file, "now": timezone.now(), **views}
 
 
 def _names(columns: str) -> list[str]:

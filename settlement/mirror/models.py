@@ -143,6 +143,7 @@ class Trade(models.Model):
     version = models.BigIntegerField()  # orders a trade's rows by revision, then status; 0 for most
     superseded = models.BooleanField(db_default=False)
     from_file = models.BooleanField(db_default=False)  # uploaded; an export that the service fetched is Kraken's word
+    set_aside = models.BooleanField(db_default=False)  # counts in no check; see hearsay.py
     status = models.CharField()
     order_id = models.CharField(db_collation="C")
     symbol = models.CharField()  # as Kraken spelled it
@@ -171,12 +172,13 @@ class Trade(models.Model):
             models.Index(fields=["account", "source", "base", "quote", "fee_asset"], name="trade_by_assets"),
             models.Index(fields=["account", "trade_id"], condition=~Q(version=0), name="trade_revised"),
             models.Index(fields=["account", "executed_at"], condition=Q(from_file=True), name="trade_from_file"),
+            models.Index(fields=["account"], condition=Q(set_aside=True), name="trade_set_aside"),
         ]
         triggers = [
             pgtrigger.Protect(
                 name="never_deleted", operation=pgtrigger.Delete, condition=pgtrigger.Q(old__from_file=False)
             ),
-            pgtrigger.ReadOnly(name="only_superseded", exclude=["superseded"]),
+            pgtrigger.ReadOnly(name="only_superseded", exclude=["superseded", "set_aside"]),
         ]
 
 
@@ -184,6 +186,7 @@ class LedgerEntry(models.Model):
     account = bulk_key(Account, related_name="ledger_entries")
     evidence = bulk_key(Evidence, related_name="+")
     from_file = models.BooleanField(db_default=False)
+    set_aside = models.BooleanField(db_default=False)  # counts in no check; see hearsay.py
     entry_id = models.CharField(db_collation="C")
     refid = models.CharField(db_collation="C")
     time = models.DateTimeField()
@@ -213,7 +216,9 @@ class LedgerEntry(models.Model):
             pgtrigger.Protect(
                 name="only_outranked",
                 operation=pgtrigger.Update,
-                condition=pgtrigger.Q(old__from_file=False) | pgtrigger.Q(new__from_file=True),
+                condition=pgtrigger.Condition(
+                    "NOT OLD.from_file OR NEW.from_file AND to_jsonb(NEW) - 'set_aside' <> to_jsonb(OLD) - 'set_aside'"
+                ),
             ),
         ]
 

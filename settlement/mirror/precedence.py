@@ -17,6 +17,7 @@ from django.db.models import Min, QuerySet
 from accounts.models import Account
 from settlement.db import Params, execute, fetch
 from settlement.mirror.feeds import ask_reread
+from settlement.mirror.hearsay import drop_empty_chains
 from settlement.mirror.models import LedgerEntry, Source, Trade
 
 # Reading a REST feed again costs a call for every 50 rows, and the feed is stale until it has finished.
@@ -136,7 +137,8 @@ def replace_outranked_entries(columns: Sequence[str], newest_first: bool, params
     names = ", ".join(columns)
     values = ", ".join(f"-new.{name}" if newest_first and name == "position" else f"new.{name}" for name in columns)
     replaced = fetch(
-        f"""UPDATE mirror_ledgerentry entry SET from_file = false, evidence_id = %(evidence)s, ({names}) = ({values})
+        f"""UPDATE mirror_ledgerentry entry
+        SET from_file = false, set_aside = false, evidence_id = %(evidence)s, ({names}) = ({values})
         FROM staged_entry new JOIN {ENTRIES.rows(from_file=True)} was USING (entry_id) WHERE entry.id = was.id
         RETURNING entry.entry_id, abs(extract(epoch FROM was.time - new.time)) >= 1
             OR (was.asset, was.wallet, was.refid, was.type) <> (new.asset, new.wallet, new.refid, new.type)""",
@@ -144,13 +146,7 @@ def replace_outranked_entries(columns: Sequence[str], newest_first: bool, params
     )
     moved = any(moved for _, moved in replaced)
     if moved:
-        execute(
-            """DELETE FROM mirror_chain chain WHERE account_id = %(account)s AND NOT EXISTS (
-                SELECT FROM mirror_ledgerentry
-                WHERE account_id = %(account)s AND asset = chain.asset AND wallet = chain.wallet
-            )""",
-            params,
-        )
+        drop_empty_chains(params)
     return {entry_id for entry_id, _ in replaced}, moved
 
 

@@ -48,11 +48,12 @@ class Prices:
             rows = fetch(
                 """SELECT symbol, quantity, amount FROM (
                     SELECT DISTINCT ON (symbol COLLATE "C") * FROM (
-                        SELECT id, symbol, quantity, amount, executed_at, status, superseded FROM mirror_trade
-                        WHERE account_id = %(account)s ORDER BY executed_at DESC, id DESC LIMIT %(depth)s
+                        SELECT id, symbol, quantity, amount, executed_at, status, superseded, from_file
+                        FROM mirror_trade WHERE account_id = %(account)s AND NOT set_aside
+                        ORDER BY executed_at DESC, id DESC LIMIT %(depth)s
                     ) recent WHERE status = 'confirmed' AND NOT superseded AND quantity > 0 AND amount > 0
-                    ORDER BY symbol COLLATE "C", executed_at DESC, id DESC
-                ) latest ORDER BY executed_at DESC, id DESC""",
+                    ORDER BY symbol COLLATE "C", from_file, executed_at DESC, id DESC
+                ) latest ORDER BY from_file, executed_at DESC, id DESC""",
                 {"account": self._account.pk, "depth": depth},
             )
             rates = self._rates[depth] = defaultdict(dict)

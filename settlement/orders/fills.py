@@ -26,9 +26,13 @@ def fills_of(account: Account, orders: Sequence[Order]) -> dict[int, list[OrderF
     """The mirrored fills of any number of orders, oldest first, by the order's primary key, in three queries."""
     found: dict[int, list[OrderFill]] = {order.pk: [] for order in orders}
     by_id = {order.order_id: order.pk for order in orders if order.order_id}
-    trades = account.trades.filter(source="spot", order_id__in=by_id, superseded=False).order_by("executed_at", "id")
+    trades = account.trades.filter(source="spot", order_id__in=by_id, superseded=False, set_aside=False).order_by(
+        "executed_at", "id"
+    )
     entries = defaultdict(list)
-    for entry in account.ledger_entries.filter(refid__in=[trade.trade_id for trade in trades]).order_by("asset", "id"):
+    for entry in account.ledger_entries.filter(
+        refid__in=[trade.trade_id for trade in trades], set_aside=False
+    ).order_by("asset", "id"):
         entries[entry.refid].append(entry)
     for trade in trades:
         fill = OrderFill(trade.trade_id, trade.executed_at, trade.quantity, trade.price, entries[trade.trade_id])

@@ -25,7 +25,7 @@ _ROWS = f"""(SELECT book.id, key, ref, coalesce(manual.trade_id, book.trade_id) 
 _TRADES = """(SELECT id, trade_id, order_id, source, executed_at AS time, symbol, market, base, quote,
         CASE WHEN NOT (%(flip)s AND quote_sized) THEN side WHEN side = 'buy' THEN 'sell' ELSE 'buy' END AS side,
         quantity, price, amount, fee, fee_asset
-    FROM mirror_trade WHERE account_id = %(account)s AND NOT superseded AND status <> 'cancelled')"""
+    FROM mirror_trade WHERE account_id = %(account)s AND NOT superseded AND NOT set_aside AND status <> 'cancelled')"""
 # True only where `differences` would find none; what is left is judged there.
 _AGREE = """coalesce(book.market = trade.market AND book.side = trade.side AND book.quantity = trade.quantity
     AND (book.price IS NULL OR book.price = trade.price) AND (book.amount IS NULL OR book.amount = trade.amount)
@@ -38,7 +38,7 @@ _ROW = ", ".join(f"book.{name}" for name in Row._fields)
 _FILL = (
     "".join(f"trade.{name}, " for name in Fill._fields[:-1])
     + """CASE trade.source WHEN 'spot' THEN ARRAY(SELECT ARRAY[asset, fee::text] FROM mirror_ledgerentry
-        WHERE account_id = %(account)s AND refid = trade.trade_id) END"""
+        WHERE account_id = %(account)s AND refid = trade.trade_id AND NOT set_aside) END"""
 )
 _WIDTH = len(Row._fields)
 
@@ -130,7 +130,8 @@ def _fill(record: tuple[Any, ...]) -> list[Fill]:
 def _by_trade_id(params: Params) -> Iterator[Match]:
     records = stream(
         f"""SELECT {_ROW}, {_FILL}, trade.id IS NULL AND EXISTS (
-            SELECT FROM batches_batchtrade WHERE account_id = %(account)s AND trade_id = book.trade_id OFFSET 0)
+            SELECT FROM batches_batchtrade WHERE account_id = %(account)s AND trade_id = book.trade_id
+            AND NOT set_aside OFFSET 0)
         FROM loose_row book LEFT JOIN loose_trade trade USING (trade_id)
         WHERE book.trade_id <> '' ORDER BY book.trade_id, key""",
         params,

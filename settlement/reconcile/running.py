@@ -14,6 +14,7 @@ from settlement.reconcile.completeness import Completeness
 from settlement.reconcile.findings import Context
 from settlement.reconcile.models import Run
 from settlement.reconcile.recording import open_ripe, record
+from settlement.reconcile.setting_aside import review_uploads
 from settlement.reconcile.tallies import count_records
 
 MOST_CHANGES = 200_000  # per run, which bounds its memory
@@ -26,6 +27,8 @@ def reconcile(account: Account, *, completeness: Completeness | None = None, ful
     # Read before the changes: rows commit before their feed moves, so all that it vouches for gets checked.
     completeness = completeness or Completeness.of_account(account)
     change_ids, changes = _pending_changes(account)
+    while review_uploads(account, changes):
+        change_ids, changes = _pending_changes(account)
     sources = sorted(completeness.given)
     last = account.runs.order_by("-id").first()
     if full or sources != (last.sources if last else []) or len(change_ids) == MOST_CHANGES:

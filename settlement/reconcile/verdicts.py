@@ -38,7 +38,8 @@ def _unheld_trades(context: Context, breaks: QuerySet[Break]) -> Iterator[tuple[
     named = BatchTrade.objects.filter(account=context.account, batch__kraken_id=OuterRef("batch"))
     trade_id = OuterRef("refs__0")
     unheld = breaks.filter(
-        Exists(named.filter(trade_id=trade_id)), ~Exists(context.account.trades.filter(trade_id=trade_id))
+        Exists(named.filter(trade_id=trade_id)),
+        ~Exists(context.account.trades.filter(trade_id=trade_id, set_aside=False)),
     )
     for pk in unheld.values_list("pk", flat=True):
         yield pk, "The trade is still not held, and the trades can no longer be read."

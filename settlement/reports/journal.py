@@ -54,8 +54,8 @@ class Journal:
 
     def of_period(self, since: datetime, until: datetime) -> Iterator[Entry]:
         # A Spot trade settles by itself in the wallet, unless a batch takes it.
-        batched = BatchTrade.objects.filter(account=self.account, trade_id=OuterRef("trade_id"))
-        trades = self.account.trades.filter(Q(source="prime") | Exists(batched))
+        batched = BatchTrade.objects.filter(account=self.account, trade_id=OuterRef("trade_id"), set_aside=False)
+        trades = self.account.trades.filter(Q(source="prime") | Exists(batched), set_aside=False)
         yield from self._trades(trades, {"dated__gte": since, "dated__lt": until})
         for batch in records.batches_moving(self.account, since, until):
             yield from (entry for entry in self._settling(batch) if since <= entry.time < until)

@@ -29,13 +29,15 @@ def batches_moving(account: Account, since: datetime, until: datetime) -> QueryS
         *links.values_list("leg__batch", flat=True),
     }
     over = Q(status="completed", updated_at__lt=since)
-    return account.batches.filter(~over | Q(pk__in=late), created_at__lt=until).order_by("created_at", "id")
+    batches = account.batches.filter(created_at__lt=until, set_aside=False)
+    return batches.filter(~over | Q(pk__in=late)).order_by("created_at", "id")
 
 
 def trades_of(batch: Batch) -> QuerySet[Trade]:
     """Every revision of each trade that it names."""
     named = batch.named_trades.values("trade_id")
-    return batch.account.trades.filter(trade_id__in=named).order_by("trade_id", "version")
+    counting = batch.account.trades.filter(Q(set_aside=False) | Q(source="prime"))  # as in the proof
+    return counting.filter(trade_id__in=named).order_by("trade_id", "version")
 
 
 def instructions_of(batch: Batch) -> QuerySet[Instruction]:
@@ -52,7 +54,7 @@ def instructions_of(batch: Batch) -> QuerySet[Instruction]:
 def entries_of(batch: Batch) -> QuerySet[LedgerEntry]:
     """The entries under its transfers' ids, and those that the checks matched to a leg by amount."""
     refids = Transfer.objects.filter(leg__batch=batch, listed=True).values("external_id")
-    by_id = batch.account.ledger_entries.filter(refid__in=refids).values_list("pk", flat=True)
+    by_id = batch.account.ledger_entries.filter(refid__in=refids, set_aside=False).values_list("pk", flat=True)
     return LedgerEntry.objects.filter(pk__in={*by_id, *weak_links(batch)}).order_by("time", "position", "entry_id")
 
 

@@ -21,7 +21,7 @@ class MismatchRule:
     """A cause must account for every field that differs."""
 
     def __init__(self, context: Context) -> None:
-        self.trades = context.account.trades.filter(superseded=False)
+        self.trades = context.account.trades.filter(superseded=False, set_aside=False)
 
     def __call__(self, cases: Sequence[Case]) -> Iterator[tuple[Case, Cause | None]]:
         trades = self.trades.filter(trade_id__in={case.refs[1] for case in cases})

@@ -62,7 +62,7 @@ class _Rule:
             """SELECT key, entry_id, asset, wallet FROM jsonb_to_recordset(%(probes)s)
             AS probe (key bigint, asset text, wallet text, at timestamptz, size numeric), LATERAL (
                 SELECT entry_id, amount - fee FROM mirror_ledgerentry WHERE account_id = %(account)s
-                AND asset = probe.asset AND wallet = probe.wallet
+                AND asset = probe.asset AND wallet = probe.wallet AND NOT set_aside
                 AND time BETWEEN at - %(before)s::interval AND at + %(after)s::interval ORDER BY time DESC LIMIT 100
             ) near (entry_id, change) WHERE change = size ORDER BY entry_id""",
             {
@@ -93,7 +93,8 @@ class MissingRule(_Rule):
 
     @cached_property
     def period(self) -> tuple[datetime | None, datetime | None]:
-        ends = self.context.account.ledger_entries.aggregate(first=Min("time"), last=Max("time"))
+        entries = self.context.account.ledger_entries.filter(set_aside=False)
+        ends = entries.aggregate(first=Min("time"), last=Max("time"))
         return ends["first"], ends["last"]
 
     def _under_another_id(self, case: Case) -> Cause | None:
@@ -134,7 +135,7 @@ class UnexplainedRule(_Rule):
     def legs(self) -> dict[Money, list[Leg]]:
         """By their whole amounts, and by those of their transfers."""
         index = defaultdict(list)
-        legs = Leg.objects.filter(batch__account=self.context.account).exclude(status="removed")
+        legs = Leg.objects.filter(batch__account=self.context.account, batch__set_aside=False).exclude(status="removed")
         for leg in legs.select_related("batch").prefetch_related("transfers").order_by("-batch__created_at"):
             for amount in {leg.amount, *(transfer.amount for transfer in leg.listed_transfers)}:
                 index[leg.asset, leg.sign(amount)].append(leg)
@@ -164,7 +165,9 @@ class UnexplainedRule(_Rule):
 class MismatchRule(_Rule):
     def __call__(self, cases: Sequence[Case]) -> Iterator[tuple[Case, Cause | None]]:
         entries = self._entries({ref for case in cases for ref in case.refs[1:]})
-        trades = self.context.account.trades.filter(trade_id__in={case.subject for case in cases}, source="spot")
+        trades = self.context.account.trades.filter(
+            trade_id__in={case.subject for case in cases}, source="spot", set_aside=False
+        )
         # A Spot trade states its fee in the quote asset, so it can only explain a difference in the cost.
         stated_fees = {(id_, cost): fee for id_, cost, fee in trades.values_list("trade_id", "amount", "fee")}
         for case in cases:

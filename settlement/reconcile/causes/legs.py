@@ -104,7 +104,7 @@ class LegRule:
     def _candidates(self, batch: Batch, cases: list[Case]) -> list[Candidate]:
         """The trades of about the right size, from the batch's own period and the one before, in one pass."""
         earlier = self.context.account.batches.filter(asset_kind=batch.asset_kind, created_at__lt=batch.created_at)
-        since = earlier.order_by("-created_at").values_list("created_at", flat=True)[1:2]
+        since = earlier.filter(set_aside=False).order_by("-created_at").values_list("created_at", flat=True)[1:2]
         params: dict[str, object] = {"account": batch.account_id, "batch": batch.pk, "most": MOST_CANDIDATES}
         params |= {"since": next(iter(since), datetime.min.replace(tzinfo=UTC)), "until": batch.created_at + SOON_AFTER}
         sizes = []
@@ -122,7 +122,7 @@ class LegRule:
             sizes.append(f"fee {near} AND fee_asset IN (%(asset{n})s, '')")
         rows = fetch(
             f"""WITH sized AS MATERIALIZED (
-                SELECT * FROM mirror_trade WHERE account_id = %(account)s AND NOT superseded
+                SELECT * FROM mirror_trade WHERE account_id = %(account)s AND NOT superseded AND NOT set_aside
                 AND executed_at BETWEEN %(since)s AND %(until)s AND ({" OR ".join(sizes)})
             ) SELECT trade_id, status, named, base, quote, side, fee_asset, quote_sized, quantity, amount, fee
             FROM sized, LATERAL (SELECT EXISTS (

@@ -129,7 +129,7 @@ def _being_withdrawn(account: Account, asset: str, at: datetime) -> tuple[Decima
 
     A withdrawal may have finished since. One that the ledger booked later was pending, whenever we saw it finish.
     """
-    entries = account.ledger_entries.filter(refid=OuterRef("refid")).order_by("time")
+    entries = account.ledger_entries.filter(refid=OuterRef("refid"), set_aside=False).order_by("time")
     begun = latest_movements(account).filter(kind="withdrawal", asset__in=funds_names(asset), time__lte=at + SKEW)
     begun = begun.annotate(booked_at=Subquery(entries.values("time")[:1]))
     unbooked = Q(booked_at=None) & (Q(status="pending") | Q(seen_at__gt=at))

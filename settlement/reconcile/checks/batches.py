@@ -25,11 +25,11 @@ def check(context: Context) -> Outcome | None:
         touched = {*naming.values_list("batch", flat=True).distinct(), *waiting.values_list("batch", flat=True)}
         batches = batches.filter(Q(kraken_id__in=ids) | Q(pk__in=touched))
     # Proofs commit one by one, so that a long run never holds a leg that is being paid.
-    proofs = {batch: prove(batch, context.precision) for batch in batches}
-    if not proofs:
+    proofs = {batch: prove(batch, context.precision) for batch in batches if not batch.set_aside}
+    if not batches:
         return None
     findings = (finding for batch, proof in proofs.items() for finding in _findings(context, batch, proof))
-    return Outcome(findings, among({batch.kraken_id for batch in proofs}))
+    return Outcome(findings, among({batch.kraken_id for batch in batches}))
 
 
 def _findings(context: Context, batch: Batch, proof: Proof) -> Iterator[Finding]:

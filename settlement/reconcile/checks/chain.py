@@ -22,9 +22,8 @@ def check(context: Context) -> Outcome | None:
     chains = {(chain.asset, chain.wallet): chain for chain in context.account.chains.all()}
     if new is None:
         return Outcome(gap for chain in chains.values() for gap in _gaps(chain, EARLIEST))
-    firsts = (
-        context.account.ledger_entries.filter(entry_id__in=new).values_list("asset", "wallet").annotate(Min("time"))
-    )
+    entries = context.account.ledger_entries.filter(entry_id__in=new, set_aside=False)
+    firsts = entries.values_list("asset", "wallet").annotate(Min("time"))
     starts = {chains[asset, wallet]: anchor_before(chains[asset, wallet], time) for asset, wallet, time in firsts}
     scope = Q(pk=None)
     for chain, start in starts.items():
@@ -41,7 +40,7 @@ def anchor_before(chain: Chain, time: datetime) -> datetime:
 
 def steps_of(chain: Chain, start: datetime, before: datetime, order: str = "ASC") -> Generator[Step, None, None]:
     sql = f"""SELECT entry_id, time, balance - amount + fee, balance, amount - fee FROM mirror_ledgerentry
-        WHERE account_id = %(account_id)s AND asset = %(asset)s AND wallet = %(wallet)s
+        WHERE account_id = %(account_id)s AND asset = %(asset)s AND wallet = %(wallet)s AND NOT set_aside
         AND time >= %(start)s AND time < %(before)s ORDER BY time {order}, position, entry_id"""
     with closing(stream(sql, vars(chain) | {"start": start, "before": before})) as rows:
         yield from map(Step._make, rows)

@@ -24,7 +24,7 @@ _NEAREST_VERSION = "old.version >= new.version DESC, abs(old.version - new.versi
 _MERELY_EARLIER = """new.version < old.version AND new.revised_at <= old.revised_at AND NOT EXISTS (
     SELECT FROM batches_batchtrade named JOIN batches_batch batch ON batch.id = named.batch_id
     WHERE named.account_id = %(account)s AND named.trade_id = old.trade_id
-    AND batch.created_at < old.revised_at
+    AND NOT named.set_aside AND batch.created_at < old.revised_at
     AND (differing <> '{status}' OR new.status = 'cancelled')
 )"""
 

@@ -22,14 +22,18 @@ def _unbatched(keys: set[str] | None, params: Params) -> Iterator[Finding]:
         f"""WITH loose AS MATERIALIZED (
             SELECT trade_id, symbol, side, quantity, amount, asset_kind, revised_at FROM mirror_trade trade
             WHERE account_id = %(account)s AND {only("trade_id", keys)}
-                AND source = 'prime' AND status = 'confirmed' AND NOT superseded
-                AND revised_at < (SELECT max(created_at) FROM batches_batch WHERE account_id = %(account)s)
+                AND source = 'prime' AND status = 'confirmed' AND NOT superseded AND NOT set_aside
+                AND revised_at < (
+                    SELECT max(created_at) FROM batches_batch WHERE account_id = %(account)s AND NOT set_aside
+                )
                 AND NOT EXISTS (
                     SELECT FROM batches_batchtrade WHERE account_id = %(account)s AND trade_id = trade.trade_id
+                    AND NOT set_aside
                 )
         ) SELECT trade_id, symbol, side, quantity, amount, kraken_id, created_at FROM loose, LATERAL (
             SELECT * FROM batches_batch WHERE account_id = %(account)s AND asset_kind = loose.asset_kind
-            AND withdrawn_at IS NULL AND created_at > loose.revised_at ORDER BY created_at, kraken_id LIMIT 1
+            AND withdrawn_at IS NULL AND NOT set_aside AND created_at > loose.revised_at
+            ORDER BY created_at, kraken_id LIMIT 1
         ) next_batch WHERE named_count IS NOT NULL""",
         params,
     )
@@ -56,7 +60,7 @@ def _batched_twice(keys: set[str] | None, params: Params) -> Iterator[Finding]:
     rows = stream(
         f"""SELECT trade_id, sum(times), array_agg(kraken_id ORDER BY created_at, kraken_id), max(created_at)
         FROM batches_batchtrade named JOIN batches_batch batch ON batch.id = named.batch_id
-        WHERE named.account_id = %(account)s AND trade_id IN (
+        WHERE named.account_id = %(account)s AND NOT named.set_aside AND trade_id IN (
             SELECT trade_id FROM batches_batchtrade WHERE account_id = %(account)s AND {only("trade_id", keys)}
             GROUP BY trade_id HAVING sum(times) > 1
         ) GROUP BY trade_id""",

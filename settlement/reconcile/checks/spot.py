@@ -38,8 +38,10 @@ def _trades(context: Context, keys: set[str] | None, params: Params) -> Iterator
         doubtful AS MATERIALIZED (
             SELECT trade.id FROM mirror_trade trade
             LEFT JOIN mirror_ledgerentry entry ON entry.account_id = %(account)s AND entry.refid = trade.trade_id
+                AND NOT entry.set_aside
             LEFT JOIN allowed USING (asset), LATERAL (SELECT CASE side WHEN 'buy' THEN 1 ELSE -1 END) bought (sign)
-            WHERE trade.account_id = %(account)s AND source = 'spot' AND NOT margin AND {only("trade_id", keys)}
+            WHERE trade.account_id = %(account)s AND source = 'spot' AND NOT margin AND NOT trade.set_aside
+                AND {only("trade_id", keys)}
             GROUP BY trade.id HAVING NOT coalesce(
                 abs(sum(entry.amount * sign) FILTER (WHERE asset = base) - quantity)
                     <= min(tolerance) FILTER (WHERE asset = base)
@@ -50,6 +52,7 @@ def _trades(context: Context, keys: set[str] | None, params: Params) -> Iterator
             type, entry_id, asset, entry.amount, time
         FROM doubtful JOIN mirror_trade trade USING (id)
         LEFT JOIN mirror_ledgerentry entry ON entry.account_id = %(account)s AND entry.refid = trade.trade_id
+            AND NOT entry.set_aside
         ORDER BY trade_id""",
         params | {"assets": assets, "tolerances": [tolerance(asset) for asset in assets]},
     )
@@ -84,8 +87,9 @@ def _pair_from_ledger(market: str, sign: int, sums: dict[str, Decimal]) -> tuple
 def _entries(keys: set[str] | None, params: Params) -> Iterator[Finding]:
     rows = stream(
         f"""SELECT refid, entry_id, asset, amount, time FROM mirror_ledgerentry entry
-        WHERE account_id = %(account)s AND type = 'trade' AND {only("refid", keys)} AND NOT EXISTS (
+        WHERE account_id = %(account)s AND type = 'trade' AND NOT set_aside AND {only("refid", keys)} AND NOT EXISTS (
             SELECT FROM mirror_trade WHERE account_id = %(account)s AND trade_id = entry.refid AND source = 'spot'
+            AND NOT set_aside
         ) ORDER BY refid""",
         params,
     )

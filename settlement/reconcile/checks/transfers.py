@@ -33,11 +33,12 @@ def check(context: Context) -> Outcome | None:
 def _relevant(context: Context) -> list[QuerySet[LedgerEntry]]:
     """Kept apart, so that each can use its index."""
     account = context.account
+    transfers = Transfer.objects.filter(leg__batch__account=account, leg__batch__set_aside=False)
     return [
-        account.ledger_entries.filter(condition)
+        account.ledger_entries.filter(condition, set_aside=False)
         for condition in (
             Q(type="transfer"),
-            Q(refid__in=Transfer.objects.filter(leg__batch__account=account).values("external_id")),
+            Q(refid__in=transfers.values("external_id")),
             Q(refid__in=account.movements.values("refid")),
         )
     ]
@@ -47,7 +48,8 @@ class _Matching:
     def __init__(self, context: Context) -> None:
         self.context = context
         # Claims before entries: one that arrived in between would not have had its entries looked for.
-        legs = Leg.objects.filter(batch__account=context.account).select_related("batch").prefetch_related("transfers")
+        legs = Leg.objects.filter(batch__account=context.account, batch__set_aside=False)
+        legs = legs.select_related("batch").prefetch_related("transfers")
         self.legs = list(legs.order_by("batch__created_at", "batch__kraken_id", "asset"))
         self.movements = list(latest_movements(context.account))
         entries = {entry.pk: entry for part in _relevant(context) for entry in part}

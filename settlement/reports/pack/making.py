@@ -115,7 +115,7 @@ class _Packer:
     def _stretch(self, chain: Chain, first: datetime, last: datetime) -> Iterator[Any]:
         """From a sure balance before the batch's entries to the entry after them, and on to Kraken's next balance."""
         where = {"asset": chain.asset, "wallet": chain.wallet}
-        entries = self.account.ledger_entries.filter(**where).order_by("time", "position", "entry_id")
+        entries = self.account.ledger_entries.filter(**where, set_aside=False).order_by("time", "position", "entry_id")
         balances = self.account.balances.filter(
             asset__in=[chain.asset, f"{chain.asset}.T"],  # a tokenized balance has a suffix that its entries lack
             wallet=chain.wallet,
