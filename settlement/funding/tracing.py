@@ -65,7 +65,7 @@ def loose_entries(awaited: AwaitedEntry) -> QuerySet[Any]:
 
 
 def _witnesses(account: Account) -> QuerySet[LedgerEntry]:
-    """The entries that can show that a transfer was made. A file's count only if Kraken has always refused the ledger."""
+    """The entries that can show that a transfer was made. A file's count only if Kraken never served the ledger."""
     refused = account.feeds.filter(source=Source.LEDGER, wallet="").exclude(refusal="")
     return account.ledger_entries.filter(Q(from_file=False) | Exists(refused), set_aside=False)
 

@@ -9,7 +9,7 @@ from django.utils import timezone
 
 from settlement.db import execute
 from settlement.funding.projecting import latest_projection, project
-from settlement.imports.uploads import withdraw_upload
+from settlement.imports.uploads import withdraw
 from settlement.mirror.prices import price
 from tests.reconcile.desk import D, entry, leg, spot, table
 from tests.reconcile.test_kraken_first import buy, conflicts, poll, upload, upload_batch, upload_rows, upload_trade
@@ -89,7 +89,7 @@ def test_no_file_stands_in_for_a_trade_that_kraken_never_had(world, witness):
         upload_trade(world, "NEVER", TradeStatus="Confirmed" if witness == "trade" else "Canceled")
     if witness == "cancellation":
         book(world, buy(world), ref="Q")
-        withdraw_upload(actor=world.operator, upload=books, reason="Sent by mistake")
+        withdraw(actor=world.operator, upload=books, reason="Sent by mistake")
     past_grace(world)
 
     assert (others(world), len(conflicts(world))) == ([PHANTOM], 1)
