@@ -95,6 +95,12 @@ def test_no_file_stands_in_for_a_trade_that_kraken_never_had(world, witness):
     assert (others(world), len(conflicts(world))) == ([PHANTOM], 1)
 
 
+def test_an_uploaded_batch_is_set_aside_at_once(world):
+    world.run("batches.list")
+    upload_batch(world, "B1", ["NEVER"])
+    assert list(world.account.batches.values_list("set_aside", "named_trades__set_aside")) == [(True, True)]
+
+
 def test_an_uploaded_batch_neither_takes_a_trade_nor_leaves_one_behind(world):
     named, _ = buy(world), buy(world)
     poll(world)

@@ -62,7 +62,7 @@ def _batched_twice(keys: set[str] | None, params: Params) -> Iterator[Finding]:
         FROM batches_batchtrade named JOIN batches_batch batch ON batch.id = named.batch_id
         WHERE named.account_id = %(account)s AND NOT named.set_aside AND trade_id IN (
             SELECT trade_id FROM batches_batchtrade WHERE account_id = %(account)s AND {only("trade_id", keys)}
-            GROUP BY trade_id HAVING sum(times) > 1
+            AND NOT set_aside GROUP BY trade_id HAVING sum(times) > 1
         ) GROUP BY trade_id""",
         params,
     )
