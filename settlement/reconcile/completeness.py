@@ -11,6 +11,7 @@ from django.db.models.expressions import RawSQL
 
 from accounts.models import Account
 from settlement.db import fetch
+from settlement.mirror.hearsay import views
 from settlement.mirror.models import Feed, Source
 from settlement.reconcile.models import Kind
 
@@ -34,6 +35,7 @@ class Completeness:
     final: bool = False  # nothing more is coming, as with files on the command line
     live: frozenset[str] = frozenset()  # polled sources that Kraken still serves
     rereading: frozenset[str] = frozenset()  # sources with a window that is open, or asked for
+    served: dict[str, datetime | None] = field(default_factory=dict)  # as `hearsay.views` gives them
 
     @classmethod
     def of_files(cls, sources: Iterable[str]) -> "Completeness":
@@ -70,7 +72,8 @@ class Completeness:
         rereading = frozenset(
             source for source in live if any(feed.reread_from or feed.window_end for feed in feeds[source])
         )
-        return cls(frozenset(polled) | frozenset(uploaded), polled, uploaded, expected, live=live, rereading=rereading)
+        given, served = frozenset(polled) | frozenset(uploaded), views(account) if uploaded else {}
+        return cls(given, polled, uploaded, expected, live=live, rereading=rereading, served=served)
 
     @property
     def trade_sources(self) -> list[str]:
@@ -103,9 +106,9 @@ class Completeness:
 
     def _beyond_feed(self, source: str) -> Q:
         """A file vouches only for times that Kraken's own feed will not reach."""
-        if source not in self.live:
+        if source not in self.served:
             return Q()
-        start = self.polled[source][0]
+        start = self.served[source]
         return Q(occurred_at__lt=start) if start else Q(pk=None)
 
     def _reach(self, source: str) -> datetime:

@@ -126,7 +126,7 @@ class _Books:
             named = {match.rows[0].trade_id} if match.batched else {fill.trade_id for fill in match.fills}
             for trade_id in named & trade_ids:
                 self.by_trade[trade_id].append(match)
-        cancelled = account.trades.filter(superseded=False, status="cancelled")
+        cancelled = account.trades.filter(superseded=False, set_aside=False, status="cancelled")
         self.cancelled = set(cancelled.values_list("trade_id", flat=True)) & trade_ids
         keys |= {row.key for found in self.by_trade.values() for match in found for row in match.rows}
         keys |= {row.key for match in self.by_row.values() for row in match.rows}
