@@ -33,8 +33,8 @@ def others(world):
     return [one for one in world.breaks() if one[0] != "record_conflict"]
 
 
-def book(world, trade_id, ref="P"):
-    figures = {"symbol": "BTC-USD", "side": "buy", "quantity": "0.5", "amount": "32000"}
+def book(world, trade_id, ref="P", quantity="0.5", amount="32000"):
+    figures = {"symbol": "BTC-USD", "side": "buy", "quantity": quantity, "amount": amount}
     return upload(world, table([{"ref": ref, "trade_id": trade_id, "time": timezone.now().isoformat(), **figures}]))
 
 
@@ -88,7 +88,8 @@ def test_no_file_stands_in_for_a_trade_that_kraken_never_had(world, witness):
     else:
         upload_trade(world, "NEVER", TradeStatus="Confirmed" if witness == "trade" else "Canceled")
     if witness == "cancellation":
-        book(world, buy(world), ref="Q")
+        real = world.firm.prime_trade("BTC-USD", "buy", quantity="2", price="64000")
+        book(world, real, ref="Q", quantity="2", amount="128000")  # so that other books cover the day
         withdraw(actor=world.operator, upload=books, reason="Sent by mistake")
     past_grace(world)
 
