@@ -63,7 +63,9 @@ def _trades(context: Context, source: Source, keys: Keys) -> Iterator[Finding]:
             asset, difference = first_difference({}, trade_money(trade | {"status": "confirmed"}))
             figures = {name: trade[name] for name in ("market", "side", "quantity", "amount", "fee", "status")}
             finding = _finding(source, f"{kind.title()} trade", trade_id, asset, difference, figures, uploaded_at)
-            largest[asset] = max(largest.get(asset, finding), finding, key=lambda one: abs(one.difference or 0))
+            largest[asset] = max(
+                largest.get(asset, finding), finding, key=lambda one: abs(one.difference or Decimal(0))
+            )
         yield from largest.values()
 
 
