@@ -94,12 +94,12 @@ def _plain_agreements(account: Account, gone: QuerySet[Break]) -> Verdicts:
 def _disputes(ids: list[int]) -> Iterator[Dispute]:
     for start in range(0, len(ids), _PAGE):
         page = Break.objects.filter(pk__in=ids[start : start + _PAGE])
-        for pk, kind, subject, involves, figures, *rest in page.values_list(
+        for pk, kind, subject, involves, figures, occurred_at, book_change, asset, difference in page.values_list(
             "pk", "kind", "subject", "involves", "figures", "occurred_at", "book_change", "asset", "difference"
         ):
             row_keys, trade_ids = _split(list(dict.fromkeys([subject, *involves])))
             disputed = stored_differences(figures) if kind == Kind.BOOK_MISMATCH else []
-            yield Dispute(pk, kind, row_keys, trade_ids, disputed, *rest)
+            yield Dispute(pk, kind, row_keys, trade_ids, disputed, occurred_at, book_change, asset, difference)
 
 
 def _split(records: list[str]) -> tuple[list[str], list[str]]:
