@@ -4,13 +4,14 @@ from bisect import bisect_left
 from collections import defaultdict
 from datetime import datetime, timedelta
 from decimal import Decimal
+from functools import partial
 from string import digits
 from typing import NamedTuple
 
 from accounts.models import Account
 from settlement.db import fetch, stream
 from settlement.reconcile.matching_orders import Match
-from settlement.reconcile.models import Succession
+from settlement.reconcile.models import Kind, Succession
 
 _FURTHEST = timedelta(hours=26)  # between two time zones
 _MOST_TRIES = 100  # per row; a day can have thousands of equal trades
@@ -59,11 +60,12 @@ def successors(account: Account, keys: list[str]) -> dict[str, str]:
         if row.key not in earlier or earlier[row.key] in asked:
             for likeness in wanted.intersection(row.likenesses()):
                 alike[likeness].append(row)
-    found = {}
+    lacked = account.breaks.filter(found_by="books", present=True, kind=Kind.MISSING_AT_KRAKEN)
+    nearest, found = partial(_nearest, doubtful=set(lacked.values_list("subject", flat=True))), {}
     for row in sorted(lost, key=lambda one: (one.key not in succeeded, one.time, one.id)):
         by_figures, by_time = (alike[likeness] for likeness in row.likenesses())
         has_no_id = row.key.lstrip(digits).startswith("row:")
-        if successor := _nearest(row, by_figures) or (_nearest(row, by_time) if has_no_id else None):
+        if successor := nearest(row, by_figures) or (nearest(row, by_time) if has_no_id else None):
             found[row.key] = successor.key
             for likeness in wanted.intersection(successor.likenesses()):
                 del alike[likeness][bisect_left(alike[likeness], successor)]
@@ -98,9 +100,10 @@ def _lost(account: Account, keys: list[str]) -> list[_Booking]:
     return [_Booking(*row) for row in rows]
 
 
-def _nearest(row: _Booking, in_time_order: list[_Booking]) -> _Booking | None:
+def _nearest(row: _Booking, in_time_order: list[_Booking], doubtful: set[str]) -> _Booking | None:
+    """The `doubtful` rows come last, since Kraken has lacked them too."""
     place = bisect_left(in_time_order, row.time, key=lambda other: other.time)
     near = in_time_order[max(place - _MOST_TRIES, 0) : place + _MOST_TRIES]
     later = [other for other in near if other.id > row.id and other.evidence_id != row.evidence_id]
     fitting = [other for other in later if abs(other.time - row.time) <= _FURTHEST]
-    return min(fitting, key=lambda other: abs(other.time - row.time), default=None)
+    return min(fitting, key=lambda other: (other.key in doubtful, abs(other.time - row.time)), default=None)
