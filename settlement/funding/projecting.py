@@ -22,6 +22,10 @@ _PENDING = "Pending trades left out until Kraken confirms them: {count:,}."
 _LEFT_BEHIND = "Trades counted here although the last batch passed them over: {count:,}."
 _UNSIDED = "Trades sized in their quote asset, whose direction is a guess until quote_sized_side is set: {count:,}."
 _UNNAMED = "Trades left out because Kraken's listing does not name their assets: {count:,}."
+# Once the stream has been read whole, every uploaded Prime trade that is in no batch is set aside.
+_STREAMED = """EXISTS (
+    SELECT FROM mirror_feed WHERE account_id = %(account)s AND source = 'prime_trades' AND complete_until IS NOT NULL
+)"""
 
 
 class _Group(NamedTuple):
@@ -38,15 +42,14 @@ def latest_projection(account: Account, asset_kind: str) -> Projection | None:
 
 def basis_of(account: Account, asset_kind: str) -> str:
     """Changes whenever an old trade could have entered or left a batch, or would be netted differently."""
-    [(batches, set_aside)] = fetch(
-        """SELECT md5(string_agg(id || ':' || trades_digest, ',' ORDER BY id)),
-            (SELECT count(*) FROM mirror_trade WHERE account_id = %(account)s AND set_aside)
+    [(batches, streamed)] = fetch(
+        f"""SELECT md5(string_agg(id || ':' || trades_digest, ',' ORDER BY id)), {_STREAMED}
         FROM batches_batch WHERE account_id = %(account)s AND asset_kind = %(kind)s AND NOT set_aside
             AND (withdrawn_at IS NULL OR named_count IS NOT NULL)""",
         {"account": account.pk, "kind": asset_kind},
     )
     terms = account.terms
-    return hashlib.sha256(f"{batches} {set_aside} {terms.fees_netted} {terms.quote_sized_side}".encode()).hexdigest()
+    return hashlib.sha256(f"{batches} {streamed} {terms.fees_netted} {terms.quote_sized_side}".encode()).hexdigest()
 
 
 def project(account: Account) -> None:
@@ -113,7 +116,7 @@ def _loose_trades(account: Account, asset_kind: str, since: datetime | None) -> 
             base, quote, side, fee_asset, quote_sized, sum(quantity), sum(amount), sum(fee)
         FROM mirror_trade trade
         WHERE account_id = %(account)s AND source = 'prime' AND asset_kind = %(kind)s
-            AND NOT superseded AND NOT set_aside AND status <> 'cancelled'
+            AND NOT superseded AND NOT (from_file AND {_STREAMED}) AND status <> 'cancelled'
             {"AND executed_at >= %(since)s" if since else ""}
             {"AND executed_at > %(last_unlisted)s" if params["last_unlisted"] else ""}
             AND NOT EXISTS (
