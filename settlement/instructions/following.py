@@ -113,8 +113,6 @@ def _infer_short_transfer(leg: Leg, payment: Instruction) -> bool:
     if len(debits) != 1 or debits[0].amount == Decimal(payment.figures["outstanding"]):
         return False
     [debit], account = debits, leg.batch.account
-    if account.ledger_entries.filter(entry_id__in=debit.entry_ids, from_file=True).exists():
-        return False
     # While any entry is late, the late entry may be the payment's, and this debit something else.
     gaps = account.breaks.filter(
         kind=Kind.LEDGER_GAP, asset=leg.asset, present=True, occurred_at__gte=leg.batch.created_at

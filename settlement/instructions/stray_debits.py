@@ -21,7 +21,7 @@ from settlement.mirror.models import LedgerEntry
 from settlement.reconcile.booking import moved_by, whole_movements
 from settlement.reconcile.models import EntryLink, Kind
 
-MOST_COMBINED = 10  # past this many debits, only each debit and their total are compared with the leg
+MOST_COMBINED = 10  # of the largest debits; each of the others is compared with the leg alone, and in the total
 MOST_WITHDRAWN = 10  # in a row
 BOOKED_WITHIN = timedelta(hours=1)  # of a transfer's end; an older transfer explains no new debit by its amount
 # The ledger says where these transfers went, and it was not to Prime.
@@ -48,14 +48,17 @@ def payable_since(batch: Batch) -> datetime:
 
 
 def transfers_since(batch: Batch, unmirrored: Sequence[LedgerEntry] = ()) -> list[LedgerEntry]:
-    """The ledger's transfers that could have paid for the batch. `unmirrored` were just read from Kraken."""
+    """The transfers in Kraken's ledger that could have paid for the batch. `unmirrored` were just read from Kraken.
+
+    Uploaded entries are left out, so that no file can cancel a debit, resize it or bury it among others.
+    """
     since = payable_since(batch)
-    held = batch.account.ledger_entries.filter(type="transfer", time__gte=since)
+    held = batch.account.ledger_entries.filter(type="transfer", time__gte=since, from_file=False)
     return list({entry.entry_id: entry for entry in [*held, *unmirrored] if entry.time >= since}.values())
 
 
 def stray_debits(leg: Leg, transfers: Iterable[LedgerEntry]) -> list[Debit]:
-    """The unexplained debits of the leg's asset, among the entries that `transfers_since` gives."""
+    """The unexplained debits of the leg's asset, largest first, among the entries that `transfers_since` gives."""
     account = leg.batch.account
     debits = _by_reference(entry for entry in transfers if _could_pay(entry, leg))
     if debits:
@@ -67,9 +70,10 @@ def stray_debits(leg: Leg, transfers: Iterable[LedgerEntry]) -> list[Debit]:
 
 def adding_up_to(debits: Sequence[Debit], amounts: Iterable[Decimal], tolerance: Decimal) -> list[Debit]:
     """Every debit that comes to one of the amounts, alone or with others, before or after its fee."""
-    sizes = range(1, len(debits) + 1) if len(debits) <= MOST_COMBINED else (1, len(debits))
+    largest = debits[:MOST_COMBINED]
+    combined = [group for size in range(2, len(largest) + 1) for group in combinations(largest, size)]
     wanted, found = set(amounts), set[Debit]()
-    for group in (group for size in sizes for group in combinations(debits, size)):
+    for group in (*((debit,) for debit in debits), *combined, debits):
         total = sum(debit.amount for debit in group)
         with_fees = total + sum(debit.fee for debit in group)
         if any(abs(paid - amount) <= tolerance for paid in (total, with_fees) for amount in wanted):
@@ -82,10 +86,9 @@ def _could_pay(entry: LedgerEntry, leg: Leg) -> bool:
 
 
 def _by_reference(entries: Iterable[LedgerEntry]) -> list[Debit]:
-    """A file's entries are kept apart from Kraken's, so that an upload cannot cancel or resize a debit."""
-    groups: defaultdict[tuple[str, bool], list[LedgerEntry]] = defaultdict(list)
+    groups: defaultdict[str, list[LedgerEntry]] = defaultdict(list)
     for entry in sorted(entries, key=lambda entry: (entry.time, entry.entry_id)):
-        groups[entry.refid or entry.entry_id, entry.from_file].append(entry)
+        groups[entry.refid or entry.entry_id].append(entry)
     debits = [
         Debit(
             refid=refid,
@@ -93,9 +96,9 @@ def _by_reference(entries: Iterable[LedgerEntry]) -> list[Debit]:
             amount=-sum((entry.amount for entry in group), Decimal(0)),
             fee=sum((entry.fee for entry in group), Decimal(0)),
         )
-        for (refid, _), group in groups.items()
+        for refid, group in groups.items()
     ]
-    return [debit for debit in debits if debit.amount > 0]
+    return sorted((debit for debit in debits if debit.amount > 0), key=lambda debit: -debit.amount)
 
 
 def _unexplained_by_id(account: Account, debits: list[Debit]) -> list[Debit]:

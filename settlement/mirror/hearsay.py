@@ -23,6 +23,7 @@ ENTRY_IN_VIEW = f"(time >= {_LEDGER_START}) IS TRUE"
 TRADE_IN_VIEW = f"(executed_at >= {_TRADE_START}) IS TRUE"
 
 # A file cannot escape by dating a record before what the key may see, if the record explains something after it.
+# Entries are summed by reference, so an entry that shares a reference with one of Kraken's would change that sum.
 _ENTRY_EXPLAINS_LATER = f"""refid IN (
     SELECT refid FROM mirror_movement WHERE account_id = %(account)s AND time >= {_LEDGER_START}
     UNION ALL SELECT unnest(ARRAY[external_id, kraken_id]) FROM batches_batch batch
@@ -31,6 +32,8 @@ _ENTRY_EXPLAINS_LATER = f"""refid IN (
 ) OR EXISTS (
     SELECT FROM mirror_trade
     WHERE account_id = %(account)s AND trade_id = held.refid AND NOT from_file AND executed_at >= {_LEDGER_START}
+) OR held.refid <> '' AND EXISTS (
+    SELECT FROM mirror_ledgerentry WHERE account_id = %(account)s AND refid = held.refid AND NOT from_file
 )"""
 _LATER_ROWS = f"imports_bookrow book WHERE book.account_id = %(account)s AND book.time >= {_TRADE_START}"
 _TRADE_EXPLAINS_LATER = f"""EXISTS (

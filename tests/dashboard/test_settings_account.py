@@ -49,8 +49,8 @@ def test_the_check_offers_the_term_that_fits(make_world, visit):
     [change] = hidden(client.post(url("check_account")), "change")
     client.post(url("apply_terms"), {"change": change})
 
-    world.account.refresh_from_db()
-    assert world.account.terms.fees_netted
+    proposal = world.account.controls.get(state="proposed")
+    assert proposal.terms["fees_netted"]
     assert "suggestion is damaged" in text(client.post(url("apply_terms"), {"change": "[1]"}, follow=True))
 
 

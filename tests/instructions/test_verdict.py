@@ -136,7 +136,7 @@ def test_a_warning_stops_the_policy_and_is_shown_to_the_approver(world, batch, t
     payment = world.request(batch, "USD")
     page = session_of(world.approver).get(reverse("approvals"))
     assert f'data-warning="{code}"' in page.content.decode()
-    assert "Proven, with doubts" in text(page)
+    assert "In doubt" in text(page)
     assert sent(world, approve(actor=world.approver, instruction=payment)) == ("succeeded", "", 1)
 
 

@@ -8,10 +8,12 @@ from functools import partial
 from string import digits
 from typing import NamedTuple
 
+from django.db.models import QuerySet
+
 from accounts.models import Account
 from settlement.db import fetch, stream
 from settlement.reconcile.matching_orders import Match
-from settlement.reconcile.models import Kind, Succession
+from settlement.reconcile.models import Break, Kind, Succession
 
 _FURTHEST = timedelta(hours=26)  # between two time zones
 _MOST_TRIES = 100  # per row; a day can have thousands of equal trades
@@ -32,12 +34,12 @@ class _Booking(NamedTuple):
         return [(self.market, self.side, self.quantity, self.value), (self.market, self.side, self.time)]
 
 
-def successors(account: Account, keys: list[str]) -> dict[str, str]:
+def successors(account: Account, keys: list[str], gone: QuerySet[Break]) -> dict[str, str]:
     """For each of these rows that is no longer in the books, the key of a row sent later that is the same booking.
 
     The later row has the same figures within a day, as when an id or the time zone was corrected. A row with no id of
     its own cannot be corrected in place, so for such a row the same symbol, side and time are enough too.
-    No row is the successor of two.
+    No row is the successor of two. `gone` holds the breaks that this run no longer finds.
     """
     lost = _lost(account, keys)
     if not lost:
@@ -61,6 +63,7 @@ def successors(account: Account, keys: list[str]) -> dict[str, str]:
             for likeness in wanted.intersection(row.likenesses()):
                 alike[likeness].append(row)
     lacked = account.breaks.filter(found_by="books", present=True, kind=Kind.MISSING_AT_KRAKEN)
+    lacked = lacked.exclude(pk__in=gone.values("pk"))
     nearest, found = partial(_nearest, doubtful=set(lacked.values_list("subject", flat=True))), {}
     for row in sorted(lost, key=lambda one: (one.key not in succeeded, one.time, one.id)):
         by_figures, by_time = (alike[likeness] for likeness in row.likenesses())

@@ -62,7 +62,7 @@ def verdicts(context: Context, book_change: int, gone: QuerySet[Break]) -> Verdi
     disputes = list(_disputes([pk for pk in gone.values_list("pk", flat=True) if pk not in booked]))
     if not disputes:
         return
-    books = _Books(context, disputes)
+    books = _Books(context, disputes, gone)
     # An agreement that was seen is a fact. Any other verdict must rest on the same books as the findings do.
     moved = latest_change(account) != book_change
     if moved:
@@ -111,11 +111,11 @@ def _split(records: list[str]) -> tuple[list[str], list[str]]:
 class _Books:
     """How the rows and trades in some disputes are matched now."""
 
-    def __init__(self, context: Context, disputes: list[Dispute]) -> None:
+    def __init__(self, context: Context, disputes: list[Dispute], gone: QuerySet[Break]) -> None:
         account = self.account = context.account
         self.covered = coverage(context)
         unknown = [dispute.row_keys[0] for dispute in disputes if dispute.kind == Kind.MISSING_AT_KRAKEN]
-        self.successors = successors(account, unknown)
+        self.successors = successors(account, unknown, gone)
         keys = {key for dispute in disputes for key in dispute.row_keys} | set(self.successors.values())
         trade_ids = {trade_id for dispute in disputes for trade_id in dispute.trade_ids}
         self._standings: dict[tuple[int, int], Standing] = {}  # an order's thousand fills share one comparison

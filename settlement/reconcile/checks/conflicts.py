@@ -1,6 +1,6 @@
 """One id that arrived twice, with different figures. Kraken's figures count; between equals, the first do."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from decimal import Decimal
 from itertools import chain, groupby, islice
 
@@ -45,10 +45,18 @@ def _findings(context: Context, conflicts: QuerySet[RecordConflict]) -> Iterator
         judged = judge_against_kraken(context, list(chain.from_iterable(page)))
         for record in page:
             between_equals = [conflict for conflict in record if conflict.pk not in judged]
-            if between_equals:
-                yield _between_equals(between_equals[-1])
-            if disputes := [dispute for conflict in record if (dispute := judged.get(conflict.pk))]:
-                yield _against_kraken(disputes, part="file" if between_equals else "")
+            yield from _largest_per_asset(map(_between_equals, between_equals))
+            disputes = [dispute for conflict in record if (dispute := judged.get(conflict.pk))]
+            # Amounts in different assets cannot be ranked, so each asset has a break of its own.
+            for asset in sorted({dispute.asset for dispute in disputes}):
+                of_asset = [dispute for dispute in disputes if dispute.asset == asset]
+                yield _against_kraken(of_asset, part="file" if between_equals else "")
+
+
+def _largest_per_asset(findings: Iterable[Finding]) -> Iterable[Finding]:
+    """A later, smaller difference must not hide an earlier one. Of equal differences, the latest is shown."""
+    by_size = sorted(findings, key=lambda finding: abs(finding.difference or 0))
+    return {finding.asset: finding for finding in by_size}.values()
 
 
 def _against_kraken(disputes: list[Dispute], part: str) -> Finding:
