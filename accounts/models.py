@@ -204,6 +204,7 @@ class KnownKey(models.Model):
     account = models.ForeignKey(Account, models.PROTECT, related_name="known_keys")
     purpose = models.CharField(choices=Credential.Purpose)
     fingerprint = models.CharField()
+    verified = models.BooleanField(default=False, db_default=False)  # Kraken showed it to be this account's
 
     class Meta:
         constraints = [models.UniqueConstraint(fields=["fingerprint", "account", "purpose"], name="one_known_key")]

@@ -72,7 +72,8 @@ def test_a_week_of_settlement(make_world, clock):
         assert (day(30, "0.2", cut_off_hour=15), latest().status, latest().trade_count) == ([], "completed", 3)
 
         world.firm.overstate_leg("USD", by="12.80")
-        [alert] = day(31, "0.5", cut_off_hour=15)
+        alert, held = day(31, "0.5", cut_off_hour=15)
+        assert "The USD leg" in held and "is held" in held
         assert "USD" in alert and world.blockers(latest(), "USD") == ["proof_mismatch"]
         assert [kind for kind, *_ in world.breaks()] == ["leg_mismatch"]
 

@@ -49,7 +49,9 @@ def moved_on(batch: Batch) -> dict[Leg, Decimal]:
     for leg in batch.legs.prefetch_related("transfers"):
         listed = sum((transfer.amount for transfer in leg.listed_transfers), Decimal(0))
         # Instructions belong to a higher app, so they are reached through the leg.
-        sent = leg.instructions.filter(state__in=["sending", "unknown", "succeeded"]).exclude(transfer_status="failed")
+        left = Q(state__in=["sending", "unknown", "succeeded"]) & ~Q(transfer_status="failed")
+        # The policy's payment has no requester, so a decision that it failed rests on one person's word.
+        sent = leg.instructions.filter(left | Q(code="decided", requested_by=None))
         if listed and leg.status == "partially_settled" and not sent.exclude(transfer_status="short").exists():
             moved[leg] = listed
         elif listed or sent.exists() or leg.status not in ("unsettled", "removed"):

@@ -12,12 +12,15 @@ from settlement.batches.proof import unusual_trades
 from settlement.batches.provenance import trades_from_files
 from settlement.db import fetch
 from settlement.instructions.doubts import Doubt
+from settlement.instructions.stray_debits import payable_since
+from settlement.mirror.key_view import hides_part_since
 from settlement.mirror.models import Source
 from settlement.reconcile.models import Kind
 
 MOST_MARKS = 200  # past this many breaks of a kind, one digest stands for them all
 # The verdict reads these facts from the mirror, so it does not wait for their breaks.
 _READ_DIRECTLY = [Kind.BATCH_TRADE_MISSING, Kind.TRADE_CHANGED, Kind.TRADE_UNBATCHED]
+_READ_FOR_A_PAYMENT = [Source.LEDGER, Source.KEY, Source.PRIME_TRADES]
 
 # One row for each kind of break that still disagrees and that names the batch's trades or their orders, whatever
 # people have decided about the break. Relies on the indexes break_present, named_by_trade and trade_by_order.
@@ -86,11 +89,11 @@ def _breaks(batch: Batch) -> Iterator[Doubt]:
 
 def _unread_sources(batch: Batch) -> Iterator[Doubt]:
     account = batch.account
-    feeds = {
-        feed.source: feed for feed in account.feeds.filter(source__in=[Source.LEDGER, Source.PRIME_TRADES], wallet="")
-    }
+    feeds = {feed.source: feed for feed in account.feeds.filter(source__in=_READ_FOR_A_PAYMENT, wallet="")}
     if (ledger := feeds.get(Source.LEDGER)) and ledger.refusal:
         yield Doubt("ledger_unread", "Kraken refuses us the ledger, so we could not look for an earlier payment.")
+    elif (key := feeds.get(Source.KEY)) and hides_part_since(key, payable_since(batch)):
+        yield Doubt("ledger_unread", "The key's dates hide part of the ledger, where an earlier payment could be.")
     if (stream := feeds.get(Source.PRIME_TRADES)) and stream.complete_until:
         behind = timezone.now() - stream.complete_until > timedelta(seconds=settings.GRACE_SECONDS)
         # After our own downtime the stream is behind too, but it is not failing and catches up within seconds.

@@ -7,7 +7,7 @@ from settlement.batches.models import Batch, Leg
 from settlement.db import plain
 from settlement.instructions.doubts import Doubt
 from settlement.instructions.models import DECIDED, Instruction, State
-from settlement.instructions.stray_debits import Debit, adding_up_to, stray_debits, transfers_since
+from settlement.instructions.stray_debits import Debit, adding_up_to, stray_debits, transfers_since, withdrawn_before
 from settlement.mirror.models import LedgerEntry
 from settlement.reconcile.models import Break, Kind
 
@@ -16,18 +16,20 @@ MOST_NAMED = 3
 
 
 class EarlierPayments:
-    """Reads the ledger and the finished payments once, for all the legs of a batch."""
+    """Reads the ledger and the finished payments once for a batch, with those of withdrawn batches before it."""
 
     def __init__(self, batch: Batch, unmirrored: Sequence[LedgerEntry] = ()) -> None:
         self._transfers = transfers_since(batch, unmirrored)
-        finished = Instruction.objects.filter(leg__batch=batch, state__in=[State.SUCCEEDED, State.FAILED])
+        finished = Instruction.objects.filter(
+            leg__batch__in=[batch, *withdrawn_before(batch)], state__in=[State.SUCCEEDED, State.FAILED]
+        )
         self._attempts = list(finished.order_by("id"))
 
     def doubts(self, leg: Leg) -> tuple[list[Doubt], list[Doubt]]:
         """The leg's `possibly_paid` blocker, if it has one, and its warnings about earlier payments."""
         debits = stray_debits(leg, self._transfers)
         alike = adding_up_to(_not_written_off(leg, debits), (leg.outstanding, leg.amount), leg.tolerance)
-        attempts = [attempt for attempt in self._attempts if attempt.leg_id == leg.pk]
+        attempts = [attempt for attempt in self._attempts if attempt.figures["asset"] == leg.asset]
         signs = dict(_signs(leg, alike, attempts))
         message = f"The leg may have been paid already. {' '.join(dict.fromkeys(signs.values()))}"
         blockers = [Doubt(POSSIBLY_PAID, message, liftable=True, marks=tuple(signs))] if signs else []

@@ -13,7 +13,7 @@ from accounts.policy import OrderLimits, Policy, TransferLimits, parse_policy
 from kraken_gateway.fields import WIDE, ZERO
 from settlement.db import plain
 from settlement.instructions.blockers import Blocker
-from settlement.instructions.models import Controls, Instruction, State
+from settlement.instructions.models import DECIDED, Controls, Instruction, State
 from settlement.mirror.prices import price
 from settlement.mirror.reference import names_for
 from settlement.orders.quotes import StalePrice
@@ -78,7 +78,8 @@ def used_today(
 ) -> Decimal | None:
     """The value of what was sent in the last 24 hours, or is approved or in doubt. None if some has no value."""
     # There is no upper bound on the time, because a clock that stepped back leaves sends dated in the future.
-    counted = Q(state=State.SUCCEEDED, sent_at__gt=timezone.now() - DAY)
+    # One person's word that an instruction failed frees none of the limit.
+    counted = (Q(state=State.SUCCEEDED) | Q(code=DECIDED)) & Q(sent_at__gt=timezone.now() - DAY)
     counted |= Q(state__in=[State.QUEUED, State.SENDING, State.UNKNOWN]) | (also or Q())
     others = account.instructions.filter(counted, kind__in=kinds)
     if but and but.pk:

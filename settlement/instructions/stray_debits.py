@@ -39,12 +39,16 @@ class Debit:
     fee: Decimal
 
 
-def payable_since(batch: Batch) -> datetime:
-    """When the batch's trades could first have been paid for. Kraken may have withdrawn an earlier batch of them."""
+def withdrawn_before(batch: Batch) -> list[Batch]:
+    """The batches just before this one that Kraken withdrew. This batch may hold their trades."""
     earlier = batch.account.batches.filter(asset_kind=batch.asset_kind, created_at__lt=batch.created_at)
     latest_first = earlier.filter(read_at__isnull=False).order_by("-created_at")[:MOST_WITHDRAWN]
-    withdrawn = takewhile(lambda other: other.withdrawn_at, latest_first)
-    return min(one.created_at for one in (batch, *withdrawn)) - CLOCK_SLACK
+    return list(takewhile(lambda other: other.withdrawn_at, latest_first))
+
+
+def payable_since(batch: Batch) -> datetime:
+    """When the batch's trades could first have been paid for."""
+    return min(one.created_at for one in (batch, *withdrawn_before(batch))) - CLOCK_SLACK
 
 
 def transfers_since(batch: Batch, unmirrored: Sequence[LedgerEntry] = ()) -> list[LedgerEntry]:

@@ -25,6 +25,7 @@ from settlement.mirror.feeds import ask_reread
 from settlement.mirror.freshness import STALE_AFTER
 from settlement.mirror.identity import admit_new_keys, ask_about_new_keys
 from settlement.mirror.inquiry import Answer
+from settlement.mirror.key_view import forget_key_view
 from settlement.mirror.models import Change, Feed, Source
 from settlement.mirror.pausing import resume
 
@@ -75,6 +76,8 @@ def change_account(
         before = _describe(account)
         _set(account, settings)
         store_keys(account, keys, hands(actor))
+        if Credential.Purpose.REST in keys:
+            forget_key_view(account)
         _announce_change(actor, account, before, sorted(keys))
         if keys:
             Account.objects.filter(pk=account.pk).update(last_check=None)

@@ -116,6 +116,9 @@ def _rule(account: Account, purpose: str, key_fingerprint: str, answer: Answer) 
         return Ruling(Identity.VERIFIED)
     known = KnownKey.objects.filter(account=account.pk, purpose=purpose)
     replaces = known.exists() and not known.filter(fingerprint=key_fingerprint).exists()
+    if replaces and purpose == Purpose.PRIME_WS and known.filter(verified=True).exists():
+        problem = f"The {purpose} key replaces a verified key, and the rest key is not allowed to verify it."
+        return Ruling(Identity.UNVERIFIED, f"{problem} Give the rest key Prime Ops.")
     binds = purpose == Purpose.REST and bool(answer.kraken_id)
     # The stream key sends nothing, and its trades prove a leg only where Kraken's batch names them.
     return Ruling(Identity.VERIFIED if binds else Identity.COMPARED, unproven=replaces and purpose != Purpose.PRIME_WS)
@@ -140,7 +143,8 @@ def _apply(account: Account, credential: Credential, answer: Answer, ruling: Rul
         return
     identity = credential.identity if credential.identity == Identity.VERIFIED else ruling.identity
     credential.if_unchanged().update(identity=identity, problem="")
-    KnownKey.objects.get_or_create(account=account, purpose=credential.purpose, fingerprint=credential.fingerprint)
+    known = {"account": account, "purpose": credential.purpose, "fingerprint": credential.fingerprint}
+    KnownKey.objects.update_or_create(**known, defaults={"verified": True} if identity == Identity.VERIFIED else {})
     if credential.purpose == Purpose.REST and answer.kraken_id and not account.kraken_id:
         account.kraken_id = answer.kraken_id
         account.save(update_fields=["kraken_id"])

@@ -48,6 +48,8 @@ class Feed(models.Model):
     source = models.CharField(choices=Source)
     wallet = models.CharField(blank=True)  # Kraken's account_id; empty for the default wallet
     complete_from = models.DateTimeField(null=True)  # set where the key may not see the whole past
+    visible_from = models.DateTimeField(null=True)  # on the key's own feed: the dates that today's key may query
+    visible_until = models.DateTimeField(null=True)
     complete_until = models.DateTimeField(null=True)
     read_number = models.BigIntegerField(db_default=0)  # of the newest read, where each read replaces the last
     window_start = models.DateTimeField(null=True)

@@ -17,17 +17,16 @@ from kraken_gateway.records import Reply
 from settlement.jobs.queue import wake
 from settlement.jobs.registry import Postpone, kinds
 from settlement.mirror.balances import read_balances
-from settlement.mirror.changes import note_changes
 from settlement.mirror.connection import Kraken
 from settlement.mirror.evidence import keep_reply
 from settlement.mirror.feeds import feed_for, mark_complete, next_poll, read_window, refusals_shown, wallet_name
+from settlement.mirror.key_view import PER_WALLET, read_key_view
 from settlement.mirror.loading import store_entries, store_if_new, store_trades
-from settlement.mirror.models import Asset, Change, Feed, Source
+from settlement.mirror.models import Asset, Feed, Source
 from settlement.mirror.movements import latest_movements, store_funding
 from settlement.mirror.reference import await_reference, store_assets, store_pairs
 from settlement.mirror.turns import ATTENDED, BACKGROUND, SETTLEMENT, Priority
 
-PER_WALLET = (Source.LEDGER, Source.SPOT_TRADES, Source.BALANCES)
 _IMPORT_LOCKS = {Source.LEDGER: Lock.LEDGER, Source.SPOT_TRADES: Lock.SPOT_TRADES}
 
 
@@ -70,11 +69,7 @@ def poll_key(account: Account) -> datetime | None:
         feeds = account.feeds.filter(source__in=PER_WALLET)
         feeds.filter(wallet__in=others, refusal=Feed.CLOSED).update(refusal="")
         feeds.exclude(wallet__in=["", *others]).update(refusal=Feed.CLOSED)
-        info = kraken.key_info().value
-        with transaction.atomic():
-            moved = feeds.exclude(complete_from=info.query_from).update(complete_from=info.query_from)
-            if moved and account.coverage.exclude(source=Source.BOOKS).exists():
-                note_changes(account, Change.Topic.CONFLICT)  # other uploaded records are now in the key's view
+        read_key_view(account, kraken)
         mark_complete(feed, timezone.now())
         if others:
             wake(account, "mirror.ledger", "mirror.spot_trades", "mirror.balances")

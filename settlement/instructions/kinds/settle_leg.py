@@ -23,6 +23,7 @@ from settlement.jobs.queue import wake
 from settlement.mirror.balances import read_balances
 from settlement.mirror.connection import Kraken
 from settlement.mirror.feeds import feed_for, refusals_shown
+from settlement.mirror.key_view import key_view_is_known, read_key_view
 from settlement.mirror.latest_transfers import read_transfers
 from settlement.mirror.models import LedgerEntry, Source
 from settlement.mirror.reference import Precision
@@ -79,6 +80,9 @@ class SettleLeg(Handler):
     def refresh(self) -> None:
         """The batch comes last, so that the read which shows a colleague's payment is the newest."""
         with self.kraken() as kraken:
+            if not key_view_is_known(self.account):
+                with refusals_shown(feed_for(self.account, Source.KEY)):
+                    read_key_view(self.account, kraken)
             with refusals_shown(feed_for(self.account, Source.BALANCES)):
                 read_balances(self.account, kraken)
             leg = self._leg()
