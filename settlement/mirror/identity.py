@@ -143,8 +143,8 @@ def _apply(account: Account, credential: Credential, answer: Answer, ruling: Rul
         return
     identity = credential.identity if credential.identity == Identity.VERIFIED else ruling.identity
     credential.if_unchanged().update(identity=identity, problem="")
-    known = {"account": account, "purpose": credential.purpose, "fingerprint": credential.fingerprint}
-    KnownKey.objects.update_or_create(**known, defaults={"verified": True} if identity == Identity.VERIFIED else {})
+    verified = {"verified": True} if identity == Identity.VERIFIED else {}
+    account.known_keys.update_or_create(verified, purpose=credential.purpose, fingerprint=credential.fingerprint)
     if credential.purpose == Purpose.REST and answer.kraken_id and not account.kraken_id:
         account.kraken_id = answer.kraken_id
         account.save(update_fields=["kraken_id"])

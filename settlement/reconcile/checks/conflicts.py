@@ -55,7 +55,7 @@ def _findings(context: Context, conflicts: QuerySet[RecordConflict]) -> Iterator
 
 def _largest_per_asset(findings: Iterable[Finding]) -> Iterable[Finding]:
     """A later, smaller difference must not hide an earlier one. Of equal differences, the latest is shown."""
-    by_size = sorted(findings, key=lambda finding: abs(finding.difference or 0))
+    by_size = sorted(findings, key=lambda finding: abs(finding.difference or Decimal(0)))
     return {finding.asset: finding for finding in by_size}.values()
 
 
