@@ -144,7 +144,9 @@ def _apply(account: Account, credential: Credential, answer: Answer, ruling: Rul
     identity = credential.identity if credential.identity == Identity.VERIFIED else ruling.identity
     credential.if_unchanged().update(identity=identity, problem="")
     verified = {"verified": True} if identity == Identity.VERIFIED else {}
-    account.known_keys.update_or_create(verified, purpose=credential.purpose, fingerprint=credential.fingerprint)
+    account.known_keys.update_or_create(
+        purpose=credential.purpose, fingerprint=credential.fingerprint, defaults=verified
+    )
     if credential.purpose == Purpose.REST and answer.kraken_id and not account.kraken_id:
         account.kraken_id = answer.kraken_id
         account.save(update_fields=["kraken_id"])

@@ -40,9 +40,11 @@ def test_the_last_look_sees_a_colleagues_payment_after_the_clock_stepped_back(wo
     assert (payment.state, world.calls(SETTLE)) == ("void", [])
 
 
-def test_the_balance_that_was_read_last_stands(world, batch, step):
+@pytest.mark.parametrize("seconds", [3, 3600], ids=["too little for Kraken's clock to show", "an hour"])
+def test_the_balance_that_was_read_last_stands(world, batch, step, seconds):
+    world.clock.shift(60)  # so that neither read waits for the call budget
     world.firm.deposit("USD", "1")
-    run_fast(world, step, 3600, "mirror.balances")
+    run_fast(world, step, seconds, "mirror.balances")
     world.firm.withdraw("USD", "999001")
     world.run("mirror.balances")
 
