@@ -46,6 +46,7 @@ def test_an_uploaded_entry_does_not_show_that_a_lost_transfer_was_made(world):
     instruction = requester(world, "wallet_transfer")()
     world.firm.drop_request(ENDPOINTS["wallet_transfer"])
     send(world, instruction)
+    world.clock.shift(2)  # so that the entry, dated in whole seconds, follows the read of the balance
     debit = entry("L1", "USD", "-1000", subtype="spottofutures") | {"time": f"{timezone.now():%Y-%m-%d %H:%M:%S}"}
     upload_file(actor=world.operator, account=world.account, file=BytesIO(table([debit]).encode()), name="ledger.csv")
     assert look(world, instruction) == ("unknown", "no_answer")

@@ -1,5 +1,6 @@
 """A record that only a file shows explains nothing. All that it does is raise its own break."""
 
+import io
 from datetime import timedelta
 
 import pytest
@@ -9,10 +10,10 @@ from django.utils import timezone
 
 from settlement.db import execute
 from settlement.funding.projecting import latest_projection, project
-from settlement.imports.uploads import withdraw
+from settlement.imports.uploads import upload_file, withdraw
 from settlement.mirror.prices import price
 from tests.reconcile.desk import D, entry, leg, spot, table
-from tests.reconcile.test_kraken_first import buy, conflicts, poll, upload, upload_batch, upload_rows, upload_trade
+from tests.reconcile.test_kraken_first import buy, conflicts, poll, upload_batch, upload_rows, upload_trade
 
 PHANTOM = ("missing_at_kraken", "USD", -32000)
 
@@ -33,9 +34,11 @@ def others(world):
     return [one for one in world.breaks() if one[0] != "record_conflict"]
 
 
-def book(world, trade_id, ref="P", quantity="0.5", amount="32000"):
+def book(world, trade_id, ref="P", quantity="0.5", amount="32000", period=(None, None)):
     figures = {"symbol": "BTC-USD", "side": "buy", "quantity": quantity, "amount": amount}
-    return upload(world, table([{"ref": ref, "trade_id": trade_id, "time": timezone.now().isoformat(), **figures}]))
+    text = table([{"ref": ref, "trade_id": trade_id, "time": timezone.now().isoformat(), **figures}])
+    file = io.BytesIO(text.encode())
+    return upload_file(actor=world.operator, account=world.account, file=file, name="books.csv", period=period)
 
 
 def limit_key(world, start):
@@ -89,7 +92,9 @@ def test_no_file_stands_in_for_a_trade_that_kraken_never_had(world, witness):
         upload_trade(world, "NEVER", TradeStatus="Confirmed" if witness == "trade" else "Canceled")
     if witness == "cancellation":
         real = world.firm.prime_trade("BTC-USD", "buy", quantity="2", price="64000")
-        book(world, real, ref="Q", quantity="2", amount="128000")  # so that other books cover the day
+        today = timezone.now().date()
+        covering = (today - timedelta(days=1), today)
+        book(world, real, ref="Q", quantity="2", amount="128000", period=covering)
         withdraw(actor=world.operator, upload=books, reason="Sent by mistake")
     past_grace(world)
 
