@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 
 from django.db.models import Q
 
@@ -55,7 +55,7 @@ class Readiness:
     def __init__(self, account: Account, unmirrored: Sequence[LedgerEntry] = ()) -> None:
         """`unmirrored` holds ledger entries that were just read from Kraken."""
         self.account = account
-        self._earlier_payments = cache(partial(EarlierPayments, unmirrored=unmirrored))
+        self._earlier_payments = cache(lambda batch: EarlierPayments(batch, self.funds, unmirrored))
         self._batch_warnings = cache(batch_warnings)
 
     def verdict(self, leg: Leg) -> Verdict:

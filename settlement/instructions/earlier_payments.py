@@ -5,9 +5,17 @@ from decimal import Decimal
 
 from settlement.batches.models import Batch, Leg
 from settlement.db import plain
+from settlement.funding.funds import Funds
 from settlement.instructions.doubts import Doubt
 from settlement.instructions.models import DECIDED, Instruction, State
-from settlement.instructions.stray_debits import Debit, adding_up_to, stray_debits, transfers_since, withdrawn_before
+from settlement.instructions.stray_debits import (
+    Debit,
+    adding_up_to,
+    stray_debits,
+    transfers_since,
+    unbooked_debit,
+    withdrawn_before,
+)
 from settlement.mirror.models import LedgerEntry
 from settlement.reconcile.models import Break, Kind
 
@@ -18,7 +26,8 @@ MOST_NAMED = 3
 class EarlierPayments:
     """Reads the ledger and the finished payments once for a batch, with those of withdrawn batches before it."""
 
-    def __init__(self, batch: Batch, unmirrored: Sequence[LedgerEntry] = ()) -> None:
+    def __init__(self, batch: Batch, funds: Funds, unmirrored: Sequence[LedgerEntry] = ()) -> None:
+        self._funds, self._unmirrored = funds, unmirrored
         self._transfers = transfers_since(batch, unmirrored)
         finished = Instruction.objects.filter(
             leg__batch__in=[batch, *withdrawn_before(batch)], state__in=[State.SUCCEEDED, State.FAILED]
@@ -33,7 +42,19 @@ class EarlierPayments:
         signs = dict(_signs(leg, alike, attempts))
         message = f"The leg may have been paid already. {' '.join(dict.fromkeys(signs.values()))}"
         blockers = [Doubt(POSSIBLY_PAID, message, liftable=True, marks=tuple(signs))] if signs else []
-        return blockers, list(_warnings(leg, [debit for debit in debits if debit not in alike], attempts))
+        others = [debit for debit in debits if debit not in alike]
+        return blockers or self._fall_in_balance(leg), list(_warnings(leg, others, attempts))
+
+    def _fall_in_balance(self, leg: Leg) -> list[Doubt]:
+        """The blocker passes, because the ledger soon shows what the debit was."""
+        debit = unbooked_debit(leg, self._funds, self._unmirrored)
+        if debit is None or not adding_up_to([debit], (leg.outstanding, leg.amount), leg.tolerance):
+            return []
+        message = (
+            f"The leg may have been paid already. The balance has fallen by {plain(debit.amount)} {leg.asset},"
+            " and the ledger does not yet show why."
+        )
+        return [Doubt(POSSIBLY_PAID, message, liftable=True, marks=(debit.refid,), passing=True)]
 
 
 def _signs(leg: Leg, alike: list[Debit], attempts: list[Instruction]) -> Iterator[tuple[str, str]]:

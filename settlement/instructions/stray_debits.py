@@ -15,10 +15,13 @@ from django.db.models import Q
 from accounts.models import Account
 from kraken_gateway.names import split_suffix
 from settlement.batches.models import Batch, Leg, Transfer
+from settlement.funding.funds import Funds
 from settlement.funding.tracing import CLOCK_SLACK
 from settlement.instructions.models import Instruction, State
+from settlement.mirror.latest_transfers import booked_balance
 from settlement.mirror.models import LedgerEntry
 from settlement.reconcile.booking import moved_by, whole_movements
+from settlement.reconcile.checks.balances import being_withdrawn
 from settlement.reconcile.models import EntryLink, Kind
 
 MOST_COMBINED = 10  # of the largest debits; each of the others is compared with the leg alone, and in the total
@@ -70,6 +73,19 @@ def stray_debits(leg: Leg, transfers: Iterable[LedgerEntry]) -> list[Debit]:
     if debits:
         debits = _unexplained_by_amount(leg, debits)
     return debits
+
+
+def unbooked_debit(leg: Leg, funds: Funds, unmirrored: Sequence[LedgerEntry] = ()) -> Debit | None:
+    """What has left Kraken's balance since the batch, has no ledger entry yet, and is no movement that we know of."""
+    if funds.read_at is None:
+        return None
+    account, since = leg.batch.account, payable_since(leg.batch)
+    booked = booked_balance(account, leg.asset, since=since, at=funds.read_at, unmirrored=unmirrored)
+    if booked is None or (fall := booked - funds.balances.get(leg.asset, Decimal(0))) <= 0:
+        return None
+    fall -= being_withdrawn(account, leg.asset, funds.read_at)[0]
+    debit = Debit(refid="balance", entry_ids=(), amount=fall, fee=Decimal(0))
+    return debit if fall > 0 and _unexplained_by_amount(leg, [debit]) else None
 
 
 def adding_up_to(debits: Sequence[Debit], amounts: Iterable[Decimal], tolerance: Decimal) -> list[Debit]:

@@ -1,7 +1,10 @@
 """Transfers that Kraken has made and that polling has not brought into the mirror yet."""
 
+from collections.abc import Sequence
 from datetime import datetime, timedelta
+from decimal import Decimal
 
+from django.db.models import QuerySet, Sum
 from django.utils import timezone
 
 from accounts.models import Account
@@ -22,6 +25,34 @@ def ledger_reaches_balance(account: Account, asset: str) -> bool:
     entries = account.ledger_entries.filter(wallet=MAIN_WALLET, from_file=False).order_by("-time", "-position", "-id")
     booked = sum(entries.filter(asset=name).values_list("balance", flat=True).first() or 0 for name in names)
     return booked == sum(balances[name].balance for name in names if name in balances)
+
+
+def booked_balance(
+    account: Account, asset: str, *, since: datetime, at: datetime, unmirrored: Sequence[LedgerEntry] = ()
+) -> Decimal | None:
+    """The ledger's balance at `since`, plus every entry from then until `at`. None if the ledger cannot tell.
+
+    The entries are added up, because the last entry's own balance would hide a missing entry before it.
+    """
+    names = funds_names(asset)
+    entries = account.ledger_entries.filter(wallet=MAIN_WALLET, from_file=False)
+    openings = [opening for name in names if (opening := _opening(entries.filter(asset=name), since)) is not None]
+    if not openings:
+        return None
+    fresh = [entry for entry in unmirrored if entry.asset in names and since <= entry.time <= at]
+    held = entries.filter(asset__in=names, time__range=(since, at)).exclude(entry_id__in=[e.entry_id for e in fresh])
+    totals = held.aggregate(amounts=Sum("amount", default=0), fees=Sum("fee", default=0))
+    moved: Decimal = totals["amounts"] - totals["fees"] + sum(entry.amount - entry.fee for entry in fresh)
+    return sum(openings) + moved
+
+
+def _opening(chain: QuerySet[LedgerEntry], at: datetime) -> Decimal | None:
+    """The balance just before `at`. Where the ledger starts later, its first entry sets the opening."""
+    in_order = chain.order_by("time", "position", "id")
+    if last := in_order.filter(time__lt=at).last():
+        return last.balance
+    first = in_order.first()
+    return None if first is None or first.balance is None else first.balance - first.amount + first.fee
 
 
 def read_transfers(account: Account, kraken: Kraken, since: datetime) -> list[LedgerEntry]:

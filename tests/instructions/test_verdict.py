@@ -74,6 +74,41 @@ def test_a_debit_that_polling_has_not_brought_stops_an_approved_payment(world, b
     assert payment.result["blockers"] == ["possibly_paid"]
 
 
+@pytest.mark.parametrize("later_entries", [[], ["7"]], ids=["last entry", "earlier entry"])
+def test_a_fall_in_the_balance_by_the_legs_amount_blocks_before_the_ledger_shows_it(world, batch, later_entries):
+    world.set_controls(policy=AUTOMATIC)
+    world.firm.delay_ledger(600)
+    debit(world, "32012.80")
+    for amount in later_entries:
+        world.firm.deposit("USD", amount)
+    world.catch_up(5)
+    world.catch_up(5)
+
+    assert (world.blockers(batch, "USD"), world.firm.payments) == (["possibly_paid"], [])
+
+
+@pytest.mark.parametrize(
+    ("type", "outcome"), [("transfer", ("failed", "blocked", 0)), ("adjustment", ("succeeded", "", 1))]
+)
+def test_an_approved_payment_waits_for_the_ledger_to_explain_a_fall_in_the_balance(world, type, outcome):
+    world.clock.shift(60)
+    payment = world.approved(world.open_batch(), "USD")
+    world.firm.delay_ledger(30)
+    world.firm.post_entry("USD", "-32012.80", type)
+    assert sent(world, payment) == ("queued", "", 0)
+
+    world.catch_up(40)
+
+    assert sent(world, payment) == outcome
+
+
+def test_a_pending_withdrawal_of_the_legs_amount_casts_no_doubt(world, batch):
+    world.firm.withdraw("USD", "32012.80", pending=True)
+    world.wait(5)
+
+    assert world.blockers(batch, "USD") == []
+
+
 def test_a_debit_that_two_people_wrote_off_only_warns(world, batch):
     debit(world, "32012.80")
     world.catch_up(5)

@@ -117,14 +117,14 @@ def _difference(
     reached = {sum(choice) for choice in product(*choices)}
     if reached.intersection(balances):
         return None
-    held_back, nearby_held_back = _being_withdrawn(account, asset, at)
+    held_back, nearby_held_back = being_withdrawn(account, asset, at)
     if reached.intersection(balance + held for balance in balances for held in {held_back, *nearby_held_back}):
         return None
     ledger = sum(last for last, _ in known.values()) - held_back
     return ledger, min(balances, key=lambda balance: abs(balance - ledger))
 
 
-def _being_withdrawn(account: Account, asset: str, at: datetime) -> tuple[Decimal, set[Decimal]]:
+def being_withdrawn(account: Account, asset: str, at: datetime) -> tuple[Decimal, set[Decimal]]:
     """What had left the balance at that time but not yet reached the ledger, and its other totals within the skew.
 
     A withdrawal may have finished since. One that the ledger booked later was pending, whenever we saw it finish.
