@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from enum import Enum
 
 from django.db import OperationalError, connection, transaction
@@ -63,6 +63,7 @@ _TAKE = """
 """
 _ACCOUNT_KEY = "hashtext(%(key)s), %(account)s"
 _SERVICE_KEY = "hashtextextended(%(key)s, 0)"
+JOB_KEY = "hashtext('job'), %(key)s::int"
 
 
 def lock(account: Account | None, name: Lock) -> None:
@@ -84,17 +85,26 @@ def is_locked(account: Account, name: Lock) -> bool:
         return not cursor.fetchone()[0]
 
 
-@contextmanager
-def session_lock(key: str, *, subject: str) -> Iterator[None]:
+def session_lock(key: str, *, subject: str) -> AbstractContextManager[None]:
     """A lock that the connection holds, so it also covers work outside a transaction. Take it before any named lock."""
-    with _refusing_when_late(subject, BRIEF_SECONDS), transaction.atomic(), connection.cursor() as cursor:
-        cursor.execute("SELECT set_config('lock_timeout', %s, true)", [f"{BRIEF_SECONDS}s"])
-        cursor.execute(f"SELECT pg_advisory_lock({_SERVICE_KEY})", {"key": key})
+    return _held_by_connection(_SERVICE_KEY, key, subject, BRIEF_SECONDS)
+
+
+def job_lock(job_id: int, *, subject: str) -> AbstractContextManager[None]:
+    """The lock that a worker holds while it runs the job."""
+    return _held_by_connection(JOB_KEY, job_id, subject, LONG_SECONDS)
+
+
+@contextmanager
+def _held_by_connection(key_sql: str, key: str | int, subject: str, seconds: int) -> Iterator[None]:
+    with _refusing_when_late(subject, seconds), transaction.atomic(), connection.cursor() as cursor:
+        cursor.execute("SELECT set_config('lock_timeout', %s, true)", [f"{seconds}s"])
+        cursor.execute(f"SELECT pg_advisory_lock({key_sql})", {"key": key})
     try:
         yield
     finally:
         with connection.cursor() as cursor:
-            cursor.execute(f"SELECT pg_advisory_unlock({_SERVICE_KEY})", {"key": key})
+            cursor.execute(f"SELECT pg_advisory_unlock({key_sql})", {"key": key})
 
 
 @contextmanager

@@ -29,7 +29,8 @@ class ApiView(generics.GenericAPIView[Any]):
     """Sets `actor`, and under a route with `<slug:slug>`, `account`. Handlers take the route's other parts."""
 
     roles: Mapping[str, str] = {}  # the least role for each method; a method left out is refused
-    atomic = True  # False where a POST calls Kraken: an Idempotency-Key then opens no transaction around it
+    # False where a POST calls Kraken or runs the checks. An Idempotency-Key then opens no transaction around the POST.
+    atomic = True
     http_method_names = ["get", "head", "post", "put", "patch", "delete"]
     permission_classes = ()
     actor: Actor

@@ -22,14 +22,15 @@ from settlement.db import plain
 from settlement.events.outbox import emit
 from settlement.imports.books import LoadedBooks, cover_books
 from settlement.imports.chunks import on_disk
-from settlement.imports.models import Upload
+from settlement.imports.models import BookChange, Upload
 from settlement.imports.options import blank_stand_ins, remember
 from settlement.imports.readers import Document, FileRefused, Problem, ReadOptions, read_file
 from settlement.imports.readers.problems import printable, refusal
 from settlement.imports.storing import store_document
 from settlement.jobs.queue import wake
+from settlement.jobs.runner import run_now
 from settlement.mirror.loading import Loaded
-from settlement.mirror.models import Coverage, Source
+from settlement.mirror.models import Change, Coverage, Source
 
 JOB = "imports.process"
 FIRST_ROWS = 5
@@ -48,6 +49,17 @@ def waiting_uploads(account: Account) -> QuerySet[Upload]:
     return account.uploads.filter(state__in=[State.PREVIEWING, State.IMPORTING]).order_by("requested_at", "id")
 
 
+def check_waiting_books(account: Account, *, unless_sent_by: str | None = None) -> None:
+    """Compare the books that the checks have not seen, so that removing those books cannot hide a difference.
+
+    A sender who corrects their own books need not wait, since they could have left the first version unsent.
+    """
+    if Change.objects.filter(account=account, topic=Change.Topic.BOOK).exists():
+        latest = account.book_changes.filter(action=BookChange.Action.IMPORTED).order_by("id").last()
+        if latest and latest.actor != unless_sent_by:
+            run_now(account, "reconcile.run")
+
+
 def process_next(account: Account) -> datetime | None:
     """A worker that dies has stored nothing, and the upload is still waiting for the next."""
     upload = waiting_uploads(account).first()
@@ -58,6 +70,7 @@ def process_next(account: Account) -> datetime | None:
         cause = f"could not be read in {MOST_ATTEMPTS} attempts; the worker's log has the cause"
         _refuse(upload, refusal(upload.name, cause))
     else:
+        check_waiting_books(account, unless_sent_by=upload.uploaded_by)
         with closing(connections.create_connection("default")) as outside:
             process(upload, SERVICE, partial(_show_progress, outside, upload.pk))
     if upload.state == State.REFUSED:

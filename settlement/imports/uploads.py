@@ -21,7 +21,7 @@ from settlement.imports.books import cover_books, withdraw_books
 from settlement.imports.chunks import digest_and_size, keep_file
 from settlement.imports.models import Upload
 from settlement.imports.options import Options, overlaid, remembered_options
-from settlement.imports.processing import JOB, process, waiting_uploads
+from settlement.imports.processing import JOB, check_waiting_books, process, waiting_uploads
 from settlement.imports.readers import limits
 from settlement.imports.readers.problems import printable
 from settlement.jobs.queue import wake
@@ -63,6 +63,8 @@ def upload_file(
     upload.sha256, upload.size_bytes = digest_and_size(file)
     if upload.size_bytes > limits.FILE_BYTES:
         raise BadInput("file_too_large", f"A file may have {limits.FILE_BYTES // limits.MB:,} MB at most; split it.")
+    if not preview:
+        check_waiting_books(account, unless_sent_by=actor.name)
     with transaction.atomic():
         lock(account, Lock.UPLOADS)
         if earlier := _same_import(upload):
@@ -101,6 +103,8 @@ def preview_again(
 
 def confirm(*, actor: Actor, upload: Upload) -> Upload:
     """If the same file has been imported since its preview, that import is returned and this one discarded."""
+    actor.require(Role.OPERATOR, upload.account)
+    check_waiting_books(upload.account, unless_sent_by=actor.name if actor.name == upload.uploaded_by else None)
     with transaction.atomic():
         upload = _claim(actor, upload, [State.PREVIEWED], "confirmed")
         if earlier := _same_import(upload):
@@ -123,9 +127,15 @@ def discard(*, actor: Actor, upload: Upload) -> Upload:
     return upload
 
 
-@transaction.atomic
 def withdraw(*, actor: Actor, upload: Upload, reason: str) -> Upload:
     """Take back the books in an import. Its file and its rows are kept."""
+    actor.require(Role.OPERATOR, upload.account)
+    check_waiting_books(upload.account)
+    return _withdraw(actor, upload, reason)
+
+
+@transaction.atomic
+def _withdraw(actor: Actor, upload: Upload, reason: str) -> Upload:
     upload = _claim(actor, upload, [State.IMPORTED], "withdrawn")
     if not reason.strip():
         raise BadInput("reason_required", "Say why the import is withdrawn.")

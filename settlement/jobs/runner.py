@@ -9,10 +9,12 @@ from django.db import Error, connection
 from django.db.models import Q
 from django.utils import timezone
 
+from accounts.locks import JOB_KEY, job_lock
+from accounts.models import Account
 from kraken_gateway.errors import KrakenError
 from settlement.db import execute, fetch
 from settlement.jobs.models import Job
-from settlement.jobs.queue import CLOCK_SLACK, send
+from settlement.jobs.queue import CLOCK_SLACK, enrol, send
 from settlement.jobs.registry import Postpone, kinds
 
 logger = logging.getLogger(__name__)
@@ -34,6 +36,13 @@ def run_job(job_id: int) -> bool:
     if due_again:
         send([(job.pk, job.kind)])
     return True
+
+
+def run_now(account: Account, kind: str) -> None:
+    """Do the job's work in this process, after any worker that is doing it. Call outside any transaction."""
+    enrol()
+    with job_lock(Job.objects.get(account=account, kind=kind).pk, subject=kind):
+        kinds()[kind].handler(account)
 
 
 def _attempt(job: Job) -> datetime:
@@ -66,13 +75,13 @@ def _finish(job: Job, next_at: datetime) -> bool:
 @contextmanager
 def _claim(job_id: int) -> Iterator[bool]:
     """A session lock, so that it ends with the process that holds it."""
-    [(claimed,)] = fetch("SELECT pg_try_advisory_lock(hashtext('job'), %(id)s::int)", {"id": job_id})
+    [(claimed,)] = fetch(f"SELECT pg_try_advisory_lock({JOB_KEY})", {"key": job_id})
     try:
         yield claimed
     finally:
         if claimed:
             try:
-                execute("SELECT pg_advisory_unlock(hashtext('job'), %(id)s::int)", {"id": job_id})
+                execute(f"SELECT pg_advisory_unlock({JOB_KEY})", {"key": job_id})
             except Error:
                 with suppress(Error):
                     connection.close()

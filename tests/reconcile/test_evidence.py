@@ -65,6 +65,17 @@ REMOVALS = {
 }
 
 
+@pytest.mark.parametrize("how", ["withdrawn", "ignored", "blank"])
+def test_a_colleagues_books_are_checked_before_they_can_be_removed(firm, how):
+    upload = firm.book(row("A", **WRONG))
+    firm.operator = person("colleague", "operator")
+
+    REMOVALS[how](firm, upload)
+
+    held = only(firm)
+    assert (held.status, held.present, abs(held.difference)) == ("open", True, 899)
+
+
 @pytest.mark.parametrize("how", REMOVALS)
 def test_a_break_whose_evidence_goes_stays_as_it_was_and_names_who_did_it(firm, how):
     upload = firm.book(row("A", **WRONG))
@@ -77,7 +88,8 @@ def test_a_break_whose_evidence_goes_stays_as_it_was_and_names_who_did_it(firm, 
     assert (after.evidence_removed_by, after.write_off_requested_by) == ("operator", firm.operator.user)
     assert refused("resolve", "operator", after, reason="timing") == "needs_write_off"
     reconcile(firm.account, full=True)
-    assert files.actions(after) == ["opened", "not_compared"]
+    removals = 2 if how == "another ref" else 1  # the checks see the second file before the first is withdrawn
+    assert files.actions(after) == ["opened", *["not_compared"] * removals]
 
 
 def test_falling_back_to_a_version_without_the_figure_is_no_agreement(firm):

@@ -132,6 +132,7 @@ class Imports(ListView):
     serializer_class = ImportSerializer
     filters = ImportFilters
     parser_classes = (parsers.MultiPartParser, ExactParser)
+    atomic = False
 
     def get_queryset(self) -> QuerySet[Upload]:
         return self.account.uploads.all()
@@ -181,6 +182,8 @@ class PreviewImport(ImportStep):
 
 
 class ConfirmImport(ImportStep):
+    atomic = False
+
     @extend_schema(request=None, responses={200: ImportSerializer, 202: ImportSerializer})
     def post(self, request: Request, slug: str, id: int) -> Response:
         """Import a previewed file."""
@@ -195,6 +198,8 @@ class DiscardImport(ImportStep):
 
 
 class WithdrawImport(ImportStep):
+    atomic = False
+
     @extend_schema(request=Reason)
     def post(self, request: Request, slug: str, id: int) -> Response:
         """Take back imported books. What the other imports say then stands."""
