@@ -13,7 +13,8 @@ from settlement.instructions.stray_debits import (
     adding_up_to,
     stray_debits,
     transfers_since,
-    unbooked_debit,
+    unbooked_falls,
+    unexplained_fall,
     withdrawn_before,
 )
 from settlement.mirror.models import LedgerEntry
@@ -27,7 +28,7 @@ class EarlierPayments:
     """Reads the ledger and the finished payments once for a batch, with those of withdrawn batches before it."""
 
     def __init__(self, batch: Batch, funds: Funds, unmirrored: Sequence[LedgerEntry] = ()) -> None:
-        self._funds, self._unmirrored = funds, unmirrored
+        self._falls, self._balances_read_at = unbooked_falls(batch, funds, unmirrored), funds.read_at
         self._transfers = transfers_since(batch, unmirrored)
         finished = Instruction.objects.filter(
             leg__batch__in=[batch, *withdrawn_before(batch)], state__in=[State.SUCCEEDED, State.FAILED]
@@ -47,7 +48,9 @@ class EarlierPayments:
 
     def _fall_in_balance(self, leg: Leg) -> list[Doubt]:
         """The blocker passes, because the ledger soon shows what the debit was."""
-        debit = unbooked_debit(leg, self._funds, self._unmirrored)
+        if leg.asset not in self._falls or self._balances_read_at is None:
+            return []
+        debit = unexplained_fall(leg, self._falls[leg.asset], self._balances_read_at)
         if debit is None or not adding_up_to([debit], (leg.outstanding, leg.amount), leg.tolerance):
             return []
         message = (

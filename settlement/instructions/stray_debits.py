@@ -18,7 +18,7 @@ from settlement.batches.models import Batch, Leg, Transfer
 from settlement.funding.funds import Funds
 from settlement.funding.tracing import CLOCK_SLACK
 from settlement.instructions.models import Instruction, State
-from settlement.mirror.latest_transfers import booked_balance
+from settlement.mirror.latest_transfers import booked_balances
 from settlement.mirror.models import LedgerEntry
 from settlement.reconcile.booking import moved_by, whole_movements
 from settlement.reconcile.checks.balances import being_withdrawn
@@ -75,15 +75,18 @@ def stray_debits(leg: Leg, transfers: Iterable[LedgerEntry]) -> list[Debit]:
     return debits
 
 
-def unbooked_debit(leg: Leg, funds: Funds, unmirrored: Sequence[LedgerEntry] = ()) -> Debit | None:
-    """What has left Kraken's balance since the batch, has no ledger entry yet, and is no movement that we know of."""
+def unbooked_falls(batch: Batch, funds: Funds, unmirrored: Sequence[LedgerEntry] = ()) -> dict[str, Decimal]:
+    """For each asset, what has left Kraken's balance since the batch and has no ledger entry yet."""
     if funds.read_at is None:
-        return None
-    account, since = leg.batch.account, payable_since(leg.batch)
-    booked = booked_balance(account, leg.asset, since=since, at=funds.read_at, unmirrored=unmirrored)
-    if booked is None or (fall := booked - funds.balances.get(leg.asset, Decimal(0))) <= 0:
-        return None
-    fall -= being_withdrawn(account, leg.asset, funds.read_at)[0]
+        return {}
+    booked = booked_balances(batch.account, since=payable_since(batch), at=funds.read_at, unmirrored=unmirrored)
+    falls = {asset: total - funds.balances.get(asset, Decimal(0)) for asset, total in booked.items()}
+    return {asset: fall for asset, fall in falls.items() if fall > 0}
+
+
+def unexplained_fall(leg: Leg, fall: Decimal, at: datetime) -> Debit | None:
+    """The fall in the balance as a debit, unless a pending withdrawal or another known movement explains it."""
+    fall -= being_withdrawn(leg.batch.account, leg.asset, at)[0]
     debit = Debit(refid="balance", entry_ids=(), amount=fall, fee=Decimal(0))
     return debit if fall > 0 and _unexplained_by_amount(leg, [debit]) else None
 

@@ -1,15 +1,16 @@
 """Transfers that Kraken has made and that polling has not brought into the mirror yet."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from datetime import datetime, timedelta
 from decimal import Decimal
 
-from django.db.models import QuerySet, Sum
 from django.utils import timezone
 
 from accounts.models import Account
-from kraken_gateway.names import funds_names
+from kraken_gateway.names import funds_asset, funds_names
 from kraken_gateway.records import MAIN_WALLET
+from settlement.db import fetch
 from settlement.mirror.balances import latest_balances
 from settlement.mirror.connection import Kraken
 from settlement.mirror.feeds import ask_reread
@@ -17,6 +18,21 @@ from settlement.mirror.models import LedgerEntry, Source
 from settlement.mirror.reference import names_for
 
 MOST_PAGES = 3  # newest first; polling has had time for anything older
+# Where an asset's ledger starts after `since`, its first entry sets the opening. Relies on the index entry_by_chain.
+_BOOKED = """
+    WITH entries AS NOT MATERIALIZED (
+        SELECT * FROM mirror_ledgerentry WHERE account_id = %(account)s AND wallet = %(wallet)s AND NOT from_file
+    )
+    SELECT asset, coalesce(
+        (SELECT balance FROM entries WHERE asset = chain.asset AND time < %(since)s
+            ORDER BY time DESC, position DESC, id DESC LIMIT 1),
+        (SELECT balance - amount + fee FROM entries WHERE asset = chain.asset ORDER BY time, position, id LIMIT 1)
+    ) + (
+        SELECT coalesce(sum(amount - fee), 0) FROM entries
+        WHERE asset = chain.asset AND time BETWEEN %(since)s AND %(at)s AND entry_id <> ALL(%(left_out)s)
+    ) AS balance
+    FROM mirror_chain chain WHERE account_id = %(account)s AND wallet = %(wallet)s
+"""
 
 
 def ledger_reaches_balance(account: Account, asset: str) -> bool:
@@ -27,32 +43,23 @@ def ledger_reaches_balance(account: Account, asset: str) -> bool:
     return booked == sum(balances[name].balance for name in names if name in balances)
 
 
-def booked_balance(
-    account: Account, asset: str, *, since: datetime, at: datetime, unmirrored: Sequence[LedgerEntry] = ()
-) -> Decimal | None:
-    """The ledger's balance at `since`, plus every entry from then until `at`. None if the ledger cannot tell.
+def booked_balances(
+    account: Account, *, since: datetime, at: datetime, unmirrored: Sequence[LedgerEntry] = ()
+) -> dict[str, Decimal]:
+    """For each asset that has a ledger, its balance at `since` plus every entry from then until `at`.
 
     The entries are added up, because the last entry's own balance would hide a missing entry before it.
     """
-    names = funds_names(asset)
-    entries = account.ledger_entries.filter(wallet=MAIN_WALLET, from_file=False)
-    openings = [opening for name in names if (opening := _opening(entries.filter(asset=name), since)) is not None]
-    if not openings:
-        return None
-    fresh = [entry for entry in unmirrored if entry.asset in names and since <= entry.time <= at]
-    held = entries.filter(asset__in=names, time__range=(since, at)).exclude(entry_id__in=[e.entry_id for e in fresh])
-    totals = held.aggregate(amounts=Sum("amount", default=0), fees=Sum("fee", default=0))
-    moved: Decimal = totals["amounts"] - totals["fees"] + sum(entry.amount - entry.fee for entry in fresh)
-    return sum(openings) + moved
-
-
-def _opening(chain: QuerySet[LedgerEntry], at: datetime) -> Decimal | None:
-    """The balance just before `at`. Where the ledger starts later, its first entry sets the opening."""
-    in_order = chain.order_by("time", "position", "id")
-    if last := in_order.filter(time__lt=at).last():
-        return last.balance
-    first = in_order.first()
-    return None if first is None or first.balance is None else first.balance - first.amount + first.fee
+    fresh = [entry for entry in unmirrored if since <= entry.time <= at]
+    params = {"account": account.pk, "wallet": MAIN_WALLET, "since": since, "at": at}
+    booked: defaultdict[str, Decimal] = defaultdict(Decimal)
+    for asset, balance in fetch(_BOOKED, params | {"left_out": [entry.entry_id for entry in fresh]}):
+        if balance is not None:
+            booked[funds_asset(asset)] += balance
+    for entry in fresh:
+        if funds_asset(entry.asset) in booked:
+            booked[funds_asset(entry.asset)] += entry.amount - entry.fee
+    return dict(booked)
 
 
 def read_transfers(account: Account, kraken: Kraken, since: datetime) -> list[LedgerEntry]:
