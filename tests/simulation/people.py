@@ -126,7 +126,7 @@ class People:
 
     def _last_look_refused(self, batch_id, asset):
         latest = self.account.instructions.filter(subject=f"leg:{batch_id}:{asset}").order_by("id").last()
-        return latest is not None and (latest.state, latest.code) == ("failed", "blocked")
+        return latest is not None and latest.code in ("blocked", "new_warning")
 
     def _request(self, leg, override_reason=""):
         if refusal := self.desk.request(self.operator, *leg, override_reason).refusal:
