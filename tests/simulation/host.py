@@ -31,6 +31,7 @@ class Host:
         self.stage.facts.wrong_clocks.append((since, clock.true_time(), clock.ahead_seconds))
         clock.set_host_ahead(0)
         self.stage.note("the clock is corrected")
+        self.look_again("mirror.prime")  # Kraken refuses the stream while the clock is far out
 
     def _go_down(self, seconds):
         self.stage.count("outage", f"({seconds} s)")
