@@ -35,6 +35,7 @@ def check_connection(account: Account) -> Iterator[Verdict]:
         "prime_access": partial(_prime_access, account),
         "prime_ops": partial(_prime_ops, account),
         **{f"{purpose}_identity": partial(_identity, account, purpose) for purpose in purposes},
+        **({"transfer_key": partial(_transfer_key, account)} if Credential.Purpose.TRANSFER in held else {}),
         "clock": _clock,
         "stream_key": partial(_stream_key, account),
     }
@@ -65,14 +66,25 @@ def _rest_key(account: Account) -> Iterator[Verdict]:
     if "withdraw-funds" in info.permissions:
         yield Verdict("withdraw", "warning", "The REST key may withdraw funds. It has no need to: remove that.")
     if info.has_nonce_window:
-        message = "The key has a nonce window, so Kraken could take a stalled payment that we gave up. Set it to 0."
-        yield Verdict("nonce_window", "failed" if account.mode == Account.Mode.LIVE else "warning", message)
+        yield _nonce_window(account, "nonce_window", "The key", "payment")
     if info.valid_until and info.valid_until < timezone.now() + timedelta(days=30):
         yield Verdict("expiry", "warning", f"The key expires on {info.valid_until:%Y-%m-%d}.")
     if info.query_from:
         yield Verdict("history_start", "warning", f"The key sees no history before {info.query_from:%Y-%m-%d}.")
     if info.query_to:
         yield Verdict("history_end", "failed", f"The key sees nothing after {info.query_to:%Y-%m-%d}. Lift that.")
+
+
+def _transfer_key(account: Account) -> Iterator[Verdict]:
+    # The test of the key's identity reports a key that cannot be used.
+    with suppress(KeyUnusable), Kraken(account, ATTENDED, Credential.Purpose.TRANSFER) as kraken:
+        if kraken.key_info().value.has_nonce_window:
+            yield _nonce_window(account, "transfer_nonce_window", "The transfer key", "transfer")
+
+
+def _nonce_window(account: Account, name: str, key: str, write: str) -> Verdict:
+    message = f"{key} has a nonce window, so Kraken could take a stalled {write} that we gave up. Set it to 0."
+    return Verdict(name, "failed" if account.mode == Account.Mode.LIVE else "warning", message)
 
 
 def _permissions(account: Account, info: KeyInfo) -> Verdict:

@@ -5,7 +5,7 @@ import json
 from collections.abc import Iterable
 from dataclasses import dataclass
 from decimal import Decimal
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 from django.db.models import Q, QuerySet
@@ -16,6 +16,7 @@ from settlement.batches.models import Batch, Leg
 from settlement.instructions.blockers import Blocker, Readiness, Verdict
 from settlement.instructions.doubts import Doubt, receipt
 from settlement.instructions.earlier_payments import POSSIBLY_PAID
+from settlement.instructions.kinds import handler_for
 from settlement.instructions.kinds.settle_leg import figures_of
 from settlement.instructions.models import NEEDS_PERSON, UNFINISHED, UNSENT, Instruction, State
 
@@ -54,8 +55,17 @@ class Decision:
 
     @property
     def may_decide(self) -> bool:
-        approver = self.actor.may(Role.APPROVER, self.instruction.account)
-        return self.awaited and approver and not self.own and not self.approved
+        open_to_them = self.awaited and not self.own and not self.approved
+        return open_to_them and handler_for(self.instruction).may_approve(self.actor)
+
+    @cached_property
+    def warnings(self) -> list[Doubt]:
+        """As they stand now. A leg's warnings are those of its `Standing`."""
+        return handler_for(self.instruction).warnings() if self.awaited and not self.instruction.leg_id else []
+
+    @property
+    def receipt(self) -> str:
+        return receipt(self.warnings)
 
     @property
     def needs_person(self) -> bool:

@@ -4,13 +4,14 @@ import re
 from typing import Any
 
 from django.db import transaction
+from django.db.models import Q
 from django.utils import timezone
 
 from accounts import audit
 from accounts.access import Actor
 from accounts.errors import BadInput, Conflict, Forbidden
 from accounts.locks import Lock, lock
-from accounts.models import Account, Role
+from accounts.models import Account, AuditEntry, Role
 from accounts.policy import Policy, parse_policy
 from accounts.second_person import hands, require_second_person
 from accounts.terms import Terms, parse_terms
@@ -41,7 +42,9 @@ def change_controls(
         raise Conflict("no_change", "These settings are already in force.")
     account.controls.filter(state=State.PROPOSED).update(state=State.SUPERSEDED)
     precision = Precision(account)
-    loosens = loosenings((account.policy, account.terms), new, precision)
+    loosens = loosenings((account.policy, account.terms), new, precision, account.reporting_currency)
+    if loosens and (new[0].orders or new[0].transfers):
+        loosens += _change_of_currency(account)
     version = Controls.objects.create(
         account=account,
         policy=new[0].as_json(),
@@ -80,6 +83,30 @@ def reject_controls(*, actor: Actor, version: Controls) -> Controls:
     _decide(actor, version, State.REJECTED)
     _record(actor, version, "controls.rejected", "A proposed change of controls was rejected.")
     return version
+
+
+def currencies_of(account: Account, versions: list[Controls]) -> dict[int, str]:
+    """The reporting currency of each version, by its id. Only the audit log knows the earlier currencies."""
+    ids = {f"controls:{version.pk}": version.pk for version in versions}
+    entries = AuditEntry.objects.filter(Q(subject__in=ids) | Q(action="account.changed"), account=account)
+    currency = account.reporting_currency
+    found = dict.fromkeys(ids.values(), currency)
+    for subject, before in entries.order_by("-id").values_list("subject", "before"):
+        if subject in ids:
+            found[ids[subject]] = currency
+        else:
+            currency = (before or {}).get("reporting_currency", currency)
+    return found
+
+
+def _change_of_currency(account: Account) -> list[str]:
+    """One admin can change the currency while the limits are off, and familiar figures then mean something else."""
+    approved = account.controls.filter(state__in=[State.IN_FORCE, State.SUPERSEDED], decided_at__isnull=False)
+    for version in approved.exclude(loosens=[]).order_by("-id"):
+        if version.policy.get("orders") or version.policy.get("transfers"):
+            was, now = currencies_of(account, [version])[version.pk], account.reporting_currency
+            return [] if was == now else [f"The limits are now in {now}. Those last approved were in {was}."]
+    return []
 
 
 def _check_assets(account: Account, policy: Policy, terms: Terms) -> None:

@@ -27,6 +27,8 @@ def approve(*, actor: Actor, instruction: Instruction, seen: str | None = None) 
     warnings that the request records.
     """
     approver = _second_person(actor, instruction)
+    for account in handler_for(instruction).approving_accounts():
+        actor.require(Role.APPROVER, account)
     if instruction.state == State.AWAITING_APPROVAL:
         with asking_kraken():
             handler_for(instruction).read_prices()

@@ -10,8 +10,9 @@ from accounts.models import Account, Role
 from accounts.second_person import require_second_person
 from settlement.events.outbox import emit
 from settlement.instructions.advancing import advance
-from settlement.instructions.models import State
-from settlement.instructions.states import Outcome
+from settlement.instructions.kinds import handler_for
+from settlement.instructions.models import UNSENT, Instruction, State
+from settlement.instructions.states import Outcome, locked
 
 
 @transaction.atomic
@@ -20,10 +21,27 @@ def halt(*, actor: Actor, account: Account, reason: str) -> Account:
     actor.require(Role.OPERATOR, account)
     if not reason.strip():
         raise BadInput("reason_required", "Say why, so that an approver can judge when to resume.")
+    transfers = _transfers_by_masters(account)
+    # In one order, so that two halts cannot wait for each other.
+    for end in sorted({account, *(transfer.account for transfer in transfers)}, key=lambda end: end.pk):
+        lock(end, Lock.INSTRUCTIONS)
     _set(actor, account, reason.strip(), "account.halted", f"{actor.name} halted {account.name}: {reason.strip()}")
     for queued in account.instructions.filter(state=State.QUEUED):
         advance(queued, Outcome(State.CANCELLED, "halted", "Writes were halted before it was sent."), actor)
+    for transfer in map(locked, transfers):
+        if transfer.state == State.QUEUED:
+            advance(
+                transfer, Outcome(State.CANCELLED, "halted", f"{account.name} was halted before it was sent."), actor
+            )
     return account
+
+
+def _transfers_by_masters(account: Account) -> list[Instruction]:
+    """Those that await approval are included, since an approval may be about to commit."""
+    unsent = Instruction.objects.filter(kind=Instruction.Kind.ACCOUNT_TRANSFER, state__in=UNSENT).exclude(
+        account=account
+    )
+    return [transfer for transfer in unsent if account in handler_for(transfer).ends()]
 
 
 @transaction.atomic

@@ -22,12 +22,15 @@ _CEILINGS = {
     *("max_value", "max_daily_value", "max_price_distance_percent"),
     *("leg_tolerance_units", "trade_tolerance_units"),
 }
+IN_CURRENCY = ("max_value", "max_daily_value")  # the settings that are in the reporting currency
 _NEUTRAL = {"order_channel"}
 
 
-def loosenings(old: tuple[Policy, Terms], new: tuple[Policy, Terms], precision: Precision | None = None) -> list[str]:
-    """`precision` gives the assets' own decimals, which count where the terms set none."""
-    return [*_policy(old[0], new[0]), *_terms(old[1], new[1], precision)]
+def loosenings(
+    old: tuple[Policy, Terms], new: tuple[Policy, Terms], precision: Precision | None = None, currency: str = ""
+) -> list[str]:
+    """`precision` gives the assets' own decimals, which count where the terms set none. Values are in `currency`."""
+    return [*_policy(old[0], new[0], currency), *_terms(old[1], new[1], precision)]
 
 
 def _terms(old: Terms, new: Terms, precision: Precision | None = None) -> Iterator[str]:
@@ -40,7 +43,7 @@ def _terms(old: Terms, new: Terms, precision: Precision | None = None) -> Iterat
             yield f"{asset} legs are proven to {after} decimals only."
 
 
-def _policy(old: Policy, new: Policy) -> Iterator[str]:
+def _policy(old: Policy, new: Policy, currency: str) -> Iterator[str]:
     for asset in sorted({*old.assets, *new.assets}):
         yield from _changed(old.of(asset), new.of(asset), of=asset)
     yield from _changed(old, new, but={"assets", "batch_needs_approval", "orders", "transfers"})
@@ -49,23 +52,26 @@ def _policy(old: Policy, new: Policy) -> Iterator[str]:
     for name in ("orders", "transfers"):
         before, after = getattr(old, name), getattr(new, name)
         if after and not before:
-            yield f"{name.capitalize()} are turned on, up to a value of {after.max_value:f}."
+            yield f"{name.capitalize()} are turned on, up to a value of {_shown(after.max_value, currency)}."
         elif after:
-            yield from _changed(before, after, of=name)
+            yield from _changed(before, after, of=name, currency=currency)
 
 
-def _changed(old: msgspec.Struct, new: msgspec.Struct, *, of: str = "", but: set[str] | None = None) -> Iterator[str]:
+def _changed(
+    old: msgspec.Struct, new: msgspec.Struct, *, of: str = "", but: set[str] | None = None, currency: str = ""
+) -> Iterator[str]:
     for name in new.__struct_fields__:
         before, after = getattr(old, name), getattr(new, name)
         if before == after or name in _NEUTRAL or name in (but or ()):
             continue
+        unit = currency if name in IN_CURRENCY else ""
         if name not in _CEILINGS:
             yield f"{of} {name} changes from {_shown(before)} to {_shown(after)}.".strip()
         elif after is None:
-            yield f"{of} {name} is lifted.".strip()
+            yield f"{of} {name}{f' of {_shown(before, unit)}' if unit else ''} is lifted.".strip()
         elif after > (_NO_LIMIT if before is None else before):
-            yield f"{of} {name} rises from {_shown(before)} to {_shown(after)}.".strip()
+            yield f"{of} {name} rises from {_shown(before, unit)} to {_shown(after, unit)}.".strip()
 
 
-def _shown(value: Any) -> str:
-    return f"{value:f}" if isinstance(value, Decimal) else str(value).lower()
+def _shown(value: Any, unit: str = "") -> str:
+    return f"{value:f} {unit}".strip() if isinstance(value, Decimal) else str(value).lower()

@@ -13,6 +13,7 @@ from accounts.second_person import hands
 from kraken_gateway.records import ASSET_KINDS
 from settlement.batches.models import Leg
 from settlement.db import plain
+from settlement.instructions.kinds import handler_for
 from settlement.instructions.kinds.settle_leg import figures_of
 from settlement.instructions.models import UNFINISHED, Instruction, State
 from settlement.instructions.review import REQUEST_LASTS, review_request
@@ -71,7 +72,8 @@ def draft_payment(account: Account, leg: Leg) -> Instruction:
 def submit(actor: Actor, draft: Instruction) -> Instruction:
     lock(draft.account, Lock.INSTRUCTIONS)
     draft.account.refresh_from_db()
-    if busy := draft.account.instructions.filter(subject=draft.subject, state__in=UNFINISHED).first():
+    unfinished = draft.account.instructions.filter(state__in=UNFINISHED)
+    if busy := next((one for one in unfinished if handler_for(one).subject == draft.subject), None):
         message = f"Instruction {busy.pk} ({busy.summary}) is {busy.get_state_display().lower()}."
         raise Conflict("subject_busy", message, instruction=busy.pk)
     review_request(draft)

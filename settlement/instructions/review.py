@@ -6,7 +6,6 @@ from django.utils import timezone
 
 from accounts.access import Actor
 from accounts.errors import Conflict
-from accounts.models import Role
 from settlement.instructions.blockers import Verdict, account_blockers, refuse_if
 from settlement.instructions.doubts import in_words, stored, unseen
 from settlement.instructions.kinds import handler_for
@@ -51,7 +50,7 @@ def review(handler: Handler) -> Verdict:
     # The policy has seen no warning.
     for seen in [[]] if instruction.authority_id else [approval.warnings for approval in approvals]:
         if new := unseen(verdict.warnings, seen):
-            message = f"A warning has appeared since the payment was approved. {in_words(new)}"
+            message = f"A warning has appeared since it was approved. {in_words(new)}"
             raise Lapsed("new_warning", message, warnings=[warning.code for warning in new])
     return verdict
 
@@ -64,10 +63,10 @@ def lapse_of(instruction: Instruction) -> Lapsed | None:
             return Lapsed("expired", "Its approval expired.")
         waited_for = "approved" if instruction.approvals_needed else "sent"
         return Lapsed("expired", f"The request expired before it was {waited_for}.")
-    for approval in approvals:
-        if not Actor(approval.approver).may(Role.APPROVER, instruction.account):
-            return Lapsed("approver_gone", f"{approval.approver.username}, who approved it, is no longer an approver.")
     handler = handler_for(instruction)
+    for approval in approvals:
+        if not handler.may_approve(Actor(approval.approver)):
+            return Lapsed("approver_gone", f"{approval.approver.username}, who approved it, is no longer an approver.")
     if how := handler.moved():
         return Lapsed("figures_moved", how)
     if (needed := handler.approvers_needed()) > instruction.approvals_needed:

@@ -100,7 +100,8 @@ def _commit_to_send(instruction: Instruction, handler: Handler, reads_are_fresh:
         current = locked(instruction)
         cleared = current.state == State.QUEUED and reads_are_fresh() and _passes_last_look(current, handler)
         if cleared:
-            current.baseline, current.sent_at = handler.baseline(), handler.now()
+            current.baseline = handler.baseline() | {"key": handler.sending_key}
+            current.sent_at = handler.now()
             current.attempts += 1
             advance(current, Outcome(State.SENDING))
     if not cleared:

@@ -119,7 +119,8 @@ def test_missing_permissions_and_a_bad_stream_key_are_named(world):
 
 @pytest.mark.parametrize(("mode", "status"), [("live", "failed"), ("observe", "warning")])
 def test_a_nonce_window_is_unfit_for_paying(make_world, mode, status):
-    assert check(make_world(mode=mode, stated_nonce_window=5000))["nonce_window"].status == status
+    verdicts = check(make_world(mode=mode, stated_nonce_window=5000))
+    assert verdicts["nonce_window"].status == verdicts["transfer_nonce_window"].status == status
 
 
 def test_a_rejected_key_is_tried_once(world):

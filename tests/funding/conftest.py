@@ -1,6 +1,7 @@
 import pytest
 
 from tests.funding.desk import set_policy
+from tests.staff import staff, stall  # noqa: F401
 
 
 @pytest.fixture

@@ -3,6 +3,7 @@
 from datetime import timedelta
 
 import pytest
+from django.test import Client
 from django.utils import timezone
 
 from accounts.policy import parse_policy
@@ -13,7 +14,9 @@ from settlement.instructions.limits import DAY, TRANSFERS, used_today
 from settlement.instructions.models import Instruction
 from settlement.instructions.review import review
 from settlement.mirror.models import Feed
-from tests.funding.desk import ENDPOINTS, look, refused, requester, send, set_policy
+from tests.dashboard.support import url
+from tests.funding.desk import ENDPOINTS, POLICY, look, refused, requester, send, set_policy
+from tests.staff import FIRM
 from tests.threads import at_once
 
 DAILY = {"max_value": "100000", "max_daily_value": "1500"}
@@ -213,3 +216,19 @@ def test_a_send_that_a_wrong_clock_dated_away_from_its_entry_goes_to_a_person(wo
     look(world, instruction, 40)
 
     assert look(world, instruction, 70) == ("unknown", "needs_person")
+
+
+def test_a_proposal_names_the_currency_that_one_admin_changed_under_its_limits(staff):
+    assert staff.admin.post(f"{FIRM}controls/", {"policy": {"orders": None, "transfers": None}}).status_code == 201
+    assert staff.admin.patch(FIRM, {"reporting_currency": "BTC"}).status_code == 200
+
+    proposal = staff.admin.post(f"{FIRM}controls/", {"policy": POLICY}).json()
+
+    assert all("BTC" in sentence for sentence in proposal["loosens"]), proposal["loosens"]
+    assert proposal["loosens"][-1] == "The limits are now in BTC. Those last approved were in USD."
+    assert staff.admin.patch(FIRM, {"reporting_currency": "EUR"}).json()["code"] == "limits_in_currency"
+    browser = Client()
+    browser.force_login(staff.admin.user)
+    page = browser.get(url("controls")).content.decode()
+    assert "<mark>100,000 BTC</mark>" in page
+    assert "<mark>100,000 USD</mark>" in page  # the earlier version keeps its own currency

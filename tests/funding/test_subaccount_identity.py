@@ -6,13 +6,16 @@ import pytest
 
 from accounts.access import SERVICE, Actor
 from accounts.models import Account, Grant
+from accounts.people import set_grant
 from kraken_gateway.signing import ApiKey
 from settlement.funding.subaccounts import register_subaccount, remove_subaccount
 from settlement.instructions.decisions import approve
 from settlement.instructions.halting import halt
 from settlement.instructions.transferring.requests import request_account_transfer
 from settlement.mirror.accounts import connect_account
-from tests.funding.desk import look, refused, requester
+from tests.api.support import Caller
+from tests.funding.desk import add_subaccount, look, refused, requester
+from tests.staff import FIRM, TO_FUTURES
 from tests.world import person
 
 
@@ -125,3 +128,52 @@ def test_a_rejected_transfer_key_ends_its_transfer_and_refuses_the_next(world):
     with refused("transfer_key_stopped"):
         request()
     assert (len(world.calls("WalletTransfer")), world.account.paused_reason) == (1, "")
+
+
+def test_a_subaccounts_funds_leave_only_on_the_word_of_one_of_its_approvers(staff):
+    sub = add_subaccount(staff.world, {"USD": "5000"})
+    outsider = Caller("outsider", role="")
+    set_grant(actor=staff.world.admin, user=outsider.user, account=staff.world.account, role="approver")
+    assert outsider.get("accounts/sub/").status_code in (403, 404)
+    body = TO_FUTURES | {"kind": "account_transfer", "subaccount": sub.link.pk, "direction": "to_master"}
+
+    transfer = staff.ask(staff.admin, "transfers/", body)
+    assert staff.act(outsider, transfer, "approve").status_code == 403
+
+    set_grant(actor=staff.world.admin, user=outsider.user, account=sub.account, role="approver")
+    assert staff.act(outsider, transfer, "approve").json()["state"] == "queued"
+    set_grant(actor=staff.world.admin, user=outsider.user, account=sub.account, role="viewer")
+
+    assert staff.look(transfer, 1) == ("void", "approver_gone")
+    assert sub.firm.balance("USD") == 5000
+
+
+def test_an_unknown_transfer_blocks_the_next_however_the_subaccounts_id_is_spelt(staff):
+    other = staff.firm.add_subaccount("trader")
+
+    def register(kraken_id):
+        link = staff.admin.post(f"{FIRM}subaccounts/", {"name": "trader", "kraken_id": kraken_id}).json()["id"]
+        return TO_FUTURES | {"kind": "account_transfer", "subaccount": link, "direction": "to_subaccount"}
+
+    body = register(other.iiban)
+    first = staff.ask(staff.admin, "transfers/", body)
+    staff.firm.lose_reply("AccountTransfer")
+    staff.firm.delay_ledger(200)
+    staff.send(first)
+    assert staff.admin.post(f"{FIRM}transfers/", body).json()["code"] == "subject_busy"
+    assert staff.admin.client.delete(f"/api/v1/{FIRM}subaccounts/{body['subaccount']}/").status_code == 204
+    respelt = other.iiban.replace(" ", "") if " " in other.iiban else other.iiban.lower()
+
+    assert staff.admin.post(f"{FIRM}transfers/", register(respelt)).status_code == 409
+
+
+def test_halting_a_subaccount_cancels_the_approved_transfer_of_its_funds(staff):
+    sub = add_subaccount(staff.world, {"USD": "5000"})
+    body = TO_FUTURES | {"kind": "account_transfer", "subaccount": sub.link.pk, "direction": "to_master"}
+    staff.act(staff.approver, staff.ask(staff.admin, "transfers/", body), "approve")
+
+    assert staff.operator.post("accounts/sub/halt/", {"reason": "Stop that transfer."}).status_code == 200
+    assert staff.admin.post("accounts/sub/unhalt/").status_code == 200
+    staff.world.run("instructions.run")
+
+    assert sub.firm.balance("USD") == 5000

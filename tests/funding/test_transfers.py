@@ -1,3 +1,4 @@
+from datetime import timedelta
 from decimal import Decimal
 from io import BytesIO
 
@@ -9,6 +10,7 @@ from settlement.instructions.decisions import decide_unknown
 from settlement.instructions.transferring.requests import request_deallocation
 from tests.funding.desk import ENDPOINTS, add_subaccount, breaks_in_the_end, line, look, requester, send
 from tests.reconcile.desk import entry, table
+from tests.staff import FROM_FUTURES, TO_FUTURES
 
 each_kind = pytest.mark.parametrize("kind", ENDPOINTS)
 
@@ -32,12 +34,13 @@ def test_a_transfer_moves_once_and_leaves_no_break(world, kind, lost):
 
 
 @each_kind
-def test_a_request_that_never_arrived_fails_and_is_not_sent_again(world, kind):
+def test_a_request_that_never_arrived_is_not_sent_again(world, kind):
     instruction = requester(world, kind)()
     world.firm.drop_request(ENDPOINTS[kind])
     send(world, instruction)
     assert look(world, instruction) == ("unknown", "no_answer")
-    assert look(world, instruction, 70) == ("failed", "no_trace")
+    ending = ("unknown", "needs_person") if kind == "futures_transfer" else ("failed", "no_trace")
+    assert look(world, instruction, 70) == ending
     assert (world.firm.balance("USD"), len(world.calls(ENDPOINTS[kind]))) == (10000, 1)
     assert not world.account.movements.exists()
 
@@ -168,3 +171,76 @@ def test_an_entry_of_another_amount_does_not_hide_the_right_one(world):
     send(world, instruction)
     world.firm.post_entry("USD", "999", "transfer")
     assert look(world, instruction) == ("succeeded", "read_back")
+
+
+def test_a_transfer_asked_for_again_after_one_person_called_it_failed_shows_that_decision(staff):
+    first = staff.ask(staff.operator, "transfers/", TO_FUTURES)
+    staff.firm.lose_reply("WalletTransfer")
+    staff.firm.delay_ledger(200)
+    staff.send(first)
+    assert staff.look(first, 2, 70) == ("unknown", "needs_person")
+    assert staff.act(staff.admin, first, "decide", {"happened": False, "reason": "I saw nothing."}).status_code == 200
+    staff.look(first, 300)  # the first transfer's entry is now in the mirror
+
+    again = staff.ask(staff.admin, "transfers/", TO_FUTURES)
+    assert [warning["code"] for warning in again["warnings"]] == ["earlier_payment_decided"]
+    assert "I saw nothing." in staff.page(again)
+    assert staff.act(staff.approver, again, "approve").json()["approvals"][0]["warnings"] == again["warnings"]
+
+
+@pytest.mark.parametrize("replaced", [False, True])
+def test_a_stalled_transfer_cannot_land_after_it_was_called_failed(staff, stall, replaced):
+    """The case with the key left alone is the control."""
+    first = staff.ask(staff.operator, "transfers/", TO_FUTURES)
+    deliver = stall("WalletTransfer")
+    staff.send(first)
+    assert staff.look(first) == ("unknown", "no_answer")
+    if replaced:
+        staff.store_key("transfer", staff.firm.add_key())
+    if staff.look(first, 2, 70)[0] == "failed":
+        staff.send(staff.ask(staff.operator, "transfers/", TO_FUTURES))
+    deliver()
+
+    assert staff.firm.futures_balance("USD") == 1000
+
+
+def test_a_stalled_futures_transfer_goes_to_a_person_since_it_can_still_land(staff, stall):
+    staff.firm.fund_futures("USD", "5000")
+    first = staff.ask(staff.operator, "transfers/", FROM_FUTURES)
+    deliver = stall("transfer")
+    staff.send(first)
+
+    assert staff.look(first, 2, 70) == ("unknown", "needs_person")
+    deliver()
+
+    assert staff.firm.futures_balance("USD") == 4000
+    assert staff.look(first, 300) == ("succeeded", "read_back")
+
+
+@pytest.mark.parametrize("hidden_by", ["a late ledger", "a key that sees less"])
+def test_a_transfer_that_moved_is_not_called_failed_because_another_refilled_the_wallet(staff, hidden_by):
+    sub = add_subaccount(staff.world, {"USD": "5000"})
+    refill = TO_FUTURES | {"kind": "account_transfer", "subaccount": sub.link.pk, "direction": "to_master"}
+    out, back = (staff.ask(staff.operator, "transfers/", body) for body in (TO_FUTURES, refill))
+    if hidden_by == "a late ledger":
+        staff.firm.delay_ledger(200, rows=2)
+    else:
+        staff.store_key("rest", staff.firm.add_key(query_from=timezone.now() + timedelta(days=1)))
+        staff.world.run("mirror.key")
+    staff.firm.lose_reply("WalletTransfer")
+    staff.send(out, back)
+
+    ending = staff.look(out, 2, 70)
+
+    assert staff.firm.futures_balance("USD") == 1000
+    assert ending == ("unknown", "needs_person")
+
+
+def test_a_transfer_whose_time_the_key_hides_goes_to_a_person(staff):
+    transfer = staff.ask(staff.operator, "transfers/", TO_FUTURES)
+    staff.firm.drop_request("WalletTransfer")
+    staff.send(transfer)
+    staff.store_key("rest", staff.firm.add_key(query_from=timezone.now() + timedelta(days=1)))
+    staff.world.run("mirror.key")
+
+    assert staff.look(transfer, 2, 70) == ("unknown", "needs_person")

@@ -8,12 +8,14 @@ from django.db import DatabaseError, IntegrityError, transaction
 from django.utils import timezone
 
 from accounts.errors import Conflict, Forbidden
+from kraken_gateway.signing import ApiKey
 from settlement.instructions import sending
 from settlement.instructions.decisions import approve, cancel, reject
 from settlement.instructions.kinds.settle_leg import SettleLeg
 from settlement.instructions.models import Approval, Instruction
 from settlement.instructions.requests import request_payment
 from settlement.jobs.runner import run_job
+from settlement.mirror.accounts import change_account
 from tests.threads import at_once
 from tests.world import GET, SETTLE, person
 
@@ -221,3 +223,19 @@ def test_what_is_unknown_can_never_be_queued_again(world, batch):
     with pytest.raises(DatabaseError, match="Invalid transition"):
         Instruction.objects.filter(pk=payment.pk).update(state="queued")
     assert world.firm.payments[0].amount == Decimal("32012.80")
+
+
+@pytest.mark.parametrize("cause", ["the key was replaced", "an earlier release sent it"])
+def test_a_payment_that_could_still_arrive_goes_to_a_person(world, batch, cause):
+    world.firm.drop_request(SETTLE)
+    payment = world.pay(batch, "USD")
+    if cause == "the key was replaced":
+        change_account(actor=world.admin, account=world.account, credentials={"rest": ApiKey(**world.firm.add_key())})
+    else:
+        del payment.baseline["key"]
+        payment.save(update_fields=["baseline"])
+
+    world.catch_up(5)
+    world.catch_up(70)
+
+    assert (state(payment), payment.code) == ("unknown", "needs_person")

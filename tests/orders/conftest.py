@@ -1,6 +1,7 @@
 import pytest
 
 from tests.orders.desk import Desk
+from tests.staff import staff, stall  # noqa: F401
 
 
 @pytest.fixture

@@ -5,10 +5,12 @@ import pytest
 from accounts.errors import BadInput, Conflict, Forbidden
 from kraken_gateway.futures.replies import Instrument
 from kraken_gateway.records import Level, OrderBook
+from kraken_gateway.sandbox.model.keys import ALL_PERMISSIONS
 from settlement.instructions.ordering import guards
 from settlement.instructions.ordering.parsing import parse_futures_steps, parse_orders
 from settlement.instructions.ordering.requests import request_spot_orders
-from tests.orders.desk import LIMITS, limit, market, send, state
+from tests.orders.desk import LIMITS, PAST_DEADLINE, limit, market, send, state
+from tests.staff import FIRM
 from tests.world import person
 
 PRICE, ONE = Decimal(100), Decimal(1)
@@ -165,3 +167,53 @@ def test_a_change_of_policy_stops_what_was_approved(desk):
     desk.policy(orders=None)
     assert desk.after(0, second).result["blockers"] == ["orders_off"]
     assert desk.firm.orders == []
+
+
+def test_a_conditional_close_counts_towards_the_value_limit(staff):
+    close = {"order_type": "limit", "limit_price": "63500"}
+    order = market(side="sell", quantity="1.5", close=close)
+    apart = [market(side="sell", quantity="1.5"), limit(quantity="1.5", limit_price="63500")]
+    assert staff.operator.post(f"{FIRM}orders/", {"pair": "BTC/USD", "orders": apart}).status_code == 409
+
+    reply = staff.operator.post(f"{FIRM}orders/", {"pair": "BTC/USD", "orders": [order]})
+
+    assert reply.status_code == 409, reply.json()["instructions"][0]["summary"]
+
+
+def test_a_conditional_close_counts_towards_the_second_approver(staff):
+    staff.world.set_controls(policy={"assets": {"USD": {"two_approvers_above": "10000"}}})
+    order = market(side="sell", quantity="0.5", close={"order_type": "limit", "limit_price": "63500"})
+
+    assert staff.ask(staff.operator, "orders/", {"pair": "BTC/USD", "orders": [order]})["approvals_needed"] == 2
+
+
+def test_a_decision_made_after_the_request_must_be_read_before_approving(staff):
+    body = {"pair": "BTC/USD", "orders": [market(quantity="0.1")]}
+    first, second, third = (staff.ask(staff.operator, "orders/", body) for _ in range(3))
+    staff.firm.drop_request("AddOrder")
+    staff.send(first)
+    staff.store_key("rest", staff.firm.add_key())
+    assert staff.look(first, PAST_DEADLINE, 70) == ("unknown", "needs_person")
+    assert staff.act(staff.approver, third, "approve").json()["state"] == "queued"
+    staff.act(staff.admin, first, "decide", {"happened": False, "reason": "I saw nothing."})
+
+    assert staff.act(staff.approver, second, "approve").json()["code"] == "warnings_changed"
+    assert "I saw nothing." in staff.page(second)
+    staff.world.run("mirror.key")
+    assert staff.look(third, 1) == ("void", "new_warning")
+
+
+def test_an_order_asked_for_again_after_one_person_called_it_failed_shows_that_decision(staff):
+    body = {"pair": "BTC/USD", "orders": [market(quantity="1")]}
+    first = staff.ask(staff.operator, "orders/", body)
+    staff.firm.lose_reply("AddOrder")
+    staff.send(first)
+    staff.store_key("rest", staff.firm.add_key(ALL_PERMISSIONS - {"query-open-trades"}))
+    assert staff.look(first, PAST_DEADLINE) == ("unknown", "needs_person")
+    assert staff.act(staff.admin, first, "decide", {"happened": False, "reason": "I saw nothing."}).status_code == 200
+    staff.store_key("rest", staff.firm.add_key())
+
+    again = staff.ask(staff.admin, "orders/", body)
+    assert [warning["code"] for warning in again["warnings"]] == ["earlier_payment_decided"]
+    assert "I saw nothing." in staff.page(again)
+    assert staff.act(staff.approver, again, "approve").json()["approvals"][0]["warnings"] == again["warnings"]

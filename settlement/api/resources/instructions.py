@@ -76,7 +76,7 @@ class InstructionSerializer(Output):
     result = serializers.DictField(help_text="What Kraken made: for create_batch, `batch` is its id.")
     approvals = Approval(many=True)
     overridden = Doubt(many=True, help_text="The blockers that `override_reason` lifts.")
-    warnings = Doubt(many=True, help_text="The leg's warnings at the request.")
+    warnings = Doubt(many=True, help_text="The warnings that stood at the request.")
 
     class Meta:
         model = Instruction

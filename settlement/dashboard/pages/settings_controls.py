@@ -8,14 +8,15 @@ from django.shortcuts import get_object_or_404
 from django.urls import path, reverse
 
 from accounts.errors import BadInput
-from accounts.models import AuditEntry, Role
+from accounts.models import Account, AuditEntry, Role
 from settlement.dashboard.codes import asks_for_code
 from settlement.dashboard.controls_form import ControlsForm, asset_rows, labelled, with_thousands
 from settlement.dashboard.differences import Difference, compare
 from settlement.dashboard.editing import posted, show_form
 from settlement.dashboard.paging import paginate
 from settlement.dashboard.visits import Visit, action, form_page, page
-from settlement.instructions.controls import approve_controls, change_controls, reject_controls
+from settlement.instructions.controls import approve_controls, change_controls, currencies_of, reject_controls
+from settlement.instructions.loosening import IN_CURRENCY
 from settlement.instructions.models import Controls
 
 
@@ -32,9 +33,9 @@ def controls(visit: Visit) -> HttpResponse:
         policy=visit.account.policy,
         terms=visit.account.terms,
         assets=asset_rows(visit.account),
-        proposals=_described(list(stored.filter(state=Controls.State.PROPOSED))),
+        proposals=_described(visit.account, list(stored.filter(state=Controls.State.PROPOSED))),
         past=past,
-        versions=_described(past.rows),
+        versions=_described(visit.account, past.rows),
     )
 
 
@@ -88,23 +89,30 @@ def _change(visit: Visit, **changes: dict[str, Any]) -> HttpResponse:
     return visit.redirect("controls")
 
 
-def _described(versions: list[Controls]) -> list[tuple[Controls, list[str], list[Difference]]]:
+def _described(account: Account, versions: list[Controls]) -> list[tuple[Controls, list[str], list[Difference]]]:
     """Each with what it loosens and all that it changes. Only the audit log knows what was in force at the time."""
     by_subject = {f"controls:{version.pk}": version for version in versions}
     before = dict(AuditEntry.objects.filter(subject__in=by_subject).values_list("subject", "before"))
+    currencies = currencies_of(account, versions)
     return [
-        (version, [labelled(line) for line in version.loosens], _changes(before.get(subject) or {}, version))
+        (
+            version,
+            [labelled(line) for line in version.loosens],
+            _changes(before.get(subject) or {}, version, currencies[version.pk]),
+        )
         for subject, version in by_subject.items()
     ]
 
 
-def _changes(before: dict[str, Any], version: Controls) -> list[Difference]:
+def _changes(before: dict[str, Any], version: Controls, currency: str) -> list[Difference]:
     rows = compare(before.get("policy", {}) | before.get("terms", {}), version.policy | version.terms)
-    return [
-        Difference(labelled(name), old and with_thousands(old), new and with_thousands(new))
-        for name, old, new in rows
-        if old != new
-    ]
+    changes = []
+    for name, old, new in rows:
+        if old != new:
+            unit = f" {currency}" if name.endswith(IN_CURRENCY) else ""
+            shown = (value and with_thousands(value) + (unit if value[0].isdigit() else "") for value in (old, new))
+            changes.append(Difference(labelled(name), *shown))
+    return changes
 
 
 urlpatterns = [

@@ -1,6 +1,7 @@
 """Making a Prime API user, then its key. The secret comes once, so a key whose reply was lost is deleted."""
 
 from collections.abc import Callable
+from typing import Any
 
 from django.db import transaction
 from django.utils import timezone
@@ -33,8 +34,8 @@ def draft_key(account: Account, user_id: str) -> Instruction:
 class _Step(Handler):
     _ids: list[str]  # of the users or keys that there were before sending
 
-    def baseline(self) -> list[str]:
-        return self._ids
+    def baseline(self) -> dict[str, Any]:
+        return {"ids": self._ids}
 
     def _then(self, draft: Instruction) -> None:
         draft.requested_by, draft.requested_at = self.instruction.requested_by, timezone.now()
@@ -52,7 +53,7 @@ class CreateApiUser(_Step):
     def read_back(self) -> Outcome | None:
         kraken = self.kraken()
         for user in kraken.list_api_users().value:
-            if user.name == self.figures["name"] and user.user_id not in self.instruction.baseline:
+            if user.name == self.figures["name"] and user.user_id not in self.ids_before():
                 detail = "The reply was lost, but Kraken lists the user."
                 return Outcome(State.SUCCEEDED, "read_back", detail, {"user_id": user.user_id})
         return self.no_trace(kraken.key_turns.began_at)
@@ -85,7 +86,7 @@ class CreateApiKey(_Step):
             return Outcome(State.SUCCEEDED, "read_back", "The key was stored before the worker stopped.")
         kraken = self.kraken()
         keys = kraken.list_api_user_keys(self.figures["user_id"]).value
-        if orphans := [key.key_id for key in keys if key.key_id not in self.instruction.baseline]:
+        if orphans := [key.key_id for key in keys if key.key_id not in self.ids_before()]:
             detail = "Kraken made the key, but its secret was lost with the reply. It is being deleted: ask again."
             return Outcome(State.FAILED, "secret_lost", detail, {"orphans": orphans})
         return self.no_trace(kraken.key_turns.began_at)

@@ -6,13 +6,22 @@ from typing import Any
 from django.conf import settings
 from django.utils import timezone
 
+from accounts.access import Actor
+from accounts.models import Account, Credential, Role
 from kraken_gateway.errors import Refused
+from kraken_gateway.signing import fingerprint
 from settlement.instructions.blockers import Blocker, Verdict
-from settlement.instructions.models import NEEDS_PERSON, Instruction, State
+from settlement.instructions.doubts import Doubt
+from settlement.instructions.models import DECIDED, NEEDS_PERSON, Instruction, State
 from settlement.instructions.states import Outcome
 from settlement.jobs.queue import CLOCK_SLACK
 from settlement.mirror.connection import Kraken
-from settlement.mirror.turns import PAYMENT
+from settlement.mirror.feeds import feed_for
+from settlement.mirror.key_view import hides_part_since, key_view_is_known
+from settlement.mirror.models import Source
+from settlement.mirror.turns import PAYMENT, KeyTurns
+
+DECISION_WARNS_FOR = timedelta(days=7)
 
 
 class Handler(ABC):
@@ -21,6 +30,23 @@ class Handler(ABC):
         self.account = instruction.account
         self.figures = instruction.figures
         self._clients: list[Kraken] = []
+        self.sending_key: dict[str, str] = {}  # its purpose and fingerprint, once `send` has chosen it
+
+    @property
+    def subject(self) -> str:
+        """The subject as this release spells it."""
+        return self.instruction.subject
+
+    def ends(self) -> list[Account]:
+        """The accounts whose halt cancels the instruction."""
+        return [self.account]
+
+    def approving_accounts(self) -> list[Account]:
+        """The accounts on which each of its approvers needs that role."""
+        return [self.account]
+
+    def may_approve(self, actor: Actor) -> bool:
+        return all(actor.may(Role.APPROVER, account) for account in self.approving_accounts())
 
     def moved(self) -> str | None:
         """How the figures have changed since the request, if they have. Judged from the mirror, and cheap."""
@@ -42,7 +68,27 @@ class Handler(ABC):
         return False
 
     def verdict(self) -> Verdict:
-        return Verdict(list(self.blockers()))
+        return Verdict(list(self.blockers()), self.warnings())
+
+    def repeats(self, earlier: Instruction) -> bool:
+        """Whether this could be a second attempt at an earlier instruction of its kind."""
+        return False
+
+    def warnings(self) -> list[Doubt]:
+        """If one person's word that an instruction failed was wrong, sending this one moves the money twice."""
+        decided = self.account.instructions.filter(
+            kind=self.instruction.kind,
+            state=State.FAILED,
+            code=DECIDED,
+            finished_at__gt=timezone.now() - DECISION_WARNS_FOR,
+        )
+        on_trust = [earlier for earlier in decided.order_by("id") if self.repeats(earlier)]
+        message = " ".join(
+            f"Reading Kraken did not show what became of instruction {earlier.pk} ({earlier.summary})."
+            f" A person decided that no money moved: {earlier.detail}"
+            for earlier in on_trust
+        )
+        return [Doubt("earlier_payment_decided", message, marks=tuple(map(str, on_trust)))] if on_trust else []
 
     @abstractmethod
     def refresh(self) -> None:
@@ -53,8 +99,13 @@ class Handler(ABC):
         return type(self)(current)
 
     @abstractmethod
-    def baseline(self) -> Any:
+    def baseline(self) -> dict[str, Any]:
         """How things stand before sending, as JSON, for `read_back` to compare with."""
+
+    def ids_before(self) -> list[str]:
+        """The `ids` of the baseline. Earlier releases stored the bare list."""
+        baseline = self.instruction.baseline
+        return list(baseline if isinstance(baseline, list) else baseline["ids"])
 
     @abstractmethod
     def send(self, before_write: Callable[[], None]) -> Outcome:
@@ -76,9 +127,14 @@ class Handler(ABC):
 
     def kraken(self, before_write: Callable[[], None] | None = None, purpose: str = "rest") -> Kraken:
         kraken = Kraken(self.account, PAYMENT, purpose)
-        kraken.key_turns.before_write = before_write
+        if before_write:
+            self.allow_write(kraken.key_turns, before_write)
         self._clients.append(kraken)
         return kraken
+
+    def allow_write(self, turns: KeyTurns, before_write: Callable[[], None]) -> None:
+        assert turns.credential is not None
+        turns.before_write, self.sending_key = before_write, _named(turns.credential)
 
     def now(self) -> datetime:
         """Our time, corrected if Kraken's latest reply shows our clock to be wrong.
@@ -94,6 +150,8 @@ class Handler(ABC):
         Kraken's clock must agree that the time has passed, because ours may have jumped forward.
         """
         instruction, wait = self.instruction, timedelta(seconds=settings.READ_BACK_SECONDS)
+        if doubt := self.why_silence_proves_nothing():
+            return self.ask_person_after_wait(f"Kraken shows no trace of it, but {doubt}.")
         first, first_at_kraken = instruction.first_read_at, instruction.first_read_at_kraken
         if first is None or first_at_kraken is None:
             started = {"first_read_at": first or read_at, "first_read_at_kraken": self.time_at_kraken()}
@@ -105,7 +163,37 @@ class Handler(ABC):
             return Outcome(State.FAILED, "no_trace", detail)
         return None
 
+    def why_silence_proves_nothing(self) -> str | None:
+        """Only a later nonce on the key that sent a write makes Kraken refuse it, should it still be on its way."""
+        baseline = self.instruction.baseline
+        sent_with = baseline.get("key") if isinstance(baseline, dict) else None
+        if sent_with is None:
+            return "an earlier release sent it and did not record the key, so we cannot rule out that it arrives late"
+        credential = self.account.credentials.filter(purpose=sent_with["purpose"]).first()
+        if credential is None or _named(credential) != sent_with:
+            return "the key that sent it has been replaced, so it could still arrive. Delete the old key at Kraken"
+        return None
+
+    def hidden_by_key(self) -> str | None:
+        """For a write that is looked up in the account's history, which a key's dates can hide."""
+        assert self.instruction.sent_at is not None
+        if not key_view_is_known(self.account):
+            return "we do not know yet which dates the new key may see"
+        if hides_part_since(feed_for(self.account, Source.KEY), self.instruction.sent_at - CLOCK_SLACK):
+            return "the key's dates hide some of the time since it was sent"
+        return None
+
+    def ask_person_after_wait(self, detail: str) -> Outcome | None:
+        """Reads can lag behind a write, so they get their time before a person is asked."""
+        assert self.instruction.sent_at is not None
+        waited = abs(timezone.now() - self.instruction.sent_at) >= timedelta(seconds=settings.READ_BACK_SECONDS)
+        return self.ask_person(detail) if waited else None
+
     def time_at_kraken(self) -> datetime:
         with Kraken(None, PAYMENT) as kraken:
             self._clients.append(kraken)
             return kraken.server_time().value
+
+
+def _named(credential: Credential) -> dict[str, str]:
+    return {"purpose": credential.purpose, "fingerprint": fingerprint(credential.key().key)}

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from datetime import datetime
+from typing import Any
 
 from django.db import transaction
 
@@ -30,8 +31,8 @@ class CreateBatch(Handler):
     def refresh(self) -> None:
         self._listed, _ = self._newest()
 
-    def baseline(self) -> list[str]:
-        return [batch.batch_id for batch in self._listed]
+    def baseline(self) -> dict[str, Any]:
+        return {"ids": [batch.batch_id for batch in self._listed]}
 
     def send(self, before_write: Callable[[], None]) -> Outcome:
         with self.kraken(before_write) as kraken:
@@ -45,7 +46,7 @@ class CreateBatch(Handler):
         listed, read_at = self._newest()
         # The list is newest first and only grows at its head, so what was not on the page before is new.
         for batch in reversed(listed):
-            if batch.asset_kind == self.figures["asset_kind"] and batch.batch_id not in self.instruction.baseline:
+            if batch.asset_kind == self.figures["asset_kind"] and batch.batch_id not in self.ids_before():
                 detail = "The reply was lost, but Kraken lists the new batch."
                 return Outcome(State.SUCCEEDED, "read_back", detail, {"batch": batch.batch_id})
         return self.no_trace(read_at)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 from kraken_gateway.errors import KeyRejected, Refused
 from settlement.instructions.kinds.base import Handler
@@ -16,8 +17,8 @@ class CancelOrders(Handler):
     def refresh(self) -> None:
         """A cancel waits for no read."""
 
-    def baseline(self) -> None:
-        return None
+    def baseline(self) -> dict[str, Any]:
+        return {}
 
     def send(self, before_write: Callable[[], None]) -> Outcome:
         ids = self.figures["order_ids"]
@@ -38,8 +39,10 @@ class CancelOrders(Handler):
         except Refused as error:
             return self.ask_person(f"Kraken will not let us look the orders up: {error}")
         orders = self.account.orders.filter(order_id__in=self.figures["order_ids"]).order_by("id")
-        if any(order.live for order in orders) and self.no_trace(kraken.key_turns.began_at) is None:
-            return None
+        if any(order.live for order in orders):
+            ending = self.no_trace(kraken.key_turns.began_at)
+            if ending is None or ending.state == State.UNKNOWN:
+                return ending
         results = []
         for order in orders:
             outcome = NOT_DONE if order.live else DONE if order.status == "canceled" else REFUSED

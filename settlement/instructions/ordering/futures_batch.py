@@ -14,6 +14,7 @@ from kraken_gateway.fields import WIDE, present
 from kraken_gateway.futures import batch
 from kraken_gateway.records import Reply
 from settlement.instructions.blockers import Blocker
+from settlement.instructions.models import Instruction
 from settlement.instructions.ordering import futures_steps
 from settlement.instructions.ordering.futures_lookup import Before, Sightings, look
 from settlement.instructions.ordering.guards import Appraisal
@@ -43,6 +44,9 @@ class FuturesBatch(LimitedOrders):
         """A batch that only cancels is held to no limit, and may go while orders are off."""
         return super().blockers() if self._orders() else []
 
+    def repeats(self, earlier: Instruction) -> bool:
+        return not self._symbols().isdisjoint(FuturesBatch(earlier)._symbols())
+
     def appraise(self) -> list[Appraisal]:
         return futures_steps.appraise(self.account, self._orders())
 
@@ -67,7 +71,7 @@ class FuturesBatch(LimitedOrders):
 
     def send(self, before_write: Callable[[], None]) -> Outcome:
         with Futures(self.account, PAYMENT) as futures:
-            futures.key_turns.before_write = before_write
+            self.allow_write(futures.key_turns, before_write)
             self.deadline = timezone.now() + DEADLINE
             reply = futures.batch_order(self.steps, process_before=self.deadline)
         results = [self._said(step, row) for step, row in zip(self.steps, reply.value, strict=True)]
@@ -89,8 +93,11 @@ class FuturesBatch(LimitedOrders):
     def _orders(self) -> dict[int, batch.Send]:
         return futures_steps.resulting_orders(self.account, self.steps)
 
+    def _symbols(self) -> set[str]:
+        return {send.symbol for send in self._orders().values()}
+
     def _read(self, priority: Priority) -> None:
-        symbols = {send.symbol for send in self._orders().values()}
+        symbols = self._symbols()
         with Kraken(None, priority) as kraken, Futures(self.account, priority) as futures:
             if any(isinstance(step, batch.Edit) for step in self.steps):
                 read_open(self.account, futures)

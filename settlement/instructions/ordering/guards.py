@@ -1,7 +1,7 @@
 """Holding orders to an account's limits. Plain functions over plain values; each doubt counts against the order."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal, localcontext
 
 from accounts.policy import OrderLimits
@@ -43,11 +43,16 @@ class Appraisal:
     converted: bool  # its value follows the quote asset's rate to the reporting currency
     fills_later: bool  # it waits at Kraken with no limit price, so nothing here bounds its price
     fee_rate: Decimal = ZERO
+    close: "Appraisal | None" = None  # its conditional close, which is an order on the opposite side
+
+
+def with_closes(appraisals: Sequence[Appraisal]) -> list[Appraisal]:
+    return [*appraisals, *(each.close for each in appraisals if each.close)]
 
 
 def total_value(appraisals: Sequence[Appraisal]) -> Decimal:
     with localcontext(WIDE):
-        return sum((each.value for each in appraisals), ZERO)
+        return sum((each.value for each in with_closes(appraisals)), ZERO)
 
 
 def limit_blockers(appraisals: Sequence[Appraisal], limits: OrderLimits, currency: str) -> Iterator[Blocker]:
@@ -89,8 +94,26 @@ def appraise_spot(orders: Sequence[Order], book: OrderBook, price: Decimal, rate
                 fills_later=_fills_later(order),
                 fee_rate=TAKER_FEE,
             )
+            if order.close:
+                appraisal = replace(appraisal, close=_appraise_close(appraisal, order.close, [price, *closing], rate))
             appraisals.append(appraisal)
     return appraisals
+
+
+def _appraise_close(opening: Appraisal, close: Close, prices: Sequence[Decimal], rate: Decimal) -> Appraisal:
+    """`prices` holds the market price and every price that the close can come to."""
+    side, own_price = "sell" if opening.side == "buy" else "buy", _own_price(close)
+    cost, capped_at = opening.base_amount * max(prices), own_price if side == "buy" else None
+    return replace(
+        opening,
+        label=f"{opening.label}'s conditional close",
+        side=side,
+        quote_amount=cost,
+        value=cost * rate,
+        traded_value=(opening.base_amount * capped_at if capped_at else cost) * rate,
+        worst_price=own_price or _worst(side, prices),
+        floats=not capped_at,
+    )
 
 
 def appraise_futures(label: str, send: Send, instrument: Instrument, price: Decimal, rate: Decimal) -> Appraisal:
@@ -121,7 +144,7 @@ def appraise_futures(label: str, send: Send, instrument: Instrument, price: Deci
         )
 
 
-def _own_price(order: Order) -> Decimal | None:
+def _own_price(order: Order | Close) -> Decimal | None:
     """The price that the order itself fixes. A take-profit waits for its trigger or better; a stop does not."""
     if has_limit(order.order_type):
         return order.limit_price if order.limit_price_type == "static" else None

@@ -52,8 +52,10 @@ class Placing(Handler):
             return self.ask_person(f"Kraken will not let us look the orders up: {error}")
         except (CannotTell, TooManyPages) as doubt:
             return self.ask_person(str(doubt))
-        if any(result["outcome"] == NOT_DONE for result in results) and self.no_trace(read_at) is None:
-            return None
+        if any(result["outcome"] == NOT_DONE for result in results):
+            ending = self.no_trace(read_at)
+            if ending is None or ending.state == State.UNKNOWN:
+                return ending
         return verdict(results)
 
     def finished(self, outcome: Outcome) -> None:

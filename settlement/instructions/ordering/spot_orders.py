@@ -60,7 +60,7 @@ def appraise(account: Account, symbol: str, orders: Sequence[Terms]) -> list[gua
 
 def spends(account: Account, pair: records.Pair, appraisals: Sequence[guards.Appraisal]) -> dict[str, Decimal]:
     """A sell spends the base asset, and a buy the quote asset."""
-    names = names_for(account)
+    names, appraisals = names_for(account), guards.with_closes(appraisals)
     with localcontext(WIDE):
         sold = sum((each.base_amount for each in appraisals if each.side == "sell"), ZERO)
         paid = sum((each.quote_amount for each in appraisals if each.side == "buy"), ZERO)
@@ -80,6 +80,15 @@ class SpotOrders(LimitedOrders):
         if (channel := self.account.policy.order_channel) != self.figures["channel"]:
             return f"The orders were checked for {self.figures['channel']}, and the account now uses {channel}."
         return super().moved()
+
+    def repeats(self, earlier: Instruction) -> bool:
+        """The parts of one request hold different orders."""
+        return bool(
+            earlier.figures["pair"] == self.figures["pair"] and earlier.figures["request"] != self.figures["request"]
+        )
+
+    def why_silence_proves_nothing(self) -> str | None:
+        return super().why_silence_proves_nothing() or self.hidden_by_key()
 
     def appraise(self) -> list[guards.Appraisal]:
         return appraise(self.account, self.figures["pair"], _orders_in(self.figures))

@@ -13,7 +13,7 @@ from typing import Any
 from kraken_gateway.fields import WIDE, ZERO
 from settlement.db import plain
 from settlement.instructions.limits import shown
-from settlement.instructions.ordering.guards import Appraisal, total_value
+from settlement.instructions.ordering.guards import Appraisal, total_value, with_closes
 
 ALLOWANCE_PERCENT = Decimal(1)  # how far the market may move between the request and sending
 _UP, _DOWN = 1 + ALLOWANCE_PERCENT / 100, 1 - ALLOWANCE_PERCENT / 100
@@ -23,10 +23,12 @@ _ASK_AGAIN = "Ask again at today's prices."
 def figures_of(appraisals: Sequence[Appraisal], currency: str) -> dict[str, Any]:
     """What an instruction records of its orders' worth."""
     with localcontext(WIDE):
-        most = [_most_value(each) for each in appraisals]
         bounds = [
-            {"value": shown(value), "price": plain(each.worst_price * (_UP if each.side == "buy" else _DOWN))}
-            for each, value in zip(appraisals, most, strict=True)
+            {
+                "value": shown(_most_value(each)),
+                "price": plain(each.worst_price * (_UP if each.side == "buy" else _DOWN)),
+            }
+            for each in with_closes(appraisals)
         ]
         return {
             "value": shown(total_value(appraisals)),
@@ -46,10 +48,13 @@ def in_words(appraisals: Sequence[Appraisal], figures: dict[str, Any]) -> str:
 def at_their_dearest(appraisals: Sequence[Appraisal]) -> list[Appraisal]:
     """With the allowance added to each amount that follows the market. The request counts approvers by these."""
     with localcontext(WIDE):
-        return [
-            replace(each, quote_amount=each.quote_amount * _UP * (1 + each.fee_rate)) if each.floats else each
-            for each in appraisals
-        ]
+        return [_dearest(each) for each in appraisals]
+
+
+def _dearest(appraisal: Appraisal) -> Appraisal:
+    allowance = _UP * (1 + appraisal.fee_rate) if appraisal.floats else 1
+    close = _dearest(appraisal.close) if appraisal.close else None
+    return replace(appraisal, quote_amount=appraisal.quote_amount * allowance, close=close)
 
 
 def written(spends: dict[str, Decimal]) -> dict[str, str]:
@@ -60,7 +65,9 @@ def overrun(appraisals: Sequence[Appraisal], figures: dict[str, Any]) -> str | N
     """How a fresh appraisal passes the bounds that the figures record, if it does."""
     if "bounds" not in figures:
         return _overrun_of_total(appraisals, figures)
-    for each, bound in zip(appraisals, figures["bounds"], strict=True):
+    # Earlier releases recorded no bounds for conditional closes.
+    bounded = appraisals if len(figures["bounds"]) == len(appraisals) else with_closes(appraisals)
+    for each, bound in zip(bounded, figures["bounds"], strict=True):
         if (value := _with_fee(each)) > Decimal(bound["value"]):
             now = f"{each.label} is now worth {shown(value)} {figures['currency']}"
             return f"{now}, and the request was for up to {bound['value']}. {_ASK_AGAIN}"
@@ -72,9 +79,9 @@ def overrun(appraisals: Sequence[Appraisal], figures: dict[str, Any]) -> str | N
 
 
 def _overrun_of_total(appraisals: Sequence[Appraisal], figures: dict[str, Any]) -> str | None:
-    """Release 0.1.0 recorded only the total, with no allowance."""
+    """Release 0.1.0 recorded only the total, with no allowance and no conditional closes."""
     with localcontext(WIDE):
-        requested, now = Decimal(figures["value"]), total_value(appraisals)
+        requested, now = Decimal(figures["value"]), sum((each.value for each in appraisals), ZERO)
         dearer = sum(each.traded_value for each in appraisals) > requested
         collapsed = any(each.floats and each.side == "sell" for each in appraisals) and now < requested * _DOWN
     if dearer or collapsed:

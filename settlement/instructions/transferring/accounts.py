@@ -6,7 +6,7 @@ from decimal import Decimal
 from typing import Any
 
 from accounts.access import Actor
-from accounts.models import Account, Role
+from accounts.models import Account, Role, plain_kraken_id
 from settlement.db import plain
 from settlement.funding.forecast import forecast_for
 from settlement.funding.models import AwaitedEntry
@@ -25,6 +25,12 @@ PENDING_FOR = timedelta(hours=1)
 
 
 class AccountTransfer(Transfer):
+    @property
+    def subject(self) -> str:
+        """Earlier releases stored the id as it was typed."""
+        subaccount_id, _ = self._ids()
+        return f"transfer:{plain_kraken_id(subaccount_id)}:{self.asset}"
+
     def sides(self) -> list[tuple[Account, Decimal]]:
         gain = self.amount if self.figures["direction"] == TO_MASTER else -self.amount
         connected = self._connected()

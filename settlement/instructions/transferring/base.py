@@ -4,14 +4,13 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import suppress
 from copy import copy
-from datetime import datetime, timedelta
+from datetime import datetime
 from decimal import Decimal
 from functools import partial
 from typing import Any
 
-from django.conf import settings
 from django.db import transaction
-from django.db.models import Max, Sum
+from django.db.models import Exists, Max, OuterRef, Sum
 from django.utils import timezone
 
 from accounts.locks import Lock, lock
@@ -22,9 +21,11 @@ from kraken_gateway.fields import WIDE
 from kraken_gateway.names import funds_names
 from kraken_gateway.records import MAIN_WALLET
 from settlement.batches.models import Leg
+from settlement.batches.models import Transfer as LegTransfer
 from settlement.db import plain
 from settlement.funding.funds import funds_of
 from settlement.funding.models import AwaitedEntry
+from settlement.funding.subaccounts import account_behind
 from settlement.funding.tracing import CLOCK_SLACK, await_entry, loose_entries, match_entries
 from settlement.funding.valuing import read_quote, unit_value
 from settlement.instructions.blockers import Blocker, Readiness
@@ -71,6 +72,15 @@ class Transfer(Handler):
     def approvers_needed(self) -> int:
         """The stricter policy decides where both ends are connected accounts."""
         return max(account.policy.approvers_for(self.asset, self.amount) for account, _ in self.sides())
+
+    def ends(self) -> list[Account]:
+        return [account for account, _ in self.sides()]
+
+    def approving_accounts(self) -> list[Account]:
+        return [account for account, gain in self.sides() if gain < 0 or account == self.account]
+
+    def repeats(self, earlier: Instruction) -> bool:
+        return type(self)(earlier).subject == self.subject
 
     def read_prices(self) -> None:
         with Kraken(None, ATTENDED) as kraken, suppress(KrakenError):  # `blockers` refuses what has no price
@@ -154,8 +164,7 @@ class Transfer(Handler):
             dated = f"Ledger entry {entry.entry_id} fits this transfer, but is not dated when it was sent"
             return self.ask_person(f"{dated}. Our clock may have been wrong.")
         if doubt := f"Kraken refuses us the balances ({refusal})" if refusal else self.unbooked_sign():
-            waited = abs(timezone.now() - self.sent_at) >= timedelta(seconds=settings.READ_BACK_SECONDS)
-            return self.ask_person(f"The ledger does not show it, but {doubt}.") if waited else None
+            return self.ask_person_after_wait(f"The ledger does not show it, but {doubt}.")
         if not self._read_since_sending(ledger, balances):
             return None
         read_at = min(feed.complete_until or self.sent_at for feed in (ledger, balances))
@@ -177,7 +186,28 @@ class Transfer(Handler):
         sums = entries.aggregate(amounts=Sum("amount"), fees=Sum("fee"))
         booked = (sums["amounts"] or 0) - (sums["fees"] or 0)
         unbooked = balance - Decimal(before["balance"]) - booked
-        return f"the balance has moved by {plain(unbooked)} {self.asset} with no entry" if unbooked else None
+        if unbooked:
+            return f"the balance has moved by {plain(unbooked)} {self.asset} with no entry"
+        if self._other_awaits_entry(since=between[0]):
+            return f"another movement of {self.asset} still awaits its entry, and could hide this one in the balance"
+        return self.hidden_by_key()
+
+    def _other_awaits_entry(self, since: datetime) -> bool:
+        """Whether another transfer or a leg may have moved the balance, with no entry yet to say by how much."""
+        in_doubt = Instruction.objects.filter(state__in=[State.SENDING, State.UNKNOWN], figures__asset=self.asset)
+        own = in_doubt.filter(account=self.account).exclude(pk=self.instruction.pk)
+        of_masters = in_doubt.filter(kind=Instruction.Kind.ACCOUNT_TRANSFER).exclude(account=self.account)
+        named_ids = (one.figures[end] for one in of_masters for end in ("from", "to"))
+        of_legs = LegTransfer.objects.filter(
+            leg__batch__account=self.account, leg__asset=self.asset, seen_at__gte=since
+        )
+        booked = self.account.ledger_entries.filter(refid=OuterRef("external_id"), from_file=False)
+        return (
+            self.account.awaited_entries.filter(asset=self.asset).exists()
+            or own.exists()
+            or of_legs.exclude(Exists(booked)).exists()
+            or self.account in map(account_behind, named_ids)
+        )
 
     def spot_blockers(self, source: Account) -> Iterator[Blocker]:
         """Funds that approved legs need stay where they are."""

@@ -49,12 +49,16 @@ class FromFutures(Transfer):
 
     def send(self, before_write: Callable[[], None]) -> Outcome:
         with Futures(self.account, PAYMENT) as futures:
-            futures.key_turns.before_write = before_write
+            self.allow_write(futures.key_turns, before_write)
             reply = futures.transfer_to_spot(self._holding().raw_asset, self.amount, source=self.figures["wallet"])
         return Outcome(State.SUCCEEDED, reply=reply)
 
     def shut_out_stalled_request(self) -> None:
         self._read_futures()
+
+    def why_silence_proves_nothing(self) -> str:
+        """A transfer carries no deadline, as a batch of orders does."""
+        return "Kraken Futures accepts a slightly old nonce, so it could still arrive"
 
     def unbooked_sign(self) -> str | None:
         fall = Decimal(self.instruction.baseline["futures_balance"]) - self._holding().amount

@@ -5,7 +5,7 @@ from typing import Any
 
 from accounts.access import Actor
 from accounts.errors import BadInput, Conflict
-from accounts.models import Account, Credential, Role
+from accounts.models import Account, Credential, Role, plain_kraken_id
 from kraken_gateway.fields import is_amount
 from settlement.db import plain
 from settlement.funding.readings import read_earn
@@ -44,7 +44,8 @@ def request_account_transfer(
     figures |= {"from": source_id, "to": target_id, "direction": direction, "subaccount": subaccount.pk}
     figures["connected"] = connected.slug if connected else None
     _require_switched_on(account, Credential.Purpose.TRANSFER)
-    draft = _draft(account, Kind.ACCOUNT_TRANSFER, subaccount.kraken_id, figures, f"from {source} to {target}")
+    end = plain_kraken_id(subaccount.kraken_id)
+    draft = _draft(account, Kind.ACCOUNT_TRANSFER, end, figures, f"from {source} to {target}")
     return _submit(actor, draft)
 
 
