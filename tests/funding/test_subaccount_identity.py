@@ -74,7 +74,7 @@ def test_a_halt_stops_a_transfer_that_was_approved_before_the_subaccount_was_con
     transfer = approve(actor=world.approver, instruction=ask(world, register(world, sub.iiban)))
     halt(actor=world.operator, account=connect(sub), reason="Suspected fraud")
 
-    assert look(world, transfer) == ("failed", "blocked")
+    assert look(world, transfer) == ("cancelled", "halted")
     assert sub.balance("USD") == 5000
 
 
