@@ -40,6 +40,7 @@ class Decision:
 
     actor: Actor
     instruction: Instruction
+    decided: list[Instruction] | None = None  # `decided_failures`, where a page has read them for all its rows
 
     @property
     def own(self) -> bool:
@@ -61,7 +62,9 @@ class Decision:
     @cached_property
     def warnings(self) -> list[Doubt]:
         """As they stand now. A leg's warnings are those of its `Standing`."""
-        return handler_for(self.instruction).warnings() if self.awaited and not self.instruction.leg_id else []
+        if self.instruction.leg_id or not self.awaited:
+            return []
+        return handler_for(self.instruction).warnings(self.decided)
 
     @property
     def receipt(self) -> str:

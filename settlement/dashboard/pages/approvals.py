@@ -13,6 +13,7 @@ from settlement.dashboard.paging import paginate
 from settlement.dashboard.second_person import AWAITS_APPROVAL, AWAITS_OUTCOME, everything_waiting
 from settlement.dashboard.standing import Decision, instructions, legs, standings
 from settlement.dashboard.visits import Visit, page
+from settlement.instructions.kinds.base import decided_failures
 
 
 def awaiting(visit: Visit, account: Account | None) -> list[QuerySet[Any]]:
@@ -26,7 +27,8 @@ def approvals(visit: Visit) -> HttpResponse:
     waiting = paginate(visit.request, ours.filter(AWAITS_APPROVAL), "id")
     their_legs = legs().filter(pk__in=[one.leg_id for one in waiting.rows if one.leg_id])
     by_leg = {standing.leg.pk: standing for standing in standings(visit.actor, their_legs)}
-    cards = [(Decision(visit.actor, one), by_leg.get(one.leg_id or 0)) for one in waiting.rows]
+    decided = decided_failures(visit.accounts)
+    cards = [(Decision(visit.actor, one, decided), by_leg.get(one.leg_id or 0)) for one in waiting.rows]
     unknown = [Decision(visit.actor, one) for one in ours.filter(AWAITS_OUTCOME).order_by("id")]
     others = [*instruction_needs(unknown), *controls_needs(visit), *write_off_needs(visit)]
     return visit.render("dashboard/approvals.html", waiting=waiting, cards=cards, needs=others)

@@ -24,6 +24,12 @@ from settlement.mirror.turns import PAYMENT, KeyTurns
 DECISION_WARNS_FOR = timedelta(days=7)
 
 
+def decided_failures(accounts: Iterable[Account]) -> list[Instruction]:
+    """The recent instructions that failed on a person's word, oldest first."""
+    recent = Instruction.objects.filter(account__in=accounts, finished_at__gt=timezone.now() - DECISION_WARNS_FOR)
+    return list(recent.filter(state=State.FAILED, code=DECIDED).select_related("account").order_by("id"))
+
+
 class Handler(ABC):
     def __init__(self, instruction: Instruction) -> None:
         self.instruction = instruction
@@ -74,15 +80,14 @@ class Handler(ABC):
         """Whether this could be a second attempt at an earlier instruction of its kind."""
         return False
 
-    def warnings(self) -> list[Doubt]:
-        """If one person's word that an instruction failed was wrong, sending this one moves the money twice."""
-        decided = self.account.instructions.filter(
-            kind=self.instruction.kind,
-            state=State.FAILED,
-            code=DECIDED,
-            finished_at__gt=timezone.now() - DECISION_WARNS_FOR,
-        )
-        on_trust = [earlier for earlier in decided.order_by("id") if self.repeats(earlier)]
+    def warnings(self, decided: Iterable[Instruction] | None = None) -> list[Doubt]:
+        """If one person's word that an instruction failed was wrong, sending this one moves the money twice.
+
+        A page of many instructions reads `decided_failures` once, and passes them in.
+        """
+        decided = decided_failures([self.account]) if decided is None else decided
+        alike = [one for one in decided if (one.account_id, one.kind) == (self.account.pk, self.instruction.kind)]
+        on_trust = [earlier for earlier in alike if self.repeats(earlier)]
         message = " ".join(
             f"Reading Kraken did not show what became of instruction {earlier.pk} ({earlier.summary})."
             f" A person decided that no money moved: {earlier.detail}"
