@@ -121,3 +121,17 @@ def test_a_balance_is_dated_by_krakens_clock(world, batch, step, error_seconds):
     run_fast(world, step, error_seconds, "mirror.balances")
 
     assert abs(latest_balances(world.account)["USD"].seen_at.timestamp() - time.time()) < 60
+
+
+def test_a_step_back_does_not_cut_short_the_grace_of_a_balance(world, step):
+    world.sync()
+    world.clock.shift(60)
+    world.firm.withdraw("USD", "250", pending=True)
+    world.run("mirror.balances")
+    world.clock.shift(30)
+    world.run("mirror.ledger")
+    step(-600)
+
+    world.run("reconcile.run")
+
+    assert (world.breaks(), world.breaks("waiting")) == ([], [("balance_mismatch", "USD", -250)])

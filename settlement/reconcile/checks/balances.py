@@ -88,7 +88,8 @@ def _mismatches(context: Context, until: datetime, *, whole_history: bool) -> It
             names = [one.name for one in holdings if not (_is_earning(one.name) and asset in in_earn_wallets)]
             ledgers = {name: (Decimal(0), set()) for name in names} | ledgers
         if difference := _difference(account, asset, holdings, ledgers, at):
-            yield _mismatch(context, wallet, asset, *difference, min(at, context.now))
+            # The grace is measured against the feeds, so it must start by their clock and not by the host's.
+            yield _mismatch(context, wallet, asset, *difference, context.now if at == LATEST else at)
 
 
 def _compared_at(holdings: list[_Holding], until: datetime) -> datetime | None:
