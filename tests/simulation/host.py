@@ -31,7 +31,8 @@ class Host:
         self.stage.facts.wrong_clocks.append((since, clock.true_time(), clock.ahead_seconds))
         clock.set_host_ahead(0)
         self.stage.note("the clock is corrected")
-        self.look_again("mirror.prime")  # Kraken refuses the stream while the clock is far out
+        # While the clock is far out, Kraken refuses the stream and a list may end too early.
+        self.look_again("mirror.prime", "batches.list")
 
     def _go_down(self, seconds):
         self.stage.count("outage", f"({seconds} s)")
