@@ -56,6 +56,11 @@ class User(AbstractUser):
             ),
         ]
 
+    @property
+    def credentials_version(self) -> str:
+        """Changes whenever the password, the email address or the second factor is set, and reveals none of them."""
+        return salted_hmac("credentials", self.get_session_auth_hash(), algorithm="sha256").hexdigest()[:16]
+
     def get_session_auth_hash(self) -> str:
         return salted_hmac("session", f"{self.session_epoch} {self.password}", algorithm="sha256").hexdigest()
 

@@ -51,10 +51,11 @@ def add_user(*, actor: Actor, name: str, role: str, password: str | None = None,
 
 
 @transaction.atomic
-def confirm_user(*, actor: Actor, user: User) -> User:
+def confirm_user(*, actor: Actor, user: User, credentials_version: str | None = None) -> User:
     """Vouch that only its owner can use this login, which then counts as a second person to those who set it up.
 
     A setter may still hold a session or a token. So the sessions end, and earlier tokens keep their `known_to`.
+    `credentials_version` is the login's as the admin saw it, so that the admin does not vouch for a later reset.
     """
     actor.require(Role.ADMIN)
     user = _locked(user)
@@ -68,6 +69,9 @@ def confirm_user(*, actor: Actor, user: User) -> User:
         )
     if not user.credentials_set_by:
         return user
+    if credentials_version not in (None, user.credentials_version):
+        message = f"The credentials of {user.username} have changed since you looked. Ask them again before confirming."
+        raise Conflict("credentials_changed", message)
     setters = names(user.credentials_set_by)
     user.credentials_set_by = []
     user.save(update_fields=["credentials_set_by"])

@@ -1,5 +1,6 @@
 """What the forms that change something have in common."""
 
+import json
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -7,6 +8,7 @@ from typing import Any, ClassVar
 
 from django import forms
 from django.http import HttpResponse, QueryDict
+from django.utils.crypto import salted_hmac
 
 from accounts.errors import BadInput, Conflict
 from settlement.dashboard.visits import Visit
@@ -20,7 +22,22 @@ class Section:
 
 
 class Editor(forms.Form):
+    """A form with `initial` values saves every field, so it is refused if a colleague has changed one meanwhile."""
+
     sections: ClassVar[tuple[Section, ...]] = ()
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
+        if self.initial:
+            stored = json.dumps(self.initial, sort_keys=True, default=str)
+            digest = salted_hmac("form", stored, algorithm="sha256").hexdigest()
+            self.fields["opened_with"] = forms.CharField(widget=forms.HiddenInput, required=False, initial=digest)
+
+    def full_clean(self) -> None:
+        super().full_clean()
+        opened_with = self.cleaned_data.pop("opened_with", "") if self.is_bound else ""
+        if opened_with and opened_with != self.fields["opened_with"].initial and not self.non_field_errors():
+            self.add_error(None, "These settings changed while this form was open. Open the form again.")
 
     def grouped(self) -> list[tuple[Section, list[forms.BoundField]]]:
         sections = self.sections or (Section("", tuple(field.name for field in self.visible_fields())),)

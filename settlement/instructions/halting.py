@@ -45,10 +45,14 @@ def _transfers_by_masters(account: Account) -> list[Instruction]:
 
 
 @transaction.atomic
-def lift_halt(*, actor: Actor, account: Account) -> Account:
+def lift_halt(*, actor: Actor, account: Account, reason: str | None = None) -> Account:
+    """`reason` is that of the halt which the approver saw. Any other halt then stays."""
     actor.require(Role.APPROVER, account)
     lock(account, Lock.INSTRUCTIONS)
     account.refresh_from_db()
+    # A browser may change the line breaks in a form's text.
+    if account.halted_reason and reason is not None and reason.split() != account.halted_reason.split():
+        raise Conflict("halt_changed", f"Writes are now halted for another reason: {account.halted_reason}")
     if account.unproven_key_setters:
         require_second_person(actor, account.unproven_key_setters)
         account.unproven_key_setters = []

@@ -172,10 +172,12 @@ def test_the_api_shows_who_set_a_login_up_and_lets_another_admin_confirm_it(db):
     setter, other = Caller("ann", "admin"), Caller("admin")
     added = setter.post("people/", {"name": "bob", "role": "approver", "email": "bob@firm.test"}).json()
     assert (added["confirmed"], added["credentials_set_by"]) == (False, ["ann"])
-    assert refusal(setter.post("people/bob/confirm/")) == (403, "not_independent")
-    assert refusal(setter.post("people/ann/confirm/")) == (403, "own_request")
+    seen = {"credentials_version": added["credentials_version"]}
+    assert refusal(other.post("people/bob/confirm/", {"credentials_version": "older"})) == (409, "credentials_changed")
+    assert refusal(setter.post("people/bob/confirm/", seen)) == (403, "not_independent")
+    assert refusal(setter.post("people/ann/confirm/", seen)) == (403, "own_request")
 
-    confirmed = other.post("people/bob/confirm/").json()
+    confirmed = other.post("people/bob/confirm/", seen).json()
 
     assert (confirmed["confirmed"], confirmed["credentials_set_by"]) == (True, [])
     assert [(row["type"], row["account"]) for row in other.rows("events/", subject="user:bob")] == [
@@ -191,7 +193,7 @@ def test_the_dashboard_shows_an_unconfirmed_login_and_confirms_it(ann):
     assert "ann could sign in as bob" in text(other.get(reverse("person", args=[bob.pk])))
     assert session_of(ann).post(reverse("confirm_person", args=[bob.pk])).status_code == 403
 
-    other.post(reverse("confirm_person", args=[bob.pk]))
+    other.post(reverse("confirm_person", args=[bob.pk]), {"credentials_version": bob.credentials_version})
 
     assert "Unconfirmed" not in text(other.get(reverse("people")))
 
@@ -203,7 +205,7 @@ def test_a_change_to_people_waits_for_the_code_and_is_announced(ann, clock, page
     args, form, type = {
         "add_person": ([], {"name": "cy", "role": "admin", "password": PASSWORD}, "person.added"),
         "person": ([bob.pk], {"role": "admin", "active": "on"}, "person.changed"),
-        "confirm_person": ([bob.pk], {}, "person.confirmed"),
+        "confirm_person": ([bob.pk], {"credentials_version": bob.credentials_version}, "person.confirmed"),
         "grants": (["firm"], {"username": "bob", "role": "admin"}, "person.grant_changed"),
         "remove_grant": (["firm", grant.pk], {}, "person.grant_changed"),
     }[page]

@@ -86,14 +86,17 @@ class Halt(ApiView):
         return self.show(halt(actor=self.actor, account=self.account, **self.read(HaltReason)))
 
 
+class HaltSeen(Input):
+    reason = serializers.CharField(required=False, help_text="The `halted_reason` that you read. Another halt stays.")
+
+
 class Unhalt(ApiView):
     roles = {"POST": Role.APPROVER}
     serializer_class = AccountSerializer
 
-    @extend_schema(request=None)
+    @extend_schema(request=HaltSeen)
     def post(self, request: Request, slug: str) -> Response:
-        self.read(Input)
-        return self.show(lift_halt(actor=self.actor, account=self.account))
+        return self.show(lift_halt(actor=self.actor, account=self.account, **self.read(HaltSeen)))
 
 
 urlpatterns = [

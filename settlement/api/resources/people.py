@@ -29,6 +29,7 @@ class PersonSerializer(Output):
     credentials_set_by = serializers.SerializerMethodField(
         help_text="The people who could sign in as this login. Empty once it is confirmed."
     )
+    credentials_version = serializers.CharField(help_text="Changes whenever one of the login's credentials is set.")
 
     class Meta:
         model = User
@@ -43,6 +44,7 @@ class PersonSerializer(Output):
             "last_login",
             "confirmed",
             "credentials_set_by",
+            "credentials_version",
         )
 
     @cached_property
@@ -66,6 +68,12 @@ class PersonSerializer(Output):
 class GrantSerializer(Shape):
     name = serializers.CharField(source="user.username")
     role = serializers.CharField()
+
+
+class Vouching(Input):
+    credentials_version = serializers.CharField(
+        max_length=64, help_text="As it was before you asked the person. A later reset then refuses the confirmation."
+    )
 
 
 class NewPerson(Input):
@@ -180,9 +188,9 @@ class ConfirmPerson(AboutPeople):
 
     roles = {"POST": Role.ADMIN}
 
-    @extend_schema(request=None)
+    @extend_schema(request=Vouching)
     def post(self, request: Request, name: str) -> Response:
-        return self.change(name, people.confirm_user, Input)
+        return self.change(name, people.confirm_user, Vouching)
 
 
 class Grants(ListView):

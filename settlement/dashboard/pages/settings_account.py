@@ -176,7 +176,7 @@ def halt(visit: Visit) -> HttpResponse:
 @action
 @asks_for_code
 def lift_halt(visit: Visit) -> HttpResponse:
-    halting.lift_halt(actor=visit.actor, account=visit.account)
+    halting.lift_halt(actor=visit.actor, account=visit.account, reason=visit.request.POST.get("reason"))
     return _done(visit, "Writes are resumed. What the halt cancelled must be requested again.")
 
 

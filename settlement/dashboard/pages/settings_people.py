@@ -126,7 +126,8 @@ def person(visit: Visit, pk: int) -> HttpResponse:
 @asks_for_code
 def confirm(visit: Visit, pk: int) -> HttpResponse:
     user = get_object_or_404(people.everyone(actor=visit.actor), pk=pk)
-    people.confirm_user(actor=visit.actor, user=user)
+    shown = visit.request.POST.get("credentials_version", "")
+    people.confirm_user(actor=visit.actor, user=user, credentials_version=shown)
     visit.done(f"{user.username} counts as an independent person.")
     return visit.redirect("person", pk)
 
