@@ -122,12 +122,12 @@ def withdraw_books(account: Account, evidence: Evidence, actor: Actor = SERVICE)
                 AND current <> (book.id IS NOT DISTINCT FROM standing.id)
             RETURNING book.key, current
         ) SELECT count(*) FILTER (WHERE current) - count(*) FILTER (WHERE NOT current),
-            ARRAY(SELECT DISTINCT key FROM flipped LIMIT {MOST_KEYS + 1}) FROM flipped""",
+            ARRAY(SELECT key FROM affected LIMIT {MOST_KEYS + 1}) FROM flipped""",
         {"account": account.pk, "evidence": evidence.pk},
     )
     Holding.objects.filter(evidence=evidence).delete()
     _count(account, gained)
-    note_changes(account, Change.Topic.BOOK, keys)
+    note_changes(account, Change.Topic.BOOK, keys)  # a break may have closed on a version that is no longer current
     for coverage in account.coverage.filter(evidence=evidence, source=Source.BOOKS):
         coverage.delete()
         _note_uncovered(account, coverage.start, coverage.end)

@@ -8,7 +8,7 @@ from django.db.models.expressions import RawSQL
 
 from settlement.db import analyze_after, copy_rows, execute, stage
 from settlement.mirror.models import Change
-from settlement.reconcile.findings import Context, State, Verdicts
+from settlement.reconcile.findings import Context, State, Verdict, Verdicts
 from settlement.reconcile.history import add_notes, announce, run_on
 from settlement.reconcile.models import AWAITS_WRITE_OFF, NO_WRITE_OFF, Break, Reason
 
@@ -27,7 +27,7 @@ def apply_verdicts(context: Context, gone: QuerySet[Break], verdicts: Verdicts) 
     """Those of `gone` that have no verdict agree. Returns how many open breaks closed."""
     stage("staged_verdict", _COLUMNS, ())
     each, count = iter(verdicts), 0
-    while rows := [(pk, one.state.value, *one[1:-1], list(one.hands)) for pk, one in islice(each, 5000)]:
+    while rows := [_row(pk, one) for pk, one in islice(each, 5000)]:
         count += copy_rows("staged_verdict", rows)
     analyze_after(count, "staged_verdict")
     count = run_on(
@@ -49,6 +49,10 @@ def note_not_compared(breaks: QuerySet[Break], *, at: datetime) -> None:
         SELECT id, %s, evidence_removed_by, 'not_compared', not_compared FROM reconcile_break WHERE id IN ({ids})""",
         at,
     )
+
+
+def _row(pk: int, verdict: Verdict) -> tuple[object, ...]:
+    return pk, verdict.state.value, verdict.text, verdict.evidence_id, verdict.removed_by, list(verdict.hands)
 
 
 def _judged(state: State) -> QuerySet[Break]:

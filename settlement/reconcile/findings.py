@@ -56,6 +56,7 @@ class Verdict(NamedTuple):
     evidence_id: int | None = None  # the books that agree
     removed_by: str = ""  # the last person who changed what the break rested on
     hands: Sequence[int] = ()  # of everyone who did
+    trade_ids: Sequence[str] = ()  # that the books were compared with
 
 
 Verdicts = Iterable[tuple[int, Verdict]]  # by the break's id

@@ -12,7 +12,7 @@ from django.db import transaction
 
 from accounts.models import Account
 from settlement.db import Params, analyze_after, execute, fetch, stream
-from settlement.reconcile.matching_figures import Fill, Row
+from settlement.reconcile.matching_figures import Fill, Row, differences
 from settlement.reconcile.matching_orders import Match, match_order
 from settlement.reconcile.matching_scope import Scope, around
 
@@ -22,10 +22,11 @@ _ROWS = f"""(SELECT book.id, key, ref, coalesce(manual.trade_id, book.trade_id) 
         coalesce(manual.order_id, book.order_id) AS order_id, manual.id IS NOT NULL AS by_hand, {_FIGURES}
     FROM imports_bookrow book LEFT JOIN ({_MANUAL}) manual ON row_key = key
     WHERE book.account_id = %(account)s AND current)"""
-_TRADES = """(SELECT id, trade_id, order_id, source, executed_at AS time, symbol, market, base, quote,
+_REVISIONS = """SELECT id, trade_id, order_id, source, executed_at AS time, symbol, market, base, quote,
         CASE WHEN NOT (%(flip)s AND quote_sized) THEN side WHEN side = 'buy' THEN 'sell' ELSE 'buy' END AS side,
         quantity, price, amount, fee, fee_asset
-    FROM mirror_trade WHERE account_id = %(account)s AND NOT superseded AND NOT set_aside AND status <> 'cancelled')"""
+    FROM mirror_trade WHERE account_id = %(account)s AND NOT set_aside"""
+_TRADES = f"({_REVISIONS} AND NOT superseded AND status <> 'cancelled')"
 # True only where `differences` would find none; what is left is judged there.
 _AGREE = """coalesce(book.market = trade.market AND book.side = trade.side AND book.quantity = trade.quantity
     AND (book.price IS NULL OR book.price = trade.price) AND (book.amount IS NULL OR book.amount = trade.amount)
@@ -87,6 +88,18 @@ def plainly_booked(account: Account, *, row_keys: list[str], trade_ids: list[str
             "trades": trade_ids,
         },
     )
+
+
+def always_agreed(account: Account, row_key: str, trade_id: str) -> bool:
+    """Whether every version of the row names the trade, and agrees with one of its revisions, cancelled or not."""
+    records = fetch(
+        f"""SELECT {_ROW}, {_FILL}, book.id
+        FROM (SELECT *, false AS by_hand FROM imports_bookrow WHERE account_id = %(account)s AND key = %(key)s) book
+        LEFT JOIN ({_REVISIONS} AND trade_id = %(trade)s) trade USING (trade_id)""",
+        {"account": account.pk, "flip": account.terms.quote_sized_side == "quote", "key": row_key, "trade": trade_id},
+    )
+    agreeing = {record[-1] for record in records if _fill(record) and not differences(_row(record), _fill(record))}
+    return agreeing == {record[-1] for record in records}
 
 
 def _involves(match: Match, keys: set[str], trade_ids: set[str]) -> bool:

@@ -25,6 +25,7 @@ from settlement.reconcile.closing import COMPARED, apply_verdicts, note_not_comp
 from settlement.reconcile.findings import Context, Figure, Finding, Outcome
 from settlement.reconcile.history import add_notes, announce, run_on
 from settlement.reconcile.models import AWAITS_WRITE_OFF, NO_WRITE_OFF, NOT_COMPARED, Break, Kind
+from settlement.reconcile.uploaded_records import UploadedRecords
 from settlement.reconcile.verdicts import unproven_agreements
 
 _COLUMNS = """key text, subject text, kind text, asset text, difference numeric, refs text[], batch text, summary text,
@@ -54,7 +55,9 @@ def record(context: Context, check: str, outcome: Outcome) -> int:
     if outcome.watched is not None:
         looked_at |= outcome.watched & Q(present=False)
     gone = context.account.breaks.filter(looked_at, found_by=check)
+    uploaded = UploadedRecords(context.account)
     if count:
+        uploaded.drop_shrunken_findings()
         _keep_released_digests(context)
         _lapse_decisions(context, outcome.book_change)
         _upsert(context, check, outcome.book_change)
@@ -62,7 +65,8 @@ def record(context: Context, check: str, outcome: Outcome) -> int:
         gone = gone.filter(RawSQL(unseen, [], BooleanField()))
     if not gone.exists():
         return 0
-    return apply_verdicts(context, gone, outcome.judge(gone) if outcome.judge else unproven_agreements(context, gone))
+    verdicts = outcome.judge(gone) if outcome.judge else unproven_agreements(context, gone)
+    return apply_verdicts(context, gone, uploaded.doubt(gone, verdicts))
 
 
 @transaction.atomic

@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from django.db.models import Exists, OuterRef, QuerySet
 
 from settlement.batches.models import BatchTrade, Leg
-from settlement.batches.provenance import trades_from_files
 from settlement.mirror.feeds import wallet_name
 from settlement.mirror.models import Source
 from settlement.reconcile.findings import Context, State, Verdict, Verdicts
@@ -32,9 +31,7 @@ def _unproven_legs(context: Context, breaks: QuerySet[Break]) -> Iterator[tuple[
         if unproven := [leg for leg in legs if leg.proof == Leg.Proof.UNPROVEN]:
             yield pk, f"The leg can no longer be compared with its trades. {unproven[0].doubt}".strip()
         elif any(leg.asset == asset and leg.proof == Leg.Proof.MISMATCH for leg in legs):
-            yield pk, "The leg still differs, and the trades can no longer be read."
-        elif legs and trades_from_files(legs[0].batch):
-            yield pk, "The leg now agrees with its trades, but some of those trades come from an uploaded file."
+            yield pk, "The leg still differs, but the difference can no longer be measured."
 
 
 def _unheld_trades(context: Context, breaks: QuerySet[Break]) -> Iterator[tuple[int, str]]:

@@ -4,12 +4,11 @@ from datetime import timedelta
 
 import pytest
 
-from settlement.imports.manual import unmatch
 from settlement.reconcile.recording import _digest
 from settlement.reconcile.running import reconcile
 from tests.imports.support import Desk, at, row, trade
 from tests.reconcile.desk import D
-from tests.reconcile.test_evidence import RIGHT, by_hand, only, take_back
+from tests.reconcile.test_evidence import RIGHT, only, take_back
 from tests.reconcile.test_workflow import act
 
 DUST = {"trade_id": "T", "quantity": "0.01", "amount": "1"}
@@ -130,9 +129,8 @@ def test_a_double_booking_that_a_withdrawal_closes_names_who_withdrew(firm):
     firm.book(row("A", **RIGHT))
     second, third = firm.book(row("B", **RIGHT)), firm.book(row("C", **RIGHT))
     twice = only(firm, "book_duplicate")
-    take_back(firm, second, "admin")
-    unmatch(row=firm.row("C"), **by_hand(firm))
     take_back(firm, third)
+    take_back(firm, second, "admin")
 
     assert firm.breaks() == []
     assert f"Import {second.pk} (books.csv) was withdrawn by admin." in twice.notes.last().text

@@ -21,7 +21,7 @@ from settlement.reconcile.checks.books_verdicts import verdicts
 from settlement.reconcile.completeness import TRADE_SOURCES
 from settlement.reconcile.findings import Context, Finding, Outcome, among, only
 from settlement.reconcile.matching import matches
-from settlement.reconcile.matching_figures import Difference, compared_again, differences
+from settlement.reconcile.matching_figures import ZERO, Difference, compared_again, differences
 from settlement.reconcile.matching_orders import Match
 from settlement.reconcile.matching_scope import Scope, around
 from settlement.reconcile.models import NOT_COMPARED, Kind, Reason
@@ -41,9 +41,12 @@ def check(context: Context) -> Outcome | None:
         scope, found = None, iter(())
     else:
         return None
-    judge = partial(verdicts, context, last_change)
+    lost_ground = _closed_on_lost_ground(context)
+    judge = partial(verdicts, context, last_change, lost_ground)
+    # A trade can lose its row to another trade with no withdrawal, at a time that no books cover.
+    once_booked = Q(kind=Kind.MISSING_IN_BOOKS, reason=Reason.DATA_AGREES)
     if scope is None:
-        return Outcome(found, Q(), judge, _closed_on_lost_ground(context), last_change)
+        return Outcome(found, Q(), judge, lost_ground | once_booked, last_change)
     subjects = scope.keys | {findings.trade_subject(trade_id) for trade_id in scope.trade_ids}
     if not subjects:
         return None
@@ -52,7 +55,8 @@ def check(context: Context) -> Outcome | None:
     if scope.keys:
         reached |= Q(kind=Kind.MISSING_AT_KRAKEN)
     looked_at = among(subjects) | NOT_COMPARED & reached
-    return Outcome(found, looked_at, judge, _closed_on_lost_ground(context) & reached, last_change)
+    watched = lost_ground & reached | once_booked & among(subjects)
+    return Outcome(found, looked_at, judge, watched, last_change)
 
 
 def _closed_on_lost_ground(context: Context) -> Q:
@@ -139,7 +143,8 @@ def _sent_early(context: Context, scope: Scope | None) -> dict[str, datetime]:
 def _mismatches(context: Context, page: list[tuple[Match, list[Difference]]]) -> Iterator[Finding]:
     """A figure that differed, and that the books no longer state, stays in the break beside those that still differ."""
     subjects = [match.rows[0].key for match, _ in page]
-    held = context.account.breaks.filter(found_by="books", present=True, kind=Kind.BOOK_MISMATCH, subject__in=subjects)
+    unsettled = Q(present=True) | Q(reason=Reason.REPLACED)
+    held = context.account.breaks.filter(unsettled, found_by="books", kind=Kind.BOOK_MISMATCH, subject__in=subjects)
     earlier = {
         (subject, their_id, asset): (findings.stored_differences(figures), difference)
         for subject, their_id, asset, figures, difference in held.values_list(
@@ -155,10 +160,12 @@ def _mismatches(context: Context, page: list[tuple[Match, list[Difference]]]) ->
             kept = sorted([*differing, *lost], key=lambda one: _FIELDS.index(one.field))
             whole = findings.mismatch(match, kept)
             names = " or ".join(one.field for one in lost)
+            # The rows no longer show the lost figure's money, so a change to another figure must not shrink the break.
+            has_grown = whole.asset == finding.asset and abs(whole.difference or ZERO) > abs(difference or ZERO)
             finding = replace(
                 whole,
                 asset=finding.asset,
-                difference=difference if kept == before or whole.asset != finding.asset else whole.difference,
+                difference=whole.difference if has_grown and kept != before else difference,
                 summary=f"{whole.summary} The latest books give no {names} to compare.",
             )
         yield finding

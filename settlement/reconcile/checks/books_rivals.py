@@ -22,8 +22,10 @@ _BOOKED_BESIDE = f"""WITH own AS (
     UNION ALL {_ROWS} AND key = ANY(ARRAY(
         SELECT row_key FROM imports_manualmatch WHERE account_id = %(account)s AND trade_id = ANY(%(trades)s)))
 ) SELECT FROM claim, own WHERE claim.key <> %(key)s AND (claim.id < last OR claim.evidence_id = ANY(files))
-    -- A row that is still in the books, and is not the successor, books something else.
-    AND (claim.key = %(successor)s OR NOT EXISTS ({_ROWS} AND key = claim.key AND current))
+    -- A row that is still in the books, and is not the successor, books something else. But a row that is changed in
+    -- place to name the trade takes it from any row that has no trade id.
+    AND (claim.key = %(successor)s OR NOT EXISTS ({_ROWS} AND key = claim.key AND current)
+        OR %(key)s = %(successor)s AND claim.current AND claim.trade_id = '')
     -- It was neither corrected nor withdrawn before the row that Kraken lacks was first sent.
     AND (claim.current OR NOT EXISTS ({_ROWS} AND key = claim.key AND id > claim.id AND id < first) AND (
         EXISTS (SELECT FROM imports_holding WHERE account_id = %(account)s AND claim.id BETWEEN first_row AND last_row)

@@ -75,6 +75,15 @@ def successors(account: Account, keys: list[str], gone: QuerySet[Break]) -> dict
     return found
 
 
+def traded_then(account: Account, key: str, match: Match) -> bool:
+    """Whether Kraken's own time for the successor's trades fits the withdrawn row. A match by id compares no time."""
+    row = account.book_rows.filter(key=key).latest("id")
+    value = row.quantity * (row.price or 0) if row.amount is None else row.amount
+    same_figures = any((one.quantity, one.value) == (row.quantity, value) for one in match.rows)
+    leeway = _FURTHEST if same_figures else timedelta(seconds=account.terms.book_window_seconds)
+    return any(row.time - leeway <= fill.time <= (row.day_end or row.time) + leeway for fill in match.fills)
+
+
 def vouch_once(account: Account, key: str, successor_key: str, match: Match) -> bool:
     """Record that the successor's trades explain the withdrawn row. False if they explain another row already."""
     trade_ids = [fill.trade_id for fill in match.fills]

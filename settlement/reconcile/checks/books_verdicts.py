@@ -10,7 +10,7 @@ from datetime import datetime
 from decimal import Decimal
 from typing import NamedTuple
 
-from django.db.models import QuerySet
+from django.db.models import Q, QuerySet
 
 from accounts.models import Account
 from settlement.imports.models import BookChange
@@ -20,9 +20,9 @@ from settlement.reconcile.checks.books_changes import RowHistory, latest_change,
 from settlement.reconcile.checks.books_coverage import coverage
 from settlement.reconcile.checks.books_findings import TRADE, stored_differences, surplus
 from settlement.reconcile.checks.books_rivals import booked_beside, contested
-from settlement.reconcile.checks.books_successors import successors, vouch_once
+from settlement.reconcile.checks.books_successors import successors, traded_then, vouch_once
 from settlement.reconcile.findings import Context, State, Verdict, Verdicts
-from settlement.reconcile.matching import matches, plainly_booked
+from settlement.reconcile.matching import always_agreed, matches, plainly_booked
 from settlement.reconcile.matching_figures import Difference, compared_again, differences
 from settlement.reconcile.matching_orders import Match
 from settlement.reconcile.matching_scope import around
@@ -32,6 +32,7 @@ _PAGE = 20_000
 _WORST_FIRST = (State.NOT_COMPARED, State.REPLACED, State.AGREES)
 _CANCELLED = "Kraken has cancelled the trade."
 _BOOKED_TWICE = "Several rows now claim the trade, and their break does not hold this difference."
+_UNHELD = "The row that Kraken lacked was changed to name a trade whose figures we do not hold."
 _BOOKED_ALREADY = "The row that Kraken lacked now names a trade that another row had booked."
 
 
@@ -53,8 +54,17 @@ class Standing(NamedTuple):
     matches: Sequence[Match] = ()
 
 
-def verdicts(context: Context, book_change: int, gone: QuerySet[Break]) -> Verdicts:
-    """`book_change` is the last change to the books before the check looked for its findings."""
+def verdicts(context: Context, book_change: int, lost_ground: Q, gone: QuerySet[Break]) -> Verdicts:
+    """`book_change` is the last change to the books before the check looked for its findings.
+
+    A closed break that has not `lost_ground` keeps its history as it is, unless it can no longer be compared.
+    """
+    settled = set(gone.filter(present=False).exclude(lost_ground).values_list("pk", flat=True))
+    for pk, verdict in _verdicts(context, book_change, gone):
+        yield pk, Verdict(State.UNDECIDED) if pk in settled and verdict.state != State.NOT_COMPARED else verdict
+
+
+def _verdicts(context: Context, book_change: int, gone: QuerySet[Break]) -> Verdicts:
     account, booked = context.account, set()
     for pk, verdict in _plain_agreements(account, gone):
         booked.add(pk)
@@ -82,13 +92,14 @@ def _plain_agreements(account: Account, gone: QuerySet[Break]) -> Verdicts:
         evidence = {}
         doubtful = contested(account, row_keys)
         for key, trade_id, evidence_id in plainly_booked(account, row_keys=row_keys, trade_ids=trade_ids):
-            evidence[TRADE + trade_id] = evidence_id
+            evidence[TRADE + trade_id] = evidence_id, trade_id
             if key not in doubtful:
-                evidence[key] = evidence_id
-        named = sources(account, set(evidence.values()))
+                evidence[key] = evidence_id, trade_id
+        named = sources(account, {evidence_id for evidence_id, _ in evidence.values()})
         for pk, subject in page:
             if subject in evidence:
-                yield pk, Verdict(State.AGREES, named.get(evidence[subject], ""), evidence[subject])
+                evidence_id, trade_id = evidence[subject]
+                yield pk, Verdict(State.AGREES, named.get(evidence_id, ""), evidence_id, trade_ids=[trade_id])
 
 
 def _disputes(ids: list[int]) -> Iterator[Dispute]:
@@ -148,12 +159,15 @@ class _Books:
         by_hand = [change.text for change in changes if change.action == BookChange.Action.BY_HAND]
         sentences = [why, *(self.history.sources.get(file, "") for file in files[-3:]), *withdrawals, *by_hand[-1:]]
         evidence_id = files[-1] if files and state == State.AGREES else None
-        return Verdict(state, " ".join(filter(None, sentences)), evidence_id)
+        trade_ids = [fill.trade_id for match in found for fill in match.fills]
+        return Verdict(state, " ".join(filter(None, sentences)), evidence_id, trade_ids=trade_ids)
 
     def _of_row(self, dispute: Dispute) -> Standing:
         key = dispute.row_keys[0]
         if match := self.by_row.get(key):
             if match.batched:
+                if self._was_redirected(match, key):
+                    return Standing(State.NOT_COMPARED, _UNHELD, [match])
                 return Standing(State.REPLACED, "A batch names the trade.", [match])
             if match.fills:
                 if not match.duplicate and self._moved_to_booked_trade(dispute, match):
@@ -164,11 +178,20 @@ class _Books:
         elif (successor := self.by_row.get(self.successors.get(key, ""))) and successor.fills:
             standing, successor_key = _compared(dispute, successor), self.successors[key]
             unbooked = standing.state == State.AGREES and not booked_beside(self.account, key, successor_key, successor)
-            if unbooked and vouch_once(self.account, key, successor_key, successor):
+            near = traded_then(self.account, key, successor)
+            if near and unbooked and vouch_once(self.account, key, successor_key, successor):
                 return standing
-        elif self.cancelled.intersection(dispute.trade_ids) and self.covered(dispute.occurred_at):
+        elif self._booked_cancelled_trade(dispute) and self.covered(dispute.occurred_at):
             return Standing(State.AGREES, f"{_CANCELLED} The books for that time no longer have it.")
         return Standing(State.NOT_COMPARED, "The row that Kraken lacks is no longer in the books as it was.")
+
+    def _was_redirected(self, match: Match, key: str) -> bool:
+        [row] = [row for row in match.rows if row.key == key]
+        return row.by_hand or self.account.book_rows.filter(key=key).exclude(trade_id=row.trade_id).exists()
+
+    def _booked_cancelled_trade(self, dispute: Dispute) -> bool:
+        cancelled = self.cancelled.intersection(dispute.trade_ids)
+        return any(always_agreed(self.account, dispute.row_keys[0], trade_id) for trade_id in cancelled)
 
     def _moved_to_booked_trade(self, dispute: Dispute, match: Match) -> bool:
         """Whether the row was changed to take a trade from another row, which has since left the books."""
