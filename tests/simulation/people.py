@@ -70,6 +70,9 @@ class People:
                 self._decide(self.desk.account.instructions.get(pk=pk))
             elif code == "needs_person" and self._waited(("unknown", pk), 120):
                 self._say_what_happened(self.desk.account.instructions.get(pk=pk))
+            elif state == "queued" and self._waited(("queued", pk), 300):  # it may wait for what polling would bring
+                self.venue.look_again("mirror.ledger", "mirror.balances")
+                del self._not_before["queued", pk]
         if not leave_legs:
             self._request_legs({leg_id for *_, leg_id, _ in live})
         self.busy |= self.desk.acts > acts

@@ -19,7 +19,7 @@ ONCE_WRONG = {
 }
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 125, 145, 301, 400, 800])
+@pytest.mark.parametrize("seed", [0, 1, 2, 119, 125, 145, 301, 400, 800])
 def test_a_day_keeps_every_promise(seed):
     assert simulate(draw(seed)).problems == []
 
