@@ -57,6 +57,7 @@ class Verdict(NamedTuple):
     removed_by: str = ""  # the last person who changed what the break rested on
     hands: Sequence[int] = ()  # of everyone who did
     trade_ids: Sequence[str] = ()  # that the books were compared with
+    redirected_to: Sequence[str] = ()  # the trades that its rows have gone to, which it was not about
 
 
 Verdicts = Iterable[tuple[int, Verdict]]  # by the break's id

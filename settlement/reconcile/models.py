@@ -1,6 +1,7 @@
 from decimal import ROUND_DOWN, Decimal
 
 from django.contrib.postgres.fields import ArrayField
+from django.contrib.postgres.indexes import GinIndex
 from django.db import models
 from django.db.models import F, Q
 
@@ -127,6 +128,12 @@ class Break(models.Model):
             models.Index(fields=["account"], condition=~Q(not_compared=""), name="break_not_compared"),
             models.Index(fields=["account"], condition=Q(reason="replaced"), name="break_replaced"),
             models.Index(fields=["agreed_in"], condition=Q(agreed_in__isnull=False), name="break_agreed_in"),
+            GinIndex(
+                fields=["involves"],
+                condition=Q(found_by="books", present=False),
+                fastupdate=False,  # or each of a run's many look-ups would read the whole pending list
+                name="break_closed_involves",
+            ),
         ]
 
     def __str__(self) -> str:

@@ -118,9 +118,12 @@ def _end_reprieves(context: Context) -> int:
 
 
 def _keep_released_digests(context: Context) -> None:
-    """Version 0.1.0 made a digest of the figures alone. Such a digest holds until a figure or the difference moves."""
+    """Version 0.1.0 made a digest of the figures alone. Its decisions hold if those and the difference have not moved.
+
+    The break takes today's digest at once, so that from then on a change to any decisive figure shows.
+    """
     execute(
-        """UPDATE staged_finding new SET digest = old.digest FROM reconcile_break old
+        """UPDATE reconcile_break old SET digest = new.digest FROM staged_finding new
         WHERE old.account_id = %s AND old.key = new.key AND old.digest = new.figures_digest
             AND old.difference IS NOT DISTINCT FROM new.difference""",
         [context.account.pk],

@@ -54,7 +54,10 @@ class UploadedRecords:
     def _held(self, gone: QuerySet[Break], given: Mapping[int, Verdict]) -> Iterator[tuple[int, Verdict]]:
         for one in gone.exclude(opened_at=None).iterator():
             verdict = given.get(one.pk, Verdict(State.AGREES))
-            if verdict.state == State.UNDECIDED or not (files := self._files_behind(one, verdict.trade_ids)):
+            files = set() if verdict.state == State.UNDECIDED else self._files_behind(one, verdict.trade_ids)
+            if verdict.redirected_to:
+                files.update(self.trades.filter(trade_id__in=verdict.redirected_to).values_list("evidence", flat=True))
+            if not files:
                 continue
             uploads = list(self.account.uploads.filter(evidence__in=files).order_by("id"))
             hands = sorted({*verdict.hands, *(hand for upload in uploads for hand in upload.hands)})

@@ -37,13 +37,22 @@ def test_a_written_off_duplicate_reopens_when_its_money_changes(firm, change):
     assert (after.status, after.digest == seen.digest) == ("open", False)
 
 
-def test_a_released_digest_holds_until_the_difference_moves(firm):
+@pytest.mark.parametrize("later", [{"amount": "900"}, {"fee": "900"}])
+def test_a_released_digest_holds_until_the_money_moves(firm, later):
     firm.book(row("A", **RIGHT), row("Z", **DUST))
     write_off(only(firm, "book_duplicate"))
     released = _digest(["rows", 1, 2, "quantity", D(1), D("1.01")])
     firm.account.breaks.update(digest=released)
     reconcile(firm.account, full=True)
-    assert only(firm, "book_duplicate", status="written_off").digest == released
+    assert only(firm, "book_duplicate").status == "written_off"
+    firm.book(row("Z", **DUST | later))
+    assert only(firm, "book_duplicate").status == "open"
+
+
+def test_a_released_digest_does_not_cover_a_difference_that_moved_before_the_first_run(firm):
+    firm.book(row("A", **RIGHT), row("Z", **DUST))
+    write_off(only(firm, "book_duplicate"))
+    firm.account.breaks.update(digest=_digest(["rows", 1, 2, "quantity", D(1), D("1.01")]))
     firm.book(row("Z", **DUST | {"amount": "900"}))
     assert only(firm, "book_duplicate").status == "open"
 

@@ -10,7 +10,6 @@ from django.db.models.expressions import RawSQL
 
 from settlement.db import fetch
 from settlement.imports.books import PERIOD
-from settlement.imports.models import Upload
 from settlement.mirror.changes import MOST_KEYS
 from settlement.mirror.models import Change, Source
 from settlement.mirror.reference import names_for
@@ -41,12 +40,9 @@ def check(context: Context) -> Outcome | None:
         scope, found = None, iter(())
     else:
         return None
-    lost_ground = _closed_on_lost_ground(context)
-    judge = partial(verdicts, context, last_change, lost_ground)
-    # A trade can lose its row to another trade with no withdrawal, at a time that no books cover.
-    once_booked = Q(kind=Kind.MISSING_IN_BOOKS, reason=Reason.DATA_AGREES)
-    if scope is None:
-        return Outcome(found, Q(), judge, lost_ground | once_booked, last_change)
+    judge = partial(verdicts, context, last_change)
+    if scope is None:  # version 0.1.0 did not record what a break involves, so its closed ones cannot be followed
+        return Outcome(found, Q(), judge, ~Q(involves=[]), last_change)
     subjects = scope.keys | {findings.trade_subject(trade_id) for trade_id in scope.trade_ids}
     if not subjects:
         return None
@@ -55,15 +51,22 @@ def check(context: Context) -> Outcome | None:
     if scope.keys:
         reached |= Q(kind=Kind.MISSING_AT_KRAKEN)
     looked_at = among(subjects) | NOT_COMPARED & reached
-    watched = lost_ground & reached | once_booked & among(subjects)
-    return Outcome(found, looked_at, judge, watched, last_change)
+    return Outcome(found, looked_at, judge, _closed_within(context, scope, subjects), last_change)
 
 
-def _closed_on_lost_ground(context: Context) -> Q:
-    """Closed breaks that return if no other books agree, or if what replaced them ends without an agreement."""
-    withdrawn = context.account.uploads.filter(state=Upload.State.WITHDRAWN).values_list("evidence", flat=True)
-    replaced = Q(reason=Reason.REPLACED, kind__in=[Kind.MISSING_AT_KRAKEN, Kind.BOOK_MISMATCH])
-    return Q(agreed_in__in=list(withdrawn)) | replaced
+def _closed_within(context: Context, scope: Scope, subjects: set[str]) -> Q:
+    """The closed breaks that involve these rows and trades, or a withdrawn row that one of the trades explained."""
+    rows = fetch(
+        """SELECT DISTINCT id FROM (
+            SELECT unnest(%(subjects)s::varchar[]) UNION SELECT withdrawn_key FROM reconcile_succession
+            WHERE account_id = %(account)s AND trade_id = ANY(%(trades)s::text[])
+        ) wanted (name), LATERAL (
+            SELECT id, account_id FROM reconcile_break
+            WHERE found_by = 'books' AND NOT present AND involves @> ARRAY[name] OFFSET 0
+        ) closed WHERE account_id = %(account)s""",
+        {"account": context.account.pk, "subjects": list(subjects), "trades": list(scope.trade_ids)},
+    )
+    return Q(pk__in=[pk for (pk,) in rows])
 
 
 def _scope(context: Context) -> Scope | None:

@@ -12,6 +12,8 @@ from django.db.models import Q
 from accounts.models import Account, User
 from settlement.db import fetch
 from settlement.imports.models import BookChange, Holding, Upload
+from settlement.reconcile.matching_figures import Difference, compared_again, differences
+from settlement.reconcile.matching_orders import Match
 
 Action = BookChange.Action
 
@@ -33,6 +35,25 @@ def sources(account: Account, evidence_ids: Collection[int]) -> dict[int, str]:
         evidence_id: f"The books' figures come from import {pk} ({name}), sent by {sender or 'the service'}."
         for evidence_id, pk, name, sender in uploads
     }
+
+
+def last_agreed(account: Account, disputed: Difference, match: Match) -> bool:
+    """Whether a figure that the rows no longer give agreed when the files that still count last gave it in full."""
+    names = ["fee", "fee_asset"] if disputed.field == "fee" else [disputed.field]
+    rows = {row.key: row for row in match.rows}
+    steps = fetch(
+        f"""SELECT key, {", ".join(f"lag({name}) OVER versions" for name in names)} FROM imports_bookrow book
+        WHERE account_id = %(account)s AND key = ANY(%(keys)s) AND EXISTS (
+            SELECT FROM imports_holding WHERE account_id = %(account)s AND book.id BETWEEN first_row AND last_row
+        ) WINDOW versions AS (PARTITION BY key ORDER BY id) ORDER BY id DESC""",
+        {"account": account.pk, "keys": list(rows)},
+    )
+    for key, *before in steps:  # each step undoes one version, the newest first
+        rows[key] = rows[key]._replace(**dict(zip(names, before, strict=True)))
+        earlier = list(rows.values())
+        if compared_again(disputed, earlier, match.fills):
+            return all(one.field != disputed.field for one in differences(earlier, match.fills))
+    return False
 
 
 class RowHistory:

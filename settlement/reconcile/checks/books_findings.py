@@ -64,6 +64,7 @@ def missing_at_kraken(match: Match, names: Names, awaits: str, sent_early: Mappi
         summary=f"The books have {f'{row.ref} ({_described(row)})' if row.ref else row.label}; Kraken does not.{doubt}",
         sides=_SIDES,
         figures=[(label, None, figure) for label, figure in _figures(row, row.value)],
+        also_decisive=_money(match),
         occurred_at=row.day_end or row.time,
         late_from=sent_early.get(row.key),
         awaits=awaits,
@@ -109,7 +110,7 @@ def duplicate(match: Match) -> Finding:
         summary=summary,
         sides=_SIDES,
         figures=[("rows", 1, max(len(rows), 2)), ("quantity", quantity_of(fills) or None, quantity_of(rows))],
-        also_decisive=[figure for row in rows if row.fee for figure in (row.fee, row.fee_asset)],
+        also_decisive=_money(match),
         occurred_at=max((fill.time for fill in fills), default=first.time),
         involves=_involved(match),
     )
@@ -122,6 +123,15 @@ def surplus(match: Match) -> tuple[str, Decimal | None]:
         return quote, None
     booked = [*(_cash(row.side, row.value) for row in match.rows), *(_cash(f.side, f.amount) for f in match.taken)]
     return quote, sum(booked, ZERO) - sum(_cash(fill.side, fill.amount) for fill in match.fills)
+
+
+def _money(match: Match) -> list[Figure]:
+    """Every figure of each row, so that a write-off does not cover money that is added later."""
+    figures: list[Figure] = []
+    for row in match.rows:
+        figures += [row.market, row.side, row.quantity, row.price, row.value]
+        figures += [row.fee, row.fee_asset] if row.fee else [None, None]
+    return figures
 
 
 def _involved(match: Match) -> list[str]:

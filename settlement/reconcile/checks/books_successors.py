@@ -34,12 +34,15 @@ class _Booking(NamedTuple):
         return [(self.market, self.side, self.quantity, self.value), (self.market, self.side, self.time)]
 
 
-def successors(account: Account, keys: list[str], gone: QuerySet[Break]) -> dict[str, str]:
+def successors(
+    account: Account, keys: list[str], gone: QuerySet[Break], refused: set[tuple[str, str]]
+) -> dict[str, str]:
     """For each of these rows that is no longer in the books, the key of a row sent later that is the same booking.
 
     The later row has the same figures within a day, as when an id or the time zone was corrected. A row with no id of
     its own cannot be corrected in place, so for such a row the same symbol, side and time are enough too.
     No row is the successor of two. `gone` holds the breaks that this run no longer finds.
+    `refused` holds the pairs of a row and a successor that have been tried in vain.
     """
     lost = _lost(account, keys)
     if not lost:
@@ -64,7 +67,9 @@ def successors(account: Account, keys: list[str], gone: QuerySet[Break]) -> dict
                 alike[likeness].append(row)
     lacked = account.breaks.filter(found_by="books", present=True, kind=Kind.MISSING_AT_KRAKEN)
     lacked = lacked.exclude(pk__in=gone.values("pk"))
-    nearest, found = partial(_nearest, doubtful=set(lacked.values_list("subject", flat=True))), {}
+    doubtful = set(lacked.values_list("subject", flat=True))
+    first_files = _first_files(account, {row.key for rows in alike.values() for row in rows})
+    nearest, found = partial(_nearest, doubtful=doubtful, first_files=first_files, refused=refused), {}
     for row in sorted(lost, key=lambda one: (one.key not in succeeded, one.time, one.id)):
         by_figures, by_time = (alike[likeness] for likeness in row.likenesses())
         has_no_id = row.key.lstrip(digits).startswith("row:")
@@ -112,10 +117,30 @@ def _lost(account: Account, keys: list[str]) -> list[_Booking]:
     return [_Booking(*row) for row in rows]
 
 
-def _nearest(row: _Booking, in_time_order: list[_Booking], doubtful: set[str]) -> _Booking | None:
-    """The `doubtful` rows come last, since Kraken has lacked them too."""
+def _first_files(account: Account, keys: set[str]) -> dict[str, int]:
+    rows = fetch(
+        """SELECT name, (SELECT min(evidence_id) FROM imports_bookrow WHERE account_id = %(account)s AND key = name)
+        FROM unnest(%(keys)s::text[]) name""",
+        {"account": account.pk, "keys": list(keys)},
+    )
+    return dict(rows)
+
+
+def _nearest(
+    row: _Booking,
+    in_time_order: list[_Booking],
+    doubtful: set[str],
+    first_files: dict[str, int],
+    refused: set[tuple[str, str]],
+) -> _Booking | None:
+    """The `doubtful` rows come last, since Kraken has lacked them too. New rows come before those sent again."""
     place = bisect_left(in_time_order, row.time, key=lambda other: other.time)
     near = in_time_order[max(place - _MOST_TRIES, 0) : place + _MOST_TRIES]
     later = [other for other in near if other.id > row.id and other.evidence_id != row.evidence_id]
     fitting = [other for other in later if abs(other.time - row.time) <= _FURTHEST]
-    return min(fitting, key=lambda other: (other.key in doubtful, abs(other.time - row.time)), default=None)
+    untried = [other for other in fitting if (row.key, other.key) not in refused]
+
+    def rank(other: _Booking) -> tuple[bool, bool, timedelta]:
+        return other.key in doubtful, first_files[other.key] <= row.evidence_id, abs(other.time - row.time)
+
+    return min(untried, key=rank, default=None)
