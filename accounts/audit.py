@@ -8,7 +8,7 @@ from django.db.transaction import TransactionManagementError
 
 from accounts.access import Actor
 from accounts.models import Account, AuditEntry, Role
-from accounts.origin import request_id
+from accounts.request_origin import request_id
 
 
 def record(

@@ -11,9 +11,9 @@ from django.db.models.functions import Lower
 from django.utils import timezone
 from django.utils.crypto import salted_hmac
 
-from accounts import linking
-from accounts.encryption import decrypt
+from accounts import audit_triggers
 from accounts.policy import Policy, parse_policy
+from accounts.secrets.encryption import decrypt
 from accounts.terms import Terms, parse_terms
 from kraken_gateway.signing import ApiKey
 
@@ -237,7 +237,7 @@ class AuditEntry(models.Model):
     request_id = models.CharField(blank=True, db_index=True)
 
     class Meta:
-        triggers = [append_only(), linking.queue_link()]
+        triggers = [append_only(), audit_triggers.queue_link()]
 
 
 class AuditLink(models.Model):
@@ -251,7 +251,7 @@ class AuditLink(models.Model):
 
     class Meta:
         triggers = [
-            linking.link(),
+            audit_triggers.link(),
             pgtrigger.Protect(
                 name="written_once",
                 operation=pgtrigger.Update | pgtrigger.Delete,

@@ -7,16 +7,17 @@ from django.core.exceptions import ValidationError
 from django.db import IntegrityError, transaction
 from django.db.models import QuerySet
 
-from accounts import audit, guessing
+from accounts import audit
 from accounts.access import Actor
-from accounts.announcing import announce
+from accounts.auth import login_limits
+from accounts.auth.login import confirm_identity
+from accounts.auth.second_factor import end_sessions
+from accounts.auth.tokens import revoke_all
 from accounts.errors import BadInput, Conflict, Forbidden, invalid_fields
 from accounts.locks import Lock, lock
 from accounts.models import Account, Grant, Role, SecondFactor, User
-from accounts.second_factor import end_sessions
 from accounts.second_person import hands, names, note_setters
-from accounts.signing_in import confirm_identity
-from accounts.tokens import revoke_all
+from accounts.security_events import announce
 
 
 def everyone(*, actor: Actor) -> QuerySet[User]:
@@ -161,7 +162,7 @@ def reset_second_factor(*, actor: Actor, user: User, your_password: str = "", yo
     with transaction.atomic():
         SecondFactor.objects.filter(user=user).delete()
         end_sessions(user)
-        guessing.for_codes(user).clear()
+        login_limits.for_codes(user).clear()
         audit.record("user.second_factor_reset", actor=actor, subject=_subject(user))
         _credential_set(actor, user, "second_factor", f"removed the second factor of {user.username}")
 
@@ -194,7 +195,7 @@ def _confirm_admin(actor: Actor, password: str, code: str) -> None:
 
 def _store_password(actor: Actor, user: User, password: str) -> None:
     _check_password(user, password)
-    guessing.for_name(user.username).clear()
+    login_limits.for_name(user.username).clear()
     user.save(update_fields=["password"])
     action = "user.password_changed" if actor.user == user else "user.password_reset"
     audit.record(action, actor=actor, subject=_subject(user))

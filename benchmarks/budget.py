@@ -31,7 +31,7 @@ CASES = (("starter", 4, 4), ("intermediate", 4, 4), ("pro", 4, 4), ("pro", 2, 2)
 def backfills() -> list[list[object]]:
     with (
         time_machine.travel(timezone.now()) as clock,
-        patch("settlement.mirror.turns.time", SimpleNamespace(sleep=clock.shift)),
+        patch("settlement.mirror.key_lease.time", SimpleNamespace(sleep=clock.shift)),
         Sandbox() as sandbox,
         override_settings(KRAKEN_REST_URL=sandbox.rest_url),
     ):

@@ -17,8 +17,8 @@ from settlement.batches.proof import prove
 from settlement.db import execute
 from settlement.instructions.requests import request_batch
 from settlement.jobs.queue import enrol
-from settlement.mirror.loading import store_entries, store_trades
-from settlement.reconcile.running import reconcile
+from settlement.mirror.loader import store_entries, store_trades
+from settlement.reconcile.run import reconcile
 
 BATCHES = 10
 PAGE_FILLERS = 120  # more breaks at each size, or the smaller list would be quicker only for showing fewer rows

@@ -10,8 +10,8 @@ from urllib.parse import urlencode
 from django.test import Client
 
 from accounts.access import SERVICE
+from accounts.auth.tokens import issue_token
 from accounts.models import User
-from accounts.tokens import issue_token
 from benchmarks.dataset import RARE_ASSET, SPAN
 from benchmarks.work import SLUG, firm
 from settlement.api import urls as api

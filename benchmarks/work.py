@@ -20,14 +20,14 @@ from benchmarks.dataset import BOOK_HEADER, SPAN, Dataset, Row, rows_of
 from kraken_gateway import records
 from settlement.batches.models import Batch, Leg
 from settlement.batches.proof import prove
-from settlement.batches.storing import store_saved
+from settlement.batches.store import store_saved
 from settlement.db import execute, fetch
-from settlement.imports.processing import process_next
 from settlement.imports.readers import read_file
 from settlement.imports.uploads import upload_file
+from settlement.imports.worker import process_next
 from settlement.mirror.models import Evidence
 from settlement.reconcile.models import Break
-from settlement.reconcile.running import reconcile
+from settlement.reconcile.run import reconcile
 
 SLUG = "firm"
 CHANGED_ROWS = 100

@@ -12,7 +12,7 @@ from urllib.parse import unquote
 from django.core.exceptions import ImproperlyConfigured
 from django.http import HttpRequest, HttpResponse
 
-from accounts.origin import request_id
+from accounts.request_origin import request_id
 from primerecon import variables
 from settlement.jobs.context import current_job
 

@@ -58,7 +58,7 @@ INSTALLED_APPS = [
     "settlement.dashboard",
 ]
 MIDDLEWARE = [
-    "accounts.origin.identify_requests",
+    "accounts.request_origin.identify_requests",
     "primerecon.health.answer_probes",
     "primerecon.logs.log_requests",
     "django.middleware.security.SecurityMiddleware",
@@ -71,7 +71,7 @@ MIDDLEWARE = [
     "django.contrib.auth.middleware.AuthenticationMiddleware",
     "django.contrib.auth.middleware.LoginRequiredMiddleware",
     "allauth.account.middleware.AccountMiddleware",
-    "settlement.dashboard.codes.RequireSecondFactor",
+    "settlement.dashboard.auth.totp.RequireSecondFactor",
     "django.contrib.messages.middleware.MessageMiddleware",
     "django.middleware.clickjacking.XFrameOptionsMiddleware",
     "django_htmx.middleware.HtmxMiddleware",
@@ -113,10 +113,10 @@ AUTH_PASSWORD_VALIDATORS = [
 ]
 LOGIN_URL = "login"
 LOGIN_REDIRECT_URL = "/"
-ACCOUNT_ADAPTER = "settlement.dashboard.entrance.Entrance"
+ACCOUNT_ADAPTER = "settlement.dashboard.auth.allauth.Entrance"
 ACCOUNT_EMAIL_VERIFICATION = "none"
 ACCOUNT_LOGIN_TIMEOUT = 300  # between the password and the code
-SOCIALACCOUNT_ADAPTER = "settlement.dashboard.sign_on.KnownPeopleOnly"
+SOCIALACCOUNT_ADAPTER = "settlement.dashboard.auth.oidc.KnownPeopleOnly"
 SOCIALACCOUNT_PROVIDERS = security.sign_on_providers()
 REQUIRE_TOTP = variables.flag("PRIMERECON_REQUIRE_TOTP")
 CODE_WINDOW_SECONDS = variables.number("PRIMERECON_CODE_WINDOW_SECONDS", 120)
@@ -153,9 +153,9 @@ REST_FRAMEWORK = {
     "DEFAULT_AUTHENTICATION_CLASSES": ["settlement.api.authentication.BearerToken"],
     "DEFAULT_PERMISSION_CLASSES": ["settlement.api.authentication.Closed"],
     "DEFAULT_THROTTLE_CLASSES": ["settlement.api.throttling.PerPerson"],
-    "DEFAULT_PARSER_CLASSES": ["settlement.api.wire.ExactParser"],
-    "DEFAULT_RENDERER_CLASSES": ["settlement.api.wire.ExactRenderer"],
-    "DEFAULT_CONTENT_NEGOTIATION_CLASS": "settlement.api.wire.FirstRenderer",
+    "DEFAULT_PARSER_CLASSES": ["settlement.api.json.ExactParser"],
+    "DEFAULT_RENDERER_CLASSES": ["settlement.api.json.ExactRenderer"],
+    "DEFAULT_CONTENT_NEGOTIATION_CLASS": "settlement.api.json.FirstRenderer",
     "DEFAULT_SCHEMA_CLASS": "settlement.api.schema.RouteSchema",
     "EXCEPTION_HANDLER": "settlement.api.errors.answer_error",
 }

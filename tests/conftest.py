@@ -44,7 +44,7 @@ def locks_in_order(request):
 def clock(monkeypatch):
     """Ticks by itself, and jumps where the service would sleep for its call budget."""
     with time_machine.travel(datetime(2026, 12, 1, 9, tzinfo=UTC)) as traveller:
-        monkeypatch.setattr("settlement.mirror.turns.time", SimpleNamespace(sleep=traveller.shift))
+        monkeypatch.setattr("settlement.mirror.key_lease.time", SimpleNamespace(sleep=traveller.shift))
         yield traveller
 
 

@@ -12,7 +12,7 @@ from standardwebhooks import Webhook
 from accounts.models import AuditEntry
 from settlement.instructions.schedules import set_schedule
 from settlement.reports.downloads import evidence_pack, period_journal
-from settlement.reports.pack.verifying import verify
+from settlement.reports.pack.verifier import verify
 from tests.events.support import Receiver, serving, slack_to, webhook_to
 
 pytestmark = pytest.mark.slow

@@ -19,7 +19,7 @@ from settlement.events.feed import last_position
 from settlement.events.models import Event
 from settlement.instructions.advancing import advance
 from settlement.instructions.controls import change_controls
-from settlement.instructions.halting import halt
+from settlement.instructions.halts import halt
 from settlement.instructions.models import UNSENT, Controls, Instruction, Slot, State
 from settlement.instructions.states import Outcome
 from settlement.jobs.models import Heartbeat, Job

@@ -4,7 +4,7 @@ from dataclasses import asdict
 
 from accounts.errors import BadInput
 from primerecon.runtime import service
-from settlement.checkup.verdicts import summarise
+from settlement.account_check.results import summarise
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     with service():
         from accounts.access import SERVICE
-        from settlement.checkup.account_check import check_account
+        from settlement.account_check.report import check_account
 
         known = {account.slug: account for account in SERVICE.accounts()}
         if not known or set(args.slugs) - set(known):

@@ -17,8 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     with service():
-        from accounts.chain import BrokenChain, verify
-        from accounts.linking import GENESIS
+        from accounts.audit_triggers import GENESIS
+        from accounts.audit_verifier import BrokenChain, verify
 
         try:
             head = verify(kept_head=args.head or GENESIS)

@@ -22,7 +22,7 @@ def run(args: argparse.Namespace) -> int:
         from django.conf import settings
 
         from accounts.access import SERVICE
-        from accounts.rotation import reseal_everything
+        from accounts.secrets.rotation import reseal_everything
 
         if keys_are_the_homes and not args.no_new_key:
             add_first_key(Path(settings.ENCRYPTION_KEY_FILE))

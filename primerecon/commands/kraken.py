@@ -26,7 +26,7 @@ def print_result(args: argparse.Namespace) -> int:
     from accounts.access import SERVICE
     from accounts.errors import BadInput, Refusal
     from settlement.jobs.registry import Postpone
-    from settlement.orders.calling import call_read
+    from settlement.mirror.raw_call import call_read
 
     try:
         if (account := SERVICE.accounts().filter(slug=args.slug).first()) is None:

@@ -35,7 +35,7 @@ def _act(args: argparse.Namespace) -> list[str]:
 
     from accounts import people
     from accounts.access import SERVICE
-    from accounts.tokens import issue_token
+    from accounts.auth.tokens import issue_token
 
     if args.action == "reset-second-factor":
         people.reset_second_factor(actor=SERVICE, user=people.find_user(args.name))

@@ -8,7 +8,7 @@ from pathlib import Path
 from primerecon.commands import sha256_hex
 from settlement.reports.pack import layout
 from settlement.reports.pack.archive import CheckFailed, UnreadablePack
-from settlement.reports.pack.verifying import Verified, verify
+from settlement.reports.pack.verifier import Verified, verify
 
 EXIT_FAILED, EXIT_UNREADABLE = 1, 2
 MOST_LISTED = 50

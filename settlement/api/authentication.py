@@ -4,8 +4,8 @@ from rest_framework.permissions import BasePermission
 from rest_framework.request import Request
 
 from accounts.access import Actor
+from accounts.auth.tokens import actor_for
 from accounts.models import User
-from accounts.tokens import actor_for
 
 
 class BearerToken(BaseAuthentication):

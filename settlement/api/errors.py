@@ -10,8 +10,8 @@ from django.views.decorators.csrf import csrf_exempt
 from rest_framework import exceptions
 from rest_framework.response import Response
 
+from accounts.auth.login_limits import TooManyTries
 from accounts.errors import BadInput, Refusal, invalid_fields
-from accounts.guessing import TooManyTries
 
 
 class NotFound(Refusal):

@@ -18,12 +18,12 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from accounts.access import rank
-from accounts.encryption import decrypt, encrypt
 from accounts.errors import BadInput, Conflict, Refusal
 from accounts.locks import LockTimeout, session_lock
+from accounts.secrets.encryption import decrypt, encrypt
 from settlement.api.errors import answer_error, answer_refusal
+from settlement.api.json import ExactEncoder
 from settlement.api.models import StoredAnswer
-from settlement.api.wire import ExactEncoder
 
 HEADER = "Idempotency-Key"
 KEY_PATTERN = r"^[ -~]{1,255}$"

@@ -11,7 +11,7 @@ from rest_framework.response import Response
 from rest_framework.utils.urls import replace_query_param
 
 from accounts.errors import BadInput
-from settlement.api.shapes import Shape
+from settlement.api.serializers import Shape
 
 PARAMETERS = ("cursor", "limit")
 

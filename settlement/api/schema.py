@@ -9,7 +9,7 @@ from rest_framework import serializers
 
 from settlement.api import idempotency
 from settlement.api.paging import PageQuery
-from settlement.api.shapes import Shape
+from settlement.api.serializers import Shape
 
 _ERRORS = {
     "400": "Bad input.",

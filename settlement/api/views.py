@@ -15,10 +15,10 @@ from rest_framework.serializers import BaseSerializer, ChoiceField
 from accounts.access import Actor
 from accounts.errors import BadInput, Forbidden
 from accounts.models import Account
-from settlement.api import exporting, idempotency, paging
+from settlement.api import csv_export, idempotency, paging
 from settlement.api.errors import NotFound
-from settlement.api.shapes import Filters, Input, Shape
-from settlement.api.wire import check_text
+from settlement.api.json import check_text
+from settlement.api.serializers import Filters, Input, Shape
 
 ANYONE = ""  # as a role: any valid token, even that of someone who has only grants
 M = TypeVar("M", bound=Model)
@@ -88,20 +88,20 @@ class ListView(ApiView):
     filters: type[Filters] = Filters
     ordering: Sequence[str] = ("-id",)
     pagination_class = paging.KeysetPages
-    schema = exporting.ListSchema()
+    schema = csv_export.ListSchema()
     _as_csv = False
 
     def get(self, request: Request, **route: Any) -> HttpResponseBase:
         if repeated := [name for name, values in request.query_params.lists() if len(values) > 1]:
             raise exceptions.ValidationError({name: ["Give this once."] for name in repeated})
-        self._as_csv = exporting.wants_csv(request.query_params.dict())
-        not_filters = (exporting.PARAMETER, *(() if self._as_csv else paging.PARAMETERS))
+        self._as_csv = csv_export.wants_csv(request.query_params.dict())
+        not_filters = (csv_export.PARAMETER, *(() if self._as_csv else paging.PARAMETERS))
         query = {name: value for name, value in request.query_params.items() if name not in not_filters}
         filters = self.filters(data=query, context=self.get_serializer_context())
         filters.is_valid(raise_exception=True)
         rows = filters.narrow(self.get_queryset())
         if self._as_csv:
-            return exporting.as_csv(self, rows.order_by(*self.ordering))
+            return csv_export.as_csv(self, rows.order_by(*self.ordering))
         page = self.paginate_queryset(rows)
         return self.get_paginated_response(self.get_serializer(page, many=True).data)
 

@@ -10,15 +10,15 @@ from accounts.models import Account
 from kraken_gateway import records
 from kraken_gateway.errors import KeyRejected, Refused
 from settlement.batches.models import Batch
-from settlement.batches.storing import store_listed, store_read
+from settlement.batches.store import store_listed, store_read
 from settlement.batches.withdrawal import note_refusal, release
 from settlement.jobs.queue import wake
 from settlement.mirror.connection import Kraken
 from settlement.mirror.evidence import keep_reply
 from settlement.mirror.feeds import feed_for, mark_complete, next_poll, read_window, refusals_shown, show_refusal
+from settlement.mirror.key_lease import BACKGROUND, SETTLEMENT
 from settlement.mirror.models import Feed, Source
 from settlement.mirror.reference import await_reference
-from settlement.mirror.turns import BACKGROUND, SETTLEMENT
 
 FOLLOW_EVERY = timedelta(seconds=5)
 PAST_PER_RUN = 20

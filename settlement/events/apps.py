@@ -5,7 +5,7 @@ class EventsConfig(AppConfig):
     name = "settlement.events"
 
     def ready(self) -> None:
-        from accounts.announcing import person_changed
+        from accounts.security_events import person_changed
         from settlement.events.outbox import emit_person_change
 
         person_changed.connect(emit_person_change)

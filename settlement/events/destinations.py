@@ -22,8 +22,8 @@ from settlement.events.addresses import check_url, system_resolver
 from settlement.events.catalogue import FAMILIES, TOPICS, TYPES
 from settlement.events.feed import last_position
 from settlement.events.models import Destination, Event
-from settlement.events.routing import within_scope
-from settlement.events.silencing import announce_change, announce_removal
+from settlement.events.routes import within_scope
+from settlement.events.silence_alerts import announce_change, announce_removal
 from settlement.events.transports import NO_MAIL_SERVER
 
 Kind = Destination.Kind

@@ -1,7 +1,7 @@
 from settlement.events.deliveries import prune
 from settlement.events.feed import number_events
-from settlement.events.routing import route_events
-from settlement.events.sending import destinations_owed, send_due
+from settlement.events.routes import route_events
+from settlement.events.sender import destinations_owed, send_due
 from settlement.jobs.queue import wake
 from settlement.jobs.registry import job
 

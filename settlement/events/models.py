@@ -8,8 +8,8 @@ from django.db import models
 from django.db.models import Q
 from django.utils import timezone
 
-from accounts.encryption import decrypt, encrypt
 from accounts.models import Account
+from accounts.secrets.encryption import decrypt, encrypt
 
 
 class Event(models.Model):

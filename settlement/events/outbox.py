@@ -18,5 +18,5 @@ def emit(
 
 
 def emit_person_change(*, type: str, summary: str, subject: str, data: dict[str, Any], **signal: Any) -> None:
-    """Receives `accounts.announcing.person_changed`."""
+    """Receives `accounts.security_events.person_changed`."""
     Event.objects.create(account=None, type=type, subject=subject, summary=summary, data=data)

@@ -15,10 +15,10 @@ from kraken_gateway.records import ASSET_KINDS
 from settlement.batches.models import Leg, Schedule
 from settlement.db import plain
 from settlement.funding.funds import Funds, funds_of
-from settlement.funding.projecting import EVERY_ASSET, basis_of, latest_projection
+from settlement.funding.projection import EVERY_ASSET, basis_of, latest_projection
 from settlement.mirror.models import Source
 from settlement.mirror.movements import latest_movements
-from settlement.mirror.streaming import latest_positions
+from settlement.mirror.prime_stream import latest_positions
 
 _FEEDS = (Source.PRIME_TRADES, Source.BATCH_LIST, Source.BALANCES)
 

@@ -1,9 +1,9 @@
 from accounts.models import Account
 from settlement.funding.alerts import announce_shortfalls
-from settlement.funding.hindsight import drop_old_projections, keep_forecasts
-from settlement.funding.projecting import project
+from settlement.funding.projection import project
 from settlement.funding.subaccounts import link_registration
-from settlement.funding.tracing import follow_deallocations, match_entries
+from settlement.funding.transfer_movements import follow_deallocations, match_entries
+from settlement.funding.variance import drop_old_projections, keep_forecasts
 from settlement.jobs.registry import job
 
 

@@ -13,11 +13,11 @@ from kraken_gateway.errors import KrakenError
 from kraken_gateway.fields import ZERO
 from settlement.funding.forecast import forecast_for
 from settlement.funding.models import CoverStep, Subaccount
-from settlement.funding.projecting import project
+from settlement.funding.projection import project
 from settlement.funding.readings import read_earn, read_futures
 from settlement.jobs.registry import Postpone
 from settlement.mirror.connection import Kraken
-from settlement.mirror.turns import Priority
+from settlement.mirror.key_lease import Priority
 from settlement.orders.connection import Futures, has_futures_key
 
 PLANNING = Priority(headroom=3, patience_seconds=8)

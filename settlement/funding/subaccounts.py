@@ -12,7 +12,7 @@ from accounts.models import Account, AuditEntry, Role, plain_kraken_id
 from settlement.events.outbox import emit
 from settlement.funding.models import Subaccount
 from settlement.mirror.connection import Kraken, asking_kraken
-from settlement.mirror.turns import ATTENDED
+from settlement.mirror.key_lease import ATTENDED
 
 _KRAKEN_ID = re.compile(r"[!-~]([ -~]{0,98}[!-~])?")
 _IIBAN = re.compile(r"AA[A-Z0-9]{14}")

@@ -20,7 +20,7 @@ from settlement.imports.readers import FileRefused, read_file
 from settlement.jobs.queue import wake
 from settlement.mirror.connection import Kraken
 from settlement.mirror.feeds import close_window
-from settlement.mirror.loading import store_entries, store_trades
+from settlement.mirror.loader import store_entries, store_trades
 from settlement.mirror.models import Backfill, Evidence, Feed, Source
 
 LONG_HISTORY_ROWS = 200  # paging has found this many, and is not done

@@ -20,7 +20,7 @@ from settlement.imports.choices import hands_behind_rereading
 from settlement.imports.models import BookChange, Holding, Upload
 from settlement.imports.options import FIGURES
 from settlement.mirror.changes import MOST_KEYS, note_changes
-from settlement.mirror.loading import Loaded
+from settlement.mirror.loader import Loaded
 from settlement.mirror.models import Change, Coverage, Evidence, Source
 from settlement.mirror.reference import names_for
 

@@ -1,5 +1,5 @@
 from settlement.imports.backfill import backfill
-from settlement.imports.processing import JOB, process_next
+from settlement.imports.worker import JOB, process_next
 from settlement.jobs.registry import job
 
 job(JOB, queue="bulk", every_seconds=30)(process_next)

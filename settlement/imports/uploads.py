@@ -21,9 +21,9 @@ from settlement.imports.books import cover_books, withdraw_books
 from settlement.imports.chunks import digest_and_size, keep_file
 from settlement.imports.models import Upload
 from settlement.imports.options import Options, overlaid, remembered_options
-from settlement.imports.processing import JOB, check_waiting_books, process, waiting_uploads
 from settlement.imports.readers import limits
 from settlement.imports.readers.problems import printable
+from settlement.imports.worker import JOB, check_waiting_books, process, waiting_uploads
 from settlement.jobs.queue import wake
 from settlement.mirror.models import Evidence, Source
 

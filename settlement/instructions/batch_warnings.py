@@ -13,7 +13,7 @@ from settlement.batches.provenance import trades_from_files
 from settlement.db import fetch
 from settlement.instructions.doubts import Doubt
 from settlement.instructions.stray_debits import payable_since
-from settlement.mirror.key_view import hides_part_since
+from settlement.mirror.key_dates import hides_part_since
 from settlement.mirror.models import Source
 from settlement.reconcile.models import Kind
 

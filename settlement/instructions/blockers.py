@@ -19,7 +19,7 @@ from settlement.instructions.doubts import Doubt, in_words
 from settlement.instructions.earlier_payments import EarlierPayments
 from settlement.instructions.models import Instruction, State
 from settlement.mirror.models import LedgerEntry
-from settlement.reconcile.booking import moved_by, whole_movements
+from settlement.reconcile.rules.ledger_sums import moved_by, whole_movements
 
 _IN_DOUBT = (State.SENDING, State.UNKNOWN)
 _APPROVED = (State.QUEUED, *_IN_DOUBT)

@@ -23,7 +23,7 @@ from settlement.jobs.queue import wake
 from settlement.mirror.changes import note_changes
 from settlement.mirror.models import Change
 from settlement.mirror.reference import Precision, names_for
-from settlement.reconcile.closing import CONTROLS
+from settlement.reconcile.breaks.closure import CONTROLS
 
 State = Controls.State
 

@@ -5,9 +5,9 @@ from django.utils import timezone
 
 from accounts.models import Account
 from settlement.instructions.autopay import pay_within_policy
+from settlement.instructions.cut_offs import keep_schedules
 from settlement.instructions.deadlines import watch_deadlines
-from settlement.instructions.scheduling import keep_schedules
-from settlement.instructions.working import run_instructions
+from settlement.instructions.worker import run_instructions
 from settlement.jobs.registry import job
 
 LOOK_EVERY_SECONDS = 60

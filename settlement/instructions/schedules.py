@@ -18,9 +18,9 @@ from accounts.people import invalid
 from settlement.batches.models import Schedule
 from settlement.events.outbox import emit
 from settlement.instructions import slots
+from settlement.instructions.cut_offs import update_slots
 from settlement.instructions.deadlines import keep_announced_deadlines
 from settlement.instructions.models import Slot
-from settlement.instructions.scheduling import update_slots
 from settlement.jobs.queue import wake
 
 CALENDAR_FIELDS = ("enabled", "cut_offs", "time_zone", "weekdays", "calendars", "closed_days")

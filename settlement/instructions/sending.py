@@ -14,13 +14,13 @@ from accounts.errors import Conflict
 from kraken_gateway.errors import KeyRejected, KrakenError, NotExecuted, Refused
 from kraken_gateway.records import Reply
 from settlement.instructions.advancing import advance
-from settlement.instructions.following import UNREADABLE_FOR
 from settlement.instructions.kinds import handler_for
 from settlement.instructions.kinds.base import Handler
 from settlement.instructions.limits import PRICE_STALE
 from settlement.instructions.models import NEEDS_PERSON, Instruction, State
 from settlement.instructions.review import Lapsed, NotYet, review
 from settlement.instructions.states import Outcome, locked
+from settlement.instructions.transfer_status import UNREADABLE_FOR
 from settlement.jobs.registry import Postpone
 
 MOST_ATTEMPTS = 5  # at a write that Kraken certainly did not execute

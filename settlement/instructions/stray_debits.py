@@ -16,13 +16,13 @@ from accounts.models import Account
 from kraken_gateway.names import split_suffix
 from settlement.batches.models import Batch, Leg, Transfer
 from settlement.funding.funds import Funds
-from settlement.funding.tracing import CLOCK_SLACK
+from settlement.funding.transfer_movements import CLOCK_SLACK
 from settlement.instructions.models import Instruction, State
 from settlement.mirror.latest_transfers import booked_balances
 from settlement.mirror.models import LedgerEntry
-from settlement.reconcile.booking import moved_by, whole_movements
 from settlement.reconcile.checks.balances import being_withdrawn
 from settlement.reconcile.models import EntryLink, Kind
+from settlement.reconcile.rules.ledger_sums import moved_by, whole_movements
 
 MOST_COMBINED = 10  # of the largest debits; each of the others is compared with the leg alone, and in the total
 MOST_WITHDRAWN = 10  # in a row

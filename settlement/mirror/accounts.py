@@ -10,12 +10,12 @@ from django.utils import timezone
 
 from accounts import audit
 from accounts.access import Actor
-from accounts.credentials import adopt_stored_keys, check_keys, store_keys
 from accounts.errors import BadInput, Conflict
 from accounts.locks import Lock, lock
 from accounts.models import Account, Credential, Role
 from accounts.people import invalid
 from accounts.second_person import hands
+from accounts.secrets.credentials import adopt_stored_keys, check_keys, store_keys
 from kraken_gateway.signing import ApiKey
 from settlement.events.outbox import emit
 from settlement.jobs.queue import enrol, wake
@@ -24,10 +24,10 @@ from settlement.mirror.changes import note_changes
 from settlement.mirror.feeds import ask_reread
 from settlement.mirror.freshness import STALE_AFTER
 from settlement.mirror.identity import admit_new_keys, ask_about_new_keys
-from settlement.mirror.inquiry import Answer
-from settlement.mirror.key_view import forget_key_view
+from settlement.mirror.key_dates import forget_key_view
+from settlement.mirror.key_owner import Answer
+from settlement.mirror.key_pauses import resume
 from settlement.mirror.models import Change, Feed, Source
-from settlement.mirror.pausing import resume
 
 SETTINGS = ("name", "mode", "tier", "reporting_currency")
 

@@ -13,8 +13,8 @@ from kraken_gateway.errors import KeyUnusable, KrakenError, Refused
 from kraken_gateway.signing import ApiKey
 from settlement.jobs.registry import Postpone
 from settlement.mirror.identity import identify
-from settlement.mirror.pausing import postpone_if_paused, refuse_stopped_key
-from settlement.mirror.turns import BACKGROUND, KeyTurns, Priority
+from settlement.mirror.key_lease import BACKGROUND, KeyTurns, Priority
+from settlement.mirror.key_pauses import postpone_if_paused, refuse_stopped_key
 
 
 class Kraken(KrakenClient):

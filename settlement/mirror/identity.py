@@ -13,16 +13,16 @@ from django.db import transaction
 
 from accounts import audit
 from accounts.access import SERVICE
-from accounts.credentials import adopt_stored_keys
 from accounts.errors import Conflict
 from accounts.locks import Lock, lock
 from accounts.models import Account, Credential, KnownKey
+from accounts.secrets.credentials import adopt_stored_keys
 from kraken_gateway.errors import KrakenError
 from kraken_gateway.signing import ApiKey, fingerprint
 from settlement.events.outbox import emit
 from settlement.jobs.registry import Postpone
-from settlement.mirror.inquiry import Answer, Inquiry
-from settlement.mirror.pausing import rejection, stop_key
+from settlement.mirror.key_owner import Answer, Inquiry
+from settlement.mirror.key_pauses import rejection, stop_key
 
 Identity, Purpose = Credential.Identity, Credential.Purpose
 

@@ -20,12 +20,12 @@ from settlement.mirror.balances import read_balances
 from settlement.mirror.connection import Kraken
 from settlement.mirror.evidence import keep_reply
 from settlement.mirror.feeds import feed_for, mark_complete, next_poll, read_window, refusals_shown, wallet_name
-from settlement.mirror.key_view import PER_WALLET, read_key_view
-from settlement.mirror.loading import store_entries, store_if_new, store_trades
+from settlement.mirror.key_dates import PER_WALLET, read_key_view
+from settlement.mirror.key_lease import ATTENDED, BACKGROUND, SETTLEMENT, Priority
+from settlement.mirror.loader import store_entries, store_if_new, store_trades
 from settlement.mirror.models import Asset, Feed, Source
 from settlement.mirror.movements import latest_movements, store_funding
 from settlement.mirror.reference import await_reference, store_assets, store_pairs
-from settlement.mirror.turns import ATTENDED, BACKGROUND, SETTLEMENT, Priority
 
 _IMPORT_LOCKS = {Source.LEDGER: Lock.LEDGER, Source.SPOT_TRADES: Lock.SPOT_TRADES}
 

@@ -17,8 +17,8 @@ from django.db.models import Min, QuerySet
 from accounts.models import Account
 from settlement.db import Params, execute, fetch
 from settlement.mirror.feeds import ask_reread
-from settlement.mirror.hearsay import drop_empty_chains
 from settlement.mirror.models import LedgerEntry, Source, Trade
+from settlement.mirror.set_aside import drop_empty_chains
 
 # Reading a REST feed again costs a call for every 50 rows, and the feed is stale until it has finished.
 MOST_ROWS_REREAD = 5000

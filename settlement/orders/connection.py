@@ -5,7 +5,7 @@ from django.conf import settings
 from accounts.models import Account, Credential
 from kraken_gateway.futures.client import FuturesClient
 from settlement.mirror.connection import require_credential
-from settlement.mirror.turns import BACKGROUND, FuturesTurns, Priority
+from settlement.mirror.key_lease import BACKGROUND, FuturesTurns, Priority
 
 
 class Futures(FuturesClient):

@@ -20,7 +20,7 @@ from settlement.mirror.evidence import keep_reply
 from settlement.mirror.feeds import RETRY_REFUSED
 from settlement.orders.connection import Futures, has_futures_key
 from settlement.orders.models import FuturesFill, FuturesPosition, Order, OrderFeed, Venue
-from settlement.orders.tracking import CLOCK_MARGIN, MOST_PAGES, amend, reading
+from settlement.orders.order_status import CLOCK_MARGIN, MOST_PAGES, amend, reading
 
 FILLS_PER_PAGE = 100
 _OPEN = {"placement": Order.Placement.PLACED, "status": "open", "live": True}

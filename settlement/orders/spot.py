@@ -17,7 +17,7 @@ from settlement.jobs.queue import wake
 from settlement.mirror.connection import Kraken
 from settlement.mirror.feeds import RETRY_REFUSED
 from settlement.orders.models import Order, Venue
-from settlement.orders.tracking import CLOCK_MARGIN, MOST_PAGES, TooManyPages, amend, reading
+from settlement.orders.order_status import CLOCK_MARGIN, MOST_PAGES, TooManyPages, amend, reading
 
 FOLLOW_EVERY = timedelta(seconds=10)
 SEARCH_FOR = timedelta(minutes=10)  # for an order that should exist and has not been seen

@@ -11,8 +11,8 @@ from django.db.models.expressions import RawSQL
 
 from accounts.models import Account
 from settlement.db import fetch
-from settlement.mirror.hearsay import views
 from settlement.mirror.models import Feed, Source
+from settlement.mirror.set_aside import views
 from settlement.reconcile.models import Kind
 
 TRADE_SOURCES = {Source.PRIME_TRADES: "prime_ws", Source.SPOT_TRADES: "rest"}  # each with the key that reads it

@@ -14,13 +14,13 @@ from django.utils import timezone
 from accounts.models import Account
 from kraken_gateway.names import KNOWN_LEDGER_TYPES
 from settlement.db import fetch
+from settlement.imports.documents import store_document
 from settlement.imports.readers import Document, FileRefused, Problem, ReadOptions, read_file
-from settlement.imports.storing import store_document
-from settlement.mirror.loading import Loaded
+from settlement.mirror.loader import Loaded
 from settlement.mirror.models import Evidence
 from settlement.reconcile.completeness import Completeness
 from settlement.reconcile.models import Break
-from settlement.reconcile.running import reconcile
+from settlement.reconcile.run import reconcile
 
 _LISTINGS = ("assets", "pairs")
 # Each check, with its sides. A side is given if any of its sources is.

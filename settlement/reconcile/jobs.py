@@ -5,9 +5,9 @@ from django.utils import timezone
 from accounts.models import Account
 from settlement.jobs.registry import job
 from settlement.mirror.models import Source
+from settlement.reconcile.breaks.store import look_again
 from settlement.reconcile.models import Break
-from settlement.reconcile.recording import look_again
-from settlement.reconcile.running import reconcile
+from settlement.reconcile.run import reconcile
 
 
 @job("reconcile.run", queue="checks", every_seconds=10)

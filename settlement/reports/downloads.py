@@ -13,7 +13,7 @@ from accounts.models import Account, Role
 from settlement.batches.models import Batch
 from settlement.reports.files import file_name, snapshot, spool
 from settlement.reports.journal import Journal
-from settlement.reports.pack.making import write_pack
+from settlement.reports.pack.writer import write_pack
 from settlement.reports.statement import Statement
 from settlement.reports.tables import csv_chunks, sections_csv
 from settlement.reports.workbook import write_workbook

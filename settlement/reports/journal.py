@@ -17,7 +17,7 @@ from settlement.instructions.models import State
 from settlement.mirror.models import Trade
 from settlement.mirror.reference import Precision, names_for
 from settlement.reports import records
-from settlement.reports.codes import Chart
+from settlement.reports.account_codes import Chart
 from settlement.reports.models import AccountCode
 from settlement.reports.tables import ROWS_PER_FETCH
 

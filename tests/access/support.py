@@ -4,8 +4,8 @@ import time
 
 from django.test import Client
 
-from accounts import second_factor
 from accounts.access import SERVICE
+from accounts.auth import second_factor
 from accounts.models import AuditEntry
 from accounts.people import set_password
 from tests.world import person

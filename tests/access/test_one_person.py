@@ -14,11 +14,11 @@ from accounts.errors import Forbidden
 from accounts.people import add_user
 from settlement.instructions.controls import approve_controls, change_controls
 from settlement.instructions.decisions import approve
-from settlement.instructions.ordering.parsing import parse_orders
-from settlement.instructions.ordering.requests import request_spot_orders
+from settlement.instructions.kinds.orders.parser import parse_orders
+from settlement.instructions.kinds.orders.requests import request_spot_orders
+from settlement.instructions.kinds.transfers.requests import request_wallet_transfer
 from settlement.instructions.requests import request_payment
-from settlement.instructions.transferring.requests import request_wallet_transfer
-from settlement.reconcile.workflow import Selection, approve_write_off, request_write_off
+from settlement.reconcile.breaks.workflow import Selection, approve_write_off, request_write_off
 from tests.access.support import PASSWORD
 from tests.api.routes import WRITES
 from tests.orders.desk import LIMITS, market

@@ -3,11 +3,11 @@ from functools import partial
 import pytest
 
 from accounts.access import SERVICE, Actor
+from accounts.auth.second_factor import begin_setup, renew_recovery_codes, turn_off
+from accounts.auth.tokens import actor_for
 from accounts.errors import Forbidden
 from accounts.models import Account, User
 from accounts.people import change_user, set_grant, set_password
-from accounts.second_factor import begin_setup, renew_recovery_codes, turn_off
-from accounts.tokens import actor_for
 from tests.access.support import PASSWORD, Phone, is_signed_in, logged, session_of, sign_in, with_password
 from tests.api.support import ROOT, Caller, refusal
 from tests.threads import at_once

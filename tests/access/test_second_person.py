@@ -8,11 +8,11 @@ from django.urls import reverse
 
 from accounts import people
 from accounts.access import SERVICE, Actor
+from accounts.auth.login import find_by_claims
+from accounts.auth.tokens import actor_for, issue_token
 from accounts.errors import Conflict, Forbidden
 from accounts.models import Account, Grant, User
 from accounts.second_person import hands, require_second_person
-from accounts.signing_in import find_by_claims
-from accounts.tokens import actor_for, issue_token
 from primerecon.commands import user as user_command
 from settlement.events.models import Event
 from tests.access.support import PASSWORD, Phone, is_signed_in, session_of, sign_in, with_password

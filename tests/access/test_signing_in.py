@@ -6,13 +6,13 @@ import pytest
 from django.test import Client, RequestFactory
 
 from accounts.access import SERVICE
+from accounts.auth.login import check_password
+from accounts.auth.second_factor import check_code
+from accounts.auth.tokens import actor_for
 from accounts.errors import BadInput
 from accounts.models import Account, AuditEntry, SecondFactor, Token
-from accounts.origin import client_address
 from accounts.people import change_user, reset_second_factor
-from accounts.second_factor import check_code
-from accounts.signing_in import check_password
-from accounts.tokens import actor_for
+from accounts.request_origin import client_address
 from settlement.dashboard.urls import urlpatterns
 from tests.access.support import PASSWORD, Phone, app_code, is_signed_in, logged, session_of, sign_in, with_password
 from tests.dashboard.support import text, url

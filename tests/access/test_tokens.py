@@ -3,7 +3,7 @@ from datetime import timedelta
 import pytest
 from django.utils import timezone
 
-from accounts.tokens import actor_for
+from accounts.auth.tokens import actor_for
 from tests.api.support import Caller, refusal
 
 pytestmark = pytest.mark.usefixtures("db")

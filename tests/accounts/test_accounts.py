@@ -6,12 +6,12 @@ from django.db import DatabaseError, transaction
 from django.utils import timezone
 
 from accounts.access import SERVICE, Actor
+from accounts.auth.tokens import actor_for, issue_token, revoke_token
 from accounts.errors import BadInput, Conflict, Forbidden
 from accounts.models import Account, AuditEntry, Credential, Token
 from accounts.people import add_user
 from accounts.policy import parse_policy
 from accounts.terms import parse_terms
-from accounts.tokens import actor_for, issue_token, revoke_token
 from kraken_gateway.signing import ApiKey
 from primerecon.addresses import kraken_address
 from settlement.mirror.accounts import connect_account

@@ -6,7 +6,7 @@ from functools import partial
 import pytest
 from django.db import DatabaseError, transaction
 
-from accounts import audit, chain
+from accounts import audit, audit_verifier
 from accounts.access import SERVICE
 from accounts.models import Account, AuditEntry, AuditHead, AuditLink, Grant
 from primerecon import cli
@@ -42,18 +42,18 @@ def ids():
 
 
 def test_a_change_to_any_column_is_found(ids):
-    assert chain.verify().position == 4
+    assert audit_verifier.verify().position == 4
     forged = {"at": "at + interval '1 microsecond'", "account_id": "NULL", "before": "NULL", "after": "'[]'"}
     columns = [field.column for field in AuditEntry._meta.fields if not field.primary_key]
     execute(f"CREATE TEMP TABLE original AS SELECT * FROM accounts_auditentry WHERE id = {ids[1]}")
 
     for column in columns:
         tamper(f"UPDATE {{entry}} SET {column} = {forged.get(column, repr('forged'))} WHERE id = {ids[1]}")
-        with pytest.raises(chain.BrokenChain, match=f"Entry {ids[1]}, at position 2, was edited"):
-            chain.verify()
+        with pytest.raises(audit_verifier.BrokenChain, match=f"Entry {ids[1]}, at position 2, was edited"):
+            audit_verifier.verify()
         tamper(f"UPDATE {{entry}} SET {column} = (SELECT {column} FROM original) WHERE id = {ids[1]}")
     execute("DROP TABLE original")
-    assert chain.verify().position == 4
+    assert audit_verifier.verify().position == 4
 
 
 COPY = (
@@ -83,8 +83,8 @@ CUT = "DELETE FROM {entry} WHERE subject = 'thing:3'; DELETE FROM {link} WHERE p
 def test_tampering_is_found_and_named(ids, sql, finding):
     tamper(sql)
 
-    with pytest.raises(chain.BrokenChain, match=finding.format(*ids)):
-        chain.verify()
+    with pytest.raises(audit_verifier.BrokenChain, match=finding.format(*ids)):
+        audit_verifier.verify()
 
 
 def test_a_kept_head_finds_a_cut_that_also_moved_the_stored_head(ids, monkeypatch, capsys):
@@ -115,7 +115,7 @@ def test_links_cannot_be_changed_and_a_rollback_leaves_no_gap(ids):
             note()
             transaction.set_rollback(True)
 
-    assert chain.verify().position == 5
+    assert audit_verifier.verify().position == 5
 
 
 def test_concurrent_commits_make_one_chain_which_verifies_meanwhile():
@@ -125,10 +125,10 @@ def test_concurrent_commits_make_one_chain_which_verifies_meanwhile():
                 note()
                 note()
 
-    *written, verified = at_once(*[work] * 5, lambda: [chain.verify() for _ in range(5)])
+    *written, verified = at_once(*[work] * 5, lambda: [audit_verifier.verify() for _ in range(5)])
 
     assert (written, [head.position % 2 for head in verified]) == ([None] * 5, [0] * 5)  # never half a transaction
-    assert chain.verify().position == 100
+    assert audit_verifier.verify().position == 100
 
 
 def test_an_open_transaction_holds_up_nobody():
@@ -138,7 +138,7 @@ def test_an_open_transaction_holds_up_nobody():
 
     in_order = AuditEntry.objects.order_by("link__position").values_list("subject", flat=True)
     assert list(in_order) == ["first to commit", "first to begin"]
-    assert chain.verify().position == 2
+    assert audit_verifier.verify().position == 2
 
 
 def test_a_commit_that_waits_on_a_foreign_key_does_not_hold_the_chain():
@@ -160,7 +160,7 @@ def test_a_commit_that_waits_on_a_foreign_key_does_not_hold_the_chain():
             Grant.objects.create(user=user, account=account, role="admin")
 
     assert at_once(hold_the_account, refer_to_the_account) == [None, None]
-    assert chain.verify().position == 3
+    assert audit_verifier.verify().position == 3
 
 
 def test_the_api_lists_the_log_with_its_chain_and_filters(ids):

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import pytest
 
-from accounts.credentials import store_keys
-from accounts.encryption import decrypt, encrypt
+from accounts.auth.second_factor import check_code
 from accounts.models import Account, Credential
-from accounts.rotation import sealed_columns
-from accounts.second_factor import check_code
+from accounts.secrets.credentials import store_keys
+from accounts.secrets.encryption import decrypt, encrypt
+from accounts.secrets.rotation import sealed_columns
 from kraken_gateway.signing import ApiKey
 from primerecon import cli
 from primerecon.commands.keys import add_first_key

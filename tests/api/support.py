@@ -1,7 +1,7 @@
 from django.test import Client
 
 from accounts.access import SERVICE
-from accounts.tokens import issue_token
+from accounts.auth.tokens import issue_token
 from tests.world import person
 
 ROOT = "/api/v1/"

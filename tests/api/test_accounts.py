@@ -7,8 +7,8 @@ from django.db import connection
 from accounts.models import Account, Grant
 from settlement.db import fetch
 from settlement.jobs.models import Job
+from settlement.mirror.key_pauses import pause
 from settlement.mirror.lockouts import note_lockout
-from settlement.mirror.pausing import pause
 from tests.api.support import refusal
 
 KEY = {"key": "the-public-half", "secret": base64.b64encode(b"the private half").decode()}

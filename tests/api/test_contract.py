@@ -10,8 +10,8 @@ from django.test import Client
 from django.utils import timezone
 
 from accounts.access import SERVICE, rank
+from accounts.auth.tokens import revoke_token
 from accounts.models import Account, Grant, Role
-from accounts.tokens import revoke_token
 from settlement.api.resources.me import Me
 from settlement.api.views import ANYONE, ApiView
 from tests.api.routes import LISTS, ROUTES, UNDER_ACCOUNT, WRITES

@@ -3,7 +3,7 @@ import json
 import pytest
 from django.core.files.uploadedfile import SimpleUploadedFile
 
-from settlement.imports import processing, uploads
+from settlement.imports import uploads, worker
 from tests.api.support import ROOT, refusal
 from tests.imports.support import Desk, as_csv, row
 
@@ -81,7 +81,7 @@ def test_a_large_file_is_accepted_for_a_worker(api, desk, monkeypatch):
     monkeypatch.setattr(uploads, "SMALL_BYTES", 0)
 
     reply = api("operator").upload(IMPORTS, {"file": file(row("A"))})
-    processing.process_next(desk.account)
+    worker.process_next(desk.account)
 
     assert (reply.status_code, reply.json()["state"]) == (202, "importing")
     assert [(one["state"], one["rows_read"]) for one in api("viewer").rows(IMPORTS)] == [("imported", 1)]

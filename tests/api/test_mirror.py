@@ -4,8 +4,8 @@ from decimal import Decimal
 import pytest
 from django.utils import timezone
 
-from settlement.api.shapes import Amount
-from settlement.api.wire import ExactRenderer
+from settlement.api.json import ExactRenderer
+from settlement.api.serializers import Amount
 from tests.api.support import refusal
 
 TRADES = "accounts/firm/trades/"

@@ -3,7 +3,7 @@ from decimal import Decimal
 import pytest
 
 from settlement.funding.forecast import forecast_for
-from settlement.funding.projecting import project
+from settlement.funding.projection import project
 from settlement.instructions.requests import request_batch
 from tests.world import GET, SETTLE
 

@@ -4,7 +4,7 @@ from django.urls import reverse
 from accounts.models import Credential
 from kraken_gateway.endpoints import ENDPOINTS
 from kraken_gateway.signing import ApiKey
-from settlement.checkup.account_check import check_account
+from settlement.account_check.report import check_account
 from settlement.mirror.accounts import change_account
 
 MIRRORING = ("mirror.reference", "mirror.prime", "mirror.ledger", "batches.list", "batches.follow")

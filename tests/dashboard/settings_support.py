@@ -5,8 +5,8 @@ from django.urls import reverse
 from django.utils import timezone
 
 from accounts.access import SERVICE
+from accounts.auth.tokens import issue_token
 from accounts.models import Account, Grant
-from accounts.tokens import issue_token
 from settlement.events.deliveries import send_test
 from settlement.events.destinations import add_channel, add_webhook
 from settlement.events.models import Destination, Event

@@ -10,9 +10,9 @@ from django.db import connection
 from django.test.utils import CaptureQueriesContext
 from django.utils import timezone
 
-from accounts.encryption import encrypt
 from accounts.models import SecondFactor
-from settlement.dashboard.charts import Series, columns
+from accounts.secrets.encryption import encrypt
+from settlement.dashboard.presenters.charts import Series, columns
 from settlement.dashboard.templatetags.dashboard import severity
 from settlement.dashboard.templatetags.workbench import compared
 from tests.dashboard.support import hidden, text, url

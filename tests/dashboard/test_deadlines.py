@@ -1,6 +1,6 @@
 from datetime import time
 
-from settlement.instructions.halting import halt
+from settlement.instructions.halts import halt
 from settlement.instructions.schedules import set_schedule
 from tests.dashboard.support import text, url
 

@@ -2,7 +2,7 @@ import pytest
 from django.core.files.uploadedfile import SimpleUploadedFile
 
 from settlement.imports.options import remembered_options
-from settlement.imports.processing import process_next
+from settlement.imports.worker import process_next
 from tests.dashboard.support import text, url
 from tests.imports.support import Desk, as_csv, at, row, trade
 

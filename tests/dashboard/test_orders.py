@@ -9,7 +9,7 @@ from django.test.utils import CaptureQueriesContext
 from accounts.errors import Conflict
 from kraken_gateway.futures.batch import Edit, Send
 from kraken_gateway.orders.order import Close, Order
-from settlement.dashboard.order_forms import FuturesRow, Rows, SpotRow
+from settlement.dashboard.pages.orders.forms import FuturesRow, Rows, SpotRow
 from settlement.instructions.models import Instruction
 from tests.dashboard.support import hidden, text, url
 from tests.orders.desk import Desk, limit, market, send

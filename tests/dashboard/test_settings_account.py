@@ -5,9 +5,9 @@ from django.utils import timezone
 
 from accounts.models import Account
 from settlement.jobs.models import Job
+from settlement.mirror.key_pauses import pause
 from settlement.mirror.models import Backfill
-from settlement.mirror.pausing import pause
-from settlement.reports.codes import Chart
+from settlement.reports.account_codes import Chart
 from tests.dashboard.settings_support import filled, new_account, submit
 from tests.dashboard.support import hidden, text, url
 from tests.world import person

@@ -5,7 +5,7 @@ import pytest
 from accounts.models import Account, SecondFactor
 from accounts.policy import Policy
 from accounts.terms import Terms
-from settlement.dashboard.controls_form import ControlsForm
+from settlement.dashboard.pages.settings.controls_form import ControlsForm
 from tests.dashboard.settings_support import filled, new_account, submit
 from tests.dashboard.support import text, url
 from tests.world import person

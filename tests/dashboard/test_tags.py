@@ -4,7 +4,7 @@ from decimal import Decimal
 import pytest
 from django.utils.html import strip_tags
 
-from settlement.dashboard.amounts import sentence
+from settlement.dashboard.presenters.amounts import sentence
 from settlement.dashboard.templatetags.dashboard import age, amount, badge, fields, moment
 
 

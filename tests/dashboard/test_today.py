@@ -3,9 +3,9 @@ from datetime import time, timedelta
 from django.utils import timezone
 
 from settlement.instructions.controls import change_controls
-from settlement.instructions.halting import halt
+from settlement.instructions.halts import halt
 from settlement.instructions.schedules import set_schedule
-from settlement.reconcile.workflow import Selection, request_write_off
+from settlement.reconcile.breaks.workflow import Selection, request_write_off
 from tests.dashboard.settings_support import new_account
 from tests.dashboard.support import text, url
 from tests.funding.desk import read

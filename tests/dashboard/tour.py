@@ -5,11 +5,11 @@ import re
 
 from django.urls import URLResolver, resolve, reverse
 
-from settlement.dashboard.pages.break_actions import VERBS
+from settlement.dashboard.pages.breaks.actions import VERBS
 from settlement.dashboard.urls import urlpatterns
 from settlement.imports.uploads import upload_file
-from settlement.instructions.covering import plan_cover
-from settlement.reconcile.workflow import Selection, request_write_off
+from settlement.instructions.cover_plans import plan_cover
+from settlement.reconcile.breaks.workflow import Selection, request_write_off
 from tests.dashboard.settings_support import add_rows, settings_pages
 from tests.dashboard.support import settling_pages, url
 from tests.funding.desk import POLICY

@@ -12,8 +12,8 @@ from accounts.access import SERVICE
 from settlement.events.destinations import add_channel, add_webhook
 from settlement.events.feed import number_events
 from settlement.events.outbox import emit
-from settlement.events.routing import route_events
-from settlement.events.sending import send_due
+from settlement.events.routes import route_events
+from settlement.events.sender import send_due
 
 
 class Handler(BaseHTTPRequestHandler):

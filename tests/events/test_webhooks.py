@@ -17,7 +17,8 @@ from standardwebhooks import Webhook, WebhookVerificationError
 from accounts.access import SERVICE
 from accounts.models import AuditEntry, Grant
 from settlement.db import fetch
-from settlement.events import deliveries, routing, sending, transports
+from settlement.events import deliveries, routes, transports
+from settlement.events import sender as sending
 from settlement.events.addresses import Target
 from settlement.events.destinations import change_destination, remove_destination, rotate_secret
 from settlement.events.models import Attempt, Delivery, Destination, Event
@@ -60,7 +61,7 @@ def test_a_webhook_gets_its_own_account_and_types_from_when_it_was_added(firm, f
 
 
 def test_a_turn_of_routing_is_bounded_by_events_however_far_apart_their_positions(firm, fund, receiver, monkeypatch):
-    monkeypatch.setattr(routing, "EVENTS_PER_TURN", 2)
+    monkeypatch.setattr(routes, "EVENTS_PER_TURN", 2)
     webhook_to(receiver, account=firm)
     for position, account in [(1, firm), (2, fund), (10**9, firm), (10**9 + 1, firm)]:
         happen(account)

@@ -12,8 +12,8 @@ from kraken_gateway.signing import ApiKey
 from settlement.funding.forecast import forecast_for
 from settlement.funding.subaccounts import register_subaccount
 from settlement.instructions.decisions import approve
+from settlement.instructions.kinds.transfers import requests
 from settlement.instructions.schedules import set_schedule
-from settlement.instructions.transferring import requests
 from settlement.mirror.accounts import connect_account
 from tests.world import World
 

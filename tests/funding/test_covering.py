@@ -4,7 +4,7 @@ import pytest
 from django.utils import timezone
 
 from settlement.funding.subaccounts import register_subaccount
-from settlement.instructions.covering import plan_cover, request_step
+from settlement.instructions.cover_plans import plan_cover, request_step
 from tests.funding.desk import add_subaccount, breaks_in_the_end, cut_off_at_noon, line, read, refused, send, set_policy
 
 

@@ -5,7 +5,7 @@ from django.db import connection
 from django.test.utils import CaptureQueriesContext
 
 from settlement.funding.forecast import Line, forecast_for
-from settlement.funding.hindsight import differences
+from settlement.funding.variance import differences
 from tests.funding.desk import cut_off_at_noon, line, read
 
 

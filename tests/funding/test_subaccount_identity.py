@@ -10,8 +10,8 @@ from accounts.people import set_grant
 from kraken_gateway.signing import ApiKey
 from settlement.funding.subaccounts import register_subaccount, remove_subaccount
 from settlement.instructions.decisions import approve
-from settlement.instructions.halting import halt
-from settlement.instructions.transferring.requests import request_account_transfer
+from settlement.instructions.halts import halt
+from settlement.instructions.kinds.transfers.requests import request_account_transfer
 from settlement.mirror.accounts import connect_account
 from tests.api.support import Caller
 from tests.funding.desk import add_subaccount, look, refused, requester

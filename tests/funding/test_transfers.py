@@ -7,7 +7,7 @@ from django.utils import timezone
 
 from settlement.imports.uploads import upload_file
 from settlement.instructions.decisions import decide_unknown
-from settlement.instructions.transferring.requests import request_deallocation
+from settlement.instructions.kinds.transfers.requests import request_deallocation
 from tests.funding.desk import ENDPOINTS, add_subaccount, breaks_in_the_end, line, look, requester, send
 from tests.reconcile.desk import entry, table
 from tests.staff import FROM_FUTURES, TO_FUTURES

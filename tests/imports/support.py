@@ -10,9 +10,9 @@ from django.utils import timezone
 from accounts.models import Account
 from kraken_gateway import records
 from settlement.imports.uploads import upload_file
-from settlement.mirror.loading import store_trades
+from settlement.mirror.loader import store_trades
 from settlement.mirror.models import Coverage, Evidence
-from settlement.reconcile.running import reconcile
+from settlement.reconcile.run import reconcile
 from tests.world import person
 
 NOON = datetime(2026, 3, 2, 12, tzinfo=UTC)

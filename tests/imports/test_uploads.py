@@ -8,7 +8,7 @@ from django.db import connections
 
 from accounts.errors import BadInput, Conflict, Forbidden
 from accounts.models import AuditEntry
-from settlement.imports import chunks, processing, uploads
+from settlement.imports import chunks, uploads, worker
 from settlement.imports.models import BookCount
 from settlement.imports.options import remembered_options
 from settlement.mirror.models import Change, Evidence
@@ -175,14 +175,14 @@ def test_a_file_is_kept_whole_in_chunks(desk, monkeypatch):
 
 
 def test_a_small_archive_of_many_rows_goes_to_a_worker_and_later_files_wait_behind_it(desk, monkeypatch):
-    monkeypatch.setattr(processing, "PROGRESS_ROWS", 1)
+    monkeypatch.setattr(worker, "PROGRESS_ROWS", 1)
     monkeypatch.setattr(uploads, "SMALL_ROWS", 1)
     with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
         archive.writestr("books.csv", as_csv([row("A"), row("B")]))
 
     assert desk.upload(packed.getvalue()).pending
     assert desk.book(row("A", quantity="2")).pending
-    while processing.process_next(desk.account):
+    while worker.process_next(desk.account):
         pass
     assert desk.books() == [("A", 2), ("B", 1)]
 
@@ -197,16 +197,16 @@ def during_loading(monkeypatch, act):
             finally:
                 other.close()
 
-    monkeypatch.setattr(processing, "cover_books", cover)
+    monkeypatch.setattr(worker, "cover_books", cover)
 
 
 def test_progress_shows_while_the_rows_do_not(desk, nothing_is_small, monkeypatch):
-    monkeypatch.setattr(processing, "PROGRESS_ROWS", 2)
+    monkeypatch.setattr(worker, "PROGRESS_ROWS", 2)
     seen, look = [], "SELECT rows_read, (SELECT count(*) FROM imports_bookrow) FROM imports_upload"
     during_loading(monkeypatch, lambda cursor: seen.extend(cursor.execute(look).fetchall()))
     desk.book(row("A"), row("B"), row("C"))
 
-    processing.process_next(desk.account)
+    worker.process_next(desk.account)
 
     assert seen == [(2, 0)]
     assert desk.account.uploads.values_list("state", "rows_read").get() == ("imported", 3)
@@ -216,22 +216,22 @@ def test_a_file_discarded_while_it_is_read_does_not_count(desk, nothing_is_small
     during_loading(monkeypatch, lambda cursor: cursor.execute("UPDATE imports_upload SET state = 'discarded'"))
     desk.book(row("A"))
 
-    processing.process_next(desk.account)
+    worker.process_next(desk.account)
 
     assert (desk.account.uploads.get().state, desk.books()) == ("discarded", [])
 
 
-@pytest.mark.parametrize(("crashes", "state"), [(1, "imported"), (processing.MOST_ATTEMPTS, "refused")])
+@pytest.mark.parametrize(("crashes", "state"), [(1, "imported"), (worker.MOST_ATTEMPTS, "refused")])
 def test_a_crash_stores_nothing_and_is_retried_but_not_for_ever(desk, nothing_is_small, monkeypatch, crashes, state):
     desk.book(row("A"))
     with monkeypatch.context() as patch:
         during_loading(patch, lambda _: 1 / 0)
         for _ in range(crashes):
             with pytest.raises(ZeroDivisionError):
-                processing.process_next(desk.account)
+                worker.process_next(desk.account)
     assert desk.books() == []
 
-    processing.process_next(desk.account)
+    worker.process_next(desk.account)
 
     assert desk.account.uploads.get().state == state
     assert desk.account.events.filter(type="import.refused").exists() == (state == "refused")

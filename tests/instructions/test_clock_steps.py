@@ -11,7 +11,7 @@ from settlement.instructions.kinds.settle_leg import SettleLeg
 from settlement.jobs.runner import run_job
 from settlement.mirror.balances import latest_balances, read_balances
 from settlement.mirror.connection import Kraken
-from settlement.mirror.turns import PAYMENT
+from settlement.mirror.key_lease import PAYMENT
 from tests.world import SETTLE
 
 

@@ -7,9 +7,9 @@ from types import SimpleNamespace
 import pytest
 from django.db import connection
 
-from settlement.events.routing import _wants
+from settlement.events.routes import _wants
 from settlement.instructions.decisions import approve, cancel, reject
-from settlement.instructions.halting import halt, lift_halt
+from settlement.instructions.halts import halt, lift_halt
 from tests.instructions.test_schedules import at, schedule, slots
 from tests.world import CREATE, GET
 

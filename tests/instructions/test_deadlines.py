@@ -4,7 +4,7 @@ import pytest
 
 from accounts.models import Account
 from settlement.instructions.deadlines import watch_deadlines
-from settlement.instructions.halting import halt
+from settlement.instructions.halts import halt
 from settlement.instructions.schedules import set_schedule
 from tests.world import GET
 

@@ -12,7 +12,7 @@ from accounts.terms import parse_terms
 from settlement.imports.uploads import upload_file
 from settlement.instructions.controls import approve_controls, change_controls, reject_controls
 from settlement.instructions.decisions import approve
-from settlement.instructions.halting import halt, lift_halt
+from settlement.instructions.halts import halt, lift_halt
 from settlement.instructions.loosening import loosenings
 from settlement.instructions.models import Controls
 from settlement.mirror.accounts import change_account

@@ -4,9 +4,9 @@ from functools import partial
 import pytest
 
 from accounts.errors import BadInput
+from settlement.instructions.cut_offs import keep_schedules
 from settlement.instructions.models import Slot
 from settlement.instructions.schedules import set_schedule
-from settlement.instructions.scheduling import keep_schedules
 from tests.threads import at_once
 from tests.world import CREATE
 

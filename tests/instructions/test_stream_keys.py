@@ -2,7 +2,7 @@ import pytest
 
 from accounts.errors import Conflict
 from accounts.models import AuditEntry
-from settlement.instructions.stream_keys import list_api_users, request_stream_key
+from settlement.instructions.kinds.stream_keys import list_api_users, request_stream_key
 from settlement.mirror.models import Evidence
 
 

@@ -13,7 +13,7 @@ from settlement.imports.uploads import upload_file
 from settlement.instructions.blockers import Readiness
 from settlement.instructions.decisions import approve
 from settlement.mirror.accounts import change_account
-from settlement.reconcile.workflow import Selection, approve_write_off, request_write_off, resolve
+from settlement.reconcile.breaks.workflow import Selection, approve_write_off, request_write_off, resolve
 from tests.access.support import session_of
 from tests.dashboard.support import text
 from tests.world import SETTLE

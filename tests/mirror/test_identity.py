@@ -6,16 +6,16 @@ import pytest
 from django.db import connection
 
 from accounts.access import SERVICE
-from accounts.credentials import store_keys
 from accounts.errors import Conflict, Forbidden
 from accounts.models import Account, Credential, KnownKey
+from accounts.secrets.credentials import store_keys
 from kraken_gateway.errors import KeyRejected, KeyUnusable
 from kraken_gateway.signing import ApiKey
-from settlement.instructions.halting import lift_halt
+from settlement.instructions.halts import lift_halt
 from settlement.jobs.registry import Postpone
 from settlement.mirror.accounts import change_account, connect_account
 from settlement.mirror.connection import Kraken
-from settlement.mirror.pausing import resume
+from settlement.mirror.key_pauses import resume
 from settlement.orders.connection import Futures
 from tests.world import SETTLE
 

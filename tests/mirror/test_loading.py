@@ -5,7 +5,7 @@ import pytest
 
 from accounts.models import Account
 from kraken_gateway.records import Trade
-from settlement.mirror.loading import store_trades
+from settlement.mirror.loader import store_trades
 from settlement.mirror.models import Change, Evidence
 
 NOON = datetime(2026, 12, 1, 12, tzinfo=UTC)
@@ -13,7 +13,7 @@ NOON = datetime(2026, 12, 1, 12, tzinfo=UTC)
 
 @pytest.fixture(params=[2, 3, 100], ids="parts of {}".format)
 def store(request, db, monkeypatch):
-    monkeypatch.setattr("settlement.mirror.loading.PART_ROWS", request.param)
+    monkeypatch.setattr("settlement.mirror.loader.PART_ROWS", request.param)
     account = Account.objects.create(slug="firm", name="Firm")
     evidence = Evidence.objects.create(account=account, origin="file", body=b"", received_at=NOON)
     return lambda trades: store_trades(account, trades, evidence)

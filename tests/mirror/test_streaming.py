@@ -11,7 +11,7 @@ from kraken_gateway.prime_stream import PrimeStream
 from settlement.jobs import tasks
 from settlement.mirror.feeds import ask_reread
 from settlement.mirror.models import Source
-from settlement.mirror.streaming import follow_prime, latest_positions
+from settlement.mirror.prime_stream import follow_prime, latest_positions
 
 
 def current(world):

@@ -10,8 +10,8 @@ from kraken_gateway.signing import ApiKey
 from settlement.jobs.registry import Postpone
 from settlement.mirror.accounts import change_account
 from settlement.mirror.connection import Kraken
+from settlement.mirror.key_lease import PAYMENT
 from settlement.mirror.models import KeyState
-from settlement.mirror.turns import PAYMENT
 from tests.threads import at_once
 
 
@@ -20,7 +20,7 @@ def errors(world):
 
 
 def test_parallel_callers_on_one_key_never_get_a_nonce_refused(world, monkeypatch):
-    monkeypatch.setattr("settlement.mirror.turns.time", time)
+    monkeypatch.setattr("settlement.mirror.key_lease.time", time)
 
     def call():
         return [Kraken(world.account, PAYMENT).balances() for _ in range(3)]

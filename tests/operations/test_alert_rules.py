@@ -16,7 +16,7 @@ from primerecon import metrics
 from settlement.events.catalogue import TOPICS
 from settlement.jobs import heartbeats
 from settlement.jobs.registry import Postpone
-from settlement.mirror.turns import BACKGROUND, KeyTurns
+from settlement.mirror.key_lease import BACKGROUND, KeyTurns
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 RULES_FILE = CHECKOUT / "deploy" / "alerts.yml"

@@ -6,7 +6,7 @@ import os
 import pytest
 from django.core.exceptions import ImproperlyConfigured
 
-from accounts.tokens import issue_token
+from accounts.auth.tokens import issue_token
 from primerecon import logs
 from settlement.jobs import tasks
 from settlement.jobs.models import Job

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import pytest
 from django.db import connection
 
-from accounts import chain
+from accounts import audit_verifier
 from accounts.errors import Conflict, Refusal
 from accounts.models import User
 from primerecon.backups import restoring
@@ -21,9 +21,9 @@ from primerecon.runtime.environment import schema_turn
 from primerecon.runtime.home import new_secret
 from settlement.events.feed import events_for, last_position
 from settlement.events.models import Destination
-from settlement.events.routing import route_events
+from settlement.events.routes import route_events
 from settlement.instructions.decisions import approve
-from settlement.instructions.halting import lift_halt
+from settlement.instructions.halts import lift_halt
 from settlement.instructions.models import Instruction
 from settlement.instructions.schedules import set_schedule
 from tests.orders.desk import Desk, market
@@ -94,7 +94,7 @@ def test_what_was_unfinished_in_the_backup_and_paid_since_is_not_paid_again(worl
     assert states == ["succeeded", "cancelled", "cancelled", "cancelled"]
     assert (world.account.batches.get().status, world.breaks()) == ("completed", [])
     assert [call for call in world.firm.calls if "nonce" in (call.error or "")] == []
-    assert chain.verify().position > 0
+    assert audit_verifier.verify().position > 0
 
 
 def test_the_rolling_limit_is_not_spent_twice_nor_a_cut_off_made_twice(world, backup):

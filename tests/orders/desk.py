@@ -2,9 +2,9 @@
 
 from accounts.models import Account
 from settlement.instructions.decisions import approve
-from settlement.instructions.ordering.futures_requests import request_futures_batch
-from settlement.instructions.ordering.parsing import parse_futures_steps, parse_orders
-from settlement.instructions.ordering.requests import request_cancel, request_spot_orders
+from settlement.instructions.kinds.orders.futures_requests import request_futures_batch
+from settlement.instructions.kinds.orders.parser import parse_futures_steps, parse_orders
+from settlement.instructions.kinds.orders.requests import request_cancel, request_spot_orders
 
 LIMITS = {"max_value": "200000", "max_price_distance_percent": "10"}
 PAST_DEADLINE = 41

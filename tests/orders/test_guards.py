@@ -6,9 +6,9 @@ from accounts.errors import BadInput, Conflict, Forbidden
 from kraken_gateway.futures.replies import Instrument
 from kraken_gateway.records import Level, OrderBook
 from kraken_gateway.sandbox.model.keys import ALL_PERMISSIONS
-from settlement.instructions.ordering import guards
-from settlement.instructions.ordering.parsing import parse_futures_steps, parse_orders
-from settlement.instructions.ordering.requests import request_spot_orders
+from settlement.instructions.kinds.orders import guards
+from settlement.instructions.kinds.orders.parser import parse_futures_steps, parse_orders
+from settlement.instructions.kinds.orders.requests import request_spot_orders
 from tests.orders.desk import LIMITS, PAST_DEADLINE, limit, market, send, state
 from tests.staff import FIRM
 from tests.world import person

@@ -8,7 +8,7 @@ from accounts.errors import BadInput, Conflict
 from kraken_gateway.orders.socket import OrderSocket
 from kraken_gateway.rest import RestClient
 from settlement.instructions.decisions import decide_unknown, reject
-from settlement.instructions.halting import halt
+from settlement.instructions.halts import halt
 from settlement.instructions.models import Instruction
 from settlement.orders.fills import fills_of
 from tests.orders.desk import PAST_DEADLINE, limit, market, outcomes, state

@@ -9,9 +9,9 @@ from accounts.errors import Conflict
 from kraken_gateway.futures.batch import Cancel, Edit
 from settlement.instructions.controls import change_controls
 from settlement.instructions.kinds import handler_for
-from settlement.instructions.ordering import guards, worth
-from settlement.instructions.ordering.parsing import parse_orders
-from settlement.instructions.ordering.placing import DEADLINE
+from settlement.instructions.kinds.orders import guards, worth
+from settlement.instructions.kinds.orders.base import DEADLINE
+from settlement.instructions.kinds.orders.parser import parse_orders
 from settlement.instructions.review import lapse_of, review
 from settlement.orders.connection import Futures
 from settlement.orders.models import Quote

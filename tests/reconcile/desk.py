@@ -5,11 +5,11 @@ from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
 from accounts.models import Account
+from settlement.imports.documents import store_document
 from settlement.imports.readers import ReadOptions, read_file
-from settlement.imports.storing import store_document
 from settlement.mirror.models import Evidence
 from settlement.reconcile.completeness import Completeness
-from settlement.reconcile.running import reconcile
+from settlement.reconcile.run import reconcile
 
 START = datetime(2026, 11, 2, 8, tzinfo=UTC)
 MADE, SETTLED = 3600, 4000  # seconds after the start, as are all times here

@@ -6,12 +6,12 @@ from django.db import transaction
 from accounts.errors import BadInput, Conflict
 from accounts.models import AuditEntry, Credential
 from settlement.batches.models import Batch, BatchTrade
-from settlement.imports.manual import match_by_hand, undo_match, unmatch
+from settlement.imports.manual_matches import match_by_hand, undo_match, unmatch
 from settlement.imports.uploads import withdraw
 from settlement.mirror.changes import note_changes
 from settlement.mirror.feeds import mark_complete
 from settlement.mirror.models import Change, Feed
-from settlement.reconcile.matching import match_of
+from settlement.reconcile.matching.match import match_of
 from tests.imports.support import NOON, Desk, at, row, trade
 
 MISMATCH, DUPLICATE, UNBOOKED, UNKNOWN = "book_mismatch", "book_duplicate", "missing_in_books", "missing_at_kraken"

@@ -4,9 +4,9 @@ from contextlib import suppress
 import pytest
 
 from accounts.errors import Refusal
-from settlement.imports.manual import match_by_hand, undo_match, unmatch
+from settlement.imports.manual_matches import match_by_hand, undo_match, unmatch
 from settlement.imports.uploads import withdraw
-from settlement.reconcile.running import reconcile
+from settlement.reconcile.run import reconcile
 from tests.imports.support import Desk, at, row, trade
 
 TRADES, ORDERS = [f"T{n}" for n in range(10)], ["O1", "O2", "O3", "O4"]

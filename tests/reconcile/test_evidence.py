@@ -8,13 +8,13 @@ from django.apps import apps
 
 from accounts.models import User
 from settlement.db import execute
-from settlement.imports.manual import match_by_hand, undo_match, unmatch
+from settlement.imports.manual_matches import match_by_hand, undo_match, unmatch
 from settlement.imports.models import RememberedOptions
 from settlement.imports.options import remembered_options, set_options
 from settlement.imports.uploads import withdraw
+from settlement.reconcile.breaks.store import record
 from settlement.reconcile.completeness import Completeness
-from settlement.reconcile.recording import record
-from settlement.reconcile.running import reconcile
+from settlement.reconcile.run import reconcile
 from tests.imports.support import Desk, as_csv, at, row, trade
 from tests.reconcile import desk as files
 from tests.reconcile.test_workflow import act, refused
@@ -269,7 +269,7 @@ def test_books_that_change_during_a_check_leave_its_verdicts_to_the_next(firm, m
             later.append(firm.book(row("B", **WRONG)))
         return record(context, name, outcome)
 
-    monkeypatch.setattr("settlement.reconcile.running.record", racing)
+    monkeypatch.setattr("settlement.reconcile.run.record", racing)
     reconcile(firm.account)
     take_back(firm, later[0])
     assert ("book_mismatch", "A") in firm.breaks()

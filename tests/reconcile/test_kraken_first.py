@@ -17,9 +17,9 @@ from settlement.imports.uploads import upload_file
 from settlement.instructions.blockers import Readiness
 from settlement.mirror.models import Evidence
 from settlement.mirror.reference import Precision, names_for
-from settlement.reconcile.workflow import Selection, resolve
-from settlement.reports.pack.making import write_pack
-from settlement.reports.pack.verifying import verify
+from settlement.reconcile.breaks.workflow import Selection, resolve
+from settlement.reports.pack.verifier import verify
+from settlement.reports.pack.writer import write_pack
 from tests.reconcile.desk import D, entry, leg, prime, spot, table
 from tests.world import SETTLE
 

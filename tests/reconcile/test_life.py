@@ -7,7 +7,7 @@ from django.utils import timezone
 
 from settlement.mirror.prices import price
 from settlement.reconcile.completeness import Completeness
-from settlement.reconcile.running import reconcile
+from settlement.reconcile.run import reconcile
 from tests.reconcile.desk import D, actions, at, booked, deposit, entry, leg, prime
 
 

@@ -11,7 +11,7 @@ from kraken_gateway.sandbox.wire import prime_settlement
 from settlement.mirror.models import Movement
 from settlement.mirror.movements import store_movements
 from settlement.reconcile.checks import transfers
-from settlement.reconcile.running import reconcile
+from settlement.reconcile.run import reconcile
 from tests.world import FIRST
 
 PAST_GRACE = 320

@@ -2,7 +2,7 @@ from decimal import Decimal
 from itertools import accumulate
 from random import Random
 
-from settlement.reconcile.ordering import Step, in_chain_order
+from settlement.reconcile.rules.ledger_order import Step, in_chain_order
 from tests.reconcile.desk import at
 
 SEEDS = range(1000)

@@ -4,8 +4,8 @@ from datetime import timedelta
 
 import pytest
 
-from settlement.reconcile.recording import _digest
-from settlement.reconcile.running import reconcile
+from settlement.reconcile.breaks.store import _digest
+from settlement.reconcile.run import reconcile
 from tests.imports.support import Desk, at, row, trade
 from tests.reconcile.desk import D
 from tests.reconcile.test_evidence import RIGHT, only, take_back

@@ -9,7 +9,7 @@ from django.db.migrations.executor import MigrationExecutor
 from django.utils import timezone
 
 from settlement.db import execute
-from settlement.funding.projecting import latest_projection, project
+from settlement.funding.projection import latest_projection, project
 from settlement.imports.uploads import upload_file, withdraw
 from settlement.mirror.prices import price
 from tests.reconcile.desk import D, entry, leg, spot, table

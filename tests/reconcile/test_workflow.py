@@ -6,7 +6,7 @@ from django.db import IntegrityError, transaction
 from accounts.access import SERVICE
 from accounts.errors import Refusal
 from accounts.models import AuditEntry
-from settlement.reconcile import workflow
+from settlement.reconcile.breaks import workflow
 from settlement.reconcile.groups import grouped
 from tests.reconcile.desk import Desk, actions, deposit, entry, leg, prime
 from tests.world import person

@@ -11,8 +11,8 @@ def contents():
     from django.test import Client
 
     from accounts.access import SERVICE
+    from accounts.auth.tokens import issue_token
     from accounts.models import Account, User
-    from accounts.tokens import issue_token
 
     _, secret = issue_token(actor=SERVICE, user=User.objects.get(username="admin"), name="reading")
     client = Client(headers={"Authorization": f"Bearer {secret}", "Host": "localhost"})

@@ -6,7 +6,7 @@ from pathlib import Path
 from zipfile import ZipFile
 
 from settlement.reports import downloads
-from settlement.reports.pack.verifying import verify
+from settlement.reports.pack.verifier import verify
 
 FIXTURE = Path(__file__).with_name("pack-v1.zip")
 

@@ -12,7 +12,7 @@ from openpyxl import load_workbook
 from accounts.models import Account, AuditEntry
 from settlement.api.resources.accounts import Accounts
 from settlement.api.views import ListView
-from settlement.reports.pack.verifying import verify
+from settlement.reports.pack.verifier import verify
 from settlement.reports.tables import as_text
 from tests.api.routes import LISTS
 from tests.api.support import ROOT, Caller, refusal

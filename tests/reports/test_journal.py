@@ -9,7 +9,7 @@ from django.utils import timezone
 from accounts.errors import Conflict
 from settlement.batches.models import Transfer
 from settlement.reports import downloads
-from settlement.reports.codes import Code, set_codes
+from settlement.reports.account_codes import Code, set_codes
 from tests.reports.support import content, rows, settle
 
 DAY = timedelta(days=1)

@@ -11,7 +11,7 @@ from settlement.imports.uploads import upload_file
 from settlement.instructions.controls import approve_controls, change_controls
 from settlement.reports import downloads
 from settlement.reports.pack.archive import CheckFailed
-from settlement.reports.pack.verifying import verify
+from settlement.reports.pack.verifier import verify
 from tests.reports.support import (
     content,
     members,

@@ -10,7 +10,7 @@ import pytest
 
 from primerecon.commands.verify import run
 from settlement.reports.pack.archive import CheckFailed, UnreadablePack
-from settlement.reports.pack.verifying import verify
+from settlement.reports.pack.verifier import verify
 from tests.reports.support import FIXTURE, members, with_every_hash_fixed, with_manifest_fixed, zipped
 
 ANY_NUMBER = rb"(?<![0-9A-Za-z])[0-9]+(?![0-9A-Za-z])"

@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from accounts.encryption import decrypt
+from accounts.secrets.encryption import decrypt
 from primerecon import cli
 from primerecon.commands import serve
 

@@ -4,13 +4,13 @@ from datetime import UTC, datetime
 
 from accounts.people import add_user, change_user, confirm_user, reset_password
 from kraken_gateway.signing import ApiKey
-from settlement.imports.manual import match_by_hand, undo_match, unmatch
+from settlement.imports.manual_matches import match_by_hand, undo_match, unmatch
 from settlement.instructions.controls import reject_controls
 from settlement.instructions.decisions import approve, cancel, decide_unknown, reject
 from settlement.instructions.models import UNFINISHED
 from settlement.instructions.requests import request_payment
 from settlement.mirror.accounts import connect_account, sync_now
-from settlement.reconcile.workflow import decline_write_off, reopen
+from settlement.reconcile.breaks.workflow import decline_write_off, reopen
 from tests.simulation.files import ERROR_USD, forged_entry, forged_trade
 from tests.simulation.logins import PASSWORD, STAFF, Login
 from tests.simulation.plan import ASSETS

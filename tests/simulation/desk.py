@@ -12,11 +12,11 @@ from accounts.models import Account
 from settlement.imports.uploads import upload_file, withdraw
 from settlement.instructions.controls import approve_controls, change_controls
 from settlement.instructions.decisions import approve
-from settlement.instructions.halting import halt, lift_halt
+from settlement.instructions.halts import halt, lift_halt
 from settlement.instructions.requests import request_batch, request_payment
 from settlement.instructions.schedules import set_schedule
 from settlement.mirror.accounts import change_account
-from settlement.reconcile.workflow import Selection, approve_write_off, request_write_off, resolve
+from settlement.reconcile.breaks.workflow import Selection, approve_write_off, request_write_off, resolve
 from tests.simulation.auditor.facts import Approval, BooksUpload, Controls, Request, Schedule
 from tests.simulation.logins import hire_staff
 from tests.simulation.stage import query

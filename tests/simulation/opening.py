@@ -29,7 +29,7 @@ def staged(plan):
         sandbox = stack.enter_context(Sandbox(seed=plan.seed, clock=clock.true_time))
         stack.enter_context(_pointed_at(sandbox))
         stack.enter_context(patch.object(logging.getLogger("settlement.jobs.runner"), "disabled", True))
-        sleeper = stack.enter_context(patch("settlement.mirror.turns.time", SimpleNamespace(sleep=clock.advance)))
+        sleeper = stack.enter_context(patch("settlement.mirror.key_lease.time", SimpleNamespace(sleep=clock.advance)))
         empty_every_table()
         firm = _open_firm(sandbox, plan)
         other_firm = _open_other_firm(sandbox) if plan.random_acts or plan.scheme else None

@@ -10,9 +10,9 @@ import pytest
 from settlement.instructions.kinds.settle_leg import SettleLeg
 from settlement.mirror import feeds
 from settlement.mirror.identity import Identity, Ruling
-from settlement.reconcile.closing import apply_verdicts
+from settlement.reconcile.breaks.closure import apply_verdicts
+from settlement.reconcile.breaks.store import open_ripe
 from settlement.reconcile.completeness import Completeness
-from settlement.reconcile.recording import open_ripe
 from tests.simulation.day import simulate
 from tests.simulation.plan import SETTLE, Plan, with_scheme
 from tests.simulation.workers import CHECKS
@@ -67,7 +67,7 @@ def test_judging_old_findings_by_newer_feeds_is_caught_in_a_stall(monkeypatch):
     plan = Plan(late_rows=2, late_seconds=290, stalls={(CHECKS, 1): (60, 400)})  # after the ledger has been compared
     assert broken_promises(plan) == set()
 
-    monkeypatch.setattr("settlement.reconcile.running.open_ripe", hasty_open_ripe)
+    monkeypatch.setattr("settlement.reconcile.run.open_ripe", hasty_open_ripe)
 
     assert broken_promises(plan) == {"false alarm"}
     assert broken_promises(replace(plan, stalls={})) == set()
@@ -93,13 +93,13 @@ REMOVALS = {
     ),
     "a second login approves a write-off": (
         with_scheme("write off alone"),
-        "settlement.reconcile.workflow.require_second_person",
+        "settlement.reconcile.breaks.workflow.require_second_person",
         nothing,
         "one person's word",
     ),
     "a break closes when its books are withdrawn": (
         with_scheme("withdraw the books"),
-        "settlement.reconcile.recording.apply_verdicts",
+        "settlement.reconcile.breaks.store.apply_verdicts",
         lambda context, gone, verdicts: apply_verdicts(context, gone, []),
         "one person's word",
     ),
@@ -153,7 +153,7 @@ REMOVALS = {
     ),
     "the wall clock says which read is newer": (
         Plan(batch_by="elsewhere", clock_steps=((3, 7200, 2),)),
-        "settlement.mirror.turns.next_read_number",
+        "settlement.mirror.key_lease.next_read_number",
         lambda: int(time.time() * 1000),
         "mirror wrong",
     ),

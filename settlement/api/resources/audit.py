@@ -4,9 +4,9 @@ from rest_framework import serializers
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from accounts import audit, chain
+from accounts import audit, audit_verifier
 from accounts.models import AuditEntry, Role
-from settlement.api.shapes import Filters, Output, Shape
+from settlement.api.serializers import Filters, Output, Shape
 from settlement.api.views import ApiView, ListView
 
 
@@ -83,7 +83,7 @@ class AuditHead(ApiView):
     serializer_class = ChainHead
 
     def get(self, request: Request) -> Response:
-        return self.show(chain.stored_head())
+        return self.show(audit_verifier.stored_head())
 
 
 urlpatterns = [

@@ -9,7 +9,7 @@ from rest_framework import serializers
 
 from accounts.models import Role
 from kraken_gateway.names import funds_asset
-from settlement.api.shapes import Filters, Output
+from settlement.api.serializers import Filters, Output
 from settlement.api.views import ListView
 from settlement.mirror.balances import standing_balances
 from settlement.mirror.feeds import wallet_name

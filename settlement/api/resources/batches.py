@@ -10,7 +10,7 @@ from rest_framework.response import Response
 
 from accounts.models import Account, Role
 from kraken_gateway.records import ASSET_KINDS
-from settlement.api.shapes import Amount, Filters, Output, Shape
+from settlement.api.serializers import Amount, Filters, Output, Shape
 from settlement.api.views import ApiView, ListView, find
 from settlement.batches.models import Batch, Leg, Transfer
 from settlement.instructions.blockers import Readiness, Verdict

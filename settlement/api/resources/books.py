@@ -7,14 +7,14 @@ from rest_framework.response import Response
 
 from accounts.models import Role
 from settlement.api.errors import NotFound
-from settlement.api.shapes import Filters, Input, Output, Shape
+from settlement.api.serializers import Filters, Input, Output, Shape
 from settlement.api.views import ApiView, ListView, find
-from settlement.imports import manual
+from settlement.imports import manual_matches
 from settlement.imports.books import rows_stated_by, rows_with_ref
 from settlement.imports.models import BookRow, ManualMatch
 from settlement.mirror.reference import names_for
-from settlement.reconcile.matching import match_of
-from settlement.reconcile.matching_figures import differences
+from settlement.reconcile.matching.comparison import differences
+from settlement.reconcile.matching.match import match_of
 
 
 class BookRowSerializer(Output):
@@ -126,7 +126,7 @@ class BookRowMatch(MatchView):
     def post(self, request: Request, slug: str, id: int) -> Response:
         """Match the row by hand, with a trade or with an order."""
         row = find(self.account.book_rows.all(), pk=id)
-        return self.show(manual.match_by_hand(actor=self.actor, row=row, **self.read(NewMatch)), 201)
+        return self.show(manual_matches.match_by_hand(actor=self.actor, row=row, **self.read(NewMatch)), 201)
 
 
 class TradeMatch(MatchView):
@@ -146,7 +146,7 @@ class UnmatchBookRow(ApiView):
     def post(self, request: Request, slug: str, id: int) -> Response:
         """Have the row match nothing."""
         row = find(self.account.book_rows.all(), pk=id)
-        return self.show(manual.unmatch(actor=self.actor, row=row, **self.read(MatchReason)), 201)
+        return self.show(manual_matches.unmatch(actor=self.actor, row=row, **self.read(MatchReason)), 201)
 
 
 class ManualMatches(ListView):
@@ -168,7 +168,7 @@ class UndoManualMatch(ApiView):
     def post(self, request: Request, slug: str, id: int) -> Response:
         """Hand the row back to automatic matching."""
         match = find(self.account.manual_matches.all(), pk=id)
-        return self.show(manual.undo_match(actor=self.actor, match=match, **self.read(MatchReason)))
+        return self.show(manual_matches.undo_match(actor=self.actor, match=match, **self.read(MatchReason)))
 
 
 urlpatterns = [

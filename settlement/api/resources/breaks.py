@@ -9,9 +9,9 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from accounts.models import Role
-from settlement.api.shapes import Amount, Filters, Input, Output, Shape
+from settlement.api.serializers import Amount, Filters, Input, Output, Shape
 from settlement.api.views import ApiView, ListView, find
-from settlement.reconcile import workflow
+from settlement.reconcile.breaks import workflow
 from settlement.reconcile.groups import grouped
 from settlement.reconcile.models import AWAITS_WRITE_OFF, NOT_COMPARED, Break, BreakNote, Kind, Run, Severity
 

@@ -7,12 +7,12 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from accounts.models import Role
+from settlement.account_check.report import check_account
+from settlement.account_check.results import all_passed, summarise
 from settlement.api.resources.instructions import InstructionSerializer
-from settlement.api.shapes import Input, Shape
+from settlement.api.serializers import Input, Shape
 from settlement.api.views import ApiView
-from settlement.checkup.account_check import check_account
-from settlement.checkup.verdicts import all_passed, summarise
-from settlement.instructions.stream_keys import list_api_users, request_stream_key
+from settlement.instructions.kinds.stream_keys import list_api_users, request_stream_key
 
 
 class Verdict(Shape):

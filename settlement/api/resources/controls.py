@@ -7,10 +7,10 @@ from rest_framework.response import Response
 
 from accounts.models import Role
 from settlement.api.resources.accounts import AccountSerializer
-from settlement.api.shapes import Filters, Input, Output
+from settlement.api.serializers import Filters, Input, Output
 from settlement.api.views import ApiView, ListView, find
 from settlement.instructions.controls import approve_controls, change_controls, reject_controls
-from settlement.instructions.halting import halt, lift_halt
+from settlement.instructions.halts import halt, lift_halt
 from settlement.instructions.models import Controls
 
 

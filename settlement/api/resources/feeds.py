@@ -4,7 +4,7 @@ from django.utils import timezone
 from rest_framework import serializers
 
 from accounts.models import Role
-from settlement.api.shapes import Filters, Output, Shape
+from settlement.api.serializers import Filters, Output, Shape
 from settlement.api.views import ListView
 from settlement.mirror.freshness import STATES, feeds_with_state
 from settlement.mirror.models import Feed, Source

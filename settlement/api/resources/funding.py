@@ -10,15 +10,15 @@ from rest_framework.response import Response
 from accounts.errors import BadInput
 from accounts.models import Role
 from settlement.api.resources.instructions import InstructionSerializer
-from settlement.api.shapes import Amount, Filters, Input, Output, Shape
+from settlement.api.serializers import Amount, Filters, Input, Output, Shape
 from settlement.api.views import ApiView, ListView, find
 from settlement.funding.forecast import forecast_for
-from settlement.funding.hindsight import CAUSES, differences
 from settlement.funding.models import BatchForecast, CoverPlan, CoverStep, Subaccount
 from settlement.funding.subaccounts import register_subaccount, remove_subaccount
-from settlement.instructions.covering import plan_cover, request_step
+from settlement.funding.variance import CAUSES, differences
+from settlement.instructions.cover_plans import plan_cover, request_step
+from settlement.instructions.kinds.transfers import requests as transfers
 from settlement.instructions.models import Instruction
-from settlement.instructions.transferring import requests as transfers
 
 
 def _sentences(help_text: str) -> serializers.ListField:

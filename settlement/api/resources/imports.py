@@ -11,9 +11,9 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from accounts.models import Role
-from settlement.api.shapes import Filters, Input, Output, Shape
+from settlement.api.json import ExactParser, check_text
+from settlement.api.serializers import Filters, Input, Output, Shape
 from settlement.api.views import ApiView, ListView, find
-from settlement.api.wire import ExactParser, check_text
 from settlement.imports import uploads
 from settlement.imports.models import Upload
 from settlement.imports.options import remembered_options, set_options

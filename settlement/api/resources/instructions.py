@@ -9,7 +9,7 @@ from rest_framework.response import Response
 
 from accounts.models import Role
 from kraken_gateway.records import ASSET_KINDS
-from settlement.api.shapes import BatchId, Filters, Input, Output, Shape
+from settlement.api.serializers import BatchId, Filters, Input, Output, Shape
 from settlement.api.views import ApiView, ListView, find
 from settlement.instructions.decisions import approve, cancel, decide_unknown, reject
 from settlement.instructions.models import Instruction, State

@@ -3,7 +3,7 @@ from django.urls import path
 from rest_framework import serializers
 
 from accounts.models import Role
-from settlement.api.shapes import Filters, Output
+from settlement.api.serializers import Filters, Output
 from settlement.api.views import ListView
 from settlement.jobs.models import Job
 from settlement.jobs.registry import kinds

@@ -3,7 +3,7 @@ from rest_framework import serializers
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from settlement.api.shapes import Shape
+from settlement.api.serializers import Shape
 from settlement.api.views import ANYONE, ApiView
 
 

@@ -10,11 +10,11 @@ from rest_framework.response import Response
 from accounts.models import Role
 from settlement.api.resources.instructions import InstructionSerializer
 from settlement.api.resources.ledger import LedgerEntrySerializer
-from settlement.api.shapes import Amount, Filters, Input, Output, Shape
+from settlement.api.serializers import Amount, Filters, Input, Output, Shape
 from settlement.api.views import ApiView, ListView
-from settlement.instructions.ordering.futures_requests import request_futures_batch
-from settlement.instructions.ordering.parsing import parse_futures_steps, parse_orders
-from settlement.instructions.ordering.requests import request_cancel, request_spot_orders
+from settlement.instructions.kinds.orders.futures_requests import request_futures_batch
+from settlement.instructions.kinds.orders.parser import parse_futures_steps, parse_orders
+from settlement.instructions.kinds.orders.requests import request_cancel, request_spot_orders
 from settlement.orders.fills import fills_of
 from settlement.orders.futures import latest_positions
 from settlement.orders.models import FuturesFill, FuturesPosition, Order, OrderFeed, Venue

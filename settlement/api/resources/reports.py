@@ -10,11 +10,11 @@ from rest_framework.response import Response
 
 from accounts.models import Role
 from settlement.api.schema import Error
-from settlement.api.shapes import Input, Shape
+from settlement.api.serializers import Input, Shape
 from settlement.api.views import ApiView, find
 from settlement.batches.models import Batch
 from settlement.reports import downloads
-from settlement.reports.codes import LONGEST_CODE, Chart, Code, set_codes
+from settlement.reports.account_codes import LONGEST_CODE, Chart, Code, set_codes
 from settlement.reports.models import AccountCode
 
 _CSV = {(200, "text/csv"): OpenApiTypes.STR}

@@ -10,7 +10,7 @@ from rest_framework.response import Response
 
 from accounts.models import Role
 from kraken_gateway.records import ASSET_KINDS
-from settlement.api.shapes import Filters, Input, Output
+from settlement.api.serializers import Filters, Input, Output
 from settlement.api.views import ListView
 from settlement.batches.calendar import CALENDARS
 from settlement.batches.models import Schedule

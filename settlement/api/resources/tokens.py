@@ -7,10 +7,10 @@ from rest_framework import serializers
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from accounts import tokens
+from accounts.auth import tokens
 from accounts.models import Role, Token
 from settlement.api.idempotency import KeyReused
-from settlement.api.shapes import Filters, Input, Output
+from settlement.api.serializers import Filters, Input, Output
 from settlement.api.views import ANYONE, ApiView, ListView, find
 
 

@@ -5,7 +5,7 @@ from django.urls import path
 from rest_framework import serializers
 
 from accounts.models import Role
-from settlement.api.shapes import BatchId, Filters, Output
+from settlement.api.serializers import BatchId, Filters, Output
 from settlement.api.views import ListView
 from settlement.batches.models import Batch, BatchTrade
 from settlement.mirror.models import Trade

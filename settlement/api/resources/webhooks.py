@@ -12,7 +12,7 @@ from rest_framework.response import Response
 
 from accounts.models import Account, Role
 from settlement.api.resources.events import EventSerializer
-from settlement.api.shapes import Filters, Input, Output, Shape
+from settlement.api.serializers import Filters, Input, Output, Shape
 from settlement.api.views import ApiView, ListView, find
 from settlement.events import deliveries, destinations
 from settlement.events.catalogue import FAMILIES, TYPES

@@ -8,4 +8,6 @@ from types import ModuleType
 
 @cache
 def modules() -> list[ModuleType]:
-    return [import_module(f"{__name__}.{found.name}") for found in pkgutil.iter_modules(__path__)]
+    """Every module that has pages. A form that stands beside its page has no `urlpatterns`."""
+    found = [import_module(one.name) for one in pkgutil.walk_packages(__path__, f"{__name__}.")]
+    return [module for module in found if hasattr(module, "urlpatterns")]

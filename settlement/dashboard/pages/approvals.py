@@ -7,12 +7,12 @@ from django.http import HttpResponse
 from django.urls import path
 
 from accounts.models import Account
-from settlement.dashboard.navigation import Entry
-from settlement.dashboard.needs import controls_needs, instruction_needs, write_off_needs
-from settlement.dashboard.paging import paginate
-from settlement.dashboard.second_person import AWAITS_APPROVAL, AWAITS_OUTCOME, everything_waiting
-from settlement.dashboard.standing import Decision, instructions, legs, standings
-from settlement.dashboard.visits import Visit, page
+from settlement.dashboard.base.navigation import Entry
+from settlement.dashboard.base.paging import paginate
+from settlement.dashboard.base.views import Visit, page
+from settlement.dashboard.presenters.attention import controls_needs, instruction_needs, write_off_needs
+from settlement.dashboard.presenters.legs import Decision, instructions, legs, standings
+from settlement.dashboard.presenters.second_person import AWAITS_APPROVAL, AWAITS_OUTCOME, everything_waiting
 from settlement.instructions.kinds.base import decided_failures
 
 

@@ -10,12 +10,12 @@ from django.utils import timezone
 
 from kraken_gateway.records import ASSET_KINDS
 from settlement.batches.models import Batch
-from settlement.dashboard.navigation import Entry
+from settlement.dashboard.base.navigation import Entry
+from settlement.dashboard.base.paging import paginate
+from settlement.dashboard.base.views import Visit, action, page
 from settlement.dashboard.pages.trades import BY_TRADE_ID, current_trades, in_batch, touching
-from settlement.dashboard.paging import paginate
-from settlement.dashboard.standing import instructions, legs, standings, waits_for
-from settlement.dashboard.timeline import batch_steps
-from settlement.dashboard.visits import Visit, action, page
+from settlement.dashboard.presenters.legs import instructions, legs, standings, waits_for
+from settlement.dashboard.presenters.timeline import batch_steps
 from settlement.instructions.models import UNFINISHED, Instruction
 from settlement.instructions.requests import request_batch
 from settlement.reconcile.models import Break

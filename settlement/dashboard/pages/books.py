@@ -11,21 +11,21 @@ from django.urls import path
 
 from accounts.errors import BadInput, Forbidden, Refusal
 from accounts.models import Account
-from settlement.dashboard.candidates import trades_for
-from settlement.dashboard.exporting import export, named
-from settlement.dashboard.filters import Day, FilterForm, choice
-from settlement.dashboard.navigation import Entry
+from settlement.dashboard.base.csv_export import export, named
+from settlement.dashboard.base.filters import Day, FilterForm, choice
+from settlement.dashboard.base.navigation import Entry
+from settlement.dashboard.base.paging import PAGE_SIZE, paginate
+from settlement.dashboard.base.views import Visit, form_page, page
 from settlement.dashboard.pages.search import MOST_OF_A_KIND, Hit, spellings
-from settlement.dashboard.paging import PAGE_SIZE, paginate
-from settlement.dashboard.visits import Visit, form_page, page
-from settlement.dashboard.wording import trade_in_words
-from settlement.imports import manual
+from settlement.dashboard.presenters.match_candidates import trades_for
+from settlement.dashboard.presenters.wording import trade_in_words
+from settlement.imports import manual_matches
 from settlement.imports.books import keys_of, rows_stated_by, rows_with_ref
 from settlement.imports.models import BookRow, Holding, Upload
 from settlement.mirror.reference import names_for
-from settlement.reconcile.checks.books_findings import trade_subject
-from settlement.reconcile.matching import match_of
-from settlement.reconcile.matching_figures import differences
+from settlement.reconcile.checks.books.findings import trade_subject
+from settlement.reconcile.matching.comparison import differences
+from settlement.reconcile.matching.match import match_of
 from settlement.reconcile.models import Break
 
 _HOW = {
@@ -164,15 +164,15 @@ def _decide(visit: Visit, row: BookRow, sent: QueryDict) -> str:
         decisions = {str(one.pk): one for one in visit.account.manual_matches.filter(row_key=row.key)}
         if (decision := decisions.get(sent.get("undo", ""))) is None:
             raise BadInput("invalid", "This row has no such decision.")
-        manual.undo_match(actor=actor, match=decision, reason=reason)
+        manual_matches.undo_match(actor=actor, match=decision, reason=reason)
         return f"{row} is matched automatically again."
     if "unmatch" in sent:
-        manual.unmatch(actor=actor, row=row, reason=reason)
+        manual_matches.unmatch(actor=actor, row=row, reason=reason)
         return f"{row} now matches nothing."
     picked, typed, order_id = (sent.get(name, "").strip() for name in ("candidate", "trade_id", "order_id"))
     if picked and typed:
         raise BadInput("invalid_match", "Choose a trade or type an id, not both.")
-    manual.match_by_hand(actor=actor, row=row, reason=reason, trade_id=picked or typed, order_id=order_id)
+    manual_matches.match_by_hand(actor=actor, row=row, reason=reason, trade_id=picked or typed, order_id=order_id)
     return f"Matched {row} with {picked or typed or order_id}."
 
 

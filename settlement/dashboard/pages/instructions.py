@@ -5,16 +5,16 @@ from django.shortcuts import get_object_or_404
 from django.urls import path
 
 from accounts.errors import BadInput
-from settlement.dashboard import standing
-from settlement.dashboard.amounts import sentence
-from settlement.dashboard.codes import asks_for_code
-from settlement.dashboard.exporting import export, named
-from settlement.dashboard.filters import FilterForm, choice
-from settlement.dashboard.navigation import Entry
-from settlement.dashboard.paging import paginate
-from settlement.dashboard.timeline import instruction_steps
-from settlement.dashboard.visits import Visit, action, page
-from settlement.dashboard.wording import words
+from settlement.dashboard.auth.totp import asks_for_code
+from settlement.dashboard.base.csv_export import export, named
+from settlement.dashboard.base.filters import FilterForm, choice
+from settlement.dashboard.base.navigation import Entry
+from settlement.dashboard.base.paging import paginate
+from settlement.dashboard.base.views import Visit, action, page
+from settlement.dashboard.presenters import legs
+from settlement.dashboard.presenters.amounts import sentence
+from settlement.dashboard.presenters.timeline import instruction_steps
+from settlement.dashboard.presenters.wording import words
 from settlement.instructions import decisions
 from settlement.instructions.models import Instruction, State
 from settlement.reports.tables import Columns
@@ -47,11 +47,11 @@ def export_instructions(visit: Visit) -> HttpResponse:
 @page
 def instruction(visit: Visit, pk: int) -> HttpResponse:
     found = _find(visit, pk)
-    its_leg = standing.standings(visit.actor, standing.legs().filter(pk=found.leg_id or 0))
+    its_leg = legs.standings(visit.actor, legs.legs().filter(pk=found.leg_id or 0))
     return visit.render(
         "dashboard/instruction.html",
         instruction=found,
-        decision=standing.Decision(visit.actor, found),
+        decision=legs.Decision(visit.actor, found),
         standing=next(iter(its_leg), None),
         steps=instruction_steps([found]),
         # Each order's result is shown beside the order.
@@ -102,7 +102,7 @@ def give_outcome(visit: Visit, pk: int) -> HttpResponse:
 
 
 def _find(visit: Visit, pk: int) -> Instruction:
-    return get_object_or_404(standing.instructions(), account=visit.account, pk=pk)
+    return get_object_or_404(legs.instructions(), account=visit.account, pk=pk)
 
 
 def _reason(visit: Visit) -> str:

@@ -5,13 +5,13 @@ from django.http import HttpResponse
 from django.shortcuts import get_object_or_404
 from django.urls import path
 
-from settlement.dashboard.exporting import export, named
-from settlement.dashboard.filters import Day, FilterForm, choice
-from settlement.dashboard.navigation import Entry
-from settlement.dashboard.pages.breaks import naming
+from settlement.dashboard.base.csv_export import export, named
+from settlement.dashboard.base.filters import Day, FilterForm, choice
+from settlement.dashboard.base.navigation import Entry
+from settlement.dashboard.base.paging import PAGE_SIZE, paginate
+from settlement.dashboard.base.views import Visit, page
+from settlement.dashboard.pages.breaks.breaks import naming
 from settlement.dashboard.pages.trades import current_trades
-from settlement.dashboard.paging import PAGE_SIZE, paginate
-from settlement.dashboard.visits import Visit, page
 from settlement.mirror.models import Evidence
 
 _COLUMNS = named("entry_id", "refid", "time", "type", "subtype", "asset", "wallet", "amount", "fee", "balance")

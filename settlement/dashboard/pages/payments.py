@@ -8,11 +8,11 @@ from django.urls import path
 from accounts.errors import BadInput, Conflict, Refusal
 from accounts.models import Role
 from settlement.batches.models import Batch
-from settlement.dashboard.amounts import sentence
-from settlement.dashboard.codes import asks_for_code
+from settlement.dashboard.auth.totp import asks_for_code
+from settlement.dashboard.base.views import Visit, form_page
 from settlement.dashboard.pages.instructions import approve_and_tell
-from settlement.dashboard.standing import Standing, fingerprint, instructions, legs, standings
-from settlement.dashboard.visits import Visit, form_page
+from settlement.dashboard.presenters.amounts import sentence
+from settlement.dashboard.presenters.legs import Standing, fingerprint, instructions, legs, standings
 from settlement.instructions.requests import request_payment
 
 

@@ -15,14 +15,15 @@ from django.urls import path
 from django.utils import timezone
 from qrcode.image.svg import SvgPathFillImage  # type: ignore[import-untyped]
 
-from accounts import people, second_factor, signing_in, tokens
+from accounts import people
 from accounts.access import rank
+from accounts.auth import login, second_factor, tokens
 from accounts.errors import Refusal
 from accounts.models import Role, SecondFactor, User
-from settlement.dashboard.codes import FIELD, asks_for_code, code_field
-from settlement.dashboard.editing import password_field, posted
-from settlement.dashboard.navigation import Entry
-from settlement.dashboard.visits import Visit, action, form_page, page
+from settlement.dashboard.auth.totp import FIELD, asks_for_code, code_field
+from settlement.dashboard.base.forms import password_field, posted
+from settlement.dashboard.base.navigation import Entry
+from settlement.dashboard.base.views import Visit, action, form_page, page
 
 
 class PasswordForm(forms.Form):
@@ -155,7 +156,7 @@ def _profile(visit: Visit, **bound: forms.Form) -> HttpResponse:
 
 def _finish_setup(visit: Visit, given: dict[str, str]) -> HttpResponse:
     if "password" in given:
-        signing_in.confirm_identity(actor=visit.actor, password=given["password"])
+        login.confirm_identity(actor=visit.actor, password=given["password"])
     codes = second_factor.confirm_setup(actor=visit.actor, code=given[FIELD])
     update_session_auth_hash(visit.request, visit.actor.in_person())
     return visit.render("dashboard/recovery_codes.html", codes=codes)

@@ -12,12 +12,12 @@ from django.shortcuts import get_object_or_404
 from django.urls import path
 from django.utils import timezone
 
-from settlement.dashboard.navigation import Entry
-from settlement.dashboard.paging import paginate
+from settlement.dashboard.base.navigation import Entry
+from settlement.dashboard.base.paging import paginate
+from settlement.dashboard.base.views import Visit, page
 from settlement.dashboard.templatetags.dashboard import NOTHING, moment
-from settlement.dashboard.visits import Visit, page
 from settlement.reports import downloads
-from settlement.reports.codes import Chart
+from settlement.reports.account_codes import Chart
 from settlement.reports.files import snapshot
 from settlement.reports.statement import Statement, clean_proof
 from settlement.reports.tables import Table, as_text

@@ -13,11 +13,11 @@ from django.urls import path, reverse
 
 from accounts.models import Account
 from settlement.batches.models import Batch, BatchTrade, Transfer
-from settlement.dashboard.amounts import digits
+from settlement.dashboard.base.views import Visit, page
 from settlement.dashboard.pages import modules
-from settlement.dashboard.pages.breaks import naming
-from settlement.dashboard.visits import Visit, page
-from settlement.dashboard.wording import entry_in_words, trade_in_words
+from settlement.dashboard.pages.breaks.breaks import naming
+from settlement.dashboard.presenters.amounts import digits
+from settlement.dashboard.presenters.wording import entry_in_words, trade_in_words
 from settlement.instructions.models import Instruction
 from settlement.mirror.models import LedgerEntry, Trade
 from settlement.reconcile.models import Break

@@ -9,13 +9,13 @@ from django.utils import timezone
 
 from accounts.models import Account
 from settlement.batches.models import Batch, Schedule
-from settlement.dashboard import needs
-from settlement.dashboard.freshness import freshness
-from settlement.dashboard.navigation import Entry, count_up_to
-from settlement.dashboard.second_person import everything_waiting
-from settlement.dashboard.standing import Decision, Standing, instructions, legs, standings, waits_for
-from settlement.dashboard.visits import Visit, action, page
-from settlement.events.routing import SERIOUS
+from settlement.dashboard.base.navigation import Entry, count_up_to
+from settlement.dashboard.base.views import Visit, action, page
+from settlement.dashboard.presenters import attention
+from settlement.dashboard.presenters.freshness import freshness
+from settlement.dashboard.presenters.legs import Decision, Standing, instructions, legs, standings, waits_for
+from settlement.dashboard.presenters.second_person import everything_waiting
+from settlement.events.routes import SERIOUS
 from settlement.instructions.models import State
 from settlement.mirror.accounts import sync_now
 from settlement.reconcile.models import Break, Severity
@@ -37,11 +37,15 @@ def today(visit: Visit) -> HttpResponse:
     decisions = [Decision(visit.actor, instruction) for instruction in live.order_by("id")]
     breaks = Break.objects.filter(account__in=visit.accounts, status=Break.Status.OPEN)
     feeds = freshness(visit.accounts, timezone.now())
-    projected = list(needs.projected_shortfalls(visit.accounts, all_legs))
-    waiting = [*needs.instruction_needs(decisions), *needs.leg_needs(all_legs), *projected]
-    waiting += needs.deadline_needs(all_legs, timezone.now())
-    waiting += [*needs.controls_needs(visit), *needs.write_off_needs(visit)]
-    waiting += [*needs.account_needs(feeds), *needs.cut_off_needs(visit.accounts), *needs.work_needs(visit.accounts)]
+    projected = list(attention.projected_shortfalls(visit.accounts, all_legs))
+    waiting = [*attention.instruction_needs(decisions), *attention.leg_needs(all_legs), *projected]
+    waiting += attention.deadline_needs(all_legs, timezone.now())
+    waiting += [*attention.controls_needs(visit), *attention.write_off_needs(visit)]
+    waiting += [
+        *attention.account_needs(feeds),
+        *attention.cut_off_needs(visit.accounts),
+        *attention.work_needs(visit.accounts),
+    ]
     rank = Case(*(When(severity=severity, then=place) for place, severity in enumerate(_WORST_FIRST)))
     worst = list(breaks.select_related("account").order_by(rank, "-id")[:BREAKS_SHOWN])
     return visit.render(

@@ -8,12 +8,12 @@ from django.urls import path
 
 from accounts.models import Account
 from settlement.batches.models import Batch, BatchTrade, Leg
-from settlement.dashboard.exporting import export, named
-from settlement.dashboard.filters import Day, FilterForm, choice
-from settlement.dashboard.navigation import Entry
-from settlement.dashboard.pages.breaks import naming
-from settlement.dashboard.paging import paginate
-from settlement.dashboard.visits import Visit, page
+from settlement.dashboard.base.csv_export import export, named
+from settlement.dashboard.base.filters import Day, FilterForm, choice
+from settlement.dashboard.base.navigation import Entry
+from settlement.dashboard.base.paging import paginate
+from settlement.dashboard.base.views import Visit, page
+from settlement.dashboard.pages.breaks.breaks import naming
 from settlement.mirror.models import Evidence, Trade
 
 NEWEST_FIRST = ("-executed_at", "-id")

@@ -14,10 +14,10 @@ from django.utils import timezone
 from django.utils.html import format_html, format_html_join
 
 from settlement.batches.models import Leg
-from settlement.dashboard.amounts import digits, sentence
-from settlement.dashboard.navigation import Shell
-from settlement.dashboard.visits import Visit
-from settlement.dashboard.wording import words
+from settlement.dashboard.base.navigation import Shell
+from settlement.dashboard.base.views import Visit
+from settlement.dashboard.presenters.amounts import digits, sentence
+from settlement.dashboard.presenters.wording import words
 from settlement.instructions.models import Instruction, State
 from settlement.reconcile.models import Severity
 

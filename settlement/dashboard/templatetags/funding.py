@@ -10,8 +10,8 @@ from django.utils.html import format_html, format_html_join
 from kraken_gateway.fields import ZERO
 from settlement.batches.models import Batch
 from settlement.funding.forecast import Credit, Line
-from settlement.funding.hindsight import differences
 from settlement.funding.models import BatchForecast
+from settlement.funding.variance import differences
 
 register = template.Library()
 

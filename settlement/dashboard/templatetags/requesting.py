@@ -5,7 +5,7 @@ from uuid import uuid4
 from django import template
 from django.utils.html import format_html
 
-from settlement.dashboard.order_lines import lines_of
+from settlement.dashboard.presenters.orders import lines_of
 
 register = template.Library()
 register.filter("lines", lines_of)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from django import template
 from django.utils.html import format_html, format_html_join
 
-from settlement.dashboard.amounts import digits
+from settlement.dashboard.presenters.amounts import digits
 from settlement.dashboard.templatetags.dashboard import NOTHING, badge
 from settlement.db import plain
 from settlement.reconcile.models import Break, Reason

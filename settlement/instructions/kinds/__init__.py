@@ -12,10 +12,10 @@ from settlement.instructions.models import Instruction
 @cache
 def handlers() -> dict[str, type[Handler]]:
     # Imported here because these build on this package's `base`, and may be imported before it.
-    from settlement.instructions import transferring
-    from settlement.instructions.ordering.cancel_orders import CancelOrders
-    from settlement.instructions.ordering.futures_batch import FuturesBatch
-    from settlement.instructions.ordering.spot_orders import SpotOrders
+    from settlement.instructions.kinds import transfers
+    from settlement.instructions.kinds.orders.cancel import CancelOrders
+    from settlement.instructions.kinds.orders.futures import FuturesBatch
+    from settlement.instructions.kinds.orders.spot import SpotOrders
 
     return {
         Instruction.Kind.CREATE_BATCH: CreateBatch,
@@ -26,7 +26,7 @@ def handlers() -> dict[str, type[Handler]]:
         Instruction.Kind.CREATE_API_USER: CreateApiUser,
         Instruction.Kind.CREATE_API_KEY: CreateApiKey,
         Instruction.Kind.DELETE_API_KEY: DeleteApiKey,
-        **transferring.HANDLERS,
+        **transfers.HANDLERS,
     }
 
 

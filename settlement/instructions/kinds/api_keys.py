@@ -8,8 +8,8 @@ from django.utils import timezone
 
 from accounts import audit
 from accounts.access import SERVICE
-from accounts.credentials import store_keys
 from accounts.models import Account, Credential
+from accounts.secrets.credentials import store_keys
 from settlement.events.outbox import emit
 from settlement.instructions.kinds.base import Handler
 from settlement.instructions.models import Instruction, State

@@ -17,9 +17,9 @@ from settlement.instructions.states import Outcome
 from settlement.jobs.queue import CLOCK_SLACK
 from settlement.mirror.connection import Kraken
 from settlement.mirror.feeds import feed_for
-from settlement.mirror.key_view import hides_part_since, key_view_is_known
+from settlement.mirror.key_dates import hides_part_since, key_view_is_known
+from settlement.mirror.key_lease import PAYMENT, KeyTurns
 from settlement.mirror.models import Source
-from settlement.mirror.turns import PAYMENT, KeyTurns
 
 DECISION_WARNS_FOR = timedelta(days=7)
 

@@ -9,7 +9,7 @@ from django.db import transaction
 from kraken_gateway import records
 from kraken_gateway.errors import BatchAlreadyActive, NoTradesToSettle, Refused
 from settlement.batches.polling import keep_batch
-from settlement.batches.storing import store_listed
+from settlement.batches.store import store_listed
 from settlement.instructions.kinds.base import Handler
 from settlement.instructions.models import Slot, State
 from settlement.instructions.states import Outcome

@@ -6,7 +6,7 @@ from decimal import Decimal
 from typing import Any
 
 from kraken_gateway.errors import KeyRejected, Refused
-from settlement.batches.announcing import transfer_failed
+from settlement.batches.announcements import transfer_failed
 from settlement.batches.models import Leg
 from settlement.batches.polling import read_batch
 from settlement.batches.proof import work_out
@@ -14,16 +14,16 @@ from settlement.db import plain
 from settlement.instructions.authority import why_not_automatic
 from settlement.instructions.blockers import Readiness, Verdict
 from settlement.instructions.doubts import unseen
-from settlement.instructions.following import debits_since, seen_running, transfer_marks
 from settlement.instructions.kinds.base import Handler
 from settlement.instructions.models import Instruction, State
 from settlement.instructions.states import Outcome
 from settlement.instructions.stray_debits import payable_since, stray_debits, transfers_since
+from settlement.instructions.transfer_status import debits_since, seen_running, transfer_marks
 from settlement.jobs.queue import wake
 from settlement.mirror.balances import read_balances
 from settlement.mirror.connection import Kraken
 from settlement.mirror.feeds import feed_for, refusals_shown
-from settlement.mirror.key_view import key_view_is_known, read_key_view
+from settlement.mirror.key_dates import key_view_is_known, read_key_view
 from settlement.mirror.latest_transfers import read_transfers
 from settlement.mirror.models import LedgerEntry, Source
 from settlement.mirror.reference import Precision

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 
-from settlement.reconcile.cases import Case
+from settlement.reconcile.breaks.cases import Case
 from settlement.reconcile.causes import books, ledger, legs
 from settlement.reconcile.causes.base import Cause, Rule
 from settlement.reconcile.findings import Context

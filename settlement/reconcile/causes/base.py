@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from decimal import Decimal
 from typing import NamedTuple
 
-from settlement.reconcile.cases import Case, cases
+from settlement.reconcile.breaks.cases import Case, cases
 from settlement.reconcile.findings import Context
 from settlement.reconcile.models import Break, Kind
 

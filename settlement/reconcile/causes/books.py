@@ -6,10 +6,10 @@ from decimal import Decimal
 from functools import cache
 
 from settlement.mirror.reference import names_for
-from settlement.reconcile.cases import Case
+from settlement.reconcile.breaks.cases import Case
 from settlement.reconcile.causes.base import Cause, peers, power_of_ten, several
 from settlement.reconcile.findings import Context
-from settlement.reconcile.matching_figures import same_money
+from settlement.reconcile.matching.comparison import same_money
 from settlement.reconcile.models import Kind
 
 MOST_HOURS = 14  # the furthest that a time zone is from UTC

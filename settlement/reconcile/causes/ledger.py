@@ -13,7 +13,7 @@ from kraken_gateway.names import split_suffix
 from settlement.batches.models import Leg
 from settlement.db import fetch
 from settlement.mirror.models import LedgerEntry
-from settlement.reconcile.cases import Case
+from settlement.reconcile.breaks.cases import Case
 from settlement.reconcile.causes.base import Cause, peers, several, slip
 from settlement.reconcile.causes.legs import paid_twice
 from settlement.reconcile.checks.transfers import CLOCK_SLACK

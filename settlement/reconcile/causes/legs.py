@@ -9,7 +9,7 @@ from typing import NamedTuple
 from settlement.batches.models import Batch, Transfer
 from settlement.batches.netting import Flow, leg_tolerance, net_flows
 from settlement.db import fetch
-from settlement.reconcile.cases import Case
+from settlement.reconcile.breaks.cases import Case
 from settlement.reconcile.causes.base import PAID_TWICE, Cause, several, slip
 from settlement.reconcile.findings import Context
 

@@ -3,7 +3,6 @@
 from settlement.reconcile.checks import (
     balances,
     batches,
-    books,
     chain,
     conflicts,
     file_only,
@@ -13,6 +12,7 @@ from settlement.reconcile.checks import (
     transfers,
     withdrawn,
 )
+from settlement.reconcile.checks.books import check
 from settlement.reconcile.findings import Check
 
 # The names are stored with the breaks.
@@ -25,7 +25,7 @@ CHECKS: dict[str, Check] = {
     "balances": balances.check,
     "conflicts": conflicts.check,
     "file_only": file_only.check,
-    "books": books.check,
+    "books": check.check,
     "overdue": overdue.check,
     "withdrawn": withdrawn.check,
 }

@@ -24,7 +24,7 @@ from settlement.mirror.movements import latest_movements
 from settlement.reconcile.checks.chain import LATEST, anchor_before, steps_of
 from settlement.reconcile.findings import Context, Finding, Outcome
 from settlement.reconcile.models import Kind
-from settlement.reconcile.ordering import in_chain_order
+from settlement.reconcile.rules.ledger_order import in_chain_order
 
 SKEW = timedelta(seconds=10)  # a balance has no timestamp, and our clock is not Kraken's
 _Ledger = tuple[Decimal | None, set[Decimal | None]]  # as `_ledger_balances` gives it

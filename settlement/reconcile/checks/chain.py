@@ -10,7 +10,7 @@ from settlement.db import plain, stream
 from settlement.mirror.models import Chain, Change, Source
 from settlement.reconcile.findings import Context, Finding, Outcome
 from settlement.reconcile.models import Kind
-from settlement.reconcile.ordering import Step, by_second, in_chain_order
+from settlement.reconcile.rules.ledger_order import Step, by_second, in_chain_order
 
 EARLIEST, LATEST = datetime(1970, 1, 1, tzinfo=UTC), datetime(9000, 1, 1, tzinfo=UTC)
 

@@ -7,7 +7,7 @@ from itertools import chain, groupby, islice
 from django.db.models import QuerySet
 
 from settlement.mirror.models import Change, RecordConflict
-from settlement.reconcile.cases import number
+from settlement.reconcile.breaks.cases import number
 from settlement.reconcile.checks.disputes import Dispute, judge_against_kraken
 from settlement.reconcile.checks.listings import disputed_listings
 from settlement.reconcile.findings import Context, Figure, Finding, Outcome, among

@@ -7,7 +7,7 @@ from itertools import chain, groupby, permutations
 from settlement.db import Params, stream
 from settlement.mirror.models import Change, Source
 from settlement.mirror.reference import names_for
-from settlement.reconcile.checks.ledger_sums import Claim, Posting, compare, sum_by_asset, unexplained
+from settlement.reconcile.checks.ledger_entries import Claim, Posting, compare, sum_by_asset, unexplained
 from settlement.reconcile.findings import Context, Finding, Outcome, among, only
 
 FEE_CREDIT = "KFEE"

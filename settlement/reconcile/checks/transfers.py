@@ -12,10 +12,10 @@ from kraken_gateway.names import funds_asset, split_suffix
 from settlement.batches.models import Leg, Transfer
 from settlement.mirror.models import Change, LedgerEntry, Movement, Source
 from settlement.mirror.movements import latest_movements
-from settlement.reconcile.booking import leg_disagreements, moved_by, whole_movements
-from settlement.reconcile.checks.ledger_sums import Claim, Posting, compare, findings_for, unexplained
+from settlement.reconcile.checks.ledger_entries import Claim, Posting, compare, findings_for, unexplained
 from settlement.reconcile.findings import Context, Finding, Outcome
 from settlement.reconcile.models import EntryLink
+from settlement.reconcile.rules.ledger_sums import leg_disagreements, moved_by, whole_movements
 
 CLOCK_SLACK = timedelta(seconds=5)
 

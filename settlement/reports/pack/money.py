@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from kraken_gateway.names import funds_asset, funds_names
 from kraken_gateway.replies import parse_balances, parse_ledger
-from settlement.reconcile.booking import leg_disagreements, moved_by, whole_movements
-from settlement.reconcile.ordering import Step, in_chain_order
+from settlement.reconcile.rules.ledger_order import Step, in_chain_order
+from settlement.reconcile.rules.ledger_sums import leg_disagreements, moved_by, whole_movements
 from settlement.reports.pack import layout
 from settlement.reports.pack.archive import require
 from settlement.reports.pack.legs import Case, Finding, unlisted_parts

@@ -1,0 +1,1 @@
+"""Kraken keys and other secrets, encrypted at rest."""

@@ -1,0 +1,1 @@
+"""Signing in, second factors and single sign-on."""

@@ -1,0 +1,1 @@
+"""What every page builds on: views, lists, forms and navigation."""

@@ -1,0 +1,1 @@
+"""Records shaped for showing. Several pages share each presenter."""

@@ -1,0 +1,223 @@
+"""Turning findings into breaks. A break keeps its identity and its age, and reopens if it returns or moves."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+from decimal import Decimal
+from itertools import islice
+from typing import Any
+
+from django.conf import settings
+from django.db import transaction
+from django.db.models import BooleanField, F, Min, Q, QuerySet, Value
+from django.db.models.expressions import RawSQL
+from django.db.models.functions import Coalesce, Least
+
+from accounts.locks import Lock, lock
+from accounts.models import Account
+from settlement.db import analyze_after, copy_rows, execute, plain, stage
+from settlement.mirror.feeds import ask_reread
+from settlement.mirror.models import Source
+from settlement.reconcile.breaks.ancestry import inherit, new_incident
+from settlement.reconcile.breaks.assessment import assess
+from settlement.reconcile.breaks.closure import COMPARED, apply_verdicts, note_not_compared
+from settlement.reconcile.breaks.history import add_notes, announce, run_on
+from settlement.reconcile.breaks.lost_evidence import unproven_agreements
+from settlement.reconcile.breaks.uploaded_records import UploadedRecords
+from settlement.reconcile.findings import Context, Figure, Finding, Outcome
+from settlement.reconcile.models import AWAITS_WRITE_OFF, NO_WRITE_OFF, NOT_COMPARED, Break, Kind
+
+_COLUMNS = """key text, subject text, kind text, asset text, difference numeric, refs text[], batch text, summary text,
+    figures jsonb, digest text, occurred_at timestamptz, awaits text, ripe_at timestamptz, involves text[],
+    figures_digest text"""
+_NAMES = [column.split()[0] for column in _COLUMNS.split(",")[:-1]]  # the last column is not stored
+_UNDECIDED = {**NO_WRITE_OFF, **COMPARED, "reason": ""}
+# A row that is sent again with a later time gets no longer grace, nor with an earlier one a time that no source covers.
+_IN_GRACE = "held.present AND held.status = 'waiting' AND held.kind = 'missing_at_kraken'"
+_KEPT_IN_GRACE = {
+    name: f"CASE WHEN {_IN_GRACE} THEN {pick}(held.{name}, excluded.{name}) ELSE excluded.{name} END"
+    for name, pick in (("ripe_at", "least"), ("occurred_at", "greatest"))
+}
+_ABOUT_ONE_CLAIM = (Kind.LEDGER_MISSING, Kind.LEDGER_MISMATCH)  # an uploaded entry turns the one into the other
+
+
+def record(context: Context, check: str, outcome: Outcome) -> int:
+    """Store a check's findings as waiting, and judge the breaks that it no longer finds. Returns how many closed."""
+    findings, count = iter(outcome.findings), 0
+    while rows := [_row(finding) for finding in islice(findings, 5000)]:  # a check queries as it goes
+        if not count:  # most runs find nothing, and need no table
+            stage("staged_finding", _COLUMNS, ())
+        count += copy_rows("staged_finding", rows)
+    analyze_after(count, "staged_finding")
+    lock(context.account, Lock.BREAKS)
+    looked_at = outcome.scope & Q(present=True)
+    if outcome.watched is not None:
+        looked_at |= outcome.watched & Q(present=False)
+    gone = context.account.breaks.filter(looked_at, found_by=check)
+    uploaded = UploadedRecords(context.account)
+    if count:
+        uploaded.drop_shrunken_findings()
+        _keep_released_digests(context)
+        _lapse_decisions(context, outcome.book_change)
+        _upsert(context, check, outcome.book_change)
+        unseen = "NOT EXISTS (SELECT FROM staged_finding WHERE key = reconcile_break.key)"
+        gone = gone.filter(RawSQL(unseen, [], BooleanField()))
+    if not gone.exists():
+        return 0
+    verdicts = outcome.judge(gone) if outcome.judge else unproven_agreements(context, gone)
+    return apply_verdicts(context, gone, uploaded.doubt(gone, verdicts))
+
+
+@transaction.atomic
+def open_ripe(context: Context) -> int:
+    """Open what has waited long enough, and assess what is open. Returns how many opened."""
+    lock(context.account, Lock.BREAKS)
+    ripe = context.account.breaks.filter(_ripe(context), status=Break.Status.WAITING)
+    opening = _open(context, ripe) if ripe.exists() else None
+    reopened = _end_reprieves(context)
+    assess(context)
+    if opening is None:
+        return reopened
+    announce(context.account, opening, "opened")
+    announce(context.account, opening.filter(AWAITS_WRITE_OFF), "write_off_requested")
+    return opening.count() + reopened
+
+
+def _ripe(context: Context) -> Q:
+    if context.completeness.final:
+        return Q()
+    returned = Q(found_by="books", opened_at__isnull=False)  # or a later time in the row would hide the break again
+    books_gone = NOT_COMPARED & Q(kind=Kind.MISSING_IN_BOOKS, ripe_at__lte=context.now)
+    return context.completeness.ripe(context.now) | returned | books_gone
+
+
+def _open(context: Context, ripe: QuerySet[Break]) -> QuerySet[Break]:
+    """A break that has been open before keeps its age."""
+    stage("staged_opening", "id bigint", ())
+    count = run_on(ripe, "INSERT INTO staged_opening {ids}")
+    analyze_after(count, "staged_opening")
+    opening = Break.objects.filter(pk__in=RawSQL("SELECT id FROM staged_opening", []))
+    add_notes(opening, "opened", at=context.now)
+    note_not_compared(opening.filter(NOT_COMPARED), at=context.now)
+    look_again(context.account, opening, since=context.now - timedelta(days=7))
+    opened_at = Coalesce("opened_at", Value(context.now))
+    opening.update(status=Break.Status.OPEN, opened_at=opened_at, closed_at=None, stale=True, severity="")
+    analyze_after(count, "reconcile_break")
+    inherit(context.account, opening, now=context.now)
+    return opening
+
+
+def _end_reprieves(context: Context) -> int:
+    """A break that was resolved on the promise of a correction comes back if none came. It keeps its age."""
+    over = context.account.breaks.filter(status=Break.Status.RESOLVED, present=True, resolved_until__lte=context.now)
+    if count := add_notes(over, "reopened", "The data still disagrees.", at=context.now):
+        announce(context.account, over, "reopened")
+        over.update(status=Break.Status.OPEN, closed_at=None, reason="", stale=True)
+    return count
+
+
+def _keep_released_digests(context: Context) -> None:
+    """Version 0.1.0 made a digest of the figures alone. Its decisions hold if those and the difference have not moved.
+
+    The break takes today's digest at once, so that from then on a change to any decisive figure shows.
+    """
+    execute(
+        """UPDATE reconcile_break old SET digest = new.digest FROM staged_finding new
+        WHERE old.account_id = %s AND old.key = new.key AND old.digest = new.figures_digest
+            AND old.difference IS NOT DISTINCT FROM new.difference""",
+        [context.account.pk],
+    )
+
+
+def _lapse_decisions(context: Context, book_change: int) -> None:
+    """What people decided was about other figures, about lost evidence, or about a break that has gone and come back.
+
+    The break's age and the end of its reprieve stay, or one person could renew both by moving a figure.
+    """
+    moved_ids = RawSQL(
+        """SELECT id FROM staged_finding new JOIN reconcile_break old USING (key) WHERE account_id = %s
+        AND (opened_at IS NOT NULL AND (old.digest <> new.digest OR NOT present) OR not_compared <> '')""",
+        [context.account.pk],
+    )
+    moved = Break.objects.filter(pk__in=moved_ids)
+    if not moved.exists():
+        return
+    moved.filter(NOT_COMPARED).update(book_change=book_change)  # whoever removed the evidence has put it back
+    same_figures = RawSQL("(key, digest) IN (SELECT key, digest FROM staged_finding)", [], BooleanField())
+    moved.filter(same_figures, status=Break.Status.WRITTEN_OFF, closed_at__lt=F("not_compared_since")).update(
+        **COMPARED  # the difference itself was accepted, before its evidence went
+    )
+    opened = moved.filter(status=Break.Status.OPEN)
+    run_on(
+        opened,
+        """INSERT INTO reconcile_breaknote (about_id, at, actor, action, text)
+        SELECT DISTINCT ON (id) id, %s, '', CASE old.digest WHEN new.digest THEN 'compared_again' ELSE 'changed' END,
+            new.summary
+        FROM reconcile_break old JOIN staged_finding new USING (key) WHERE id IN ({ids})""",
+        context.now,
+    )
+    requested = opened.exclude(write_off_requested_by=None)
+    add_notes(requested.filter(NOT_COMPARED), "write_off_lapsed", "The figures are compared again.", at=context.now)
+    add_notes(requested.exclude(NOT_COMPARED), "write_off_lapsed", "The figures changed.", at=context.now)
+    moved.filter(new_incident(context.now), present=False).update(opened_at=context.now, resolved_until=None)
+    opened.update(**_UNDECIDED, stale=True)
+    moved.exclude(status=Break.Status.OPEN).update(**_UNDECIDED, status=Break.Status.WAITING)
+
+
+def _row(finding: Finding) -> tuple[Any, ...]:
+    rows = [[label, _text(expected), _text(found)] for label, expected, found in finding.figures]
+    identifying = [finding.difference] if finding.drifts else [cell for row in finding.figures for cell in row]
+    # Polled windows end on a whole second, up to one later than the feed claims.
+    wait = timedelta(seconds=settings.GRACE_SECONDS if finding.graced else -1)
+    return (
+        ":".join((finding.kind, finding.subject, finding.part, finding.asset)),
+        *(finding.subject, finding.kind.value, finding.asset, finding.difference, list(finding.refs), finding.batch),
+        *(finding.summary, json.dumps({"sides": finding.sides, "rows": rows})),
+        _digest([*identifying, finding.asset, finding.difference, *finding.also_decisive]),
+        *(finding.occurred_at, str(finding.awaits), (finding.late_from or finding.occurred_at) + wait),
+        [f"ledger:{finding.subject}"] if finding.kind in _ABOUT_ONE_CLAIM else list(finding.involves),
+        _digest(identifying),
+    )
+
+
+def _digest(figures: Sequence[Figure]) -> str:
+    exact = [figure.normalize() if isinstance(figure, Decimal) else figure for figure in figures]
+    return hashlib.sha256(repr(exact).encode()).hexdigest()[:32]
+
+
+def _text(figure: Figure) -> str | None:
+    if figure is None:
+        return None
+    return plain(figure) if isinstance(figure, Decimal) else str(figure)
+
+
+def _upsert(context: Context, check: str, book_change: int) -> None:
+    names = ", ".join(_NAMES)
+    changing = [name for name in _NAMES if name != "involves"]
+    old = ", ".join(f"held.{name}" for name in changing)
+    new = ", ".join(_KEPT_IN_GRACE.get(name, f"excluded.{name}") for name in changing)
+    added = execute(
+        f"""INSERT INTO reconcile_break AS held (account_id, found_by, status, present, book_change, {names})
+        SELECT DISTINCT ON (key) %(account)s, %(check)s, 'waiting', true, %(book_change)s, {names}
+        FROM staged_finding ORDER BY key
+        ON CONFLICT (account_id, key) DO UPDATE SET ({", ".join(changing)}) = ({new}),
+            present = true, found_by = %(check)s, book_change = %(book_change)s, agreed_in_id = NULL,
+            involves = CASE WHEN held.present
+                THEN ARRAY(SELECT DISTINCT unnest(held.involves || excluded.involves) ORDER BY 1)
+                ELSE excluded.involves END,
+            stale = held.stale OR held.status = 'open' AND (held.batch, held.refs, held.occurred_at)
+                <> (excluded.batch, excluded.refs, excluded.occurred_at)
+        WHERE NOT held.present OR ({old}) IS DISTINCT FROM ({new}) OR NOT held.involves @> excluded.involves""",
+        {"account": context.account.pk, "check": check, "book_change": book_change},
+    )
+    analyze_after(added, "reconcile_break")
+
+
+def look_again(account: Account, breaks: QuerySet[Break], *, since: datetime) -> None:
+    """What is absent may have appeared at Kraken later than polling looks back."""
+    polled = (Source.LEDGER, Source.SPOT_TRADES, Source.PRIME_TRADES)
+    recent = breaks.filter(occurred_at__gte=since, awaits__in=polled)
+    # A book row can be dated after its own upload, and so after its break was due.
+    for source, first in recent.values_list("awaits").annotate(first=Least(Min("occurred_at"), Min("ripe_at"))):
+        ask_reread(account, Source(source), first - timedelta(days=1))

@@ -1,0 +1,1 @@
+"""The check of the firm's books against Kraken's trades."""

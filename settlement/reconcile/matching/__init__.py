@@ -1,0 +1,1 @@
+"""Matching the firm's books with Kraken's trades."""
