@@ -17,7 +17,8 @@ def text(response):
 
 def hidden(response, name):
     """What a form would send back under this name."""
-    return [html.unescape(value) for value in re.findall(f'name="{name}" value="([^"]*)"', response.content.decode())]
+    values = re.findall(rf'name="{name}"\s+value="([^"]*)"', response.content.decode())
+    return [html.unescape(value) for value in values]
 
 
 def settling_pages(world):

@@ -113,10 +113,10 @@ def test_each_route_shows_its_approver_both_ends(world, visit):
 
     page = text(visit(world.approver).get("/approvals/"))
     for ends in (
-        f"FromSubaccount sub{sub.link.kraken_id} Tofirm, the master{sub.link.master_kraken_id}",
-        "FromFutures flex wallet ToSpot wallet",
-        "FromSpot wallet ToFutures wallet",
-        f"FromEarn strategy{strategy} ToSpot wallet Unbonding1 h 30 min FeeNone",
+        f"From Subaccount sub{sub.link.kraken_id} To firm, the master{sub.link.master_kraken_id}",
+        "From Futures flex wallet To Spot wallet",
+        "From Spot wallet To Futures wallet",
+        f"From Earn strategy{strategy} To Spot wallet Unbonding 1 h 30 min Fee None",
     ):
         assert f"1,000.50 USD {ends}" in page
 
@@ -134,7 +134,7 @@ def test_a_refused_transfer_keeps_what_was_typed_and_a_sent_one_is_not_repeated(
     assert Instruction.objects.count() == 1
 
     set_policy(world, transfers=None)
-    assert "Transfers are offAn admin can turn them on" in text(client.get(url("new_transfer")))
+    assert "Transfers are off An admin can turn them on" in text(client.get(url("new_transfer")))
 
 
 def test_only_an_admin_registers_and_removes_subaccounts(world, visit):

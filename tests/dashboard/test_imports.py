@@ -38,7 +38,7 @@ def test_a_file_is_previewed_imported_once_and_withdrawn(desk, client):
 
     preview = send(client, content, **period)
 
-    assert all(part in text(preview) for part in ("Rows2", "New2", "From 1 Mar 2026, 00:00:00", "B2"))
+    assert all(part in text(preview) for part in ("Rows 2", "New 2", "From 1 Mar 2026, 00:00:00", "B2"))
     assert desk.books() == []
     assert "Imported books.csv" in text(step(client, preview, "confirm"))
     assert "cannot be confirmed" in text(step(client, preview, "confirm"))
@@ -57,7 +57,7 @@ def test_a_foreign_file_is_read_once_its_columns_and_options_are_given(desk, cli
     assert "choose the date order below" in text(page)
     options = {"date_order": "dmy", "decimal_mark": ",", "time_zone": "Europe/Berlin", "aliases": "COIN = BTC"}
     page = preview_again(client, page, **options)
-    assert "Columns ignoredNotiz" in text(page)
+    assert "Columns ignored Notiz" in text(page)
     step(client, page, "confirm")
 
     booked = desk.row("B1")

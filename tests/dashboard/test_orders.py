@@ -139,7 +139,7 @@ def test_orders_are_cancelled_singly_and_ticked_even_while_orders_are_off(desk, 
     assert Instruction.objects.filter(kind="cancel_orders").count() == 2
     assert desk.orders("status") == ["canceled"] * 3
     assert f"Cancel order {first} Done" in text(operator.get(url("orders")))
-    assert "Orders are offAn admin can turn them on" in text(operator.get(url("open_orders")))
+    assert "Orders are off An admin can turn them on" in text(operator.get(url("open_orders")))
 
 
 def test_a_futures_batch_sends_and_edits(desk, operator, visit):
@@ -149,8 +149,8 @@ def test_a_futures_batch_sends_and_edits(desk, operator, visit):
     desk.send(Instruction.objects.get())
     desk.world.run("orders.futures")
     page = text(operator.get(url("futures")))
-    assert "PF_XBTUSDShort-0.10" in page
-    assert "PF_XBTUSDSell0.10" in page
+    assert "PF_XBTUSD Short -0.10" in page
+    assert "PF_XBTUSD Sell 0.10" in page
 
     edit = {"action": "edit", "order_id": desk.orders("order_id")[0], "size": "0.3"}
     wrong = rows_shown(operator.post(url("new_futures"), form(edit | {"action": "cancel"}, {"size": "1"})))

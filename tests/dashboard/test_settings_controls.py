@@ -54,7 +54,7 @@ def test_loosening_waits_for_a_second_admin_and_tightening_does_not(account, adm
 
     page = text(submit(admin, url("edit_controls"), approval_minutes="60"))
     assert Account.objects.get().policy.approval_minutes == 60
-    assert "Approval lifetime (minutes)24060" in page
+    assert "Approval lifetime (minutes) 240 60" in page
     assert "approved by second" in page
 
 

@@ -113,7 +113,7 @@ def test_resetting_a_sign_in_takes_the_admins_own_password(db, visit):
 
 def test_an_admin_revokes_anyones_token(admin):
     add_rows(new_account(), 1)
-    assert "member-1The owner's Active" in text(admin.get(at("all_tokens")))
+    assert "member-1 The owner's Active" in text(admin.get(at("all_tokens")))
     assert "Revoked Never" in text(admin.post(at("revoke_any_token", Token.objects.get().pk), follow=True))
 
 
@@ -122,7 +122,7 @@ def test_the_audit_log_filters_and_shows_before_and_after(admin):
     submit(admin, url("edit_account"), name="Main desk")
 
     page = text(admin.get(at("audit_log"), {"what": "account.", "actor": "admin", "account": "firm"}))
-    assert "namefirmMain desk" in page
+    assert "name firm Main desk" in page
     assert "user.added" not in page
     assert "user.added" in text(admin.get(at("audit_log")))
     assert "user.added" not in text(admin.get(url("account_audit_log")))

@@ -29,8 +29,8 @@ def test_all_is_well_only_while_every_feed_is_fresh(world, visit):
     world.account.feeds.filter(source="deposits").update(refusal="Permission denied")
     page = text(client.get("/"))
     assert "All is well" not in page
-    assert "Ledger 5 min agoStale" in page
-    assert "DepositsPermission denied 5 min agoRefused" in page
+    assert "Ledger 5 min ago Stale" in page
+    assert "DepositsPermission denied 5 min ago Refused" in page
 
 
 def test_all_is_not_well_while_the_checks_or_the_payments_stand_still(db, visit):

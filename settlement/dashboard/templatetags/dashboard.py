@@ -165,3 +165,9 @@ def is_demo() -> bool:
 @register.simple_tag(takes_context=True)
 def load_shell(context: template.RequestContext) -> Shell:
     return Shell(context.get("visit") or Visit(context.request))
+
+
+@register.filter
+def prose(text: str) -> str:
+    """Keeps the text's own line breaks, but not those of the template around the text."""
+    return format_html('<span class="prose">{}</span>', text)
