@@ -1,4 +1,6 @@
-"""Gives each pytest process its own database and Redis keys, on throwaway servers unless the environment names some."""
+"""Gives each pytest process its own database and Redis keys, on throwaway servers unless the
+environment names some.
+"""
 
 import atexit
 import fcntl
@@ -60,14 +62,17 @@ def isolate_data(stack):
 
 
 def delete_keys(url, pattern):
-    with redis.Redis.from_url(url.replace("redis+socket:", "unix:").replace("virtual_host=", "db=")) as client:
+    with redis.Redis.from_url(
+        url.replace("redis+socket:", "unix:").replace("virtual_host=", "db="),
+    ) as client:
         for key in client.scan_iter(pattern):
             client.delete(key)
 
 
 def cut_off_kraken(stack):
     closed = stack.enter_context(socket.socket())
-    closed.bind(("127.0.0.1", 0))  # Bound but not listening: connections are refused, and nobody else can take it.
+    # Bound but not listening: connections are refused, and nobody else can take it.
+    closed.bind(("127.0.0.1", 0))
     for variable, scheme in KRAKEN_URL_SCHEMES.items():
         os.environ[variable] = f"{scheme}://127.0.0.1:{closed.getsockname()[1]}"
 
@@ -79,7 +84,8 @@ start_servers(resources)
 isolate_data(resources)
 cut_off_kraken(resources)
 resources.enter_context(service(migrate=False))
-# With this set, pytest-django would load the settings in an xdist worker before the worker has its own database.
+# With this set, pytest-django would load the settings in an xdist worker before the worker has its
+# own database.
 del os.environ["DJANGO_SETTINGS_MODULE"]
 
 
@@ -109,7 +115,9 @@ def pytest_collection_finish():
 
 @pytest.fixture(scope="session")
 def django_db_setup(django_test_environment, django_db_blocker):
-    """In place of pytest-django's, which migrates in every process and cannot drop a database that is still open."""
+    """In place of pytest-django's, which migrates in every process and cannot drop a database that
+    is still open.
+    """
     url = os.environ["DATABASE_URL"]
     with connect(url) as server, throwaway_database(server) as name:
         connection.settings_dict["NAME"] = name
@@ -120,7 +128,9 @@ def django_db_setup(django_test_environment, django_db_blocker):
 
 
 def fill(url, saved):
-    """Migrating takes seconds, so it is done once for each state of the migrations, and its result is kept."""
+    """Migrating takes seconds, so it is done once for each state of the migrations, and its result
+    is kept.
+    """
     SCHEMAS.mkdir(parents=True, exist_ok=True)
     with (SCHEMAS / "lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)

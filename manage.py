@@ -9,7 +9,8 @@ CHECKOUT = Path(__file__).resolve().parent
 
 
 def main() -> int:
-    if sys.prefix == sys.base_prefix:  # Not in a virtual environment: use the checkout's, installing it if need be.
+    # Not in a virtual environment: use the checkout's, installing it if need be.
+    if sys.prefix == sys.base_prefix:
         os.execv("/bin/sh", ["sh", str(CHECKOUT / "run"), "manage", *sys.argv[1:]])
 
     from django.core.management import execute_from_command_line

@@ -1,4 +1,7 @@
-"""Who is acting, and what they may do. Use cases check this themselves, so no door can forget to."""
+"""Who is acting, and what they may do.
+
+Use cases check this themselves, so no door can forget to.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,7 +18,10 @@ def rank(role: str) -> int:
 
 @dataclass(frozen=True)
 class Actor:
-    """A person, in the browser or by token. With no user, the service itself or its host's command line."""
+    """A person, in the browser or by token.
+
+    With no user, the service itself or its host's command line.
+    """
 
     user: User | None
     ceiling: str = Role.ADMIN
@@ -53,7 +59,11 @@ class Actor:
 
     @cached_property
     def _grants(self) -> dict[int, str]:
-        return dict(self.user.grants.values_list("account_id", "role")) if self.user and self.user.is_active else {}
+        return (
+            dict(self.user.grants.values_list("account_id", "role"))
+            if self.user and self.user.is_active
+            else {}
+        )
 
 
 SERVICE = Actor(None)

@@ -1,7 +1,9 @@
-"""The triggers that chain audit entries as their transaction commits. chain.py recomputes what they write.
+"""The triggers that chain audit entries as their transaction commits. chain.py recomputes what they
+write.
 
-The chain's lock must be the last that a transaction takes, or it could deadlock with a foreign key, which is also
-checked at commit. So the first trigger only queues the second, which then runs after every other deferred check.
+The chain's lock must be the last that a transaction takes, or it could deadlock with a foreign key,
+which is also checked at commit. So the first trigger only queues the second, which then runs after
+every other deferred check.
 """
 
 import pgtrigger
@@ -35,7 +37,11 @@ def queue_link() -> pgtrigger.Trigger:
 
 
 def link() -> pgtrigger.Trigger:
-    return _at_commit("link", _LINK, [("place", "bigint"), ("previous", "text"), ("hashed", "text")])
+    return _at_commit(
+        "link",
+        _LINK,
+        [("place", "bigint"), ("previous", "text"), ("hashed", "text")],
+    )
 
 
 def _at_commit(name: str, body: str, variables: list[tuple[str, str]]) -> pgtrigger.Trigger:

@@ -35,14 +35,24 @@ def verify(*, kept_head: str = GENESIS) -> Head:
     with _snapshot():
         for entry_id, position, digest, content in _links():
             if position != head.position + 1:
-                raise BrokenChain(f"Position {head.position + 1} was removed or moved: entry {entry_id} comes next.")
+                raise BrokenChain(
+                    (
+                        f"Position {head.position + 1} was removed or moved:"
+                        f" entry {entry_id} comes next."
+                    ),
+                )
             if digest != _digest(head.digest, position, *content):
-                raise BrokenChain(f"Entry {entry_id}, at position {position}, was edited, moved or inserted.")
+                raise BrokenChain(
+                    f"Entry {entry_id}, at position {position}, was edited, moved or inserted.",
+                )
             head, reached = Head(position, digest), reached or digest == kept_head
         _check_end(head)
     if not reached:
         raise BrokenChain(
-            f"No entry has the hash {kept_head}. The log ends at position {head.position}, and was cut or rewritten."
+            (
+                f"No entry has the hash {kept_head}. The log ends at position {head.position},"
+                " and was cut or rewritten."
+            ),
         )
     return head
 
@@ -64,8 +74,24 @@ def _links() -> Iterator[tuple[int, int | None, str, list[object]]]:
     if orphan and orphan.position is not None:
         entries = entries.filter(link__position__lt=orphan.position)
     before, after = Cast("before", TextField()), Cast("after", TextField())
-    hashed = ("id", "at", "actor", "via", "account_id", "action", "subject", before, after, "trace_id", "request_id")
-    for position, digest, *content in entries.values_list("link__position", "link__digest", *hashed).iterator(2000):
+    hashed = (
+        "id",
+        "at",
+        "actor",
+        "via",
+        "account_id",
+        "action",
+        "subject",
+        before,
+        after,
+        "trace_id",
+        "request_id",
+    )
+    for position, digest, *content in entries.values_list(
+        "link__position",
+        "link__digest",
+        *hashed,
+    ).iterator(2000):
         yield content[0], position, digest, content
     if orphan:
         raise BrokenChain(f"Entry {orphan.entry_id}, at position {orphan.position}, was removed.")
@@ -73,18 +99,31 @@ def _links() -> Iterator[tuple[int, int | None, str, list[object]]]:
 
 def _check_end(head: Head) -> None:
     if loose := AuditEntry.objects.filter(link__isnull=True).order_by("id").first():
-        raise BrokenChain(f"Entry {loose.pk} is not in the chain: it was inserted, or its link was removed.")
+        raise BrokenChain(
+            f"Entry {loose.pk} is not in the chain: it was inserted, or its link was removed.",
+        )
     stored = stored_head()
     if stored.position > head.position:
-        raise BrokenChain(f"The log was cut off: positions {head.position + 1} to {stored.position} are gone.")
+        raise BrokenChain(
+            f"The log was cut off: positions {head.position + 1} to {stored.position} are gone.",
+        )
     if stored != head:
-        raise BrokenChain(f"The log's end, at position {head.position}, is not the stored head: it was rewritten.")
+        raise BrokenChain(
+            (
+                f"The log's end, at position {head.position}, is not the stored head:"
+                " it was rewritten."
+            ),
+        )
 
 
 def _digest(*parts: object) -> str:
     """Each part carries its length, so no text can slide from one into the next."""
     digest = hashlib.sha256()
     for part in parts:
-        text = f"{part.astimezone(UTC):%Y-%m-%d %H:%M:%S.%f}" if isinstance(part, datetime) else str(part)
+        text = (
+            f"{part.astimezone(UTC):%Y-%m-%d %H:%M:%S.%f}"
+            if isinstance(part, datetime)
+            else str(part)
+        )
         digest.update(b"-" if part is None else b"%d:%s" % (len(text.encode()), text.encode()))
     return digest.hexdigest()

@@ -1,4 +1,6 @@
-"""The service's named locks, the order in which a transaction takes them, and how long it waits for each."""
+"""The service's named locks, the order in which a transaction takes them, and how long it waits for
+each.
+"""
 
 import logging
 from collections.abc import Iterator
@@ -18,10 +20,11 @@ LONG_SECONDS = 300  # an import or a full run of the checks may hold the lock
 
 
 class Lock(Enum):
-    """A transaction takes locks from the top of this list downwards, so two transactions cannot wait for each other.
+    """A transaction takes locks from the top of this list downwards, so two transactions cannot
+    wait for each other.
 
-    The locks on records share one rank. Only an import holds several of them, and imports run one at a time.
-    Workers of two releases may overlap, so a key never changes.
+    The locks on records share one rank. Only an import holds several of them, and imports run one
+    at a time. Workers of two releases may overlap, so a key never changes.
     """
 
     ADMINS = "admins", 1, BRIEF_SECONDS
@@ -55,7 +58,8 @@ class LockTimeout(Refusal):
         super().__init__("busy", f"{waited}, so nothing was done. Try again.")
 
 
-# PostgreSQL remembers the locks that are held, in a setting that ends with the transaction as the locks do.
+# PostgreSQL remembers the locks that are held, in a setting that ends with the transaction as the
+# locks do.
 _TAKE = """
     SELECT held, set_config('primerecon.locks', concat(held, ' ', %(name)s::text), true),
         set_config('lock_timeout', %(timeout)s, true), pg_advisory_xact_lock({key})
@@ -67,7 +71,9 @@ JOB_KEY = "hashtext('job'), %(key)s::int"
 
 
 def lock(account: Account | None, name: Lock) -> None:
-    """Wait for the lock on one account, or on the whole service, and keep it until the transaction ends."""
+    """Wait for the lock on one account, or on the whole service, and keep it until the transaction
+    ends.
+    """
     values = {"name": name.name, "key": name.key, "timeout": f"{name.timeout_seconds}s"}
     with _refusing_when_late(name.key, name.timeout_seconds), connection.cursor() as cursor:
         sql = _TAKE.format(key=_ACCOUNT_KEY if account else _SERVICE_KEY)
@@ -75,18 +81,31 @@ def lock(account: Account | None, name: Lock) -> None:
         held = {Lock[other] for other in cursor.fetchone()[0].split()}
     later = sorted(other.name for other in held if other.rank > name.rank)
     if later and name not in held:
-        logger.error("The lock %s was taken after %s, which is out of order.", name.name, ", ".join(later))
+        logger.error(
+            "The lock %s was taken after %s, which is out of order.",
+            name.name,
+            ", ".join(later),
+        )
 
 
 def is_locked(account: Account, name: Lock) -> bool:
-    """Whether another connection holds the lock. Call outside any transaction, or this one would keep the lock."""
+    """Whether another connection holds the lock.
+
+    Call outside any transaction, or this one would keep the lock.
+    """
     with connection.cursor() as cursor:
-        cursor.execute(f"SELECT pg_try_advisory_xact_lock({_ACCOUNT_KEY})", {"key": name.key, "account": account.pk})
+        cursor.execute(
+            f"SELECT pg_try_advisory_xact_lock({_ACCOUNT_KEY})",
+            {"key": name.key, "account": account.pk},
+        )
         return not cursor.fetchone()[0]
 
 
 def session_lock(key: str, *, subject: str) -> AbstractContextManager[None]:
-    """A lock that the connection holds, so it also covers work outside a transaction. Take it before any named lock."""
+    """A lock that the connection holds, so it also covers work outside a transaction.
+
+    Take it before any named lock.
+    """
     return _held_by_connection(_SERVICE_KEY, key, subject, BRIEF_SECONDS)
 
 

@@ -33,7 +33,11 @@ class Role(models.TextChoices):
 
 class People(UserManager["User"]):
     def create_superuser(
-        self, username: str, email: str | None = None, password: str | None = None, **fields: Any
+        self,
+        username: str,
+        email: str | None = None,
+        password: str | None = None,
+        **fields: Any,
     ) -> "User":
         return super().create_superuser(username, email, password, **{"role": Role.ADMIN, **fields})
 
@@ -41,10 +45,17 @@ class People(UserManager["User"]):
 class User(AbstractUser):
     # The role on every account. Empty for someone who has only grants.
     role = models.CharField(choices=Role, blank=True)
-    sign_on_subject = models.CharField(blank=True)  # the OIDC issuer and subject, from the first single sign-on
+    # the OIDC issuer and subject, from the first single sign-on
+    sign_on_subject = models.CharField(blank=True)
     session_epoch = models.IntegerField(default=0)  # raising it ends every session
-    # The ids of the admins who could sign in as this person. Confirming the login empties it: see second_person.py.
-    credentials_set_by = ArrayField(models.BigIntegerField(), default=list, db_default=[], blank=True)
+    # The ids of the admins who could sign in as this person. Confirming the login empties it: see
+    # second_person.py.
+    credentials_set_by = ArrayField(
+        models.BigIntegerField(),
+        default=list,
+        db_default=[],
+        blank=True,
+    )
 
     objects: ClassVar[People] = People()
 
@@ -52,17 +63,29 @@ class User(AbstractUser):
         constraints = [
             models.UniqueConstraint(Lower("username"), name="one_user_per_name"),
             models.UniqueConstraint(
-                fields=["sign_on_subject"], condition=~models.Q(sign_on_subject=""), name="one_user_per_subject"
+                fields=["sign_on_subject"],
+                condition=~models.Q(sign_on_subject=""),
+                name="one_user_per_subject",
             ),
         ]
 
     @property
     def credentials_version(self) -> str:
-        """Changes whenever the password, the email address or the second factor is set, and reveals none of them."""
-        return salted_hmac("credentials", self.get_session_auth_hash(), algorithm="sha256").hexdigest()[:16]
+        """Changes whenever the password, the email address or the second factor is set, and reveals
+        none of them.
+        """
+        return salted_hmac(
+            "credentials",
+            self.get_session_auth_hash(),
+            algorithm="sha256",
+        ).hexdigest()[:16]
 
     def get_session_auth_hash(self) -> str:
-        return salted_hmac("session", f"{self.session_epoch} {self.password}", algorithm="sha256").hexdigest()
+        return salted_hmac(
+            "session",
+            f"{self.session_epoch} {self.password}",
+            algorithm="sha256",
+        ).hexdigest()
 
     @property
     def has_second_factor(self) -> bool:
@@ -75,7 +98,8 @@ class SecondFactor(models.Model):
     user = models.OneToOneField(User, models.PROTECT, related_name="second_factor")
     sealed = models.TextField()
     confirmed = models.BooleanField(default=False)
-    last_step = models.BigIntegerField(default=0)  # no code from this 30-second step or an earlier one is taken
+    # no code from this 30-second step or an earlier one is taken
+    last_step = models.BigIntegerField(default=0)
     recovery_digests = ArrayField(models.CharField(), default=list)  # of the unused codes
 
 
@@ -92,8 +116,10 @@ class Token(models.Model):
     name = models.CharField(max_length=100)
     digest = models.CharField(unique=True)
     role = models.CharField(choices=Role, blank=True)  # a ceiling; empty for the owner's own
-    parent = models.ForeignKey("self", models.PROTECT, null=True, related_name="+")  # the token that made it
-    # The ids of the others who could have been behind its maker, and so may hold its secret. It never changes.
+    # the token that made it
+    parent = models.ForeignKey("self", models.PROTECT, null=True, related_name="+")
+    # The ids of the others who could have been behind its maker, and so may hold its secret. It
+    # never changes.
     known_to = ArrayField(models.BigIntegerField(), default=list, db_default=[], blank=True)
     created_at = models.DateTimeField(default=timezone.now)
     expires_at = models.DateTimeField(null=True)
@@ -126,17 +152,26 @@ class Account(models.Model):
     stored_policy = models.JSONField(default=dict, blank=True)
     halted_reason = models.TextField(blank=True)  # while set, nothing is written to Kraken
     paused_reason = models.TextField(blank=True)  # while set, nothing calls Kraken for this account
-    kraken_id = models.CharField(blank=True, db_default="", default="")  # empty until Kraken has given it
-    # The hands that stored keys that could not be tied to this account. None of them may lift the halt that followed.
-    unproven_key_setters = ArrayField(models.IntegerField(), blank=True, db_default=[], default=list)
+    # empty until Kraken has given it
+    kraken_id = models.CharField(blank=True, db_default="", default="")
+    # The hands that stored keys that could not be tied to this account. None of them may lift the
+    # halt that followed.
+    unproven_key_setters = ArrayField(
+        models.IntegerField(),
+        blank=True,
+        db_default=[],
+        default=list,
+    )
     last_check = models.JSONField(null=True, blank=True)  # the summary of the latest account check
     created_at = models.DateTimeField(default=timezone.now)
 
     class Meta:
         constraints = [
             models.UniqueConstraint(
-                fields=["kraken_id"], condition=~models.Q(kraken_id=""), name="one_account_per_kraken_id"
-            )
+                fields=["kraken_id"],
+                condition=~models.Q(kraken_id=""),
+                name="one_account_per_kraken_id",
+            ),
         ]
 
     def __str__(self) -> str:
@@ -163,7 +198,9 @@ class Grant(models.Model):
     role = models.CharField(choices=Role)
 
     class Meta:
-        constraints = [models.UniqueConstraint(fields=["user", "account"], name="one_grant_per_account")]
+        constraints = [
+            models.UniqueConstraint(fields=["user", "account"], name="one_grant_per_account"),
+        ]
 
 
 class Credential(models.Model):
@@ -174,22 +211,35 @@ class Credential(models.Model):
         TRANSFER = "transfer"
 
     class Identity(models.TextChoices):
-        UNVERIFIED = "unverified"  # Kraken has yet to say whose key this is, so it is used for nothing else
+        # Kraken has yet to say whose key this is, so it is used for nothing else
+        UNVERIFIED = "unverified"
         VERIFIED = "verified"  # Kraken has shown that it is this account's
-        COMPARED = "compared"  # Kraken shows nothing either way, and no other account here has used it
+        # Kraken shows nothing either way, and no other account here has used it
+        COMPARED = "compared"
         FOREIGN = "foreign"  # it is another account's, and is never used
 
     account = models.ForeignKey(Account, models.PROTECT, related_name="credentials")
     purpose = models.CharField(choices=Purpose)
     sealed = models.TextField()  # the key and its secret, encrypted
-    fingerprint = models.CharField(blank=True, db_default="", default="")  # empty for a key stored by 0.1.0
+    # empty for a key stored by 0.1.0
+    fingerprint = models.CharField(blank=True, db_default="", default="")
     revision = models.IntegerField(db_default=0, default=0)  # rises whenever a key is stored
-    identity = models.CharField(choices=Identity, db_default=Identity.UNVERIFIED, default=Identity.UNVERIFIED)
+    identity = models.CharField(
+        choices=Identity,
+        db_default=Identity.UNVERIFIED,
+        default=Identity.UNVERIFIED,
+    )
     problem = models.TextField(blank=True, db_default="", default="")  # why the key does not work
-    stored_by = ArrayField(models.IntegerField(), db_default=[], default=list)  # hands, as in second_person.py
+    # hands, as in second_person.py
+    stored_by = ArrayField(models.IntegerField(), db_default=[], default=list)
 
     class Meta:
-        constraints = [models.UniqueConstraint(fields=["account", "purpose"], name="one_credential_per_purpose")]
+        constraints = [
+            models.UniqueConstraint(
+                fields=["account", "purpose"],
+                name="one_credential_per_purpose",
+            ),
+        ]
 
     def key(self) -> ApiKey:
         return ApiKey(**json.loads(decrypt(self.sealed)))
@@ -204,15 +254,24 @@ class Credential(models.Model):
 
 
 class KnownKey(models.Model):
-    """A key that an account has used. It is remembered after it is replaced, so no other account can take it."""
+    """A key that an account has used.
+
+    It is remembered after it is replaced, so no other account can take it.
+    """
 
     account = models.ForeignKey(Account, models.PROTECT, related_name="known_keys")
     purpose = models.CharField(choices=Credential.Purpose)
     fingerprint = models.CharField()
-    verified = models.BooleanField(default=False, db_default=False)  # Kraken showed it to be this account's
+    # Kraken showed it to be this account's
+    verified = models.BooleanField(default=False, db_default=False)
 
     class Meta:
-        constraints = [models.UniqueConstraint(fields=["fingerprint", "account", "purpose"], name="one_known_key")]
+        constraints = [
+            models.UniqueConstraint(
+                fields=["fingerprint", "account", "purpose"],
+                name="one_known_key",
+            ),
+        ]
 
 
 class Lockout(models.Model):
@@ -244,7 +303,11 @@ class AuditLink(models.Model):
     """An entry's place in the hash chain. The database writes it, in the order of commits."""
 
     entry = models.OneToOneField(
-        AuditEntry, models.DO_NOTHING, primary_key=True, db_constraint=False, related_name="link"
+        AuditEntry,
+        models.DO_NOTHING,
+        primary_key=True,
+        db_constraint=False,
+        related_name="link",
     )
     position = models.BigIntegerField(null=True, unique=True)  # null only during the commit
     digest = models.CharField()

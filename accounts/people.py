@@ -33,30 +33,49 @@ def find_user(name: str) -> User:
 
 
 @transaction.atomic
-def add_user(*, actor: Actor, name: str, role: str, password: str | None = None, email: str = "") -> User:
+def add_user(
+    *,
+    actor: Actor,
+    name: str,
+    role: str,
+    password: str | None = None,
+    email: str = "",
+) -> User:
     """With no password, the person can use tokens and single sign-on only."""
     actor.require(Role.ADMIN)
-    user = User(username=User.normalize_username(name), role=role, email=email)  # as the sign-in form reads it
+    # as the sign-in form reads it
+    user = User(username=User.normalize_username(name), role=role, email=email)
     _check_password(user, password)
     try:
         _save(user)
     except IntegrityError:
         raise Conflict("name_taken", f"Someone is already named {name}.") from None
-    audit.record("user.added", actor=actor, subject=_subject(user), after={"role": role, "email": email})
+    audit.record(
+        "user.added",
+        actor=actor,
+        subject=_subject(user),
+        after={"role": role, "email": email},
+    )
     if password is not None or email:
         note_setters(user, hands(actor))
     announce(
-        "person.added", f"added {user.username} with {_role_words(role)}", actor=actor, user=user, **_standing(user)
+        "person.added",
+        f"added {user.username} with {_role_words(role)}",
+        actor=actor,
+        user=user,
+        **_standing(user),
     )
     return user
 
 
 @transaction.atomic
 def confirm_user(*, actor: Actor, user: User, credentials_version: str | None = None) -> User:
-    """Vouch that only its owner can use this login, which then counts as a second person to those who set it up.
+    """Vouch that only its owner can use this login, which then counts as a second person to those
+    who set it up.
 
-    A setter may still hold a session or a token. So the sessions end, and earlier tokens keep their `known_to`.
-    `credentials_version` is the login's as the admin saw it, so that the admin does not vouch for a later reset.
+    A setter may still hold a session or a token. So the sessions end, and earlier tokens keep their
+    `known_to`. `credentials_version` is the login's as the admin saw it, so that the admin does not
+    vouch for a later reset.
     """
     actor.require(Role.ADMIN)
     user = _locked(user)
@@ -65,26 +84,48 @@ def confirm_user(*, actor: Actor, user: User, credentials_version: str | None = 
     if shared := set(hands(actor)) & {user.pk, *user.credentials_set_by}:
         raise Forbidden(
             "not_independent",
-            f"{names(shared)} could be behind both your login and {user.username}, so you cannot confirm it. "
+            f"{names(shared)} could be behind both your login and {user.username},"
+            " so you cannot confirm it. "
             f"Ask another admin, or run `primerecon user confirm {user.username}` on the host.",
         )
     if not user.credentials_set_by:
         return user
     if credentials_version not in (None, user.credentials_version):
-        message = f"The credentials of {user.username} have changed since you looked. Ask them again before confirming."
+        message = (
+            f"The credentials of {user.username} have changed since you looked."
+            " Ask them again before confirming."
+        )
         raise Conflict("credentials_changed", message)
     setters = names(user.credentials_set_by)
     user.credentials_set_by = []
     user.save(update_fields=["credentials_set_by"])
     end_sessions(user)
-    audit.record("user.confirmed", actor=actor, subject=_subject(user), before={"credentials_set_by": setters})
-    announce("person.confirmed", f"confirmed that {user.username} is not {setters}", actor=actor, user=user)
+    audit.record(
+        "user.confirmed",
+        actor=actor,
+        subject=_subject(user),
+        before={"credentials_set_by": setters},
+    )
+    announce(
+        "person.confirmed",
+        f"confirmed that {user.username} is not {setters}",
+        actor=actor,
+        user=user,
+    )
     return user
 
 
 @transaction.atomic
-def change_user(*, actor: Actor, user: User, role: str | None = None, active: bool | None = None) -> User:
-    """Deactivating also ends the person's sessions and tokens, which reactivating does not bring back."""
+def change_user(
+    *,
+    actor: Actor,
+    user: User,
+    role: str | None = None,
+    active: bool | None = None,
+) -> User:
+    """Deactivating also ends the person's sessions and tokens, which reactivating does not bring
+    back.
+    """
     actor.require(Role.ADMIN)
     lock(None, Lock.ADMINS)  # or two admins could each remove the other
     user = _locked(user)
@@ -93,13 +134,25 @@ def change_user(*, actor: Actor, user: User, role: str | None = None, active: bo
     user.is_active = user.is_active if active is None else active
     _save(user)
     if was_admin and not User.objects.filter(role=Role.ADMIN, is_active=True).exists():
-        raise Conflict("last_admin", f"{user.username} is the only active admin. Make another first.")
+        raise Conflict(
+            "last_admin",
+            f"{user.username} is the only active admin. Make another first.",
+        )
     if before["active"] and not user.is_active:
         end_sessions(user)
         revoke_all(actor=actor, user=user)
     if _standing(user) != before:
-        audit.record("user.changed", actor=actor, subject=_subject(user), before=before, after=_standing(user))
-        deed = f"changed {user.username} from {_standing_words(before)} to {_standing_words(_standing(user))}"
+        audit.record(
+            "user.changed",
+            actor=actor,
+            subject=_subject(user),
+            before=before,
+            after=_standing(user),
+        )
+        deed = (
+            f"changed {user.username} from {_standing_words(before)} to"
+            f" {_standing_words(_standing(user))}"
+        )
         announce("person.changed", deed, actor=actor, user=user, **_standing(user))
     return user
 
@@ -130,7 +183,10 @@ def set_grant(*, actor: Actor, user: User, account: Account, role: str) -> None:
         before={"role": before},
         after={"role": role},
     )
-    deed = f"changed the grant of {user.username} on {account.slug} from {before or 'none'} to {role or 'none'}"
+    deed = (
+        f"changed the grant of {user.username} on {account.slug} from {before or 'none'} to"
+        f" {role or 'none'}"
+    )
     announce("person.grant_changed", deed, actor=actor, user=user, account=account.slug, role=role)
 
 
@@ -150,13 +206,26 @@ def change_own_password(*, actor: Actor, current: str, new: str, code: str = "")
     set_password(actor=actor, user=user, password=new)
 
 
-def reset_password(*, actor: Actor, user: User, password: str, your_password: str = "", your_code: str = "") -> None:
+def reset_password(
+    *,
+    actor: Actor,
+    user: User,
+    password: str,
+    your_password: str = "",
+    your_code: str = "",
+) -> None:
     _confirm_admin(actor, your_password, your_code)
     with transaction.atomic():
         _store_password(actor, user, password)
 
 
-def reset_second_factor(*, actor: Actor, user: User, your_password: str = "", your_code: str = "") -> None:
+def reset_second_factor(
+    *,
+    actor: Actor,
+    user: User,
+    your_password: str = "",
+    your_code: str = "",
+) -> None:
     """For a lost device. The person then signs in without a code, and sets up another."""
     _confirm_admin(actor, your_password, your_code)
     with transaction.atomic():
@@ -164,10 +233,22 @@ def reset_second_factor(*, actor: Actor, user: User, your_password: str = "", yo
         end_sessions(user)
         login_limits.for_codes(user).clear()
         audit.record("user.second_factor_reset", actor=actor, subject=_subject(user))
-        _credential_set(actor, user, "second_factor", f"removed the second factor of {user.username}")
+        _credential_set(
+            actor,
+            user,
+            "second_factor",
+            f"removed the second factor of {user.username}",
+        )
 
 
-def set_email(*, actor: Actor, user: User, email: str, your_password: str = "", your_code: str = "") -> User:
+def set_email(
+    *,
+    actor: Actor,
+    user: User,
+    email: str,
+    your_password: str = "",
+    your_code: str = "",
+) -> User:
     """Guarded like a password, since single sign-on will link whoever holds this address."""
     _confirm_admin(actor, your_password, your_code)
     with transaction.atomic():
@@ -178,8 +259,19 @@ def set_email(*, actor: Actor, user: User, email: str, your_password: str = "", 
         user.email, user.sign_on_subject = email, ""
         _save(user)
         end_sessions(user)
-        audit.record("user.email_set", actor=actor, subject=_subject(user), before=before, after={"email": email})
-        _credential_set(actor, user, "email", f"set the email address of {user.username} to {email or 'none'}")
+        audit.record(
+            "user.email_set",
+            actor=actor,
+            subject=_subject(user),
+            before=before,
+            after={"email": email},
+        )
+        _credential_set(
+            actor,
+            user,
+            "email",
+            f"set the email address of {user.username} to {email or 'none'}",
+        )
     return user
 
 
@@ -211,9 +303,14 @@ def _credential_set(actor: Actor, user: User, credential: str, deed: str) -> Non
 
 
 def _refuse_colleagues_address(email: str) -> None:
-    """The colleague's first single sign-on would otherwise open the admin's login instead of their own."""
+    """The colleague's first single sign-on would otherwise open the admin's login instead of their
+    own.
+    """
     if email and User.objects.filter(email__iexact=email).exists():
-        raise Conflict("email_taken", f"{email} is another person's address, so it cannot be yours.")
+        raise Conflict(
+            "email_taken",
+            f"{email} is another person's address, so it cannot be yours.",
+        )
 
 
 def _check_password(user: User, password: str | None) -> None:
@@ -242,7 +339,9 @@ def _standing(user: User) -> dict[str, Any]:
 
 
 def _standing_words(standing: dict[str, Any]) -> str:
-    return f"{'active' if standing['active'] else 'deactivated'} with {_role_words(standing['role'])}"
+    return (
+        f"{'active' if standing['active'] else 'deactivated'} with {_role_words(standing['role'])}"
+    )
 
 
 def _role_words(role: str) -> str:

@@ -1,4 +1,7 @@
-"""What an account may do, and on whose word. By default: one approver, nothing automatic, no orders or transfers."""
+"""What an account may do, and on whose word.
+
+By default: one approver, nothing automatic, no orders or transfers.
+"""
 
 from decimal import Decimal
 from typing import Annotated, Any, Literal
@@ -14,7 +17,9 @@ class _Limits(StoredSettings, frozen=True, kw_only=True):
         super().__post_init__()
         for name, amount in self.amounts():
             if not (0 <= amount < 10**20 and amount == round(amount, 18)):
-                raise ValueError(f"{name} must be zero or more, within 20 digits before the point and 18 after")
+                raise ValueError(
+                    f"{name} must be zero or more, within 20 digits before the point and 18 after",
+                )
 
 
 class AssetPolicy(_Limits, frozen=True, kw_only=True):
@@ -40,7 +45,8 @@ class TransferLimits(_Limits, frozen=True, kw_only=True, omit_defaults=True):
 
 class Policy(_Limits, frozen=True, kw_only=True):
     assets: dict[str, AssetPolicy] = {}
-    approval_minutes: Annotated[int, msgspec.Meta(ge=1, le=7 * 24 * 60)] = 240  # how long an approval lasts
+    # how long an approval lasts
+    approval_minutes: Annotated[int, msgspec.Meta(ge=1, le=7 * 24 * 60)] = 240
     batch_needs_approval: bool = False
     orders: OrderLimits | None = None
     order_channel: Literal["rest", "websocket"] = "rest"

@@ -11,8 +11,13 @@ from django.http import HttpRequest, HttpResponse
 request_id: ContextVar[str] = ContextVar("request_id", default="")
 
 
-def identify_requests(get_response: Callable[[HttpRequest], HttpResponse]) -> Callable[[HttpRequest], HttpResponse]:
-    """Middleware. The id is always ours: one taken from the caller could pose as another request in the audit log."""
+def identify_requests(
+    get_response: Callable[[HttpRequest], HttpResponse],
+) -> Callable[[HttpRequest], HttpResponse]:
+    """Middleware.
+
+    The id is always ours: one taken from the caller could pose as another request in the audit log.
+    """
 
     def middleware(request: HttpRequest) -> HttpResponse:
         previous = request_id.set(uuid.uuid4().hex)
@@ -27,7 +32,10 @@ def identify_requests(get_response: Callable[[HttpRequest], HttpResponse]) -> Ca
 
 
 def client_address(request: HttpRequest) -> str:
-    """Each of our proxies adds one entry to X-Forwarded-For. Anything to the left of those is the caller's say-so."""
+    """Each of our proxies adds one entry to X-Forwarded-For.
+
+    Anything to the left of those is the caller's say-so.
+    """
     peer = request.META.get("REMOTE_ADDR", "")
     hops = [*request.headers.get("X-Forwarded-For", "").split(","), peer]
     claimed = hops[-1 - settings.PROXIES] if len(hops) > settings.PROXIES else ""

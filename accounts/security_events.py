@@ -1,4 +1,7 @@
-"""Announcing changes to people. This app may not import the events app, which listens to the signal instead."""
+"""Announcing changes to people.
+
+This app may not import the events app, which listens to the signal instead.
+"""
 
 from typing import Any
 
@@ -11,7 +14,10 @@ person_changed = Signal()
 
 
 def announce(type: str, deed: str, *, actor: Actor, user: User, **data: Any) -> None:
-    """Call within the change's transaction. `deed` follows the actor's name in a sentence: "added bob"."""
+    """Call within the change's transaction.
+
+    `deed` follows the actor's name in a sentence: "added bob".
+    """
     person_changed.send(
         sender=User,
         type=type,

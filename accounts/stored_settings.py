@@ -7,7 +7,8 @@ from typing import Any
 
 import msgspec
 
-MOST_DECIMALS = 100  # written ones, zeros included; a tolerance must still fit NUMERIC and an evidence pack
+# written ones, zeros included; a tolerance must still fit NUMERIC and an evidence pack
+MOST_DECIMALS = 100
 
 
 class StoredSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -18,7 +19,11 @@ class StoredSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_f
                 raise ValueError(f"{name} must be a number of at most {MOST_DECIMALS} decimals")
 
     def amounts(self) -> Iterator[tuple[str, Decimal]]:
-        return ((name, value) for name, value in msgspec.structs.asdict(self).items() if isinstance(value, Decimal))
+        return (
+            (name, value)
+            for name, value in msgspec.structs.asdict(self).items()
+            if isinstance(value, Decimal)
+        )
 
     def as_json(self) -> dict[str, Any]:
         """Amounts are plain text, where msgspec would write 0.00000001 as 1E-8."""

@@ -1,1 +1,3 @@
-"""Measures the service beside its peers, and checks every answer. docs/performance.md gives the method."""
+"""Measures the service beside its peers, and checks every answer. docs/performance.md gives the
+method.
+"""

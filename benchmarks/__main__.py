@@ -13,11 +13,29 @@ PARTS = ("speed", "pages", "api", "workers", "budget")
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks", description="docs/performance.md gives the method.")
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS, metavar="PART", help=", ".join(PARTS))
-    parser.add_argument("--trades", type=_size, default=1_000_000, help="the largest size (default: %(default)s)")
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks",
+        description="docs/performance.md gives the method.",
+    )
+    parser.add_argument(
+        "--only",
+        nargs="+",
+        choices=PARTS,
+        default=PARTS,
+        metavar="PART",
+        help=", ".join(PARTS),
+    )
+    parser.add_argument(
+        "--trades",
+        type=_size,
+        default=1_000_000,
+        help="the largest size (default: %(default)s)",
+    )
     args, start = parser.parse_args(), time.monotonic()
-    print(f"{os.cpu_count()} cores, {platform.platform()}, Python {platform.python_version()}", flush=True)
+    print(
+        f"{os.cpu_count()} cores, {platform.platform()}, Python {platform.python_version()}",
+        flush=True,
+    )
     try:
         with new_bench() as bench:
             for part in (part for part in PARTS if part in args.only):
@@ -47,11 +65,28 @@ def _measure(bench: Bench, part: str, trades: int) -> None:
             say("Polling many accounts")
             with child(bench.database("fleet"), REDIS_URL=bench.redis_url) as call:
                 rounds, facts = call("fleet.scale_out").value
-            print_table(["Workers", "A round with new trades", "Accounts per second", "Idle jobs per second"], rounds)
+            print_table(
+                [
+                    "Workers",
+                    "A round with new trades",
+                    "Accounts per second",
+                    "Idle jobs per second",
+                ],
+                rounds,
+            )
             print_table(["Fact", "Value"], facts)
         case "budget":
             say("Backfilling page by page")
-            headings = ["Tier", "Page costs", "We reckon", "Calls", "Time", "Budget used", "Refused", "At least 90%"]
+            headings = [
+                "Tier",
+                "Page costs",
+                "We reckon",
+                "Calls",
+                "Time",
+                "Budget used",
+                "Refused",
+                "At least 90%",
+            ]
             print_table(headings, run(bench.database("budget"), "budget.backfills").value)
 
 

@@ -20,7 +20,10 @@ CLIENTS = (1, 4, 16)
 MOST_REQUESTS = 1600  # at each level; together they stay within one person's allowance for a minute
 MOST_SECONDS = 10
 ROWS = 10
-_PATHS = [f"/api/v1/accounts/firm/{name}/?limit={ROWS}" for name in ("trades", "ledger-entries", "book-rows", "breaks")]
+_PATHS = [
+    f"/api/v1/accounts/firm/{name}/?limit={ROWS}"
+    for name in ("trades", "ledger-entries", "book-rows", "breaks")
+]
 
 
 def measure(bench: Bench, size: int) -> None:
@@ -34,20 +37,39 @@ def measure(bench: Bench, size: int) -> None:
     ):
         server, port = Tether(parts.web(listener)), listener.getsockname()[1]
         try:
-            _load(port, token, clients=16, requests=64, seconds=60)  # waits for the server, and warms its threads
+            # waits for the server, and warms its threads
+            _load(port, token, clients=16, requests=64, seconds=60)
             rows = [_load(port, token, clients, MOST_REQUESTS, MOST_SECONDS) for clients in CLIENTS]
         finally:
             server.stop()
-    print_table(["API clients", "Requests, all answered rightly", "Per second", "Median", "99th percentile"], rows)
+    print_table(
+        [
+            "API clients",
+            "Requests, all answered rightly",
+            "Per second",
+            "Median",
+            "99th percentile",
+        ],
+        rows,
+    )
 
 
 def _load(port: int, token: str, clients: int, requests: int, seconds: float) -> list[object]:
     start = time.perf_counter()
     with ThreadPoolExecutor(clients) as pool:
-        each = pool.map(lambda _: _client(port, token, requests // clients, start + seconds), range(clients))
+        each = pool.map(
+            lambda _: _client(port, token, requests // clients, start + seconds),
+            range(clients),
+        )
         times = [one for client in each for one in client]
     rate, percentiles = len(times) / (time.perf_counter() - start), quantiles(times, n=100)
-    return [clients, f"{len(times):,}", f"{rate:.0f}", duration(percentiles[49]), duration(percentiles[98])]
+    return [
+        clients,
+        f"{len(times):,}",
+        f"{rate:.0f}",
+        duration(percentiles[49]),
+        duration(percentiles[98]),
+    ]
 
 
 def _client(port: int, token: str, requests: int, deadline: float) -> list[float]:
@@ -60,5 +82,9 @@ def _client(port: int, token: str, requests: int, deadline: float) -> list[float
             reply = connection.getresponse()
             body = reply.read()
             times.append(time.perf_counter() - start)
-            expect(f"status and rows of {path}", (reply.status, len(json.loads(body).get("results", ()))), (200, ROWS))
+            expect(
+                f"status and rows of {path}",
+                (reply.status, len(json.loads(body).get("results", ()))),
+                (200, ROWS),
+            )
     return times

@@ -50,7 +50,9 @@ class Bench:
             data = run("", "dataset.generate", self.folder / str(size), size).value
             url = self.database(f"trades_{size}")
             tidy(url)
-            trades, books = (run(url, "work.import_file", data, path) for path in (data.trades, data.books))
+            trades, books = (
+                run(url, "work.import_file", data, path) for path in (data.trades, data.books)
+            )
             self._loaded[size] = Loaded(url, data, trades, books, run(url, "work.full_match", data))
             tidy(url)
         return self._loaded[size]
@@ -69,10 +71,23 @@ class Bench:
     def peers(self) -> str:
         """A folder with the peers in it, so that the service's own environment never holds them."""
         say("Installing datacompy and Polars")
-        target, requirements = str(self.folder / "peers"), Path(__file__).with_name("requirements.txt")
-        uv = shutil.which("uv", path=os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()]))
-        install = [uv, "pip", "install", "--python", sys.executable] if uv else [sys.executable, "-m", "pip", "install"]
-        subprocess.run([*install, "--quiet", "--require-hashes", "--target", target, "-r", requirements], check=True)
+        target, requirements = (
+            str(self.folder / "peers"),
+            Path(__file__).with_name("requirements.txt"),
+        )
+        uv = shutil.which(
+            "uv",
+            path=os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()]),
+        )
+        install = (
+            [uv, "pip", "install", "--python", sys.executable]
+            if uv
+            else [sys.executable, "-m", "pip", "install"]
+        )
+        subprocess.run(
+            [*install, "--quiet", "--require-hashes", "--target", target, "-r", requirements],
+            check=True,
+        )
         return target
 
     @cached_property
@@ -85,7 +100,9 @@ class Bench:
 
 @contextmanager
 def new_bench() -> Iterator[Bench]:
-    """Nothing of an installation is read or touched, and Kraken's addresses lead to a closed port of our own."""
+    """Nothing of an installation is read or touched, and Kraken's addresses lead to a closed port
+    of our own.
+    """
     with TemporaryDirectory(prefix="primerecon-benchmark-") as name, socket.socket() as closed:
         Path(name).chmod(0o711)  # under root, PostgreSQL runs as another user
         closed.bind(("127.0.0.1", 0))
@@ -100,7 +117,10 @@ def new_bench() -> Iterator[Bench]:
 
 
 def kraken_at(port: int) -> dict[str, str]:
-    return {f"KRAKEN_{name}_URL": f"{scheme}://127.0.0.1:{port}" for name, scheme in _KRAKEN_SCHEMES.items()}
+    return {
+        f"KRAKEN_{name}_URL": f"{scheme}://127.0.0.1:{port}"
+        for name, scheme in _KRAKEN_SCHEMES.items()
+    }
 
 
 def run(database_url: str, name: str, *args: object) -> Result:

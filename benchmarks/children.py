@@ -39,9 +39,17 @@ def seconds(work: Callable[[], object]) -> float:
 
 @contextmanager
 def child(database_url: str = "", *, import_path: str = "", **environment: str) -> Iterator[Call]:
-    """Calls functions of this package by `module.name`. Given a database, the process has Django ready on it."""
+    """Calls functions of this package by `module.name`.
+
+    Given a database, the process has Django ready on it.
+    """
     spawn = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(1, spawn, _prepare, (database_url, import_path, environment)) as process:
+    with ProcessPoolExecutor(
+        1,
+        spawn,
+        _prepare,
+        (database_url, import_path, environment),
+    ) as process:
         yield lambda name, *args: process.submit(_call, name, args).result()
 
 

@@ -13,15 +13,59 @@ Row = dict[str, str]
 Answer = list[tuple[str, str]]  # the kind of each break and its trade id, sorted
 
 SPAN = timedelta(days=30)
-RARE_ASSET = "DOT"  # in three of the oldest trades, the hardest place for a list that starts from the newest
+# in three of the oldest trades, the hardest place for a list that starts from the newest
+RARE_ASSET = "DOT"
 RARE_ROWS = 3
 CENT = Decimal("0.01")
 # Each pair's usual price in cents.
-_PAIRS = {"BTC/USD": 6_400_000, "ETH/USD": 300_000, "SOL/USD": 15_000, "BTC/EUR": 5_900_000, "ETH/EUR": 276_000}
-_TRADE_HEADER = ("txid", "ordertxid", "pair", "time", "type", "ordertype", "price", "cost", "fee", "vol", "margin")
-BOOK_HEADER = ("ref", "trade_id", "order_id", "time", "symbol", "side", "quantity", "price", "amount", "fee")
-_FAULTS = ("omit", "invent", "quantity", "omit", "invent", "side", "omit", "invent", "fee", "twice", "price", "amount")
-_FAULT_AT = {400 + 800 * place: fault for place, fault in enumerate(_FAULTS)}  # in each 10,000 trades
+_PAIRS = {
+    "BTC/USD": 6_400_000,
+    "ETH/USD": 300_000,
+    "SOL/USD": 15_000,
+    "BTC/EUR": 5_900_000,
+    "ETH/EUR": 276_000,
+}
+_TRADE_HEADER = (
+    "txid",
+    "ordertxid",
+    "pair",
+    "time",
+    "type",
+    "ordertype",
+    "price",
+    "cost",
+    "fee",
+    "vol",
+    "margin",
+)
+BOOK_HEADER = (
+    "ref",
+    "trade_id",
+    "order_id",
+    "time",
+    "symbol",
+    "side",
+    "quantity",
+    "price",
+    "amount",
+    "fee",
+)
+_FAULTS = (
+    "omit",
+    "invent",
+    "quantity",
+    "omit",
+    "invent",
+    "side",
+    "omit",
+    "invent",
+    "fee",
+    "twice",
+    "price",
+    "amount",
+)
+# in each 10,000 trades
+_FAULT_AT = {400 + 800 * place: fault for place, fault in enumerate(_FAULTS)}
 
 
 @dataclass(frozen=True)
@@ -42,14 +86,36 @@ class Dataset:
 
 def generate(folder: Path, size: int) -> Dataset:
     folder.mkdir()
-    data = Dataset(folder, size, datetime.now(UTC).replace(microsecond=0) - SPAN - timedelta(days=1), [])
-    with data.trades.open("w", newline="") as trade_file, data.books.open("w", newline="") as book_file:
+    data = Dataset(
+        folder,
+        size,
+        datetime.now(UTC).replace(microsecond=0) - SPAN - timedelta(days=1),
+        [],
+    )
+    with (
+        data.trades.open("w", newline="") as trade_file,
+        data.books.open("w", newline="") as book_file,
+    ):
         trades, books = csv.writer(trade_file), csv.DictWriter(book_file, BOOK_HEADER)
         trades.writerow(_TRADE_HEADER)
         books.writeheader()
         for number, row in enumerate(_true_rows(size, data.start)):
             _, trade_id, order_id, time, symbol, side, quantity, price, amount, fee = row.values()
-            trades.writerow((trade_id, order_id, symbol, time, side, "limit", price, amount, fee, quantity, "0"))
+            trades.writerow(
+                (
+                    trade_id,
+                    order_id,
+                    symbol,
+                    time,
+                    side,
+                    "limit",
+                    price,
+                    amount,
+                    fee,
+                    quantity,
+                    "0",
+                ),
+            )
             fault = _FAULT_AT.get(number % 10_000)
             books.writerows(_spoiled(row, fault, data.planted) if fault else [row])
     data.planted.sort()
@@ -103,4 +169,11 @@ def _spoiled(row: Row, fault: str, planted: Answer) -> list[Row]:
     planted.append(("book_mismatch", trade_id))
     if fault == "side":
         return [row | {"side": "sell" if row["side"] == "buy" else "buy"}]
-    return [row | {fault: str(Decimal(row[fault]) * 100 if fault == "quantity" else Decimal(row[fault]) + 1)}]
+    return [
+        row
+        | {
+            fault: str(
+                Decimal(row[fault]) * 100 if fault == "quantity" else Decimal(row[fault]) + 1,
+            ),
+        },
+    ]

@@ -1,4 +1,7 @@
-"""Many accounts on real Celery workers, against the practice Kraken. This process stands in for beat."""
+"""Many accounts on real Celery workers, against the practice Kraken.
+
+This process stands in for beat.
+"""
 
 import os
 import time
@@ -37,7 +40,8 @@ WORKERS = (1, 2, 4)
 TRADES_PER_ROUND = 5
 POLLS = ("mirror.balances", "mirror.ledger", "mirror.spot_trades", "batches.list")
 IDLE_JOBS = ("mirror.balances", "batches.list", "reconcile.run", "instructions.run")
-REST_SECONDS = 10  # from one round's calls to the next's, so that no round waits for its call budget
+# from one round's calls to the next's, so that no round waits for its call budget
+REST_SECONDS = 10
 MOST_SECONDS = 120
 Table = list[list[object]]
 
@@ -46,7 +50,8 @@ def scale_out() -> tuple[Table, Table]:
     """The rounds, and then the facts that bound a larger fleet."""
     with Sandbox() as sandbox:
         os.environ.update(kraken_at(sandbox.port), KRAKEN_PRIME_WS_URL=sandbox.prime_ws_url)
-        with override_settings(REDIS_URL="", KRAKEN_REST_URL=sandbox.rest_url):  # no messages before the first round
+        # no messages before the first round
+        with override_settings(REDIS_URL="", KRAKEN_REST_URL=sandbox.rest_url):
             firms = [_connect(sandbox, f"firm-{number}") for number in range(ACCOUNTS)]
             poll_reference()
         rounds: Table = []
@@ -56,22 +61,37 @@ def scale_out() -> tuple[Table, Table]:
             with _workers(count):
                 time.sleep(REST_SECONDS)
                 busy, idle = _round(firms), _run(*IDLE_JOBS)
-            rounds.append([count, f"{busy:.1f} s", f"{ACCOUNTS / busy:.1f}", f"{len(IDLE_JOBS) * ACCOUNTS / idle:.0f}"])
+            rounds.append(
+                [
+                    count,
+                    f"{busy:.1f} s",
+                    f"{ACCOUNTS / busy:.1f}",
+                    f"{len(IDLE_JOBS) * ACCOUNTS / idle:.0f}",
+                ],
+            )
         with _workers(1):
             connections = _connections_for_streams()
         refused = [call for firm in firms for call in firm.calls if call.error]
         for firm in firms:
             firm.behave(rate_limits=False)
         with override_settings(REDIS_URL="", KRAKEN_REST_URL=sandbox.rest_url):
-            idle_cost = median(_idle_cost(account) for account in Account.objects.order_by("id")[:9])
+            idle_cost = median(
+                _idle_cost(account) for account in Account.objects.order_by("id")[:9]
+            )
     expect("calls refused", refused, [])
     expect("breaks", Break.objects.filter(status=Break.Status.OPEN).count(), 0)
     periodic = _periodic().values()
     return rounds, [
         [f"Database connections added by {ACCOUNTS} Prime streams", connections],
         ["Kinds of recurring job per account", len(periodic)],
-        ["Jobs per second per account, at their usual intervals", f"{sum(1 / k.every_seconds for k in periodic):.2f}"],
-        ["Time that an idle account's jobs take, run alone", f"{idle_cost * 1000:.0f} ms in each second"],
+        [
+            "Jobs per second per account, at their usual intervals",
+            f"{sum(1 / k.every_seconds for k in periodic):.2f}",
+        ],
+        [
+            "Time that an idle account's jobs take, run alone",
+            f"{idle_cost * 1000:.0f} ms in each second",
+        ],
     ]
 
 
@@ -80,7 +100,10 @@ def _periodic() -> dict[str, Kind]:
 
 
 def _idle_cost(account: Account) -> float:
-    """Each job's time, over the time until it is next due. The first run of each catches up, and does not count."""
+    """Each job's time, over the time until it is next due.
+
+    The first run of each catches up, and does not count.
+    """
     cost = 0.0
     for job in account.jobs.filter(kind__in=_periodic()):
         for _ in range(2):
@@ -89,7 +112,10 @@ def _idle_cost(account: Account) -> float:
             took = seconds(partial(run_job, job.pk))
         job.refresh_from_db()
         expect(f"error of {job.kind}", job.error, "")
-        cost += took / max((job.due_at - timezone.now()).total_seconds(), kinds()[job.kind].every_seconds)
+        cost += took / max(
+            (job.due_at - timezone.now()).total_seconds(),
+            kinds()[job.kind].every_seconds,
+        )
     return cost
 
 
@@ -106,7 +132,10 @@ def _workers(count: int) -> Iterator[None]:
     """Each is the service's polling worker, made to serve every queue."""
     Job.objects.update(due_at=timezone.now() + timedelta(days=1), sent_at=None)
     program = parts.worker("polling")
-    command = [f"--queues={','.join(parts.WORKERS)}" if "--queues" in word else word for word in program.command]
+    command = [
+        f"--queues={','.join(parts.WORKERS)}" if "--queues" in word else word
+        for word in program.command
+    ]
     workers = [Tether(program._replace(command=command)) for _ in range(count)]
     try:
         yield
@@ -141,12 +170,16 @@ def _until(done: Callable[[], bool]) -> float:
         if failed := Job.objects.exclude(error="").values_list("kind", "error").first():
             raise WrongAnswer(f"a job failed: {failed}")
         if time.perf_counter() - start > MOST_SECONDS:
-            due = Counter(Job.objects.filter(due_at__lte=timezone.now()).values_list("kind", flat=True))
+            due = Counter(
+                Job.objects.filter(due_at__lte=timezone.now()).values_list("kind", flat=True),
+            )
             left = f"{Change.objects.count()} changes unchecked, and due {dict(due)}"
             raise WrongAnswer(f"the workers did not finish in {MOST_SECONDS} seconds: {left}")
         now = timezone.now()
         # Not from now, or a job that a worker wakes at this very moment would be put off too.
-        resting = Job.objects.filter(due_at__range=(now + timedelta(seconds=3), now + timedelta(hours=1)))
+        resting = Job.objects.filter(
+            due_at__range=(now + timedelta(seconds=3), now + timedelta(hours=1)),
+        )
         resting.filter(succeeded_at__gte=F("started_at")).update(due_at=now + timedelta(days=1))
         sweep()
         time.sleep(0.1)
@@ -155,10 +188,17 @@ def _until(done: Callable[[], bool]) -> float:
 
 def _connections_for_streams() -> int:
     def connections() -> int:
-        return int(fetch("SELECT numbackends FROM pg_stat_database WHERE datname = current_database()")[0][0])
+        return int(
+            fetch("SELECT numbackends FROM pg_stat_database WHERE datname = current_database()")[0][
+                0
+            ],
+        )
 
     _run("instructions.run")  # each of the worker's threads now has its connection
-    before, streams = connections(), Feed.objects.filter(source=Source.PRIME_TRADES).exclude(complete_until=None)
+    before, streams = (
+        connections(),
+        Feed.objects.filter(source=Source.PRIME_TRADES).exclude(complete_until=None),
+    )
     Job.objects.filter(kind="mirror.prime").update(due_at=timezone.now())
     _until(lambda: streams.count() == Account.objects.count())
     return connections() - before

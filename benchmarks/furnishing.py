@@ -21,14 +21,17 @@ from settlement.mirror.loader import store_entries, store_trades
 from settlement.reconcile.run import reconcile
 
 BATCHES = 10
-PAGE_FILLERS = 120  # more breaks at each size, or the smaller list would be quicker only for showing fewer rows
+# more breaks at each size, or the smaller list would be quicker only for showing fewer rows
+PAGE_FILLERS = 120
 TRADES_PER_BALANCE = 10
 
 
 def furnish(data: Dataset) -> None:
     account = firm()
     unknown = islice(rows_of(data.books), PAGE_FILLERS)
-    fillers = (row | {"ref": f"{row['ref']}F", "trade_id": f"F{row['trade_id']}"} for row in unknown)
+    fillers = (
+        row | {"ref": f"{row['ref']}F", "trade_id": f"F{row['trade_id']}"} for row in unknown
+    )
     upload_rows(account, fillers, period=(data.start, data.start + SPAN))
     reconcile(account)
     _add_batches(account, data)
@@ -47,7 +50,13 @@ def _add_batches(account: Account, data: Dataset) -> None:
     named, each = sum(batch.trade_count for batch in account.batches.all()), data.size // BATCHES
     trades = islice(rows_of(data.trades), named, None)
     for start in range(named, data.size, each):
-        prove(make_batch(account, islice(trades, each), "completed" if start + each < data.size else "unsettled"))
+        prove(
+            make_batch(
+                account,
+                islice(trades, each),
+                "completed" if start + each < data.size else "unsettled",
+            ),
+        )
 
 
 def _prime_trades(at: datetime) -> Iterator[records.Trade]:
@@ -73,7 +82,10 @@ def _entries(data: Dataset) -> Iterator[records.LedgerEntry]:
     chance = random.Random(-1)
     balances: defaultdict[str, Decimal] = defaultdict(Decimal)
     for trade in rows_of(data.trades):
-        asset, amount = trade["pair"].split("/")[0], Decimal(trade["vol"]) * (1 if trade["type"] == "buy" else -1)
+        asset, amount = (
+            trade["pair"].split("/")[0],
+            Decimal(trade["vol"]) * (1 if trade["type"] == "buy" else -1),
+        )
         balances[asset] += amount
         yield records.LedgerEntry(
             entry_id=kraken_id("L", chance),

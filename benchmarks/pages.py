@@ -1,4 +1,6 @@
-"""Each page and API route on a small account and on a large one, asked by turns so that noise falls on both."""
+"""Each page and API route on a small account and on a large one, asked by turns so that noise falls
+on both.
+"""
 
 from http import HTTPStatus
 from statistics import median
@@ -9,7 +11,8 @@ from benchmarks.report import print_table, verdict
 
 MOST_GROWTH = 1.5
 REPEATS = 9
-_QUIET = {"PRIMERECON_LOG_LEVEL": "ERROR"}  # every route that takes only a POST would log its refusal
+# every route that takes only a POST would log its refusal
+_QUIET = {"PRIMERECON_LOG_LEVEL": "ERROR"}
 
 
 def measure(bench: Bench, small: int, large: int) -> None:
@@ -22,15 +25,33 @@ def measure(bench: Bench, small: int, large: int) -> None:
             visits = [(call, addresses[route]) for call, addresses in sides]
             status = _status(route, visits) if address else "no such record"
             if status == HTTPStatus.OK:
-                turns = [[call("visiting.visit", at).value[1] for call, at in visits] for _ in range(REPEATS)]
+                turns = [
+                    [call("visiting.visit", at).value[1] for call, at in visits]
+                    for _ in range(REPEATS)
+                ]
                 times[route] = [median(side) for side in zip(*turns, strict=True)]
             elif status != HTTPStatus.METHOD_NOT_ALLOWED:
                 left_out.append((f"`{route}`", status))
-    rows = sorted(((after / before, route, before, after) for route, (before, after) in times.items()), reverse=True)
+    rows = sorted(
+        ((after / before, route, before, after) for route, (before, after) in times.items()),
+        reverse=True,
+    )
     print_table(
-        ["Page or route", f"{small:,} trades, ms", f"{large:,} trades, ms", "Ratio", f"At most {MOST_GROWTH}"],
+        [
+            "Page or route",
+            f"{small:,} trades, ms",
+            f"{large:,} trades, ms",
+            "Ratio",
+            f"At most {MOST_GROWTH}",
+        ],
         (
-            [f"`{route}`", f"{before * 1000:.1f}", f"{after * 1000:.1f}", f"{ratio:.2f}", verdict(ratio <= MOST_GROWTH)]
+            [
+                f"`{route}`",
+                f"{before * 1000:.1f}",
+                f"{after * 1000:.1f}",
+                f"{ratio:.2f}",
+                verdict(ratio <= MOST_GROWTH),
+            ]
             for ratio, route, before, after in rows
         ),
     )
@@ -42,5 +63,7 @@ def _status(route: str, visits: list[tuple[Call, str]]) -> int:
     """Also warms the caches."""
     small, large = (call("visiting.visit", address).value[0] for call, address in visits)
     if small != large or small == HTTPStatus.INTERNAL_SERVER_ERROR:
-        raise WrongAnswer(f"{route} answers {small} on the small account and {large} on the large one")
+        raise WrongAnswer(
+            f"{route} answers {small} on the small account and {large} on the large one",
+        )
     return int(small)

@@ -1,4 +1,6 @@
-"""Asking for every page and API route that answers a GET, so that a new one is measured without being listed."""
+"""Asking for every page and API route that answers a GET, so that a new one is measured without
+being listed.
+"""
 
 import re
 import time
@@ -25,13 +27,43 @@ _PAGES, _ROUTES = "/a/<slug:slug>/", f"{_API}accounts/<slug:slug>/"
 # The filters that an index must serve. Names in braces come from `_samples`.
 _FILTERS = {
     "/search/": ("q={trade}", "q={ref}", "q=nothing"),
-    f"{_PAGES}trades/": ("asset=BTC", "asset={rare}", "source=prime", "batch={batch}", "order={order}", "until={day}"),
-    f"{_PAGES}ledger/": ("asset=BTC", "asset={rare}", "type=adjustment", "refid={trade}", "until={day}"),
+    f"{_PAGES}trades/": (
+        "asset=BTC",
+        "asset={rare}",
+        "source=prime",
+        "batch={batch}",
+        "order={order}",
+        "until={day}",
+    ),
+    f"{_PAGES}ledger/": (
+        "asset=BTC",
+        "asset={rare}",
+        "type=adjustment",
+        "refid={trade}",
+        "until={day}",
+    ),
     f"{_PAGES}books/": ("ref={ref}", "trade_id={trade}", "symbol={rare}/USD", "until={day}"),
     f"{_PAGES}breaks/list/": ("kind=missing_at_kraken",),
-    f"{_ROUTES}trades/": ("base={rare}", "source=prime", "batch={batch}", "trade_id={trade}", "until={time}"),
-    f"{_ROUTES}ledger-entries/": ("asset={rare}", "type=adjustment", "refid={trade}", "until={time}"),
-    f"{_ROUTES}book-rows/": ("ref={ref}", "trade_id={trade}", "order_id={order}", "symbol={rare}/USD", "until={time}"),
+    f"{_ROUTES}trades/": (
+        "base={rare}",
+        "source=prime",
+        "batch={batch}",
+        "trade_id={trade}",
+        "until={time}",
+    ),
+    f"{_ROUTES}ledger-entries/": (
+        "asset={rare}",
+        "type=adjustment",
+        "refid={trade}",
+        "until={time}",
+    ),
+    f"{_ROUTES}book-rows/": (
+        "ref={ref}",
+        "trade_id={trade}",
+        "order_id={order}",
+        "symbol={rare}/USD",
+        "until={time}",
+    ),
     f"{_ROUTES}breaks/": ("ref={trade}",),
 }
 
@@ -45,7 +77,9 @@ def addresses() -> dict[str, str | None]:
             name, value = query.split("=")
             found[f"{route}?{query}"] = f"{address}?{urlencode({name: value.format(**samples)})}"
     rare = firm().batches.earliest("created_at").legs.get(asset=RARE_ASSET)
-    return found | {f"{_PAGES}batches/<pk>/legs/<rare>/": f"/a/{SLUG}/batches/{rare.batch_id}/legs/{rare.pk}/"}
+    return found | {
+        f"{_PAGES}batches/<pk>/legs/<rare>/": f"/a/{SLUG}/batches/{rare.batch_id}/legs/{rare.pk}/",
+    }
 
 
 def visit(address: str) -> tuple[int, float]:
@@ -61,7 +95,10 @@ def token() -> str:
 
 @cache
 def _client() -> Client:
-    client = Client(headers={"Authorization": f"Bearer {token()}", "Host": "localhost"}, raise_request_exception=False)
+    client = Client(
+        headers={"Authorization": f"Bearer {token()}", "Host": "localhost"},
+        raise_request_exception=False,
+    )
     client.force_login(User.objects.get(username="admin"))
     return client
 
@@ -91,7 +128,10 @@ def _records() -> dict[str, tuple[object, ...]]:
     """Each kind of record's number, then its name where it has one."""
     account, admin = firm(), User.objects.get(username="admin")
     trade = account.trades.filter(source="spot").latest("executed_at")
-    batch, row = account.batches.latest("created_at"), account.book_rows.get(trade_id=trade.trade_id)
+    batch, row = (
+        account.batches.latest("created_at"),
+        account.book_rows.get(trade_id=trade.trade_id),
+    )
     return {
         **dict.fromkeys(("a", "accounts"), (SLUG,)),
         **dict.fromkeys(("books", "book-rows"), (row.pk,)),

@@ -1,4 +1,7 @@
-"""The service's side of each measurement, and the bare SQL that it is held against. Each gives its seconds."""
+"""The service's side of each measurement, and the bare SQL that it is held against.
+
+Each gives its seconds.
+"""
 
 import csv
 import io
@@ -40,11 +43,16 @@ def firm() -> Account:
 
 
 def read_only(path: Path) -> float:
-    return seconds(lambda: [sum(1 for _ in document.rows) for document in read_file(path, name=path.name)])
+    return seconds(
+        lambda: [sum(1 for _ in document.rows) for document in read_file(path, name=path.name)],
+    )
 
 
 def import_file(data: Dataset, path: Path, repeat: bool = False) -> float:
-    """The upload and the worker's job. A repeat states another period, or it would be known by its digest alone."""
+    """The upload and the worker's job.
+
+    A repeat states another period, or it would be known by its digest alone.
+    """
     account, period = firm(), (data.start, data.start + SPAN * (1.001 if repeat else 1))
 
     def upload() -> None:
@@ -56,7 +64,11 @@ def import_file(data: Dataset, path: Path, repeat: bool = False) -> float:
     [document] = account.uploads.latest("id").documents
     with path.open("rb") as file:
         rows = sum(1 for _ in file) - 1
-    expect(f"rows and new rows of {path.name}", (document["rows"], document["new"]), (rows, 0 if repeat else rows))
+    expect(
+        f"rows and new rows of {path.name}",
+        (document["rows"], document["new"]),
+        (rows, 0 if repeat else rows),
+    )
     return elapsed
 
 
@@ -92,13 +104,18 @@ def full_match(data: Dataset) -> float:
 
 
 def recheck(data: Dataset) -> float:
-    """Rows from all over the books are spoiled, then put right, by turns. Only the run of the checks is timed."""
+    """Rows from all over the books are spoiled, then put right, by turns.
+
+    Only the run of the checks is timed.
+    """
     account, times, known = firm(), [], {trade_id for _, trade_id in data.planted}
     sound = (row for row in rows_of(data.books) if row["trade_id"] not in known)
     rows = list(islice(sound, 0, None, data.size // (CHANGED_ROWS + 1)))[:CHANGED_ROWS]
     for turn in range(1, REPEATS):
         spoiled = turn % 2 == 1
-        changed = [row | {"fee": str(Decimal(row["fee"]) + turn)} for row in rows] if spoiled else rows
+        changed = (
+            [row | {"fee": str(Decimal(row["fee"]) + turn)} for row in rows] if spoiled else rows
+        )
         upload_rows(account, changed, period=(data.start, data.start + SPAN * (1 - turn / 1000)))
         times.append(seconds(lambda: reconcile(account)))
         _expect_breaks(account, data, *(row["trade_id"] for row in rows if spoiled))
@@ -114,7 +131,10 @@ def prove_batch(data: Dataset) -> tuple[float, float]:
         WHERE account_id = %(account)s AND executed_at < %(until)s GROUP BY symbol, side"""
     params = {"account": batch.account_id, "until": batch.created_at}
     expect("trades summed", sum(row[0] for row in fetch(bare, params)), count)
-    pairs = [(seconds(lambda: prove(batch)), seconds(lambda: fetch(bare, params))) for _ in range(REPEATS)]
+    pairs = [
+        (seconds(lambda: prove(batch)), seconds(lambda: fetch(bare, params)))
+        for _ in range(REPEATS)
+    ]
     expect("the legs' proofs", {leg.proof for leg in batch.legs.all()}, {Leg.Proof.PROVEN})
     return median(ours for ours, _ in pairs), median(theirs for _, theirs in pairs)
 
@@ -155,7 +175,12 @@ def make_batch(account: Account, trades: Iterable[Row], status: str = "completed
 
 
 def evidence(account: Account) -> Evidence:
-    return Evidence.objects.create(account=account, origin="benchmark", body=b"", received_at=timezone.now())
+    return Evidence.objects.create(
+        account=account,
+        origin="benchmark",
+        body=b"",
+        received_at=timezone.now(),
+    )
 
 
 def upload_rows(account: Account, rows: Iterable[Row], period: tuple[datetime, datetime]) -> None:
@@ -163,12 +188,21 @@ def upload_rows(account: Account, rows: Iterable[Row], period: tuple[datetime, d
     writer = csv.DictWriter(text, BOOK_HEADER)
     writer.writeheader()
     writer.writerows(rows)
-    upload_file(actor=SERVICE, account=account, file=io.BytesIO(text.getvalue().encode()), name="b.csv", period=period)
+    upload_file(
+        actor=SERVICE,
+        account=account,
+        file=io.BytesIO(text.getvalue().encode()),
+        name="b.csv",
+        period=period,
+    )
 
 
 def _expect_breaks(account: Account, data: Dataset, *mismatched: str) -> None:
     wanted = sorted([*data.planted, *(("book_mismatch", trade_id) for trade_id in mismatched)])
     opened = account.breaks.filter(status=Break.Status.OPEN)
-    found = [(kind, next(ref for ref in refs if "-" in ref)) for kind, refs in opened.values_list("kind", "refs")]
+    found = [
+        (kind, next(ref for ref in refs if "-" in ref))
+        for kind, refs in opened.values_list("kind", "refs")
+    ]
     expect("breaks", sorted(found), wanted)
     expect("breaks not yet assessed", opened.filter(cause="").count(), 0)

@@ -11,5 +11,15 @@ from kraken_gateway.rest import Turns
 __all__ = ["KrakenClient", "Turns"]
 
 
-class KrakenClient(AccountCalls, HistoryCalls, SettlementCalls, ApiUserCalls, TradingCalls, TransferCalls):
-    """Every failure is a KrakenError. A read is tried again once after a stale nonce; a write never is."""
+class KrakenClient(
+    AccountCalls,
+    HistoryCalls,
+    SettlementCalls,
+    ApiUserCalls,
+    TradingCalls,
+    TransferCalls,
+):
+    """Every failure is a KrakenError.
+
+    A read is tried again once after a stale nonce; a write never is.
+    """

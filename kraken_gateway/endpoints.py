@@ -1,4 +1,7 @@
-"""Every Spot and Prime REST call that the client will make. None sends money to an outside address."""
+"""Every Spot and Prime REST call that the client will make.
+
+None sends money to an outside address.
+"""
 
 from dataclasses import dataclass
 from decimal import Decimal
@@ -47,7 +50,9 @@ ENDPOINTS = {
     endpoint.name: endpoint
     for endpoint in (
         # Market data
-        *_public("Time SystemStatus MaintenanceSchedule Assets AssetPairs Ticker OHLC Depth GroupedBook"),
+        *_public(
+            "Time SystemStatus MaintenanceSchedule Assets AssetPairs Ticker OHLC Depth GroupedBook",
+        ),
         *_public("Trades Spread PreTrade PostTrade"),
         *_reads("Level3", "query-open-trades"),
         # Account data
@@ -75,17 +80,27 @@ ENDPOINTS = {
         *_writes("DepositAddresses", "query-funds"),  # makes an address when asked for a new one
         *_reads("WithdrawMethods WithdrawAddresses WithdrawInfo", "query-funds", "withdraw-funds"),
         *_reads("WithdrawStatus", "query-ledger"),
-        *_writes("WithdrawCancel WalletTransfer AccountTransfer CreateSubaccount", "withdraw-funds"),
+        *_writes(
+            "WithdrawCancel WalletTransfer AccountTransfer CreateSubaccount",
+            "withdraw-funds",
+        ),
         # Earn
         *_reads("Earn/Strategies"),
         *_reads("Earn/Allocations Earn/AllocateStatus Earn/DeallocateStatus", "query-funds"),
         *_writes("Earn/Allocate Earn/Deallocate", "earn-funds"),
         # Prime
-        *_reads("GetPrimeSettlementBatch ListPrimeSettlementBatches", "query-open-trades", "query-closed-trades"),
+        *_reads(
+            "GetPrimeSettlementBatch ListPrimeSettlementBatches",
+            "query-open-trades",
+            "query-closed-trades",
+        ),
         *_writes("CreatePrimeSettlementBatch SettlePrimeSettlementBatchAsset", "modify-trades"),
         *_reads("GetOtcSpotTradeHistory", "query-open-trades"),
         *_reads("GetPrimeApiUser ListPrimeApiUsers ListPrimeApiUserKeys"),
         *_writes("CreatePrimeApiUser UpdatePrimeApiUser UpdatePrimeApiUserRoles", "modify-trades"),
-        *_writes("CreatePrimeApiUserKey UpdatePrimeApiUserKey DeletePrimeApiUserKey", "modify-trades"),
+        *_writes(
+            "CreatePrimeApiUserKey UpdatePrimeApiUserKey DeletePrimeApiUserKey",
+            "modify-trades",
+        ),
     )
 }

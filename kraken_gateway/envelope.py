@@ -67,22 +67,36 @@ _PREFIXES: dict[type[KrakenError], tuple[str, ...]] = {
         "EEarnings:Insufficient funds",
         "Unsupported field",
     ),
-    OutcomeUnknown: ("EGeneral:Invalid arguments:cl_ord_id not unique",),  # an order with that id is open
+    # an order with that id is open
+    OutcomeUnknown: ("EGeneral:Invalid arguments:cl_ord_id not unique",),
 }
 _LONGEST_FIRST = sorted(
     ((prefix.lower(), kind) for kind, prefixes in _PREFIXES.items() for prefix in prefixes),
     key=lambda entry: -len(entry[0]),
 )
-_MOST_CAUTIOUS_FIRST = (OutcomeUnknown, errors.KeyRejected, errors.Refused, RateLimited, errors.NotExecuted)
-_SECRET_FIELDS = frozenset({"api_key", "apiKey", "api_secret", "apiSecret", "key", "secret", "token"})
+_MOST_CAUTIOUS_FIRST = (
+    OutcomeUnknown,
+    errors.KeyRejected,
+    errors.Refused,
+    RateLimited,
+    errors.NotExecuted,
+)
+_SECRET_FIELDS = frozenset(
+    {"api_key", "apiKey", "api_secret", "apiSecret", "key", "secret", "token"},
+)
 REDACTED = "[redacted]"
 
 
 def classify(entry: str) -> KrakenError:
     text = ":".join(part.strip() for part in entry.lower().split(":"))
-    kind = next((kind for prefix, kind in _LONGEST_FIRST if text.startswith(prefix)), OutcomeUnknown)
+    kind = next(
+        (kind for prefix, kind in _LONGEST_FIRST if text.startswith(prefix)),
+        OutcomeUnknown,
+    )
     error = kind(printable(entry))
-    if isinstance(error, RateLimited) and (until := re.fullmatch(r"eservice:throttled:([0-9]{10})(\.[0-9]+)?", text)):
+    if isinstance(error, RateLimited) and (
+        until := re.fullmatch(r"eservice:throttled:([0-9]{10})(\.[0-9]+)?", text)
+    ):
         error.retry_at = datetime.fromtimestamp(int(until[1]) + bool(until[2]), UTC)
     return error
 
@@ -93,24 +107,34 @@ def printable(text: str) -> str:
 
 
 def open_envelope(body: bytes, *, partial: bool = False) -> Any:
-    """The reply's result. With `partial`, a result counts even beside an error, as a batch of orders needs."""
+    """The reply's result.
+
+    With `partial`, a result counts even beside an error, as a batch of orders needs.
+    """
     envelope = Row(loads(body), "reply")
     result = envelope.fields.get("result")
     entries = envelope.maybe(envelope.words, "error") or ()
     failures = [classify(entry) for entry in entries if not entry.lstrip().startswith("W")]
     if failures and not result:
-        worst = next(error for kind in _MOST_CAUTIOUS_FIRST for error in failures if isinstance(error, kind))
+        worst = next(
+            error for kind in _MOST_CAUTIOUS_FIRST for error in failures if isinstance(error, kind)
+        )
         worst.args = ("; ".join(map(str, failures)),)
         raise worst
     if failures and not partial:
-        raise OutcomeUnknown(f"Kraken sent both a result and an error: {'; '.join(map(str, failures))}")
+        raise OutcomeUnknown(
+            f"Kraken sent both a result and an error: {'; '.join(map(str, failures))}",
+        )
     if result is None:
         raise envelope.refuse("result", "is missing")
     return result
 
 
 def redact(body: bytes) -> bytes:
-    """A reply less its keys, secrets and tokens. One that cannot be read cannot be cleaned, so it is dropped."""
+    """A reply less its keys, secrets and tokens.
+
+    One that cannot be read cannot be cleaned, so it is dropped.
+    """
     try:
         return dumps(_redacted(loads(body)))
     except (Unreadable, RecursionError):
@@ -119,5 +143,8 @@ def redact(body: bytes) -> bytes:
 
 def _redacted(value: Any) -> Any:
     if isinstance(value, dict):
-        return {name: REDACTED if name in _SECRET_FIELDS else _redacted(item) for name, item in value.items()}
+        return {
+            name: REDACTED if name in _SECRET_FIELDS else _redacted(item)
+            for name, item in value.items()
+        }
     return [_redacted(item) for item in value] if isinstance(value, list) else value

@@ -31,7 +31,10 @@ class KeyRejected(Refused):
 
     @property
     def is_lockout(self) -> bool:
-        """Kraken refuses every Spot key from this address for a while. The key itself may be good."""
+        """Kraken refuses every Spot key from this address for a while.
+
+        The key itself may be good.
+        """
         return "temporary lockout" in str(self).lower()
 
 
@@ -40,7 +43,10 @@ class PermissionDenied(Refused):
 
 
 class KeyUnusable(PermissionDenied):
-    """One of an account's further keys is rejected or is another account's. Only that key's feature stops."""
+    """One of an account's further keys is rejected or is another account's.
+
+    Only that key's feature stops.
+    """
 
 
 class NoTradesToSettle(Refused):
@@ -60,7 +66,10 @@ class LegLocked(Refused):
 
 
 class Unreadable(ValueError):
-    """A reply, or a saved copy of one, is not what Kraken documents. The message names the record and field."""
+    """A reply, or a saved copy of one, is not what Kraken documents.
+
+    The message names the record and field.
+    """
 
 
 class InvalidOrders(ValueError):

@@ -59,7 +59,10 @@ def rfc3339(time: datetime, timespec: str = "microseconds") -> str:
 
 
 class Row:
-    """One JSON object. Each reader returns a checked value, or raises Unreadable naming the record and field."""
+    """One JSON object.
+
+    Each reader returns a checked value, or raises Unreadable naming the record and field.
+    """
 
     __slots__ = ("fields", "label")
 
@@ -70,7 +73,9 @@ class Row:
         self.label = label
 
     def refuse(self, name: str, problem: str) -> Unreadable:
-        return Unreadable(f"{self.label}: {name} {'is missing' if self.fields.get(name) is None else problem}")
+        return Unreadable(
+            f"{self.label}: {name} {'is missing' if self.fields.get(name) is None else problem}",
+        )
 
     def has(self, name: str) -> bool:
         return self.fields.get(name) not in (None, "")
@@ -85,7 +90,10 @@ class Row:
             return value
         if value is None:
             return ""
-        raise self.refuse(name, "holds a NUL character" if isinstance(value, str) else "is not text")
+        raise self.refuse(
+            name,
+            "holds a NUL character" if isinstance(value, str) else "is not text",
+        )
 
     def word(self, name: str) -> str:
         """An id, a code or a status, which cannot be empty."""
@@ -116,7 +124,11 @@ class Row:
         """A figure that Futures works out in floating point, cut to 18 decimals."""
         value = self.fields.get(name)
         if isinstance(value, Decimal) and value.is_finite() and value.adjusted() < 20:
-            return value.quantize(_FINEST, ROUND_DOWN, WIDE) if int(value.as_tuple().exponent) < -18 else value
+            return (
+                value.quantize(_FINEST, ROUND_DOWN, WIDE)
+                if int(value.as_tuple().exponent) < -18
+                else value
+            )
         return self.number(name)
 
     def count(self, name: str, limit: int = 2**31) -> int:
@@ -142,9 +154,16 @@ class Row:
         """For the times that Kraken writes as 0 when unset."""
         return self._since_epoch(name, 10**6, first_year=1970) if self.number(name, ZERO) else None
 
-    def _since_epoch(self, name: str, microseconds_per_unit: int, first_year: int = _FIRST_YEAR) -> datetime:
+    def _since_epoch(
+        self,
+        name: str,
+        microseconds_per_unit: int,
+        first_year: int = _FIRST_YEAR,
+    ) -> datetime:
         try:
-            time = _EPOCH + timedelta(microseconds=int(WIDE.multiply(self.number(name), microseconds_per_unit)))
+            time = _EPOCH + timedelta(
+                microseconds=int(WIDE.multiply(self.number(name), microseconds_per_unit)),
+            )
         except OverflowError:
             raise self.refuse(name, "is not a plausible time") from None
         if not first_year <= time.year <= _LAST_YEAR:
@@ -180,20 +199,29 @@ class Row:
     def words(self, name: str) -> tuple[str, ...]:
         values = tuple(self.items(name))
         if not all(type(value) is str and value.strip() and "\0" not in value for value in values):
-            raise self.refuse(name, "holds an entry that is empty, has a NUL character or is not text")
+            raise self.refuse(
+                name,
+                "holds an entry that is empty, has a NUL character or is not text",
+            )
         return values
 
     def extra(self, known: frozenset[str]) -> Extra:
         if known.issuperset(self.fields):
             return None
         unknown = {name: value for name, value in self.fields.items() if name not in known}
-        return {self._storable(name, name): self._storable(name, value) for name, value in unknown.items()}
+        return {
+            self._storable(name, name): self._storable(name, value)
+            for name, value in unknown.items()
+        }
 
     def _storable(self, name: str, value: Any, depth: int = 0) -> Any:
         if depth > _MAX_DEPTH:
             raise Unreadable(f"{self.label}: {name!r} is nested too deeply")
         if isinstance(value, dict):
-            return {self._storable(name, key): self._storable(name, item, depth + 1) for key, item in value.items()}
+            return {
+                self._storable(name, key): self._storable(name, item, depth + 1)
+                for key, item in value.items()
+            }
         if isinstance(value, list):
             return [self._storable(name, item, depth + 1) for item in value]
         if isinstance(value, str) and "\0" in value:
@@ -224,5 +252,7 @@ def is_amount(value: Any) -> bool:
 
 def positive(amount: Decimal) -> Decimal:
     if not (is_amount(amount) and amount > 0):
-        raise ValueError(f"An amount must be a Decimal above zero, with at most 18 decimals, not {amount!r}.")
+        raise ValueError(
+            f"An amount must be a Decimal above zero, with at most 18 decimals, not {amount!r}.",
+        )
     return amount

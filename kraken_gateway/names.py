@@ -1,6 +1,7 @@
 """Kraken's spellings of assets and pairs, mapped to common names.
 
-A prefix is never stripped by rule and a pair is never split by guess: XTZ, ZEUS and CHZEUR would go wrong.
+A prefix is never stripped by rule and a pair is never split by guess: XTZ, ZEUS and CHZEUR would go
+wrong.
 """
 
 import re
@@ -14,7 +15,8 @@ _LEGACY = {code: code[1:] for code in _PREFIXED.split()}
 _LEDGER_TYPES = """none,trade,deposit,withdrawal,transfer,margin,adjustment,rollover,spend,receive,settled,credit,
 staking,reward,dividend,sale,conversion,nfttrade,nftcreatorfee,nftrebate,nft_rebate,custodytransfer,earn,margin trade,
 invite bonus,reserve,creator_fee,hybridearndeposit,hybridearnwithdrawal"""
-KNOWN_LEDGER_TYPES = frozenset(name.strip() for name in _LEDGER_TYPES.split(","))  # Kraken adds more without notice
+# Kraken adds more without notice
+KNOWN_LEDGER_TYPES = frozenset(name.strip() for name in _LEDGER_TYPES.split(","))
 _COMMON = {"XBT": "BTC", "XDG": "DOGE"}
 _SUFFIXED = re.compile(r"(.+?)(\.(?:S|M|P|B|F|T|HOLD|CORE))?", re.DOTALL)
 _SPENDABLE_SUFFIXES = ("", ".T", ".F")  # tokenized, and earning automatically
@@ -29,7 +31,10 @@ def split_suffix(asset: str) -> tuple[str, str]:
 
 
 def funds_asset(asset: str) -> str:
-    """The asset that a holding pays for: USD.F pays USD, and AAPLx.T pays AAPLx. A staked DOT.S stays apart."""
+    """The asset that a holding pays for: USD.F pays USD, and AAPLx.T pays AAPLx.
+
+    A staked DOT.S stays apart.
+    """
     root, suffix = split_suffix(asset)
     return root if suffix in _SPENDABLE_SUFFIXES else asset
 
@@ -51,8 +56,12 @@ class Names:
     def __init__(self, assets: Iterable[Asset] = (), pairs: Iterable[Pair] = ()) -> None:
         assets = list(assets)
         # KFEE's altname, FEE, appears in no ledger or export.
-        self._altnames = _LEGACY | {asset.code: asset.altname for asset in assets if asset.code != "KFEE"}
-        self._tokenized = {self.asset(asset.code) for asset in assets if asset.aclass == "tokenized_asset"}
+        self._altnames = _LEGACY | {
+            asset.code: asset.altname for asset in assets if asset.code != "KFEE"
+        }
+        self._tokenized = {
+            self.asset(asset.code) for asset in assets if asset.aclass == "tokenized_asset"
+        }
         self._pairs = {
             spelling: (self.asset(pair.base), self.asset(pair.quote))
             for pair in pairs
@@ -86,4 +95,8 @@ class Names:
     def kind(self, asset: str) -> AssetKind:
         """The kind of batch that takes trades in this base asset."""
         root = split_suffix(asset)[0]
-        return "tokenized_equity" if root in self._tokenized or _TOKENIZED.fullmatch(root) else "currency"
+        return (
+            "tokenized_equity"
+            if root in self._tokenized or _TOKENIZED.fullmatch(root)
+            else "currency"
+        )

@@ -42,7 +42,12 @@ class PrimeStream:
         headers = {
             "ApiKey": key_header(self._key),
             "ApiTimestamp": timestamp,
-            "ApiSign": sign_prime_stream(self._key, timestamp, address.hostname or "", address.path),
+            "ApiSign": sign_prime_stream(
+                self._key,
+                timestamp,
+                address.hostname or "",
+                address.path,
+            ),
         }
         self._socket = open_socket(self._stack, self._url, headers, self._timeout_seconds)
         return self
@@ -52,7 +57,9 @@ class PrimeStream:
 
     def subscribe_trades(self, start: datetime | None) -> None:
         """Trades executed after `start`: history first, then updates."""
-        self._history_request = self._subscribe(present(name="Trade", StartDate=start and rfc3339(start)))
+        self._history_request = self._subscribe(
+            present(name="Trade", StartDate=start and rfc3339(start)),
+        )
 
     def subscribe_balances(self) -> None:
         self._subscribe({"name": "Balance"})
@@ -62,7 +69,14 @@ class PrimeStream:
 
     def ping(self) -> None:
         """Ask for a Pong, whose arrival shows that everything sent before it has been received."""
-        self._send({"reqid": next(self._request_ids), "type": "Ping", "ts": _now(), "data": [{"ts": _now()}]})
+        self._send(
+            {
+                "reqid": next(self._request_ids),
+                "type": "Ping",
+                "ts": _now(),
+                "data": [{"ts": _now()}],
+            },
+        )
 
     def receive(self, timeout_seconds: float) -> StreamMessage | None:
         """The next message, or None after a quiet spell."""
@@ -77,7 +91,10 @@ class PrimeStream:
             try:
                 message = self._read(body)
             except Unreadable as error:
-                raise OutcomeUnknown(f"A Prime stream message is unreadable: {error}", body=body) from error
+                raise OutcomeUnknown(
+                    f"A Prime stream message is unreadable: {error}",
+                    body=body,
+                ) from error
             if message or time.monotonic() >= deadline:
                 return message
 
@@ -87,7 +104,13 @@ class PrimeStream:
         match message.word("type"):
             case "Trade":
                 trades = parse_prime_trades(message.fields)
-                return StreamMessage("Trade", trades, body, self._follow_history(message, initial), initial)
+                return StreamMessage(
+                    "Trade",
+                    trades,
+                    body,
+                    self._follow_history(message, initial),
+                    initial,
+                )
             case "Balance":
                 rows = [_balance(row) for row in message.children("data")]
                 return StreamMessage("Balance", rows, body, initial=initial)
@@ -110,7 +133,13 @@ class PrimeStream:
             if after == self._page_after:
                 raise Unreadable("message: next did not move")
             self._page_after = after
-            self._send({"reqid": self._history_request, "type": "page", "streams": [{"name": "Trade", "after": after}]})
+            self._send(
+                {
+                    "reqid": self._history_request,
+                    "type": "page",
+                    "streams": [{"name": "Trade", "after": after}],
+                },
+            )
             return False
         if initial:  # otherwise a live update, which can arrive between pages
             self._history_request = None
@@ -134,7 +163,9 @@ def _now() -> str:
 
 def _balance(row: Row) -> PrimeBalance:
     return PrimeBalance(
-        currency=row.word("Currency"), amount=row.number("Amount"), available=row.number("AvailableAmount")
+        currency=row.word("Currency"),
+        amount=row.number("Amount"),
+        available=row.number("AvailableAmount"),
     )
 
 

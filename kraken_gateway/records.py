@@ -1,6 +1,7 @@
 """What Kraken reports, as plain values. Asset and pair codes are left as Kraken spelled them.
 
-Times are aware and in UTC. `extra` holds the fields that have no place here, ready for JSON, or None.
+Times are aware and in UTC. `extra` holds the fields that have no place here, ready for JSON, or
+None.
 """
 
 from datetime import datetime

@@ -1,4 +1,6 @@
-"""Pure parsers for the replies that the service stores, whether fresh from Kraken or saved in a file."""
+"""Pure parsers for the replies that the service stores, whether fresh from Kraken or saved in a
+file.
+"""
 
 from collections import Counter
 from datetime import datetime
@@ -8,7 +10,17 @@ from typing import Any, Literal
 from kraken_gateway.errors import Unreadable
 from kraken_gateway.fields import WIDE, ZERO, Row, keyed, listed, loads
 from kraken_gateway.names import Names
-from kraken_gateway.records import Asset, Balance, Batch, Funding, LedgerEntry, Leg, LegTransfer, Pair, Trade
+from kraken_gateway.records import (
+    Asset,
+    Balance,
+    Batch,
+    Funding,
+    LedgerEntry,
+    Leg,
+    LegTransfer,
+    Pair,
+    Trade,
+)
 
 __all__ = [
     "Unreadable",
@@ -42,12 +54,19 @@ _FUNDING_FIELDS = _documented("""method network aclass asset refid txid info amo
     originators""")
 _BATCH_FIELDS = _documented("id attributes legs trade_ids")
 _BATCH_ATTRIBUTES = _documented("status confirmed created_at updated_at trade_count asset_kind")
-_LEG_FIELDS = _documented("asset amount direction status can_settle settled_at latest_spot_transfer transfers")
+_LEG_FIELDS = _documented(
+    "asset amount direction status can_settle settled_at latest_spot_transfer transfers",
+)
 
 
 def parse_assets(result: Any) -> list[Asset]:
     return [
-        Asset(code=code, altname=row.word("altname"), aclass=row.text("aclass"), decimals=row.count("decimals", 100))
+        Asset(
+            code=code,
+            altname=row.word("altname"),
+            aclass=row.text("aclass"),
+            decimals=row.count("decimals", 100),
+        )
         for code, row in keyed(result, "asset")
     ]
 
@@ -79,7 +98,15 @@ def parse_balances(result: Any) -> list[Balance]:
             balance = row.number("balance")
             credit, used = row.number("credit", ZERO), row.number("credit_used", ZERO)
             available = balance + credit - used - row.number("hold_trade", ZERO)
-            balances.append(Balance(asset=asset, balance=balance, available=available, credit=credit, credit_used=used))
+            balances.append(
+                Balance(
+                    asset=asset,
+                    balance=balance,
+                    available=available,
+                    credit=credit,
+                    credit_used=used,
+                ),
+            )
     return balances
 
 
@@ -105,7 +132,9 @@ def parse_ledger(result: Any) -> list[LedgerEntry]:
 
 def parse_trades(result: Any) -> list[Trade]:
     """Trades in the reply's order, from a TradesHistory result or QueryTrades' bare map."""
-    return [_spot_trade(trade_id, row) for trade_id, row in keyed(_unwrapped(result, "trades"), "trade")]
+    return [
+        _spot_trade(trade_id, row) for trade_id, row in keyed(_unwrapped(result, "trades"), "trade")
+    ]
 
 
 def _unwrapped(result: Any, name: str) -> Any:
@@ -142,7 +171,9 @@ def parse_prime_trades(message: dict[str, Any]) -> list[Trade]:
     """The trades in one message of the Prime Trade stream."""
     envelope = Row(message, "Trade message")
     removed_at = envelope.time("ts") if envelope.text("action") == "Remove" else None
-    return [_prime_trade(Row(fields, "Prime trade"), removed_at) for fields in envelope.items("data")]
+    return [
+        _prime_trade(Row(fields, "Prime trade"), removed_at) for fields in envelope.items("data")
+    ]
 
 
 def _prime_trade(row: Row, removed_at: datetime | None) -> Trade:
@@ -178,14 +209,28 @@ def _prime_trade(row: Row, removed_at: datetime | None) -> Trade:
 
 
 def _unusual_units(row: Row, symbol: str) -> tuple[bool, frozenset[str]]:
-    """Whether the trade is sized in the quote, and its known fields: a unit outside the pair is kept on show."""
+    """Whether the trade is sized in the quote, and its known fields: a unit outside the pair is
+    kept on show.
+    """
     base, quote = _NAMES.pair(symbol) or (None, None)
-    units = {name: _NAMES.asset(row.text(name)) for name in ("Currency", "AmountCurrency") if row.has(name)}
-    quote_sized = units["Currency"] == quote if "Currency" in units else units.get("AmountCurrency", "") == base
-    expected = (
-        {"Currency": quote, "AmountCurrency": base} if quote_sized else {"Currency": base, "AmountCurrency": quote}
+    units = {
+        name: _NAMES.asset(row.text(name))
+        for name in ("Currency", "AmountCurrency")
+        if row.has(name)
+    }
+    quote_sized = (
+        units["Currency"] == quote
+        if "Currency" in units
+        else units.get("AmountCurrency", "") == base
     )
-    return quote_sized, _PRIME_FIELDS - {name for name, unit in units.items() if unit != expected[name]}
+    expected = (
+        {"Currency": quote, "AmountCurrency": base}
+        if quote_sized
+        else {"Currency": base, "AmountCurrency": quote}
+    )
+    return quote_sized, _PRIME_FIELDS - {
+        name for name, unit in units.items() if unit != expected[name]
+    }
 
 
 def parse_batch(batch: Any) -> Batch:
@@ -206,7 +251,8 @@ def parse_batch(batch: Any) -> Batch:
         trade_count=attributes.count("trade_count"),
         legs=legs,
         trade_ids=row.maybe(row.words, "trade_ids"),
-        extra=(row.extra(_BATCH_FIELDS) or {}) | (attributes.extra(_BATCH_ATTRIBUTES) or {}) or None,
+        extra=(row.extra(_BATCH_FIELDS) or {}) | (attributes.extra(_BATCH_ATTRIBUTES) or {})
+        or None,
     )
 
 
@@ -221,7 +267,10 @@ def _leg(row: Row) -> Leg:
         settled_at=row.maybe(row.milliseconds, "settled_at"),
         latest_transfer=latest.extra(frozenset()) if latest else None,
         transfers=tuple(
-            LegTransfer(external_id=transfer.word("external_transfer_id"), amount=transfer.number("amount"))
+            LegTransfer(
+                external_id=transfer.word("external_transfer_id"),
+                amount=transfer.number("amount"),
+            )
             for transfer in row.maybe(row.children, "transfers") or ()
         ),
         extra=row.extra(_LEG_FIELDS),

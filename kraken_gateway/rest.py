@@ -20,19 +20,34 @@ from kraken_gateway.transport import Exchange
 T = TypeVar("T")
 MAX_PAGES = 100  # for the lists that are read whole
 _HOLD_SECRETS = frozenset(
-    {"GetApiKeyInfo", "GetWebSocketsToken", "CreatePrimeApiUserKey", "ListPrimeApiUserKeys", "UpdatePrimeApiUserKey"}
+    {
+        "GetApiKeyInfo",
+        "GetWebSocketsToken",
+        "CreatePrimeApiUserKey",
+        "ListPrimeApiUserKeys",
+        "UpdatePrimeApiUserKey",
+    },
 )
 
 
 class Turns(Protocol):
     def take(self, endpoint: Endpoint) -> AbstractContextManager[int]:
-        """Wait for budget, hold the key until the block ends, and yield the nonce. The block raises any KrakenError."""
+        """Wait for budget, hold the key until the block ends, and yield the nonce.
+
+        The block raises any KrakenError.
+        """
 
 
 class Client:
     """Holds no connection, so it is cheap to make and safe across a fork."""
 
-    def __init__(self, base_url: str, key: ApiKey, turns: Turns, timeout_seconds: float = 20) -> None:
+    def __init__(
+        self,
+        base_url: str,
+        key: ApiKey,
+        turns: Turns,
+        timeout_seconds: float = 20,
+    ) -> None:
         self._base_url = base_url.rstrip("/")
         self._key = key
         self._turns = turns
@@ -58,8 +73,16 @@ class Client:
 
 
 class RestClient(Client):
-    def call(self, name: str, params: Mapping[str, Any] | None = None, wallet: str | None = None) -> Reply[Any]:
-        """Any endpoint in the table, with its result as decoded. Secrets are redacted from the result too."""
+    def call(
+        self,
+        name: str,
+        params: Mapping[str, Any] | None = None,
+        wallet: str | None = None,
+    ) -> Reply[Any]:
+        """Any endpoint in the table, with its result as decoded.
+
+        Secrets are redacted from the result too.
+        """
         reply = self._ask(name, params or {}, lambda result: result, wallet=wallet)
         if name in _HOLD_SECRETS:
             return msgspec.structs.replace(reply, value=loads(reply.body)["result"])
@@ -84,23 +107,44 @@ class RestClient(Client):
         def attempt(nonce: int) -> Reply[T]:
             exchange = Exchange(name, zip_into=zip_into)
             with exchange.judged(storable):
-                exchange.send(*self._request(endpoint, params, wallet, nonce), self._timeout_seconds)
+                exchange.send(
+                    *self._request(endpoint, params, wallet, nonce),
+                    self._timeout_seconds,
+                )
                 self.served_at = exchange.served_at
-                self.clock_lead = datetime.now(UTC) - self.served_at if self.served_at else timedelta()
+                self.clock_lead = (
+                    datetime.now(UTC) - self.served_at if self.served_at else timedelta()
+                )
                 exchange.require_ok(asynchronous=name == "Earn/Deallocate")
                 may_be_partly_live = name == "AddOrderBatch" and not params.get("validate")
-                result = exchange.zip_bytes or open_envelope(exchange.body, partial=may_be_partly_live)
+                result = exchange.zip_bytes or open_envelope(
+                    exchange.body,
+                    partial=may_be_partly_live,
+                )
                 return Reply(name, parse(result), storable(exchange.body), exchange.trace_id)
 
         return self._in_turn(endpoint, attempt)
 
     def _request(
-        self, endpoint: Endpoint, params: Mapping[str, Any], wallet: str | None, nonce: int
+        self,
+        endpoint: Endpoint,
+        params: Mapping[str, Any],
+        wallet: str | None,
+        nonce: int,
     ) -> tuple[str, str, dict[str, str], bytes]:
         if not endpoint.private:
-            query = urlencode({name: str(v).lower() if isinstance(v, bool) else v for name, v in params.items()})
-            return "GET", f"{self._base_url}/0/public/{endpoint.name}{'?' if query else ''}{query}", {}, b""
-        path = f"/0/private/{endpoint.name}" + (f"?{urlencode({'account_id': wallet})}" if wallet else "")
+            query = urlencode(
+                {name: str(v).lower() if isinstance(v, bool) else v for name, v in params.items()},
+            )
+            return (
+                "GET",
+                f"{self._base_url}/0/public/{endpoint.name}{'?' if query else ''}{query}",
+                {},
+                b"",
+            )
+        path = f"/0/private/{endpoint.name}" + (
+            f"?{urlencode({'account_id': wallet})}" if wallet else ""
+        )
         body = msgspec.json.encode({"nonce": nonce, **params})
         headers = {
             "API-Key": key_header(self._key),

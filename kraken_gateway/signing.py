@@ -33,7 +33,9 @@ def sign_prime_stream(key: ApiKey, timestamp: str, host: str, path: str) -> str:
 
 def sign_futures(key: ApiKey, path: str, nonce: int, encoded_params: str) -> str:
     """Authent for Futures, over the parameters exactly as they are sent."""
-    digest = hashlib.sha256(f"{encoded_params}{nonce}{path.removeprefix('/derivatives')}".encode()).digest()
+    digest = hashlib.sha256(
+        f"{encoded_params}{nonce}{path.removeprefix('/derivatives')}".encode(),
+    ).digest()
     return b64encode(hmac.digest(_decoded_secret(key), digest, "sha512")).decode()
 
 

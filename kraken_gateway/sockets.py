@@ -17,16 +17,26 @@ _logger.setLevel(logging.WARNING)
 
 class _Connection(ClientConnection):
     def handshake(self, *args: Any, **kwargs: Any) -> None:
-        """Judge a refused upgrade here, before the library can follow a redirect with our credentials."""
+        """Judge a refused upgrade here, before the library can follow a redirect with our
+        credentials.
+        """
         try:
             super().handshake(*args, **kwargs)
         except InvalidStatus as error:
             status = error.response.status_code
             kind = {401: KeyRejected, 403: KeyRejected, 429: RateLimited}.get(status, NotExecuted)
-            raise kind(f"Kraken refused the WebSocket with HTTP {status}", body=bytes(error.response.body)) from error
+            raise kind(
+                f"Kraken refused the WebSocket with HTTP {status}",
+                body=bytes(error.response.body),
+            ) from error
 
 
-def open_socket(stack: ExitStack, url: str, headers: dict[str, str], timeout_seconds: float) -> ClientConnection:
+def open_socket(
+    stack: ExitStack,
+    url: str,
+    headers: dict[str, str],
+    timeout_seconds: float,
+) -> ClientConnection:
     """Connect until the stack closes. Protocol pings notice a peer that has silently gone."""
     try:
         return stack.enter_context(
@@ -41,7 +51,9 @@ def open_socket(stack: ExitStack, url: str, headers: dict[str, str], timeout_sec
                 max_size=MAX_REPLY_BYTES,
                 logger=_logger,
                 create_connection=_Connection,
-            )
+            ),
         )
     except (OSError, WebSocketException) as error:
-        raise NotExecuted(f"Could not open Kraken's WebSocket ({type(error).__name__}: {error})") from error
+        raise NotExecuted(
+            f"Could not open Kraken's WebSocket ({type(error).__name__}: {error})",
+        ) from error

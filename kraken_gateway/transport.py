@@ -1,6 +1,7 @@
 """One HTTP exchange under a hard deadline, knowing whether anything was sent.
 
-Each exchange has its own connection. A reused one can die as a write goes out, which would leave its outcome unknown.
+Each exchange has its own connection. A reused one can die as a write goes out, which would leave
+its outcome unknown.
 """
 
 import ipaddress
@@ -38,7 +39,9 @@ def is_loopback(url: str) -> bool:
 
 
 class Exchange:
-    """Socket timeouts bound each read and not the whole, so the work runs in a thread that can be cut off."""
+    """Socket timeouts bound each read and not the whole, so the work runs in a thread that can be
+    cut off.
+    """
 
     def __init__(self, name: str, *, zip_into: BinaryIO | None = None) -> None:
         self.name = name
@@ -66,7 +69,14 @@ class Exchange:
             return None
         return stated if stated.tzinfo else stated.replace(tzinfo=UTC)
 
-    def send(self, method: str, url: str, headers: dict[str, str], body: bytes, timeout_seconds: float) -> None:
+    def send(
+        self,
+        method: str,
+        url: str,
+        headers: dict[str, str],
+        body: bytes,
+        timeout_seconds: float,
+    ) -> None:
         request = httpx.Request(
             method,
             url,
@@ -74,19 +84,32 @@ class Exchange:
             content=body or None,
             extensions={"trace": self._watch, "timeout": httpx.Timeout(timeout_seconds).as_dict()},
         )
-        worker = threading.Thread(target=self._run, args=(request,), name=f"kraken-{self.name}", daemon=True)
+        worker = threading.Thread(
+            target=self._run,
+            args=(request,),
+            name=f"kraken-{self.name}",
+            daemon=True,
+        )
         worker.start()
         try:
             worker.join(timeout_seconds)
-            failure = TimeoutError(f"no answer in {timeout_seconds} s") if worker.is_alive() else self._failure
+            failure = (
+                TimeoutError(f"no answer in {timeout_seconds} s")
+                if worker.is_alive()
+                else self._failure
+            )
         finally:
             self._abandon()
         if failure is None:
             return
         cause = f"{type(failure).__name__}: {failure}"
         if self._sent:
-            raise OutcomeUnknown(f"{self.name} was sent, but its reply was not received ({cause})") from failure
-        raise NotExecuted(f"{self.name} was not sent: could not connect to Kraken ({cause})") from failure
+            raise OutcomeUnknown(
+                f"{self.name} was sent, but its reply was not received ({cause})",
+            ) from failure
+        raise NotExecuted(
+            f"{self.name} was not sent: could not connect to Kraken ({cause})",
+        ) from failure
 
     @contextmanager
     def judged(self, storable: Callable[[bytes], bytes] = bytes) -> Iterator[None]:
@@ -101,13 +124,19 @@ class Exchange:
             raise
 
     def require_ok(self, *, asynchronous: bool = False) -> None:
-        if self.status != httpx.codes.OK and not (asynchronous and self.status == httpx.codes.ACCEPTED):
+        if self.status != httpx.codes.OK and not (
+            asynchronous and self.status == httpx.codes.ACCEPTED
+        ):
             raise OutcomeUnknown(f"{self.name} was answered with HTTP {self.status}")
 
     def _run(self, request: httpx.Request) -> None:
         remote = not is_loopback(str(request.url))
         try:
-            with httpx.Client(verify=tls_context(), trust_env=remote, follow_redirects=False) as client:
+            with httpx.Client(
+                verify=tls_context(),
+                trust_env=remote,
+                follow_redirects=False,
+            ) as client:
                 response = client.send(request, stream=True)
                 self.status, self.headers = response.status_code, response.headers
                 self._read(response)
@@ -118,7 +147,11 @@ class Exchange:
         held = bytearray()
         for chunk in response.iter_bytes():
             held += chunk
-            if self._zip_into is not None and self.status == 200 and (self.zip_bytes or held.startswith(_ZIP_MARK)):
+            if (
+                self._zip_into is not None
+                and self.status == 200
+                and (self.zip_bytes or held.startswith(_ZIP_MARK))
+            ):
                 with self._unless_abandoned():
                     self._zip_into.write(held)
                 self.zip_bytes += len(held)
@@ -132,7 +165,9 @@ class Exchange:
             with self._lock:
                 if not self._abandoned:  # a duplicate, because TLS takes the original over
                     self._socket = info["return_value"].get_extra_info("socket").dup()
-        elif event.endswith("send_request_headers.started") and info["request"].method != b"CONNECT":
+        elif (
+            event.endswith("send_request_headers.started") and info["request"].method != b"CONNECT"
+        ):
             with self._unless_abandoned():
                 self._sent = True
 

@@ -15,10 +15,14 @@ def kraken_address(variable: str, default: str, plain_hosts: list[str]) -> str:
     parts = urlsplit(address)
     if not parts.hostname or parts.scheme not in (secure, plain):
         raise ImproperlyConfigured(f"{variable} must be a {secure}:// address, not {address!r}.")
-    if parts.scheme == plain and not _is_loopback(parts.hostname) and parts.hostname not in plain_hosts:
+    if (
+        parts.scheme == plain
+        and not _is_loopback(parts.hostname)
+        and parts.hostname not in plain_hosts
+    ):
         raise ImproperlyConfigured(
             f"{variable} uses {plain}:// for {parts.hostname}. Use {secure}://, "
-            "or list the host in PRIMERECON_PLAIN_HOSTS."
+            "or list the host in PRIMERECON_PLAIN_HOSTS.",
         )
     return address
 

@@ -1,4 +1,7 @@
-"""The Celery app. A message only hurries along work that is recorded in PostgreSQL, so losing one is harmless."""
+"""The Celery app.
+
+A message only hurries along work that is recorded in PostgreSQL, so losing one is harmless.
+"""
 
 import os
 import sys
@@ -31,7 +34,8 @@ app.conf.update(
     task_queues=[Queue(name, routing_key=name) for name in WORKERS],
     task_default_queue="polling",
     task_ignore_result=True,
-    worker_cancel_long_running_tasks_on_connection_loss=True,  # Affects only late acknowledgement, which we do not use.
+    # Affects only late acknowledgement, which we do not use.
+    worker_cancel_long_running_tasks_on_connection_loss=True,
     worker_enable_remote_control=False,
     worker_hijack_root_logger=False,
     beat_scheduler="celery.beat:Scheduler",
@@ -40,16 +44,20 @@ app.conf.update(
             "task": "settlement.jobs.sweep",
             "schedule": SWEEP_SECONDS,
             "options": {"queue": "payments", "expires": 5 * SWEEP_SECONDS},
-        }
+        },
     },
     imports=["settlement.jobs.tasks"],
-    CELERY_DB_REUSE_MAX=sys.maxsize,  # Or each task opens a connection, which costs more than most jobs do.
+    # Or each task opens a connection, which costs more than most jobs do.
+    CELERY_DB_REUSE_MAX=sys.maxsize,
 )
 app.set_default()  # The current app is per thread; other threads fall back on the default.
 
 
 class QueuePulse(bootsteps.StartStopStep):
-    """Runs on the loop that takes messages: a worker that hangs or loses Redis falls silent. A busy one does not."""
+    """Runs on the loop that takes messages: a worker that hangs or loses Redis falls silent.
+
+    A busy one does not.
+    """
 
     requires = ("celery.worker.consumer.tasks:Tasks",)
     pulse: Any = None

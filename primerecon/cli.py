@@ -1,4 +1,7 @@
-"""The `primerecon` command. Each subcommand is a module with `add_arguments(parser)` and `run(args) -> int`."""
+"""The `primerecon` command.
+
+Each subcommand is a module with `add_arguments(parser)` and `run(args) -> int`.
+"""
 
 import argparse
 import io
@@ -31,13 +34,15 @@ COMMANDS = {
     "sandbox": "run the practice Kraken alone",
 }
 EXIT_REFUSED = 2
-EXIT_FAILURE = 3  # 1 means breaks and 2 means refused input, so no failure of ours may exit with either.
+# 1 means breaks and 2 means refused input, so no failure of ours may exit with either.
+EXIT_FAILURE = 3
 EXIT_SIGNAL_BASE = 128
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     signal.signal(signal.SIGTERM, _unwind)
-    if isinstance(sys.stdout, io.TextIOWrapper):  # users' text must not crash a terminal that cannot show it
+    # users' text must not crash a terminal that cannot show it
+    if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         status = _dispatch(sys.argv[1:] if argv is None else argv)
@@ -45,7 +50,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return EXIT_SIGNAL_BASE + signal.SIGINT
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes once more as it exits.
+        # Python flushes once more as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return EXIT_SIGNAL_BASE + signal.SIGPIPE
     except Refusal as refusal:
         print(f"primerecon: {refusal}", file=sys.stderr)
@@ -57,10 +63,17 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _dispatch(argv: Sequence[str]) -> int:
-    parser = argparse.ArgumentParser(prog="primerecon", description="Settlement and reconciliation for Kraken Prime.")
+    parser = argparse.ArgumentParser(
+        prog="primerecon",
+        description="Settlement and reconciliation for Kraken Prime.",
+    )
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name, summary in COMMANDS.items():
-        subparser = subparsers.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        subparser = subparsers.add_parser(
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+        )
         if name in argv[:1]:  # Only the chosen command is imported.
             module = import_module(f"primerecon.commands.{name}")
             module.add_arguments(subparser)

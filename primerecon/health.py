@@ -22,8 +22,12 @@ View = Callable[[HttpRequest], HttpResponse]
 
 
 def answer_probes(get_response: View) -> View:
-    """Middleware. A probe calls a container by its bare address, so it must meet no host check and no redirect."""
-    get_resolver().check()  # loads every route now, so that a process that cannot serve pages is never called healthy
+    """Middleware.
+
+    A probe calls a container by its bare address, so it must meet no host check and no redirect.
+    """
+    # loads every route now, so that a process that cannot serve pages is never called healthy
+    get_resolver().check()
     views = {"/healthz": healthz, "/readyz": readyz, "/metrics": scrape}
 
     def middleware(request: HttpRequest) -> HttpResponse:
@@ -53,7 +57,10 @@ def readyz(request: HttpRequest) -> HttpResponse:
     except Error:
         checks["database"] = "unreachable"
     ready = set(checks.values()) == {"ok"}
-    return JsonResponse({"status": "ok" if ready else "not ready", "checks": checks}, status=200 if ready else 503)
+    return JsonResponse(
+        {"status": "ok" if ready else "not ready", "checks": checks},
+        status=200 if ready else 503,
+    )
 
 
 def scrape(request: HttpRequest) -> HttpResponse:
@@ -61,7 +68,11 @@ def scrape(request: HttpRequest) -> HttpResponse:
         return JsonResponse({"status": "metrics are off: set PRIMERECON_METRICS_TOKEN"}, status=404)
     offered = request.headers.get("Authorization", "").encode()
     if not hmac.compare_digest(offered, f"Bearer {settings.METRICS_TOKEN}".encode()):
-        return JsonResponse({"status": "wrong token"}, status=401, headers={"WWW-Authenticate": "Bearer"})
+        return JsonResponse(
+            {"status": "wrong token"},
+            status=401,
+            headers={"WWW-Authenticate": "Bearer"},
+        )
     try:
         return HttpResponse(metrics.exposition(), content_type=CONTENT_TYPE_PLAIN_0_0_4)
     except Error:

@@ -1,4 +1,6 @@
-"""Log lines, as text or as JSON, that say which request or job wrote them and hold none of our secrets."""
+"""Log lines, as text or as JSON, that say which request or job wrote them and hold none of our
+secrets.
+"""
 
 import json
 import logging
@@ -18,7 +20,8 @@ from settlement.jobs.context import current_job
 
 logger = logging.getLogger("primerecon.requests")
 HIDDEN = "[hidden]"
-SHORTEST_SECRET = 6  # hiding a shorter one wherever it occurs would shred the line, and so give it away
+# hiding a shorter one wherever it occurs would shred the line, and so give it away
+SHORTEST_SECRET = 6
 SECRET_VARIABLES = (
     "PRIMERECON_SECRET_KEY",
     "PRIMERECON_ENCRYPTION_KEYS",
@@ -39,7 +42,9 @@ def configuration() -> dict[str, Any]:
     if name not in formats:
         raise ImproperlyConfigured(f"PRIMERECON_LOG_FORMAT is text or json, not {name!r}.")
     if level not in LEVELS:
-        raise ImproperlyConfigured(f"PRIMERECON_LOG_LEVEL is one of {', '.join(LEVELS)}, not {level!r}.")
+        raise ImproperlyConfigured(
+            f"PRIMERECON_LOG_LEVEL is one of {', '.join(LEVELS)}, not {level!r}.",
+        )
     return {
         "version": 1,
         "disable_existing_loggers": False,
@@ -51,20 +56,32 @@ def configuration() -> dict[str, Any]:
             # Its one warning is of a message put back as a worker stops, which is as it should be.
             "kombu.transport.virtual.base": {"level": "ERROR"},
             "gunicorn.error": {"propagate": True},
-            # Below a warning, these tell of every sweep, or give signed headers and the URLs of webhooks.
-            **{noisy: {"level": "WARNING"} for noisy in ("celery", "kombu", "websockets", "httpx", "httpcore")},
+            # Below a warning, these tell of every sweep, or give signed headers and the URLs of
+            # webhooks.
+            **{
+                noisy: {"level": "WARNING"}
+                for noisy in ("celery", "kombu", "websockets", "httpx", "httpcore")
+            },
         },
     }
 
 
-def log_requests(get_response: Callable[[HttpRequest], HttpResponse]) -> Callable[[HttpRequest], HttpResponse]:
+def log_requests(
+    get_response: Callable[[HttpRequest], HttpResponse],
+) -> Callable[[HttpRequest], HttpResponse]:
     """Middleware. The query is left out, since a sign-on's holds its code."""
 
     def middleware(request: HttpRequest) -> HttpResponse:
         began = time.monotonic()
         response = get_response(request)
         milliseconds = (time.monotonic() - began) * 1000
-        logger.info("%s %a %d in %d ms", request.method, request.path, response.status_code, milliseconds)
+        logger.info(
+            "%s %a %d in %d ms",
+            request.method,
+            request.path,
+            response.status_code,
+            milliseconds,
+        )
         return response
 
     return middleware
@@ -89,7 +106,9 @@ class TextFormatter(logging.Formatter):
             "message": self._scrub(record.getMessage()),
             "request_id": request_id.get(),
             "job": current_job.get(),
-            "exception": self._scrub(self.formatException(record.exc_info)) if record.exc_info else "",
+            "exception": self._scrub(self.formatException(record.exc_info))
+            if record.exc_info
+            else "",
         }
         return {name: value for name, value in fields.items() if value or name not in _OPTIONAL}
 
@@ -109,4 +128,8 @@ def _known_secrets() -> list[str]:
     for name in URL_VARIABLES:
         if match := _URL_PASSWORD.search(variables.text(name)):
             secrets |= {match[2], unquote(match[2])}
-    return sorted((secret for secret in secrets if len(secret) >= SHORTEST_SECRET), key=len, reverse=True)
+    return sorted(
+        (secret for secret in secrets if len(secret) >= SHORTEST_SECRET),
+        key=len,
+        reverse=True,
+    )

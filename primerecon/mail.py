@@ -29,11 +29,17 @@ def _mail_server(url: str) -> dict[str, object]:
     try:
         parts = urlsplit(url)
         if parts.scheme in _PORTS and parts.hostname:
-            return dict(environ.Env.email_url_config(url), EMAIL_PORT=parts.port or _PORTS[parts.scheme])
+            return dict(
+                environ.Env.email_url_config(url),
+                EMAIL_PORT=parts.port or _PORTS[parts.scheme],
+            )
     except ValueError:
         pass  # its text may quote the password
     raise ImproperlyConfigured(
-        "EMAIL_URL must look like smtp+tls://user:password@host:587 (or smtp, or smtp+ssl), percent-encoded."
+        (
+            "EMAIL_URL must look like smtp+tls://user:password@host:587 (or smtp, or smtp+ssl),"
+            " percent-encoded."
+        ),
     )
 
 
@@ -54,6 +60,8 @@ DEFAULT_FROM_EMAIL = variables.text("PRIMERECON_FROM_EMAIL")
 PUBLIC_URL = variables.text("PRIMERECON_PUBLIC_URL").rstrip("/")
 
 if MAIL_CONFIGURED and "@" not in parseaddr(DEFAULT_FROM_EMAIL)[1]:
-    raise ImproperlyConfigured("EMAIL_URL needs PRIMERECON_FROM_EMAIL, the address that mail is sent from.")
+    raise ImproperlyConfigured(
+        "EMAIL_URL needs PRIMERECON_FROM_EMAIL, the address that mail is sent from.",
+    )
 if PUBLIC_URL and not PUBLIC_URL.startswith(("https://", "http://")):
     raise ImproperlyConfigured("PRIMERECON_PUBLIC_URL must begin with https:// or http://.")

@@ -38,13 +38,19 @@ def encryption_keys() -> list[str]:
             Fernet(key)
     except ValueError:
         raise ImproperlyConfigured(
-            "Each key in PRIMERECON_ENCRYPTION_KEYS, or in the home's encryption-keys, must be 32 bytes in base64."
+            (
+                "Each key in PRIMERECON_ENCRYPTION_KEYS, or in the home's encryption-keys,"
+                " must be 32 bytes in base64."
+            ),
         ) from None
     return keys
 
 
 def home_key_file(keys: list[str]) -> str:
-    """The home's key file, if the keys came from it. Following it lets a running service outlast a rotation."""
+    """The home's key file, if the keys came from it.
+
+    Following it lets a running service outlast a rotation.
+    """
     path = default_home() / SECRET_FILES["PRIMERECON_ENCRYPTION_KEYS"]
     try:
         stored = {key.strip() for key in path.read_text().split(",")}
@@ -57,14 +63,22 @@ def sign_on_providers() -> dict[str, Any]:
     issuer = variables.text("PRIMERECON_OIDC_ISSUER")
     if not issuer:
         return {}
-    on_loopback = issuer.startswith("http://") and any(host in LOOPBACK for host in host_names(issuer))
+    on_loopback = issuer.startswith("http://") and any(
+        host in LOOPBACK for host in host_names(issuer)
+    )
     if not (issuer.startswith("https://") or on_loopback):
-        raise ImproperlyConfigured("PRIMERECON_OIDC_ISSUER must begin with https://, unless it is on loopback.")
+        raise ImproperlyConfigured(
+            "PRIMERECON_OIDC_ISSUER must begin with https://, unless it is on loopback.",
+        )
     app = {
         "provider_id": "sso",
         "name": variables.text("PRIMERECON_OIDC_NAME", "single sign-on"),
         "client_id": variables.required("PRIMERECON_OIDC_CLIENT_ID", by="Single sign-on"),
         "secret": variables.required("PRIMERECON_OIDC_CLIENT_SECRET", by="Single sign-on"),
-        "settings": {"issuer": issuer, "server_url": issuer.rstrip("/"), "oauth_pkce_enabled": True},
+        "settings": {
+            "issuer": issuer,
+            "server_url": issuer.rstrip("/"),
+            "oauth_pkce_enabled": True,
+        },
     }
     return {"openid_connect": {"APPS": [app], "SCOPE": ["openid", "email"]}}

@@ -21,9 +21,9 @@ PACKAGE = Path(__file__).resolve().parent
 SECRET_KEY = security.signing_key(variables.text("PRIMERECON_SECRET_KEY"))
 ENCRYPTION_KEYS = security.encryption_keys()
 ENCRYPTION_KEY_FILE = security.home_key_file(ENCRYPTION_KEYS)
-ALLOWED_HOSTS = (variables.items("PRIMERECON_ALLOWED_HOSTS") or security.LOOPBACK) + security.host_names(
-    mail.PUBLIC_URL
-)
+ALLOWED_HOSTS = (
+    variables.items("PRIMERECON_ALLOWED_HOSTS") or security.LOOPBACK
+) + security.host_names(mail.PUBLIC_URL)
 DEMO = variables.flag("PRIMERECON_DEMO")
 DEBUG = False
 
@@ -80,27 +80,32 @@ ROOT_URLCONF = "primerecon.urls"
 TEMPLATES = [
     {
         "BACKEND": "django.template.backends.django.DjangoTemplates",
-        "DIRS": [PACKAGE / "templates", PACKAGE.parent / "templates"],  # in a wheel, and in a checkout
+        # in a wheel, and in a checkout
+        "DIRS": [PACKAGE / "templates", PACKAGE.parent / "templates"],
         "APP_DIRS": True,
         "OPTIONS": {
             "context_processors": [
                 "django.template.context_processors.request",
                 "django.contrib.auth.context_processors.auth",
                 "django.contrib.messages.context_processors.messages",
-            ]
+            ],
         },
-    }
+    },
 ]
 STATIC_URL = "/static/"
 WHITENOISE_USE_FINDERS = True
 TIME_ZONE = "UTC"
 USE_I18N = False
 
-DATABASES = {"default": environ.Env.db_url_config(variables.text("DATABASE_URL", "postgres:///primerecon"))}
+DATABASES = {
+    "default": environ.Env.db_url_config(variables.text("DATABASE_URL", "postgres:///primerecon")),
+}
 DATABASES["default"] |= {"CONN_MAX_AGE": 300, "CONN_HEALTH_CHECKS": True}
-# Keepalives free a vanished host's locks in about 35 seconds. Compiling a check's query costs more than it saves.
+# Keepalives free a vanished host's locks in about 35 seconds. Compiling a check's query costs more
+# than it saves.
 DATABASES["default"].setdefault("OPTIONS", {}).setdefault(
-    "options", "-c tcp_keepalives_idle=20 -c tcp_keepalives_interval=5 -c tcp_keepalives_count=3 -c jit=off"
+    "options",
+    "-c tcp_keepalives_idle=20 -c tcp_keepalives_interval=5 -c tcp_keepalives_count=3 -c jit=off",
 )
 DEFAULT_AUTO_FIELD = "django.db.models.BigAutoField"
 REDIS_URL = variables.text("REDIS_URL")
@@ -108,7 +113,10 @@ REDIS_PREFIX = variables.text("PRIMERECON_REDIS_PREFIX")
 
 AUTH_USER_MODEL = "accounts.User"
 AUTH_PASSWORD_VALIDATORS = [
-    {"NAME": "django.contrib.auth.password_validation.MinimumLengthValidator", "OPTIONS": {"min_length": 12}},
+    {
+        "NAME": "django.contrib.auth.password_validation.MinimumLengthValidator",
+        "OPTIONS": {"min_length": 12},
+    },
     {"NAME": "django.contrib.auth.password_validation.CommonPasswordValidator"},
 ]
 LOGIN_URL = "login"
@@ -137,7 +145,8 @@ CSRF_TRUSTED_ORIGINS = [f"https://{_public_host}"] if _https else []
 SESSION_COOKIE_NAME = security.cookie_name("session", SECRET_KEY, https=_https)
 CSRF_COOKIE_NAME = security.cookie_name("csrf", SECRET_KEY, https=_https)
 SESSION_COOKIE_AGE = 12 * 3600
-MESSAGE_STORAGE = "django.contrib.messages.storage.session.SessionStorage"  # its cookie could not be renamed
+# its cookie could not be renamed
+MESSAGE_STORAGE = "django.contrib.messages.storage.session.SessionStorage"
 CONTENT_SECURITY_POLICY = {
     "DIRECTIVES": {
         "default-src": [SELF],
@@ -146,7 +155,7 @@ CONTENT_SECURITY_POLICY = {
         "base-uri": [NONE],
         "frame-ancestors": [NONE],
         "form-action": [SELF],
-    }
+    },
 }
 
 REST_FRAMEWORK = {
@@ -161,12 +170,16 @@ REST_FRAMEWORK = {
 }
 SPECTACULAR_SETTINGS = {
     "TITLE": "primerecon",
-    "DESCRIPTION": "Settlement and reconciliation for Kraken Prime. Amounts are exact decimal strings; times are UTC.",
+    "DESCRIPTION": (
+        "Settlement and reconciliation for Kraken Prime. Amounts are exact decimal strings;"
+        " times are UTC."
+    ),
     "VERSION": "1",
     "OAS_VERSION": "3.1.0",
     "SCHEMA_PATH_PREFIX": "/api/v1",
     "COMPONENT_SPLIT_REQUEST": True,
-    "POSTPROCESSING_HOOKS": [],  # choices stay beside their fields, so two named `status` cannot collide
+    # choices stay beside their fields, so two named `status` cannot collide
+    "POSTPROCESSING_HOOKS": [],
 }
 
 LOGGING = logs.configuration()
@@ -174,9 +187,17 @@ METRICS_TOKEN = variables.text("PRIMERECON_METRICS_TOKEN")
 
 _plain_hosts = variables.items("PRIMERECON_PLAIN_HOSTS")
 KRAKEN_REST_URL = kraken_address("KRAKEN_REST_URL", "https://api.kraken.com", _plain_hosts)
-KRAKEN_PRIME_WS_URL = kraken_address("KRAKEN_PRIME_WS_URL", "wss://wss.prime.kraken.com/ws/v1", _plain_hosts)
+KRAKEN_PRIME_WS_URL = kraken_address(
+    "KRAKEN_PRIME_WS_URL",
+    "wss://wss.prime.kraken.com/ws/v1",
+    _plain_hosts,
+)
 KRAKEN_WS_URL = kraken_address("KRAKEN_WS_URL", "wss://ws-auth.kraken.com/v2", _plain_hosts)
-KRAKEN_FUTURES_URL = kraken_address("KRAKEN_FUTURES_URL", "https://futures.kraken.com", _plain_hosts)
+KRAKEN_FUTURES_URL = kraken_address(
+    "KRAKEN_FUTURES_URL",
+    "https://futures.kraken.com",
+    _plain_hosts,
+)
 HISTORY_CALL_COST = variables.number("PRIMERECON_HISTORY_CALL_COST", 4, least=1)
 NONCES_PER_SECOND = variables.number("PRIMERECON_NONCES_PER_SECOND", 1000, least=1)
 GRACE_SECONDS = variables.number("PRIMERECON_GRACE_SECONDS", 300)

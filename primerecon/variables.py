@@ -1,4 +1,7 @@
-"""Reading environment variables. An empty one counts as unset, and a wrong one is refused by name."""
+"""Reading environment variables.
+
+An empty one counts as unset, and a wrong one is refused by name.
+"""
 
 import os
 
@@ -26,7 +29,9 @@ def items(name: str) -> list[str]:
 def number(name: str, default: int, *, least: int = 0) -> int:
     given = text(name, str(default)).strip()
     if not (given.isdecimal() and int(given) >= least):
-        raise ImproperlyConfigured(f"{name} must be a whole number, {least} or more, not {given!r}.")
+        raise ImproperlyConfigured(
+            f"{name} must be a whole number, {least} or more, not {given!r}.",
+        )
     return int(given)
 
 

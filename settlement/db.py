@@ -29,7 +29,9 @@ else:
 
 
 def bulk_key(to: Any, **options: Any) -> Any:
-    """A reference from a table of millions, where checking it row by row would double the cost of a load."""
+    """A reference from a table of millions, where checking it row by row would double the cost of a
+    load.
+    """
     return models.ForeignKey(to, models.DO_NOTHING, db_constraint=False, db_index=False, **options)
 
 
@@ -50,7 +52,11 @@ def fetch(sql: str, params: Params | None = None) -> list[tuple[Any, ...]]:
         return list(cursor.fetchall())
 
 
-def fetch_during(work: Callable[[], T], sql: str, params: Params) -> tuple[T, list[tuple[Any, ...]]]:
+def fetch_during(
+    work: Callable[[], T],
+    sql: str,
+    params: Params,
+) -> tuple[T, list[tuple[Any, ...]]]:
     """Do the work while PostgreSQL runs the statement. The work must not use the database."""
     with connection.cursor() as cursor, connection.wrap_database_errors:
         with connection.connection.pipeline():
@@ -68,7 +74,10 @@ def stream(sql: str, params: Params) -> Generator[tuple[Any, ...], None, None]:
 
 
 def latest_ids(table: str, account: Account, keys: Sequence[str], newest_first: str) -> RawSQL:
-    """The newest row for each value of the keys. It hops along an index, where DISTINCT ON reads the whole history."""
+    """The newest row for each value of the keys.
+
+    It hops along an index, where DISTINCT ON reads the whole history.
+    """
     names, previous = ", ".join(keys), ", ".join(f"latest.{key}" for key in keys)
     rows = f"SELECT id, {names} FROM {table} WHERE account_id = %s"
     first = f"ORDER BY {names}, {newest_first} LIMIT 1"
@@ -82,7 +91,12 @@ def latest_ids(table: str, account: Account, keys: Sequence[str], newest_first: 
 
 def stage(table: str, columns: str, rows: Iterable[Sequence[Any]]) -> int:
     """COPY rows into an emptied temporary table, which keeps them until the transaction ends."""
-    execute(f"CREATE TEMP TABLE IF NOT EXISTS {table} ({columns}) ON COMMIT DELETE ROWS; TRUNCATE {table}")
+    execute(
+        (
+            f"CREATE TEMP TABLE IF NOT EXISTS {table} ({columns}) ON COMMIT DELETE ROWS;"
+            f" TRUNCATE {table}"
+        ),
+    )
     count = copy_rows(table, rows)
     analyze_after(count, table)
     return count
@@ -103,13 +117,17 @@ def copy_rows(table: str, rows: Iterable[Sequence[Any]]) -> int:
 
 
 def analyze_after(rows_added: int, table: str) -> None:
-    """The planner must hear of a large load before the next query, which comes sooner than autovacuum."""
+    """The planner must hear of a large load before the next query, which comes sooner than
+    autovacuum.
+    """
     if rows_added >= 2000:
         execute(f"ANALYZE {table}")
 
 
 def analyze_if_misjudged(account: Account, table: str) -> None:
-    """A new account's rows can come in too slowly for autovacuum, and the planner then takes them for one."""
+    """A new account's rows can come in too slowly for autovacuum, and the planner then takes them
+    for one.
+    """
     rows, params = f"SELECT FROM {table} WHERE account_id = %(account)s", {"account": account.pk}
     [([plan],)] = fetch(f"EXPLAIN (FORMAT JSON) {rows}", params)
     expected = int(plan["Plan"]["Plan Rows"])

@@ -30,7 +30,9 @@ def quick_password_hashes(settings):
 
 @pytest.fixture(autouse=True)
 def locks_in_order(request):
-    """A test that takes two locks out of their written order fails, unless the whole test is one transaction."""
+    """A test that takes two locks out of their written order fails, unless the whole test is one
+    transaction.
+    """
     seen = BufferingHandler(capacity=1000)
     logging.getLogger("accounts.locks").addHandler(seen)
     yield
@@ -44,7 +46,10 @@ def locks_in_order(request):
 def clock(monkeypatch):
     """Ticks by itself, and jumps where the service would sleep for its call budget."""
     with time_machine.travel(datetime(2026, 12, 1, 9, tzinfo=UTC)) as traveller:
-        monkeypatch.setattr("settlement.mirror.key_lease.time", SimpleNamespace(sleep=traveller.shift))
+        monkeypatch.setattr(
+            "settlement.mirror.key_lease.time",
+            SimpleNamespace(sleep=traveller.shift),
+        )
         yield traveller
 
 
@@ -69,7 +74,10 @@ def step(clock, host_error):
 def kraken(settings, host_error):
     """A practice Kraken that the service points at."""
     with Sandbox(clock=lambda: time.time() - host_error.seconds) as sandbox:
-        settings.KRAKEN_REST_URL, settings.KRAKEN_PRIME_WS_URL = sandbox.rest_url, sandbox.prime_ws_url
+        settings.KRAKEN_REST_URL, settings.KRAKEN_PRIME_WS_URL = (
+            sandbox.rest_url,
+            sandbox.prime_ws_url,
+        )
         settings.KRAKEN_WS_URL, settings.KRAKEN_FUTURES_URL = sandbox.ws_url, sandbox.futures_url
         yield sandbox
 

@@ -1,4 +1,7 @@
-"""Emptying a database quickly. Django's flush rewrites every table and index, which takes longer than most tests do."""
+"""Emptying a database quickly.
+
+Django's flush rewrites every table and index, which takes longer than most tests do.
+"""
 
 from django.core.management import call_command
 from django.db import ProgrammingError, connection

@@ -1,4 +1,6 @@
-"""An admin, an operator and an approver who work through the API, and a call that stalls on its way."""
+"""An admin, an operator and an approver who work through the API, and a call that stalls on its
+way.
+"""
 
 import socket
 
@@ -21,7 +23,11 @@ class Staff:
 
     def __init__(self, world):
         self.world, self.firm = world, world.firm
-        self.admin, self.operator, self.approver = Caller("admin"), Caller("operator"), Caller("approver")
+        self.admin, self.operator, self.approver = (
+            Caller("admin"),
+            Caller("operator"),
+            Caller("approver"),
+        )
 
     def ask(self, who, route, body):
         reply = who.post(FIRM + route, body)
@@ -63,9 +69,11 @@ def staff(make_world):
 
 @pytest.fixture
 def stall(staff, monkeypatch):
-    """Delays the next call to an endpoint on its way to the sandbox, and gives the function that delivers it.
+    """Delays the next call to an endpoint on its way to the sandbox, and gives the function that
+    delivers it.
 
-    The sandbox's `hold_request` does not serve here, since it holds a call whose nonce has already been accepted.
+    The sandbox's `hold_request` does not serve here, since it holds a call whose nonce has already
+    been accepted.
     """
     send = Exchange.send
 
@@ -77,7 +85,14 @@ def stall(staff, monkeypatch):
                 return send(exchange, method, address, headers, body, timeout_seconds)
             held.append(httpx.Request(method, address, headers=headers, content=body))
             with socket.create_server(("127.0.0.1", 0)) as silent:
-                return send(exchange, method, f"http://127.0.0.1:{silent.getsockname()[1]}/", headers, body, 1)
+                return send(
+                    exchange,
+                    method,
+                    f"http://127.0.0.1:{silent.getsockname()[1]}/",
+                    headers,
+                    body,
+                    1,
+                )
 
         def deliver():
             with httpx.Client(trust_env=False) as client:

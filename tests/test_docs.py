@@ -28,4 +28,8 @@ def test_the_readme_lists_every_page():
 def test_every_variable_is_documented():
     source = "".join(path.read_text() for path in (ROOT / "primerecon").rglob("*.py"))
     documented = (ROOT / "docs/configuration.md").read_text()
-    assert {name for name in re.findall(r"\b(?:PRIMERECON|KRAKEN)_[A-Z_]+", source) if name not in documented} == set()
+    assert {
+        name
+        for name in re.findall(r"\b(?:PRIMERECON|KRAKEN)_[A-Z_]+", source)
+        if name not in documented
+    } == set()

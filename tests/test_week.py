@@ -38,12 +38,17 @@ def test_a_week_of_settlement(make_world, clock):
             handler.reply(200)
 
         back_office.answer = consume
-        world.set_controls(policy={"assets": {"USD": {"auto_leg_limit": "50000", "auto_daily_limit": "100000"}}})
+        world.set_controls(
+            policy={"assets": {"USD": {"auto_leg_limit": "50000", "auto_daily_limit": "100000"}}},
+        )
         set_schedule(actor=world.admin, account=world.account, asset_kind="currency", **calendar)
         world.sync()
 
         def day(number, quantity, cut_off_hour=16):
-            """Trade in the morning, and let the cut-off and ten minutes go by. Returns that day's alerts."""
+            """Trade in the morning, and let the cut-off and ten minutes go by.
+
+            Returns that day's alerts.
+            """
             heard = len(chat.requests)
             clock.move_to(march(number, 10))
             world.firm.prime_trade("BTC-USD", "buy", quantity=quantity, price="64000", fee="12.80")
@@ -58,7 +63,11 @@ def test_a_week_of_settlement(make_world, clock):
             return world.account.batches.latest("created_at")
 
         assert (day(24, "0.5"), latest().status) == ([], "completed")
-        assert not AuditEntry.objects.filter(action__startswith="instruction.").exclude(actor="").exists()
+        assert (
+            not AuditEntry.objects.filter(action__startswith="instruction.")
+            .exclude(actor="")
+            .exists()
+        )
 
         [alert] = day(25, "2")
         assert "over the limit" in alert and latest().status != "completed"
@@ -69,7 +78,11 @@ def test_a_week_of_settlement(make_world, clock):
 
         for holiday in (26, 29):
             assert day(holiday, "0.1") == []
-        assert (day(30, "0.2", cut_off_hour=15), latest().status, latest().trade_count) == ([], "completed", 3)
+        assert (day(30, "0.2", cut_off_hour=15), latest().status, latest().trade_count) == (
+            [],
+            "completed",
+            3,
+        )
 
         world.firm.overstate_leg("USD", by="12.80")
         alert, held = day(31, "0.5", cut_off_hour=15)
@@ -80,14 +93,26 @@ def test_a_week_of_settlement(make_world, clock):
     batches = list(world.account.batches.order_by("created_at"))
     made = [batch.created_at.replace(second=0, microsecond=0) for batch in batches]
     cut_offs = [march(24, 16), march(25, 16), march(30, 15), march(31, 15)]
-    assert all(timedelta() <= at - due < timedelta(minutes=2) for at, due in zip(made, cut_offs, strict=True))
-    assert [paid.batch for paid in world.firm.payments] == [batch.kraken_id for batch in batches[:3]]
+    assert all(
+        timedelta() <= at - due < timedelta(minutes=2)
+        for at, due in zip(made, cut_offs, strict=True)
+    )
+    assert [paid.batch for paid in world.firm.payments] == [
+        batch.kraken_id for batch in batches[:3]
+    ]
     assert len(verified) == len(set(verified)) == world.account.events.count()
 
-    journal = period_journal(actor=world.admin, account=world.account, since=march(1, 0), until=march(31, 23))
+    journal = period_journal(
+        actor=world.admin,
+        account=world.account,
+        since=march(1, 0),
+        until=march(31, 23),
+    )
     totals = Counter()
     for line in csv.DictReader(io.TextIOWrapper(journal.file, encoding="utf-8-sig")):
-        totals[line["entry_id"], line["asset"]] += Decimal(line["debit"] or 0) - Decimal(line["credit"] or 0)
+        totals[line["entry_id"], line["asset"]] += Decimal(line["debit"] or 0) - Decimal(
+            line["credit"] or 0,
+        )
     assert len(totals) > 12 and not any(totals.values())
 
     packs = [evidence_pack(actor=world.admin, batch=batch) for batch in batches]

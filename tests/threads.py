@@ -7,9 +7,11 @@ from accounts.errors import Refusal
 
 
 def at_once(*calls, expected=Refusal):
-    """Run each call on its own thread and connection, released together, and give what each returned.
+    """Run each call on its own thread and connection, released together, and give what each
+    returned.
 
-    An exception of the `expected` type or types is given as that call's result. Any other is a crash, and is raised.
+    An exception of the `expected` type or types is given as that call's result. Any other is a
+    crash, and is raised.
     """
     start = threading.Barrier(len(calls))
 

@@ -25,15 +25,34 @@ CREATE = "CreatePrimeSettlementBatch"
 GET = "GetPrimeSettlementBatch"
 # Sources before the checks that read them; any other job follows.
 FIRST = [
-    *("mirror.reference", "mirror.key", "mirror.prime", "mirror.balances", "mirror.ledger", "mirror.spot_trades"),
-    *("mirror.deposits", "mirror.withdrawals", "batches.list", "batches.follow", "reconcile.run", "instructions.run"),
+    "mirror.reference",
+    "mirror.key",
+    "mirror.prime",
+    "mirror.balances",
+    "mirror.ledger",
+    "mirror.spot_trades",
+    "mirror.deposits",
+    "mirror.withdrawals",
+    "batches.list",
+    "batches.follow",
+    "reconcile.run",
+    "instructions.run",
 ]
 SETTLING = [
-    *("mirror.prime", "mirror.balances", "mirror.ledger", "batches.list", "batches.follow"),
-    *("reconcile.run", "instructions.run", "instructions.autopay"),
+    "mirror.prime",
+    "mirror.balances",
+    "mirror.ledger",
+    "batches.list",
+    "batches.follow",
+    "reconcile.run",
+    "instructions.run",
+    "instructions.autopay",
 ]
 _ITS = "WHERE kind = %(kind)s AND (account_id = %(account)s OR account_id IS NULL)"
-_OUTCOME = "due_at, error, (SELECT paused_reason FROM accounts_account WHERE id = %(account)s), succeeded_at, failures"
+_OUTCOME = (
+    "due_at, error, (SELECT paused_reason FROM accounts_account WHERE id = %(account)s),"
+    " succeeded_at, failures"
+)
 
 
 def person(name, role=None):
@@ -43,23 +62,55 @@ def person(name, role=None):
 
 
 class World:
-    def __init__(self, sandbox, clock, slug="firm", mode="live", tier="pro", balances=None, **behaviour):
+    def __init__(
+        self,
+        sandbox,
+        clock,
+        slug="firm",
+        mode="live",
+        tier="pro",
+        balances=None,
+        **behaviour,
+    ):
         self.sandbox, self.clock = sandbox, clock
-        self.firm = sandbox.add_firm(slug, tier, balances=balances or {"USD": "1000000", "BTC": "10"}, **behaviour)
+        self.firm = sandbox.add_firm(
+            slug,
+            tier,
+            balances=balances or {"USD": "1000000", "BTC": "10"},
+            **behaviour,
+        )
         keys = {purpose: ApiKey(**key) for purpose, key in self.firm.credentials.items()}
-        self.account = connect_account(actor=SERVICE, slug=slug, name=slug, mode=mode, tier=tier, credentials=keys)
-        self.operator, self.approver, self.admin = person("operator"), person("approver"), person("admin")
+        self.account = connect_account(
+            actor=SERVICE,
+            slug=slug,
+            name=slug,
+            mode=mode,
+            tier=tier,
+            credentials=keys,
+        )
+        self.operator, self.approver, self.admin = (
+            person("operator"),
+            person("approver"),
+            person("admin"),
+        )
 
     def run(self, *names):
-        """Run each job to its end, waiting out the call budget. Kraken may fail it; a bug of ours fails the test."""
+        """Run each job to its end, waiting out the call budget.
+
+        Kraken may fail it; a bug of ours fails the test.
+        """
         for name in names:
             mine = {"kind": name, "account": self.account.pk, "now": timezone.now()}
             [(pk, *before)] = fetch(
-                f"UPDATE jobs_job SET due_at = %(now)s {_ITS} RETURNING id, succeeded_at, failures", mine
+                f"UPDATE jobs_job SET due_at = %(now)s {_ITS} RETURNING id, succeeded_at, failures",
+                mine,
             )
             for _ in range(200):
                 run_job(pk)
-                [(due_at, error, paused, *after)] = fetch(f"SELECT {_OUTCOME} FROM jobs_job {_ITS}", mine)
+                [(due_at, error, paused, *after)] = fetch(
+                    f"SELECT {_OUTCOME} FROM jobs_job {_ITS}",
+                    mine,
+                )
                 if after != before or paused:
                     break
                 self.clock.shift(max(due_at - timezone.now(), timedelta()))
@@ -93,7 +144,11 @@ class World:
         """Create a batch of the trades so far through the service, and mirror it."""
         if not Asset.objects.exists():
             self.run("mirror.reference")
-        instruction = request_batch(actor=self.operator, account=self.account, asset_kind=asset_kind)
+        instruction = request_batch(
+            actor=self.operator,
+            account=self.account,
+            asset_kind=asset_kind,
+        )
         self.run("instructions.run")
         self.catch_up(1)
         instruction.refresh_from_db()
@@ -101,7 +156,11 @@ class World:
 
     def request(self, batch, asset, **options):
         return request_payment(
-            actor=self.operator, account=self.account, batch_id=batch.kraken_id, asset=asset, **options
+            actor=self.operator,
+            account=self.account,
+            batch_id=batch.kraken_id,
+            asset=asset,
+            **options,
         )
 
     def approved(self, batch, asset, **options):
@@ -119,7 +178,9 @@ class World:
 
     def blockers(self, batch, asset):
         self.account.refresh_from_db()
-        return [blocker.code for blocker in Readiness(self.account).blockers(self.leg(batch, asset))]
+        return [
+            blocker.code for blocker in Readiness(self.account).blockers(self.leg(batch, asset))
+        ]
 
     def breaks(self, status="open"):
         found = self.account.breaks.filter(status=status).order_by("kind", "asset")

@@ -37,12 +37,18 @@ def check_password(*, name: str, password: str, address: str) -> User:
 
 
 def confirm_identity(*, actor: Actor, password: str, code: str = "") -> None:
-    """For what a token or a session alone must not do. Asks for whichever of the two the person has."""
+    """For what a token or a session alone must not do.
+
+    Asks for whichever of the two the person has.
+    """
     user = actor.user
     if user is None:
         return
     if not (user.has_usable_password() or user.has_second_factor):
-        raise Forbidden("cannot_confirm", "This needs your own password or code, and you have neither.")
+        raise Forbidden(
+            "cannot_confirm",
+            "This needs your own password or code, and you have neither.",
+        )
     if user.has_usable_password():
         limit = login_limits.for_name(user.username)
         limit.take()
@@ -57,7 +63,10 @@ def confirm_identity(*, actor: Actor, password: str, code: str = "") -> None:
 
 @transaction.atomic
 def find_by_claims(claims: Mapping[str, Any]) -> User:
-    """The first sign-on goes by verified email. Later ones go by subject, which outlasts a reassigned mailbox."""
+    """The first sign-on goes by verified email.
+
+    Later ones go by subject, which outlasts a reassigned mailbox.
+    """
     subject = f"{claims['iss']} {claims['sub']}"
     if known := User.objects.filter(sign_on_subject=subject).first():
         if not known.is_active:
@@ -65,30 +74,53 @@ def find_by_claims(claims: Mapping[str, Any]) -> User:
         return known
     email = claims.get("email")
     # Outside ASCII, different addresses can be equal once case is ignored.
-    if not (isinstance(email, str) and email and email.isascii() and claims.get("email_verified") is True):
+    if not (
+        isinstance(email, str)
+        and email
+        and email.isascii()
+        and claims.get("email_verified") is True
+    ):
         raise Forbidden("unverified_email", "The provider vouches for no email address.")
-    people = list(User.objects.select_for_update(no_key=True).filter(email__iexact=email, is_active=True))
+    people = list(
+        User.objects.select_for_update(no_key=True).filter(email__iexact=email, is_active=True),
+    )
     if len(people) != 1 or people[0].sign_on_subject:
-        raise Forbidden("unknown_email", f"{email} is not the address of exactly one person who is yet to be linked.")
+        raise Forbidden(
+            "unknown_email",
+            f"{email} is not the address of exactly one person who is yet to be linked.",
+        )
     user = people[0]
     user.sign_on_subject = subject
     user.save(update_fields=["sign_on_subject"])
     note_setters(user, _logins_once_opened_by(subject))
     after = {"email": email, "subject": subject}
-    audit.record("user.sign_on_linked", actor=Actor(user), subject=f"user:{user.username}", after=after)
+    audit.record(
+        "user.sign_on_linked",
+        actor=Actor(user),
+        subject=f"user:{user.username}",
+        after=after,
+    )
     return user
 
 
 def _logins_once_opened_by(subject: str) -> list[int]:
-    """One identity at the provider is one person, even if an admin moves its link from one login to another."""
+    """One identity at the provider is one person, even if an admin moves its link from one login to
+    another.
+    """
     links = AuditEntry.objects.filter(action="user.sign_on_linked", after__subject=subject)
-    return list(User.objects.filter(username__in=links.values("actor")).values_list("pk", flat=True))
+    return list(
+        User.objects.filter(username__in=links.values("actor")).values_list("pk", flat=True),
+    )
 
 
 def record_sign_on_failure(*, cause: str, address: str) -> None:
     with suppress(TooManyTries):  # anyone can cause one, and must not be able to fill the log
         login_limits.for_address(address).take()
-        _record_failure("user.sign_in_failed", "", {"method": "sso", "address": address, "cause": cause})
+        _record_failure(
+            "user.sign_in_failed",
+            "",
+            {"method": "sso", "address": address, "cause": cause},
+        )
 
 
 @transaction.atomic

@@ -1,4 +1,7 @@
-"""Limits on guessing passwords and codes. The counts are rows, so every process shares them and none is lost."""
+"""Limits on guessing passwords and codes.
+
+The counts are rows, so every process shares them and none is lost.
+"""
 
 import hashlib
 from dataclasses import dataclass
@@ -35,7 +38,10 @@ class TooManyTries(Refusal):
     def __init__(self, wait: timedelta, *, first: bool) -> None:
         self.wait_seconds = ceil(wait.total_seconds())
         self.first = first  # of this window's refusals; only that one is worth an audit entry
-        super().__init__("too_many_tries", f"Too many wrong tries. Try again in {ceil(self.wait_seconds / 60)} min.")
+        super().__init__(
+            "too_many_tries",
+            f"Too many wrong tries. Try again in {ceil(self.wait_seconds / 60)} min.",
+        )
 
 
 @dataclass(frozen=True)
@@ -62,7 +68,8 @@ class Limit:
 
     @property
     def _key(self) -> str:
-        return hashlib.sha256(self.subject.encode(errors="replace")).hexdigest()  # a "name" may be a stray password
+        # a "name" may be a stray password
+        return hashlib.sha256(self.subject.encode(errors="replace")).hexdigest()
 
 
 def for_name(name: str) -> Limit:

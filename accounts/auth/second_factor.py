@@ -48,7 +48,10 @@ def confirm_setup(*, actor: Actor, code: str) -> list[str]:
     user = actor.in_person()
     factor = _pending(SecondFactor.objects.select_for_update().filter(user=user))
     if not _spend_app_code(factor, _tidy(code)):
-        raise BadInput("wrong_code", "That code is wrong. Check the clock of the device that made it.")
+        raise BadInput(
+            "wrong_code",
+            "That code is wrong. Check the clock of the device that made it.",
+        )
     factor.confirmed = True
     end_sessions(user)
     audit.record("user.second_factor_added", actor=actor, subject=f"user:{user.username}")
@@ -73,18 +76,30 @@ def turn_off(*, actor: Actor) -> None:
     if SecondFactor.objects.filter(user=user, confirmed=True).delete()[0]:
         audit.record("user.second_factor_removed", actor=actor, subject=f"user:{user.username}")
         deed = "turned off their own second factor"
-        announce("person.credentials_changed", deed, actor=actor, user=user, credential="second_factor")
+        announce(
+            "person.credentials_changed",
+            deed,
+            actor=actor,
+            user=user,
+            credential="second_factor",
+        )
 
 
 def check_code(*, user: User, code: str) -> None:
-    """Uses the code up, or refuses it. A wrong one is counted and audited, so let the refusal roll nothing back."""
+    """Uses the code up, or refuses it.
+
+    A wrong one is counted and audited, so let the refusal roll nothing back.
+    """
     limit, subject = login_limits.for_codes(user), f"user:{user.username}"
     limit.take()
     with transaction.atomic():
         factor = SecondFactor.objects.select_for_update().filter(user=user, confirmed=True).first()
-        if factor and (_spend_app_code(factor, _tidy(code)) or _spend_recovery_code(factor, _tidy(code))):
+        if factor and (
+            _spend_app_code(factor, _tidy(code)) or _spend_recovery_code(factor, _tidy(code))
+        ):
             factor.save()
-            limit.give_back()  # not cleared: its owner's good codes must not buy an intruder more guesses
+            # not cleared: its owner's good codes must not buy an intruder more guesses
+            limit.give_back()
             return
         audit.record("user.code_refused", actor=Actor(user), subject=subject)
     raise BadInput("wrong_code", "That code is wrong, or was already used. Wait for the next one.")
@@ -106,7 +121,10 @@ def _spend_app_code(factor: SecondFactor, code: str) -> bool:
     """The steps on either side count too, for slow typing and clocks that differ."""
     totp, now = _totp(factor), int(timezone.now().timestamp()) // STEP_SECONDS
     for step in (now + 1, now, now - 1):
-        if step > factor.last_step and constant_time_compare(totp.generate(step * STEP_SECONDS), code):
+        if step > factor.last_step and constant_time_compare(
+            totp.generate(step * STEP_SECONDS),
+            code,
+        ):
             factor.last_step = step
             return True
     return False
@@ -117,13 +135,20 @@ def _spend_recovery_code(factor: SecondFactor, code: str) -> bool:
         return False
     factor.recovery_digests.remove(_digest(code))
     user, after = factor.user, {"left": len(factor.recovery_digests)}
-    audit.record("user.recovery_code_used", actor=Actor(user), subject=f"user:{user.username}", after=after)
+    audit.record(
+        "user.recovery_code_used",
+        actor=Actor(user),
+        subject=f"user:{user.username}",
+        after=after,
+    )
     return True
 
 
 def _new_recovery_codes(factor: SecondFactor) -> list[str]:
     """Only digests are kept. A code has 80 random bits, so a slow hash would add nothing."""
-    codes = [base64.b32encode(secrets.token_bytes(10)).decode().lower() for _ in range(RECOVERY_CODES)]
+    codes = [
+        base64.b32encode(secrets.token_bytes(10)).decode().lower() for _ in range(RECOVERY_CODES)
+    ]
     factor.recovery_digests = [_digest(code) for code in codes]
     factor.save()
     return ["-".join(code[start : start + 4] for start in range(0, len(code), 4)) for code in codes]

@@ -1,4 +1,7 @@
-"""API tokens. Only a digest is stored: a token has 256 random bits, so a slow hash would add nothing."""
+"""API tokens.
+
+Only a digest is stored: a token has 256 random bits, so a slow hash would add nothing.
+"""
 
 import hashlib
 import secrets
@@ -22,7 +25,9 @@ def visible_tokens(*, actor: Actor) -> QuerySet[Token]:
 
 
 def live(tokens: QuerySet[Token]) -> QuerySet[Token]:
-    return tokens.filter(revoked_at=None, user__is_active=True).exclude(expires_at__lte=timezone.now())
+    return tokens.filter(revoked_at=None, user__is_active=True).exclude(
+        expires_at__lte=timezone.now(),
+    )
 
 
 def highest_role(user: User) -> str:
@@ -31,15 +36,24 @@ def highest_role(user: User) -> str:
 
 @transaction.atomic
 def issue_token(
-    *, actor: Actor, user: User, name: str, role: str = "", expires_at: datetime | None = None
+    *,
+    actor: Actor,
+    user: User,
+    name: str,
+    role: str = "",
+    expires_at: datetime | None = None,
 ) -> tuple[Token, str]:
     """Returns the token's row and its secret, which is never shown again."""
-    # A token is its owner for the four-eyes rule, so not even an admin may make one for someone else.
+    # A token is its owner for the four-eyes rule, so not even an admin may make one for someone
+    # else.
     if actor.user not in (None, user):
         raise Forbidden("not_your_token", "People make their own tokens.")
     _take_turn(user)
     if rank(role) > min(rank(highest_role(user)), rank(actor.ceiling)):
-        raise BadInput("role_too_high", "A token's role cannot be higher than its owner's, or its maker's.")
+        raise BadInput(
+            "role_too_high",
+            "A token's role cannot be higher than its owner's, or its maker's.",
+        )
     if expires_at and expires_at <= timezone.now():
         raise BadInput("already_expired", "The expiry must be in the future.")
     if not role and actor.ceiling != Role.ADMIN:
@@ -88,7 +102,9 @@ def actor_for(secret: str) -> Actor | None:
 
 
 def _others_behind(actor: Actor) -> list[int]:
-    """Includes the setters as of the start of the request, in case the login was confirmed while the request ran."""
+    """Includes the setters as of the start of the request, in case the login was confirmed while
+    the request ran.
+    """
     if actor.user is None:
         return []
     return sorted({*hands(actor), *actor.user.credentials_set_by} - {actor.user.pk})
@@ -98,7 +114,10 @@ def _within_life_of(parent: Token, expires_at: datetime | None) -> datetime | No
     if not live(Token.objects.filter(pk=parent.pk)).exists():
         raise Forbidden("token_ended", "This token has just been revoked, or has expired.")
     if parent.expires_at and expires_at and expires_at > parent.expires_at:
-        raise BadInput("outlives_maker", f"This token ends at {parent.expires_at.isoformat()}, and so must its own.")
+        raise BadInput(
+            "outlives_maker",
+            f"This token ends at {parent.expires_at.isoformat()}, and so must its own.",
+        )
     return expires_at or parent.expires_at
 
 

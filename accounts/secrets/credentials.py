@@ -32,20 +32,28 @@ def store_keys(account: Account, keys: Mapping[str, ApiKey], stored_by: Iterable
         }
         replacing = fields | {"revision": F("revision") + 1}
         Credential.objects.update_or_create(
-            account=account, purpose=purpose, defaults=replacing, create_defaults=fields
+            account=account,
+            purpose=purpose,
+            defaults=replacing,
+            create_defaults=fields,
         )
 
 
 @transaction.atomic
 def adopt_stored_keys() -> None:
-    """Note the keys that 0.1.0 stored as used by their accounts. A migration cannot count on being able to decrypt."""
+    """Note the keys that 0.1.0 stored as used by their accounts.
+
+    A migration cannot count on being able to decrypt.
+    """
     lock(None, Lock.KEYS)
     for credential in Credential.objects.filter(fingerprint=""):
         with suppress(ImproperlyConfigured):  # a key that cannot be decrypted cannot be used either
             found = fingerprint(credential.key().key)
             credential.if_unchanged().update(fingerprint=found)
             KnownKey.objects.get_or_create(
-                account_id=credential.account_id, purpose=credential.purpose, fingerprint=found
+                account_id=credential.account_id,
+                purpose=credential.purpose,
+                fingerprint=found,
             )
 
 
@@ -56,11 +64,20 @@ def check_keys(keys: Mapping[str, ApiKey]) -> None:
 
 def _check(purpose: str, key: ApiKey) -> None:
     if purpose not in Credential.Purpose.values:
-        raise BadInput("invalid_credentials", f"Credentials are for {', '.join(Credential.Purpose.values)}.")
+        raise BadInput(
+            "invalid_credentials",
+            f"Credentials are for {', '.join(Credential.Purpose.values)}.",
+        )
     if not (_HEADER_SAFE.fullmatch(key.key) and _HEADER_SAFE.fullmatch(key.secret)):
-        raise BadInput("invalid_credentials", f"The {purpose} key and secret must be ASCII, with no spaces.")
+        raise BadInput(
+            "invalid_credentials",
+            f"The {purpose} key and secret must be ASCII, with no spaces.",
+        )
     if purpose != Credential.Purpose.PRIME_WS:  # the stream signs with its secret as it stands
         try:
             base64.b64decode(key.secret, validate=True)
         except ValueError:
-            raise BadInput("invalid_credentials", f"The {purpose} secret is not base64. Copy it whole.") from None
+            raise BadInput(
+                "invalid_credentials",
+                f"The {purpose} secret is not base64. Copy it whole.",
+            ) from None

@@ -1,6 +1,7 @@
 """Secrets at rest. The first key encrypts; any of them decrypts.
 
-Keep what `encrypt` gives in a column whose name begins with `sealed`: that is how rotation finds it.
+Keep what `encrypt` gives in a column whose name begins with `sealed`: that is how rotation finds
+it.
 """
 
 from contextlib import suppress
@@ -19,7 +20,9 @@ def decrypt(sealed: str) -> str:
     try:
         return MultiFernet(_keys()).decrypt(sealed).decode()
     except InvalidToken:
-        raise ImproperlyConfigured("No key in PRIMERECON_ENCRYPTION_KEYS opens a stored secret.") from None
+        raise ImproperlyConfigured(
+            "No key in PRIMERECON_ENCRYPTION_KEYS opens a stored secret.",
+        ) from None
 
 
 def is_under_first_key(sealed: str) -> bool:

@@ -16,7 +16,8 @@ from accounts.secrets.encryption import decrypt, encrypt, is_under_first_key
 @dataclass
 class Rotation:
     resealed: int = 0
-    unreadable: list[str] = field(default_factory=list)  # the rows that no key opens, which are left as they are
+    # the rows that no key opens, which are left as they are
+    unreadable: list[str] = field(default_factory=list)
 
 
 def sealed_columns() -> list[tuple[type[Model], str]]:

@@ -37,11 +37,21 @@ class AccountCalls(RestClient):
             rows, cursor = reply.value
             wallets |= {wallet.account_id: wallet for wallet in rows}
             if cursor is None:
-                return Reply(reply.endpoint, _with_one_default(list(wallets.values())), reply.body, reply.trace_id)
+                return Reply(
+                    reply.endpoint,
+                    _with_one_default(list(wallets.values())),
+                    reply.body,
+                    reply.trace_id,
+                )
         raise OutcomeUnknown(f"ListWalletAccounts did not end in {MAX_PAGES} pages")
 
     def balances(self, wallet: str | None = None) -> Reply[list[Balance]]:
-        return self._ask("BalanceEx", {"rebase_multiplier": "rebased"}, parse_balances, wallet=wallet)
+        return self._ask(
+            "BalanceEx",
+            {"rebase_multiplier": "rebased"},
+            parse_balances,
+            wallet=wallet,
+        )
 
 
 def _system_status(result: Any) -> SystemStatus:
@@ -51,7 +61,10 @@ def _system_status(result: Any) -> SystemStatus:
 
 def _key_info(result: Any) -> KeyInfo:
     # Kraken's schema is in snake case and its example in camel case.
-    row = Row({name.replace("_", "").lower(): value for name, value in Row(result, "key").fields.items()}, "key")
+    row = Row(
+        {name.replace("_", "").lower(): value for name, value in Row(result, "key").fields.items()},
+        "key",
+    )
     return KeyInfo(
         name=row.text("apikeyname"),
         permissions=frozenset(row.words("permissions")),
@@ -79,5 +92,9 @@ def _wallet_page(result: Any) -> tuple[list[Wallet], str | None]:
 
 def _with_one_default(wallets: list[Wallet]) -> list[Wallet]:
     """Kraken's flags do not mark the default. It calls the wallet of type main the primary one."""
-    default = max(wallets, key=lambda wallet: (wallet.type == "main", wallet.status == "active"), default=None)
+    default = max(
+        wallets,
+        key=lambda wallet: (wallet.type == "main", wallet.status == "active"),
+        default=None,
+    )
     return [replace(wallet, is_default=wallet is default) for wallet in wallets]

@@ -15,13 +15,31 @@ class ApiUserCalls(RestClient):
 
     def get_api_user(self, user_id: str) -> Reply[ApiUser]:
         params = {"user_id": user_id}
-        return self._ask("GetPrimeApiUser", params, lambda result: _user(Row(result, "result").fields.get("data")))
+        return self._ask(
+            "GetPrimeApiUser",
+            params,
+            lambda result: _user(Row(result, "result").fields.get("data")),
+        )
 
     def list_api_users(self) -> Reply[list[ApiUser]]:
-        return self._ask("ListPrimeApiUsers", {}, lambda result: [_user(user) for user in _data(result)])
+        return self._ask(
+            "ListPrimeApiUsers",
+            {},
+            lambda result: [_user(user) for user in _data(result)],
+        )
 
-    def update_api_user(self, user_id: str, *, name: str | None = None, status: str | None = None) -> Reply[ApiUser]:
-        return self._ask("UpdatePrimeApiUser", {"user_id": user_id, "name": name, "status": status}, _user)
+    def update_api_user(
+        self,
+        user_id: str,
+        *,
+        name: str | None = None,
+        status: str | None = None,
+    ) -> Reply[ApiUser]:
+        return self._ask(
+            "UpdatePrimeApiUser",
+            {"user_id": user_id, "name": name, "status": status},
+            _user,
+        )
 
     def update_api_user_role(self, user_id: str, role: str) -> Reply[ApiUser]:
         return self._ask("UpdatePrimeApiUserRoles", {"user_id": user_id, "role": role}, _user)
@@ -31,15 +49,29 @@ class ApiUserCalls(RestClient):
 
     def list_api_user_keys(self, user_id: str) -> Reply[list[ApiUserKey]]:
         params = {"user_id": user_id}
-        return self._ask("ListPrimeApiUserKeys", params, lambda result: [_key(key) for key in _data(result)])
+        return self._ask(
+            "ListPrimeApiUserKeys",
+            params,
+            lambda result: [_key(key) for key in _data(result)],
+        )
 
-    def update_api_user_key(self, user_id: str, key_id: str, *, whitelisted_ips: Iterable[str]) -> Reply[ApiUserKey]:
+    def update_api_user_key(
+        self,
+        user_id: str,
+        key_id: str,
+        *,
+        whitelisted_ips: Iterable[str],
+    ) -> Reply[ApiUserKey]:
         params = {"user_id": user_id, "key_id": key_id, "whitelisted_ips": list(whitelisted_ips)}
         return self._ask("UpdatePrimeApiUserKey", params, _key)
 
     def delete_api_user_key(self, user_id: str, key_id: str) -> Reply[bool]:
         params = {"user_id": user_id, "key_id": key_id}
-        return self._ask("DeletePrimeApiUserKey", params, lambda result: Row(result, "result").flag("deleted"))
+        return self._ask(
+            "DeletePrimeApiUserKey",
+            params,
+            lambda result: Row(result, "result").flag("deleted"),
+        )
 
 
 def _data(result: Any) -> list[Any]:
@@ -48,7 +80,12 @@ def _data(result: Any) -> list[Any]:
 
 def _user(fields: Any) -> ApiUser:
     row = Row(fields, "API user")
-    return ApiUser(user_id=row.word("id"), name=row.text("name"), status=row.word("status"), roles=row.words("roles"))
+    return ApiUser(
+        user_id=row.word("id"),
+        name=row.text("name"),
+        status=row.word("status"),
+        roles=row.words("roles"),
+    )
 
 
 def _key(fields: Any) -> ApiUserKey:
@@ -66,4 +103,7 @@ def _key(fields: Any) -> ApiUserKey:
 
 def _issued_key(fields: Any) -> IssuedKey:
     row = Row(fields, "API key")
-    return IssuedKey(details=_key(fields), credential=ApiKey(row.word("api_key"), row.word("api_secret")))
+    return IssuedKey(
+        details=_key(fields),
+        credential=ApiKey(row.word("api_key"), row.word("api_secret")),
+    )

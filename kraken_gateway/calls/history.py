@@ -1,6 +1,7 @@
 """Ledgers, trades, deposits and withdrawals, by page or by export.
 
-Kraken takes whole seconds, so a window is widened to them: it may return more than was asked, never less.
+Kraken takes whole seconds, so a window is widened to them: it may return more than was asked, never
+less.
 """
 
 from collections.abc import Callable, Iterable
@@ -29,21 +30,48 @@ class HistoryCalls(RestClient):
         wallet: str | None = None,
         of_type: str | None = None,
     ) -> Reply[Page[LedgerEntry]]:
-        """Entries after `start` and up to `end`, newest first. Kraken's rows name no wallet: the caller knows it."""
+        """Entries after `start` and up to `end`, newest first.
+
+        Kraken's rows name no wallet: the caller knows it.
+        """
         params = window(start, end, cursor) | _REBASED | {"type": of_type}
         return self._ask("Ledgers", params, paged("ledger", parse_ledger, cursor), wallet=wallet)
 
     def trades_history(
-        self, *, start: datetime | None, end: datetime, cursor: str | None = None, wallet: str | None = None
+        self,
+        *,
+        start: datetime | None,
+        end: datetime,
+        cursor: str | None = None,
+        wallet: str | None = None,
     ) -> Reply[Page[Trade]]:
         params = window(start, end, cursor) | _REBASED | {"consolidate_taker": False, "limit": 100}
-        return self._ask("TradesHistory", params, paged("trades", parse_trades, cursor), wallet=wallet)
+        return self._ask(
+            "TradesHistory",
+            params,
+            paged("trades", parse_trades, cursor),
+            wallet=wallet,
+        )
 
-    def query_ledgers(self, ids: Iterable[str], wallet: str | None = None) -> Reply[list[LedgerEntry]]:
-        return self._ask("QueryLedgers", {"id": id_list(ids, MAX_IDS)} | _REBASED, parse_ledger, wallet=wallet)
+    def query_ledgers(
+        self,
+        ids: Iterable[str],
+        wallet: str | None = None,
+    ) -> Reply[list[LedgerEntry]]:
+        return self._ask(
+            "QueryLedgers",
+            {"id": id_list(ids, MAX_IDS)} | _REBASED,
+            parse_ledger,
+            wallet=wallet,
+        )
 
     def query_trades(self, ids: Iterable[str], wallet: str | None = None) -> Reply[list[Trade]]:
-        return self._ask("QueryTrades", {"txid": id_list(ids, MAX_IDS)} | _REBASED, parse_trades, wallet=wallet)
+        return self._ask(
+            "QueryTrades",
+            {"txid": id_list(ids, MAX_IDS)} | _REBASED,
+            parse_trades,
+            wallet=wallet,
+        )
 
     def funding_status(
         self,
@@ -57,16 +85,28 @@ class HistoryCalls(RestClient):
             following = Row(result, "page").text("next_cursor") if isinstance(result, dict) else ""
             return _page(parse_funding(kind, result), following or None, cursor)
 
-        params = {"start": start and str(epoch(start)), "end": str(epoch(end, round_up=True)), "cursor": cursor or True}
+        params = {
+            "start": start and str(epoch(start)),
+            "end": str(epoch(end, round_up=True)),
+            "cursor": cursor or True,
+        }
         return self._ask(_FUNDING_CALLS[kind], params, parse)
 
-    def add_export(self, report: str, *, start: datetime | None, end: datetime, description: str) -> Reply[str]:
+    def add_export(
+        self,
+        report: str,
+        *,
+        start: datetime | None,
+        end: datetime,
+        description: str,
+    ) -> Reply[str]:
         """Order a CSV of "ledgers" or "trades"; with no start, from the beginning."""
         params = {
             "report": report,
             "format": "CSV",
             "description": description,
-            "starttm": max(epoch(start), 1) if start else 1,  # unset, it would be the first of this month
+            # unset, it would be the first of this month
+            "starttm": max(epoch(start), 1) if start else 1,
             "endtm": epoch(end, round_up=True),
         }
         return self._ask("AddExport", params, lambda result: Row(result, "export").word("id"))
@@ -75,7 +115,10 @@ class HistoryCalls(RestClient):
         return self._ask("ExportStatus", {"report": report}, _exports)
 
     def retrieve_export(self, export_id: str, into: BinaryIO) -> Reply[int]:
-        """Stream the ZIP into a file and give its size. After a failure the file may hold a part."""
+        """Stream the ZIP into a file and give its size.
+
+        After a failure the file may hold a part.
+        """
         return self._ask("RetrieveExport", {"id": export_id}, _zip_size, zip_into=into)
 
     def remove_export(self, export_id: str, finished: bool) -> Reply[bool]:
@@ -85,7 +128,12 @@ class HistoryCalls(RestClient):
 
 
 def window(start: datetime | None, end: datetime, cursor: str | None) -> dict[str, Any]:
-    return {"start": start and epoch(start), "end": epoch(end, round_up=True), "with_cursor": True, "cursor": cursor}
+    return {
+        "start": start and epoch(start),
+        "end": epoch(end, round_up=True),
+        "with_cursor": True,
+        "cursor": cursor,
+    }
 
 
 def id_list(ids: Iterable[str], limit: int) -> str:
@@ -95,7 +143,11 @@ def id_list(ids: Iterable[str], limit: int) -> str:
     return ",".join(ids)
 
 
-def paged(name: str, parse: Callable[[Any], list[T]], cursor: str | None) -> Callable[[Any], Page[T]]:
+def paged(
+    name: str,
+    parse: Callable[[Any], list[T]],
+    cursor: str | None,
+) -> Callable[[Any], Page[T]]:
     def parse_page(result: Any) -> Page[T]:
         page = Row(result, "page")
         rows = parse(page.fields.get(name))

@@ -21,7 +21,9 @@ class SettlementCalls(RestClient):
         def parse(result: Any) -> Batch:
             batch = _batch(result)
             if batch.batch_id != batch_id:
-                raise Unreadable(f"batch {batch.batch_id}: id is not the {batch_id} that was asked for")
+                raise Unreadable(
+                    f"batch {batch.batch_id}: id is not the {batch_id} that was asked for",
+                )
             return batch
 
         return self._ask("GetPrimeSettlementBatch", {"batch_id": batch_id}, parse)
@@ -55,7 +57,11 @@ class SettlementCalls(RestClient):
         return self._ask("ListPrimeSettlementBatches", params, parse)
 
     def settle_leg(self, batch_id: str, asset: str) -> Reply[StartedTransfer]:
-        return self._ask("SettlePrimeSettlementBatchAsset", {"batch_id": batch_id, "asset": asset}, _transfer)
+        return self._ask(
+            "SettlePrimeSettlementBatchAsset",
+            {"batch_id": batch_id, "asset": asset},
+            _transfer,
+        )
 
 
 def _batch(result: Any) -> Batch:

@@ -1,4 +1,7 @@
-"""Moving the firm's funds within Kraken. No transfer has an idempotency key: look a lost one up in the ledger."""
+"""Moving the firm's funds within Kraken.
+
+No transfer has an idempotency key: look a lost one up in the ledger.
+"""
 
 from decimal import Decimal
 from typing import Any
@@ -15,18 +18,43 @@ class TransferCalls(RestClient):
         return self._ask("GetApiKeyInfo", {}, lambda result: Row(result, "key").text("iban"))
 
     def account_transfer(
-        self, asset: str, amount: Decimal, *, source: str, destination: str, aclass: str = "currency"
+        self,
+        asset: str,
+        amount: Decimal,
+        *,
+        source: str,
+        destination: str,
+        aclass: str = "currency",
     ) -> Reply[AccountTransfer]:
         """Between the master account and its subaccounts, with the master's key."""
-        params = {"asset": asset, "asset_class": aclass, "amount": positive(amount), "from": source, "to": destination}
+        params = {
+            "asset": asset,
+            "asset_class": aclass,
+            "amount": positive(amount),
+            "from": source,
+            "to": destination,
+        }
         return self._ask("AccountTransfer", params, _account_transfer)
 
     def transfer_to_futures(self, asset: str, amount: Decimal) -> Reply[str]:
         """Gives the ledger's refid."""
-        params = {"asset": asset, "amount": positive(amount), "from": "Spot Wallet", "to": "Futures Wallet"}
-        return self._ask("WalletTransfer", params, lambda result: Row(result, "transfer").word("refid"))
+        params = {
+            "asset": asset,
+            "amount": positive(amount),
+            "from": "Spot Wallet",
+            "to": "Futures Wallet",
+        }
+        return self._ask(
+            "WalletTransfer",
+            params,
+            lambda result: Row(result, "transfer").word("refid"),
+        )
 
-    def earn_strategies(self, asset: str | None = None, cursor: str | None = None) -> Reply[Page[EarnStrategy]]:
+    def earn_strategies(
+        self,
+        asset: str | None = None,
+        cursor: str | None = None,
+    ) -> Reply[Page[EarnStrategy]]:
         return self._ask("Earn/Strategies", {"asset": asset, "cursor": cursor}, _strategies)
 
     def earn_allocations(self) -> Reply[list[EarnAllocation]]:
@@ -34,13 +62,21 @@ class TransferCalls(RestClient):
 
     def deallocate(self, strategy_id: str, amount: Decimal) -> Reply[None]:
         """Begin to free funds. Follow it with `deallocation_pending`."""
-        return self._ask("Earn/Deallocate", {"strategy_id": strategy_id, "amount": positive(amount)}, _accepted)
+        return self._ask(
+            "Earn/Deallocate",
+            {"strategy_id": strategy_id, "amount": positive(amount)},
+            _accepted,
+        )
 
     def deallocation_pending(self, strategy_id: str) -> Reply[bool]:
         """Raises Refused if the last request failed: Kraken gives its error as this call's own."""
         params = {"strategy_id": strategy_id}
         try:
-            return self._ask("Earn/DeallocateStatus", params, lambda result: Row(result, "result").flag("pending"))
+            return self._ask(
+                "Earn/DeallocateStatus",
+                params,
+                lambda result: Row(result, "result").flag("pending"),
+            )
         except OutcomeUnknown as error:
             if str(error).startswith("EEarnings:"):
                 raise Refused(str(error), body=error.body, trace_id=error.trace_id) from error
@@ -59,7 +95,10 @@ def _accepted(result: Any) -> None:
 
 def _strategies(result: Any) -> Page[EarnStrategy]:
     page = Row(result, "strategies")
-    return Page([_strategy(row) for row in page.children("items")], page.text("next_cursor") or None)
+    return Page(
+        [_strategy(row) for row in page.children("items")],
+        page.text("next_cursor") or None,
+    )
 
 
 def _strategy(row: Row) -> EarnStrategy:
@@ -70,13 +109,18 @@ def _strategy(row: Row) -> EarnStrategy:
         lock_type=lock.word("type"),
         can_deallocate=row.flag("can_deallocate"),
         deallocation_fee=row.number("deallocation_fee", ZERO),
-        release_seconds=sum(lock.maybe(lock.count, name) or 0 for name in ("exit_queue_period", "unbonding_period")),
+        release_seconds=sum(
+            lock.maybe(lock.count, name) or 0 for name in ("exit_queue_period", "unbonding_period")
+        ),
         release_varies=bool(lock.maybe(lock.flag, "unbonding_period_variable")),
     )
 
 
 def _allocations(result: Any) -> list[EarnAllocation]:
-    return [_allocation(row, row.child("amount_allocated")) for row in Row(result, "allocations").children("items")]
+    return [
+        _allocation(row, row.child("amount_allocated"))
+        for row in Row(result, "allocations").children("items")
+    ]
 
 
 def _allocation(row: Row, amounts: Row) -> EarnAllocation:

@@ -12,8 +12,21 @@ from kraken_gateway.endpoints import Endpoint, Tier
 from kraken_gateway.envelope import printable, redact
 from kraken_gateway.fields import Row, dumps, epoch, loads, plain, positive, present, rfc3339
 from kraken_gateway.futures import replies
-from kraken_gateway.futures.batch import Instruction, InstructionResult, check_instructions, encode, match_results
-from kraken_gateway.futures.replies import Fill, FuturesBalance, FuturesOrder, FuturesTicker, Instrument, Position
+from kraken_gateway.futures.batch import (
+    Instruction,
+    InstructionResult,
+    check_instructions,
+    encode,
+    match_results,
+)
+from kraken_gateway.futures.replies import (
+    Fill,
+    FuturesBalance,
+    FuturesOrder,
+    FuturesTicker,
+    Instrument,
+    Position,
+)
 from kraken_gateway.records import Page, Reply
 from kraken_gateway.rest import Client
 from kraken_gateway.signing import key_header, sign_futures
@@ -43,9 +56,18 @@ _ERRORS: dict[str, type[errors.KrakenError]] = {
     "accountInactive": errors.KeyRejected,
     "apiLimitExceeded": errors.RateLimited,
     **dict.fromkeys(("nonceBelowThreshold", "nonceDuplicate"), errors.InvalidNonce),
-    **dict.fromkeys(("marketUnavailable", "cancelOnly", "wouldProcessAfterSpecifiedTime"), errors.NotExecuted),
-    **dict.fromkeys(("invalidArgument", "requiredArgumentMissing", "Json Parse Error", "notFound"), errors.Refused),
-    **dict.fromkeys(("insufficientFunds", "invalidAccount", "invalidAmount", "invalidUnit"), errors.Refused),
+    **dict.fromkeys(
+        ("marketUnavailable", "cancelOnly", "wouldProcessAfterSpecifiedTime"),
+        errors.NotExecuted,
+    ),
+    **dict.fromkeys(
+        ("invalidArgument", "requiredArgumentMissing", "Json Parse Error", "notFound"),
+        errors.Refused,
+    ),
+    **dict.fromkeys(
+        ("insufficientFunds", "invalidAccount", "invalidAmount", "invalidUnit"),
+        errors.Refused,
+    ),
 }
 
 
@@ -55,43 +77,71 @@ def budget_of(endpoint: Endpoint) -> str:
 
 
 class FuturesClient(Client):
-    """Takes the bare origin, a Futures key, and Turns of its own. Fails and retries as KrakenClient does."""
+    """Takes the bare origin, a Futures key, and Turns of its own.
+
+    Fails and retries as KrakenClient does.
+    """
 
     def batch_order(
-        self, instructions: Sequence[Instruction], *, process_before: datetime
+        self,
+        instructions: Sequence[Instruction],
+        *,
+        process_before: datetime,
     ) -> Reply[list[InstructionResult]]:
         """Send the batch, once, and give each instruction's result in the same order."""
         if problems := check_instructions(instructions):
             raise errors.InvalidOrders(problems)
         params = {
-            "json": dumps({"batchOrder": [encode(instruction) for instruction in instructions]}).decode(),
+            "json": dumps(
+                {"batchOrder": [encode(instruction) for instruction in instructions]},
+            ).decode(),
             "processBefore": rfc3339(process_before, "milliseconds"),
         }
         return self._ask(
-            "batchorder", lambda reply: match_results(reply, instructions), form=params, extra_cost=len(instructions)
+            "batchorder",
+            lambda reply: match_results(reply, instructions),
+            form=params,
+            extra_cost=len(instructions),
         )
 
     def order_statuses(
-        self, *, order_ids: Sequence[str] = (), client_ids: Sequence[str] = ()
+        self,
+        *,
+        order_ids: Sequence[str] = (),
+        client_ids: Sequence[str] = (),
     ) -> Reply[list[FuturesOrder]]:
-        """Knows open orders and those ended in the last 5 seconds, so an empty answer proves nothing."""
+        """Knows open orders and those ended in the last 5 seconds, so an empty answer proves
+        nothing.
+        """
         query = {"orderIds": list(order_ids), "cliOrdIds": list(client_ids)}
         return self._ask("orders/status", replies.order_statuses, query=query)
 
     def open_orders(self) -> Reply[list[FuturesOrder]]:
         return self._ask("openorders", replies.open_orders)
 
-    def order_history(self, *, since: datetime, cursor: str | None = None) -> Reply[Page[FuturesOrder]]:
+    def order_history(
+        self,
+        *,
+        since: datetime,
+        cursor: str | None = None,
+    ) -> Reply[Page[FuturesOrder]]:
         """Order events, oldest first."""
 
         def parse(reply: Row) -> Page[FuturesOrder]:
             return Page(replies.order_events(reply), reply.text("continuationToken") or None)
 
-        query = present(since=epoch(since, timedelta(milliseconds=1)), sort="asc", continuation_token=cursor)
+        query = present(
+            since=epoch(since, timedelta(milliseconds=1)),
+            sort="asc",
+            continuation_token=cursor,
+        )
         return self._ask("history/orders", parse, query=query)
 
     def fills(self, before: datetime | None = None) -> Reply[list[Fill]]:
-        """The newest 100, or the 100 before a time. Overlap pages and drop repeats: the rule for ties is unknown."""
+        """The newest 100, or the 100 before a time.
+
+        Overlap pages and drop repeats: the rule for ties is unknown.
+        """
         query = present(lastFillTime=before and rfc3339(before, "milliseconds"))
         return self._ask("fills", replies.fills, query=query, extra_cost=23 if before else 0)
 
@@ -111,9 +161,23 @@ class FuturesClient(Client):
     def instruments(self) -> Reply[list[Instrument]]:
         return self._ask("instruments", replies.instruments)
 
-    def transfer_to_spot(self, asset: str, amount: Decimal, *, source: Literal["flex", "cash"] = "flex") -> Reply[None]:
-        """The asset is spelled as `balances` gives it. Kraken returns no id: find the entry in the Spot ledger."""
-        query = {"fromAccount": source, "toAccount": "spot", "unit": asset, "amount": plain(positive(amount))}
+    def transfer_to_spot(
+        self,
+        asset: str,
+        amount: Decimal,
+        *,
+        source: Literal["flex", "cash"] = "flex",
+    ) -> Reply[None]:
+        """The asset is spelled as `balances` gives it.
+
+        Kraken returns no id: find the entry in the Spot ledger.
+        """
+        query = {
+            "fromAccount": source,
+            "toAccount": "spot",
+            "unit": asset,
+            "amount": plain(positive(amount)),
+        }
         return self._ask("transfer", lambda _: None, query=query)
 
     def _ask(
@@ -129,18 +193,29 @@ class FuturesClient(Client):
         path = _path_of(endpoint)
         storable: Callable[[bytes], bytes] = redact if name == KEY_CHECK else bytes
         method = "POST" if endpoint.writes or name == "orders/status" else "GET"
-        search, body = (urlencode(params or {}, doseq=True, quote_via=quote) for params in (query, form))
+        search, body = (
+            urlencode(params or {}, doseq=True, quote_via=quote) for params in (query, form)
+        )
         url = f"{self._base_url}{path}{'?' if search else ''}{search}"
 
         def attempt(nonce: int) -> Reply[T]:
             headers = {"Content-Type": "application/x-www-form-urlencoded"} if body else {}
             if endpoint.private:
                 signature = sign_futures(self._key, path, nonce, search + body)
-                headers |= {"APIKey": key_header(self._key), "Nonce": str(nonce), "Authent": signature}
+                headers |= {
+                    "APIKey": key_header(self._key),
+                    "Nonce": str(nonce),
+                    "Authent": signature,
+                }
             exchange = Exchange(name)
             with exchange.judged(storable):
                 exchange.send(method, url, headers, body.encode(), self._timeout_seconds)
-                return Reply(name, parse(_opened(exchange, endpoint)), storable(exchange.body), exchange.trace_id)
+                return Reply(
+                    name,
+                    parse(_opened(exchange, endpoint)),
+                    storable(exchange.body),
+                    exchange.trace_id,
+                )
 
         return self._in_turn(endpoint, attempt)
 
@@ -156,16 +231,19 @@ def _path_of(endpoint: Endpoint) -> str:
 def _opened(exchange: Exchange, endpoint: Endpoint) -> Row:
     if endpoint.name == KEY_CHECK and exchange.status in (400, 403, 404):
         raise errors.Refused(f"{endpoint.name} was answered with HTTP {exchange.status}")
-    if not endpoint.writes and (kind := {401: errors.KeyRejected, 429: errors.RateLimited}.get(exchange.status)):
+    if not endpoint.writes and (
+        kind := {401: errors.KeyRejected, 429: errors.RateLimited}.get(exchange.status)
+    ):
         raise kind(f"{endpoint.name} was answered with HTTP {exchange.status}")
     exchange.require_ok()
     reply = Row(loads(exchange.body), endpoint.name)
     if reply.text("result") == "error":
         error = reply.word("error")
         raise _ERRORS.get(error, errors.OutcomeUnknown)(printable(error))
-    if budget_of(endpoint) == "history":  # these replies have no `result`, and may page by a header alone
+    # these replies have no `result`, and may page by a header alone
+    if budget_of(endpoint) == "history":
         reply.fields["continuationToken"] = reply.text("continuationToken") or exchange.headers.get(
-            "next-continuation-token"
+            "next-continuation-token",
         )
     elif endpoint.name != KEY_CHECK and reply.text("result") != "success":
         raise reply.refuse("result", "is neither success nor error")

@@ -11,7 +11,10 @@ from kraken_gateway.replies import read_side
 
 
 class FuturesOrder(Struct, frozen=True, kw_only=True):
-    """An order as one of three calls saw it at `updated_at`. Each call has its own words for `status`."""
+    """An order as one of three calls saw it at `updated_at`.
+
+    Each call has its own words for `status`.
+    """
 
     order_id: str
     client_id: str
@@ -79,7 +82,9 @@ def open_orders(reply: Row) -> list[FuturesOrder]:
             symbol=row.word("symbol"),
             side=read_side(row, "side"),
             status=row.word("status"),
-            size=WIDE.add(row.number("filledSize"), row.number("unfilledSize")) if row.has("unfilledSize") else None,
+            size=WIDE.add(row.number("filledSize"), row.number("unfilledSize"))
+            if row.has("unfilledSize")
+            else None,
             filled=row.number("filledSize"),
             limit_price=row.maybe(row.estimate, "limitPrice"),
             stop_price=row.maybe(row.estimate, "stopPrice"),
@@ -110,7 +115,9 @@ def _status(order: Row, status: str) -> FuturesOrder:
 
 
 def order_events(reply: Row) -> list[FuturesOrder]:
-    """Each event that describes an order, with the event's name, such as OrderPlaced, as its status."""
+    """Each event that describes an order, with the event's name, such as OrderPlaced, as its
+    status.
+    """
     return [
         _event(name, event.child(field), element.milliseconds("timestamp"))
         for element in reply.children("elements")
@@ -153,7 +160,12 @@ def fills(reply: Row) -> list[Fill]:
 
 def positions(reply: Row) -> list[Position]:
     return [
-        Position(symbol=row.word("symbol"), side=row.word("side"), size=row.number("size"), price=row.estimate("price"))
+        Position(
+            symbol=row.word("symbol"),
+            side=row.word("side"),
+            size=row.number("size"),
+            price=row.estimate("price"),
+        )
         for row in reply.children("openPositions")
     ]
 
@@ -162,11 +174,19 @@ def balances(reply: Row) -> list[FuturesBalance]:
     accounts = reply.child("accounts")
     cash = accounts.child("cash").child("balances")
     return [
-        FuturesBalance(account="cash", asset=asset, balance=cash.estimate(asset), available=cash.estimate(asset))
+        FuturesBalance(
+            account="cash",
+            asset=asset,
+            balance=cash.estimate(asset),
+            available=cash.estimate(asset),
+        )
         for asset in cash.fields
     ] + [
         FuturesBalance(
-            account="flex", asset=asset, balance=row.estimate("quantity"), available=row.estimate("available")
+            account="flex",
+            asset=asset,
+            balance=row.estimate("quantity"),
+            available=row.estimate("available"),
         )
         for asset, row in keyed(accounts.child("flex").fields.get("currencies"), "flex balance")
     ]

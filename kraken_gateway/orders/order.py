@@ -7,7 +7,8 @@ from typing import Literal
 from msgspec import Struct
 
 Transport = Literal["rest", "websocket"]
-PriceType = Literal["static", "pct", "quote"]  # a price, or a signed offset in per cent or in the quote asset
+# a price, or a signed offset in per cent or in the quote asset
+PriceType = Literal["static", "pct", "quote"]
 CloseType = Literal[
     "limit",
     "stop-loss",

@@ -1,4 +1,7 @@
-"""Placing Spot orders over WebSocket v2. Open a connection for each piece of work: Kraken closes idle ones."""
+"""Placing Spot orders over WebSocket v2.
+
+Open a connection for each piece of work: Kraken closes idle ones.
+"""
 
 import time
 from collections.abc import Sequence
@@ -42,24 +45,40 @@ class OrderSocket:
         self._stack.close()
 
     def add_orders(
-        self, pair: Pair, orders: Sequence[Order], *, deadline: datetime, validate: bool = False
+        self,
+        pair: Pair,
+        orders: Sequence[Order],
+        *,
+        deadline: datetime,
+        validate: bool = False,
     ) -> Reply[list[OrderResult]]:
         """Send 1 to 15 orders, once, and give each one's result in the same order."""
         require_sendable(orders, pair, "websocket")
         method, params = socket_request(pair, orders, deadline, validate)
         request_id = next(self._request_ids)
-        request = dumps({"method": method, "req_id": request_id, "params": params | {"token": self._token.value}})
+        request = dumps(
+            {
+                "method": method,
+                "req_id": request_id,
+                "params": params | {"token": self._token.value},
+            },
+        )
         if self._socket.protocol.state is not State.OPEN:
             raise NotExecuted(f"{method} was not sent: the connection had closed")
         try:
             self._socket.send(request, text=True)
             body = self._reply_to(request_id)
         except (ConnectionClosed, TimeoutError, Unreadable) as error:
-            raise OutcomeUnknown(f"{method} was sent, but no reply was read ({type(error).__name__})") from error
+            raise OutcomeUnknown(
+                f"{method} was sent, but no reply was read ({type(error).__name__})",
+            ) from error
         try:
             return Reply(method, _results(Row(loads(body), method), orders, validate), body)
         except Unreadable as error:
-            raise OutcomeUnknown(f"The reply to {method} is unreadable: {error}", body=body) from error
+            raise OutcomeUnknown(
+                f"The reply to {method} is unreadable: {error}",
+                body=body,
+            ) from error
         except KrakenError as error:
             error.body = body
             raise
@@ -82,6 +101,10 @@ def _results(reply: Row, orders: Sequence[Order], validate: bool) -> list[OrderR
         result = [{} for _ in orders]
     rows = listed([result] if isinstance(result, dict) else result, "order")
     results = order_results(rows, orders, "order_id", validate)
-    if validate and not reply.flag("success") and all(row.outcome == "validated" for row in results):
+    if (
+        validate
+        and not reply.flag("success")
+        and all(row.outcome == "validated" for row in results)
+    ):
         raise classify(reply.word("error"))
     return results

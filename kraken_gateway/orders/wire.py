@@ -15,7 +15,12 @@ from kraken_gateway.records import OrderResult, Pair
 _FEE_FLAGS = {"base": "fcib", "quote": "fciq", None: ""}
 
 
-def rest_request(pair: Pair, orders: Sequence[Order], deadline: datetime, validate: bool) -> tuple[str, dict[str, Any]]:
+def rest_request(
+    pair: Pair,
+    orders: Sequence[Order],
+    deadline: datetime,
+    validate: bool,
+) -> tuple[str, dict[str, Any]]:
     """The endpoint and its parameters."""
     common = present(
         pair=pair.altname,
@@ -27,11 +32,17 @@ def rest_request(pair: Pair, orders: Sequence[Order], deadline: datetime, valida
     if len(encoded) > 1:
         return "AddOrderBatch", common | {"orders": encoded}
     close = encoded[0].pop("close", {})
-    return "AddOrder", common | encoded[0] | {f"close[{name}]": value for name, value in close.items()}
+    return "AddOrder", common | encoded[0] | {
+        f"close[{name}]": value for name, value in close.items()
+    }
 
 
 def _rest_order(order: Order) -> dict[str, Any]:
-    flags = ("post" if order.post_only else "", _FEE_FLAGS[order.fee_preference], "viqc" if order.in_quote else "")
+    flags = (
+        "post" if order.post_only else "",
+        _FEE_FLAGS[order.fee_preference],
+        "viqc" if order.in_quote else "",
+    )
     return _rest_pricing(order) | present(
         type=order.side,
         volume=plain(order.quantity),
@@ -52,7 +63,10 @@ def _rest_order(order: Order) -> dict[str, Any]:
 
 def _rest_pricing(order: Order | Close) -> dict[str, Any]:
     """`price` is the trigger where there is one, and the limit then moves to `price2`."""
-    given = ((order.trigger_price, order.trigger_price_type), (order.limit_price, order.limit_price_type))
+    given = (
+        (order.trigger_price, order.trigger_price_type),
+        (order.limit_price, order.limit_price_type),
+    )
     prices = [_rest_price(price, unit) for price, unit in given if price is not None]
     return {"ordertype": order.order_type, **dict(zip(("price", "price2"), prices, strict=False))}
 
@@ -62,7 +76,10 @@ def _rest_price(price: Decimal, unit: PriceType) -> str:
 
 
 def socket_request(
-    pair: Pair, orders: Sequence[Order], deadline: datetime, validate: bool
+    pair: Pair,
+    orders: Sequence[Order],
+    deadline: datetime,
+    validate: bool,
 ) -> tuple[str, dict[str, Any]]:
     """The method and its parameters, less the token."""
     assets = pair.wsname.split("/") if "/" in pair.wsname else (pair.base, pair.quote)
@@ -72,12 +89,18 @@ def socket_request(
         validate=validate or None,
     )
     encoded = [_socket_order(order) for order in orders]
-    return ("batch_add", common | {"orders": encoded}) if len(encoded) > 1 else ("add_order", common | encoded[0])
+    return (
+        ("batch_add", common | {"orders": encoded})
+        if len(encoded) > 1
+        else ("add_order", common | encoded[0])
+    )
 
 
 def _socket_order(order: Order) -> dict[str, Any]:
     triggers = present(
-        reference=order.trigger_reference, price=_number(order.trigger_price), price_type=order.trigger_price_type
+        reference=order.trigger_reference,
+        price=_number(order.trigger_price),
+        price_type=order.trigger_price_type,
     )
     return _socket_limit(order) | present(
         side=order.side,
@@ -101,7 +124,10 @@ def _socket_order(order: Order) -> dict[str, Any]:
 
 
 def _socket_close(close: Close) -> dict[str, Any]:
-    trigger = {"trigger_price": _number(close.trigger_price), "trigger_price_type": close.trigger_price_type}
+    trigger = {
+        "trigger_price": _number(close.trigger_price),
+        "trigger_price_type": close.trigger_price_type,
+    }
     return _socket_limit(close) | ({} if close.trigger_price is None else trigger)
 
 
@@ -109,7 +135,9 @@ def _socket_limit(order: Order | Close) -> dict[str, Any]:
     return present(
         order_type=order.order_type,
         limit_price=_number(order.limit_price),
-        limit_price_type=order.limit_price_type if order.order_type == "trailing-stop-limit" else None,
+        limit_price_type=order.limit_price_type
+        if order.order_type == "trailing-stop-limit"
+        else None,
     )
 
 
@@ -117,25 +145,41 @@ def _number(value: Decimal | None) -> Decimal | None:
     return None if value is None else Decimal(plain(value))
 
 
-def order_results(rows: list[Row], orders: Sequence[Order], id_field: str, validate: bool) -> list[OrderResult]:
+def order_results(
+    rows: list[Row],
+    orders: Sequence[Order],
+    id_field: str,
+    validate: bool,
+) -> list[OrderResult]:
     """One result per order. Rows are matched by position, so any doubt about it spoils them all."""
     if len(rows) != len(orders):
         raise Unreadable(f"orders: {len(rows)} results for {len(orders)} orders")
-    return [_result(row, order, id_field, validate) for row, order in zip(rows, orders, strict=True)]
+    return [
+        _result(row, order, id_field, validate) for row, order in zip(rows, orders, strict=True)
+    ]
 
 
 def _result(row: Row, order: Order, id_field: str, validate: bool) -> OrderResult:
     client_id = order.client_id or ""
     if row.has("cl_ord_id") and undashed(row.text("cl_ord_id")) != undashed(client_id):
         raise row.refuse("cl_ord_id", "is not that of the order in its place")
-    order_ids = row.words(id_field) if isinstance(row.fields.get(id_field), list) else (row.text(id_field),)
+    order_ids = (
+        row.words(id_field) if isinstance(row.fields.get(id_field), list) else (row.text(id_field),)
+    )
     order_id = "" if validate else next(iter(order_ids), "")
     if row.has("error"):
         error = classify(row.text("error"))
         doubtful = not validate and bool(order_id or isinstance(error, OutcomeUnknown))
         return OrderResult(
-            outcome="unknown" if doubtful else "refused", order_id=order_id, client_id=client_id, error=str(error)
+            outcome="unknown" if doubtful else "refused",
+            order_id=order_id,
+            client_id=client_id,
+            error=str(error),
         )
     if validate:
         return OrderResult(outcome="validated", client_id=client_id)
-    return OrderResult(outcome="placed" if order_id else "unknown", order_id=order_id, client_id=client_id)
+    return OrderResult(
+        outcome="placed" if order_id else "unknown",
+        order_id=order_id,
+        client_id=client_id,
+    )

@@ -10,7 +10,14 @@ from contextlib import ExitStack
 
 from kraken_gateway.sandbox import Firm, Sandbox
 
-BALANCES = {"USD": "1000000", "EUR": "250000", "BTC": "10", "ETH": "200", "SOL": "2000", "USDT": "100000"}
+BALANCES = {
+    "USD": "1000000",
+    "EUR": "250000",
+    "BTC": "10",
+    "ETH": "200",
+    "SOL": "2000",
+    "USDT": "100000",
+}
 TRADES = (
     ("BTC-USD", "buy", "1.5", "63980.5", "38.39"),
     ("BTC-USD", "sell", "0.25", "64120", "6.41"),
@@ -22,7 +29,10 @@ TRADES = (
 
 def add_practice_firm(sandbox: Sandbox) -> Firm:
     firm = sandbox.add_firm(
-        balances=BALANCES, confirm_delay_seconds=2, transfer_delay_seconds=1, complete_delay_seconds=1
+        balances=BALANCES,
+        confirm_delay_seconds=2,
+        transfer_delay_seconds=1,
+        complete_delay_seconds=1,
     )
     for symbol, side, quantity, price, fee in TRADES:
         firm.prime_trade(symbol, side, quantity, price, fee)
@@ -50,10 +60,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             sandbox = stack.enter_context(Sandbox(options.host, options.port))
         except OSError as error:
-            print(f"Cannot listen on {options.host} port {options.port}: {error.strerror}", file=sys.stderr)
+            print(
+                f"Cannot listen on {options.host} port {options.port}: {error.strerror}",
+                file=sys.stderr,
+            )
             return 2
-        addresses = {name: getattr(sandbox, name) for name in ("rest_url", "futures_url", "prime_ws_url", "ws_url")}
-        print(json.dumps(addresses | {"credentials": add_practice_firm(sandbox).credentials}), flush=True)
+        addresses = {
+            name: getattr(sandbox, name)
+            for name in ("rest_url", "futures_url", "prime_ws_url", "ws_url")
+        }
+        print(
+            json.dumps(addresses | {"credentials": add_practice_firm(sandbox).credentials}),
+            flush=True,
+        )
         stopped.wait()
     return 0
 

@@ -58,7 +58,9 @@ class Line:
 
 
 class FaultControls:
-    """Endpoints go by their own names: Ledgers, Earn/Deallocate, batch_add, batchorder, orders/status."""
+    """Endpoints go by their own names: Ledgers, Earn/Deallocate, batch_add, batchorder,
+    orders/status.
+    """
 
     def __init__(self, world: World, line: Line, endpoints: Collection[str]) -> None:
         self._world, self._line, self._endpoints = world, line, endpoints
@@ -81,7 +83,12 @@ class FaultControls:
         """Answer with an error, without acting."""
         self._plan("request", endpoint, Fault(times, error=error))
 
-    def fail_reply(self, endpoint: str, error: str = "EService:Deadline elapsed", times: int = 1) -> None:
+    def fail_reply(
+        self,
+        endpoint: str,
+        error: str = "EService:Deadline elapsed",
+        times: int = 1,
+    ) -> None:
         """Act, then answer with an error all the same."""
         self._plan("reply", endpoint, Fault(times, error=error))
 
@@ -99,7 +106,9 @@ class FaultControls:
 
     def _plan(self, stage: str, endpoint: str, fault: Fault) -> None:
         if endpoint not in self._endpoints:
-            raise ValueError(f"No endpoint {endpoint!r} here; choose from {', '.join(sorted(self._endpoints))}")
+            raise ValueError(
+                f"No endpoint {endpoint!r} here; choose from {', '.join(sorted(self._endpoints))}",
+            )
         if fault.loss not in (None, *LOSSES):
             raise ValueError(f"how must be one of {', '.join(LOSSES)}, not {fault.loss!r}")
         if fault.times < 1:

@@ -23,8 +23,14 @@ class Firm(PrimeControls, SpotControls, CoverControls):
         keys = {use: state.issue_key(service) for use, service in SERVICES.items()}
         self.credentials = {use: key.credentials for use, key in keys.items()}
         if state.behaviour.lists_stream_key:
-            ids = Ids(self.iiban)  # a series of its own, which leaves the firm's other ids as they are
-            user = ApiUser(ids.uuid(), "Back office", "Viewer", keys={ids.uuid(): ApiUserKey(keys["prime_ws"])})
+            # a series of its own, which leaves the firm's other ids as they are
+            ids = Ids(self.iiban)
+            user = ApiUser(
+                ids.uuid(),
+                "Back office",
+                "Viewer",
+                keys={ids.uuid(): ApiUserKey(keys["prime_ws"])},
+            )
             state.api_users[user.id] = user
 
     def behave(self, **behaviour: Any) -> None:
@@ -34,15 +40,25 @@ class Firm(PrimeControls, SpotControls, CoverControls):
                 setattr(self.behaviour, name, value)
 
     def add_key(
-        self, permissions: Iterable[str] = ALL_PERMISSIONS, *, prime_ops: bool = True, query_from: When = 0
+        self,
+        permissions: Iterable[str] = ALL_PERMISSIONS,
+        *,
+        prime_ops: bool = True,
+        query_from: When = 0,
     ) -> dict[str, str]:
         """Another REST key, as {"key", "secret"}. Permissions go by GetApiKeyInfo's names."""
         granted = frozenset(permissions)
         if unknown := granted - ALL_PERMISSIONS:
-            raise ValueError(f"Unknown permissions {sorted(unknown)}; choose from {sorted(ALL_PERMISSIONS)}")
+            raise ValueError(
+                f"Unknown permissions {sorted(unknown)}; choose from {sorted(ALL_PERMISSIONS)}",
+            )
         with self._world.step():
             key = self._state.issue_key("spot")
-            key.permissions, key.prime_ops, key.query_from = granted, prime_ops, int(moment(query_from))
+            key.permissions, key.prime_ops, key.query_from = (
+                granted,
+                prime_ops,
+                int(moment(query_from)),
+            )
             return key.credentials
 
     def revoke_key(self, key: str | dict[str, str]) -> None:

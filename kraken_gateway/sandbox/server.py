@@ -24,9 +24,19 @@ SYSTEM_STATUSES = ("online", "maintenance", "cancel_only", "post_only")
 
 
 class Sandbox(FaultControls):
-    """Serves inside a `with` block. Faults planned here meet the public calls, which belong to no firm."""
+    """Serves inside a `with` block.
 
-    def __init__(self, host: str = "127.0.0.1", port: int = 0, *, seed: int = 0, clock: Clock | None = None) -> None:
+    Faults planned here meet the public calls, which belong to no firm.
+    """
+
+    def __init__(
+        self,
+        host: str = "127.0.0.1",
+        port: int = 0,
+        *,
+        seed: int = 0,
+        clock: Clock | None = None,
+    ) -> None:
         self.host, self.port = host, port
         self._exchange = Exchange(seed)
         self._exchange.world.clock = clock
@@ -84,7 +94,12 @@ class Sandbox(FaultControls):
         listener = socket.create_server((self.host, self.port), family=family, backlog=512)
         self.port = listener.getsockname()[1]
         self._loop, self._stopping = asyncio.new_event_loop(), asyncio.Event()
-        self._thread = threading.Thread(target=self._run, args=(listener,), name="sandbox", daemon=True)
+        self._thread = threading.Thread(
+            target=self._run,
+            args=(listener,),
+            name="sandbox",
+            daemon=True,
+        )
         self._thread.start()
         return self
 
@@ -93,7 +108,10 @@ class Sandbox(FaultControls):
         self._thread.join()
 
     def _run(self, listener: socket.socket) -> None:
-        with keeping_time_by(self._world.clock), asyncio.Runner(loop_factory=lambda: self._loop) as runner:
+        with (
+            keeping_time_by(self._world.clock),
+            asyncio.Runner(loop_factory=lambda: self._loop) as runner,
+        ):
             runner.run(self._serve(listener))
 
     async def _serve(self, listener: socket.socket) -> None:

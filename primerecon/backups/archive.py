@@ -60,7 +60,10 @@ def opened(path: Path) -> Iterator[tuple[Manifest, IO[bytes]]]:
     except OSError as error:
         raise BadInput("unreadable", f"Cannot read {path}: {error.strerror}.") from error
     except zipfile.BadZipFile as error:
-        raise BadInput("not_a_backup", f"{path} is not a primerecon backup, or was cut short.") from error
+        raise BadInput(
+            "not_a_backup",
+            f"{path} is not a primerecon backup, or was cut short.",
+        ) from error
     with archive:
         manifest = _checked(archive, path)
         with archive.open(SCRIPT) as script:
@@ -71,7 +74,10 @@ def _checked(archive: zipfile.ZipFile, path: Path) -> Manifest:
     try:
         text = archive.read(MANIFEST)
         if (version := msgspec.json.decode(text, type=_Versioned).format) != FORMAT:
-            raise BadInput("unknown_format", f"{path} has format {version}, and this release reads format {FORMAT}.")
+            raise BadInput(
+                "unknown_format",
+                f"{path} has format {version}, and this release reads format {FORMAT}.",
+            )
         manifest, digest = msgspec.json.decode(text, type=Manifest), hashlib.sha256()
         with archive.open(SCRIPT) as script:
             while chunk := script.read(1 << 20):

@@ -19,7 +19,13 @@ from settlement.db import execute
 LEAVING_SECONDS = 2  # a closed connection stays listed for a moment
 
 
-def restore(url: str, path: Path, *, overwrite: bool = False, without_keys: bool = False) -> list[str]:
+def restore(
+    url: str,
+    path: Path,
+    *,
+    overwrite: bool = False,
+    without_keys: bool = False,
+) -> list[str]:
     """Returns what was done, as sentences."""
     connection.close()
     with archive.opened(path) as (manifest, script), connect(url) as database:
@@ -27,11 +33,17 @@ def restore(url: str, path: Path, *, overwrite: bool = False, without_keys: bool
         if not without_keys:
             _require_keys(manifest)
         if manifest.schema != schema_of(database):
-            raise Conflict("other_schema", f"The backup is of the schema {manifest.schema}, which is not in use here.")
+            raise Conflict(
+                "other_schema",
+                f"The backup is of the schema {manifest.schema}, which is not in use here.",
+            )
         with advisory_lock(database, SCHEMA_LOCK):
             _require_solitude(database)
             if not overwrite and _holds_data(database):
-                raise Conflict("not_empty", "This database holds data. Pass --overwrite to replace all of it.")
+                raise Conflict(
+                    "not_empty",
+                    "This database holds data. Pass --overwrite to replace all of it.",
+                )
             load(url, script, first=f"CREATE SCHEMA IF NOT EXISTS {RESTORE_MARK}")
             apply_migrations()
             execute("ANALYZE")
@@ -44,8 +56,13 @@ def restore(url: str, path: Path, *, overwrite: bool = False, without_keys: bool
 def _require_known_migrations(manifest: archive.Manifest) -> None:
     known = MigrationLoader(None).disk_migrations
     replaced = {name for migration in known.values() for name in migration.replaces}
-    if unknown := [name for name in manifest.migrations if name not in known and name not in replaced]:
-        raise BadInput("newer", f"A newer release made this backup: it has the migration {'.'.join(unknown[0])}.")
+    if unknown := [
+        name for name in manifest.migrations if name not in known and name not in replaced
+    ]:
+        raise BadInput(
+            "newer",
+            f"A newer release made this backup: it has the migration {'.'.join(unknown[0])}.",
+        )
 
 
 def _require_keys(manifest: archive.Manifest) -> None:
@@ -53,7 +70,8 @@ def _require_keys(manifest: archive.Manifest) -> None:
         place = settings.ENCRYPTION_KEY_FILE or "PRIMERECON_ENCRYPTION_KEYS"
         raise Conflict(
             "keys_missing",
-            f"The backup's secrets need an encryption key that is not in {place}. Put the old keys there. "
+            f"The backup's secrets need an encryption key that is not in {place}."
+            " Put the old keys there. "
             "If they are lost, pass --without-keys, and enter every secret again.",
         )
 
@@ -65,13 +83,26 @@ def _require_solitude(database: Connection) -> None:
     deadline = time.monotonic() + LEAVING_SECONDS
     while count := database.execute(others).rowcount:
         if time.monotonic() > deadline:
-            raise Conflict("running", f"The database is in use (connections: {count}). Stop the service first.")
+            raise Conflict(
+                "running",
+                f"The database is in use (connections: {count}). Stop the service first.",
+            )
         time.sleep(0.1)
 
 
 def _holds_data(database: Connection) -> bool:
     """One that was only migrated, and has neither people nor accounts, has nothing to lose."""
-    tables = {name for (name,) in database.execute("SELECT tablename FROM pg_tables WHERE schemaname = current_schema")}
+    tables = {
+        name
+        for (name,) in database.execute(
+            "SELECT tablename FROM pg_tables WHERE schemaname = current_schema",
+        )
+    }
     if not {"accounts_user", "accounts_account"} <= tables:
         return bool(tables)
-    return database.execute("SELECT FROM accounts_user UNION ALL SELECT FROM accounts_account LIMIT 1").rowcount > 0
+    return (
+        database.execute(
+            "SELECT FROM accounts_user UNION ALL SELECT FROM accounts_account LIMIT 1",
+        ).rowcount
+        > 0
+    )

@@ -8,8 +8,17 @@ HIGHEST_PORT = 65535
 
 
 def add_address(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--port", type=port_number, default=DEFAULT_PORT, help="for the web (default: %(default)s)")
-    parser.add_argument("--host", default="127.0.0.1", help="the address to listen on (default: %(default)s)")
+    parser.add_argument(
+        "--port",
+        type=port_number,
+        default=DEFAULT_PORT,
+        help="for the web (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--host",
+        default="127.0.0.1",
+        help="the address to listen on (default: %(default)s)",
+    )
 
 
 def port_number(text: str) -> int:

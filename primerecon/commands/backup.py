@@ -22,7 +22,12 @@ def run(args: argparse.Namespace) -> int:
         manifest = back_up(os.environ["DATABASE_URL"], args.file)
     place = settings.ENCRYPTION_KEY_FILE or "PRIMERECON_ENCRYPTION_KEYS"
     print(f"Wrote {args.file}: the database as of {manifest.taken_at:%Y-%m-%d %H:%M:%S} UTC.")
-    print(f"The encryption keys are NOT in it. Keep a copy of {place} elsewhere, or its secrets cannot be read.")
+    print(
+        (
+            f"The encryption keys are NOT in it. Keep a copy of {place} elsewhere,"
+            " or its secrets cannot be read."
+        ),
+    )
     return 0
 
 

@@ -23,11 +23,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     print("Starting the demo...", file=sys.stderr)
     home = prepare_home(prepare_home() / "demo")
-    if os.geteuid() == 0:  # or PostgreSQL's account could not reach it, and its data would be left outside the home
+    # or PostgreSQL's account could not reach it, and its data would be left outside the home
+    if os.geteuid() == 0:
         let_through(home.parent)
     with ExitStack() as stack:
         sandbox = stack.enter_context(Sandbox())
-        # The practice Kraken lives in memory, so each run needs an empty database, and one that is nobody's real one.
+        # The practice Kraken lives in memory, so each run needs an empty database, and one that is
+        # nobody's real one.
         url = os.environ.get("DATABASE_URL") or stack.enter_context(running(Postgres(home)))
         database = stack.enter_context(throwaway_database(stack.enter_context(connect(url))))
         environment = {variable: new_secret() for variable in SECRET_FILES} | {

@@ -13,7 +13,11 @@ EXIT_UNREADABLE = 1
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     actions = parser.add_subparsers(dest="action", required=True, metavar="ACTION")
     rotate = actions.add_parser("rotate", help="encrypt every stored secret again, under a new key")
-    rotate.add_argument("--no-new-key", action="store_true", help="use the home's present first key")
+    rotate.add_argument(
+        "--no-new-key",
+        action="store_true",
+        help="use the home's present first key",
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -26,7 +30,12 @@ def run(args: argparse.Namespace) -> int:
 
         if keys_are_the_homes and not args.no_new_key:
             add_first_key(Path(settings.ENCRYPTION_KEY_FILE))
-            print(f"Put a new key ahead of the old in {settings.ENCRYPTION_KEY_FILE}. Back that file up.")
+            print(
+                (
+                    f"Put a new key ahead of the old in {settings.ENCRYPTION_KEY_FILE}."
+                    " Back that file up."
+                ),
+            )
         rotation = reseal_everything(actor=SERVICE)
     print(f"Secrets moved under the first key: {rotation.resealed}.")
     for row in rotation.unreadable:

@@ -11,9 +11,16 @@ _FLAGS = {"true": True, "false": False}
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     actions = parser.add_subparsers(dest="action", required=True, metavar="ACTION")
-    call = actions.add_parser("call", help="print the result of one read as JSON; writes are refused")
+    call = actions.add_parser(
+        "call",
+        help="print the result of one read as JSON; writes are refused",
+    )
     call.add_argument("slug", metavar="ACCOUNT")
-    call.add_argument("name", metavar="NAME", help="as Kraken spells it, such as BalanceEx or Earn/Allocations")
+    call.add_argument(
+        "name",
+        metavar="NAME",
+        help="as Kraken spells it, such as BalanceEx or Earn/Allocations",
+    )
     call.add_argument("params", nargs="*", type=_parameter, metavar="key=value")
 
 
@@ -32,7 +39,10 @@ def print_result(args: argparse.Namespace) -> int:
         if (account := SERVICE.accounts().filter(slug=args.slug).first()) is None:
             raise BadInput("unknown_account", f"There is no account {args.slug}.")
         if len(params := dict(args.params)) < len(args.params):
-            raise BadInput("repeated_parameter", "Give each key once. Kraken's lists are separated by commas.")
+            raise BadInput(
+                "repeated_parameter",
+                "Give each key once. Kraken's lists are separated by commas.",
+            )
         result = call_read(actor=SERVICE, account=account, name=args.name, params=params)
     except Refusal as refusal:
         print(f"primerecon: {refusal}", file=sys.stderr)

@@ -14,7 +14,12 @@ EXIT_UNHEALTHY = 1
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("part", choices=parts.NAMES)
-    parser.add_argument("--port", type=port_number, default=DEFAULT_PORT, help="for web (default: %(default)s)")
+    parser.add_argument(
+        "--port",
+        type=port_number,
+        default=DEFAULT_PORT,
+        help="for web (default: %(default)s)",
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -33,7 +38,12 @@ def _has_heartbeat(part: str) -> bool:
     from primerecon.runtime.databases import connect
 
     if not (url := os.environ.get("DATABASE_URL")):
-        raise Failure(f"`probe {part}` needs DATABASE_URL. For a service that runs from a home, ask its /readyz.")
+        raise Failure(
+            (
+                f"`probe {part}` needs DATABASE_URL. For a service that runs from a home,"
+                " ask its /readyz."
+            ),
+        )
     since = datetime.now(UTC) - timedelta(seconds=parts.SILENT_AFTER_SECONDS)
     with connect(url) as database:
         query = "SELECT FROM jobs_heartbeat WHERE part = %s AND host = %s AND at >= %s"

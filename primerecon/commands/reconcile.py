@@ -18,16 +18,42 @@ EXIT_BREAKS, EXIT_REFUSED = 1, 2
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help="exports, saved replies or the books")
+    parser.add_argument(
+        "files",
+        nargs="+",
+        type=Path,
+        metavar="FILE",
+        help="exports, saved replies or the books",
+    )
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     reading = parser.add_argument_group("what a file cannot say about itself")
     reading.add_argument("--date-order", choices=["dmy", "mdy"], help="how to read 03/04/2026")
-    reading.add_argument("--decimal-mark", choices=[".", ","], metavar="MARK", help="how to read 1,234: . or ,")
+    reading.add_argument(
+        "--decimal-mark",
+        choices=[".", ","],
+        metavar="MARK",
+        help="how to read 1,234: . or ,",
+    )
     reading.add_argument("--encoding", metavar="NAME", help="such as cp1252")
-    reading.add_argument("--time-zone", default="UTC", metavar="NAME", help="of the books (default: %(default)s)")
+    reading.add_argument(
+        "--time-zone",
+        default="UTC",
+        metavar="NAME",
+        help="of the books (default: %(default)s)",
+    )
     pairs: dict[str, Any] = {"action": "append", "default": [], "type": _pair}
-    reading.add_argument("--column", **pairs, metavar="HEADER=NAME", help="read a header of the books as our column")
-    reading.add_argument("--alias", **pairs, metavar="FROM=TO", help="rename an asset or a symbol in the books")
+    reading.add_argument(
+        "--column",
+        **pairs,
+        metavar="HEADER=NAME",
+        help="read a header of the books as our column",
+    )
+    reading.add_argument(
+        "--alias",
+        **pairs,
+        metavar="FROM=TO",
+        help="rename an asset or a symbol in the books",
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -35,7 +61,10 @@ def run(args: argparse.Namespace) -> int:
         options = ReadOptions(
             columns=dict(args.column),
             aliases=dict(args.alias),
-            **{name: getattr(args, name) for name in ("time_zone", "date_order", "decimal_mark", "encoding")},
+            **{
+                name: getattr(args, name)
+                for name in ("time_zone", "date_order", "decimal_mark", "encoding")
+            },
         )
     except ValueError as error:
         print(error, file=sys.stderr)
@@ -71,7 +100,10 @@ def _report_reading(result: "Result") -> None:
             line += f", {loaded.corrected:,} in place of earlier rows with the same ref or trade id"
         print(printable(line), file=sys.stderr)
     if unknown := result.unknown_types:
-        print(printable(f"Unknown ledger types, counted in the balances: {', '.join(unknown)}."), file=sys.stderr)
+        print(
+            printable(f"Unknown ledger types, counted in the balances: {', '.join(unknown)}."),
+            file=sys.stderr,
+        )
     for check, sides in result.not_checked.items():
         print(f"Not checked: {check} (no {', no '.join(sides)}).", file=sys.stderr)
 
@@ -81,7 +113,10 @@ def _print_json(result: "Result") -> None:
     from settlement.db import plain
     from settlement.reconcile.groups import grouped
 
-    groups = [{"group": row.group, "title": row.title, "count": row.size} for row in grouped(result.breaks)]
+    groups = [
+        {"group": row.group, "title": row.title, "count": row.size}
+        for row in grouped(result.breaks)
+    ]
     net = json.dumps({asset: plain(amount) for asset, amount in result.net.items()})
     print(f'{{"net": {net},\n "groups": {json.dumps(groups)},\n "breaks": [', end="")
     for index, one in enumerate(result.breaks.iterator()):
@@ -123,9 +158,15 @@ def _print_text(result: "Result") -> None:
 
 def _lines(one: "Break") -> Iterator[str]:
     yield f"  {one.kind}: {one.summary}"
-    table = [["", *one.figures["sides"]], *([cell or "-" for cell in row] for row in one.figures["rows"])]
+    table = [
+        ["", *one.figures["sides"]],
+        *([cell or "-" for cell in row] for row in one.figures["rows"]),
+    ]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     for row in table:
-        yield "    " + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
+        yield (
+            "    "
+            + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
+        )
     if one.cause != one.summary:
         yield f"    {one.cause}"

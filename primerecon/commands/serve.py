@@ -12,4 +12,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     print("Starting...", file=sys.stderr)
     with service():
-        return supervise(args.host, args.port, lambda address, _: print(f"Serving at {address}", flush=True))
+        return supervise(
+            args.host,
+            args.port,
+            lambda address, _: print(f"Serving at {address}", flush=True),
+        )

@@ -22,8 +22,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     if missing := [name for name in REQUIRED if not os.environ.get(name)]:
-        raise Failure(f"`start` needs {', '.join(missing)}. To run everything from a home, use `serve`.")
-    import_module(SETTINGS_MODULE)  # so that a wrong setting is told in one line, not in the program's traceback
+        raise Failure(
+            f"`start` needs {', '.join(missing)}. To run everything from a home, use `serve`.",
+        )
+    # so that a wrong setting is told in one line, not in the program's traceback
+    import_module(SETTINGS_MODULE)
     with connect(os.environ["DATABASE_URL"]) as database, schema_turn(database):
         if is_empty(database):
             raise Failure("The database is empty. Run `primerecon migrate` first.")

@@ -13,15 +13,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = actions.add_parser("add", help="add a person, and print their password")
     add.add_argument("--role", required=True, choices=ROLES)
     add.add_argument("--email", default="")
-    add.add_argument("--token", action="store_true", help="also print an API token, as the last line")
+    add.add_argument(
+        "--token",
+        action="store_true",
+        help="also print an API token, as the last line",
+    )
     password = actions.add_parser("password", help="give a person a new password")
     token = actions.add_parser("token", help="print a new API token for a person")
-    code = actions.add_parser("reset-second-factor", help="remove a person's authenticator and recovery codes")
-    confirm = actions.add_parser("confirm", help="count a login as a second person to the admins who set it up")
+    code = actions.add_parser(
+        "reset-second-factor",
+        help="remove a person's authenticator and recovery codes",
+    )
+    confirm = actions.add_parser(
+        "confirm",
+        help="count a login as a second person to the admins who set it up",
+    )
     for action in (add, password, token, code, confirm):
         action.add_argument("name", metavar="NAME")
     for action in (add, password):
-        action.add_argument("--ask-password", action="store_true", help="type one, or pipe one in, instead")
+        action.add_argument(
+            "--ask-password",
+            action="store_true",
+            help="type one, or pipe one in, instead",
+        )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -47,7 +61,13 @@ def _act(args: argparse.Namespace) -> list[str]:
     password = "" if args.action == "token" else _password(ask=args.ask_password)
     with transaction.atomic():
         if args.action == "add":
-            user = people.add_user(actor=SERVICE, name=args.name, role=args.role, password=password, email=args.email)
+            user = people.add_user(
+                actor=SERVICE,
+                name=args.name,
+                role=args.role,
+                password=password,
+                email=args.email,
+            )
             lines.append(f"Added {user.username} as {user.role}.")
         else:
             user = people.find_user(args.name)

@@ -17,7 +17,12 @@ TIME_FORMAT = "%Y-%m-%d %H:%M:%S %Z"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("pack", type=Path, metavar="PACK", help="the ZIP file")
-    parser.add_argument("--sha256", type=sha256_hex, metavar="HEX", help="the manifest's hash, from the audit log")
+    parser.add_argument(
+        "--sha256",
+        type=sha256_hex,
+        metavar="HEX",
+        help="the manifest's hash, from the audit log",
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -41,7 +46,10 @@ def _report(pack: Verified, *, pinned: bool) -> Iterator[str]:
     yield f"Pack made on {context.made_at:{TIME_FORMAT}}"
     yield f"Trades: {pack.trade_count:,}. Ledger entries: {pack.entry_count:,}."
     yield from _section("Legs", [_leg(leg, pack.proofs[leg.asset]) for leg in batch.legs])
-    yield from _section("Payments", [_payment(one) for one in pack.instructions if one.kind == "settle_leg"])
+    yield from _section(
+        "Payments",
+        [_payment(one) for one in pack.instructions if one.kind == "settle_leg"],
+    )
     found = [
         f"{one.kind} {one.about}"
         + (f" {one.asset}" if one.asset else "")
@@ -49,10 +57,18 @@ def _report(pack: Verified, *, pinned: bool) -> Iterator[str]:
         for one in pack.findings
     ]
     yield from _section("Disagreements in the evidence", found)
-    yield from _section("Breaks that the service recorded", [f"{b.kind}, {b.status}: {b.summary}" for b in pack.breaks])
-    files = [f"{rows:,} from {one.kind} {one.origin}, SHA-256 {one.sha256}" for one, rows in pack.unchecked]
+    yield from _section(
+        "Breaks that the service recorded",
+        [f"{b.kind}, {b.status}: {b.summary}" for b in pack.breaks],
+    )
+    files = [
+        f"{rows:,} from {one.kind} {one.origin}, SHA-256 {one.sha256}"
+        for one, rows in pack.unchecked
+    ]
     yield from _section("Rows with no reply from Kraken to check them against", files)
-    yield f"Manifest SHA-256: {pack.sha256}" + ("" if pinned else " (not pinned: give --sha256 from the audit log)")
+    yield f"Manifest SHA-256: {pack.sha256}" + (
+        "" if pinned else " (not pinned: give --sha256 from the audit log)"
+    )
     clean = not pack.findings and not any(one.present for one in pack.breaks)
     yield "The pack verifies." if clean else "The pack verifies, and shows breaks."
 
@@ -65,12 +81,17 @@ def _section(title: str, lines: list[str]) -> Iterator[str]:
 
 
 def _leg(leg: layout.Leg, proof: str) -> str:
-    return f"{leg.asset} {leg.direction} {leg.amount}, {leg.status}; trades net to {leg.our_net or 'unknown'}: {proof}"
+    return (
+        f"{leg.asset} {leg.direction} {leg.amount}, {leg.status};"
+        f" trades net to {leg.our_net or 'unknown'}: {proof}"
+    )
 
 
 def _payment(one: layout.Instruction) -> str:
     approvers = ", ".join(approval.approver for approval in one.approvals)
-    allowed_by = approvers or (f"policy version {one.authority.version}" if one.authority else "nobody")
+    allowed_by = approvers or (
+        f"policy version {one.authority.version}" if one.authority else "nobody"
+    )
     override = f"; override: {one.override_reason}" if one.override_reason else ""
     people = f"requested by {one.requested_by or 'the service'}, approved by {allowed_by}"
     return f"{one.figures['outstanding']} {one.figures['asset']}, {one.state}; {people}{override}"

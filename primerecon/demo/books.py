@@ -7,14 +7,28 @@ from datetime import UTC, datetime
 
 from kraken_gateway.sandbox import Firm
 
-_HEADER = ("Ref", "Trade ID", "Trade Date", "Symbol", "B/S", "Qty", "Price", "Amount", "Fee", "Fee Asset")
+_HEADER = (
+    "Ref",
+    "Trade ID",
+    "Trade Date",
+    "Symbol",
+    "B/S",
+    "Qty",
+    "Price",
+    "Amount",
+    "Fee",
+    "Fee Asset",
+)
 
 
 def books_of(firm: Firm, *, with_faults: bool) -> io.BytesIO:
     rows = [
         [
-            *(f"BK-{number:05}", trade.id, datetime.fromtimestamp(int(trade.time), UTC).isoformat()),
-            *(f"{trade.pair.base.name}/{trade.pair.quote.name}", trade.side),
+            f"BK-{number:05}",
+            trade.id,
+            datetime.fromtimestamp(int(trade.time), UTC).isoformat(),
+            f"{trade.pair.base.name}/{trade.pair.quote.name}",
+            trade.side,
             *(f"{figure:f}" for figure in (trade.quantity, trade.price, trade.amount, trade.fee)),
             trade.fee_asset,
         ]

@@ -26,20 +26,29 @@ def connect(url: str) -> Connection:
         return psycopg.connect(url, autocommit=True, connect_timeout=CONNECT_TIMEOUT_SECONDS)
     except psycopg.ProgrammingError:
         # The parser's own message would repeat the password.
-        raise Failure("DATABASE_URL must look like postgres://user:password@host:5432/name, percent-encoded.") from None
+        raise Failure(
+            "DATABASE_URL must look like postgres://user:password@host:5432/name, percent-encoded.",
+        ) from None
     except psycopg.OperationalError as error:
         raise Failure(f"Cannot reach the database of DATABASE_URL: {first_line(error)}") from error
 
 
 def with_database(url: str, name: str) -> str:
     parts = urlsplit(url)
-    query = urlencode([pair for pair in parse_qsl(parts.query) if pair[0] != "dbname"], safe="/", quote_via=quote)
+    query = urlencode(
+        [pair for pair in parse_qsl(parts.query) if pair[0] != "dbname"],
+        safe="/",
+        quote_via=quote,
+    )
     return f"{parts.scheme}://{parts.netloc}/{name}" + (f"?{query}" if query else "")
 
 
 @contextmanager
 def throwaway_database(server: Connection, *, template: str = "template0") -> Iterator[str]:
-    """Create a database, give its name, and drop it. A session lock on the name marks it as in use."""
+    """Create a database, give its name, and drop it.
+
+    A session lock on the name marks it as in use.
+    """
     _sweep(server)
     name = THROWAWAY_PREFIX + secrets.token_hex(8)
     with advisory_lock(server, name):
@@ -72,7 +81,10 @@ def drop_database(server: Connection, name: str) -> None:
 
 
 def is_locked(server: Connection, name: str) -> bool:
-    """Whether any session holds the lock. Trying to take it would miss sessions in the server's other databases."""
+    """Whether any session holds the lock.
+
+    Trying to take it would miss sessions in the server's other databases.
+    """
     query = """
         SELECT FROM pg_locks
         WHERE locktype = 'advisory' AND (classid::bigint << 32 | objid::bigint) = hashtextextended(%s, 0)

@@ -24,7 +24,11 @@ def dump(url: str) -> Iterator[bytes]:
     """One snapshot of the service's schema, taken without stopping anyone's writes."""
     with connect(url) as database:
         only = f"--schema={sql.Identifier(schema_of(database)).as_string()}"
-    with _running("pg_dump", url, [only, "--no-owner", "--no-privileges", "--no-tablespaces"]) as process:
+    with _running(
+        "pg_dump",
+        url,
+        [only, "--no-owner", "--no-privileges", "--no-tablespaces"],
+    ) as process:
         assert process.stdout
         yield process.stdout.read(CHUNK_BYTES).replace(NEWER_SETTING, b"", 1)
         while chunk := process.stdout.read(CHUNK_BYTES):
@@ -34,7 +38,11 @@ def dump(url: str) -> Iterator[bytes]:
 def load(url: str, script: IO[bytes], *, first: str = "") -> None:
     """Replace the service's schema with a dump, in one transaction that also runs `first`."""
     with connect(url) as database:
-        drop = sql.SQL("DROP SCHEMA {} CASCADE").format(sql.Identifier(schema_of(database))).as_string()
+        drop = (
+            sql.SQL("DROP SCHEMA {} CASCADE")
+            .format(sql.Identifier(schema_of(database)))
+            .as_string()
+        )
     options = ["--no-psqlrc", "--quiet", "--set=ON_ERROR_STOP=1", f"--output={os.devnull}"]
     with _running("psql", url, options) as process, suppress(BrokenPipeError):
         assert process.stdin
@@ -55,16 +63,32 @@ def _running(name: str, url: str, options: list[str]) -> Iterator[subprocess.Pop
     parts = {key: str(value) for key, value in conninfo_to_dict(url).items()}
     # Anyone on the host can read a command line.
     secret = {"PGPASSWORD": parts.pop("password")} if "password" in parts else {}
-    command = [_program(name, url), "--no-password", f"--dbname={make_conninfo('', **parts)}", *options]
+    command = [
+        _program(name, url),
+        "--no-password",
+        f"--dbname={make_conninfo('', **parts)}",
+        *options,
+    ]
     with tempfile.TemporaryFile() as errors:
         pipe = subprocess.PIPE
-        process = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=errors, env=os.environ | secret)
+        process = subprocess.Popen(
+            command,
+            stdin=pipe,
+            stdout=pipe,
+            stderr=errors,
+            env=os.environ | secret,
+        )
         with suppress(BrokenPipeError), process:
             yield process
         if process.wait():
             errors.seek(0)
             lines = errors.read().decode(errors="replace").splitlines() or ["it was stopped"]
-            raise Failure(f"{name} failed: {next((line for line in lines if 'error' in line.lower()), lines[0])}")
+            raise Failure(
+                (
+                    f"{name} failed:"
+                    f" {next((line for line in lines if 'error' in line.lower()), lines[0])}"
+                ),
+            )
 
 
 def _program(name: str, url: str) -> str:
@@ -75,4 +99,9 @@ def _program(name: str, url: str) -> str:
         return str(embedded_installation() / "bin" / name)
     if found := shutil.which(name):
         return found
-    raise Failure(f"This server needs {name} of PostgreSQL {major} or later on PATH. Install its client programs.")
+    raise Failure(
+        (
+            f"This server needs {name} of PostgreSQL {major} or later on PATH."
+            " Install its client programs."
+        ),
+    )

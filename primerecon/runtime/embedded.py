@@ -1,7 +1,8 @@
 """Shares one embedded server among all the commands that use a home.
 
-Two file locks carry the whole protocol, so the kernel keeps it true through any kill. Every command holds `users`
-shared. Whoever takes `alive` starts the server and hands the lock down to the keeper and the server's processes.
+Two file locks carry the whole protocol, so the kernel keeps it true through any kill. Every command
+holds `users` shared. Whoever takes `alive` starts the server and hands the lock down to the keeper
+and the server's processes.
 """
 
 import fcntl
@@ -29,7 +30,8 @@ START_TIMEOUT_SECONDS = 300  # Recovery after a crash replays the log first.
 STOP_TIMEOUT_SECONDS = 60
 LONGEST_SOCKET_PARENT = 50  # A socket's whole path is limited to about 100 bytes.
 IMPORT_ROOT = Path(__file__).parents[2]
-# This process's `users` locks. A child that is handed them keeps the servers up until it has gone too.
+# This process's `users` locks. A child that is handed them keeps the servers up until it has gone
+# too.
 users_locks: list[int] = []
 
 
@@ -56,7 +58,9 @@ class Server(ABC):
 
 @contextmanager
 def running(server: Server) -> Iterator[str]:
-    """Start the server or join it, and give its URL. The last command to leave waits for it to stop."""
+    """Start the server or join it, and give its URL. The last command to leave waits for it to
+    stop.
+    """
     try:
         with _as_user(server):
             sockets = _await_ready(server)
@@ -88,7 +92,12 @@ def _await_ready(server: Server) -> Path:
                 return sockets
             news += log.read()
             if news.count(STOPPED_NOTICE) >= STARTS_BEFORE_GIVING_UP or time.monotonic() > deadline:
-                raise Failure(f"The embedded {server.name} server did not start: {_cause(news)} (see {log.name})")
+                raise Failure(
+                    (
+                        f"The embedded {server.name} server did not start:"
+                        f" {_cause(news)} (see {log.name})"
+                    ),
+                )
             time.sleep(POLL_SECONDS)
 
 
@@ -107,7 +116,10 @@ def _keeper_replaced_if_killed(server: Server) -> Iterator[None]:
             try:
                 _start_unless_alive(server)
             except (Failure, OSError) as error:
-                print(f"Cannot start the embedded {server.name} server again: {error}", file=sys.stderr)
+                print(
+                    f"Cannot start the embedded {server.name} server again: {error}",
+                    file=sys.stderr,
+                )
 
     watcher = threading.Thread(target=watch, daemon=True)
     watcher.start()
@@ -145,7 +157,9 @@ def _start_unless_alive(server: Server) -> None:
 
 def server_environment() -> dict[str, str]:
     """The servers get none of the caller's secrets, locale or PG* variables."""
-    inherited = {name: os.environ[name] for name in ("PATH", "LD_LIBRARY_PATH") if name in os.environ}
+    inherited = {
+        name: os.environ[name] for name in ("PATH", "LD_LIBRARY_PATH") if name in os.environ
+    }
     return {**inherited, "LC_ALL": "C", "TZ": "UTC"}
 
 
@@ -161,7 +175,11 @@ def _sockets(server: Server) -> Path | None:
 
 def _make_sockets(server: Server) -> Path:
     parent = tempfile.gettempdir()
-    is_plain = parent.isascii() and parent.replace("/", "").isalnum() and len(parent) <= LONGEST_SOCKET_PARENT
+    is_plain = (
+        parent.isascii()
+        and parent.replace("/", "").isalnum()
+        and len(parent) <= LONGEST_SOCKET_PARENT
+    )
     if not is_plain or server.uid != os.geteuid():
         parent = "/tmp"
     sockets = Path(tempfile.mkdtemp(prefix=f"primerecon-{server.name}-", dir=parent))

@@ -14,13 +14,17 @@ from primerecon.runtime.redis_server import Redis
 
 SETTINGS_MODULE = "primerecon.settings"
 SCHEMA_LOCK = "primerecon migrations"
-# A schema of this name exists from the commit of a restore's rows until they have been made safe to act on.
+# A schema of this name exists from the commit of a restore's rows until they have been made safe to
+# act on.
 RESTORE_MARK = "primerecon_restoring"
 
 
 @contextmanager
 def service(home: Path | None = None, *, migrate: bool = True) -> Iterator[None]:
-    """Django, ready to use on the home's servers or on those that the environment names. Once per process."""
+    """Django, ready to use on the home's servers or on those that the environment names.
+
+    Once per process.
+    """
     with ExitStack() as stack:
         for name, file_name in SECRET_FILES.items():
             if not os.environ.get(name):
@@ -46,7 +50,12 @@ def schema_turn(database: Connection) -> Iterator[None]:
     """Wait out any migration or restore, and keep others from starting one."""
     with advisory_lock(database, SCHEMA_LOCK):
         if database.execute("SELECT FROM pg_namespace WHERE nspname = %s", [RESTORE_MARK]).rowcount:
-            raise Failure("A restore was cut off before it finished. Run `primerecon restore --overwrite` again.")
+            raise Failure(
+                (
+                    "A restore was cut off before it finished."
+                    " Run `primerecon restore --overwrite` again."
+                ),
+            )
         yield
 
 

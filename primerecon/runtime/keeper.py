@@ -31,7 +31,8 @@ def keep(program: Program, users_lock: Path, sockets: Path) -> None:
 
 
 def _await_last_user(users_lock: Path, unused: threading.Event) -> None:
-    # Held until this process exits, so that a newcomer waits instead of joining a server that is stopping.
+    # Held until this process exits, so that a newcomer waits instead of joining a server that is
+    # stopping.
     fcntl.flock(os.open(users_lock, os.O_RDWR), fcntl.LOCK_EX)
     unused.set()
 

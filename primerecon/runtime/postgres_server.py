@@ -31,7 +31,8 @@ SETTINGS = {
     "maintenance_work_mem": "256MB",
     "max_wal_size": "2GB",
     "random_page_cost": "1.1",
-    "dynamic_shared_memory_type": "mmap",  # A container's /dev/shm is too small for a parallel join.
+    # A container's /dev/shm is too small for a parallel join.
+    "dynamic_shared_memory_type": "mmap",
     "log_min_messages": "fatal",
     "log_min_error_statement": "panic",  # Statements carry users' data.
 }
@@ -59,7 +60,11 @@ class Postgres(Server):
         if not data.exists():
             self._create_cluster(installation, data, alive_lock)
         _remove_stale_pid_file(data)
-        settings = SETTINGS | {"unix_socket_directories": str(sockets)} | ({} if self.durable else THROWAWAY_SETTINGS)
+        settings = (
+            SETTINGS
+            | {"unix_socket_directories": str(sockets)}
+            | ({} if self.durable else THROWAWAY_SETTINGS)
+        )
         options = [f"--{name}={value}" for name, value in settings.items()]
         user, group = self.account or (None, None)
         return Program(
@@ -79,10 +84,22 @@ class Postgres(Server):
     def _create_cluster(self, installation: Path, data: Path, alive_lock: int) -> None:
         draft = data.with_name("draft")
         shutil.rmtree(draft, ignore_errors=True)
-        options = [f"--username={ROLE}", "--encoding=UTF8", "--locale=C", "--auth-local=trust", "--auth-host=reject"]
+        options = [
+            f"--username={ROLE}",
+            "--encoding=UTF8",
+            "--locale=C",
+            "--auth-local=trust",
+            "--auth-host=reject",
+        ]
         user, group = self.account or (None, None)
         result = subprocess.run(
-            [installation / "bin" / "initdb", "-D", draft, *options, *([] if self.durable else ["--no-sync"])],
+            [
+                installation / "bin" / "initdb",
+                "-D",
+                draft,
+                *options,
+                *([] if self.durable else ["--no-sync"]),
+            ],
             stdin=subprocess.DEVNULL,
             capture_output=True,
             text=True,
@@ -95,7 +112,9 @@ class Postgres(Server):
             extra_groups=[] if self.account else None,
         )
         if result.returncode:
-            raise Failure(f"Cannot create the database in {data.parent}: {' '.join(result.stderr.split())}")
+            raise Failure(
+                f"Cannot create the database in {data.parent}: {' '.join(result.stderr.split())}",
+            )
         draft.rename(data)
         sync_folder(data.parent)
 
@@ -108,9 +127,11 @@ def embedded_installation() -> Path:
 
 
 def _remove_stale_pid_file(data: Path) -> None:
-    """After a kill or a reboot the recorded id may be another process's, and PostgreSQL would refuse to start.
+    """After a kill or a reboot the recorded id may be another process's, and PostgreSQL would
+    refuse to start.
 
-    The `alive` lock proves that our own server is gone. It says nothing of one started by hand, whose file stays.
+    The `alive` lock proves that our own server is gone. It says nothing of one started by hand,
+    whose file stays.
     """
     pid_file = data / "postmaster.pid"
     if pid_file.exists():

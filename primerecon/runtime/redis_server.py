@@ -23,7 +23,12 @@ class Redis(Server):
             "save": "",
             "loglevel": "warning",
         }
-        return Program([str(_binary()), *(word for name, value in options.items() for word in (f"--{name}", value))])
+        return Program(
+            [
+                str(_binary()),
+                *(word for name, value in options.items() for word in (f"--{name}", value)),
+            ],
+        )
 
     def is_ready(self, sockets: Path) -> bool:
         with socket.socket(socket.AF_UNIX) as connection:

@@ -1,4 +1,6 @@
-"""An empty, migrated database for one command, cloned from a template so that no migration has to be loaded."""
+"""An empty, migrated database for one command, cloned from a template so that no migration has to
+be loaded.
+"""
 
 import hashlib
 import os
@@ -23,7 +25,11 @@ from primerecon.runtime.home import SECRET_FILES, new_secret, prepare_home
 from primerecon.runtime.postgres_server import Postgres
 
 TEMPLATE_PREFIX = "primerecon_template_"
-SCHEMA_SOURCES = ("accounts/**/migrations/*.py", "settlement/**/migrations/*.py", "primerecon/settings.py")
+SCHEMA_SOURCES = (
+    "accounts/**/migrations/*.py",
+    "settlement/**/migrations/*.py",
+    "primerecon/settings.py",
+)
 
 
 @contextmanager
@@ -36,13 +42,21 @@ def scratch_database() -> Iterator[None]:
         server = stack.enter_context(connect(url))
         # A task published from here must never reach the workers of a real service.
         environment = {"REDIS_URL": ""}
-        for variable, value in (environment | {variable: new_secret() for variable in SECRET_FILES}).items():
+        for variable, value in (
+            environment | {variable: new_secret() for variable in SECRET_FILES}
+        ).items():
             stack.enter_context(exported(variable, value))
         template = _template_name(server)
         with advisory_lock(server, TEMPLATE_PREFIX):
             has_template = template in own_databases(server)
-            name = stack.enter_context(throwaway_database(server, template=template if has_template else "template0"))
-            server.execute(sql.SQL("ALTER DATABASE {} SET synchronous_commit = off").format(sql.Identifier(name)))
+            name = stack.enter_context(
+                throwaway_database(server, template=template if has_template else "template0"),
+            )
+            server.execute(
+                sql.SQL("ALTER DATABASE {} SET synchronous_commit = off").format(
+                    sql.Identifier(name),
+                ),
+            )
             stack.enter_context(exported("DATABASE_URL", with_database(url, name)))
             if not has_template:
                 stack.enter_context(django_started())
@@ -54,7 +68,8 @@ def scratch_database() -> Iterator[None]:
 
 def _may_create_databases(url: str) -> bool:
     query = (
-        "SELECT FROM pg_roles WHERE rolname = current_user AND (rolcreatedb OR rolsuper) AND NOT pg_is_in_recovery()"
+        "SELECT FROM pg_roles WHERE rolname = current_user AND (rolcreatedb OR rolsuper) AND NOT"
+        " pg_is_in_recovery()"
     )
     with connect(url) as server:
         return server.execute(query).rowcount > 0
@@ -77,6 +92,7 @@ def _migrate_and_save(server: Connection, name: str, template: str) -> None:
         if outdated.startswith(TEMPLATE_PREFIX) and outdated != template:
             drop_database(server, outdated)
     create = sql.SQL("CREATE DATABASE {} TEMPLATE {} ALLOW_CONNECTIONS false")
-    # Advisory locks are per database, so a command connected to another one may have saved it meanwhile.
+    # Advisory locks are per database, so a command connected to another one may have saved it
+    # meanwhile.
     with suppress(errors.DuplicateDatabase, errors.UniqueViolation):
         server.execute(create.format(sql.Identifier(template), sql.Identifier(name)))

@@ -19,7 +19,8 @@ POLL_SECONDS = 0.1
 RESTART_PAUSE_SECONDS = 1
 STARTS_BEFORE_GIVING_UP = 3
 SLOW_START_SECONDS = 60
-# Sleeps for so many seconds. It also restarts dead children, and does not return once a stop has been asked for.
+# Sleeps for so many seconds. It also restarts dead children, and does not return once a stop has
+# been asked for.
 Pause = Callable[[float], None]
 
 
@@ -79,8 +80,12 @@ def _programs(listener: socket.socket) -> dict[str, Program]:
         **{f"{queue} worker": parts.worker(queue) for queue in parts.WORKERS},
         "scheduler": parts.beat(),
     }
-    # If this process is killed, a payment in flight must still find the database there to record its answer.
-    return {name: one._replace(keep_open=[*one.keep_open, *users_locks]) for name, one in programs.items()}
+    # If this process is killed, a payment in flight must still find the database there to record
+    # its answer.
+    return {
+        name: one._replace(keep_open=[*one.keep_open, *users_locks])
+        for name, one in programs.items()
+    }
 
 
 def check_broker() -> None:
@@ -97,7 +102,9 @@ def check_broker() -> None:
         raise Failure(f"Cannot reach the Redis of REDIS_URL: {first_line(error)}") from error
     except ValueError:
         # The parser's own message could repeat part of the password.
-        raise Failure("REDIS_URL must look like redis://:password@host:6379/0, percent-encoded.") from None
+        raise Failure(
+            "REDIS_URL must look like redis://:password@host:6379/0, percent-encoded.",
+        ) from None
 
 
 def listen(host: str, port: int) -> socket.socket:
@@ -116,7 +123,10 @@ def _stop_signals() -> Iterator[list[int]]:
     numbers = [signal.SIGINT, signal.SIGTERM]
     if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # Respect nohup.
         numbers.append(signal.SIGHUP)
-    previous = {number: signal.signal(number, lambda number, _: received.append(number)) for number in numbers}
+    previous = {
+        number: signal.signal(number, lambda number, _: received.append(number))
+        for number in numbers
+    }
     try:
         yield received
     finally:
@@ -165,7 +175,10 @@ def _stop(children: list[Child], signals: list[int]) -> None:
     interrupts = signals.count(signal.SIGINT)
     for child in children:
         child.tether.release()
-    while any(child.tether.is_running() for child in children) and signals.count(signal.SIGINT) == interrupts:
+    while (
+        any(child.tether.is_running() for child in children)
+        and signals.count(signal.SIGINT) == interrupts
+    ):
         time.sleep(POLL_SECONDS)
     for child in children:
         child.tether.kill()

@@ -1,7 +1,8 @@
-"""Runs a command for as long as its starter lives, and leaves none of the command's process group behind.
+"""Runs a command for as long as its starter lives, and leaves none of the command's process group
+behind.
 
-The starter holds the other end of this script's standard input, which the kernel closes however the starter ends.
-It runs as a script, on the standard library alone, to stay small.
+The starter holds the other end of this script's standard input, which the kernel closes however the
+starter ends. It runs as a script, on the standard library alone, to stay small.
 """
 
 import json
@@ -63,7 +64,8 @@ def _run(program: Program) -> None:
     wake_reader, wake_writer = os.pipe()
     os.set_blocking(wake_writer, False)
     signal.set_wakeup_fd(wake_writer)
-    # A service manager signals every process at once; the starter still decides when the command stops.
+    # A service manager signals every process at once; the starter still decides when the command
+    # stops.
     for number in (signal.SIGCHLD, signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda *_: None)
     child = subprocess.Popen(

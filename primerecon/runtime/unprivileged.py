@@ -1,4 +1,6 @@
-"""PostgreSQL refuses to run as root. This finds it an account, and places its files where that account can reach.
+"""PostgreSQL refuses to run as root.
+
+This finds it an account, and places its files where that account can reach.
 
 No account is added, and no folder is changed but the home and our own folder under /var/lib.
 """
@@ -35,7 +37,9 @@ def account_for(folder: Path) -> Account:
         with suppress(KeyError):
             entry = pwd.getpwnam(name)
             return Account(entry.pw_uid, entry.pw_gid)
-    raise Failure("PostgreSQL cannot run as root, and there is no account named nobody. Run as another user.")
+    raise Failure(
+        "PostgreSQL cannot run as root, and there is no account named nobody. Run as another user.",
+    )
 
 
 def reachable_folder(folder: Path, account: Account) -> Path:
@@ -46,16 +50,29 @@ def reachable_folder(folder: Path, account: Account) -> Path:
             let_through(home)
             folder.mkdir(mode=0o700, exist_ok=True)
         elif folder.exists():
-            raise Failure(f"PostgreSQL's account (uid {account.uid}) cannot reach {folder}. Move the home.")
+            raise Failure(
+                f"PostgreSQL's account (uid {account.uid}) cannot reach {folder}. Move the home.",
+            )
         else:
             folder.symlink_to(tempfile.mkdtemp(prefix="postgres-", dir=_system_folder()))
             sync_folder(SYSTEM_FOLDER)
             sync_folder(home)
-            _say(f"PostgreSQL cannot run as root or reach {home}, so its data is kept in {folder.readlink()}")
+            _say(
+                (
+                    f"PostgreSQL cannot run as root or reach {home},"
+                    f" so its data is kept in {folder.readlink()}"
+                ),
+            )
     if not folder.exists():
-        raise Failure(f"The database is missing: {folder} links to {folder.readlink()}, which does not exist.")
+        raise Failure(
+            (
+                f"The database is missing: {folder} links to {folder.readlink()},"
+                " which does not exist."
+            ),
+        )
     if folder.stat().st_uid != account.uid:
-        for path in (*folder.rglob("*"), folder.resolve()):  # Restoring a backup can leave it all owned by root.
+        # Restoring a backup can leave it all owned by root.
+        for path in (*folder.rglob("*"), folder.resolve()):
             os.chown(path, *account, follow_symlinks=False)
     return folder.resolve()
 
@@ -75,7 +92,11 @@ def reachable_installation(installation: Path, account: Account) -> Path:
         with tempfile.TemporaryDirectory(dir=SYSTEM_FOLDER) as scratch:
             draft = Path(scratch, "draft")
             # The programs find their libraries by a relative path, so the layout is kept.
-            for source in (installation, *package.glob(".dylibs"), *package.parent.glob(f"{package.name}.libs")):
+            for source in (
+                installation,
+                *package.glob(".dylibs"),
+                *package.parent.glob(f"{package.name}.libs"),
+            ):
                 shutil.copytree(source, draft / source.relative_to(package.parent))
             for path in (draft, *draft.rglob("*")):
                 path.chmod(0o755)
@@ -84,13 +105,27 @@ def reachable_installation(installation: Path, account: Account) -> Path:
             except OSError:
                 if not copy.exists():  # Otherwise another home made the same copy first.
                     raise
-        _say(f"PostgreSQL cannot run as root or reach {installation}, so its programs were copied to {copy}")
+        _say(
+            (
+                f"PostgreSQL cannot run as root or reach {installation},"
+                f" so its programs were copied to {copy}"
+            ),
+        )
     return copy / installation.relative_to(package.parent)
 
 
 def _can_execute(path: Path, account: Account) -> bool:
     probe = ["/bin/sh", "-c", 'test -x "$1"', "sh", str(path)]
-    return subprocess.run(probe, user=account.uid, group=account.gid, extra_groups=[], env={}).returncode == 0
+    return (
+        subprocess.run(
+            probe,
+            user=account.uid,
+            group=account.gid,
+            extra_groups=[],
+            env={},
+        ).returncode
+        == 0
+    )
 
 
 def _system_folder() -> Path:

@@ -36,7 +36,10 @@ def check_assumptions(account: Account) -> Iterator[Verdict]:
     whole = [batch for batch in batches if not netted[batch].missing]
     yield _trade_ids(account, batches, whole)
     samples = [
-        Sample({leg.asset: leg.signed_amount for leg in batch.legs.exclude(status="removed")}, netted[batch].flows)
+        Sample(
+            {leg.asset: leg.signed_amount for leg in batch.legs.exclude(status="removed")},
+            netted[batch].flows,
+        )
         for batch in whole
         if not (netted[batch].guessed or netted[batch].unlisted_pair)
     ]
@@ -49,42 +52,75 @@ def _trade_ids(account: Account, batches: list[Batch], whole: list[Batch]) -> Ve
     until = feed.complete_until if feed else None
     tested = [batch for batch in batches if batch in whole or (until and batch.created_at <= until)]
     advice = (
-        "No setting mends this. Check that the stream key's user sees every trade, and ask Kraken what the ids are."
+        "No setting mends this. Check that the stream key's user sees every trade,"
+        " and ask Kraken what the ids are."
     )
     return _verdict(
-        "trade_ids", "A batch's trade ids are those of trades that we mirror", len(whole), len(tested), advice
+        "trade_ids",
+        "A batch's trade ids are those of trades that we mirror",
+        len(whole),
+        len(tested),
+        advice,
     )
 
 
 def _transfer_ids(account: Account, batches: list[Batch]) -> Verdict:
-    feed = account.feeds.filter(source=Source.LEDGER, wallet="").exclude(complete_until=None).first()
+    feed = (
+        account.feeds.filter(source=Source.LEDGER, wallet="").exclude(complete_until=None).first()
+    )
     settled = (
-        Leg.objects.filter(batch__in=batches, status="settled", settled_at__lte=feed.complete_until) if feed else []
+        Leg.objects.filter(batch__in=batches, status="settled", settled_at__lte=feed.complete_until)
+        if feed
+        else []
     )
     transfers = list(Transfer.objects.filter(leg__in=settled, listed=True).select_related("leg"))
     entries = account.ledger_entries
-    refids = set(entries.filter(refid__in=[one.external_id for one in transfers]).values_list("refid", flat=True))
+    refids = set(
+        entries.filter(refid__in=[one.external_id for one in transfers]).values_list(
+            "refid",
+            flat=True,
+        ),
+    )
     amounts = set(entries.filter(type="transfer").values_list("asset", "amount"))
     by_id = sum(one.external_id in refids for one in transfers)
     by_amount = sum((one.leg.asset, one.leg.sign(one.amount)) in amounts for one in transfers)
     name, claim = "transfer_id_is_refid", "A transfer's id is its ledger entry's refid"
     if not account.terms.transfer_id_is_refid:
         change = {name: True} if transfers and by_id == len(transfers) else {}
-        return _verdict(name, "A transfer has a ledger entry of its amount", by_amount, len(transfers), change=change)
-    return _verdict(name, claim, by_id, len(transfers), change={name: False} if by_amount > 2 * by_id else {})
+        return _verdict(
+            name,
+            "A transfer has a ledger entry of its amount",
+            by_amount,
+            len(transfers),
+            change=change,
+        )
+    return _verdict(
+        name,
+        claim,
+        by_id,
+        len(transfers),
+        change={name: False} if by_amount > 2 * by_id else {},
+    )
 
 
 class _Netting:
-    """The netting assumptions affect each other, so each is tested with the others at their best fit."""
+    """The netting assumptions affect each other, so each is tested with the others at their best
+    fit.
+    """
 
     def __init__(self, account: Account, samples: list[Sample]) -> None:
         self.terms, self.precision, self.samples = account.terms, Precision(account), samples
         fees: list[Change] = [{}, {"fees_netted": not self.terms.fees_netted}]
         sides: list[Change] = [{}, *({"quote_sized_side": side} for side in ("base", "quote"))]
-        fits = [(fee, side, rounding) for fee, side in product(fees, sides) for rounding in self._roundings(fee | side)]
+        fits = [
+            (fee, side, rounding)
+            for fee, side in product(fees, sides)
+            for rounding in self._roundings(fee | side)
+        ]
         # Of equal fits, the one that changes least.
         self.fees, self.side, self.rounding = max(
-            fits, key=lambda fit: (self._proven(fit[0] | fit[1] | fit[2], samples), -sum(map(len, fit)))
+            fits,
+            key=lambda fit: (self._proven(fit[0] | fit[1] | fit[2], samples), -sum(map(len, fit))),
         )
 
     def verdicts(self) -> Iterator[Verdict]:
@@ -95,7 +131,9 @@ class _Netting:
         held = self._proven(self.fees | self.side, self.samples)
         claim = "Legs equal the net of their trades, within the tolerance"
         yield _verdict("leg_rounding", claim, held, len(self.samples), change=self.rounding)
-        sized = [sample for sample in self.samples if any(flow.quote_sized for flow in sample.flows)]
+        sized = [
+            sample for sample in self.samples if any(flow.quote_sized for flow in sample.flows)
+        ]
         side = self.terms.quote_sized_side
         claim = "The side of a trade sized in its quote asset " + (
             "is known" if side == "unknown" else f"is the {side}'s"
@@ -109,12 +147,19 @@ class _Netting:
         shown: dict[str, int] = {}
         for sample in self.samples:
             for asset, amount in sample.legs.items():
-                shown[asset] = max(shown.get(asset, 0), -int(amount.normalize().as_tuple().exponent))
+                shown[asset] = max(
+                    shown.get(asset, 0),
+                    -int(amount.normalize().as_tuple().exponent),
+                )
         rounded = Counter(
             asset
             for sample in self.samples
             for asset in self._differing(terms, sample) & sample.legs.keys()
-            if 0 < abs(sample.legs[asset] - net_flows(sample.flows, terms).amounts[asset]).scaleb(shown[asset]) < 1
+            if 0
+            < abs(sample.legs[asset] - net_flows(sample.flows, terms).amounts[asset]).scaleb(
+                shown[asset],
+            )
+            < 1
         )
         coarser = {
             asset: shown[asset]
@@ -141,12 +186,21 @@ class _Netting:
         return parse_terms(self.terms.as_json() | change)
 
 
-def _verdict(name: str, claim: str, held: int, tested: int, advice: str = "", change: Change | None = None) -> Verdict:
+def _verdict(
+    name: str,
+    claim: str,
+    held: int,
+    tested: int,
+    advice: str = "",
+    change: Change | None = None,
+) -> Verdict:
     if not tested:
         return Verdict(name, "untested", f"{claim}: no mirrored batch can test this yet.")
     message = f"{claim}: true on {held} of {tested}."
     if change:
-        settings = " and ".join(f"{setting} to {json.dumps(value)}" for setting, value in change.items())
+        settings = " and ".join(
+            f"{setting} to {json.dumps(value)}" for setting, value in change.items()
+        )
         return Verdict(name, "failed", f"{message} Set {settings}.", change)
     if held == tested:
         return Verdict(name, "ok", message)

@@ -35,7 +35,11 @@ def check_connection(account: Account) -> Iterator[Verdict]:
         "prime_access": partial(_prime_access, account),
         "prime_ops": partial(_prime_ops, account),
         **{f"{purpose}_identity": partial(_identity, account, purpose) for purpose in purposes},
-        **({"transfer_key": partial(_transfer_key, account)} if Credential.Purpose.TRANSFER in held else {}),
+        **(
+            {"transfer_key": partial(_transfer_key, account)}
+            if Credential.Purpose.TRANSFER in held
+            else {}
+        ),
         "clock": _clock,
         "stream_key": partial(_stream_key, account),
     }
@@ -43,7 +47,11 @@ def check_connection(account: Account) -> Iterator[Verdict]:
         account.refresh_from_db()
         words = name.replace("_", " ").replace("prime ws", "stream key")
         if account.paused_reason:
-            yield Verdict(name, "untested", f"The {words} test was not run, because the account is paused.")
+            yield Verdict(
+                name,
+                "untested",
+                f"The {words} test was not run, because the account is paused.",
+            )
             continue
         try:
             yield from test()
@@ -62,17 +70,33 @@ def _rest_key(account: Account) -> Iterator[Verdict]:
     yield Verdict("rest_key", "ok", "Kraken accepts the REST key.")
     yield _permissions(account, info)
     if "export-data" not in info.permissions:
-        yield Verdict("export", "warning", "The key lacks export-data, so a long history is backfilled page by page.")
+        yield Verdict(
+            "export",
+            "warning",
+            "The key lacks export-data, so a long history is backfilled page by page.",
+        )
     if "withdraw-funds" in info.permissions:
-        yield Verdict("withdraw", "warning", "The REST key may withdraw funds. It has no need to: remove that.")
+        yield Verdict(
+            "withdraw",
+            "warning",
+            "The REST key may withdraw funds. It has no need to: remove that.",
+        )
     if info.has_nonce_window:
         yield _nonce_window(account, "nonce_window", "The key", "payment")
     if info.valid_until and info.valid_until < timezone.now() + timedelta(days=30):
         yield Verdict("expiry", "warning", f"The key expires on {info.valid_until:%Y-%m-%d}.")
     if info.query_from:
-        yield Verdict("history_start", "warning", f"The key sees no history before {info.query_from:%Y-%m-%d}.")
+        yield Verdict(
+            "history_start",
+            "warning",
+            f"The key sees no history before {info.query_from:%Y-%m-%d}.",
+        )
     if info.query_to:
-        yield Verdict("history_end", "failed", f"The key sees nothing after {info.query_to:%Y-%m-%d}. Lift that.")
+        yield Verdict(
+            "history_end",
+            "failed",
+            f"The key sees nothing after {info.query_to:%Y-%m-%d}. Lift that.",
+        )
 
 
 def _transfer_key(account: Account) -> Iterator[Verdict]:
@@ -83,19 +107,28 @@ def _transfer_key(account: Account) -> Iterator[Verdict]:
 
 
 def _nonce_window(account: Account, name: str, key: str, write: str) -> Verdict:
-    message = f"{key} has a nonce window, so Kraken could take a stalled {write} that we gave up. Set it to 0."
+    message = (
+        f"{key} has a nonce window, so Kraken could take a stalled {write} that we gave up."
+        " Set it to 0."
+    )
     return Verdict(name, "failed" if account.mode == Account.Mode.LIVE else "warning", message)
 
 
 def _permissions(account: Account, info: KeyInfo) -> Verdict:
     def lacking(calls: tuple[str, ...]) -> list[str]:
-        return sorted({needed for call in calls for needed in ENDPOINTS[call].permissions} - info.permissions)
+        return sorted(
+            {needed for call in calls for needed in ENDPOINTS[call].permissions} - info.permissions,
+        )
 
     live = account.mode == Account.Mode.LIVE
     if missing := lacking(_READS + _WRITES if live else _READS):
         return Verdict("permissions", "failed", f"The key lacks {', '.join(missing)}.")
     if missing := lacking(_WRITES):
-        return Verdict("permissions", "warning", f"The key can observe. To settle, it needs {', '.join(missing)}.")
+        return Verdict(
+            "permissions",
+            "warning",
+            f"The key can observe. To settle, it needs {', '.join(missing)}.",
+        )
     return Verdict("permissions", "ok", "The key has the permissions to settle.")
 
 
@@ -106,20 +139,31 @@ def _prime_access(account: Account) -> Iterator[Verdict]:
 
 
 def _prime_ops(account: Account) -> Iterator[Verdict]:
-    """Listing the API users is the one read that needs Prime Ops, as creating a batch and paying a leg do."""
+    """Listing the API users is the one read that needs Prime Ops, as creating a batch and paying a
+    leg do.
+    """
     try:
         Kraken(account, ATTENDED).list_api_users()
     except PermissionDenied as error:
         status: Status = "failed" if account.mode == Account.Mode.LIVE else "warning"
-        yield Verdict("prime_ops", status, f"The key lacks Prime Ops, so it cannot create or pay a batch ({error}).")
+        yield Verdict(
+            "prime_ops",
+            status,
+            f"The key lacks Prime Ops, so it cannot create or pay a batch ({error}).",
+        )
     else:
-        yield Verdict("prime_ops", "ok", "The key has Prime Ops, which creating and paying a batch need.")
+        yield Verdict(
+            "prime_ops",
+            "ok",
+            "The key has Prime Ops, which creating and paying a batch need.",
+        )
 
 
 def _clock() -> Iterator[Verdict]:
     with Kraken(None, ATTENDED) as kraken:
         theirs = kraken.server_time().value
-    earliest, latest = kraken.key_turns.began_at - timedelta(seconds=1), timezone.now()  # Kraken gives whole seconds
+    # Kraken gives whole seconds
+    earliest, latest = kraken.key_turns.began_at - timedelta(seconds=1), timezone.now()
     skew = max(earliest - theirs, theirs - latest, timedelta()).total_seconds()
     status: Status = "ok" if skew <= MOST_SKEW_SECONDS else "failed"
     advice = "" if status == "ok" else " Synchronise this host's clock."
@@ -137,10 +181,15 @@ def _identity(account: Account, purpose: str) -> Iterator[Verdict]:
     elif credential.identity == Credential.Identity.VERIFIED:
         yield Verdict(name, "ok", f"Kraken shows that the {purpose} key is this account's.")
     elif credential.identity == Credential.Identity.COMPARED:
-        silence = "list this account's stream keys" if purpose == Credential.Purpose.PRIME_WS else "name its account"
+        silence = (
+            "list this account's stream keys"
+            if purpose == Credential.Purpose.PRIME_WS
+            else "name its account"
+        )
         message = (
             f"The {purpose} key could not be verified, because Kraken does not {silence}. "
-            "It was only compared with the keys of the other accounts here. Check at Kraken that it is the right key."
+            "It was only compared with the keys of the other accounts here."
+            " Check at Kraken that it is the right key."
         )
         yield Verdict(name, "warning", message)
     else:
@@ -149,7 +198,11 @@ def _identity(account: Account, purpose: str) -> Iterator[Verdict]:
 
 def _stream_key(account: Account) -> Iterator[Verdict]:
     if not account.credentials.filter(purpose=Credential.Purpose.PRIME_WS).exists():
-        yield Verdict("stream_key", "failed", "There is no Prime stream key, so no leg can be proven from its trades.")
+        yield Verdict(
+            "stream_key",
+            "failed",
+            "There is no Prime stream key, so no leg can be proven from its trades.",
+        )
         return
     key = require_credential(account, Credential.Purpose.PRIME_WS).key()
     with PrimeStream(settings.KRAKEN_PRIME_WS_URL, key) as stream:
@@ -166,7 +219,15 @@ def _trade_stream(stream: PrimeStream) -> Verdict:
         stream.subscribe_trades(timezone.now() - TRADES_ASKED_FOR)
         message = stream.receive(STREAM_WITHIN_SECONDS)
     except KrakenError as error:
-        return Verdict("trade_stream", "failed", f"The subscription to trades failed, so no leg can be proven. {error}")
+        return Verdict(
+            "trade_stream",
+            "failed",
+            f"The subscription to trades failed, so no leg can be proven. {error}",
+        )
     if message and message.stream == "Trade":
         return Verdict("trade_stream", "ok", "Kraken accepts the subscription to trades.")
-    return Verdict("trade_stream", "untested", "Kraken neither answered nor refused the subscription to trades.")
+    return Verdict(
+        "trade_stream",
+        "untested",
+        "Kraken neither answered nor refused the subscription to trades.",
+    )

@@ -8,7 +8,10 @@ from settlement.account_check.results import Verdict, all_passed, summarise
 
 
 def check_account(*, actor: Actor, account: Account) -> list[Verdict]:
-    """Calls Kraken, so never within a transaction. The summary is kept for the page on which the account goes live."""
+    """Calls Kraken, so never within a transaction.
+
+    The summary is kept for the page on which the account goes live.
+    """
     actor.require(Role.OPERATOR, account)
     verdicts = [*check_connection(account), *check_assumptions(account)]
     account.last_check = {

@@ -22,7 +22,9 @@ def summarise(verdicts: Sequence[Verdict]) -> str:
     if all_passed(verdicts):
         return f"All {len(verdicts)} tests passed."
     statuses = [verdict.status for verdict in verdicts]
-    failed, warnings, untested = (statuses.count(status) for status in ("failed", "warning", "untested"))
+    failed, warnings, untested = (
+        statuses.count(status) for status in ("failed", "warning", "untested")
+    )
     sentences = [f"{failed} test{'s' * (failed > 1)} failed." if failed else "Nothing failed."]
     if warnings:
         sentences.append(f"{warnings} warning{'s need' if warnings > 1 else ' needs'} a look.")

@@ -9,7 +9,9 @@ from accounts.models import User
 
 
 class BearerToken(BaseAuthentication):
-    """The only way in to data, so that no browser can be tricked into calling the API with its cookie."""
+    """The only way in to data, so that no browser can be tricked into calling the API with its
+    cookie.
+    """
 
     def authenticate(self, request: Request) -> tuple[User | None, Actor] | None:
         scheme, _, secret = request.headers.get("Authorization", "").partition(" ")

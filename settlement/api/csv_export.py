@@ -21,7 +21,9 @@ PARAMETER = "format"
 
 class FormatQuery(Shape):
     format = serializers.ChoiceField(
-        ("json", "csv"), default="json", help_text="`csv` streams every row that the filters leave, with no paging."
+        ("json", "csv"),
+        default="json",
+        help_text="`csv` streams every row that the filters leave, with no paging.",
     )
 
 
@@ -45,7 +47,11 @@ def wants_csv(query: dict[str, Any]) -> bool:
 def as_csv(view: GenericAPIView[Any], rows: QuerySet[Any]) -> StreamingHttpResponse:
     name = file_name(*view.request.path.strip("/").split("/")[2:], suffix="csv")
     headers = {"Content-Disposition": content_disposition_header(True, name)}
-    return StreamingHttpResponse(csv_chunks(_rows(view, rows)), "text/csv; charset=utf-8", headers=headers)
+    return StreamingHttpResponse(
+        csv_chunks(_rows(view, rows)),
+        "text/csv; charset=utf-8",
+        headers=headers,
+    )
 
 
 def _rows(view: GenericAPIView[Any], rows: QuerySet[Any]) -> Iterator[list[object]]:

@@ -22,7 +22,10 @@ class NotFound(Refusal):
 
 
 def answer_error(error: Exception, context: object = None) -> Response | None:
-    """None for a fault of ours. Unlike DRF's handler it rolls nothing back: an approval may void, then refuse."""
+    """None for a fault of ours.
+
+    Unlike DRF's handler it rolls nothing back: an approval may void, then refuse.
+    """
     if isinstance(error, Http404):
         error = NotFound()
     elif isinstance(error, exceptions.ValidationError):
@@ -33,14 +36,26 @@ def answer_error(error: Exception, context: object = None) -> Response | None:
     if isinstance(error, Refusal):
         return answer_refusal(error)
     if isinstance(error, exceptions.APIException):
-        headers = {"WWW-Authenticate": 'Bearer realm="primerecon"'} if error.status_code == 401 else {}
-        return Response({"code": error.default_code, "message": str(error.detail)}, error.status_code, headers=headers)
+        headers = (
+            {"WWW-Authenticate": 'Bearer realm="primerecon"'} if error.status_code == 401 else {}
+        )
+        return Response(
+            {"code": error.default_code, "message": str(error.detail)},
+            error.status_code,
+            headers=headers,
+        )
     return None
 
 
 def answer_refusal(refusal: Refusal) -> Response:
-    headers = {"Retry-After": str(refusal.wait_seconds)} if isinstance(refusal, TooManyTries) else {}
-    return Response({"code": refusal.code, "message": str(refusal), **refusal.details}, refusal.status, headers=headers)
+    headers = (
+        {"Retry-After": str(refusal.wait_seconds)} if isinstance(refusal, TooManyTries) else {}
+    )
+    return Response(
+        {"code": refusal.code, "message": str(refusal), **refusal.details},
+        refusal.status,
+        headers=headers,
+    )
 
 
 @csrf_exempt
@@ -51,8 +66,12 @@ def unknown_route(request: HttpRequest) -> JsonResponse:
     return JsonResponse({"code": "not_found", "message": message}, status=404)
 
 
-def errors_as_json(get_response: Callable[[HttpRequest], HttpResponse]) -> Callable[[HttpRequest], HttpResponse]:
-    """Middleware that reshapes the errors which Django itself answers, such as a crash or a wrong Host."""
+def errors_as_json(
+    get_response: Callable[[HttpRequest], HttpResponse],
+) -> Callable[[HttpRequest], HttpResponse]:
+    """Middleware that reshapes the errors which Django itself answers, such as a crash or a wrong
+    Host.
+    """
 
     def middleware(request: HttpRequest) -> HttpResponse:
         response = get_response(request)
@@ -74,4 +93,7 @@ def _by_field(detail: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[str, li
     elif isinstance(detail, list) and not all(isinstance(cause, str) for cause in detail):
         yield from _by_field(dict(enumerate(detail)), path)
     else:
-        yield ".".join(path) or "body", [str(cause) for cause in (detail if isinstance(detail, list) else [detail])]
+        yield (
+            ".".join(path) or "body",
+            [str(cause) for cause in (detail if isinstance(detail, list) else [detail])],
+        )

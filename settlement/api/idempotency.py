@@ -28,22 +28,42 @@ from settlement.api.models import StoredAnswer
 HEADER = "Idempotency-Key"
 KEY_PATTERN = r"^[ -~]{1,255}$"
 KEPT_FOR = timedelta(days=7)
-_INTERRUPTED = f"The first request with this {HEADER} broke off, and may have acted. Look before sending a new one."
+_INTERRUPTED = (
+    f"The first request with this {HEADER} broke off, and may have acted."
+    " Look before sending a new one."
+)
 
 
 class KeyReused(Refusal):
     status = 422
 
     def __init__(self, first_used_with: str) -> None:
-        super().__init__("idempotency_key_reused", f"This {HEADER} was first used with {first_used_with}.")
+        super().__init__(
+            "idempotency_key_reused",
+            f"This {HEADER} was first used with {first_used_with}.",
+        )
 
 
-def answer_once(request: Request, act: Callable[[], Response], *, role: str, atomic: bool) -> Response:
-    """No crash lets a retry act twice: the effect and its answer commit together, or else the key is spent first."""
+def answer_once(
+    request: Request,
+    act: Callable[[], Response],
+    *,
+    role: str,
+    atomic: bool,
+) -> Response:
+    """No crash lets a retry act twice: the effect and its answer commit together, or else the key
+    is spent first.
+    """
     key = request.headers[HEADER]
     if not re.fullmatch(KEY_PATTERN, key):
-        raise BadInput("invalid_idempotency_key", f"An {HEADER} is 1 to 255 printable ASCII characters.")
-    identity: dict[str, Any] = {"user_id": request.user.pk, "key_digest": hashlib.sha256(key.encode()).hexdigest()}
+        raise BadInput(
+            "invalid_idempotency_key",
+            f"An {HEADER} is 1 to 255 printable ASCII characters.",
+        )
+    identity: dict[str, Any] = {
+        "user_id": request.user.pk,
+        "key_digest": hashlib.sha256(key.encode()).hexdigest(),
+    }
     held, fingerprint = StoredAnswer.objects.filter(**identity), _fingerprint(request)
 
     def store(response: Response) -> None:
@@ -77,7 +97,10 @@ def forget_expired() -> None:
 
 
 def _answer(act: Callable[[], Response]) -> Response:
-    """A refusal is an answer too. Use cases undo their own work, so what one leaves behind is meant to commit."""
+    """A refusal is an answer too.
+
+    Use cases undo their own work, so what one leaves behind is meant to commit.
+    """
     try:
         return act()
     except Exception as error:
@@ -88,7 +111,10 @@ def _answer(act: Callable[[], Response]) -> Response:
 
 
 def _asks_for_a_retry(response: Response, *, atomic: bool) -> bool:
-    """Such an answer must not spend the key. Outside a transaction, part of the work may precede a busy lock."""
+    """Such an answer must not spend the key.
+
+    Outside a transaction, part of the work may precede a busy lock.
+    """
     busy = response.status_code == LockTimeout.status and response.data["code"] == "busy"
     return response.status_code == HTTPStatus.TOO_MANY_REQUESTS or (atomic and busy)
 
@@ -98,11 +124,17 @@ def _replay(stored: StoredAnswer, fingerprint: str, role: str) -> Response:
         raise KeyReused("another route or body")
     if rank(role) < rank(stored.role):
         raise KeyReused("a higher role")
-    return Response(json.loads(decrypt(stored.sealed)), stored.status, headers={"Idempotent-Replayed": "true"})
+    return Response(
+        json.loads(decrypt(stored.sealed)),
+        stored.status,
+        headers={"Idempotent-Replayed": "true"},
+    )
 
 
 def _fingerprint(request: Request) -> str:
-    """Of the content, so that spacing, the order of fields and a multipart boundary make no difference."""
+    """Of the content, so that spacing, the order of fields and a multipart boundary make no
+    difference.
+    """
     body = dict(request.data.lists()) if isinstance(request.data, QueryDict) else request.data
     content = json.dumps([request.get_full_path(), body], sort_keys=True, default=_describe)
     return salted_hmac("idempotency", content, algorithm="sha256").hexdigest()

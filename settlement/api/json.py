@@ -22,7 +22,10 @@ def check_text(value: Any, where: str, depth: int = 0) -> None:
     if depth > MAX_DEPTH:
         raise BadInput("parse_error", f"{where} is nested more than {MAX_DEPTH} deep.")
     if isinstance(value, str) and _UNSTORABLE.search(value):
-        raise BadInput("invalid_text", f"{where} holds a NUL character or half of a surrogate pair.")
+        raise BadInput(
+            "invalid_text",
+            f"{where} holds a NUL character or half of a surrogate pair.",
+        )
     if isinstance(value, dict | list):
         for inner in [*value, *value.values()] if isinstance(value, dict) else value:
             check_text(inner, where, depth + 1)
@@ -32,19 +35,33 @@ class ExactParser(parsers.BaseParser):
     media_type = "application/json"
 
     def parse(
-        self, stream: IO[Any], media_type: str | None = None, parser_context: Mapping[str, Any] | None = None
+        self,
+        stream: IO[Any],
+        media_type: str | None = None,
+        parser_context: Mapping[str, Any] | None = None,
     ) -> Any:
         body = stream.read(MAX_BODY_BYTES + 1)
         if len(body) > MAX_BODY_BYTES:
-            raise BadInput("body_too_large", f"A JSON body may have {MAX_BODY_BYTES} bytes at most.")
+            raise BadInput(
+                "body_too_large",
+                f"A JSON body may have {MAX_BODY_BYTES} bytes at most.",
+            )
         try:
-            data = json.loads(body, parse_float=Decimal, parse_constant=_no_constant, object_pairs_hook=_once_each)
+            data = json.loads(
+                body,
+                parse_float=Decimal,
+                parse_constant=_no_constant,
+                object_pairs_hook=_once_each,
+            )
         except json.JSONDecodeError as error:
             raise BadInput("parse_error", f"The body is not JSON: {error}.") from None
         except UnicodeError:
             raise BadInput("parse_error", "The body is not UTF-8.") from None
         except (ValueError, ArithmeticError, RecursionError):
-            raise BadInput("parse_error", "The body holds a number or a nesting too large to read.") from None
+            raise BadInput(
+                "parse_error",
+                "The body holds a number or a nesting too large to read.",
+            ) from None
         check_text(data, "The body")
         if not isinstance(data, dict):
             raise BadInput("parse_error", "The body must be a JSON object.")
@@ -64,7 +81,10 @@ class FirstRenderer(negotiation.DefaultContentNegotiation):
     """A route has one format, whatever the Accept header asks for."""
 
     def select_renderer(
-        self, request: Request, renderers: Iterable[renderers.BaseRenderer], format_suffix: str | None = None
+        self,
+        request: Request,
+        renderers: Iterable[renderers.BaseRenderer],
+        format_suffix: str | None = None,
     ) -> tuple[renderers.BaseRenderer, str]:
         first = next(iter(renderers))
         return first, first.media_type

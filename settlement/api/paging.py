@@ -1,4 +1,6 @@
-"""Paging by the last row's sort key: no count, no offset, and no row skipped or repeated when others arrive."""
+"""Paging by the last row's sort key: no count, no offset, and no row skipped or repeated when
+others arrive.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,8 +19,16 @@ PARAMETERS = ("cursor", "limit")
 
 
 class PageQuery(Shape):
-    cursor = serializers.CharField(required=False, help_text="Set by the `next` link of the page before.")
-    limit = serializers.IntegerField(default=100, min_value=1, max_value=1000, help_text="Rows per page.")
+    cursor = serializers.CharField(
+        required=False,
+        help_text="Set by the `next` link of the page before.",
+    )
+    limit = serializers.IntegerField(
+        default=100,
+        min_value=1,
+        max_value=1000,
+        help_text="Rows per page.",
+    )
 
 
 class KeysetPages(pagination.BasePagination):
@@ -35,11 +45,18 @@ class KeysetPages(pagination.BasePagination):
             try:
                 queryset = queryset.filter(_after(view.ordering, signer.unsign_object(cursor)))
             except signing.BadSignature:
-                raise BadInput("invalid_cursor", "The cursor is not one that this list gave out.") from None
+                raise BadInput(
+                    "invalid_cursor",
+                    "The cursor is not one that this list gave out.",
+                ) from None
         rows = list(queryset.order_by(*view.ordering)[: limit + 1])
         if len(rows) > limit:
             key = [str(getattr(rows[limit - 1], name.lstrip("-"))) for name in view.ordering]
-            self.next_url = replace_query_param(request.build_absolute_uri(), "cursor", signer.sign_object(key))
+            self.next_url = replace_query_param(
+                request.build_absolute_uri(),
+                "cursor",
+                signer.sign_object(key),
+            )
         return rows[:limit]
 
     def get_paginated_response(self, data: Any) -> Response:

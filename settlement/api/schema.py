@@ -30,9 +30,13 @@ class Error(Shape):
     message = serializers.CharField(help_text="For people.")
 
     def get_fields(self) -> dict[str, serializers.Field[Any, Any, Any, Any]]:
-        # A serializer has an attribute named `fields`, so these cannot all be declared on the class.
+        # A serializer has an attribute named `fields`, so these cannot all be declared on the
+        # class.
         return super().get_fields() | {
-            "fields": serializers.DictField(child=serializers.ListField(child=serializers.CharField()), required=False),
+            "fields": serializers.DictField(
+                child=serializers.ListField(child=serializers.CharField()),
+                required=False,
+            ),
             "blockers": serializers.ListField(child=serializers.CharField(), required=False),
         }
 
@@ -50,7 +54,9 @@ class RouteSchema(AutoSchema):
         """From the handler's docstring, or the resource's own; never from a base view's."""
         view: Any = self.view
         text = getattr(view, self.method.lower()).__doc__ or type(view).__doc__ or ""
-        return f"{' '.join(text.split())}\n\nLeast role: {view.roles.get(self.method) or 'any token'}.".strip()
+        return (
+            f"{' '.join(text.split())}\n\nLeast role: {view.roles.get(self.method) or 'any token'}."
+        ).strip()
 
     def get_tags(self) -> list[str]:
         return [type(self.view).__module__.rpartition(".")[2]]
@@ -59,9 +65,21 @@ class RouteSchema(AutoSchema):
         if self.method == "POST":
             text = f"A repeat within {idempotency.KEPT_FOR.days} days gets the first answer again."
             pattern = idempotency.KEY_PATTERN
-            return [OpenApiParameter(idempotency.HEADER, str, "header", description=text, pattern=pattern)]
+            return [
+                OpenApiParameter(
+                    idempotency.HEADER,
+                    str,
+                    "header",
+                    description=text,
+                    pattern=pattern,
+                ),
+            ]
         view: Any = self.view
-        return [query for query in (view.filters, PageQuery) if query().fields] if self._is_list_view() else []
+        return (
+            [query for query in (view.filters, PageQuery) if query().fields]
+            if self._is_list_view()
+            else []
+        )
 
     def _is_list_view(self, serializer: Any = None) -> bool:
         if serializer is not None and getattr(serializer, "many", False):
@@ -69,7 +87,10 @@ class RouteSchema(AutoSchema):
         return self.method == "GET" and hasattr(self.view, "filters")
 
     def _get_response_bodies(self, direction: Direction = "response") -> Any:
-        possible = {"403": bool(getattr(self.view, "roles", {}).get(self.method)), "404": "{" in self.path}
+        possible = {
+            "403": bool(getattr(self.view, "roles", {}).get(self.method)),
+            "404": "{" in self.path,
+        }
         possible |= {"409": self.method != "GET", "422": self.method == "POST"}
         content = {"application/json": {"schema": self.resolve_serializer(Error, direction).ref}}
         errors = {

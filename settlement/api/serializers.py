@@ -57,14 +57,22 @@ class Output(serializers.ModelSerializer[Any]):
     def include_extra_kwargs(self, kwargs: Any, extra_kwargs: Any) -> Any:
         # A read-only field forgets that it may be empty, which the schema of a choice has to say.
         blank = {"allow_blank": True} if kwargs.get("allow_blank") else {}
-        return {**super().include_extra_kwargs(kwargs, {**extra_kwargs, "read_only": True}), **blank}
+        return {
+            **super().include_extra_kwargs(kwargs, {**extra_kwargs, "read_only": True}),
+            **blank,
+        }
 
 
 class Input(Shape):
-    """A body. A field that it does not know is refused, since a misspelt one would otherwise be lost."""
+    """A body.
+
+    A field that it does not know is refused, since a misspelt one would otherwise be lost.
+    """
 
     def to_internal_value(self, data: Any) -> Any:
-        unknown = [name for name in data if name not in self.fields] if isinstance(data, Mapping) else []
+        unknown = (
+            [name for name in data if name not in self.fields] if isinstance(data, Mapping) else []
+        )
         if unknown:
             cause = f"Not known here. Known: {', '.join(self.fields) or 'none'}."
             raise serializers.ValidationError({name: [cause] for name in unknown})
@@ -72,7 +80,10 @@ class Input(Shape):
 
 
 class Filters(Input):
-    """A list's query. A field's `source` is its ORM lookup, unless a method `filter_<source>(rows, value)` exists."""
+    """A list's query.
+
+    A field's `source` is its ORM lookup, unless a method `filter_<source>(rows, value)` exists.
+    """
 
     def get_fields(self) -> dict[str, serializers.Field[Any, Any, Any, Any]]:
         fields = super().get_fields()

@@ -1,4 +1,7 @@
-"""A limit on each person's API calls. It only keeps the service responsive, so without Redis it lets calls by."""
+"""A limit on each person's API calls.
+
+It only keeps the service responsive, so without Redis it lets calls by.
+"""
 
 import logging
 import time
@@ -28,7 +31,8 @@ logger = logging.getLogger(__name__)
 @dataclass
 class Counter:
     client: redis.Redis
-    resting_until: float = 0  # after a failure, so that a Redis which hangs does not slow every call
+    # after a failure, so that a Redis which hangs does not slow every call
+    resting_until: float = 0
 
     def add_one(self, key: str) -> int:
         if time.time() < self.resting_until:
@@ -47,7 +51,8 @@ class Counter:
 
 @cache
 def _counter(url: str) -> Counter:
-    url = url.replace("redis+socket:", "unix:").replace("virtual_host=", "db=")  # from Celery's spelling
+    # from Celery's spelling
+    url = url.replace("redis+socket:", "unix:").replace("virtual_host=", "db=")
     timeouts = {"socket_timeout": TIMEOUT_SECONDS, "socket_connect_timeout": TIMEOUT_SECONDS}
     return Counter(redis.Redis.from_url(url, retry=Retry(NoBackoff(), 0), **timeouts))
 
@@ -56,7 +61,9 @@ class PerPerson(BaseThrottle):
     """All of a person's tokens share one allowance, or making tokens would raise it."""
 
     def allow_request(self, request: Request, view: "APIView") -> bool:
-        if not (isinstance(request.auth, Actor) and settings.API_CALLS_PER_MINUTE and settings.REDIS_URL):
+        if not (
+            isinstance(request.auth, Actor) and settings.API_CALLS_PER_MINUTE and settings.REDIS_URL
+        ):
             return True
         window, elapsed = divmod(int(time.time()), WINDOW_SECONDS)
         key = f"{settings.REDIS_PREFIX}api-calls:{request.user.pk}:{window}"

@@ -1,4 +1,6 @@
-"""The views that every resource builds on. resources/trades.py shows a list, resources/accounts.py some writes."""
+"""The views that every resource builds on. resources/trades.py shows a list, resources/accounts.py
+some writes.
+"""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -26,10 +28,14 @@ T = TypeVar("T")
 
 
 class ApiView(generics.GenericAPIView[Any]):
-    """Sets `actor`, and under a route with `<slug:slug>`, `account`. Handlers take the route's other parts."""
+    """Sets `actor`, and under a route with `<slug:slug>`, `account`.
+
+    Handlers take the route's other parts.
+    """
 
     roles: Mapping[str, str] = {}  # the least role for each method; a method left out is refused
-    # False where a POST calls Kraken or runs the checks. An Idempotency-Key then opens no transaction around the POST.
+    # False where a POST calls Kraken or runs the checks. An Idempotency-Key then opens no
+    # transaction around the POST.
     atomic = True
     http_method_names = ["get", "head", "post", "put", "patch", "delete"]
     permission_classes = ()
@@ -47,13 +53,25 @@ class ApiView(generics.GenericAPIView[Any]):
             account = self.account = find(self.actor.accounts(), slug=kwargs["slug"])
         self._check_role(str(request.method), account)
         if "Transfer-Encoding" in request.headers and not request.headers.get("Content-Length"):
-            raise BadInput("length_required", "Send the body with a Content-Length.")  # Django would read none of it
+            # Django would read none of it
+            raise BadInput("length_required", "Send the body with a Content-Length.")
         if request.method == "POST" and idempotency.HEADER in request.headers:
             act = partial(getattr(self, "post"), request, *args, **kwargs)  # noqa: B009
             role = self.actor.role(account)
-            self.post = lambda *_, **__: idempotency.answer_once(request, act, role=role, atomic=self.atomic)
+            self.post = lambda *_, **__: idempotency.answer_once(
+                request,
+                act,
+                role=role,
+                atomic=self.atomic,
+            )
 
-    def finalize_response(self, request: Request, response: Response, *args: Any, **kwargs: Any) -> Response:
+    def finalize_response(
+        self,
+        request: Request,
+        response: Response,
+        *args: Any,
+        **kwargs: Any,
+    ) -> Response:
         add_never_cache_headers(response)
         return super().finalize_response(request, response, *args, **kwargs)
 
@@ -64,7 +82,9 @@ class ApiView(generics.GenericAPIView[Any]):
         return dict(body.validated_data)
 
     def read_by_kind(self, kinds: Mapping[str, tuple[type[Input], T]]) -> tuple[T, dict[str, Any]]:
-        """For a body whose `kind` picks its shape: what else the kind stands for, and the other fields."""
+        """For a body whose `kind` picks its shape: what else the kind stands for, and the other
+        fields.
+        """
         any_kind = type("AnyKind", (Shape,), {"kind": ChoiceField(list(kinds))})
         shape, meaning = kinds[self.read(any_kind)["kind"]]
         return meaning, {name: value for name, value in self.read(shape).items() if name != "kind"}
@@ -83,7 +103,10 @@ class ApiView(generics.GenericAPIView[Any]):
 
 
 class ListView(ApiView):
-    """Give `roles`, `serializer_class`, `filters`, `ordering` and `get_queryset`. `?format=csv` comes free."""
+    """Give `roles`, `serializer_class`, `filters`, `ordering` and `get_queryset`.
+
+    `?format=csv` comes free.
+    """
 
     filters: type[Filters] = Filters
     ordering: Sequence[str] = ("-id",)
@@ -96,7 +119,9 @@ class ListView(ApiView):
             raise exceptions.ValidationError({name: ["Give this once."] for name in repeated})
         self._as_csv = csv_export.wants_csv(request.query_params.dict())
         not_filters = (csv_export.PARAMETER, *(() if self._as_csv else paging.PARAMETERS))
-        query = {name: value for name, value in request.query_params.items() if name not in not_filters}
+        query = {
+            name: value for name, value in request.query_params.items() if name not in not_filters
+        }
         filters = self.filters(data=query, context=self.get_serializer_context())
         filters.is_valid(raise_exception=True)
         rows = filters.narrow(self.get_queryset())
@@ -106,7 +131,9 @@ class ListView(ApiView):
         return self.get_paginated_response(self.get_serializer(page, many=True).data)
 
     def paginate_queryset(self, queryset: Any) -> list[Any] | None:
-        """An export passes each of its chunks through here, so that it gets whatever a view adds to a page."""
+        """An export passes each of its chunks through here, so that it gets whatever a view adds to
+        a page.
+        """
         return list(queryset) if self._as_csv else super().paginate_queryset(queryset)
 
 

@@ -23,7 +23,14 @@ def batch_moved(batch: Batch, before: tuple[str, bool] | None, *steps: str) -> N
             summary = f"Batch {batch} was {step}."
             data = {"batch": batch.kraken_id, "asset_kind": batch.asset_kind}
             wake(batch.account, "instructions.autopay", "instructions.schedule")
-            emit(batch.account, f"batch.{step}", summary, subject=f"batch:{batch}", once=batch.kraken_id, **data)
+            emit(
+                batch.account,
+                f"batch.{step}",
+                summary,
+                subject=f"batch:{batch}",
+                once=batch.kraken_id,
+                **data,
+            )
 
 
 def leg_moved(leg: Leg, status_before: str, *, transferred: bool) -> None:
@@ -32,7 +39,9 @@ def leg_moved(leg: Leg, status_before: str, *, transferred: bool) -> None:
     if leg.status == "settled" != status_before:
         _announce(leg, "leg.settled", f"The {leg.asset} leg of batch {leg.batch} is settled.")
     elif (status_before, leg.status) == ("in_progress", "unsettled"):
-        ours = leg.instructions.filter(Q(state__in=["sending", "unknown"]) | Q(transfer_status="pending"))
+        ours = leg.instructions.filter(
+            Q(state__in=["sending", "unknown"]) | Q(transfer_status="pending"),
+        )
         if not ours.exists():  # our own payment reports its failure itself
             transfer_failed(leg)
     elif leg.status == "partially_settled" and (transferred or not leg.listed_transfers):
@@ -43,14 +52,31 @@ def leg_moved(leg: Leg, status_before: str, *, transferred: bool) -> None:
 
 
 def transfer_short(leg: Leg) -> None:
-    left = f"{plain(leg.outstanding)} {leg.asset}" if leg.paid_parts else f"part of the {leg.asset} leg"
-    _announce(leg, "transfer.short", f"A transfer for batch {leg.batch} fell short: {left} is outstanding.")
+    left = (
+        f"{plain(leg.outstanding)} {leg.asset}"
+        if leg.paid_parts
+        else f"part of the {leg.asset} leg"
+    )
+    _announce(
+        leg,
+        "transfer.short",
+        f"A transfer for batch {leg.batch} fell short: {left} is outstanding.",
+    )
 
 
 def transfer_failed(leg: Leg) -> None:
-    _announce(leg, "transfer.failed", f"A {leg.asset} transfer for batch {leg.batch} failed. The leg is still owed.")
+    _announce(
+        leg,
+        "transfer.failed",
+        f"A {leg.asset} transfer for batch {leg.batch} failed. The leg is still owed.",
+    )
 
 
 def _announce(leg: Leg, type: str, summary: str) -> None:
-    data = {"batch": leg.batch.kraken_id, "asset": leg.asset, "direction": leg.direction, "amount": plain(leg.amount)}
+    data = {
+        "batch": leg.batch.kraken_id,
+        "asset": leg.asset,
+        "direction": leg.direction,
+        "amount": plain(leg.amount),
+    }
     emit(leg.batch.account, type, summary, subject=f"batch:{leg.batch}", **data)

@@ -1,4 +1,7 @@
-"""A batch as it stands now. Each state that it has had is kept as a revision, with Kraken's reply."""
+"""A batch as it stands now.
+
+Each state that it has had is kept as a revision, with Kraken's reply.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -31,7 +34,9 @@ class Deadline:
 
 class BatchQuerySet(models.QuerySet["Batch"]):
     def open(self) -> "BatchQuerySet":
-        """The batches that we follow at Kraken: neither completed, nor withdrawn, nor known only from a file."""
+        """The batches that we follow at Kraken: neither completed, nor withdrawn, nor known only
+        from a file.
+        """
         return self.filter(needs_read=True, withdrawn_at=None).exclude(status="completed")
 
 
@@ -44,18 +49,24 @@ class Batch(models.Model):
     created_at = models.DateTimeField()
     updated_at = models.DateTimeField(null=True)
     trade_count = models.IntegerField()  # as Kraken counts
-    named_count = models.IntegerField(null=True)  # the length of trade_ids; null until a reply has listed them
+    # the length of trade_ids; null until a reply has listed them
+    named_count = models.IntegerField(null=True)
     trades_digest = models.CharField(blank=True)
     extra = models.JSONField(null=True)
-    read_at = models.DateTimeField(null=True)  # our latest read from Kraken; null if it came from a file
+    # our latest read from Kraken; null if it came from a file
+    read_at = models.DateTimeField(null=True)
     read_number = models.BigIntegerField(db_default=0)  # of that read
     needs_read = models.BooleanField(default=False)
-    set_aside = models.BooleanField(default=False, db_default=False)  # counts in no check; see mirror/hearsay.py
-    refusal = models.TextField(blank=True, db_default="")  # why Kraken refused our latest read, if it did
-    missing_reads = models.IntegerField(db_default=0)  # reads in a row at which neither Get nor List had the batch
+    # counts in no check; see mirror/hearsay.py
+    set_aside = models.BooleanField(default=False, db_default=False)
+    # why Kraken refused our latest read, if it did
+    refusal = models.TextField(blank=True, db_default="")
+    # reads in a row at which neither Get nor List had the batch
+    missing_reads = models.IntegerField(db_default=0)
     missing_since = models.DateTimeField(null=True)  # the first of those reads
     withdrawn_at = models.DateTimeField(null=True)
-    # Per step, the minutes of a deadline that was announced or had passed when the schedule changed.
+    # Per step, the minutes of a deadline that was announced or had passed when the schedule
+    # changed.
     kept_minutes = models.JSONField(null=True)
 
     objects = BatchQuerySet.as_manager()
@@ -70,16 +81,26 @@ class Batch(models.Model):
     @cached_property
     def schedule(self) -> "Schedule | None":
         """For a list of batches, prefetch `account__schedules`."""
-        return next((one for one in self.account.schedules.all() if one.asset_kind == self.asset_kind), None)
+        return next(
+            (one for one in self.account.schedules.all() if one.asset_kind == self.asset_kind),
+            None,
+        )
 
     def deadline(self, step: Step, since: datetime | None = None) -> Deadline | None:
-        """The one place where a deadline is worked out. It counts from `since`, or from the batch's creation."""
+        """The one place where a deadline is worked out.
+
+        It counts from `since`, or from the batch's creation.
+        """
         if self.schedule is None:
             return None
         minutes = getattr(self.schedule, f"{step}_within_minutes")
         minutes = min(minutes, (self.kept_minutes or {}).get(step, minutes))
-        allowed, notice = timedelta(minutes=minutes), timedelta(minutes=self.schedule.warn_before_minutes)
-        if step != "settle":  # these usually take moments, so a warning at their start would be a false alarm
+        allowed, notice = (
+            timedelta(minutes=minutes),
+            timedelta(minutes=self.schedule.warn_before_minutes),
+        )
+        # these usually take moments, so a warning at their start would be a false alarm
+        if step != "settle":
             notice = min(notice, allowed / 2)
         due_at = (since or self.created_at) + allowed
         return Deadline(step, minutes, due_at, due_at - notice)
@@ -131,7 +152,8 @@ class Leg(models.Model):
     extra = models.JSONField(null=True)
     changed_at = models.DateTimeField()  # when we last saw Kraken's side of it change
     changed_number = models.BigIntegerField(db_default=0)  # the same moment, as a read number
-    # Our side: the net of the batch's trades, positive to the firm. Null where it cannot be worked out.
+    # Our side: the net of the batch's trades, positive to the firm. Null where it cannot be worked
+    # out.
     our_net = AmountField(null=True)
     tolerance = AmountField(default=0)
     doubt = models.TextField(blank=True)  # why it cannot, or why a difference would prove nothing
@@ -179,15 +201,27 @@ class Leg(models.Model):
 
     @property
     def paid_parts(self) -> list["Transfer"]:
-        """The transfers that Kraken lists. Where it lists none, the short ones that we found in the ledger."""
-        return self.listed_transfers or [transfer for transfer in self.transfers.all() if transfer.inferred]
+        """The transfers that Kraken lists.
+
+        Where it lists none, the short ones that we found in the ledger.
+        """
+        return self.listed_transfers or [
+            transfer for transfer in self.transfers.all() if transfer.inferred
+        ]
 
     @property
     def outstanding(self) -> Decimal:
-        """What a payment would still take. Kraken's `amount` is assumed not to shrink after a short transfer."""
+        """What a payment would still take.
+
+        Kraken's `amount` is assumed not to shrink after a short transfer.
+        """
         if self.status == "settled":
             return Decimal(0)
-        paid = sum(transfer.amount for transfer in self.paid_parts) if self.status != "unsettled" else 0
+        paid = (
+            sum(transfer.amount for transfer in self.paid_parts)
+            if self.status != "unsettled"
+            else 0
+        )
         return max(self.amount - paid, Decimal(0))
 
 
@@ -196,7 +230,8 @@ class Transfer(models.Model):
     external_id = models.CharField(db_index=True)
     amount = AmountField()
     listed = models.BooleanField(default=True)  # false once Kraken's replies leave it out
-    inferred = models.BooleanField(default=False, db_default=False)  # never listed, but found in the ledger
+    # never listed, but found in the ledger
+    inferred = models.BooleanField(default=False, db_default=False)
     seen_at = models.DateTimeField()
 
     class Meta:
@@ -208,28 +243,50 @@ class Schedule(models.Model):
 
     account = models.ForeignKey(Account, models.PROTECT, related_name="schedules")
     asset_kind = models.CharField(choices=[(kind, kind) for kind in ASSET_KINDS])
-    enabled = models.BooleanField(default=True)  # whether it makes batches; its deadlines hold either way
+    # whether it makes batches; its deadlines hold either way
+    enabled = models.BooleanField(default=True)
     cut_offs = ArrayField(models.TimeField(), size=48)
     time_zone = models.CharField()
-    weekdays = ArrayField(models.IntegerField(choices=[(day, day) for day in range(1, 8)]))  # 1 is Monday
-    calendars = ArrayField(models.CharField(choices=[(name, name) for name in CALENDARS]), default=list, blank=True)
+    # 1 is Monday
+    weekdays = ArrayField(models.IntegerField(choices=[(day, day) for day in range(1, 8)]))
+    calendars = ArrayField(
+        models.CharField(choices=[(name, name) for name in CALENDARS]),
+        default=list,
+        blank=True,
+    )
     closed_days = ArrayField(models.DateField(), default=list, blank=True)
     catch_up_minutes = models.PositiveIntegerField(default=60, validators=_MINUTES)
-    confirm_within_minutes = models.PositiveIntegerField(default=60, validators=_MINUTES)  # of the batch's creation
-    settle_within_minutes = models.PositiveIntegerField(default=240, validators=_MINUTES)  # likewise
-    transfer_within_minutes = models.PositiveIntegerField(default=60, validators=_MINUTES)  # of the transfer's start
-    warn_before_minutes = models.PositiveIntegerField(default=30, db_default=30, validators=_MINUTES)
-    handled_until = models.DateTimeField()  # cut-offs up to this time have their slots, or came before the schedule
+    # of the batch's creation
+    confirm_within_minutes = models.PositiveIntegerField(default=60, validators=_MINUTES)
+    # likewise
+    settle_within_minutes = models.PositiveIntegerField(default=240, validators=_MINUTES)
+    # of the transfer's start
+    transfer_within_minutes = models.PositiveIntegerField(default=60, validators=_MINUTES)
+    warn_before_minutes = models.PositiveIntegerField(
+        default=30,
+        db_default=30,
+        validators=_MINUTES,
+    )
+    # cut-offs up to this time have their slots, or came before the schedule
+    handled_until = models.DateTimeField()
 
     class Meta:
-        constraints = [models.UniqueConstraint(fields=["account", "asset_kind"], name="one_schedule_per_kind")]
+        constraints = [
+            models.UniqueConstraint(fields=["account", "asset_kind"], name="one_schedule_per_kind"),
+        ]
 
     @property
     def catch_up(self) -> timedelta:
         return timedelta(minutes=self.catch_up_minutes)
 
     def cut_offs_after(self, time: datetime) -> Iterator[datetime]:
-        calendar = Calendar(self.time_zone, self.cut_offs, self.weekdays, self.calendars, self.closed_days)
+        calendar = Calendar(
+            self.time_zone,
+            self.cut_offs,
+            self.weekdays,
+            self.calendars,
+            self.closed_days,
+        )
         return calendar.cut_offs_after(time)
 
     def next_cut_off(self, now: datetime) -> datetime | None:

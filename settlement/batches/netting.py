@@ -33,7 +33,8 @@ class Version(NamedTuple):
 @dataclass
 class Net:
     amounts: defaultdict[str, Decimal] = field(default_factory=lambda: defaultdict(Decimal))
-    unsided: set[str] = field(default_factory=set)  # assets of trades whose direction nobody has established
+    # assets of trades whose direction nobody has established
+    unsided: set[str] = field(default_factory=set)
 
 
 def net_flows(flows: Iterable[Flow], terms: Terms) -> Net:
@@ -53,15 +54,19 @@ def net_flows(flows: Iterable[Flow], terms: Terms) -> Net:
 
 
 def as_it_stood(versions: Sequence[Version], at: datetime) -> tuple[Version, bool]:
-    """The version in force at a time, from all that we hold in rising order, and whether that is certain.
+    """The version in force at a time, from all that we hold in rising order, and whether that is
+    certain.
 
-    Kraken's history may give only a trade's last revision. Its figures are then our best guess at the earlier ones.
+    Kraken's history may give only a trade's last revision. Its figures are then our best guess at
+    the earlier ones.
     """
     if earlier := [version for version in versions if version.revised_at <= at]:
         stood, later = earlier[-1], versions[len(versions) - versions[::-1].index(earlier[-1]) :]
         return stood, not later or later[0].revision <= stood.revision + 1
     first = versions[0]
-    return first._replace(status="confirmed") if first.status == "cancelled" else first, first.revision == 0
+    return first._replace(
+        status="confirmed",
+    ) if first.status == "cancelled" else first, first.revision == 0
 
 
 def change_since(versions: Sequence[Version], at: datetime) -> str | None:
@@ -75,7 +80,9 @@ def change_since(versions: Sequence[Version], at: datetime) -> str | None:
         return "was cancelled after the batch was made"
     stood, _ = as_it_stood(versions, at)
     merely_confirmed = stood.status == "pending" and stood.flow == latest.flow
-    return None if latest.revision == 0 or merely_confirmed else "was revised after the batch was made"
+    return (
+        None if latest.revision == 0 or merely_confirmed else "was revised after the batch was made"
+    )
 
 
 def leg_tolerance(asset: str, decimals: int, terms: Terms) -> Decimal:

@@ -15,7 +15,14 @@ from settlement.batches.withdrawal import note_refusal, release
 from settlement.jobs.queue import wake
 from settlement.mirror.connection import Kraken
 from settlement.mirror.evidence import keep_reply
-from settlement.mirror.feeds import feed_for, mark_complete, next_poll, read_window, refusals_shown, show_refusal
+from settlement.mirror.feeds import (
+    feed_for,
+    mark_complete,
+    next_poll,
+    read_window,
+    refusals_shown,
+    show_refusal,
+)
 from settlement.mirror.key_lease import BACKGROUND, SETTLEMENT
 from settlement.mirror.models import Feed, Source
 from settlement.mirror.reference import await_reference
@@ -29,7 +36,9 @@ MAY_REAPPEAR_FOR = timedelta(days=30)
 def list_batches(account: Account) -> datetime | None:
     def read_page(feed: Feed) -> str | None:
         reply = kraken.list_batches(
-            created_after=feed.window_start, until=feed.window_end, offset=int(feed.cursor or 0)
+            created_after=feed.window_start,
+            until=feed.window_end,
+            offset=int(feed.cursor or 0),
         )
         with transaction.atomic():
             evidence = keep_reply(account, reply)
@@ -47,9 +56,13 @@ def list_batches(account: Account) -> datetime | None:
 
 
 def _list_overlap(account: Account) -> timedelta:
-    """The list reaches back to the batches withdrawn lately, so that one which reappears is followed again."""
+    """The list reaches back to the batches withdrawn lately, so that one which reappears is
+    followed again.
+    """
     now = timezone.now()
-    oldest = account.batches.filter(withdrawn_at__gt=now - MAY_REAPPEAR_FOR).aggregate(at=Min("created_at"))["at"]
+    oldest = account.batches.filter(withdrawn_at__gt=now - MAY_REAPPEAR_FOR).aggregate(
+        at=Min("created_at"),
+    )["at"]
     return LIST_OVERLAP + (now - min(oldest or now, now))
 
 
@@ -106,7 +119,10 @@ def _unlisted(kraken: Kraken, batch: Batch) -> bool:
     """Whether Kraken's list of the batches made at that time certainly lacks this one."""
     second = timedelta(seconds=1)
     try:
-        page = kraken.list_batches(created_after=batch.created_at - second, until=batch.created_at + second).value
+        page = kraken.list_batches(
+            created_after=batch.created_at - second,
+            until=batch.created_at + second,
+        ).value
     except KeyRejected:
         raise
     except Refused:
@@ -122,4 +138,10 @@ def read_batch(account: Account, kraken: Kraken, kraken_id: str) -> Batch:
 def keep_batch(account: Account, kraken: Kraken, reply: records.Reply[records.Batch]) -> Batch:
     """Store the batch that this client's latest call returned."""
     turns, evidence = kraken.key_turns, keep_reply(account, reply)
-    return store_read(account, reply.value, evidence, read_at=turns.began_at, read_number=turns.read_number)
+    return store_read(
+        account,
+        reply.value,
+        evidence,
+        read_at=turns.began_at,
+        read_number=turns.read_number,
+    )

@@ -22,7 +22,8 @@ from settlement.mirror.reference import Precision, names_for
 
 CATCH_UP = timedelta(seconds=20)
 STREAM_BEHIND = "The trade stream has yet to catch up with this batch."
-# Kraken's batch bears out a Prime trade from the moment that it names the trade, before any run has marked that.
+# Kraken's batch bears out a Prime trade from the moment that it names the trade, before any run has
+# marked that.
 _HELD = """trade.trade_id = named.trade_id AND trade.account_id = %(account)s
     AND (NOT trade.set_aside OR trade.source = 'prime')"""
 _NAMED = "batches_batchtrade named {join} mirror_trade trade ON " + _HELD
@@ -37,7 +38,8 @@ class Netted:
     missing: int = 0  # named trades that we do not hold
     ordinary: bool = True  # none is missing, pending, cancelled or since revised
     unlisted_pair: str = ""  # a Spot pair whose assets we cannot name
-    guessed: set[str] = field(default_factory=set)  # assets of trades whose figures at the time we never saw
+    # assets of trades whose figures at the time we never saw
+    guessed: set[str] = field(default_factory=set)
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,12 @@ def prove(batch: Batch, precision: Precision | None = None) -> Proof:
     return proof
 
 
-def work_out(batch: Batch, terms: Terms, precision: Precision, netted: Netted | None = None) -> Proof:
+def work_out(
+    batch: Batch,
+    terms: Terms,
+    precision: Precision,
+    netted: Netted | None = None,
+) -> Proof:
     """Our side of each leg under these terms, stored nowhere."""
     behind = _stream_behind(batch)
     netted = netted or sum_trades(batch)
@@ -73,9 +80,14 @@ def work_out(batch: Batch, terms: Terms, precision: Precision, netted: Netted | 
             leg.our_net, leg.doubt = None, obstacle
         elif leg.asset in net.unsided:
             leg.our_net = None
-            leg.doubt = "A trade was sized in its quote asset. Set quote_sized_side to say what its side means."
+            leg.doubt = (
+                "A trade was sized in its quote asset."
+                " Set quote_sized_side to say what its side means."
+            )
         elif leg.asset in netted.guessed:
-            leg.doubt = "A trade changed after the batch was made, and we never saw its earlier figures."
+            leg.doubt = (
+                "A trade changed after the batch was made, and we never saw its earlier figures."
+            )
         elif behind:
             leg.doubt = STREAM_BEHIND
     accounted = {leg.asset for leg in legs} | net.unsided | netted.guessed
@@ -110,12 +122,20 @@ def sum_trades(batch: Batch) -> Netted:
 
 
 def _ordinary_sums(batch: Batch) -> list[tuple[Any, ...]]:
-    """Most batches take just the trades since the last one, and those lie together. Failing that, all are searched."""
+    """Most batches take just the trades since the last one, and those lie together.
+
+    Failing that, all are searched.
+    """
     sql = f"""SELECT count(*), symbol, base, quote, side, fee_asset, quote_sized, sum(quantity), sum(amount), sum(fee)
         FROM {_NAMED.format(join="JOIN")} WHERE named.batch_id = %(batch)s AND {_ORDINARY} {{}}
         GROUP BY symbol, base, quote, side, fee_asset, quote_sized"""
-    earlier = batch.account.batches.filter(asset_kind=batch.asset_kind, created_at__lt=batch.created_at)
-    params = _params(batch) | {"since": earlier.aggregate(at=Max("created_at"))["at"] or "-infinity"}
+    earlier = batch.account.batches.filter(
+        asset_kind=batch.asset_kind,
+        created_at__lt=batch.created_at,
+    )
+    params = _params(batch) | {
+        "since": earlier.aggregate(at=Max("created_at"))["at"] or "-infinity",
+    }
     sums = fetch(sql.format("AND executed_at BETWEEN %(since)s AND %(made)s"), params)
     return sums if _is_whole(batch, sums) else fetch(sql.format(""), params)
 
@@ -125,7 +145,9 @@ def _is_whole(batch: Batch, sums: list[tuple[Any, ...]]) -> bool:
 
 
 def unusual_trades(batch: Batch) -> Iterator[tuple[str, str, list[Version]]]:
-    """Each named trade that is missing, pending, cancelled or since revised: its id, symbol and versions."""
+    """Each named trade that is missing, pending, cancelled or since revised: its id, symbol and
+    versions.
+    """
     rows = stream(
         f"""SELECT named.trade_id, symbol, revision, status, revised_at,
             base, quote, side, fee_asset, quote_sized, quantity, amount, fee
@@ -137,7 +159,11 @@ def unusual_trades(batch: Batch) -> Iterator[tuple[str, str, list[Version]]]:
     )
     for trade_id, group in groupby(rows, key=lambda row: row[0]):
         held = [row for row in group if row[1] is not None]
-        yield trade_id, held[-1][1] if held else "", [Version(row[2], row[3], row[4], Flow(*row[5:])) for row in held]
+        yield (
+            trade_id,
+            held[-1][1] if held else "",
+            [Version(row[2], row[3], row[4], Flow(*row[5:])) for row in held],
+        )
 
 
 def _add(netted: Netted, batch: Batch, symbol: str, flow: Flow) -> None:
@@ -151,11 +177,16 @@ def _add(netted: Netted, batch: Batch, symbol: str, flow: Flow) -> None:
 
 
 def _stream_behind(batch: Batch) -> bool:
-    """An amendment that Kraken netted may still be on its way: for seconds, or for the grace if the stream is down."""
+    """An amendment that Kraken netted may still be on its way: for seconds, or for the grace if the
+    stream is down.
+    """
     account, age = batch.account, timezone.now() - batch.created_at
     if age >= max(CATCH_UP, timedelta(seconds=settings.GRACE_SECONDS)):
         return False
-    if not account.feeds.filter(source=Source.PRIME_TRADES, complete_until__lt=batch.created_at).exists():
+    if not account.feeds.filter(
+        source=Source.PRIME_TRADES,
+        complete_until__lt=batch.created_at,
+    ).exists():
         return False
     return age < CATCH_UP or account.jobs.filter(kind="mirror.prime", failures__gt=0).exists()
 
@@ -165,7 +196,11 @@ def _obstacle(batch: Batch, netted: Netted) -> str:
         return "Kraken has not yet listed the batch's trades."
     if netted.missing:
         return f"We do not hold {netted.missing:,} of the batch's {batch.named_count:,} trades."
-    return f"Kraken's listing does not name the assets of {netted.unlisted_pair}." if netted.unlisted_pair else ""
+    return (
+        f"Kraken's listing does not name the assets of {netted.unlisted_pair}."
+        if netted.unlisted_pair
+        else ""
+    )
 
 
 def _params(batch: Batch) -> dict[str, object]:

@@ -13,7 +13,14 @@ from accounts.models import Account
 from kraken_gateway import records
 from settlement.batches import announcements
 from settlement.batches.models import Batch, BatchRevision, BatchTrade, Leg, Transfer
-from settlement.batches.provenance import TRADE_IDS, all_figures, batches_from_files, from_upload, leg_figures, state_of
+from settlement.batches.provenance import (
+    TRADE_IDS,
+    all_figures,
+    batches_from_files,
+    from_upload,
+    leg_figures,
+    state_of,
+)
 from settlement.batches.withdrawal import withdraw_replaced
 from settlement.db import analyze_after, execute, stage
 from settlement.jobs.queue import wake
@@ -29,15 +36,26 @@ _PROGRESS = ["unsettled", "in_progress", "partially_settled", "settled", "comple
 
 @transaction.atomic
 def store_read(
-    account: Account, record: records.Batch, evidence: Evidence, *, read_at: datetime, read_number: int
+    account: Account,
+    record: records.Batch,
+    evidence: Evidence,
+    *,
+    read_at: datetime,
+    read_number: int,
 ) -> Batch:
     """Store Kraken's answer to Get or Create, unless a later read has landed first."""
     lock(account, Lock.BATCHES)
     batch = _find(account, record)
     if batch.pk is None or batch.read_number < read_number:
         anew = _outrank_file(batch, record) or batch.withdrawn_at is not None
-        batch.refusal, batch.missing_reads, batch.missing_since, batch.withdrawn_at = "", 0, None, None
-        if batch.read_at and batch.read_at > read_at:  # the clock has stepped back, and deadlines count from these
+        batch.refusal, batch.missing_reads, batch.missing_since, batch.withdrawn_at = (
+            "",
+            0,
+            None,
+            None,
+        )
+        # the clock has stepped back, and deadlines count from these
+        if batch.read_at and batch.read_at > read_at:
             batch.legs.filter(changed_at__gt=read_at).update(changed_at=read_at)
         batch.read_number = read_number
         batch.read_at, batch.needs_read = read_at, record.status != "completed"
@@ -63,7 +81,10 @@ def store_listed(account: Account, record: records.Batch, evidence: Evidence) ->
 
 @transaction.atomic
 def store_saved(account: Account, record: records.Batch, evidence: Evidence) -> bool:
-    """Store a reply from a file. Of several, the furthest along counts; none overrides Kraken's own word."""
+    """Store a reply from a file.
+
+    Of several, the furthest along counts; none overrides Kraken's own word.
+    """
     lock(account, Lock.BATCHES)
     batch = _find(account, record)
     if batch.pk is None:
@@ -85,7 +106,10 @@ def store_saved(account: Account, record: records.Batch, evidence: Evidence) -> 
 
 
 def set_aside_saved(account: Account) -> bool:
-    """Set aside the batches that were uploaded before Kraken's list had been read. Returns whether there were any."""
+    """Set aside the batches that were uploaded before Kraken's list had been read.
+
+    Returns whether there were any.
+    """
     counting = batches_from_files(account).filter(set_aside=False)
     if not counting.exists() or Source.BATCH_LIST not in views(account):
         return False
@@ -112,19 +136,47 @@ def _summary(record: records.Batch) -> records.Batch:
 
 
 def _apply(batch: Batch, record: records.Batch, evidence: Evidence, *, anew: bool = False) -> None:
-    """With `anew`, the record is Kraken's first word on a batch that was withdrawn, or known only from files."""
+    """With `anew`, the record is Kraken's first word on a batch that was withdrawn, or known only
+    from files.
+    """
     summary = _summary(record)
     state = msgspec.json.decode(msgspec.json.encode(summary))
     known = batch.pk is not None and not anew
     if known and batch.revisions.latest("id").state == state:
-        batch.save(update_fields=["read_at", "read_number", "needs_read", "refusal", "missing_reads", "missing_since"])
+        batch.save(
+            update_fields=[
+                "read_at",
+                "read_number",
+                "needs_read",
+                "refusal",
+                "missing_reads",
+                "missing_since",
+            ],
+        )
         return
     before = (batch.status, batch.confirmed) if known else None
-    for name in ("asset_kind", "status", "confirmed", "created_at", "updated_at", "trade_count", "extra"):
+    for name in (
+        "asset_kind",
+        "status",
+        "confirmed",
+        "created_at",
+        "updated_at",
+        "trade_count",
+        "extra",
+    ):
         setattr(batch, name, getattr(record, name))
     batch.save()
-    BatchRevision.objects.create(batch=batch, evidence=evidence, state=state, seen_at=timezone.now())
-    if record.trade_ids is not None and summary.trade_ids and summary.trade_ids[0] != batch.trades_digest:
+    BatchRevision.objects.create(
+        batch=batch,
+        evidence=evidence,
+        state=state,
+        seen_at=timezone.now(),
+    )
+    if (
+        record.trade_ids is not None
+        and summary.trade_ids
+        and summary.trade_ids[0] != batch.trades_digest
+    ):
         _name_trades(batch, record.trade_ids, summary.trade_ids[0])
     elif before is None:
         note_changes(batch.account, Change.Topic.NAMING, [batch.kraken_id])
@@ -135,7 +187,8 @@ def _apply(batch: Batch, record: records.Batch, evidence: Evidence, *, anew: boo
 
 
 def _name_trades(batch: Batch, trade_ids: tuple[str, ...], digest: str) -> None:
-    if batch.named_count is not None:  # trades may have left the batch, which no check of the batch would see
+    # trades may have left the batch, which no check of the batch would see
+    if batch.named_count is not None:
         BatchTrade.objects.filter(batch=batch).delete()
         batch.legs.update(our_net=None)
         note_changes(batch.account, Change.Topic.EVERYTHING)
@@ -156,14 +209,21 @@ def _apply_legs(batch: Batch, record: records.Batch, *, known: bool) -> None:
     names = names_for(batch.account)
     held = {leg.asset: leg for leg in batch.legs.all()}
     for new in record.legs:
-        leg = held.pop(names.asset(new.asset), None) or Leg(batch=batch, asset=names.asset(new.asset))
+        leg = held.pop(names.asset(new.asset), None) or Leg(
+            batch=batch,
+            asset=names.asset(new.asset),
+        )
         values = msgspec.structs.asdict(new) | {"raw_asset": new.asset}
         del values["asset"], values["transfers"]
         status_before = leg.status if known else ""
         if leg.pk is None or any(getattr(leg, name) != value for name, value in values.items()):
             vars(leg).update(values, changed_at=timezone.now(), changed_number=next_read_number())
             leg.save(update_fields=[*values, "changed_at", "changed_number"] if leg.pk else None)
-        grew = _apply_transfers(leg, new.transfers) if record.trade_ids is not None or new.transfers else False
+        grew = (
+            _apply_transfers(leg, new.transfers)
+            if record.trade_ids is not None or new.transfers
+            else False
+        )
         announcements.leg_moved(leg, status_before, transferred=grew)
     batch.legs.filter(asset__in=held).update(status="removed", can_settle=False)
 
@@ -177,11 +237,15 @@ def _apply_transfers(leg: Leg, transfers: tuple[records.LegTransfer, ...]) -> bo
         else:
             Transfer.objects.filter(pk=row.pk).update(listed=False)
     new = [
-        Transfer(leg=leg, external_id=id_, amount=amount, seen_at=timezone.now()) for id_, amount in unseen.elements()
+        Transfer(leg=leg, external_id=id_, amount=amount, seen_at=timezone.now())
+        for id_, amount in unseen.elements()
     ]
     if new:
         Transfer.objects.bulk_create(new)
-        Leg.objects.filter(pk=leg.pk).update(changed_at=timezone.now(), changed_number=next_read_number())
+        Leg.objects.filter(pk=leg.pk).update(
+            changed_at=timezone.now(),
+            changed_number=next_read_number(),
+        )
     return bool(new)
 
 
@@ -194,7 +258,12 @@ def _progress(record: records.Batch) -> tuple[int, ...]:
     return rank(record.status), record.confirmed, legs, transfers, record.trade_ids is not None
 
 
-def _keep_conflict(batch: Batch, held: records.Batch, offered: records.Batch, evidence: Evidence) -> bool:
+def _keep_conflict(
+    batch: Batch,
+    held: records.Batch,
+    offered: records.Batch,
+    evidence: Evidence,
+) -> bool:
     """Between two files, the first counts."""
     kept, new = leg_figures(held), leg_figures(offered)
     if batch.trades_digest and offered.trade_ids:
@@ -204,25 +273,47 @@ def _keep_conflict(batch: Batch, held: records.Batch, offered: records.Batch, ev
     return kept != new
 
 
-def _keep_claim(batch: Batch, kraken: records.Batch, saved: records.Batch, evidence: Evidence) -> None:
-    """Keep what a file says beyond Kraken's reply. The checks compare it with all that Kraken says of the batch."""
+def _keep_claim(
+    batch: Batch,
+    kraken: records.Batch,
+    saved: records.Batch,
+    evidence: Evidence,
+) -> None:
+    """Keep what a file says beyond Kraken's reply.
+
+    The checks compare it with all that Kraken says of the batch.
+    """
     kept, offered = all_figures(kraken), all_figures(saved)
     if leg_figures(kraken) != leg_figures(saved) or not offered.items() <= kept.items():
         _store_conflict(batch, kept, offered, evidence)
 
 
-def _store_conflict(batch: Batch, kept: dict[str, str], offered: dict[str, str], evidence: Evidence) -> None:
+def _store_conflict(
+    batch: Batch,
+    kept: dict[str, str],
+    offered: dict[str, str],
+    evidence: Evidence,
+) -> None:
     RecordConflict.objects.get_or_create(
         account=batch.account,
         record_id=batch.kraken_id,
         digest=hashlib.sha256(msgspec.json.encode(offered, order="sorted")).hexdigest(),
-        defaults={"evidence": evidence, "from_file": True, "kept": kept, "offered": offered, "seen_at": timezone.now()},
+        defaults={
+            "evidence": evidence,
+            "from_file": True,
+            "kept": kept,
+            "offered": offered,
+            "seen_at": timezone.now(),
+        },
     )
     note_changes(batch.account, Change.Topic.CONFLICT)
 
 
 def _outrank_file(batch: Batch, record: records.Batch) -> bool:
-    """Clear what files said of a batch, so that none of it fills a gap in Kraken's reply. Returns whether any had."""
+    """Clear what files said of a batch, so that none of it fills a gap in Kraken's reply.
+
+    Returns whether any had.
+    """
     if batch.pk is None or batch.read_at or not from_upload(batch.revisions.latest("id")):
         return False
     for revision in batch.revisions.select_related("evidence"):

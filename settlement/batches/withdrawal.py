@@ -1,4 +1,7 @@
-"""Batches that Kraken takes back. Kraken has no status for this: the batch vanishes from both Get and List."""
+"""Batches that Kraken takes back.
+
+Kraken has no status for this: the batch vanishes from both Get and List.
+"""
 
 from datetime import timedelta
 from decimal import Decimal
@@ -20,7 +23,10 @@ MISSING_FOR = timedelta(minutes=1)  # Kraken's reads may lag behind a batch that
 
 @transaction.atomic
 def note_refusal(batch: Batch, reason: str, *, missing: bool, read_number: int) -> Batch:
-    """Record that Kraken refused to show the batch. `missing` means that Kraken does not list the batch either."""
+    """Record that Kraken refused to show the batch.
+
+    `missing` means that Kraken does not list the batch either.
+    """
     lock(batch.account, Lock.BATCHES)
     batch.refresh_from_db()
     if batch.read_number > read_number:
@@ -39,7 +45,9 @@ def note_refusal(batch: Batch, reason: str, *, missing: bool, read_number: int) 
 
 def withdraw_replaced(batch: Batch) -> None:
     """Only one batch of a kind can be active, so a newer batch confirms that a missing one is gone."""
-    for missing in _of_its_kind(batch).open().filter(missing_reads__gt=0, created_at__lt=batch.created_at):
+    for missing in (
+        _of_its_kind(batch).open().filter(missing_reads__gt=0, created_at__lt=batch.created_at)
+    ):
         _withdraw(missing)
 
 
@@ -50,9 +58,14 @@ def moved_on(batch: Batch) -> dict[Leg, Decimal]:
         listed = sum((transfer.amount for transfer in leg.listed_transfers), Decimal(0))
         # Instructions belong to a higher app, so they are reached through the leg.
         left = Q(state__in=["sending", "unknown", "succeeded"]) & ~Q(transfer_status="failed")
-        # The policy's payment has no requester, so a decision that it failed rests on one person's word.
+        # The policy's payment has no requester, so a decision that it failed rests on one person's
+        # word.
         sent = leg.instructions.filter(left | Q(code="decided", requested_by=None))
-        if listed and leg.status == "partially_settled" and not sent.exclude(transfer_status="short").exists():
+        if (
+            listed
+            and leg.status == "partially_settled"
+            and not sent.exclude(transfer_status="short").exists()
+        ):
             moved[leg] = listed
         elif listed or sent.exists() or leg.status not in ("unsettled", "removed"):
             moved[leg] = max(leg.amount, listed)
@@ -61,9 +74,12 @@ def moved_on(batch: Batch) -> dict[Leg, Decimal]:
 
 @transaction.atomic
 def release(batch: Batch) -> None:
-    """Remove the legs of a withdrawn batch on which nothing moved. If that is all of them, its trades are free.
+    """Remove the legs of a withdrawn batch on which nothing moved.
 
-    Otherwise the batch goes on naming its trades, because a later batch that names them would settle them twice.
+    If that is all of them, its trades are free.
+
+    Otherwise the batch goes on naming its trades, because a later batch that names them would
+    settle them twice.
     """
     lock(batch.account, Lock.BATCHES)
     batch.refresh_from_db()
@@ -91,9 +107,15 @@ def _withdraw(batch: Batch) -> None:
     note_changes(batch.account, Change.Topic.EVERYTHING)
     assets = [leg.asset for leg in moved_on(batch)]
     consequence = (
-        f"Money has moved on it, or may have, in {', '.join(assets)}. Agree with Kraken what is still owed."
+        (
+            f"Money has moved on it, or may have, in {', '.join(assets)}."
+            " Agree with Kraken what is still owed."
+        )
         if assets
-        else "No money had moved on it when Kraken last showed it, and its trades wait for the next batch."
+        else (
+            "No money had moved on it when Kraken last showed it,"
+            " and its trades wait for the next batch."
+        )
     )
     summary = f"Kraken has withdrawn batch {batch}. {consequence}"
     data = {"batch": batch.kraken_id, "asset_kind": batch.asset_kind, "moved_assets": assets}

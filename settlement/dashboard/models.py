@@ -9,7 +9,10 @@ class SentForm(models.Model):
 
     account = models.ForeignKey(Account, models.PROTECT, related_name="+", db_index=False)
     token = models.UUIDField()
-    instruction = models.ForeignKey(Instruction, models.PROTECT, null=True, related_name="+")  # the first that it made
+    # the first that it made
+    instruction = models.ForeignKey(Instruction, models.PROTECT, null=True, related_name="+")
 
     class Meta:
-        constraints = [models.UniqueConstraint(fields=["account", "token"], name="a_form_is_sent_once")]
+        constraints = [
+            models.UniqueConstraint(fields=["account", "token"], name="a_form_is_sent_once"),
+        ]

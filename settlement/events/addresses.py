@@ -1,4 +1,7 @@
-"""Where a webhook may be sent. A URL can hold a secret, so no message here quotes more than its host."""
+"""Where a webhook may be sent.
+
+A URL can hold a secret, so no message here quotes more than its host.
+"""
 
 import re
 import socket
@@ -17,18 +20,29 @@ Resolver = Callable[[str], Sequence[str]]
 RESOLVE_SECONDS = 5
 _URL = re.compile(r"[!-\[\]-~]{1,2000}")  # ASCII with no space or backslash, on which parsers agree
 _NAME = re.compile(r"([a-z0-9_-]{1,63}\.)*[a-z0-9_-]{1,63}\.?")
-_GLOBAL_UNICAST = ip_network("2000::/3")  # leaves out the mapped, compatible and NAT64 forms of IPv4
-# What Python may call global: protocol use, 6to4 relays, Azure's host agent, Teredo, 6to4, documentation.
+# leaves out the mapped, compatible and NAT64 forms of IPv4
+_GLOBAL_UNICAST = ip_network("2000::/3")
+# What Python may call global: protocol use, 6to4 relays, Azure's host agent, Teredo, 6to4,
+# documentation.
 _SPECIAL = [
     ip_network(block)
-    for block in ("192.0.0.0/24", "192.88.99.0/24", "168.63.129.16/32", "2001::/23", "2002::/16", "3fff::/20")
+    for block in (
+        "192.0.0.0/24",
+        "192.88.99.0/24",
+        "168.63.129.16/32",
+        "2001::/23",
+        "2002::/16",
+        "3fff::/20",
+    )
 ]
 _ISATAP = (b"\x00\x00\x5e\xfe", b"\x02\x00\x5e\xfe")
 
 
 @dataclass(frozen=True)
 class Target:
-    """A checked URL. Connect to its addresses, never to its name, which could resolve elsewhere a second time."""
+    """A checked URL. Connect to its addresses, never to its name, which could resolve elsewhere a
+    second time.
+    """
 
     scheme: str
     authority: str
@@ -53,18 +67,32 @@ def check_url(url: str, *, allow_internal: bool, resolve: Resolver) -> Target:
     addresses = (odd,) if odd else _addresses(host, resolve)
     internal = [bool(odd) or is_internal(address) for address in addresses]
     if any(internal) and not allow_internal:
-        cause = "is an unusual spelling of an address" if odd else "is an internal address, or resolves to one"
-        raise BadInput("internal_address", f"{host} {cause}. An admin can allow that with allow_internal.")
+        cause = (
+            "is an unusual spelling of an address"
+            if odd
+            else "is an internal address, or resolves to one"
+        )
+        raise BadInput(
+            "internal_address",
+            f"{host} {cause}. An admin can allow that with allow_internal.",
+        )
     if parts.scheme == "http" and not all(internal):
-        raise BadInput("invalid_url", f"{host} is not internal, so the URL must begin with https://.")
+        raise BadInput(
+            "invalid_url",
+            f"{host} is not internal, so the URL must begin with https://.",
+        )
     path = (parts.path or "/") + (f"?{parts.query}" if parts.query else "")
     return Target(parts.scheme, parts.netloc, host, parts.port, path, addresses)
 
 
 def is_internal(address: Address) -> bool:
-    if isinstance(address, IPv6Address) and (address not in _GLOBAL_UNICAST or address.packed[8:12] in _ISATAP):
+    if isinstance(address, IPv6Address) and (
+        address not in _GLOBAL_UNICAST or address.packed[8:12] in _ISATAP
+    ):
         return True
-    return not address.is_global or address.is_multicast or any(address in block for block in _SPECIAL)
+    return (
+        not address.is_global or address.is_multicast or any(address in block for block in _SPECIAL)
+    )
 
 
 def _parse(url: str) -> tuple[SplitResult, str]:
@@ -74,9 +102,17 @@ def _parse(url: str) -> tuple[SplitResult, str]:
         if "@" in parts.netloc:
             raise BadInput("invalid_url", "The URL may not hold a user name or password.")
         is_host = _NAME.fullmatch(host) or not IPv6Address(host).scope_id
-        if _URL.fullmatch(url) and parts.scheme in ("https", "http") and is_host and parts.port != 0:
+        if (
+            _URL.fullmatch(url)
+            and parts.scheme in ("https", "http")
+            and is_host
+            and parts.port != 0
+        ):
             return parts, host
-    raise BadInput("invalid_url", "The URL must look like https://host/path, in at most 2,000 ASCII characters.")
+    raise BadInput(
+        "invalid_url",
+        "The URL must look like https://host/path, in at most 2,000 ASCII characters.",
+    )
 
 
 def _oddly_spelt(host: str) -> IPv4Address | None:

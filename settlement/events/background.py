@@ -7,7 +7,9 @@ T = TypeVar("T")
 
 
 def in_background(work: Callable[[], T]) -> Future[T]:
-    """On a thread of its own, which can neither queue behind another nor keep the process from stopping."""
+    """On a thread of its own, which can neither queue behind another nor keep the process from
+    stopping.
+    """
     future: Future[T] = Future()
 
     def run() -> None:

@@ -1,8 +1,24 @@
 """The types of event, and the topics that group them for alerts."""
 
-_BREAK_STEPS = ("opened", "escalated", "closed", "reopened", "resolved", "write_off_requested", "written_off")
+_BREAK_STEPS = (
+    "opened",
+    "escalated",
+    "closed",
+    "reopened",
+    "resolved",
+    "write_off_requested",
+    "written_off",
+)
 _STEPS = {
-    "account": ("connected", "changed", "paused", "locked_out", "key_stopped", "halted", "unhalted"),
+    "account": (
+        "connected",
+        "changed",
+        "paused",
+        "locked_out",
+        "key_stopped",
+        "halted",
+        "unhalted",
+    ),
     "batch": ("created", "confirmed", "completed", "withdrawn", "due_soon"),
     "break": _BREAK_STEPS,
     "breaks": _BREAK_STEPS,
@@ -36,7 +52,9 @@ TOPICS = {
     "payment_at_risk": ("leg.held", "leg.due_soon", "batch.due_soon", "transfer.due_soon"),
     "shortfall": ("leg.shortfall", "funding.shortfall"),
     "serious_break": tuple(
-        f"{family}.{step}" for family in ("break", "breaks") for step in ("opened", "reopened", "escalated")
+        f"{family}.{step}"
+        for family in ("break", "breaks")
+        for step in ("opened", "reopened", "escalated")
     ),
     "unknown_instruction": ("instruction.unknown",),
     "failed_transfer": ("transfer.failed", "transfer.short", "transfer.unconfirmed"),
@@ -44,7 +62,12 @@ TOPICS = {
     "paused_key": ("account.paused", "account.locked_out", "account.key_stopped"),
     "halted_account": ("account.halted",),
     "stale_mirror": ("feed.stale", "feed.refused"),
-    "missed_schedule": ("schedule.missed", "schedule.blocked", "schedule.due_soon", "batch.withdrawn"),
+    "missed_schedule": (
+        "schedule.missed",
+        "schedule.blocked",
+        "schedule.due_soon",
+        "batch.withdrawn",
+    ),
     "security_change": (
         *(f"person.{step}" for step in _STEPS["person"]),
         "account.connected",

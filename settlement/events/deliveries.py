@@ -37,7 +37,10 @@ def resend(*, actor: Actor, delivery: Delivery) -> Delivery:
     """Send it now, under the same id, with a fresh round of retries."""
     destination = _open_for_sending(actor, delivery.destination)
     if not _queue_again(destination.deliveries.filter(pk=delivery.pk)):
-        raise Conflict("delivery_pruned", "This delivery has left the log. Its event is still in the feed.")
+        raise Conflict(
+            "delivery_pruned",
+            "This delivery has left the log. Its event is still in the feed.",
+        )
     _note(actor, destination, "resent", delivery=delivery.pk)
     delivery.refresh_from_db()
     return delivery
@@ -46,34 +49,50 @@ def resend(*, actor: Actor, delivery: Delivery) -> Delivery:
 @transaction.atomic
 def resend_failed(*, actor: Actor, destination: Destination) -> int:
     destination = _open_for_sending(actor, destination)
-    count = _queue_again(destination.deliveries.filter(state=Delivery.State.FAILED, event__isnull=False))
+    count = _queue_again(
+        destination.deliveries.filter(state=Delivery.State.FAILED, event__isnull=False),
+    )
     _note(actor, destination, "resent", count=count)
     return count
 
 
 def prune() -> None:
     """What is still owed is never pruned, and neither are events."""
-    Destination.with_former.filter(is_former=True).exclude(deliveries__state=Delivery.State.PENDING).delete()
+    Destination.with_former.filter(is_former=True).exclude(
+        deliveries__state=Delivery.State.PENDING,
+    ).delete()
     for pk in Destination.objects.values_list("pk", flat=True):
         finished = Delivery.objects.filter(destination=pk, finished_at__isnull=False)
-        old = finished.filter(finished_at__lt=timezone.now() - KEPT_FOR).values_list("pk", flat=True)
+        old = finished.filter(finished_at__lt=timezone.now() - KEPT_FOR).values_list(
+            "pk",
+            flat=True,
+        )
         surplus = finished.order_by("-finished_at", "-id").values_list("pk", flat=True)[MOST_KEPT:]
         doomed = sorted({*old, *surplus})
         for start in range(0, len(doomed), ROWS_PER_DELETE):
             with transaction.atomic():
-                if Destination.objects.select_for_update(no_key=True).filter(pk=pk):  # so that no resend slips in
+                # so that no resend slips in
+                if Destination.objects.select_for_update(no_key=True).filter(pk=pk):
                     finished.filter(pk__in=doomed[start : start + ROWS_PER_DELETE]).delete()
 
 
 def _open_for_sending(actor: Actor, destination: Destination) -> Destination:
     destination = locked(actor, destination)
     if not destination.active:
-        raise Conflict("destination_inactive", f"{destination.name} is switched off. Make it active first.")
+        raise Conflict(
+            "destination_inactive",
+            f"{destination.name} is switched off. Make it active first.",
+        )
     return destination
 
 
 def _queue_again(deliveries: QuerySet[Delivery]) -> int:
-    return deliveries.update(state=Delivery.State.PENDING, due_at=timezone.now(), failures=0, finished_at=None)
+    return deliveries.update(
+        state=Delivery.State.PENDING,
+        due_at=timezone.now(),
+        failures=0,
+        finished_at=None,
+    )
 
 
 def _note(actor: Actor, destination: Destination, step: str, **facts: int) -> None:

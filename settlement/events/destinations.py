@@ -1,4 +1,7 @@
-"""Setting up webhooks and alert channels. They carry data out of the service, so it takes an admin of all of it."""
+"""Setting up webhooks and alert channels.
+
+They carry data out of the service, so it takes an admin of all of it.
+"""
 
 import base64
 import copy
@@ -54,7 +57,11 @@ def channels(*, actor: Actor) -> QuerySet[Destination]:
 
 def problem(destination: Destination) -> str:
     """Why messages are not arriving, as far as is known."""
-    return NO_MAIL_SERVER if destination.kind == Kind.EMAIL and not settings.MAIL_CONFIGURED else destination.last_error
+    return (
+        NO_MAIL_SERVER
+        if destination.kind == Kind.EMAIL and not settings.MAIL_CONFIGURED
+        else destination.last_error
+    )
 
 
 def add_webhook(*, actor: Actor, **given: Unpack[Settings]) -> tuple[Destination, str]:
@@ -74,17 +81,25 @@ def add_channel(*, actor: Actor, kind: str, **given: Unpack[Settings]) -> Destin
     return _add(actor, channel, given)
 
 
-def change_destination(*, actor: Actor, destination: Destination, **given: Unpack[Settings]) -> Destination:
+def change_destination(
+    *,
+    actor: Actor,
+    destination: Destination,
+    **given: Unpack[Settings],
+) -> Destination:
     actor.require(Role.ADMIN)
-    origin = _checked_origin(destination, given)  # before the lock, since a name can be slow to resolve
+    # before the lock, since a name can be slow to resolve
+    origin = _checked_origin(destination, given)
     with transaction.atomic():
         destination = locked(actor, destination)
         before = copy.copy(destination)
         _apply(destination, given, origin)
         destination.save()
-        if "account" in given and destination.account:  # what is queued for other accounts is no longer its to see
+        # what is queued for other accounts is no longer its to see
+        if "account" in given and destination.account:
             its_own = Event.objects.filter(
-                within_scope(destination) | Q(subject=str(destination)), pk=OuterRef("event")
+                within_scope(destination) | Q(subject=str(destination)),
+                pk=OuterRef("event"),
             )
             destination.deliveries.filter(~Exists(its_own), event__isnull=False).delete()
         after = _facts(destination) | {"url_changed": "url" in given}
@@ -103,7 +118,12 @@ def remove_destination(*, actor: Actor, destination: Destination) -> None:
 
 
 @transaction.atomic
-def rotate_secret(*, actor: Actor, webhook: Destination, overlap_hours: int = 24) -> tuple[Destination, str]:
+def rotate_secret(
+    *,
+    actor: Actor,
+    webhook: Destination,
+    overlap_hours: int = 24,
+) -> tuple[Destination, str]:
     """For the overlap, messages are signed with the old secret as well as the new."""
     webhook, secret = locked(actor, webhook), _new_secret()
     if webhook.kind != Kind.WEBHOOK:
@@ -111,9 +131,17 @@ def rotate_secret(*, actor: Actor, webhook: Destination, overlap_hours: int = 24
     if not 0 <= overlap_hours <= LONGEST_OVERLAP_HOURS:
         raise BadInput("invalid_overlap", f"The overlap is 0 to {LONGEST_OVERLAP_HOURS} hours.")
     webhook.seal(secret=secret, old_secret=webhook.unseal()["secret"] if overlap_hours else "")
-    webhook.old_secret_until = timezone.now() + timedelta(hours=overlap_hours) if overlap_hours else None
+    webhook.old_secret_until = (
+        timezone.now() + timedelta(hours=overlap_hours) if overlap_hours else None
+    )
     webhook.save()
-    audit_step(actor, webhook, "secret_rotated", None, {"old_secret_until": webhook.old_secret_until})
+    audit_step(
+        actor,
+        webhook,
+        "secret_rotated",
+        None,
+        {"old_secret_until": webhook.old_secret_until},
+    )
     return webhook, secret
 
 
@@ -164,17 +192,27 @@ def _apply(destination: Destination, given: Settings, origin: str) -> None:
 
 
 def _check_wanted(destination: Destination) -> None:
-    word, known = ("type", [*FAMILIES, *TYPES]) if destination.kind == Kind.WEBHOOK else ("topic", list(TOPICS))
+    word, known = (
+        ("type", [*FAMILIES, *TYPES])
+        if destination.kind == Kind.WEBHOOK
+        else ("topic", list(TOPICS))
+    )
     for name in destination.wanted:
         if name not in known:
-            raise BadInput(f"unknown_{word}", f"There is no {word} {name!r}. Known: {', '.join(known)}.")
+            raise BadInput(
+                f"unknown_{word}",
+                f"There is no {word} {name!r}. Known: {', '.join(known)}.",
+            )
 
 
 def _check_recipients(destination: Destination) -> None:
     if destination.kind != Kind.EMAIL and destination.recipients:
         raise BadInput("invalid_recipients", "Only an email channel has recipients.")
     if destination.kind == Kind.EMAIL and not 0 < len(destination.recipients) <= MOST_RECIPIENTS:
-        raise BadInput("invalid_recipients", f"An email channel has 1 to {MOST_RECIPIENTS} recipients.")
+        raise BadInput(
+            "invalid_recipients",
+            f"An email channel has 1 to {MOST_RECIPIENTS} recipients.",
+        )
     for recipient in destination.recipients:
         if not _is_email(recipient):
             raise BadInput("invalid_recipients", f"{recipient!r} is not an email address.")
@@ -198,7 +236,18 @@ def _facts(destination: Destination) -> dict[str, Any]:
 
 
 def audit_step(
-    actor: Actor, destination: Destination, step: str, before: dict[str, Any] | None, after: dict[str, Any] | None
+    actor: Actor,
+    destination: Destination,
+    step: str,
+    before: dict[str, Any] | None,
+    after: dict[str, Any] | None,
 ) -> None:
     action, subject = f"{destination.family}.{step}", str(destination)
-    audit.record(action, actor=actor, account=destination.account, subject=subject, before=before, after=after)
+    audit.record(
+        action,
+        actor=actor,
+        account=destination.account,
+        subject=subject,
+        before=before,
+        after=after,
+    )

@@ -1,7 +1,8 @@
 """The events in the order in which they became visible.
 
-An id is taken at the insert, so a slow transaction commits a low id after higher ones have been read. A position is
-given only to a committed row, by one sequencer at a time, so nothing ever appears behind a reader.
+An id is taken at the insert, so a slow transaction commits a low id after higher ones have been
+read. A position is given only to a committed row, by one sequencer at a time, so nothing ever
+appears behind a reader.
 """
 
 from django.db import transaction
@@ -17,7 +18,9 @@ ROWS_PER_TURN = 5000
 
 
 def events_for(actor: Actor) -> QuerySet[Event]:
-    """Call outside a transaction: it first numbers what has committed, so that a caller reads its own writes."""
+    """Call outside a transaction: it first numbers what has committed, so that a caller reads its
+    own writes.
+    """
     number_events()
     visible = Q() if actor.may(Role.ADMIN) else Q(account__in=actor.accounts())
     numbered = Event.objects.filter(visible, position__isnull=False)

@@ -6,7 +6,8 @@ from settlement.jobs.queue import wake
 from settlement.jobs.registry import job
 
 
-# It looks every second instead of being woken, so that emitting costs a payment one insert and nothing more.
+# It looks every second instead of being woken, so that emitting costs a payment one insert and
+# nothing more.
 @job("events.publish", queue="polling", every_seconds=1, per_account=False)
 def publish() -> None:
     number_events()

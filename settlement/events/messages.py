@@ -20,10 +20,16 @@ from settlement.events.urgency import URGENT_TYPES
 DIGEST_LINES = 50
 WHOLE_SERVICE = "all accounts"
 TEST_SUMMARY = "This is a test from primerecon. Nothing needs doing."
-_SLACK_ESCAPES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;", "@": "@\N{ZERO WIDTH SPACE}"})
+_SLACK_ESCAPES = str.maketrans(
+    {"&": "&amp;", "<": "&lt;", ">": "&gt;", "@": "@\N{ZERO WIDTH SPACE}"},
+)
 
 
-def prepare(destination: Destination, deliveries: Sequence[Delivery], now: datetime) -> Callable[[], transports.Result]:
+def prepare(
+    destination: Destination,
+    deliveries: Sequence[Delivery],
+    now: datetime,
+) -> Callable[[], transports.Result]:
     """The send, ready to run on a thread that has no database connection."""
     if destination.kind == Destination.Kind.WEBHOOK:
         body, headers = _signed(destination, deliveries[0], now)
@@ -31,12 +37,23 @@ def prepare(destination: Destination, deliveries: Sequence[Delivery], now: datet
         title, text = alert_words([delivery.event for delivery in deliveries if delivery.event])
         if destination.kind == Destination.Kind.EMAIL:
             headers = {"Auto-Submitted": "auto-generated"}
-            message = EmailMessage(f"[primerecon] {title}", text, to=destination.recipients, headers=headers)
+            message = EmailMessage(
+                f"[primerecon] {title}",
+                text,
+                to=destination.recipients,
+                headers=headers,
+            )
             return partial(transports.mail, message)
         words = f"{title}\n{text}".translate(_SLACK_ESCAPES)
         body, headers = json.dumps({"text": words, "mrkdwn": False, "unfurl_links": False}), {}
     url = destination.unseal()["url"]
-    return partial(transports.post, url, body.encode(), headers, allow_internal=destination.allow_internal)
+    return partial(
+        transports.post,
+        url,
+        body.encode(),
+        headers,
+        allow_internal=destination.allow_internal,
+    )
 
 
 def alert_words(events: Sequence[Event]) -> tuple[str, str]:
@@ -66,16 +83,29 @@ def _digest(events: Sequence[Event]) -> str:
     ordered = sorted(events, key=lambda event: (alike[_likeness(event)], _likeness(event)))
     lines = [f"{group}: {count:,}" for group, count in sorted(counts.items())] + [""]
     for event in ordered[:DIGEST_LINES]:
-        words = f"{event.at:%m-%d %H:%M} UTC, {event.account_slug or WHOLE_SERVICE}: {_one_line(event.summary, 300)}"
+        words = (
+            f"{event.at:%m-%d %H:%M} UTC, {event.account_slug or WHOLE_SERVICE}:"
+            f" {_one_line(event.summary, 300)}"
+        )
         lines.append(f"- {words} {_link(event)}".rstrip())
     if len(events) > DIGEST_LINES:
-        lines.append(f"And {len(events) - DIGEST_LINES:,} more, each in the event feed and in this channel's log.")
+        lines.append(
+            (
+                f"And {len(events) - DIGEST_LINES:,} more,"
+                " each in the event feed and in this channel's log."
+            ),
+        )
     return "\n".join(lines)
 
 
 def _likeness(event: Event) -> tuple[str, ...]:
     """Events with the same likeness say much the same thing."""
-    return event.type, event.account_slug, str(event.data.get("severity")), str(event.data.get("kind"))
+    return (
+        event.type,
+        event.account_slug,
+        str(event.data.get("severity")),
+        str(event.data.get("kind")),
+    )
 
 
 def _place(event: Event) -> str:
@@ -91,7 +121,11 @@ def _topic(event: Event) -> str:
 
 
 def _one_line(text: str, most: int) -> str:
-    line = re.sub(" +", " ", "".join(letter if letter.isprintable() else " " for letter in text)).strip()
+    line = re.sub(
+        " +",
+        " ",
+        "".join(letter if letter.isprintable() else " " for letter in text),
+    ).strip()
     return line if len(line) <= most else f"{line[: most - 1]}…"
 
 
@@ -103,7 +137,11 @@ def _link(event: Event) -> str:
     return base and (f"{base}/search/?{urlencode({'q': query})}" if query else f"{base}/")
 
 
-def _signed(destination: Destination, delivery: Delivery, now: datetime) -> tuple[str, dict[str, str]]:
+def _signed(
+    destination: Destination,
+    delivery: Delivery,
+    now: datetime,
+) -> tuple[str, dict[str, str]]:
     body, held = json.dumps(_payload(delivery), separators=(",", ":")), destination.unseal()
     secrets = [held["secret"]]
     if destination.old_secret_until and now < destination.old_secret_until:
@@ -111,7 +149,9 @@ def _signed(destination: Destination, delivery: Delivery, now: datetime) -> tupl
     return body, {
         "webhook-id": delivery.message_id,
         "webhook-timestamp": str(int(now.timestamp())),
-        "webhook-signature": " ".join(Webhook(secret).sign(delivery.message_id, now, body) for secret in secrets),
+        "webhook-signature": " ".join(
+            Webhook(secret).sign(delivery.message_id, now, body) for secret in secrets
+        ),
     }
 
 
@@ -121,7 +161,9 @@ def _payload(delivery: Delivery) -> dict[str, object]:
     return {
         "position": event.position if event else None,
         "type": event.type if event else "webhook.test",
-        "timestamp": (event.at if event else delivery.created_at).isoformat().replace("+00:00", "Z"),
+        "timestamp": (event.at if event else delivery.created_at)
+        .isoformat()
+        .replace("+00:00", "Z"),
         "account": event.account_slug if event else None,
         "subject": event.subject if event else str(delivery.destination),
         "summary": event.summary if event else TEST_SUMMARY,

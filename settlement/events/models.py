@@ -13,8 +13,15 @@ from accounts.secrets.encryption import decrypt, encrypt
 
 
 class Event(models.Model):
-    # None for an event of the whole service. Unchecked, because the check would wait for whoever holds the row.
-    account = models.ForeignKey(Account, models.PROTECT, null=True, related_name="events", db_constraint=False)
+    # None for an event of the whole service. Unchecked, because the check would wait for whoever
+    # holds the row.
+    account = models.ForeignKey(
+        Account,
+        models.PROTECT,
+        null=True,
+        related_name="events",
+        db_constraint=False,
+    )
     type = models.CharField()
     subject = models.CharField(db_index=True)
     summary = models.TextField()
@@ -25,15 +32,24 @@ class Event(models.Model):
 
     class Meta:
         constraints = [
-            models.UniqueConstraint(fields=["account", "type", "once"], name="one_event_per_occasion"),
             models.UniqueConstraint(
-                fields=["type", "once"], condition=Q(account=None), name="one_service_event_per_occasion"
+                fields=["account", "type", "once"],
+                name="one_event_per_occasion",
             ),
             models.UniqueConstraint(
-                fields=["position"], condition=Q(position__isnull=False), name="one_event_per_position"
+                fields=["type", "once"],
+                condition=Q(account=None),
+                name="one_service_event_per_occasion",
+            ),
+            models.UniqueConstraint(
+                fields=["position"],
+                condition=Q(position__isnull=False),
+                name="one_event_per_position",
             ),
         ]
-        indexes = [models.Index(fields=["id"], condition=Q(position=None), name="events_unnumbered")]
+        indexes = [
+            models.Index(fields=["id"], condition=Q(position=None), name="events_unnumbered"),
+        ]
 
     @property
     def account_slug(self) -> str:
@@ -56,8 +72,10 @@ class Destination(models.Model):
 
     kind = models.CharField(choices=Kind)
     name = models.CharField(max_length=100)
-    account = models.ForeignKey(Account, models.PROTECT, null=True, related_name="+")  # none: every account
-    wanted = ArrayField(models.CharField(), default=list)  # a webhook's types, or a channel's topics; none: all
+    # none: every account
+    account = models.ForeignKey(Account, models.PROTECT, null=True, related_name="+")
+    # a webhook's types, or a channel's topics; none: all
+    wanted = ArrayField(models.CharField(), default=list)
     recipients = ArrayField(models.CharField(), default=list)
     origin = models.CharField(blank=True)  # as much of the URL as may be shown
     sealed = models.TextField()  # the URL and the signing secrets, encrypted
@@ -67,7 +85,8 @@ class Destination(models.Model):
     routed_to = models.BigIntegerField(default=0)  # the last position considered for it
     last_error = models.TextField(blank=True)  # of its latest attempt
     created_at = models.DateTimeField(default=timezone.now)
-    is_former = models.BooleanField(default=False, db_default=False)  # a copy of old settings: see silencing.py
+    # a copy of old settings: see silencing.py
+    is_former = models.BooleanField(default=False, db_default=False)
 
     with_former: ClassVar[models.Manager["Destination"]] = models.Manager()
     objects: ClassVar[CurrentDestinations] = CurrentDestinations()
@@ -94,8 +113,14 @@ class Delivery(models.Model):
         DELIVERED = "delivered"
         FAILED = "failed"
 
-    destination = models.ForeignKey(Destination, models.CASCADE, related_name="deliveries", db_index=False)
-    event = models.ForeignKey(Event, models.PROTECT, null=True, related_name="+", db_index=False)  # none: a test
+    destination = models.ForeignKey(
+        Destination,
+        models.CASCADE,
+        related_name="deliveries",
+        db_index=False,
+    )
+    # none: a test
+    event = models.ForeignKey(Event, models.PROTECT, null=True, related_name="+", db_index=False)
     key = models.UUIDField(default=uuid.uuid4)
     state = models.CharField(choices=State, default=State.PENDING)
     due_at = models.DateTimeField(null=True, default=timezone.now)
@@ -107,12 +132,17 @@ class Delivery(models.Model):
         constraints = [
             models.UniqueConstraint(fields=["destination", "event"], name="one_delivery_per_event"),
             models.CheckConstraint(
-                condition=Q(state="pending", due_at__isnull=False) | (~Q(state="pending") & Q(due_at=None)),
+                condition=Q(state="pending", due_at__isnull=False)
+                | (~Q(state="pending") & Q(due_at=None)),
                 name="due_while_pending",
             ),
         ]
         indexes = [
-            models.Index(fields=["destination", "due_at", "id"], condition=Q(state="pending"), name="deliveries_owed")
+            models.Index(
+                fields=["destination", "due_at", "id"],
+                condition=Q(state="pending"),
+                name="deliveries_owed",
+            ),
         ]
 
     @property

@@ -1,4 +1,7 @@
-"""Which destinations are owed which events. Each destination reads the feed from a position of its own."""
+"""Which destinations are owed which events.
+
+Each destination reads the feed from a position of its own.
+"""
 
 from datetime import timedelta
 
@@ -18,25 +21,40 @@ def route_events() -> None:
     behind = Destination.objects.filter(active=True, routed_to__lt=last)
     for pk in behind.values_list("pk", flat=True):
         with transaction.atomic():
-            if destination := behind.select_for_update(skip_locked=True, no_key=True).filter(pk=pk).first():
+            if (
+                destination := behind.select_for_update(skip_locked=True, no_key=True)
+                .filter(pk=pk)
+                .first()
+            ):
                 _route(destination, last)
 
 
 def _route(destination: Destination, last: int) -> None:
     """A turn counts events, not positions, of which a restore skips millions."""
-    ahead = Event.objects.filter(position__gt=destination.routed_to, position__lte=last, at__gte=destination.created_at)
+    ahead = Event.objects.filter(
+        position__gt=destination.routed_to,
+        position__lte=last,
+        at__gte=destination.created_at,
+    )
     ahead = ahead.exclude(subject=str(destination))  # silencing.py has told it of changes to itself
     if destination.account_id:
         ahead = ahead.filter(within_scope(destination))
     events = list(ahead.order_by("position")[:EVENTS_PER_TURN])
-    owed = [Delivery(destination=destination, event=event) for event in events if _wants(destination, event)]
+    owed = [
+        Delivery(destination=destination, event=event)
+        for event in events
+        if _wants(destination, event)
+    ]
     Delivery.objects.bulk_create(owed, ignore_conflicts=True)
     destination.routed_to = last if len(events) < EVENTS_PER_TURN else events[-1].position or last
     destination.save(update_fields=["routed_to"])
 
 
 def within_scope(destination: Destination) -> Q:
-    """The events that a destination for one account may get. People hear of the whole service too; programs do not."""
+    """The events that a destination for one account may get.
+
+    People hear of the whole service too; programs do not.
+    """
     own = Q(account=destination.account_id)
     if destination.kind == Destination.Kind.WEBHOOK or destination.account is None:
         return own
@@ -55,16 +73,22 @@ def _wants(destination: Destination, event: Event) -> bool:
     topic, topics = TOPIC_OF.get(event.type), destination.wanted or list(TOPICS)
     if topic not in topics:
         return False
-    if topic == "failed_instruction":  # a quiet day is no failure, and a failed transfer has an alert of its own
+    # a quiet day is no failure, and a failed transfer has an alert of its own
+    if topic == "failed_instruction":
         code = event.data.get("code")
         if _repeats_failed_batch(event, destination):
             return False
-        return code != "no_trades" and not (code == "transfer_failed" and "failed_transfer" in topics)
+        return code != "no_trades" and not (
+            code == "transfer_failed" and "failed_transfer" in topics
+        )
     return topic != "serious_break" or _newly_serious(event, destination)
 
 
 def _repeats_failed_batch(event: Event, destination: Destination) -> bool:
-    """A cut-off asks for its batch again and again. The same failure as an hour or less before is not news."""
+    """A cut-off asks for its batch again and again.
+
+    The same failure as an hour or less before is not news.
+    """
     if event.account_id is None or event.data.get("kind") != "create_batch":
         return False
     return Event.objects.filter(
@@ -77,14 +101,20 @@ def _repeats_failed_batch(event: Event, destination: Destination) -> bool:
 
 
 def _newly_serious(event: Event, destination: Destination) -> bool:
-    """A price near a threshold can raise one break to the same severity many times. Only the first is news."""
+    """A price near a threshold can raise one break to the same severity many times.
+
+    Only the first is news.
+    """
     severity = event.data.get("severity")
     if severity not in SERIOUS:
         return False
     if event.type != "break.escalated":
         return True
     earlier = Event.objects.filter(
-        account=event.account, subject=event.subject, position__lt=event.position, at__gte=destination.created_at
+        account=event.account,
+        subject=event.subject,
+        position__lt=event.position,
+        at__gte=destination.created_at,
     )
     for type, data in earlier.order_by("-position").values_list("type", "data"):
         if type not in TOPIC_OF:

@@ -1,4 +1,6 @@
-"""Sending what is due: one message at a time to each destination, and all destinations side by side."""
+"""Sending what is due: one message at a time to each destination, and all destinations side by
+side.
+"""
 
 import logging
 import time
@@ -46,12 +48,16 @@ def destinations_owed() -> QuerySet[Destination]:
 
 
 def send_due() -> None:
-    """Only this thread uses the database, and it holds no transaction while a message is on its way."""
+    """Only this thread uses the database, and it holds no transaction while a message is on its
+    way.
+    """
     sending: dict[Future[Result], Parcel] = {}
     stop = time.monotonic() + RUN_SECONDS
     while True:
         busy = [parcel.destination.pk for parcel in sending.values()]
-        for destination in destinations_owed().exclude(pk__in=busy) if time.monotonic() < stop else ():
+        for destination in (
+            destinations_owed().exclude(pk__in=busy) if time.monotonic() < stop else ()
+        ):
             if parcel := _claim(destination.pk, timezone.now()):
                 sending[_start(parcel)] = parcel
         if not sending:
@@ -67,11 +73,18 @@ def _due(now: datetime) -> QuerySet[Delivery]:
 @transaction.atomic(durable=True)
 def _claim(pk: int, now: datetime) -> Parcel | None:
     destination = (
-        Destination.with_former.select_for_update(skip_locked=True, no_key=True).filter(pk=pk, active=True).first()
+        Destination.with_former.select_for_update(skip_locked=True, no_key=True)
+        .filter(pk=pk, active=True)
+        .first()
     )
     if destination is None:
         return None
-    due = _due(now).filter(destination=destination).select_related("event__account").order_by("due_at", "id")
+    due = (
+        _due(now)
+        .filter(destination=destination)
+        .select_related("event__account")
+        .order_by("due_at", "id")
+    )
     if destination.kind == Destination.Kind.WEBHOOK:
         parcel = Parcel(destination, list(due[:1]), now)
     else:
@@ -90,7 +103,10 @@ def _next_alert(channel: Destination, due: QuerySet[Delivery], now: datetime) ->
 
 def _most_urgent(due: QuerySet[Delivery]) -> list[Delivery]:
     """A message holds one topic, so that a flood of breaks can neither delay nor bury a halt."""
-    topics = {TOPIC_OF.get(type) for type in due.order_by().values_list("event__type", flat=True).distinct()}
+    topics = {
+        TOPIC_OF.get(type)
+        for type in due.order_by().values_list("event__type", flat=True).distinct()
+    }
     for topic in URGENT_TOPICS:
         if topic in topics:
             alike = list(due.filter(event__type__in=TOPICS[topic])[:MOST_IN_DIGEST])
@@ -126,7 +142,8 @@ def _result(finished: Future[Result]) -> Result:
         return finished.result()
     if isinstance(error, ImproperlyConfigured):
         return Result(str(error))
-    return Result(f"The message could not be sent ({type(error).__name__}).")  # its text may quote the URL
+    # its text may quote the URL
+    return Result(f"The message could not be sent ({type(error).__name__}).")
 
 
 @transaction.atomic(durable=True)
@@ -137,7 +154,13 @@ def _record(parcel: Parcel, result: Result) -> None:
         logger.warning("Sending to %s failed: %s", parcel.destination, result.error)
     rows = Delivery.objects.filter(pk__in=[one.pk for one in parcel.deliveries])
     Attempt.objects.bulk_create(
-        Attempt(delivery_id=pk, at=parcel.at, status=result.status, error=result.error, in_digest=parcel.is_digest)
+        Attempt(
+            delivery_id=pk,
+            at=parcel.at,
+            status=result.status,
+            error=result.error,
+            in_digest=parcel.is_digest,
+        )
         for pk in rows.values_list("pk", flat=True)
     )
     now = timezone.now()
@@ -148,11 +171,20 @@ def _record(parcel: Parcel, result: Result) -> None:
 
 
 def _retry_or_give_up(rows: QuerySet[Delivery], now: datetime) -> None:
-    rows.filter(event=None).update(state=Delivery.State.FAILED, due_at=None, finished_at=now)  # a test has one try
+    # a test has one try
+    rows.filter(event=None).update(state=Delivery.State.FAILED, due_at=None, finished_at=now)
     rows = rows.filter(state=Delivery.State.PENDING)
     for failures in sorted(set(rows.values_list("failures", flat=True)), reverse=True):
         alike = rows.filter(failures=failures)
         if failures < len(RETRY_SECONDS):
-            alike.update(failures=failures + 1, due_at=now + timedelta(seconds=RETRY_SECONDS[failures]))
+            alike.update(
+                failures=failures + 1,
+                due_at=now + timedelta(seconds=RETRY_SECONDS[failures]),
+            )
         else:
-            alike.update(failures=failures + 1, state=Delivery.State.FAILED, due_at=None, finished_at=now)
+            alike.update(
+                failures=failures + 1,
+                state=Delivery.State.FAILED,
+                due_at=None,
+                finished_at=now,
+            )

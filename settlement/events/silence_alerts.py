@@ -1,7 +1,8 @@
 """Announcing that a webhook or a channel will hear less, so that no admin can silence one unseen.
 
-The affected destination is told as well as the others. If the change cuts off its old address, the notice is queued
-for a "former" destination: a hidden copy with the old settings, which exists only until that one message is sent.
+The affected destination is told as well as the others. If the change cuts off its old address, the
+notice is queued for a "former" destination: a hidden copy with the old settings, which exists only
+until that one message is sent.
 """
 
 import copy
@@ -35,12 +36,15 @@ def announce_removal(actor: Actor, destination: Destination) -> None:
 
 def _lost_address(before: Destination, after: Destination) -> list[str]:
     """Each reason why whoever listened before may now get nothing."""
-    redirected = before.sealed != after.sealed and before.unseal().get("url") != after.unseal().get("url")
+    redirected = before.sealed != after.sealed and before.unseal().get("url") != after.unseal().get(
+        "url",
+    )
     dropped = [recipient for recipient in before.recipients if recipient not in after.recipients]
     reasons = {
         "it is switched off": before.active and not after.active,
         f"it has a new URL, at {after.origin}": redirected,
-        "it may no longer reach an internal address": before.allow_internal and not after.allow_internal,
+        "it may no longer reach an internal address": before.allow_internal
+        and not after.allow_internal,
         f"it no longer goes to {', '.join(dropped)}": bool(dropped),
     }
     return [reason for reason, applies in reasons.items() if applies]
@@ -62,17 +66,32 @@ def _heard(destination: Destination) -> set[str]:
 
 
 def _is_told(destination: Destination, event: Event) -> bool:
-    """People are told whatever their topics. A program expects a removed webhook to stop, unless it asked by name."""
+    """People are told whatever their topics.
+
+    A program expects a removed webhook to stop, unless it asked by name.
+    """
     if destination.kind != Destination.Kind.WEBHOOK:
         return True
     return bool(destination.wanted) and subscribes_to(destination, event.type)
 
 
-def _record(actor: Actor, destination: Destination, type: str, summary: str, changes: list[str]) -> Event:
+def _record(
+    actor: Actor,
+    destination: Destination,
+    type: str,
+    summary: str,
+    changes: list[str],
+) -> Event:
     data = {"name": destination.name, "by": actor.name, "changes": changes}
     if destination.account:
         data["account"] = destination.account.slug
-    return Event.objects.create(account=None, type=type, subject=str(destination), summary=summary, data=data)
+    return Event.objects.create(
+        account=None,
+        type=type,
+        subject=str(destination),
+        summary=summary,
+        data=data,
+    )
 
 
 def _former(destination: Destination) -> Destination:

@@ -73,16 +73,36 @@ async def _post(target: Target, body: bytes, headers: Mapping[str, str]) -> int:
     async with httpx.AsyncHTTPTransport(verify=tls_context()) as transport:
         for address in target.addresses[:-1]:
             with suppress(httpx.ConnectError, httpx.ConnectTimeout):
-                return (await transport.handle_async_request(_request(target, address, body, headers))).status_code
+                return (
+                    await transport.handle_async_request(_request(target, address, body, headers))
+                ).status_code
         last = _request(target, target.addresses[-1], body, headers)
         return (await transport.handle_async_request(last)).status_code
 
 
-def _request(target: Target, address: Address, body: bytes, headers: Mapping[str, str]) -> httpx.Request:
+def _request(
+    target: Target,
+    address: Address,
+    body: bytes,
+    headers: Mapping[str, str],
+) -> httpx.Request:
     return httpx.Request(
         "POST",
-        httpx.URL(scheme=target.scheme, host=str(address), port=target.port, raw_path=target.path.encode()),
-        headers={"Host": target.authority, "User-Agent": USER_AGENT, "Content-Type": "application/json", **headers},
+        httpx.URL(
+            scheme=target.scheme,
+            host=str(address),
+            port=target.port,
+            raw_path=target.path.encode(),
+        ),
+        headers={
+            "Host": target.authority,
+            "User-Agent": USER_AGENT,
+            "Content-Type": "application/json",
+            **headers,
+        },
         content=body,
-        extensions={"sni_hostname": target.host.removesuffix("."), "timeout": {"connect": CONNECT_SECONDS}},
+        extensions={
+            "sni_hostname": target.host.removesuffix("."),
+            "timeout": {"connect": CONNECT_SECONDS},
+        },
     )

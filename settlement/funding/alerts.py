@@ -12,7 +12,8 @@ from settlement.funding.forecast import Forecast, Line, forecast_for
 from settlement.funding.models import Episode
 from settlement.mirror.models import Source
 
-# A payment's debit and its leg are read at different moments, which looks like a shortfall in between.
+# A payment's debit and its leg are read at different moments, which looks like a shortfall in
+# between.
 LASTS = timedelta(seconds=30)
 RECOVERED_AFTER = timedelta(minutes=15)
 
@@ -48,7 +49,9 @@ def _announce(account: Account, forecast: Forecast, line: Line) -> None:
     when = f" by {line.needed_by:%Y-%m-%d %H:%M %Z}" if line.needed_by else ""
     sentences = [f"{account.name} will be {figures['shortfall']} {line.asset} short{when}."]
     if line.shortfall_after_deposits != line.shortfall:
-        sentences.append(f"Funds on their way would leave it {figures['shortfall_after_deposits']} short.")
+        sentences.append(
+            f"Funds on their way would leave it {figures['shortfall_after_deposits']} short.",
+        )
     emit(
         account,
         "funding.shortfall",

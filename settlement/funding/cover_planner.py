@@ -34,7 +34,8 @@ from settlement.orders.listings import pairs_with
 from settlement.orders.quotes import StalePrice
 
 MOST_MARKETS = 4  # each order book takes a second of the public call budget
-LEEWAY = Decimal("0.002")  # how far the market may move before a purchase is approved and still fill
+# how far the market may move before a purchase is approved and still fill
+LEEWAY = Decimal("0.002")
 LIMIT_MARGIN = Decimal("0.99")  # of a value limit, for the same reason
 
 
@@ -55,10 +56,12 @@ class Planner:
     asset: str
     left: Decimal  # still to be covered
     needed_by: datetime | None
-    left_today: Callable[[Account, str], Decimal]  # of an account's daily limit on "orders" or on "transfers"
+    # of an account's daily limit on "orders" or on "transfers"
+    left_today: Callable[[Account, str], Decimal]
     steps: list[CoverStep] = field(default_factory=list)
     passed_over: list[dict[str, Any]] = field(default_factory=list)
-    _planned: dict[tuple[Account, str], Decimal] = field(default_factory=dict)  # value that the steps so far use
+    # value that the steps so far use
+    _planned: dict[tuple[Account, str], Decimal] = field(default_factory=dict)
 
     def plan(self, actor: Actor, forecast: Forecast) -> None:
         self.left = self._in_units(self.left, ROUND_CEILING)
@@ -83,7 +86,10 @@ class Planner:
         allowed = self._worth(offer.sender, limit, self.asset)
         amount = self._in_units(min(self.left, offer.available, allowed or ZERO), ROUND_FLOOR)
         if not amount:
-            self._pass_over(offer, "It cannot be priced." if allowed is None else "The limit on value allows nothing.")
+            self._pass_over(
+                offer,
+                "It cannot be priced." if allowed is None else "The limit on value allows nothing.",
+            )
             return
         summary = f"Move {plain(amount)} {self.asset} from {offer.name}"
         step = CoverStep(source=offer.source, summary=summary, amount=amount, figures=offer.figures)
@@ -96,7 +102,10 @@ class Planner:
         if not offer.available:
             return "It has nothing to spare."
         if offer.wait_varies or (offer.wait_seconds and self.needed_by is None):
-            return f"Unbonding takes about {timedelta(seconds=offer.wait_seconds)}, which may or may not be in time."
+            return (
+                f"Unbonding takes about {timedelta(seconds=offer.wait_seconds)},"
+                " which may or may not be in time."
+            )
         wait = timedelta(seconds=offer.wait_seconds)
         if wait and self.needed_by and timezone.now() + wait > self.needed_by:
             return f"Unbonding takes {wait}, which is too late."
@@ -111,11 +120,20 @@ class Planner:
         prices, found, markets = Prices(self.account), [], []
         for (base, quote), pair in pairs_with(self.account, self.asset).items():
             paying = quote if base == self.asset else base
-            if (spare := forecast.line(paying).spare) and pair.status in ("", "online", "limit_only"):
+            if (spare := forecast.line(paying).spare) and pair.status in (
+                "",
+                "online",
+                "limit_only",
+            ):
                 found.append((spare * (prices.of(paying) or ZERO), base, quote, pair, spare))
         if not found:
-            self._pass_over(Offer(Source.SPOT, "Spot", ZERO), f"No asset that trades with {self.asset} can be spared.")
-        for _, base, quote, pair, spare in sorted(found, key=lambda one: (-one[0], one[1:3]))[:MOST_MARKETS]:
+            self._pass_over(
+                Offer(Source.SPOT, "Spot", ZERO),
+                f"No asset that trades with {self.asset} can be spared.",
+            )
+        for _, base, quote, pair, spare in sorted(found, key=lambda one: (-one[0], one[1:3]))[
+            :MOST_MARKETS
+        ]:
             name = f"{base}/{quote}"
             try:
                 with Kraken(None, PLANNING) as kraken:
@@ -123,7 +141,17 @@ class Planner:
             except UNREADABLE as error:
                 self._pass_over(unreadable(Source.SPOT, name, error))
             else:
-                markets.append(Market(name, pair, book, "buy" if base == self.asset else "sell", base, quote, spare))
+                markets.append(
+                    Market(
+                        name,
+                        pair,
+                        book,
+                        "buy" if base == self.asset else "sell",
+                        base,
+                        quote,
+                        spare,
+                    ),
+                )
         return markets
 
     def _cost_rate(self, market: Market) -> Decimal:
@@ -133,10 +161,20 @@ class Planner:
     def _price(self, market: Market, budget: Decimal) -> Purchase | None:
         limits = self.account.policy.orders
         leeway = min(LEEWAY, limits.max_price_distance_percent / 200) if limits else LEEWAY
-        return price_purchase(market.pair, market.book, market.side, wanted=self.left, budget=budget, leeway=leeway)
+        return price_purchase(
+            market.pair,
+            market.book,
+            market.side,
+            wanted=self.left,
+            budget=budget,
+            leeway=leeway,
+        )
 
     def _buy(self, market: Market) -> None:
-        limits, paying = self.account.policy.orders, market.quote if market.side == "buy" else market.base
+        limits, paying = (
+            self.account.policy.orders,
+            market.quote if market.side == "buy" else market.base,
+        )
         most = min(limits.max_value, self._room(self.account, "orders")) if limits else ZERO
         allowed = self._worth(self.account, most, paying) if limits and self.left else market.budget
         purchase = self._price(market, min(market.budget, allowed or ZERO))
@@ -147,10 +185,22 @@ class Planner:
         assert purchase
         quantity, limit = plain(purchase.quantity), plain(purchase.limit_price)
         step = CoverStep(source=Source.SPOT, amount=brings, wait_seconds=0)
-        step.summary = f"{market.side.capitalize()} {quantity} {market.base} at {limit} {market.quote} or better"
-        step.cost = to_step(purchase.cost, Precision(self.account).unit(market.quote), ROUND_CEILING)
+        step.summary = (
+            f"{market.side.capitalize()} {quantity} {market.base} at {limit} {market.quote} or"
+            " better"
+        )
+        step.cost = to_step(
+            purchase.cost,
+            Precision(self.account).unit(market.quote),
+            ROUND_CEILING,
+        )
         step.cost_asset = market.quote
-        step.figures = {"pair": market.pair.altname, "side": market.side, "quantity": quantity, "limit_price": limit}
+        step.figures = {
+            "pair": market.pair.altname,
+            "side": market.side,
+            "quantity": quantity,
+            "limit_price": limit,
+        }
         self._add(step)
         self._use(self.account, "orders", most * purchase.takes / (allowed or purchase.takes))
 
@@ -159,17 +209,27 @@ class Planner:
         if not self.left:
             return "It is not needed."
         if purchase is None:
-            return "The book, the funds to spare or the limit allow no order." if priced else "It cannot be priced."
+            return (
+                "The book, the funds to spare or the limit allow no order."
+                if priced
+                else "It cannot be priced."
+            )
         if limits is None:
             return f"Orders are off for {self.account.name}."
         middle = (market.book.asks[0].price + market.book.bids[0].price) / 2
         if abs(purchase.limit_price - middle) * 100 > limits.max_price_distance_percent * middle:
-            return "The book is too thin: the price would be further from the market than the limit allows."
+            return (
+                "The book is too thin: the price would be further from the market than the limit"
+                " allows."
+            )
         return ""
 
     def _room(self, account: Account, limits: str) -> Decimal:
         """What the daily limit leaves for the next step."""
-        return max(self.left_today(account, limits) - self._planned.get((account, limits), ZERO), ZERO)
+        return max(
+            self.left_today(account, limits) - self._planned.get((account, limits), ZERO),
+            ZERO,
+        )
 
     def _use(self, account: Account, limits: str, value: Decimal) -> None:
         self._planned[account, limits] = self._planned.get((account, limits), ZERO) + value

@@ -25,7 +25,10 @@ _FEEDS = (Source.PRIME_TRADES, Source.BATCH_LIST, Source.BALANCES)
 
 @dataclass
 class Line:
-    """One asset. Legs of different batches are paid separately, so an incoming one offsets nothing."""
+    """One asset.
+
+    Legs of different batches are paid separately, so an incoming one offsets nothing.
+    """
 
     asset: str
     available: Decimal | None  # cash; None while the balances are not known
@@ -33,7 +36,8 @@ class Line:
     projected_in: Decimal = ZERO
     open_out: Decimal = ZERO
     open_in: Decimal = ZERO
-    being_paid: Decimal = ZERO  # outgoing legs in progress, which Kraken may or may not have debited yet
+    # outgoing legs in progress, which Kraken may or may not have debited yet
+    being_paid: Decimal = ZERO
     deposits: Decimal = ZERO
     transfers_in: Decimal = ZERO  # our own, such as funds unbonding from Earn
     cut_off: datetime | None = None  # the first at which a projected leg becomes owed
@@ -62,7 +66,10 @@ class Line:
 
     @property
     def spare(self) -> Decimal:
-        return max((self.available or ZERO) - self.open_out - self.being_paid - self.projected_out, ZERO)
+        return max(
+            (self.available or ZERO) - self.open_out - self.being_paid - self.projected_out,
+            ZERO,
+        )
 
     @property
     def needed_by(self) -> datetime | None:
@@ -113,13 +120,17 @@ class Forecast:
     def line(self, asset: str) -> Line:
         available = self.funds.free(asset) if self.funds.read_at else None
         credit, used = self.funds.credit.get(asset, ZERO), self.funds.credit_used.get(asset, ZERO)
-        return self._lines.setdefault(asset, Line(asset, available, credit=credit, credit_used=used))
+        return self._lines.setdefault(
+            asset,
+            Line(asset, available, credit=credit, credit_used=used),
+        )
 
 
 def forecast_for(account: Account) -> Forecast:
     forecast = Forecast(timezone.now(), funds_of(account), credit=list(_credit(account)))
     schedules = {schedule.asset_kind: schedule for schedule in account.schedules.all()}
-    # Legs are read first: a batch that lands in between then voids the projection, and is never counted twice.
+    # Legs are read first: a batch that lands in between then voids the projection, and is never
+    # counted twice.
     _add_open_legs(forecast, account, schedules)
     for asset_kind in ASSET_KINDS:
         _add_next_batch(forecast, account, asset_kind, schedules.get(asset_kind))
@@ -131,18 +142,25 @@ def forecast_for(account: Account) -> Forecast:
     return forecast
 
 
-def _add_next_batch(forecast: Forecast, account: Account, asset_kind: str, schedule: Schedule | None) -> None:
+def _add_next_batch(
+    forecast: Forecast,
+    account: Account,
+    asset_kind: str,
+    schedule: Schedule | None,
+) -> None:
     now, noun = forecast.at, f"The next {asset_kind.replace('_', ' ')} batch"
     cut_off = schedule.next_cut_off(now) if schedule else None
     left = _seconds(cut_off - now) if cut_off else None
     projection = latest_projection(account, asset_kind)
     if projection is None or projection.basis != basis_of(account, asset_kind):
         forecast.next_batches.append(NextBatch(asset_kind, 0, None, None, cut_off, left))
-        forecast.doubts.append(f"{noun} has yet to be projected from the trades that are left, and is not counted.")
+        forecast.doubts.append(
+            f"{noun} has yet to be projected from the trades that are left, and is not counted.",
+        )
         return
     age = _seconds(now - projection.checked_at)
     forecast.next_batches.append(
-        NextBatch(asset_kind, projection.trade_count, projection.checked_at, age, cut_off, left)
+        NextBatch(asset_kind, projection.trade_count, projection.checked_at, age, cut_off, left),
     )
     if age > settings.GRACE_SECONDS:
         forecast.doubts.append(f"{noun} was last projected {age // 60:,} minutes ago.")
@@ -158,16 +176,24 @@ def _add_next_batch(forecast: Forecast, account: Account, asset_kind: str, sched
 
 
 def _add_open_legs(forecast: Forecast, account: Account, schedules: dict[str, Schedule]) -> None:
-    legs = Leg.objects.filter(batch__account=account, batch__withdrawn_at=None, batch__set_aside=False).exclude(
-        status__in=["settled", "removed"]
-    )
-    for leg in legs.exclude(batch__status="completed").select_related("batch").prefetch_related("transfers"):
+    legs = Leg.objects.filter(
+        batch__account=account,
+        batch__withdrawn_at=None,
+        batch__set_aside=False,
+    ).exclude(status__in=["settled", "removed"])
+    for leg in (
+        legs.exclude(batch__status="completed")
+        .select_related("batch")
+        .prefetch_related("transfers")
+    ):
         line = forecast.line(leg.asset)
         if leg.direction != "outgoing":
             line.open_in += leg.outstanding
         elif leg.status == "in_progress":
             line.being_paid += leg.outstanding
-            line.doubts.append(f"A payment of {plain(leg.outstanding)} is under way, and is taken to be debited.")
+            line.doubts.append(
+                f"A payment of {plain(leg.outstanding)} is under way, and is taken to be debited.",
+            )
         else:
             line.open_out += leg.outstanding
             leg.batch.schedule = schedules.get(leg.batch.asset_kind)
@@ -176,8 +202,12 @@ def _add_open_legs(forecast: Forecast, account: Account, schedules: dict[str, Sc
 
 def _add_arrivals(forecast: Forecast, account: Account) -> None:
     pending = list(latest_movements(account).filter(status="pending", amount__gt=0))
-    # The ledger is read more often than the list of deposits. What it shows is in the balance already.
-    entries = account.ledger_entries.filter(refid__in=[movement.refid for movement in pending], set_aside=False)
+    # The ledger is read more often than the list of deposits. What it shows is in the balance
+    # already.
+    entries = account.ledger_entries.filter(
+        refid__in=[movement.refid for movement in pending],
+        set_aside=False,
+    )
     booked = {(refid, funds_asset(asset)) for refid, asset in entries.values_list("refid", "asset")}
     for movement in pending:
         asset = funds_asset(movement.asset)

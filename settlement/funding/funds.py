@@ -15,10 +15,13 @@ from settlement.mirror.models import Balance, Source
 
 @dataclass(frozen=True)
 class Funds:
-    """Each mapping is by the asset that pays, so its USD includes USD.F and its AAPLx includes AAPLx.T."""
+    """Each mapping is by the asset that pays, so its USD includes USD.F and its AAPLx includes
+    AAPLx.T.
+    """
 
     available: Mapping[str, Decimal]  # the balance, less holds and credit that is in use
-    read_at: datetime | None  # None until the balances have been read, and while Kraken refuses them
+    # None until the balances have been read, and while Kraken refuses them
+    read_at: datetime | None
     read_number: int = 0
     balances: Mapping[str, Decimal] = field(default_factory=dict)  # before anything is taken off
     credit: Mapping[str, Decimal] = field(default_factory=dict)  # the size of each Spot credit line

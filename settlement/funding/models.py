@@ -7,7 +7,10 @@ from settlement.db import AmountField
 
 
 class Projection(models.Model):
-    """What the next batch of one kind would net to. A change is a new row, kept until no batch can need it."""
+    """What the next batch of one kind would net to.
+
+    A change is a new row, kept until no batch can need it.
+    """
 
     account = models.ForeignKey(Account, models.PROTECT, related_name="projections")
     asset_kind = models.CharField()
@@ -21,7 +24,9 @@ class Projection(models.Model):
     checked_at = models.DateTimeField()  # when it was last found to hold
 
     class Meta:
-        indexes = [models.Index(fields=["account", "asset_kind", "-made_at"], name="projection_latest")]
+        indexes = [
+            models.Index(fields=["account", "asset_kind", "-made_at"], name="projection_latest"),
+        ]
 
 
 class BatchForecast(models.Model):
@@ -29,7 +34,8 @@ class BatchForecast(models.Model):
 
     batch = models.OneToOneField(Batch, models.PROTECT, related_name="forecast")
     projection = models.ForeignKey(Projection, models.PROTECT, related_name="kept_for")
-    causes = models.JSONField(default=dict)  # cause to asset to amount; empty until all the batch's trades are held
+    # cause to asset to amount; empty until all the batch's trades are held
+    causes = models.JSONField(default=dict)
     trades_digest = models.CharField(blank=True)  # of the trades that `causes` is about
 
 
@@ -43,7 +49,9 @@ class Episode(models.Model):
     announced = models.BooleanField(default=False)
 
     class Meta:
-        constraints = [models.UniqueConstraint(fields=["account", "asset"], name="one_episode_per_asset")]
+        constraints = [
+            models.UniqueConstraint(fields=["account", "asset"], name="one_episode_per_asset"),
+        ]
 
 
 class Subaccount(models.Model):
@@ -59,7 +67,10 @@ class Subaccount(models.Model):
         constraints = [
             models.UniqueConstraint(fields=["master", "kraken_id"], name="one_subaccount_per_id"),
             models.UniqueConstraint(fields=["connected"], name="one_master_each"),
-            models.CheckConstraint(condition=~Q(connected=F("master")), name="not_its_own_subaccount"),
+            models.CheckConstraint(
+                condition=~Q(connected=F("master")),
+                name="not_its_own_subaccount",
+            ),
         ]
 
 
@@ -89,12 +100,15 @@ class Quote(models.Model):
     account = models.ForeignKey(Account, models.PROTECT, related_name="quotes")
     asset = models.CharField()
     currency = models.CharField()
-    price = AmountField(null=True)  # the middle of bid and ask; null where the last reading gave none
+    # the middle of bid and ask; null where the last reading gave none
+    price = AmountField(null=True)
     dearest = AmountField(null=True)  # at the side of the ticker that makes the asset worth more
     read_at = models.DateTimeField(null=True)
 
     class Meta:
-        constraints = [models.UniqueConstraint(fields=["account", "asset", "currency"], name="one_quote")]
+        constraints = [
+            models.UniqueConstraint(fields=["account", "asset", "currency"], name="one_quote"),
+        ]
 
 
 class AwaitedEntry(models.Model):
@@ -102,12 +116,14 @@ class AwaitedEntry(models.Model):
 
     account = models.ForeignKey(Account, models.PROTECT, related_name="awaited_entries")
     kind = models.CharField()
-    refid = models.CharField()  # Kraken's id for the transfer; where it gave none, the instruction's
+    # Kraken's id for the transfer; where it gave none, the instruction's
+    refid = models.CharField()
     asset = models.CharField()
     amount = AmountField()  # positive to the account
     sent_at = models.DateTimeField()
     due_at = models.DateTimeField()
-    strategy_id = models.CharField(blank=True)  # while Earn has yet to say that it has processed the request
+    # while Earn has yet to say that it has processed the request
+    strategy_id = models.CharField(blank=True)
 
 
 class CoverPlan(models.Model):
@@ -116,7 +132,8 @@ class CoverPlan(models.Model):
     account = models.ForeignKey(Account, models.PROTECT, related_name="cover_plans")
     asset = models.CharField()
     shortfall = AmountField()
-    counted_on = AmountField()  # covers already under way, and deposits if the planner chose to count them
+    # covers already under way, and deposits if the planner chose to count them
+    counted_on = AmountField()
     uncovered = AmountField()
     needed_by = models.DateTimeField(null=True)
     passed_over = models.JSONField()  # each source that is not used, and why
@@ -146,5 +163,7 @@ class CoverStep(models.Model):
     instruction_id = models.BigIntegerField(null=True)  # instructions lie above this app
 
     class Meta:
-        constraints = [models.UniqueConstraint(fields=["plan", "number"], name="one_step_per_number")]
+        constraints = [
+            models.UniqueConstraint(fields=["plan", "number"], name="one_step_per_number"),
+        ]
         ordering = ["number"]

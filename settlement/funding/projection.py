@@ -1,4 +1,7 @@
-"""Netting the trades that no batch has taken yet. Only this reads the trades; everything else reads its result."""
+"""Netting the trades that no batch has taken yet.
+
+Only this reads the trades; everything else reads its result.
+"""
 
 import hashlib
 from collections import Counter, defaultdict
@@ -20,7 +23,10 @@ from settlement.mirror.models import Trade
 EVERY_ASSET = ""
 _PENDING = "Pending trades left out until Kraken confirms them: {count:,}."
 _LEFT_BEHIND = "Trades counted here although the last batch passed them over: {count:,}."
-_UNSIDED = "Trades sized in their quote asset, whose direction is a guess until quote_sized_side is set: {count:,}."
+_UNSIDED = (
+    "Trades sized in their quote asset, whose direction is a guess until quote_sized_side is"
+    " set: {count:,}."
+)
 _UNNAMED = "Trades left out because Kraken's listing does not name their assets: {count:,}."
 # Once the stream has been read whole, every uploaded Prime trade that is in no batch is set aside.
 _STREAMED = """EXISTS (
@@ -41,7 +47,9 @@ def latest_projection(account: Account, asset_kind: str) -> Projection | None:
 
 
 def basis_of(account: Account, asset_kind: str) -> str:
-    """Changes whenever an old trade could have entered or left a batch, or would be netted differently."""
+    """Changes whenever an old trade could have entered or left a batch, or would be netted
+    differently.
+    """
     [(batches, streamed)] = fetch(
         f"""SELECT md5(string_agg(id || ':' || trades_digest, ',' ORDER BY id)), {_STREAMED}
         FROM batches_batch WHERE account_id = %(account)s AND asset_kind = %(kind)s AND NOT set_aside
@@ -49,13 +57,16 @@ def basis_of(account: Account, asset_kind: str) -> str:
         {"account": account.pk, "kind": asset_kind},
     )
     terms = account.terms
-    return hashlib.sha256(f"{batches} {streamed} {terms.fees_netted} {terms.quote_sized_side}".encode()).hexdigest()
+    return hashlib.sha256(
+        f"{batches} {streamed} {terms.fees_netted} {terms.quote_sized_side}".encode(),
+    ).hexdigest()
 
 
 def project(account: Account) -> None:
     """Bring the stored projections up to date."""
     with transaction.atomic():
-        lock(account, Lock.PRIME_TRADES)  # no load is under way, so none of them can yet appear below the mark
+        # no load is under way, so none of them can yet appear below the mark
+        lock(account, Lock.PRIME_TRADES)
         last_row = Trade.objects.aggregate(last=Max("id"))["last"] or 0
     with transaction.atomic():
         lock(account, Lock.PROJECTION)
@@ -64,13 +75,18 @@ def project(account: Account) -> None:
 
 
 def _project_kind(account: Account, asset_kind: str, last_row: int) -> None:
-    """All trades are searched only when the batches change; in between, only those from the oldest loose one on."""
+    """All trades are searched only when the batches change; in between, only those from the oldest
+    loose one on.
+    """
     now, basis, since = timezone.now(), basis_of(account, asset_kind), None
     previous = latest_projection(account, asset_kind)
     if previous and previous.basis == basis:
         oldest_new = _oldest_new_trade(previous)
         if oldest_new is None:
-            previous.checked_at, previous.last_trade_row = now, max(last_row, previous.last_trade_row)
+            previous.checked_at, previous.last_trade_row = (
+                now,
+                max(last_row, previous.last_trade_row),
+            )
             previous.save(update_fields=["checked_at", "last_trade_row"])
             return
         since = min(oldest_new, previous.oldest_trade_at or oldest_new)
@@ -91,11 +107,16 @@ def _project_kind(account: Account, asset_kind: str, last_row: int) -> None:
 
 
 def _oldest_new_trade(previous: Projection) -> datetime | None:
-    # The count keeps the planner from walking the index of times, through every old trade, for the minimum.
+    # The count keeps the planner from walking the index of times, through every old trade, for the
+    # minimum.
     [(_, oldest)] = fetch(
         """SELECT count(*), min(executed_at) FROM mirror_trade
         WHERE id > %(row)s AND account_id = %(account)s AND source = 'prime' AND asset_kind = %(kind)s""",
-        {"row": previous.last_trade_row, "account": previous.account_id, "kind": previous.asset_kind},
+        {
+            "row": previous.last_trade_row,
+            "account": previous.account_id,
+            "kind": previous.asset_kind,
+        },
     )
     return oldest if isinstance(oldest, datetime) else None
 
@@ -139,7 +160,9 @@ def _doubts(groups: list[_Group], *, sides_known: bool) -> dict[str, list[str]]:
             _UNSIDED: group.confirmed and group.flow.quote_sized and not sides_known,
         }
         for asset in (group.flow.base, group.flow.quote) if group.flow.base else (EVERY_ASSET,):
-            counts.update({(asset, sentence): group.trades for sentence, holds in applies.items() if holds})
+            counts.update(
+                {(asset, sentence): group.trades for sentence, holds in applies.items() if holds},
+            )
     doubts = defaultdict(list)
     for (asset, sentence), count in sorted(counts.items()):
         doubts[asset].append(sentence.format(count=count))

@@ -8,7 +8,10 @@ from typing import Literal
 from kraken_gateway.records import Level, OrderBook, Pair
 
 TAKER_FEE = Decimal("0.004")  # an assumption: the account's own rate is not read
-FEE_DOUBT = f"Purchases assume a taker fee of {TAKER_FEE:.1%}. At a higher rate they cost more, or bring less."
+FEE_DOUBT = (
+    f"Purchases assume a taker fee of {TAKER_FEE:.1%}. At a higher rate they cost more,"
+    " or bring less."
+)
 Side = Literal["buy", "sell"]
 
 
@@ -26,12 +29,19 @@ class Purchase:
 
 
 def price_purchase(
-    pair: Pair, book: OrderBook, side: Side, *, wanted: Decimal, budget: Decimal, leeway: Decimal
+    pair: Pair,
+    book: OrderBook,
+    side: Side,
+    *,
+    wanted: Decimal,
+    budget: Decimal,
+    leeway: Decimal,
 ) -> Purchase | None:
     """The order that brings what is wanted, or as much of it as the book and the budget allow.
 
-    Buying brings the base asset and selling the quote; the budget is in the other. The limit lies `leeway`
-    (a fraction) beyond the last level needed, since the market moves while the order awaits approval.
+    Buying brings the base asset and selling the quote; the budget is in the other. The limit lies
+    `leeway` (a fraction) beyond the last level needed, since the market moves while the order
+    awaits approval.
     """
     if not (book.bids and book.asks):
         return None
@@ -49,10 +59,18 @@ def to_step(amount: Decimal, step: Decimal, rounding: str) -> Decimal:
 
 
 def _at_each_depth(
-    pair: Pair, book: OrderBook, side: Side, wanted: Decimal, budget: Decimal, leeway: Decimal
+    pair: Pair,
+    book: OrderBook,
+    side: Side,
+    wanted: Decimal,
+    budget: Decimal,
+    leeway: Decimal,
 ) -> Iterator[Purchase]:
     buying, depth = side == "buy", Decimal(0)
-    levels, middle = book.asks if buying else book.bids, (book.asks[0].price + book.bids[0].price) / 2
+    levels, middle = (
+        book.asks if buying else book.bids,
+        (book.asks[0].price + book.bids[0].price) / 2,
+    )
     lot = Decimal(1).scaleb(-(8 if pair.lot_decimals is None else pair.lot_decimals))
     tick = pair.tick_size or Decimal(1).scaleb(-(pair.pair_decimals or 0))
     for level in levels:
@@ -64,7 +82,11 @@ def _at_each_depth(
         if limit <= 0:
             return
         # What one unit of the base asset brings and takes, at the limit.
-        brings, takes = (Decimal(1), limit * (1 + TAKER_FEE)) if buying else (limit * (1 - TAKER_FEE), Decimal(1))
+        brings, takes = (
+            (Decimal(1), limit * (1 + TAKER_FEE))
+            if buying
+            else (limit * (1 - TAKER_FEE), Decimal(1))
+        )
         least = max(pair.ordermin or lot, (pair.costmin or 0) / min(limit, levels[0].price))
         quantity = min(
             to_step(max(wanted / brings, least), lot, ROUND_CEILING),
@@ -73,7 +95,15 @@ def _at_each_depth(
         if quantity >= least:
             traded = _traded(levels, quantity)
             cost = abs(traded - middle * quantity) + traded * TAKER_FEE
-            yield Purchase(side, quantity, limit, quantity * brings, quantity * takes, cost, cost / (middle * quantity))
+            yield Purchase(
+                side,
+                quantity,
+                limit,
+                quantity * brings,
+                quantity * takes,
+                cost,
+                cost / (middle * quantity),
+            )
 
 
 def _traded(levels: Sequence[Level], quantity: Decimal) -> Decimal:

@@ -44,25 +44,47 @@ def unreadable(source: Source, name: str, why: object) -> Offer:
 
 def account_offers(actor: Actor, account: Account, asset: str) -> list[Offer]:
     """Its subaccounts, the richest first; or for a subaccount, its master."""
-    links = Subaccount.objects.filter(Q(master=account) | Q(connected=account)).select_related("master", "connected")
+    links = Subaccount.objects.filter(Q(master=account) | Q(connected=account)).select_related(
+        "master",
+        "connected",
+    )
     offers = [_account_offer(actor, account, link, asset) for link in links.order_by("id")]
     return sorted(offers, key=lambda offer: -(offer.available or ZERO))
 
 
 def _account_offer(actor: Actor, account: Account, link: Subaccount, asset: str) -> Offer:
     inwards = link.master == account
-    other, name = (link.connected, f"subaccount {link.name}") if inwards else (link.master, "the master account")
+    other, name = (
+        (link.connected, f"subaccount {link.name}")
+        if inwards
+        else (link.master, "the master account")
+    )
     if other is None:
-        return unreadable(Source.ACCOUNT, name, "it is not connected here, so its balances are not known.")
+        return unreadable(
+            Source.ACCOUNT,
+            name,
+            "it is not connected here, so its balances are not known.",
+        )
     if not actor.may(Role.OPERATOR, other):
         return unreadable(Source.ACCOUNT, name, "that needs the operator role on it.")
     project(other)
     forecast = forecast_for(other)
     if forecast.funds.read_at is None or other.paused_reason:
-        return unreadable(Source.ACCOUNT, name, "it is paused, or we have no balances from Kraken for it.")
+        return unreadable(
+            Source.ACCOUNT,
+            name,
+            "it is paused, or we have no balances from Kraken for it.",
+        )
     figures = {"subaccount_id": link.pk, "direction": "to_master" if inwards else "to_subaccount"}
     obstacle = "It is halted." if other.halted_reason else ""
-    return Offer(Source.ACCOUNT, name, forecast.line(asset).spare, obstacle, sender=link.master, figures=figures)
+    return Offer(
+        Source.ACCOUNT,
+        name,
+        forecast.line(asset).spare,
+        obstacle,
+        sender=link.master,
+        figures=figures,
+    )
 
 
 def earn_offers(account: Account, asset: str) -> Iterator[Offer]:
@@ -74,7 +96,11 @@ def earn_offers(account: Account, asset: str) -> Iterator[Offer]:
         yield unreadable(Source.EARN, "Earn", error)
         return
     for holding in sorted(holdings, key=lambda one: (one.release_seconds, one.key)):
-        charged = "It charges a fee whose unit Kraken does not state, so it cannot be priced." if holding.fee else ""
+        charged = (
+            "It charges a fee whose unit Kraken does not state, so it cannot be priced."
+            if holding.fee
+            else ""
+        )
         yield Offer(
             Source.EARN,
             f"Earn strategy {holding.key}",
@@ -100,4 +126,11 @@ def futures_offers(account: Account, asset: str) -> Iterator[Offer]:
         return
     for holding in holdings:
         name, figures = f"the Futures {holding.key} wallet", {"wallet": holding.key}
-        yield Offer(Source.FUTURES, name, holding.available, sender=account, purpose=purpose, figures=figures)
+        yield Offer(
+            Source.FUTURES,
+            name,
+            holding.available,
+            sender=account,
+            purpose=purpose,
+            figures=figures,
+        )

@@ -27,7 +27,10 @@ def register_subaccount(
     connected: Account | None = None,
     master_kraken_id: str = "",
 ) -> Subaccount:
-    """Call outside any transaction. Kraken is asked for the id of each account whose key we hold."""
+    """Call outside any transaction.
+
+    Kraken is asked for the id of each account whose key we hold.
+    """
     for end in filter(None, (account, connected)):
         actor.require(Role.ADMIN, end)
     if not name.strip():
@@ -46,12 +49,20 @@ def register_subaccount(
     )
     if connected == account or _same(subaccount.kraken_id, subaccount.master_kraken_id):
         raise BadInput("same_account", "An account cannot be its own subaccount.")
-    for owner, its_id in ((connected, subaccount.kraken_id), (account, subaccount.master_kraken_id)):
+    for owner, its_id in (
+        (connected, subaccount.kraken_id),
+        (account, subaccount.master_kraken_id),
+    ):
         if account_behind(its_id) not in (None, owner):
-            raise BadInput("wrong_kraken_id", f"{its_id} is the id of another account that is connected here.")
+            raise BadInput(
+                "wrong_kraken_id",
+                f"{its_id} is the id of another account that is connected here.",
+            )
     with transaction.atomic():
         lock(connected or account, Lock.SUBACCOUNTS)
-        twin = any(_same(other.kraken_id, subaccount.kraken_id) for other in account.subaccounts.all())
+        twin = any(
+            _same(other.kraken_id, subaccount.kraken_id) for other in account.subaccounts.all()
+        )
         if twin or (connected and connected.registrations.exists()):
             raise Conflict("already_registered", "That subaccount is registered already.")
         subaccount.save()
@@ -73,13 +84,20 @@ def connected_account(subaccount: Subaccount) -> Account | None:
 
 
 def account_behind(kraken_id: str) -> Account | None:
-    """The connected account with this id at Kraken. Where Kraken gives no ids, an earlier registration tells."""
+    """The connected account with this id at Kraken.
+
+    Where Kraken gives no ids, an earlier registration tells.
+    """
     if not (wanted := plain_kraken_id(kraken_id)):
         return None
     if account := Account.objects.filter(kraken_id=wanted).first():
         return account
-    # The audit log keeps every registration, so removing one does not make us forget who the subaccount is.
-    history = AuditEntry.objects.filter(subject__startswith="subaccount:", action="subaccount.registered")
+    # The audit log keeps every registration, so removing one does not make us forget who the
+    # subaccount is.
+    history = AuditEntry.objects.filter(
+        subject__startswith="subaccount:",
+        action="subaccount.registered",
+    )
     for facts in history.order_by("id").values_list("after", flat=True):
         if facts and facts["connected"] and _same(facts["kraken_id"], wanted):
             return Account.objects.filter(slug=facts["connected"]).first()
@@ -87,17 +105,24 @@ def account_behind(kraken_id: str) -> Account | None:
 
 
 def is_iiban(kraken_id: str) -> bool:
-    """Kraken also takes a username for an account, and nothing tells us which account a username is."""
+    """Kraken also takes a username for an account, and nothing tells us which account a username
+    is.
+    """
     return bool(_IIBAN.fullmatch(plain_kraken_id(kraken_id)))
 
 
 @transaction.atomic
 def link_registration(account: Account) -> None:
-    """Show a subaccount that was registered by its id alone as connected, now that it is. No safeguard waits for it."""
+    """Show a subaccount that was registered by its id alone as connected, now that it is.
+
+    No safeguard waits for it.
+    """
     lock(account, Lock.SUBACCOUNTS)
     if not account.kraken_id or account.registrations.exists():
         return
-    for subaccount in Subaccount.objects.filter(connected=None).exclude(master=account).order_by("id"):
+    for subaccount in (
+        Subaccount.objects.filter(connected=None).exclude(master=account).order_by("id")
+    ):
         if _same(subaccount.kraken_id, account.kraken_id):
             Subaccount.objects.filter(pk=subaccount.pk).update(connected=account)
             return
@@ -109,7 +134,10 @@ def _id_of(account: Account | None, given: str, field: str) -> str:
         with asking_kraken(), Kraken(account, ATTENDED) as kraken:
             told = kraken.own_account_id().value
     if told and given and not _same(told, given):
-        raise BadInput("wrong_kraken_id", f"Kraken knows {account} as {told}, which is not the {field} given.")
+        raise BadInput(
+            "wrong_kraken_id",
+            f"Kraken knows {account} as {told}, which is not the {field} given.",
+        )
     if not _KRAKEN_ID.fullmatch(told or given):
         raise BadInput("invalid_kraken_id", f"Give {field}: Kraken's id for the account, in ASCII.")
     return told or given
@@ -128,5 +156,16 @@ def _audit(action: str, actor: Actor, subaccount: Subaccount) -> None:
     }
     subject, step = f"subaccount:{subaccount.pk}", action.removeprefix("subaccount.")
     audit.record(action, actor=actor, account=subaccount.master, subject=subject, after=facts)
-    summary = f"{actor.name or 'The service'} {step} the subaccount {subaccount.name} of {subaccount.master.name}."
-    emit(subaccount.master, "subaccount.changed", summary, subject=subject, by=actor.name, change=step, **facts)
+    summary = (
+        f"{actor.name or 'The service'} {step} the subaccount {subaccount.name} of"
+        f" {subaccount.master.name}."
+    )
+    emit(
+        subaccount.master,
+        "subaccount.changed",
+        summary,
+        subject=subject,
+        by=actor.name,
+        change=step,
+        **facts,
+    )

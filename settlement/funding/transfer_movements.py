@@ -1,7 +1,9 @@
-"""Our own transfers as movements, so that reconciliation explains their ledger entries and misses absent ones.
+"""Our own transfers as movements, so that reconciliation explains their ledger entries and misses
+absent ones.
 
-Kraken gives some transfers no id, and a lost reply takes the id with it. Such a movement stands under the
-instruction's name until an entry fits it; then it is emptied, and one under the entry's refid takes its place.
+Kraken gives some transfers no id, and a lost reply takes the id with it. Such a movement stands
+under the instruction's name until an entry fits it; then it is emptied, and one under the entry's
+refid takes its place.
 """
 
 from datetime import timedelta
@@ -29,29 +31,40 @@ from settlement.mirror.movements import store_movements
 
 CLOCK_SLACK = timedelta(seconds=5)
 BOOKED_WITHIN = timedelta(hours=1)  # of its due time; a later entry is some other transfer's
-PENDING_SLACK = timedelta(minutes=10)  # past its due time, before a pending transfer's entry can be missed
+# past its due time, before a pending transfer's entry can be missed
+PENDING_SLACK = timedelta(minutes=10)
 EARN = "earn_deallocate"
 _BOOKED_AS = {
     "account_transfer": Q(type="transfer", subtype__in=["", "useraccounttransfer"]),
     "wallet_transfer": Q(type="transfer", subtype="spottofutures"),
     "futures_transfer": Q(type="transfer", subtype="spotfromfutures"),
-    EARN: Q(type__in=["transfer", "earn"], subtype__in=["deallocation", "spotfromstaking", "stakingtospot"]),
+    EARN: Q(
+        type__in=["transfer", "earn"],
+        subtype__in=["deallocation", "spotfromstaking", "stakingtospot"],
+    ),
 }
 
 
 def loose_entries(awaited: AwaitedEntry) -> QuerySet[Any]:
-    """Entries of this transfer's kind, direction and time that nothing else claims by id, oldest first.
+    """Entries of this transfer's kind, direction and time that nothing else claims by id, oldest
+    first.
 
-    A debit may be split between USD and USD.F, say. Only its first entry is given, and `moved` is the sum of both.
+    A debit may be split between USD and USD.F, say. Only its first entry is given, and `moved` is
+    the sum of both.
     """
     account = awaited.account
     # Unbonding may take any time.
     until = timezone.now() + CLOCK_SLACK if awaited.kind == EARN else awaited.due_at + BOOKED_WITHIN
     direction = Q(amount__gt=0) if awaited.amount > 0 else Q(amount__lt=0)
     alike = _witnesses(account).filter(
-        _BOOKED_AS[awaited.kind], direction, asset__in=funds_names(awaited.asset), wallet=MAIN_WALLET
+        _BOOKED_AS[awaited.kind],
+        direction,
+        asset__in=funds_names(awaited.asset),
+        wallet=MAIN_WALLET,
     )
-    other_part = alike.filter(refid=OuterRef("refid")).exclude(refid="").exclude(asset=OuterRef("asset"))
+    other_part = (
+        alike.filter(refid=OuterRef("refid")).exclude(refid="").exclude(asset=OuterRef("asset"))
+    )
     other_amount = Coalesce(Subquery(other_part.values("amount")[:1]), Value(ZERO, AmountField()))
     of_legs = Transfer.objects.filter(leg__batch__account=account, leg__batch__set_aside=False)
     return (
@@ -65,7 +78,10 @@ def loose_entries(awaited: AwaitedEntry) -> QuerySet[Any]:
 
 
 def _witnesses(account: Account) -> QuerySet[LedgerEntry]:
-    """The entries that can show that a transfer was made. A file's count only if Kraken never served the ledger."""
+    """The entries that can show that a transfer was made.
+
+    A file's count only if Kraken never served the ledger.
+    """
     refused = account.feeds.filter(source=Source.LEDGER, wallet="").exclude(refusal="")
     return account.ledger_entries.filter(Q(from_file=False) | Exists(refused), set_aside=False)
 
@@ -82,7 +98,8 @@ def await_entry(awaited: AwaitedEntry) -> None:
 @transaction.atomic
 def match_entries(account: Account) -> None:
     """Each awaited entry takes at most one, so a transfer made twice leaves an entry unexplained."""
-    # Rows are locked, not the account: the caller may hold the lock of another account's instructions.
+    # Rows are locked, not the account: the caller may hold the lock of another account's
+    # instructions.
     for awaited in account.awaited_entries.select_for_update().order_by("due_at", "id"):
         if _witnesses(account).filter(refid=awaited.refid).exists():
             _close(awaited, _movement(awaited))
@@ -114,15 +131,27 @@ def _fail(awaited: AwaitedEntry, reason: str) -> None:
     account, amount = awaited.account, plain(awaited.amount)
     if account.awaited_entries.filter(pk=awaited.pk).delete()[0]:
         store_movements(account, [_movement(awaited, status="failed", raw_status=reason)])
-        summary = f"Earn accepted the request to free {amount} {awaited.asset}, and then refused it: {reason}"
-        emit(account, "transfer.failed", summary, subject=awaited.refid, asset=awaited.asset, amount=amount)
+        summary = (
+            f"Earn accepted the request to free {amount} {awaited.asset}, and then refused it:"
+            f" {reason}"
+        )
+        emit(
+            account,
+            "transfer.failed",
+            summary,
+            subject=awaited.refid,
+            asset=awaited.asset,
+            amount=amount,
+        )
 
 
 def _as_booked(awaited: AwaitedEntry, entry: LedgerEntry) -> Movement:
     booked = _movement(awaited, refid=entry.refid, time=entry.time, raw_status=awaited.refid)
     if awaited.kind == EARN:
         # Where the ledger shows Earn's side too, the two entries cancel out.
-        both_sides = _witnesses(awaited.account).filter(refid=entry.refid, amount=-entry.amount).exists()
+        both_sides = (
+            _witnesses(awaited.account).filter(refid=entry.refid, amount=-entry.amount).exists()
+        )
         booked.amount, booked.fee = Decimal(0) if both_sides else awaited.amount, entry.fee
     return booked
 
@@ -133,5 +162,10 @@ def _close(awaited: AwaitedEntry, *movements: Movement) -> None:
 
 
 def _movement(awaited: AwaitedEntry, **changes: Any) -> Movement:
-    fields = {"refid": awaited.refid, "amount": awaited.amount, "status": "done", "time": awaited.sent_at}
+    fields = {
+        "refid": awaited.refid,
+        "amount": awaited.amount,
+        "status": "done",
+        "time": awaited.sent_at,
+    }
     return Movement(kind=awaited.kind, asset=awaited.asset, fee=Decimal(0), **fields | changes)

@@ -1,4 +1,7 @@
-"""What an asset is worth by Kraken's ticker. The reading is stored, so that guards can judge in a transaction."""
+"""What an asset is worth by Kraken's ticker.
+
+The reading is stored, so that guards can judge in a transaction.
+"""
 
 from django.utils import timezone
 
@@ -23,7 +26,10 @@ def read_quote(account: Account, kraken: Kraken, asset: str) -> None:
 
 
 def unit_value(account: Account, asset: str) -> Rate | None:
-    """In the reporting currency, or None where Kraken has no price. Raises StalePrice without a fresh reading."""
+    """In the reporting currency, or None where Kraken has no price.
+
+    Raises StalePrice without a fresh reading.
+    """
     currency = _currency(account)
     if asset == currency:
         return PAR

@@ -1,4 +1,6 @@
-"""Keeping the last projection from before each batch, and saying how and why the batch differs from it."""
+"""Keeping the last projection from before each batch, and saying how and why the batch differs from
+it.
+"""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -17,7 +19,8 @@ from settlement.db import fetch, plain
 from settlement.funding.models import BatchForecast
 from settlement.mirror.models import Source
 
-LISTED_WITHIN = timedelta(hours=1)  # Kraken's list is trusted to show a batch this long after it was made
+# Kraken's list is trusted to show a batch this long after it was made
+LISTED_WITHIN = timedelta(hours=1)
 CAUSES = {
     "later_trades": "Trades that reached us after the forecast.",
     "changed_trades": "Trades confirmed, amended or cancelled after the forecast.",
@@ -65,17 +68,30 @@ def keep_forecasts(account: Account) -> None:
         projections = account.projections.filter(asset_kind=asset_kind).order_by("made_at", "id")
         if first := projections.first():
             for batch in account.batches.filter(
-                asset_kind=asset_kind, forecast=None, set_aside=False, created_at__gte=first.made_at
+                asset_kind=asset_kind,
+                forecast=None,
+                set_aside=False,
+                created_at__gte=first.made_at,
             ):
                 before = projections.filter(made_at__lte=batch.created_at).latest("made_at", "id")
                 BatchForecast.objects.get_or_create(batch=batch, defaults={"projection": before})
-    unexplained = BatchForecast.objects.filter(batch__account=account, batch__named_count__isnull=False)
-    for kept in unexplained.exclude(trades_digest=F("batch__trades_digest")).select_related("batch", "projection"):
+    unexplained = BatchForecast.objects.filter(
+        batch__account=account,
+        batch__named_count__isnull=False,
+    )
+    for kept in unexplained.exclude(trades_digest=F("batch__trades_digest")).select_related(
+        "batch",
+        "projection",
+    ):
         _explain(kept)
 
 
 def drop_old_projections(account: Account) -> None:
-    listed = account.feeds.filter(source=Source.BATCH_LIST).values_list("complete_until", flat=True).first()
+    listed = (
+        account.feeds.filter(source=Source.BATCH_LIST)
+        .values_list("complete_until", flat=True)
+        .first()
+    )
     if listed is None:
         return
     for asset_kind in ASSET_KINDS:
@@ -86,19 +102,27 @@ def drop_old_projections(account: Account) -> None:
 
 def _explain(kept: BatchForecast) -> None:
     batch, terms = kept.batch, kept.batch.account.terms
-    # The legs' proof has already found out whether trades are missing, which spares summing them on every run.
+    # The legs' proof has already found out whether trades are missing, which spares summing them on
+    # every run.
     if not batch.legs.filter(our_net__isnull=False).exists():
         return
     netted = sum_trades(batch)
     if netted.missing:
         return
-    forecast = defaultdict(Decimal, {asset: Decimal(net) for asset, net in kept.projection.nets.items()})
+    forecast = defaultdict(
+        Decimal,
+        {asset: Decimal(net) for asset, net in kept.projection.nets.items()},
+    )
     whole = net_flows(netted.flows, terms).amounts
-    foreseen, later = (net_flows(flows, terms).amounts for flows in _split(batch, kept.projection.last_trade_row))
+    foreseen, later = (
+        net_flows(flows, terms).amounts for flows in _split(batch, kept.projection.last_trade_row)
+    )
     assets = {*forecast, *whole, *foreseen, *later}
     kept.causes = {
         "later_trades": {asset: plain(later[asset]) for asset in assets},
-        "changed_trades": {asset: plain(whole[asset] - later[asset] - foreseen[asset]) for asset in assets},
+        "changed_trades": {
+            asset: plain(whole[asset] - later[asset] - foreseen[asset]) for asset in assets
+        },
         "left_out": {asset: plain(foreseen[asset] - forecast[asset]) for asset in assets},
     }
     kept.trades_digest = batch.trades_digest
@@ -118,4 +142,6 @@ def _split(batch: Batch, last_row: int) -> tuple[list[Flow], list[Flow]]:
         GROUP BY foreseen, base, quote, side, fee_asset, quote_sized""",
         {"row": last_row, "account": batch.account_id, "batch": batch.pk, "made": batch.created_at},
     )
-    return [Flow(*row[1:]) for row in rows if row[0]], [Flow(*row[1:]) for row in rows if not row[0]]
+    return [Flow(*row[1:]) for row in rows if row[0]], [
+        Flow(*row[1:]) for row in rows if not row[0]
+    ]

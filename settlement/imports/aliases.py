@@ -1,4 +1,6 @@
-"""Telling an alias that respells a name from one that would pass off a booking in one asset as another."""
+"""Telling an alias that respells a name from one that would pass off a booking in one asset as
+another.
+"""
 
 from accounts.models import Account
 from kraken_gateway.names import Names, spellings, split_suffix
@@ -6,7 +8,8 @@ from settlement.imports.readers.cells import asset_case
 from settlement.mirror.models import Chain
 from settlement.mirror.reference import Precision, names_for
 
-_STABLECOINS = ("USDT", "USDC")  # known even to an account that has no listing, as are Kraken's oldest assets
+# known even to an account that has no listing, as are Kraken's oldest assets
+_STABLECOINS = ("USDT", "USDC")
 
 
 def respellings(account: Account, aliases: dict[str, str]) -> dict[str, str]:
@@ -29,7 +32,8 @@ def _swaps(ours: str, krakens: str, names: Names, listed: set[str]) -> bool:
         return asset in listed or len(spellings(asset)) > 1
 
     if is_listed(ours):
-        base, _ = names.pair(krakens) or (names.asset(krakens), "")  # some books name a pair by its base alone
+        # some books name a pair by its base alone
+        base, _ = names.pair(krakens) or (names.asset(krakens), "")
         return split_suffix(names.asset(ours))[0] != split_suffix(base)[0]
     pair = names.pair(ours)
     readings = [pair] if pair else [(ours[:cut], ours[cut:]) for cut in range(1, len(ours))]

@@ -32,15 +32,24 @@ State = Backfill.State
 
 
 def backfill(account: Account) -> datetime | None:
-    feeds = account.feeds.filter(source__in=_REPORTS, wallet="")  # an export covers the default wallet only
+    # an export covers the default wallet only
+    feeds = account.feeds.filter(source__in=_REPORTS, wallet="")
     for feed in feeds.filter(complete_until=None, backfill=None).exclude(cursor=None):
-        rows = account.ledger_entries if feed.source == Source.LEDGER else account.trades.filter(source="spot")
+        rows = (
+            account.ledger_entries
+            if feed.source == Source.LEDGER
+            else account.trades.filter(source="spot")
+        )
         if rows.all()[LONG_HISTORY_ROWS - 1 :].exists():
             Backfill.objects.create(feed=feed, until=timezone.now().replace(microsecond=0))
-    unfinished = Backfill.objects.filter(feed__in=feeds).exclude(state__in=[State.DONE, State.PAGING])
+    unfinished = Backfill.objects.filter(feed__in=feeds).exclude(
+        state__in=[State.DONE, State.PAGING],
+    )
     for one in unfinished.select_related("feed"):
         _attempt(account, one)
-    settled = feeds.exclude(complete_until=None).count() == len(_REPORTS) and not unfinished.exists()
+    settled = (
+        feeds.exclude(complete_until=None).count() == len(_REPORTS) and not unfinished.exists()
+    )
     return timezone.now() + timedelta(days=1) if settled else None
 
 
@@ -64,9 +73,17 @@ def _advance(account: Account, kraken: Kraken, one: Backfill) -> None:
     report = _REPORTS[one.feed.source]
     # Found again by its description, in case the reply that named it was lost.
     description = f"primerecon backfill {one.until:%Y%m%d%H%M%S}"
-    export = next((row for row in kraken.export_status(report).value if row.description == description), None)
+    export = next(
+        (row for row in kraken.export_status(report).value if row.description == description),
+        None,
+    )
     if export is None and one.feed.complete_until is None:
-        one.export_id = kraken.add_export(report, start=None, end=one.until, description=description).value
+        one.export_id = kraken.add_export(
+            report,
+            start=None,
+            end=one.until,
+            description=description,
+        ).value
         one.state = State.WAITING
     elif export is None:
         one.state = State.DONE
@@ -112,6 +129,6 @@ def _keep(account: Account, path: Path, export: Export) -> Evidence:
                     sha256=hashlib.sha256(part).hexdigest(),
                     body=part,
                     received_at=timezone.now(),
-                ).pk
+                ).pk,
             )
     return Evidence.objects.defer("body").get(pk=kept[0])

@@ -1,4 +1,7 @@
-"""Storing the firm's books. Rows are only added: a correction or a withdrawal changes which of them are current."""
+"""Storing the firm's books.
+
+Rows are only added: a correction or a withdrawal changes which of them are current.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -30,7 +33,9 @@ _COLUMNS = """line int, ref text COLLATE "C", trade_id text COLLATE "C", order_i
     day_end timestamptz, symbol text, market text COLLATE "C", side text, quantity numeric, price numeric,
     amount numeric, fee numeric, fee_asset text"""
 _NAMES = ", ".join(column.split()[0] for column in _COLUMNS.split(","))
-_CONTENT = "time, trade_id, order_id, day_end, market, side, quantity, price, amount, fee, fee_asset"
+_CONTENT = (
+    "time, trade_id, order_id, day_end, market, side, quantity, price, amount, fee, fee_asset"
+)
 # Repeats are numbered by content, so that sorting a file another way changes nothing.
 _KEYED = f"""SELECT CASE row_number() OVER repeats WHEN 1 THEN '' ELSE row_number() OVER repeats::text END
         || identity AS key, {_NAMES}
@@ -48,13 +53,20 @@ class LoadedBooks(Loaded):
 
 @transaction.atomic
 def store_books(
-    account: Account, rows: Iterable[readers.BookRow], evidence: Evidence, zone: tzinfo = UTC
+    account: Account,
+    rows: Iterable[readers.BookRow],
+    evidence: Evidence,
+    zone: tzinfo = UTC,
 ) -> LoadedBooks:
     """`zone` tells when a day ends, for rows that give a date alone."""
     read = stage("staged_book", _COLUMNS, _staged(rows, names_for(account), zone))
     lock(account, Lock.BOOKS)
-    old, new = (", ".join(f"{side}.{name}" for name in _CONTENT.split(", ")) for side in ("old", "new"))
-    held = "SELECT * FROM imports_bookrow WHERE account_id = %(account)s AND current AND key = new.key"
+    old, new = (
+        ", ".join(f"{side}.{name}" for name in _CONTENT.split(", ")) for side in ("old", "new")
+    )
+    held = (
+        "SELECT * FROM imports_bookrow WHERE account_id = %(account)s AND current AND key = new.key"
+    )
     if read <= MOST_KEYS:
         held += " LIMIT 1"  # keeps a small file to index look-ups, however large the books are
     execute("SET LOCAL work_mem = '128MB'")
@@ -89,9 +101,11 @@ def store_books(
         _log_import(evidence, corrected_files)
     [(first_time, last_time, *stated)] = fetch(
         """SELECT min(time), max(coalesce(day_end, time)),
-            count(price), count(amount), count(fee), count(nullif(fee_asset, '')) FROM staged_book"""
+            count(price), count(amount), count(fee), count(nullif(fee_asset, '')) FROM staged_book""",
     )
-    blank = tuple(figure for figure, count in zip(FIGURES, stated, strict=True) if read and not count)
+    blank = tuple(
+        figure for figure, count in zip(FIGURES, stated, strict=True) if read and not count
+    )
     return LoadedBooks(read, added, 0, first_time, last_time, corrected, blank)
 
 
@@ -100,7 +114,13 @@ def cover_books(account: Account, evidence: Evidence, start: datetime, end: date
     """Record that the books are whole for this period."""
     lock(account, Lock.BOOKS)
     _note_uncovered(account, start, end)
-    Coverage.objects.create(account=account, evidence=evidence, source=Source.BOOKS, start=start, end=end)
+    Coverage.objects.create(
+        account=account,
+        evidence=evidence,
+        source=Source.BOOKS,
+        start=start,
+        end=end,
+    )
 
 
 @transaction.atomic
@@ -127,7 +147,8 @@ def withdraw_books(account: Account, evidence: Evidence, actor: Actor = SERVICE)
     )
     Holding.objects.filter(evidence=evidence).delete()
     _count(account, gained)
-    note_changes(account, Change.Topic.BOOK, keys)  # a break may have closed on a version that is no longer current
+    # a break may have closed on a version that is no longer current
+    note_changes(account, Change.Topic.BOOK, keys)
     for coverage in account.coverage.filter(evidence=evidence, source=Source.BOOKS):
         coverage.delete()
         _note_uncovered(account, coverage.start, coverage.end)
@@ -150,14 +171,30 @@ def keys_of(ref: str, repeats: int) -> list[str]:
     return [f"ref:{ref}", *(f"{number}ref:{ref}" for number in range(2, repeats + 1))]
 
 
-def _staged(rows: Iterable[readers.BookRow], names: Names, zone: tzinfo) -> Iterator[tuple[Any, ...]]:
+def _staged(
+    rows: Iterable[readers.BookRow],
+    names: Names,
+    zone: tzinfo,
+) -> Iterator[tuple[Any, ...]]:
     market, asset = cache(names.market), cache(names.asset)
     rest_of_day = timedelta(days=1, microseconds=-1)
     for r in rows:
         day_end = r.time.astimezone(zone) + rest_of_day if r.time_is_date else None
         yield (
-            *(r.line, r.ref, r.trade_id, r.order_id, r.time, day_end, r.symbol, market(r.symbol), r.side),
-            *(r.quantity, r.price, r.amount, r.fee, asset(r.fee_asset)),
+            r.line,
+            r.ref,
+            r.trade_id,
+            r.order_id,
+            r.time,
+            day_end,
+            r.symbol,
+            market(r.symbol),
+            r.side,
+            r.quantity,
+            r.price,
+            r.amount,
+            r.fee,
+            asset(r.fee_asset),
         )
 
 
@@ -168,7 +205,10 @@ def _log_import(evidence: Evidence, corrected_files: list[int]) -> None:
             action=BookChange.Action.IMPORTED,
             actor=upload.uploaded_by,
             hands=sorted({*upload.hands, *hands_behind_rereading(upload, corrected_files)}),
-            text=f"Import {upload.pk} ({upload.name}) was sent by {upload.uploaded_by or 'the service'}.",
+            text=(
+                f"Import {upload.pk} ({upload.name}) was sent by"
+                f" {upload.uploaded_by or 'the service'}."
+            ),
             evidence=evidence,
         )
 
@@ -176,14 +216,21 @@ def _log_import(evidence: Evidence, corrected_files: list[int]) -> None:
 def _log_withdrawal(account: Account, evidence: Evidence, actor: Actor) -> None:
     upload = Upload.objects.get(evidence=evidence)
     covered = account.coverage.filter(evidence=evidence, source=Source.BOOKS)
-    runs = Holding.objects.filter(evidence=evidence).order_by("first_row").values_list("first_row", "last_row")
+    runs = (
+        Holding.objects.filter(evidence=evidence)
+        .order_by("first_row")
+        .values_list("first_row", "last_row")
+    )
     reason = f" The reason given: {upload.withdrawal_reason}" if upload.withdrawal_reason else ""
     BookChange.objects.create(
         account=account,
         action=BookChange.Action.WITHDRAWN,
         actor=actor.name,
         hands=hands(actor),
-        text=f"Import {upload.pk} ({upload.name}) was withdrawn by {actor.name or 'the service'}.{reason}",
+        text=(
+            f"Import {upload.pk} ({upload.name}) was withdrawn by"
+            f" {actor.name or 'the service'}.{reason}"
+        ),
         evidence=evidence,
         runs=list(runs),
         **covered.aggregate(period_start=Min("start"), period_end=Max("end")),
@@ -207,4 +254,8 @@ def _note_uncovered(account: Account, start: datetime, end: datetime) -> None:
         )) part""",
         {"account": account.pk, "start": start, "end": end},
     )
-    note_changes(account, Change.Topic.BOOK, [f"{PERIOD}[{low.isoformat()},{high.isoformat()}]" for low, high in parts])
+    note_changes(
+        account,
+        Change.Topic.BOOK,
+        [f"{PERIOD}[{low.isoformat()},{high.isoformat()}]" for low, high in parts],
+    )

@@ -1,4 +1,6 @@
-"""Single choices among the options, such as what one header means: which of them changed, and who set them."""
+"""Single choices among the options, such as what one header means: which of them changed, and who
+set them.
+"""
 
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
@@ -24,16 +26,28 @@ def changed_choices(before: Mapping[str, Any], after: Mapping[str, Any]) -> list
 
 
 def announce_choices(account: Account, changes: list[Changed], *, by: str) -> None:
-    told = [f"{one.option} from {one.before or 'unset'} to {one.after or 'unset'}" for one in changes[:_MOST_TOLD]]
+    told = [
+        f"{one.option} from {one.before or 'unset'} to {one.after or 'unset'}"
+        for one in changes[:_MOST_TOLD]
+    ]
     more = f", and {len(changes) - _MOST_TOLD:,} more" if len(changes) > _MOST_TOLD else ""
-    summary = printable(f"{by or 'The service'} changed how later files are read: {', '.join(told)}{more}.")
+    summary = printable(
+        f"{by or 'The service'} changed how later files are read: {', '.join(told)}{more}.",
+    )
     data = [one._asdict() for one in changes]
     emit(account, "import.options_changed", summary, subject="imports", by=by, changes=data)
 
 
 def hands_behind_rereading(upload: Upload, corrected_files: Iterable[int]) -> set[int]:
-    """Whoever set the remembered choices by which this upload is read otherwise than the files that it corrects."""
-    setters = RememberedOptions.objects.filter(account=upload.account).values_list("hands", flat=True).first() or {}
+    """Whoever set the remembered choices by which this upload is read otherwise than the files that
+    it corrects.
+    """
+    setters = (
+        RememberedOptions.objects.filter(account=upload.account)
+        .values_list("hands", flat=True)
+        .first()
+        or {}
+    )
     earlier = Upload.objects.filter(evidence__in=corrected_files).values_list("options", flat=True)
     changes = [one for options in earlier for one in changed_choices(options, upload.options)]
     return {hand for one in changes for hand in setters.get(one.option, ())}
@@ -42,5 +56,9 @@ def hands_behind_rereading(upload: Upload, corrected_files: Iterable[int]) -> se
 def _choices(options: Mapping[str, Any]) -> dict[str, str | None]:
     choices: dict[str, str | None] = {}
     for name, value in options.items():
-        choices |= {f"{name}.{key}": one for key, one in value.items()} if isinstance(value, dict) else {name: value}
+        choices |= (
+            {f"{name}.{key}": one for key, one in value.items()}
+            if isinstance(value, dict)
+            else {name: value}
+        )
     return choices

@@ -15,7 +15,12 @@ from settlement.mirror.models import Evidence
 from settlement.mirror.reference import store_assets, store_pairs
 
 
-def store_document(account: Account, document: Document, evidence: Evidence, zone: tzinfo = UTC) -> Loaded:
+def store_document(
+    account: Account,
+    document: Document,
+    evidence: Evidence,
+    zone: tzinfo = UTC,
+) -> Loaded:
     """Call within a transaction: the file can still be refused at its last row."""
     if document.kind == "books":
         return store_books(account, document.rows, evidence, zone)
@@ -30,8 +35,16 @@ def store_document(account: Account, document: Document, evidence: Evidence, zon
         case "pairs":
             return Loaded(len(rows), store_pairs(account, rows))
         case "balances":
-            return Loaded(len(rows), store_balances(account, rows, evidence, wallet=MAIN_WALLET, at=timezone.now()))
+            return Loaded(
+                len(rows),
+                store_balances(account, rows, evidence, wallet=MAIN_WALLET, at=timezone.now()),
+            )
         case "batches":
             added = sum(store_saved(account, batch, evidence) for batch in rows)
             times = [batch.created_at for batch in rows]
-            return Loaded(len(rows), added, first_time=min(times, default=None), last_time=max(times, default=None))
+            return Loaded(
+                len(rows),
+                added,
+                first_time=min(times, default=None),
+                last_time=max(times, default=None),
+            )

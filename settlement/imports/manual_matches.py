@@ -22,16 +22,34 @@ _DEEDS = {
 
 
 @transaction.atomic
-def match_by_hand(*, actor: Actor, row: BookRow, reason: str, trade_id: str = "", order_id: str = "") -> ManualMatch:
+def match_by_hand(
+    *,
+    actor: Actor,
+    row: BookRow,
+    reason: str,
+    trade_id: str = "",
+    order_id: str = "",
+) -> ManualMatch:
     """The figures are still compared, so this cannot hide a difference."""
     _begin(actor, row.account, reason)
     if bool(trade_id) == bool(order_id):
         raise BadInput("invalid_match", "Give either a trade id or an order id.")
     named = {"trade_id": trade_id} if trade_id else {"order_id": order_id}
-    if not row.account.trades.filter(superseded=False, set_aside=False, **named).exclude(status="cancelled").exists():
-        raise BadInput("unknown_trade", f"We hold no trade that counts under {trade_id or order_id}.")
+    if (
+        not row.account.trades.filter(superseded=False, set_aside=False, **named)
+        .exclude(status="cancelled")
+        .exists()
+    ):
+        raise BadInput(
+            "unknown_trade",
+            f"We hold no trade that counts under {trade_id or order_id}.",
+        )
     if trade_id and (rival := _claims(row.account, trade_id).exclude(key=row.key).first()):
-        raise Conflict("trade_taken", f"{rival} already claims trade {trade_id}. Unmatch it first.", row=rival.pk)
+        raise Conflict(
+            "trade_taken",
+            f"{rival} already claims trade {trade_id}. Unmatch it first.",
+            row=rival.pk,
+        )
     return _decide("book.matched", actor, row, reason, **named)
 
 
@@ -64,7 +82,10 @@ def _standing(account: Account) -> QuerySet[ManualMatch]:
 
 
 def _claims(account: Account, trade_id: str) -> QuerySet[BookRow]:
-    rows, decided = account.book_rows.filter(current=True), _standing(account).values_list("row_key", flat=True)
+    rows, decided = (
+        account.book_rows.filter(current=True),
+        _standing(account).values_list("row_key", flat=True),
+    )
     by_hand = rows.filter(key__in=list(decided.filter(trade_id=trade_id)))
     return by_hand | rows.filter(trade_id=trade_id).exclude(key__in=decided)
 
@@ -75,7 +96,12 @@ def _decide(action: str, actor: Actor, row: BookRow, reason: str, **named: str) 
     now = timezone.now()
     _standing(row.account).filter(row_key=row.key).update(ended_at=now)
     match = ManualMatch.objects.create(
-        account=row.account, row_key=row.key, reason=reason.strip(), made_by=actor.name, made_at=now, **named
+        account=row.account,
+        row_key=row.key,
+        reason=reason.strip(),
+        made_by=actor.name,
+        made_at=now,
+        **named,
     )
     _record(action, actor, match, reason)
     return match
@@ -83,13 +109,21 @@ def _decide(action: str, actor: Actor, row: BookRow, reason: str, **named: str) 
 
 def _record(action: str, actor: Actor, match: ManualMatch, reason: str) -> None:
     after = {"trade_id": match.trade_id, "order_id": match.order_id, "reason": reason.strip()}
-    audit.record(action, actor=actor, subject=f"book:{match.row_key}", account=match.account, after=after)
+    audit.record(
+        action,
+        actor=actor,
+        subject=f"book:{match.row_key}",
+        account=match.account,
+        after=after,
+    )
     BookChange.objects.create(
         account=match.account,
         action=BookChange.Action.BY_HAND,
         actor=actor.name,
         hands=hands(actor),
-        text=f"{_DEEDS[action]} by {actor.name or 'the service'}. The reason given: {reason.strip()}",
+        text=(
+            f"{_DEEDS[action]} by {actor.name or 'the service'}. The reason given: {reason.strip()}"
+        ),
         row_key=match.row_key,
     )
     note_changes(match.account, Change.Topic.BOOK, [match.row_key])

@@ -35,7 +35,8 @@ class Upload(models.Model):
     problems = models.JSONField(default=list)  # why it was refused
     headers = models.JSONField(default=list)  # those found, where they were not understood
     uploaded_by = models.CharField(blank=True)
-    hands = ArrayField(models.BigIntegerField(), db_default=[], default=list)  # of all who sent it or set its options
+    # of all who sent it or set its options
+    hands = ArrayField(models.BigIntegerField(), db_default=[], default=list)
     uploaded_at = models.DateTimeField()
     requested_at = models.DateTimeField()  # waiting files are read in this order
     imported_at = models.DateTimeField(null=True)
@@ -64,7 +65,8 @@ class UploadChunk(models.Model):
 class RememberedOptions(models.Model):
     account = models.OneToOneField(Account, models.PROTECT, related_name="+")
     options = models.JSONField()
-    hands = models.JSONField(db_default={}, default=dict)  # per choice, of all who have set, changed or dropped it
+    # per choice, of all who have set, changed or dropped it
+    hands = models.JSONField(db_default={}, default=dict)
 
 
 class BookRow(models.Model):
@@ -94,9 +96,17 @@ class BookRow(models.Model):
         indexes = [
             models.Index(fields=["key", "account"], name="book_by_key"),
             models.Index(fields=["account", "market"], name="book_by_market"),
-            models.Index(fields=["account", "trade_id", "current"], condition=~Q(trade_id=""), name="book_by_trade"),
+            models.Index(
+                fields=["account", "trade_id", "current"],
+                condition=~Q(trade_id=""),
+                name="book_by_trade",
+            ),
             models.Index(fields=["order_id"], condition=~Q(order_id=""), name="book_by_order"),
-            models.Index(fields=["quantity", "time"], condition=Q(trade_id="", order_id=""), name="book_by_quantity"),
+            models.Index(
+                fields=["quantity", "time"],
+                condition=Q(trade_id="", order_id=""),
+                name="book_by_quantity",
+            ),
         ]
         triggers = [
             pgtrigger.Protect(name="never_deleted", operation=pgtrigger.Delete),
@@ -108,7 +118,10 @@ class BookRow(models.Model):
 
 
 class Holding(models.Model):
-    """A run of book rows, by id, that a file states, whether or not it was the first to. The latest holding counts."""
+    """A run of book rows, by id, that a file states, whether or not it was the first to.
+
+    The latest holding counts.
+    """
 
     account = models.ForeignKey(Account, models.PROTECT, related_name="+")
     evidence = models.ForeignKey(Evidence, models.PROTECT, related_name="+")
@@ -117,28 +130,40 @@ class Holding(models.Model):
 
 
 class BookCount(models.Model):
-    """How many book rows are current. Every run of the checks asks, and counting a million takes too long."""
+    """How many book rows are current.
+
+    Every run of the checks asks, and counting a million takes too long.
+    """
 
     account = models.OneToOneField(Account, models.PROTECT, related_name="+")
     rows = models.BigIntegerField()
 
 
 class BookChange(models.Model):
-    """Something that a person did to the books. Written under the lock on the books, so the ids give the order."""
+    """Something that a person did to the books.
+
+    Written under the lock on the books, so the ids give the order.
+    """
 
     class Action(models.TextChoices):
         IMPORTED = "imported"
         WITHDRAWN = "withdrawn"
         BY_HAND = "by_hand"  # a row was matched or unmatched, or such a decision was undone
 
-    account = models.ForeignKey(Account, models.PROTECT, related_name="book_changes", db_index=False)
+    account = models.ForeignKey(
+        Account,
+        models.PROTECT,
+        related_name="book_changes",
+        db_index=False,
+    )
     action = models.CharField(choices=Action)
     actor = models.CharField(blank=True)
     hands = ArrayField(models.BigIntegerField())
     text = models.TextField()  # a sentence for the history of the breaks that it affects
     evidence = models.ForeignKey(Evidence, models.PROTECT, null=True, related_name="+")
     row_key = models.CharField(db_collation="C", blank=True)
-    # What a withdrawn file stated: runs of book rows, as first and last id in rising order, and its period.
+    # What a withdrawn file stated: runs of book rows, as first and last id in rising order, and its
+    # period.
     runs = models.JSONField(default=list)
     period_start = models.DateTimeField(null=True)
     period_end = models.DateTimeField(null=True)
@@ -149,7 +174,10 @@ class BookChange(models.Model):
 
 
 class ManualMatch(models.Model):
-    """A person's word on what a book row is, in place of the row's own ids. With neither id, it matches nothing."""
+    """A person's word on what a book row is, in place of the row's own ids.
+
+    With neither id, it matches nothing.
+    """
 
     account = models.ForeignKey(Account, models.PROTECT, related_name="manual_matches")
     row_key = models.CharField(db_collation="C")
@@ -162,5 +190,9 @@ class ManualMatch(models.Model):
 
     class Meta:
         constraints = [
-            models.UniqueConstraint(fields=["account", "row_key"], condition=Q(ended_at=None), name="one_manual_match")
+            models.UniqueConstraint(
+                fields=["account", "row_key"],
+                condition=Q(ended_at=None),
+                name="one_manual_match",
+            ),
         ]

@@ -1,7 +1,7 @@
 """How an account's files are read. What one import needed is remembered for the next.
 
-A choice that hides a figure or an id, or swaps two of Kraken's assets, is never remembered. It holds for the one
-upload that makes it.
+A choice that hides a figure or an id, or swaps two of Kraken's assets, is never remembered. It
+holds for the one upload that makes it.
 """
 
 from collections.abc import Mapping
@@ -22,13 +22,17 @@ from settlement.imports.readers import Document, ReadOptions
 from settlement.imports.readers.layouts import book_layout, header_key
 
 Options = dict[str, Any]  # ReadOptions, as JSON
-FIGURES = ("price", "amount", "fee", "fee_asset")  # books may leave these out, and they are then not compared
-_IDS = ("ref", "trade_id", "order_id")  # without these, a second booking passes for a correction of the first
+# books may leave these out, and they are then not compared
+FIGURES = ("price", "amount", "fee", "fee_asset")
+# without these, a second booking passes for a correction of the first
+_IDS = ("ref", "trade_id", "order_id")
 _NUMBERS = ("quantity", "price", "amount", "fee")
 
 
 def remembered_options(account: Account) -> Options:
-    stored = RememberedOptions.objects.filter(account=account).values_list("options", flat=True).first()
+    stored = (
+        RememberedOptions.objects.filter(account=account).values_list("options", flat=True).first()
+    )
     return _harmless(account, _checked(stored or {}), {})
 
 
@@ -40,34 +44,60 @@ def overlaid(options: Options, changes: Mapping[str, Any] | None) -> Options:
 
 
 def remember(upload: Upload) -> None:
-    _remember(upload.account, upload.options, by=upload.uploaded_by, setters=upload.hands, by_upload=True)
+    _remember(
+        upload.account,
+        upload.options,
+        by=upload.uploaded_by,
+        setters=upload.hands,
+        by_upload=True,
+    )
 
 
 @transaction.atomic
-def _remember(account: Account, options: Options, *, by: str, setters: list[int], by_upload: bool = False) -> Options:
-    """Returns what is remembered. A header that the books use for a figure or an id keeps that meaning."""
+def _remember(
+    account: Account,
+    options: Options,
+    *,
+    by: str,
+    setters: list[int],
+    by_upload: bool = False,
+) -> Options:
+    """Returns what is remembered.
+
+    A header that the books use for a figure or an id keeps that meaning.
+    """
     locked = RememberedOptions.objects.select_for_update()
     stored, is_first = locked.get_or_create(account=account, defaults={"options": {}})
     before, wanted = remembered_options(account), options["columns"]
     given_up = {
         header: column
         for header, column in before["columns"].items()
-        if column in (*FIGURES, *_IDS) and _changes_meaning(wanted, header, column) and _in_use(account, header, column)
+        if column in (*FIGURES, *_IDS)
+        and _changes_meaning(wanted, header, column)
+        and _in_use(account, header, column)
     }
     stored.options = kept = _harmless(account, options, given_up)
     changes = changed_choices(before, kept)
-    stored.hands |= {one.option: sorted({*stored.hands.get(one.option, ()), *setters}) for one in changes}
+    stored.hands |= {
+        one.option: sorted({*stored.hands.get(one.option, ()), *setters}) for one in changes
+    }
     stored.save()
-    is_ordinary = is_first and by_upload and all(one.option.startswith("columns.") for one in changes)
+    is_ordinary = (
+        is_first and by_upload and all(one.option.startswith("columns.") for one in changes)
+    )
     if changes and not is_ordinary:
         announce_choices(account, changes, by=by)
     return kept
 
 
 def blank_stand_ins(upload: Upload, document: Document, blank: tuple[str, ...]) -> list[str]:
-    """Remembered headers that read a figure from an empty column, while the file has the figure's usual column."""
+    """Remembered headers that read a figure from an empty column, while the file has the figure's
+    usual column.
+    """
     chosen, remembered = upload.options["columns"], remembered_options(upload.account)["columns"]
-    passed_over = {_usual_column(header) for header in document.ignored_columns if header not in chosen}
+    passed_over = {
+        _usual_column(header) for header in document.ignored_columns if header not in chosen
+    }
     hidden = passed_over.intersection(blank)
     return [
         header
@@ -84,25 +114,40 @@ def set_options(*, actor: Actor, account: Account, options: Mapping[str, Any]) -
     actor.require(Role.OPERATOR, account)
     before = remembered_options(account)
     after = _remember(account, _checked(options), by=actor.name, setters=hands(actor))
-    audit.record("import.options_set", actor=actor, subject="imports", account=account, before=before, after=after)
+    audit.record(
+        "import.options_set",
+        actor=actor,
+        subject="imports",
+        account=account,
+        before=before,
+        after=after,
+    )
     return after
 
 
 def _harmless(account: Account, options: Options, own_headers: dict[str, str]) -> Options:
-    """The options, less each choice that could hide a break. `own_headers` are the firm's names for figures and ids."""
+    """The options, less each choice that could hide a break.
+
+    `own_headers` are the firm's names for figures and ids.
+    """
     own = {header_key(header): column for header, column in own_headers.items()}
     columns = {
         header: column
         for header, column in options["columns"].items()
         if not _hides(header, own.get(header_key(header)) or _usual_column(header), column)
     }
-    return options | {"columns": own_headers | columns, "aliases": respellings(account, options["aliases"])}
+    return options | {
+        "columns": own_headers | columns,
+        "aliases": respellings(account, options["aliases"]),
+    }
 
 
 def _hides(header: str, meaning: str, column: str) -> bool:
-    """A column that is read as another number is still compared, as where "Amount" holds the quantity.
+    """A column that is read as another number is still compared, as where "Amount" holds the
+    quantity.
 
-    So is one that is read as another id, as where "Reference" holds the trade's. The header "ref" is not so vague.
+    So is one that is read as another id, as where "Reference" holds the trade's. The header "ref"
+    is not so vague.
     """
     if meaning in _IDS and column != meaning:
         return column not in _IDS or header_key(header) == "ref"
@@ -114,12 +159,16 @@ def _usual_column(header: str) -> str:
 
 
 def _changes_meaning(columns: dict[str, str], header: str, figure: str) -> bool:
-    meanings = {column for other, column in columns.items() if header_key(other) == header_key(header)}
+    meanings = {
+        column for other, column in columns.items() if header_key(other) == header_key(header)
+    }
     return meanings != {figure}
 
 
 def _in_use(account: Account, header: str, figure: str) -> bool:
-    """Whether the latest import that had both this header and this figure read the figure from the header."""
+    """Whether the latest import that had both this header and this figure read the figure from the
+    header.
+    """
     key = header_key(header)
     imports = account.uploads.filter(state=Upload.State.IMPORTED).order_by("-id")
     for documents in imports.values_list("documents", flat=True).iterator():

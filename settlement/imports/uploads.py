@@ -1,4 +1,6 @@
-"""What an operator does with a file: upload it, preview it, then confirm or discard it, and withdraw books."""
+"""What an operator does with a file: upload it, preview it, then confirm or discard it, and
+withdraw books.
+"""
 
 import io
 from collections.abc import Iterable, Mapping
@@ -31,7 +33,8 @@ from settlement.mirror.models import Evidence, Source
 SMALL_BYTES = 5 * limits.MB
 SMALL_ROWS = 30_000  # reaching it is enough; it is looked at only when progress is told
 State = Upload.State
-Period = tuple[date | None, date | None]  # both ends count; a date is a whole day in the books' time zone
+# both ends count; a date is a whole day in the books' time zone
+Period = tuple[date | None, date | None]
 _HELD = (State.PREVIEWED, State.REFUSED)
 
 
@@ -49,20 +52,28 @@ def upload_file(
     options: Mapping[str, Any] | None = None,
     period: Period = (None, None),
 ) -> Upload:
-    """The upload is `pending` if a worker has yet to read it. A file already imported returns that import.
+    """The upload is `pending` if a worker has yet to read it.
+
+    A file already imported returns that import.
 
     A refused preview is kept, to be tried with other options; its BadInput gives its `id`.
     """
     actor.require(Role.OPERATOR, account)
     now = timezone.now()
     upload = Upload(account=account, uploaded_by=actor.name, uploaded_at=now, requested_at=now)
-    upload.name, upload.state = printable(name[:200]) or "upload", State.PREVIEWING if preview else State.IMPORTING
+    upload.name, upload.state = (
+        printable(name[:200]) or "upload",
+        State.PREVIEWING if preview else State.IMPORTING,
+    )
     upload.hands = hands(actor)
     upload.options = overlaid(remembered_options(account), options)
     upload.period_start, upload.period_end = _moments(period, upload.options)
     upload.sha256, upload.size_bytes = digest_and_size(file)
     if upload.size_bytes > limits.FILE_BYTES:
-        raise BadInput("file_too_large", f"A file may have {limits.FILE_BYTES // limits.MB:,} MB at most; split it.")
+        raise BadInput(
+            "file_too_large",
+            f"A file may have {limits.FILE_BYTES // limits.MB:,} MB at most; split it.",
+        )
     if not preview:
         check_waiting_books(account, unless_sent_by=actor.name)
     with transaction.atomic():
@@ -70,7 +81,11 @@ def upload_file(
         if earlier := _same_import(upload):
             return _sent_again(earlier, actor, now)
         upload.evidence = Evidence.objects.create(
-            account=account, origin=upload.name, sha256=upload.sha256, body=b"", received_at=now
+            account=account,
+            origin=upload.name,
+            sha256=upload.sha256,
+            body=b"",
+            received_at=now,
         )
         upload.save()
         keep_file(upload, file)
@@ -83,12 +98,21 @@ def upload_file(
 
 
 def rows_as_file(rows: Iterable[Mapping[str, Any]]) -> IO[bytes]:
-    """Book rows from a JSON body, as the file that is kept for them. A row's line is its place in the list."""
-    return io.BytesIO(msgspec.json.Encoder(decimal_format="number").encode_lines(list(rows)) or b"[]")
+    """Book rows from a JSON body, as the file that is kept for them.
+
+    A row's line is its place in the list.
+    """
+    return io.BytesIO(
+        msgspec.json.Encoder(decimal_format="number").encode_lines(list(rows)) or b"[]",
+    )
 
 
 def preview_again(
-    *, actor: Actor, upload: Upload, options: Mapping[str, Any] | None = None, period: Period | None = None
+    *,
+    actor: Actor,
+    upload: Upload,
+    options: Mapping[str, Any] | None = None,
+    period: Period | None = None,
 ) -> Upload:
     """Options that are not given stay as they were, and so does the period."""
     with transaction.atomic():
@@ -102,9 +126,14 @@ def preview_again(
 
 
 def confirm(*, actor: Actor, upload: Upload) -> Upload:
-    """If the same file has been imported since its preview, that import is returned and this one discarded."""
+    """If the same file has been imported since its preview, that import is returned and this one
+    discarded.
+    """
     actor.require(Role.OPERATOR, upload.account)
-    check_waiting_books(upload.account, unless_sent_by=actor.name if actor.name == upload.uploaded_by else None)
+    check_waiting_books(
+        upload.account,
+        unless_sent_by=actor.name if actor.name == upload.uploaded_by else None,
+    )
     with transaction.atomic():
         upload = _claim(actor, upload, [State.PREVIEWED], "confirmed")
         if earlier := _same_import(upload):
@@ -140,8 +169,15 @@ def _withdraw(actor: Actor, upload: Upload, reason: str) -> Upload:
     if not reason.strip():
         raise BadInput("reason_required", "Say why the import is withdrawn.")
     if "books" not in upload.kinds:
-        raise Conflict("not_books", "Only books can be withdrawn. Kraken's records are evidence, and stay.")
-    upload.state, upload.withdrawn_at, upload.withdrawal_reason = State.WITHDRAWN, timezone.now(), reason.strip()
+        raise Conflict(
+            "not_books",
+            "Only books can be withdrawn. Kraken's records are evidence, and stay.",
+        )
+    upload.state, upload.withdrawn_at, upload.withdrawal_reason = (
+        State.WITHDRAWN,
+        timezone.now(),
+        reason.strip(),
+    )
     upload.save()
     withdraw_books(upload.account, upload.evidence, actor)
     _audit("withdrawn", actor, upload, reason=upload.withdrawal_reason)
@@ -153,30 +189,58 @@ def _claim(actor: Actor, upload: Upload, states: Iterable[str], verb: str) -> Up
     lock(upload.account, Lock.UPLOADS)
     upload = Upload.objects.select_for_update(no_key=True).get(pk=upload.pk)
     if upload.state not in states:
-        raise Conflict("wrong_state", f"{upload.name} is {upload.state}, so it cannot be {verb}.", state=upload.state)
+        raise Conflict(
+            "wrong_state",
+            f"{upload.name} is {upload.state}, so it cannot be {verb}.",
+            state=upload.state,
+        )
     return upload
 
 
 def _same_import(upload: Upload) -> Upload | None:
-    same = {name: getattr(upload, name) for name in ("sha256", "options", "period_start", "period_end")}
-    return upload.account.uploads.filter(state__in=[State.IMPORTING, State.IMPORTED], **same).order_by("id").last()
+    same = {
+        name: getattr(upload, name) for name in ("sha256", "options", "period_start", "period_end")
+    }
+    return (
+        upload.account.uploads.filter(state__in=[State.IMPORTING, State.IMPORTED], **same)
+        .order_by("id")
+        .last()
+    )
 
 
 def _sent_again(earlier: Upload, actor: Actor, at: datetime) -> Upload:
-    """Books for a period that was still running say, when sent again unchanged, that nothing was booked since."""
-    covered = earlier.account.coverage.filter(evidence=earlier.evidence_id, source=Source.BOOKS).order_by("end").last()
-    if covered and earlier.period_start and earlier.period_end and covered.end < (end := min(earlier.period_end, at)):
+    """Books for a period that was still running say, when sent again unchanged, that nothing was
+    booked since.
+    """
+    covered = (
+        earlier.account.coverage.filter(evidence=earlier.evidence_id, source=Source.BOOKS)
+        .order_by("end")
+        .last()
+    )
+    if (
+        covered
+        and earlier.period_start
+        and earlier.period_end
+        and covered.end < (end := min(earlier.period_end, at))
+    ):
         start = min(earlier.period_start, end)
         cover_books(earlier.account, earlier.evidence, start, end)
         period = msgspec.to_builtins({"period_start": start, "period_end": end})
-        earlier.documents = [one | period if one["kind"] == "books" else one for one in earlier.documents]
+        earlier.documents = [
+            one | period if one["kind"] == "books" else one for one in earlier.documents
+        ]
         earlier.save(update_fields=["documents"])
         _audit("extended", actor, earlier, **period)
     return earlier
 
 
 def _restart(upload: Upload, actor: Actor, state: str) -> None:
-    upload.state, upload.requested_at, upload.attempts, upload.rows_read = state, timezone.now(), 0, 0
+    upload.state, upload.requested_at, upload.attempts, upload.rows_read = (
+        state,
+        timezone.now(),
+        0,
+        0,
+    )
     upload.documents, upload.problems, upload.headers = [], [], []
     upload.hands = sorted({*upload.hands, *hands(actor)})
     upload.save()
@@ -184,8 +248,13 @@ def _restart(upload: Upload, actor: Actor, state: str) -> None:
 
 
 def _start(upload: Upload, actor: Actor) -> None:
-    """Even a small file waits behind a large one, so that a correction cannot overtake what it corrects."""
-    if upload.size_bytes <= SMALL_BYTES and not waiting_uploads(upload.account).exclude(pk=upload.pk).exists():
+    """Even a small file waits behind a large one, so that a correction cannot overtake what it
+    corrects.
+    """
+    if (
+        upload.size_bytes <= SMALL_BYTES
+        and not waiting_uploads(upload.account).exclude(pk=upload.pk).exists()
+    ):
         with suppress(_NotSmall):
             process(upload, actor, _stay_small)
     if upload.pending:
@@ -200,7 +269,13 @@ def _stay_small(rows_read: int) -> None:
 def _raise_refusal(upload: Upload, **details: Any) -> None:
     if upload.state == State.REFUSED:
         message = "; ".join(problem["text"] for problem in upload.problems[:3])
-        raise BadInput("file_refused", message, problems=upload.problems, headers=upload.headers, **details)
+        raise BadInput(
+            "file_refused",
+            message,
+            problems=upload.problems,
+            headers=upload.headers,
+            **details,
+        )
 
 
 def _moments(period: Period, options: Options) -> tuple[datetime | None, datetime | None]:
@@ -208,18 +283,32 @@ def _moments(period: Period, options: Options) -> tuple[datetime | None, datetim
     if first is None and last is None:
         return None, None
     if first is None or last is None:
-        raise BadInput("invalid_period", "Give both the start and the end of the period, or neither.")
+        raise BadInput(
+            "invalid_period",
+            "Give both the start and the end of the period, or neither.",
+        )
     zone = ZoneInfo(options["time_zone"])
     start, end = (
         moment if isinstance(moment, datetime) else datetime.combine(moment, clock)
         for moment, clock in ((first, time.min), (last, time.max))
     )
-    start, end = (moment if moment.tzinfo else moment.replace(tzinfo=zone) for moment in (start, end))
+    start, end = (
+        moment if moment.tzinfo else moment.replace(tzinfo=zone) for moment in (start, end)
+    )
     if not 1970 <= start.year <= end.year < 9999 or start > end:
-        raise BadInput("invalid_period", "The period must start in 1970 or later, and end after it starts.")
+        raise BadInput(
+            "invalid_period",
+            "The period must start in 1970 or later, and end after it starts.",
+        )
     return start, end
 
 
 def _audit(action: str, actor: Actor, upload: Upload, **after: Any) -> None:
     subject = f"import:{upload.pk}"
-    audit.record(f"import.{action}", actor=actor, subject=subject, account=upload.account, after=after or None)
+    audit.record(
+        f"import.{action}",
+        actor=actor,
+        subject=subject,
+        account=upload.account,
+        after=after or None,
+    )

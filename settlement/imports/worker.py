@@ -1,4 +1,7 @@
-"""Reading an upload's file. A preview is the same import, rolled back, so the two cannot disagree."""
+"""Reading an upload's file.
+
+A preview is the same import, rolled back, so the two cannot disagree.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import closing
@@ -38,24 +41,35 @@ PROGRESS_ROWS = 10_000
 MOST_ATTEMPTS = 5
 _COVERING = (Source.LEDGER, Source.SPOT_TRADES, Source.PRIME_TRADES, Source.BATCHES, Source.BOOKS)
 State = Upload.State
-Progress = Callable[[int], None]  # hears how many rows have been read; it must not use the loading connection
+# hears how many rows have been read; it must not use the loading connection
+Progress = Callable[[int], None]
 
 
 class _HiddenFigure(Exception):
-    """Remembered options took a figure from an empty column. The arguments are the headers at fault."""
+    """Remembered options took a figure from an empty column.
+
+    The arguments are the headers at fault.
+    """
 
 
 def waiting_uploads(account: Account) -> QuerySet[Upload]:
-    return account.uploads.filter(state__in=[State.PREVIEWING, State.IMPORTING]).order_by("requested_at", "id")
+    return account.uploads.filter(state__in=[State.PREVIEWING, State.IMPORTING]).order_by(
+        "requested_at",
+        "id",
+    )
 
 
 def check_waiting_books(account: Account, *, unless_sent_by: str | None = None) -> None:
-    """Compare the books that the checks have not seen, so that removing those books cannot hide a difference.
+    """Compare the books that the checks have not seen, so that removing those books cannot hide a
+    difference.
 
-    A sender who corrects their own books need not wait, since they could have left the first version unsent.
+    A sender who corrects their own books need not wait, since they could have left the first
+    version unsent.
     """
     if Change.objects.filter(account=account, topic=Change.Topic.BOOK).exists():
-        latest = account.book_changes.filter(action=BookChange.Action.IMPORTED).order_by("id").last()
+        latest = (
+            account.book_changes.filter(action=BookChange.Action.IMPORTED).order_by("id").last()
+        )
         if latest and latest.actor != unless_sent_by:
             run_now(account, "reconcile.run")
 
@@ -90,7 +104,11 @@ def process(upload: Upload, actor: Actor, progress: Progress) -> None:
     except FileRefused as refused:
         _refuse(upload, refused)
     except _HiddenFigure as hidden:
-        columns = {header: name for header, name in upload.options["columns"].items() if header not in hidden.args}
+        columns = {
+            header: name
+            for header, name in upload.options["columns"].items()
+            if header not in hidden.args
+        }
         upload.options = upload.options | {"columns": columns}
         upload.save(update_fields=["options"])
         process(upload, actor, progress)
@@ -100,19 +118,43 @@ def _finish(upload: Upload, actor: Actor, documents: list[dict[str, Any]]) -> No
     rows_read = sum(document["rows"] for document in documents)
     if upload.state == State.PREVIEWING:
         _move(upload, state=State.PREVIEWED, documents=documents, rows_read=rows_read)
-    elif _move(upload, state=State.IMPORTED, documents=documents, rows_read=rows_read, imported_at=timezone.now()):
+    elif _move(
+        upload,
+        state=State.IMPORTED,
+        documents=documents,
+        rows_read=rows_read,
+        imported_at=timezone.now(),
+    ):
         remember(upload)
-        counts = {name: sum(one[name] for one in documents) for name in ("rows", "new", "corrected", "conflicting")}
+        counts = {
+            name: sum(one[name] for one in documents)
+            for name in ("rows", "new", "corrected", "conflicting")
+        }
         after = {"kinds": upload.kinds, "options": upload.options, **counts}
-        audit.record("import.imported", actor=actor, subject=f"import:{upload.pk}", account=upload.account, after=after)
-        wake(upload.account, "reconcile.run")  # its period alone may turn what was waiting into breaks
+        audit.record(
+            "import.imported",
+            actor=actor,
+            subject=f"import:{upload.pk}",
+            account=upload.account,
+            after=after,
+        )
+        # its period alone may turn what was waiting into breaks
+        wake(upload.account, "reconcile.run")
     else:
         transaction.set_rollback(True)
 
 
 def _refuse(upload: Upload, refused: FileRefused) -> None:
-    problems = [{"file": one.file, "line": one.line, "cause": one.cause, "text": str(one)} for one in refused.problems]
-    _move(upload, state=State.REFUSED, problems=problems, headers=[printable(header) for header in refused.headers])
+    problems = [
+        {"file": one.file, "line": one.line, "cause": one.cause, "text": str(one)}
+        for one in refused.problems
+    ]
+    _move(
+        upload,
+        state=State.REFUSED,
+        problems=problems,
+        headers=[printable(header) for header in refused.headers],
+    )
 
 
 def _move(upload: Upload, **values: Any) -> bool:
@@ -134,21 +176,39 @@ def _load(upload: Upload, progress: Progress) -> list[dict[str, Any]]:
     with on_disk(upload) as path:
         for document in read_file(path, name=upload.name, options=options):
             if document.kind == "balances":
-                cause = "holds saved balances, which would be taken for the funds that are there now; leave it out"
+                cause = (
+                    "holds saved balances, which would be taken for the funds that are there"
+                    " now; leave it out"
+                )
                 raise FileRefused([Problem(document.name, None, cause)])
             first_rows: list[dict[str, Any]] = []
-            rows = _watched(document.rows, sum(one["rows"] for one in documents), first_rows, progress)
-            loaded = store_document(
-                upload.account, replace(document, rows=rows), upload.evidence, ZoneInfo(options.time_zone)
+            rows = _watched(
+                document.rows,
+                sum(one["rows"] for one in documents),
+                first_rows,
+                progress,
             )
-            if isinstance(loaded, LoadedBooks) and (headers := blank_stand_ins(upload, document, loaded.blank)):
+            loaded = store_document(
+                upload.account,
+                replace(document, rows=rows),
+                upload.evidence,
+                ZoneInfo(options.time_zone),
+            )
+            if isinstance(loaded, LoadedBooks) and (
+                headers := blank_stand_ins(upload, document, loaded.blank)
+            ):
                 raise _HiddenFigure(*headers)
             period = _cover(upload, document, loaded)
             documents.append(_described(document, loaded) | period | {"first_rows": first_rows})
     return documents
 
 
-def _watched(rows: Iterator[Any], before: int, first_rows: list[dict[str, Any]], progress: Progress) -> Iterator[Any]:
+def _watched(
+    rows: Iterator[Any],
+    before: int,
+    first_rows: list[dict[str, Any]],
+    progress: Progress,
+) -> Iterator[Any]:
     for count, row in enumerate(rows, before + 1):
         if count <= before + FIRST_ROWS:
             first_rows.append(_shown(row))
@@ -175,7 +235,11 @@ def _cover(upload: Upload, document: Document, loaded: Loaded) -> dict[str, str 
         cover_books(upload.account, upload.evidence, start, end)
     else:
         Coverage.objects.create(
-            account=upload.account, evidence=upload.evidence, source=document.kind, start=start, end=end
+            account=upload.account,
+            evidence=upload.evidence,
+            source=document.kind,
+            start=start,
+            end=end,
         )
     return {"period_start": msgspec.to_builtins(start), "period_end": msgspec.to_builtins(end)}
 

@@ -29,13 +29,18 @@ def pay_within_policy(account: Account) -> datetime | None:
     if account.mode != Account.Mode.LIVE:
         return None
     owed = Leg.objects.filter(batch__account=account, batch__needs_read=True, direction="outgoing")
-    owed = owed.filter(status__in=["unsettled", "partially_settled"]).exclude(instructions__state__in=UNFINISHED)
+    owed = owed.filter(status__in=["unsettled", "partially_settled"]).exclude(
+        instructions__state__in=UNFINISHED,
+    )
     legs = list(owed.select_related("batch__account").prefetch_related("transfers"))
     readiness = Readiness(account)
     for leg in legs:
         verdict = readiness.verdict(leg)
         blockers = {blocker.code: blocker for blocker in verdict.blockers}
-        if "insufficient_funds" in blockers and not blockers.keys() & {"proof_mismatch", POSSIBLY_PAID}:
+        if "insufficient_funds" in blockers and not blockers.keys() & {
+            "proof_mismatch",
+            POSSIBLY_PAID,
+        }:
             _announce(leg, "leg.shortfall", blockers["insufficient_funds"].message)
         elif not blockers and _checked(leg):
             with suppress(Conflict):  # it has just become blocked, and will be looked at again
@@ -44,9 +49,15 @@ def pay_within_policy(account: Account) -> datetime | None:
 
 
 def _checked(leg: Leg) -> bool:
-    """Whether the checks have seen the batch and its trades, so that its having no breaks means something."""
-    its_trades = Q(topic=Change.Topic.TRADE) & (Q(key="") | Q(key__in=leg.batch.named_trades.values("trade_id")))
-    unseen = Q(topic__in=[Change.Topic.NAMING, Change.Topic.CONFLICT, Change.Topic.BOOK]) | its_trades
+    """Whether the checks have seen the batch and its trades, so that its having no breaks means
+    something.
+    """
+    its_trades = Q(topic=Change.Topic.TRADE) & (
+        Q(key="") | Q(key__in=leg.batch.named_trades.values("trade_id"))
+    )
+    unseen = (
+        Q(topic__in=[Change.Topic.NAMING, Change.Topic.CONFLICT, Change.Topic.BOOK]) | its_trades
+    )
     return not Change.objects.filter(unseen, account=leg.batch.account_id).exists()
 
 
@@ -54,9 +65,17 @@ def _checked(leg: Leg) -> bool:
 def _pay_or_announce(account: Account, leg: Leg, warnings: list[Doubt]) -> None:
     lock(account, Lock.INSTRUCTIONS)
     account.refresh_from_db()
-    reason = f"A person should look first. {in_words(warnings)}" if warnings else why_not_automatic(leg, account.policy)
+    reason = (
+        f"A person should look first. {in_words(warnings)}"
+        if warnings
+        else why_not_automatic(leg, account.policy)
+    )
     if reason:
-        _announce(leg, "leg.waiting", f"It is ready, and waits for a request and its approval. {reason}")
+        _announce(
+            leg,
+            "leg.waiting",
+            f"It is ready, and waits for a request and its approval. {reason}",
+        )
         return
     draft = draft_payment(account, leg)
     draft.approvals_needed, draft.authority = 0, account.controls.get(state=Controls.State.IN_FORCE)

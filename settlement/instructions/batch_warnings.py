@@ -22,8 +22,9 @@ MOST_MARKS = 200  # past this many breaks of a kind, one digest stands for them 
 _READ_DIRECTLY = [Kind.BATCH_TRADE_MISSING, Kind.TRADE_CHANGED, Kind.TRADE_UNBATCHED]
 _READ_FOR_A_PAYMENT = [Source.LEDGER, Source.KEY, Source.PRIME_TRADES]
 
-# One row for each kind of break that still disagrees and that names the batch's trades or their orders, whatever
-# people have decided about the break. Relies on the indexes break_present, named_by_trade and trade_by_order.
+# One row for each kind of break that still disagrees and that names the batch's trades or their
+# orders, whatever people have decided about the break. Relies on the indexes break_present,
+# named_by_trade and trade_by_order.
 _BREAKS_ON_TRADES = """
     SELECT kind, count(*), min(summary), (array_agg(mark ORDER BY id))[:%(most)s], md5(string_agg(mark, '' ORDER BY id))
     FROM (
@@ -45,7 +46,13 @@ _BREAKS_ON_TRADES = """
 
 
 def batch_warnings(batch: Batch) -> list[Doubt]:
-    return [*_uploads(batch), *_count(batch), *_changed_trades(batch), *_breaks(batch), *_unread_sources(batch)]
+    return [
+        *_uploads(batch),
+        *_count(batch),
+        *_changed_trades(batch),
+        *_breaks(batch),
+        *_unread_sources(batch),
+    ]
 
 
 def _uploads(batch: Batch) -> Iterator[Doubt]:
@@ -57,12 +64,21 @@ def _uploads(batch: Batch) -> Iterator[Doubt]:
 
 def _count(batch: Batch) -> Iterator[Doubt]:
     if batch.named_count not in (None, batch.trade_count):
-        message = f"Kraken counts {batch.trade_count:,} trades in the batch, but names {batch.named_count:,}."
-        yield Doubt(Kind.BATCH_COUNT.value, message, marks=(f"{batch.trade_count} {batch.named_count}",))
+        message = (
+            f"Kraken counts {batch.trade_count:,} trades in the batch,"
+            f" but names {batch.named_count:,}."
+        )
+        yield Doubt(
+            Kind.BATCH_COUNT.value,
+            message,
+            marks=(f"{batch.trade_count} {batch.named_count}",),
+        )
 
 
 def _changed_trades(batch: Batch) -> Iterator[Doubt]:
-    revised = batch.account.trades.exclude(version=0).filter(trade_id__in=batch.named_trades.values("trade_id"))
+    revised = batch.account.trades.exclude(version=0).filter(
+        trade_id__in=batch.named_trades.values("trade_id"),
+    )
     if not revised.exists():
         return
     changes = {
@@ -71,7 +87,11 @@ def _changed_trades(batch: Batch) -> Iterator[Doubt]:
         if versions and (change := change_since(versions, batch.created_at))
     }
     if changes:
-        yield Doubt(Kind.TRADE_CHANGED.value, _first_of(min(changes.values()), len(changes)), marks=tuple(changes))
+        yield Doubt(
+            Kind.TRADE_CHANGED.value,
+            _first_of(min(changes.values()), len(changes)),
+            marks=tuple(changes),
+        )
 
 
 def _breaks(batch: Batch) -> Iterator[Doubt]:
@@ -83,22 +103,40 @@ def _breaks(batch: Batch) -> Iterator[Doubt]:
         "most": MOST_MARKS,
     }
     for kind, count, summary, marks, digest in fetch(_BREAKS_ON_TRADES, params):
-        message = f"A break on the batch's trades still disagrees ({Kind(kind).label}): {_first_of(summary, count)}"
+        message = (
+            f"A break on the batch's trades still disagrees ({Kind(kind).label}):"
+            f" {_first_of(summary, count)}"
+        )
         yield Doubt(kind, message, marks=tuple(marks) if count <= MOST_MARKS else (digest,))
 
 
 def _unread_sources(batch: Batch) -> Iterator[Doubt]:
     account = batch.account
-    feeds = {feed.source: feed for feed in account.feeds.filter(source__in=_READ_FOR_A_PAYMENT, wallet="")}
+    feeds = {
+        feed.source: feed
+        for feed in account.feeds.filter(source__in=_READ_FOR_A_PAYMENT, wallet="")
+    }
     if (ledger := feeds.get(Source.LEDGER)) and ledger.refusal:
-        yield Doubt("ledger_unread", "Kraken refuses us the ledger, so we could not look for an earlier payment.")
+        yield Doubt(
+            "ledger_unread",
+            "Kraken refuses us the ledger, so we could not look for an earlier payment.",
+        )
     elif (key := feeds.get(Source.KEY)) and hides_part_since(key, payable_since(batch)):
-        yield Doubt("ledger_unread", "The key's dates hide part of the ledger, where an earlier payment could be.")
+        yield Doubt(
+            "ledger_unread",
+            "The key's dates hide part of the ledger, where an earlier payment could be.",
+        )
     if (stream := feeds.get(Source.PRIME_TRADES)) and stream.complete_until:
         behind = timezone.now() - stream.complete_until > timedelta(seconds=settings.GRACE_SECONDS)
-        # After our own downtime the stream is behind too, but it is not failing and catches up within seconds.
-        if stream.refusal or (behind and account.jobs.filter(kind="mirror.prime", failures__gt=0).exists()):
-            yield Doubt("trades_unread", "The Prime stream is down, so we would not know if a trade had changed.")
+        # After our own downtime the stream is behind too, but it is not failing and catches up
+        # within seconds.
+        if stream.refusal or (
+            behind and account.jobs.filter(kind="mirror.prime", failures__gt=0).exists()
+        ):
+            yield Doubt(
+                "trades_unread",
+                "The Prime stream is down, so we would not know if a trade had changed.",
+            )
 
 
 def _first_of(sentence: str, count: int) -> str:

@@ -1,4 +1,7 @@
-"""The one verdict on a leg. The policy, the API, the pages and the last look before sending all ask `Readiness`."""
+"""The one verdict on a leg.
+
+The policy, the API, the pages and the last look before sending all ask `Readiness`.
+"""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -36,13 +39,20 @@ class Verdict:
 
 def refuse_if(blockers: Iterable[Blocker], advice: str = "") -> None:
     if found := list(blockers):
-        raise Conflict("blocked", f"{in_words(found)} {advice}".strip(), blockers=[blocker.code for blocker in found])
+        raise Conflict(
+            "blocked",
+            f"{in_words(found)} {advice}".strip(),
+            blockers=[blocker.code for blocker in found],
+        )
 
 
 def account_blockers(account: Account) -> Iterator[Blocker]:
     """What stops any write to Kraken."""
     if account.mode != Account.Mode.LIVE:
-        yield Blocker("account_observing", "The account is in observe mode, so nothing is sent to Kraken.")
+        yield Blocker(
+            "account_observing",
+            "The account is in observe mode, so nothing is sent to Kraken.",
+        )
     if account.halted_reason:
         yield Blocker("account_halted", f"Writes are halted: {account.halted_reason}")
     if account.paused_reason:
@@ -67,11 +77,24 @@ class Readiness:
         if not leg.batch.confirmed:
             blockers.append(Blocker("batch_unconfirmed", "Kraken has not confirmed the batch."))
         payments = [payment for payment in self._payments if payment.leg_id == leg.pk]
-        sent = any(one.transfer_status == Instruction.Transfer.PENDING or one.state in _IN_DOUBT for one in payments)
+        sent = any(
+            one.transfer_status == Instruction.Transfer.PENDING or one.state in _IN_DOUBT
+            for one in payments
+        )
         if sent or leg.status == "in_progress":
-            return Verdict([*blockers, Blocker("transfer_in_progress", "A transfer for this leg is under way.")])
+            return Verdict(
+                [
+                    *blockers,
+                    Blocker("transfer_in_progress", "A transfer for this leg is under way."),
+                ],
+            )
         if not leg.can_settle or leg.status not in ("unsettled", "partially_settled"):
-            blockers.append(Blocker("cannot_settle", f"Kraken does not offer this leg for settlement ({leg.status})."))
+            blockers.append(
+                Blocker(
+                    "cannot_settle",
+                    f"Kraken does not offer this leg for settlement ({leg.status}).",
+                ),
+            )
         blockers += [*_proof_blockers(leg), *self._funds_blockers(leg)]
         possibly_paid, warnings = self._earlier_payments(leg.batch).doubts(leg)
         return Verdict([*blockers, *possibly_paid], [*self._batch_warnings(leg.batch), *warnings])
@@ -80,7 +103,10 @@ class Readiness:
         return self.verdict(leg).blockers
 
     def free_funds(self, leg: Leg) -> Decimal | None:
-        """Kraken's available balance, less other legs approved and not yet debited. None if it is not known."""
+        """Kraken's available balance, less other legs approved and not yet debited.
+
+        None if it is not known.
+        """
         if self.funds.read_at is None:
             return None
         return self.funds.free(leg.asset, [self.reserved(leg.asset, but=leg)])
@@ -95,12 +121,18 @@ class Readiness:
 
     @cached_property
     def _payments(self) -> list[Instruction]:
-        """Those that are approved and unfinished, or whose leg has moved since the balances were read."""
+        """Those that are approved and unfinished, or whose leg has moved since the balances were
+        read.
+        """
         live = Q(state__in=_APPROVED) | Q(transfer_status=Instruction.Transfer.PENDING)
         if self.funds.read_at:
             moved = [Instruction.Transfer.COMPLETED, Instruction.Transfer.SHORT]
             live |= Q(transfer_status__in=moved, leg__changed_number__gt=self.funds.read_number)
-        return list(self.account.instructions.filter(live, kind=Instruction.Kind.SETTLE_LEG).select_related("leg"))
+        return list(
+            self.account.instructions.filter(live, kind=Instruction.Kind.SETTLE_LEG).select_related(
+                "leg",
+            ),
+        )
 
     @cached_property
     def _undebited(self) -> list[Instruction]:
@@ -108,13 +140,22 @@ class Readiness:
         if not (sent and self.funds.read_at):
             return self._payments
         entries = self.account.ledger_entries.filter(
-            type="transfer", from_file=False, time__range=(min(sent), self.funds.read_at)
+            type="transfer",
+            from_file=False,
+            time__range=(min(sent), self.funds.read_at),
         )
-        debits = [(funds_asset(parts[0].asset), moved_by(parts), parts[0].time) for parts in whole_movements(entries)]
+        debits = [
+            (funds_asset(parts[0].asset), moved_by(parts), parts[0].time)
+            for parts in whole_movements(entries)
+        ]
         undebited = []
         for payment in self._payments:
             owed = (payment.figures["asset"], -Decimal(payment.figures["outstanding"]))
-            own = [debit for debit in debits if debit[:2] == owed and payment.sent_at and debit[2] >= payment.sent_at]
+            own = [
+                debit
+                for debit in debits
+                if debit[:2] == owed and payment.sent_at and debit[2] >= payment.sent_at
+            ]
             if own:
                 debits.remove(own[0])
             else:
@@ -126,19 +167,37 @@ class Readiness:
         if free is None:
             yield Blocker("funds_unknown", "We have no balances from Kraken.", liftable=True)
         elif free < leg.outstanding:
-            message = f"The account is {plain(leg.outstanding - free)} {leg.asset} short: {plain(free)} is free."
-            # A payment that has been sent may be out of the balance already, and so be counted twice for a moment.
-            sent = [one for one in self._undebited if one.sent_at and one.figures["asset"] == leg.asset]
-            passing = free + sum(Decimal(one.figures["outstanding"]) for one in sent) >= leg.outstanding
-            yield Blocker("insufficient_funds", message, liftable=True, size=leg.outstanding - free, passing=passing)
+            message = (
+                f"The account is {plain(leg.outstanding - free)} {leg.asset} short:"
+                f" {plain(free)} is free."
+            )
+            # A payment that has been sent may be out of the balance already, and so be counted
+            # twice for a moment.
+            sent = [
+                one for one in self._undebited if one.sent_at and one.figures["asset"] == leg.asset
+            ]
+            passing = (
+                free + sum(Decimal(one.figures["outstanding"]) for one in sent) >= leg.outstanding
+            )
+            yield Blocker(
+                "insufficient_funds",
+                message,
+                liftable=True,
+                size=leg.outstanding - free,
+                passing=passing,
+            )
 
 
 def _proof_blockers(leg: Leg) -> Iterator[Blocker]:
     net = "" if leg.our_net is None else plain(leg.our_net.normalize())
     if leg.proof == Leg.Proof.UNPROVEN:
         reason = leg.doubt or "The leg has not been checked against its trades yet."
-        # Without its counts, so that the blocker stays the same as missing trades arrive one by one.
+        # Without its counts, so that the blocker stays the same as missing trades arrive one by
+        # one.
         yield Blocker("unproven", reason, liftable=True, marks=(re.sub(r"[0-9,]", "", reason), net))
     elif leg.proof == Leg.Proof.MISMATCH and leg.our_net is not None:
-        message = f"Kraken's leg is {plain(leg.signed_amount)} {leg.asset}, but its trades net to {plain(leg.our_net)}."
+        message = (
+            f"Kraken's leg is {plain(leg.signed_amount)} {leg.asset},"
+            f" but its trades net to {plain(leg.our_net)}."
+        )
         yield Blocker("proof_mismatch", message, liftable=True, marks=(net,))

@@ -1,4 +1,7 @@
-"""Changing an account's policy and terms. Tightening counts at once; loosening needs a second admin."""
+"""Changing an account's policy and terms.
+
+Tightening counts at once; loosening needs a second admin.
+"""
 
 import re
 from typing import Any
@@ -30,19 +33,34 @@ State = Controls.State
 
 @transaction.atomic
 def change_controls(
-    *, actor: Actor, account: Account, policy: dict[str, Any] | None = None, terms: dict[str, Any] | None = None
+    *,
+    actor: Actor,
+    account: Account,
+    policy: dict[str, Any] | None = None,
+    terms: dict[str, Any] | None = None,
 ) -> Controls:
-    """Each top-level setting that is given replaces the one in force. An earlier proposal lapses."""
+    """Each top-level setting that is given replaces the one in force.
+
+    An earlier proposal lapses.
+    """
     actor.require(Role.ADMIN, account)
     lock(account, Lock.INSTRUCTIONS)
     account.refresh_from_db()
-    new = parse_policy(account.stored_policy | (policy or {})), parse_terms(account.stored_terms | (terms or {}))
+    new = (
+        parse_policy(account.stored_policy | (policy or {})),
+        parse_terms(account.stored_terms | (terms or {})),
+    )
     _check_assets(account, *new)
     if new == (account.policy, account.terms):
         raise Conflict("no_change", "These settings are already in force.")
     account.controls.filter(state=State.PROPOSED).update(state=State.SUPERSEDED)
     precision = Precision(account)
-    loosens = loosenings((account.policy, account.terms), new, precision, account.reporting_currency)
+    loosens = loosenings(
+        (account.policy, account.terms),
+        new,
+        precision,
+        account.reporting_currency,
+    )
     if loosens and (new[0].orders or new[0].transfers):
         loosens += _change_of_currency(account)
     version = Controls.objects.create(
@@ -56,7 +74,12 @@ def change_controls(
         proposed_at=timezone.now(),
     )
     if version.loosens:
-        _record(actor, version, "controls.proposed", f"A second admin must approve: {' '.join(version.loosens)}")
+        _record(
+            actor,
+            version,
+            "controls.proposed",
+            f"A second admin must approve: {' '.join(version.loosens)}",
+        )
     else:
         _put_in_force(actor, version)
     return version
@@ -70,7 +93,10 @@ def approve_controls(*, actor: Actor, version: Controls) -> Controls:
     proposer = Actor(version.proposed_by)
     require_second_person(actor, version.proposer_hands, hands(proposer))
     if not proposer.may(Role.ADMIN, version.account):
-        message = f"{proposer.name} proposed this, and is no longer an admin. Reject it, and propose it again."
+        message = (
+            f"{proposer.name} proposed this, and is no longer an admin. Reject it,"
+            " and propose it again."
+        )
         raise Conflict("proposer_lost_role", message)
     _put_in_force(actor, version)
     return version
@@ -86,9 +112,15 @@ def reject_controls(*, actor: Actor, version: Controls) -> Controls:
 
 
 def currencies_of(account: Account, versions: list[Controls]) -> dict[int, str]:
-    """The reporting currency of each version, by its id. Only the audit log knows the earlier currencies."""
+    """The reporting currency of each version, by its id.
+
+    Only the audit log knows the earlier currencies.
+    """
     ids = {f"controls:{version.pk}": version.pk for version in versions}
-    entries = AuditEntry.objects.filter(Q(subject__in=ids) | Q(action="account.changed"), account=account)
+    entries = AuditEntry.objects.filter(
+        Q(subject__in=ids) | Q(action="account.changed"),
+        account=account,
+    )
     currency = account.reporting_currency
     found = dict.fromkeys(ids.values(), currency)
     for subject, before in entries.order_by("-id").values_list("subject", "before"):
@@ -100,12 +132,21 @@ def currencies_of(account: Account, versions: list[Controls]) -> dict[int, str]:
 
 
 def _change_of_currency(account: Account) -> list[str]:
-    """One admin can change the currency while the limits are off, and familiar figures then mean something else."""
-    approved = account.controls.filter(state__in=[State.IN_FORCE, State.SUPERSEDED], decided_at__isnull=False)
+    """One admin can change the currency while the limits are off, and familiar figures then mean
+    something else.
+    """
+    approved = account.controls.filter(
+        state__in=[State.IN_FORCE, State.SUPERSEDED],
+        decided_at__isnull=False,
+    )
     for version in approved.exclude(loosens=[]).order_by("-id"):
         if version.policy.get("orders") or version.policy.get("transfers"):
             was, now = currencies_of(account, [version])[version.pk], account.reporting_currency
-            return [] if was == now else [f"The limits are now in {now}. Those last approved were in {was}."]
+            return (
+                []
+                if was == now
+                else [f"The limits are now in {now}. Those last approved were in {was}."]
+            )
     return []
 
 
@@ -115,7 +156,9 @@ def _check_assets(account: Account, policy: Policy, terms: Terms) -> None:
     listed = Precision(account).listed
     for asset in (*policy.assets, *terms.leg_decimals):
         meant = next((name for name in listed if name.lower() == asset.lower()), names.asset(asset))
-        if asset not in listed and (meant != asset or not re.fullmatch(r"[A-Z0-9][A-Z0-9.]{0,19}x?", asset)):
+        if asset not in listed and (
+            meant != asset or not re.fullmatch(r"[A-Z0-9][A-Z0-9.]{0,19}x?", asset)
+        ):
             hint = f" Write {meant}." if meant != asset else ""
             raise BadInput("unknown_asset", f"{asset!r} is not an asset's common name.{hint}")
 
@@ -125,7 +168,11 @@ def _proposed(actor: Actor, version: Controls) -> Controls:
     lock(version.account, Lock.INSTRUCTIONS)
     version = Controls.objects.get(pk=version.pk)
     if version.state != State.PROPOSED:
-        raise Conflict("wrong_state", f"This version is {version.get_state_display().lower()}.", state=version.state)
+        raise Conflict(
+            "wrong_state",
+            f"This version is {version.get_state_display().lower()}.",
+            state=version.state,
+        )
     return version
 
 

@@ -1,4 +1,7 @@
-"""Proposing a cover for a shortfall, and turning its steps into instructions. Call outside any transaction."""
+"""Proposing a cover for a shortfall, and turning its steps into instructions.
+
+Call outside any transaction.
+"""
 
 from datetime import datetime, timedelta
 from decimal import Decimal
@@ -38,11 +41,18 @@ from settlement.mirror.reference import names_for
 PLAN_LASTS = timedelta(minutes=10)
 
 
-def plan_cover(*, actor: Actor, account: Account, asset: str, count_deposits: bool = False) -> CoverPlan:
+def plan_cover(
+    *,
+    actor: Actor,
+    account: Account,
+    asset: str,
+    count_deposits: bool = False,
+) -> CoverPlan:
     """Moves nothing. It covers what will be missing after the covers that are already under way."""
     actor.require(Role.OPERATOR, account)
     asset = names_for(account).asset(asset)
-    # Before the balances, so that a cover that lands in between is counted twice rather than made twice.
+    # Before the balances, so that a cover that lands in between is counted twice rather than made
+    # twice.
     requested = _requested(account, asset)
     with asking_kraken(), Kraken(account, PLANNING) as kraken:
         read_balances(account, kraken)
@@ -52,8 +62,18 @@ def plan_cover(*, actor: Actor, account: Account, asset: str, count_deposits: bo
     line = forecast.line(asset)
     if not line.shortfall:
         raise Conflict("no_shortfall", f"{account.name} is not short of {asset}.")
-    counted_on = requested + _arriving(account, asset, line.needed_by) + (line.deposits if count_deposits else ZERO)
-    planner = Planner(account, asset, max(line.shortfall - counted_on, ZERO), line.needed_by, left_today)
+    counted_on = (
+        requested
+        + _arriving(account, asset, line.needed_by)
+        + (line.deposits if count_deposits else ZERO)
+    )
+    planner = Planner(
+        account,
+        asset,
+        max(line.shortfall - counted_on, ZERO),
+        line.needed_by,
+        left_today,
+    )
     planner.plan(actor, forecast)
     now, buys = timezone.now(), any(step.source == CoverStep.Source.SPOT for step in planner.steps)
     plan = CoverPlan(
@@ -73,7 +93,10 @@ def plan_cover(*, actor: Actor, account: Account, asset: str, count_deposits: bo
 
 
 def request_step(*, actor: Actor, plan: CoverPlan, number: int) -> Instruction:
-    """On the plan's own figures, and only once. The instruction then needs approval like any other."""
+    """On the plan's own figures, and only once.
+
+    The instruction then needs approval like any other.
+    """
     actor.require(Role.OPERATOR, plan.account)
     step = plan.steps.filter(number=number).first()
     if step is None:
@@ -84,7 +107,10 @@ def request_step(*, actor: Actor, plan: CoverPlan, number: int) -> Instruction:
         raise Conflict("plan_superseded", f"There is a newer plan for {plan.asset}.")
     row = CoverStep.objects.filter(pk=step.pk)
     if not row.filter(requested_at=None).update(requested_at=timezone.now()):
-        raise Conflict("already_requested", "This step has been requested. To try again, make a new plan.")
+        raise Conflict(
+            "already_requested",
+            "This step has been requested. To try again, make a new plan.",
+        )
     try:
         instruction = _request(actor, plan, step)
     except Refusal:
@@ -105,7 +131,12 @@ def _request(actor: Actor, plan: CoverPlan, step: CoverStep) -> Instruction:
             time_in_force="ioc",
             fee_preference="quote",
         )
-        [instruction] = request_spot_orders(actor=actor, account=account, pair=figures["pair"], orders=[order])
+        [instruction] = request_spot_orders(
+            actor=actor,
+            account=account,
+            pair=figures["pair"],
+            orders=[order],
+        )
         return instruction
     asked = {"actor": actor, "asset": plan.asset, "amount": step.amount, **figures}
     if step.source == CoverStep.Source.EARN:
@@ -119,10 +150,20 @@ def _request(actor: Actor, plan: CoverPlan, step: CoverStep) -> Instruction:
 def _requested(account: Account, asset: str) -> Decimal:
     """What unfinished instructions will bring: any transfer, and the purchases of earlier plans."""
     unfinished = Instruction.objects.filter(state__in=UNFINISHED)
-    transfers = unfinished.filter(Q(account=account) | Q(figures__connected=account.slug), kind__in=HANDLERS)
-    sides = (side for one in transfers.filter(figures__asset=asset) for side in HANDLERS[one.kind](one).sides())
+    transfers = unfinished.filter(
+        Q(account=account) | Q(figures__connected=account.slug),
+        kind__in=HANDLERS,
+    )
+    sides = (
+        side
+        for one in transfers.filter(figures__asset=asset)
+        for side in HANDLERS[one.kind](one).sides()
+    )
     purchases = CoverStep.objects.filter(
-        plan__account=account, plan__asset=asset, source=CoverStep.Source.SPOT, instruction_id__in=unfinished
+        plan__account=account,
+        plan__asset=asset,
+        source=CoverStep.Source.SPOT,
+        instruction_id__in=unfinished,
     )
     gains = [gain for end, gain in sides if end == account and gain > 0]
     return sum([*gains, *(step.amount for step in purchases)], ZERO)
@@ -133,7 +174,11 @@ def _arriving(account: Account, asset: str, needed_by: datetime | None) -> Decim
     pending = latest_movements(account).filter(status="pending").values("refid")
     awaited = account.awaited_entries.filter(asset=asset, amount__gt=0, refid__in=pending)
     # What is due at once counts even where the deadline has passed.
-    in_time = awaited.filter(due_at__lte=max(needed_by, timezone.now() + PLAN_LASTS)) if needed_by else awaited
+    in_time = (
+        awaited.filter(due_at__lte=max(needed_by, timezone.now() + PLAN_LASTS))
+        if needed_by
+        else awaited
+    )
     return sum((entry.amount for entry in in_time), ZERO)
 
 
@@ -143,6 +188,16 @@ def _store(actor: Actor, plan: CoverPlan, steps: list[CoverStep]) -> CoverPlan:
     for step in steps:
         step.plan = plan
     CoverStep.objects.bulk_create(steps)
-    after = {"asset": plan.asset, "shortfall": plain(plan.shortfall), "steps": [step.summary for step in steps]}
-    audit.record("cover.planned", actor=actor, account=plan.account, subject=f"cover:{plan.pk}", after=after)
+    after = {
+        "asset": plan.asset,
+        "shortfall": plain(plan.shortfall),
+        "steps": [step.summary for step in steps],
+    }
+    audit.record(
+        "cover.planned",
+        actor=actor,
+        account=plan.account,
+        subject=f"cover:{plan.pk}",
+        after=after,
+    )
     return plan

@@ -1,7 +1,10 @@
-"""Making one batch per cut-off. A slot is a unique row, so two beats or a restart cannot make a second.
+"""Making one batch per cut-off.
 
-A slot stays open through its window, and asks again whenever its instruction ends without a batch. It ends with a
-batch, with Kraken's word that there are no trades, or with the announcement that it was missed.
+A slot is a unique row, so two beats or a restart cannot make a second.
+
+A slot stays open through its window, and asks again whenever its instruction ends without a batch.
+It ends with a batch, with Kraken's word that there are no trades, or with the announcement that it
+was missed.
 """
 
 from datetime import datetime, timedelta
@@ -22,7 +25,8 @@ from settlement.instructions.requests import request_batch
 RETRY_EVERY = timedelta(seconds=10)
 LOOK_EVERY = timedelta(seconds=60)
 FRESH = timedelta(seconds=60)
-# The waits after the first failed attempts. Later ones wait a sixth of the window, so a slot asks about ten times.
+# The waits after the first failed attempts. Later ones wait a sixth of the window, so a slot asks
+# about ten times.
 FIRST_WAITS = (timedelta(0), timedelta(seconds=30), timedelta(minutes=2), timedelta(minutes=5))
 LAST_TRY_BEFORE = timedelta(minutes=2)  # the window's end
 
@@ -33,7 +37,12 @@ def keep_schedules(account: Account) -> datetime | None:
     with transaction.atomic():
         lock(account, Lock.INSTRUCTIONS)
         now = timezone.now()
-        return min([now + LOOK_EVERY, *(_keep(schedule, now) for schedule in account.schedules.filter(enabled=True))])
+        return min(
+            [
+                now + LOOK_EVERY,
+                *(_keep(schedule, now) for schedule in account.schedules.filter(enabled=True)),
+            ],
+        )
 
 
 def update_slots(schedule: Schedule, now: datetime) -> list[Slot]:
@@ -50,7 +59,11 @@ def update_slots(schedule: Schedule, now: datetime) -> list[Slot]:
         still_open.append(slot)
         if slots.has_its_batch(slot):
             by_hand = not (slot.instruction and slot.instruction.state == State.SUCCEEDED)
-            slots.finish(still_open.pop(), Slot.Ending.BATCH, "A batch was made by hand." if by_hand else "")
+            slots.finish(
+                still_open.pop(),
+                Slot.Ending.BATCH,
+                "A batch was made by hand." if by_hand else "",
+            )
         elif slot.instruction:
             still_open = _follow(slot, still_open)
     over = [slot for slot in still_open if _is_over(slot, now)]
@@ -75,7 +88,11 @@ def _follow(slot: Slot, still_open: list[Slot]) -> list[Slot]:
     instruction = slot.instruction
     if instruction is None or instruction.state in UNFINISHED or slot.state != Slot.State.REQUESTED:
         return still_open
-    merged = [one for one in still_open if one.state == Slot.State.MERGED and one.ends_at > instruction.requested_at]
+    merged = [
+        one
+        for one in still_open
+        if one.state == Slot.State.MERGED and one.ends_at > instruction.requested_at
+    ]
     sharing = [*merged, slot]
     if instruction.code == "no_trades":
         for one in sharing:
@@ -125,7 +142,10 @@ def _request(slot: Slot, now: datetime) -> None:
         return
     try:
         slot.instruction = request_batch(
-            actor=SERVICE, account=schedule.account, asset_kind=schedule.asset_kind, expires_at=slot.ends_at
+            actor=SERVICE,
+            account=schedule.account,
+            asset_kind=schedule.asset_kind,
+            expires_at=slot.ends_at,
         )
     except Conflict as refusal:
         _block(slot, str(refusal))
@@ -138,9 +158,12 @@ def _request(slot: Slot, now: datetime) -> None:
 def _previous_batch(slot: Slot, now: datetime) -> tuple[str, bool]:
     """What the previous batch has against a new one, and whether to ask Kraken all the same.
 
-    Only a fresh read holds a slot back. Without one, Kraken is asked, since it knows whether a batch is active.
+    Only a fresh read holds a slot back. Without one, Kraken is asked, since it knows whether a
+    batch is active.
     """
-    previous = slot.schedule.account.batches.open().filter(asset_kind=slot.schedule.asset_kind).last()
+    previous = (
+        slot.schedule.account.batches.open().filter(asset_kind=slot.schedule.asset_kind).last()
+    )
     if previous is None:
         return "", True
     if previous.refusal:
@@ -160,7 +183,10 @@ def _previous_batch(slot: Slot, now: datetime) -> tuple[str, bool]:
 
 
 def _next_try(slot: Slot, now: datetime) -> datetime:
-    """Each attempt raises events, so the waits grow. They end early when the batch that stood in the way has gone."""
+    """Each attempt raises events, so the waits grow.
+
+    They end early when the batch that stood in the way has gone.
+    """
     failed = slot.instruction
     if failed is None or failed.finished_at is None or failed.finished_at > now:
         return now

@@ -1,6 +1,7 @@
 """Announcing legs that are held, and deadlines before they pass.
 
-Everything here is judged from the mirror and the clock, so the announcements go out while Kraken cannot be read.
+Everything here is judged from the mirror and the clock, so the announcements go out while Kraken
+cannot be read.
 """
 
 from collections.abc import Iterator
@@ -34,11 +35,19 @@ def watch_deadlines(account: Account) -> datetime | None:
 
 
 def keep_announced_deadlines(schedule: Schedule, now: datetime) -> None:
-    """Call before changing a schedule, so that a longer deadline cannot hide that an open batch is late."""
+    """Call before changing a schedule, so that a longer deadline cannot hide that an open batch is
+    late.
+    """
     lock(schedule.account, Lock.BATCHES)
-    for batch in schedule.account.batches.open().filter(asset_kind=schedule.asset_kind).prefetch_related("legs"):
+    for batch in (
+        schedule.account.batches.open()
+        .filter(asset_kind=schedule.asset_kind)
+        .prefetch_related("legs")
+    ):
         batch.schedule = schedule
-        if reached := {one.step: one.minutes for one in _open_deadlines(batch) if one.warn_at <= now}:
+        if reached := {
+            one.step: one.minutes for one in _open_deadlines(batch) if one.warn_at <= now
+        }:
             batch.kept_minutes = (batch.kept_minutes or {}) | reached
             batch.save(update_fields=["kept_minutes"])
 
@@ -62,7 +71,10 @@ class _Watch:
     def look_at(self, batch: Batch) -> None:
         batch.schedule = self.schedules.get(batch.asset_kind)
         if (confirmation := batch.confirmation_deadline) and self._reached(confirmation.warn_at):
-            summary = f"Kraken has not confirmed batch {batch}. The confirmation {self._due(confirmation)}."
+            summary = (
+                f"Kraken has not confirmed batch {batch}."
+                f" The confirmation {self._due(confirmation)}."
+            )
             once = f"{batch.pk}:{confirmation.due_at.timestamp()}"
             self._announce(batch, "batch.due_soon", summary, once, due_at=confirmation.due_at)
         for leg in batch.legs.all():
@@ -85,23 +97,38 @@ class _Watch:
             holds[code].delete()
         for code, blocker in causes.items():
             hold = holds.get(code) or Hold(leg=leg, code=code, since=since)
-            if hold.pk is None or hold.since > since:  # the second means that the clock has stepped back
+            # the second means that the clock has stepped back
+            if hold.pk is None or hold.since > since:
                 hold.since = since
                 hold.save()
             if self._reached(since + HELD_AFTER):
                 due = f" It is due by {leg.due_at:%Y-%m-%d %H:%M} UTC." if leg.due_at else ""
-                summary = f"The {leg.asset} leg of batch {leg.batch} is held. {blocker.message}{due}"
-                self._announce_leg(leg, "leg.held", summary, str(hold.pk), code=code, due_at=leg.due_at)
+                summary = (
+                    f"The {leg.asset} leg of batch {leg.batch} is held. {blocker.message}{due}"
+                )
+                self._announce_leg(
+                    leg,
+                    "leg.held",
+                    summary,
+                    str(hold.pk),
+                    code=code,
+                    due_at=leg.due_at,
+                )
 
     def _holding(self, leg: Leg) -> list[Blocker]:
         if not leg.batch.confirmed or leg.status == "removed":
             return []
-        return [blocker for blocker in self.readiness.blockers(leg) if blocker.code in HOLDING_CODES]
+        return [
+            blocker for blocker in self.readiness.blockers(leg) if blocker.code in HOLDING_CODES
+        ]
 
     def _warn(self, leg: Leg, deadline: Deadline) -> None:
         if deadline.step == "transfer":
             type = "transfer.due_soon"
-            summary = f"The {leg.asset} transfer for batch {leg.batch} is still running. It {self._due(deadline)}."
+            summary = (
+                f"The {leg.asset} transfer for batch {leg.batch} is still running."
+                f" It {self._due(deadline)}."
+            )
         else:
             type = "leg.due_soon"
             owes = "We owe" if leg.direction == "outgoing" else "Kraken owes us"
@@ -111,7 +138,8 @@ class _Watch:
             )
         once = f"{leg.pk}:{deadline.due_at.timestamp()}"
         if self.now > deadline.due_at:
-            # A clock that has jumped ahead must not use up the warning, so the late notice has a key of its own.
+            # A clock that has jumped ahead must not use up the warning, so the late notice has a
+            # key of its own.
             if self.account.events.filter(type=type, once=once).exists():
                 return
             once += ":late"
@@ -121,16 +149,33 @@ class _Watch:
         if leg.direction != "outgoing":
             return ""
         if payment := Instruction.objects.filter(leg=leg, state__in=UNFINISHED).first():
-            return f"Its payment, instruction {payment.pk}, is {payment.get_state_display().lower()}."
+            return (
+                f"Its payment, instruction {payment.pk}, is {payment.get_state_display().lower()}."
+            )
         messages = [blocker.message for blocker in self.readiness.blockers(leg)]
         return " ".join(messages) or "Nobody has requested its payment."
 
     def _due(self, deadline: Deadline) -> str:
-        return f"{'is' if self.now <= deadline.due_at else 'was'} due by {deadline.due_at:%Y-%m-%d %H:%M} UTC"
+        return (
+            f"{'is' if self.now <= deadline.due_at else 'was'} due by"
+            f" {deadline.due_at:%Y-%m-%d %H:%M} UTC"
+        )
 
     def _announce_leg(self, leg: Leg, type: str, summary: str, once: str, **data: object) -> None:
-        facts = {"asset": leg.asset, "direction": leg.direction, "outstanding": plain(leg.outstanding)}
+        facts = {
+            "asset": leg.asset,
+            "direction": leg.direction,
+            "outstanding": plain(leg.outstanding),
+        }
         self._announce(leg.batch, type, summary, once, **facts, **data)
 
     def _announce(self, batch: Batch, type: str, summary: str, once: str, **data: object) -> None:
-        emit(self.account, type, summary, subject=f"batch:{batch}", once=once, batch=batch.kraken_id, **data)
+        emit(
+            self.account,
+            type,
+            summary,
+            subject=f"batch:{batch}",
+            once=once,
+            batch=batch.kraken_id,
+            **data,
+        )

@@ -13,7 +13,14 @@ from accounts.second_person import hands, require_second_person
 from settlement.instructions.advancing import advance
 from settlement.instructions.doubts import Doubt, in_words, not_in_receipt, receipt, stored, unseen
 from settlement.instructions.kinds import handler_for
-from settlement.instructions.models import DECIDED, NEEDS_PERSON, UNSENT, Approval, Instruction, State
+from settlement.instructions.models import (
+    DECIDED,
+    NEEDS_PERSON,
+    UNSENT,
+    Approval,
+    Instruction,
+    State,
+)
 from settlement.instructions.review import Lapsed, review
 from settlement.instructions.states import Outcome, locked
 from settlement.instructions.transfer_status import decide_transfer
@@ -23,8 +30,8 @@ from settlement.mirror.connection import asking_kraken
 def approve(*, actor: Actor, instruction: Instruction, seen: str | None = None) -> Instruction:
     """If the request has lapsed, this voids the instruction and then raises: let that commit.
 
-    `seen` is the receipt for the warnings that the approver was shown. Without a receipt, the approver has seen the
-    warnings that the request records.
+    `seen` is the receipt for the warnings that the approver was shown. Without a receipt, the
+    approver has seen the warnings that the request records.
     """
     approver = _second_person(actor, instruction)
     for account in handler_for(instruction).approving_accounts():
@@ -65,18 +72,36 @@ def cancel(*, actor: Actor, instruction: Instruction, reason: str = "") -> Instr
 
 
 @transaction.atomic
-def decide_unknown(*, actor: Actor, instruction: Instruction, happened: bool, reason: str) -> Instruction:
+def decide_unknown(
+    *,
+    actor: Actor,
+    instruction: Instruction,
+    happened: bool,
+    reason: str,
+) -> Instruction:
     """Say what became of a write that reading Kraken could not settle. Nothing is sent."""
     _second_person(actor, instruction)
     if not reason.strip():
         raise BadInput("reason_required", "Say how you know.")
     instruction = locked(instruction)
-    if instruction.code == NEEDS_PERSON and instruction.transfer_status == Instruction.Transfer.PENDING:
-        return decide_transfer(actor=actor, payment=instruction, happened=happened, reason=reason.strip())
+    if (
+        instruction.code == NEEDS_PERSON
+        and instruction.transfer_status == Instruction.Transfer.PENDING
+    ):
+        return decide_transfer(
+            actor=actor,
+            payment=instruction,
+            happened=happened,
+            reason=reason.strip(),
+        )
     instruction = _in_state(instruction, State.UNKNOWN)
     if instruction.code != NEEDS_PERSON:
         raise Conflict("still_reading", "We are still reading Kraken to find out.")
-    advance(instruction, Outcome(State.SUCCEEDED if happened else State.FAILED, DECIDED, reason.strip()), actor)
+    advance(
+        instruction,
+        Outcome(State.SUCCEEDED if happened else State.FAILED, DECIDED, reason.strip()),
+        actor,
+    )
     return instruction
 
 
@@ -85,7 +110,10 @@ def _second_person(actor: Actor, instruction: Instruction) -> User:
     if actor.user is None or actor.user.pk == instruction.requested_by_id:
         raise Forbidden("own_request", "Someone other than the requester must decide.")
     # What release 0.1.0 stored has no hands.
-    require_second_person(actor, instruction.requester_hands or filter(None, [instruction.requested_by_id]))
+    require_second_person(
+        actor,
+        instruction.requester_hands or filter(None, [instruction.requested_by_id]),
+    )
     return actor.user
 
 
@@ -93,14 +121,24 @@ def _require_another_approver(actor: Actor, instruction: Instruction) -> None:
     approvals = list(instruction.approvals.select_related("approver"))
     if any(approval.approver == actor.user for approval in approvals):
         raise Conflict("already_approved", "You have approved this. It needs another approver.")
-    require_second_person(actor, *(approval.hands or [approval.approver_id] for approval in approvals))
+    require_second_person(
+        actor,
+        *(approval.hands or [approval.approver_id] for approval in approvals),
+    )
 
 
 def _require_seen(instruction: Instruction, warnings: list[Doubt], seen: str | None) -> None:
     new = unseen(warnings, instruction.warnings) if seen is None else not_in_receipt(warnings, seen)
     if new:
-        message = f"Nothing was approved, because there is a new warning to read first. {in_words(new)}"
-        raise Conflict("warnings_changed", message, warnings=[one.code for one in new], seen=receipt(warnings))
+        message = (
+            f"Nothing was approved, because there is a new warning to read first. {in_words(new)}"
+        )
+        raise Conflict(
+            "warnings_changed",
+            message,
+            warnings=[one.code for one in new],
+            seen=receipt(warnings),
+        )
 
 
 def _in_state(instruction: Instruction, *states: State) -> Instruction:
@@ -111,7 +149,12 @@ def _in_state(instruction: Instruction, *states: State) -> Instruction:
     return instruction
 
 
-def _add_approval(actor: Actor, approver: User, instruction: Instruction, warnings: list[Doubt]) -> None:
+def _add_approval(
+    actor: Actor,
+    approver: User,
+    instruction: Instruction,
+    warnings: list[Doubt],
+) -> None:
     approval = Approval.objects.create(
         instruction=instruction,
         approver=approver,
@@ -120,9 +163,17 @@ def _add_approval(actor: Actor, approver: User, instruction: Instruction, warnin
         warnings=stored(warnings),
         at=timezone.now(),
     )
-    after = {"figures": instruction.figures, "overridden": instruction.overridden, "warnings": approval.warnings}
+    after = {
+        "figures": instruction.figures,
+        "overridden": instruction.overridden,
+        "warnings": approval.warnings,
+    }
     audit.record(
-        "instruction.approved", actor=actor, account=instruction.account, subject=str(instruction), after=after
+        "instruction.approved",
+        actor=actor,
+        account=instruction.account,
+        subject=str(instruction),
+        after=after,
     )
     lasts_until = timezone.now() + timedelta(minutes=instruction.account.policy.approval_minutes)
     instruction.expires_at = min(instruction.expires_at or lasts_until, lasts_until)

@@ -9,21 +9,28 @@ import msgspec
 
 
 class Doubt(msgspec.Struct, frozen=True):
-    """A reason not to pay. A blocker stops a payment; a warning stops only the policy, and is shown to the approver.
+    """A reason not to pay.
 
-    `marks` and `size` tell one occurrence from another. A mismatch of 5 USD and a mismatch of 500,000 USD have the
-    same code but different marks, so an approval of the first does not cover the second.
+    A blocker stops a payment; a warning stops only the policy, and is shown to the approver.
+
+    `marks` and `size` tell one occurrence from another. A mismatch of 5 USD and a mismatch of
+    500,000 USD have the same code but different marks, so an approval of the first does not cover
+    the second.
     """
 
     code: str
     message: str
     liftable: bool = False  # a blocker that a request's override_reason can lift
     marks: tuple[str, ...] = ()  # the records or figures behind it
-    size: Decimal = Decimal(0)  # for a doubt that may shrink and stay the same doubt, such as a shortfall
-    passing: bool = False  # a blocker that is likely to clear by itself, so an approved instruction waits for that
+    # for a doubt that may shrink and stay the same doubt, such as a shortfall
+    size: Decimal = Decimal(0)
+    # a blocker that is likely to clear by itself, so an approved instruction waits for that
+    passing: bool = False
 
     def is_within(self, seen: "Doubt") -> bool:
-        return self.code == seen.code and set(self.marks) <= set(seen.marks) and self.size <= seen.size
+        return (
+            self.code == seen.code and set(self.marks) <= set(seen.marks) and self.size <= seen.size
+        )
 
 
 def unseen(doubts: Iterable[Doubt], seen: list[dict[str, Any]]) -> list[Doubt]:
@@ -37,7 +44,9 @@ def stored(doubts: Iterable[Doubt]) -> list[dict[str, Any]]:
 
 
 def receipt(warnings: Iterable[Doubt]) -> str:
-    """A short text that a page or a program hands back with an approval, to say which warnings it showed."""
+    """A short text that a page or a program hands back with an approval, to say which warnings it
+    showed.
+    """
     return ".".join(map(_digest, warnings))
 
 

@@ -25,24 +25,38 @@ MOST_NAMED = 3
 
 
 class EarlierPayments:
-    """Reads the ledger and the finished payments once for a batch, with those of withdrawn batches before it."""
+    """Reads the ledger and the finished payments once for a batch, with those of withdrawn batches
+    before it.
+    """
 
     def __init__(self, batch: Batch, funds: Funds, unmirrored: Sequence[LedgerEntry] = ()) -> None:
-        self._falls, self._balances_read_at = unbooked_falls(batch, funds, unmirrored), funds.read_at
+        self._falls, self._balances_read_at = (
+            unbooked_falls(batch, funds, unmirrored),
+            funds.read_at,
+        )
         self._transfers = transfers_since(batch, unmirrored)
         finished = Instruction.objects.filter(
-            leg__batch__in=[batch, *withdrawn_before(batch)], state__in=[State.SUCCEEDED, State.FAILED]
+            leg__batch__in=[batch, *withdrawn_before(batch)],
+            state__in=[State.SUCCEEDED, State.FAILED],
         )
         self._attempts = list(finished.order_by("id"))
 
     def doubts(self, leg: Leg) -> tuple[list[Doubt], list[Doubt]]:
-        """The leg's `possibly_paid` blocker, if it has one, and its warnings about earlier payments."""
+        """The leg's `possibly_paid` blocker, if it has one, and its warnings about earlier
+        payments.
+        """
         debits = stray_debits(leg, self._transfers)
-        alike = adding_up_to(_not_written_off(leg, debits), (leg.outstanding, leg.amount), leg.tolerance)
+        alike = adding_up_to(
+            _not_written_off(leg, debits),
+            (leg.outstanding, leg.amount),
+            leg.tolerance,
+        )
         attempts = [attempt for attempt in self._attempts if attempt.figures["asset"] == leg.asset]
         signs = dict(_signs(leg, alike, attempts))
         message = f"The leg may have been paid already. {' '.join(dict.fromkeys(signs.values()))}"
-        blockers = [Doubt(POSSIBLY_PAID, message, liftable=True, marks=tuple(signs))] if signs else []
+        blockers = (
+            [Doubt(POSSIBLY_PAID, message, liftable=True, marks=tuple(signs))] if signs else []
+        )
         others = [debit for debit in debits if debit not in alike]
         return blockers or self._fall_in_balance(leg), list(_warnings(leg, others, attempts))
 
@@ -54,7 +68,8 @@ class EarlierPayments:
         if debit is None or not adding_up_to([debit], (leg.outstanding, leg.amount), leg.tolerance):
             return []
         message = (
-            f"The leg may have been paid already. The balance has fallen by {plain(debit.amount)} {leg.asset},"
+            "The leg may have been paid already."
+            f" The balance has fallen by {plain(debit.amount)} {leg.asset},"
             " and the ledger does not yet show why."
         )
         return [Doubt(POSSIBLY_PAID, message, liftable=True, marks=(debit.refid,), passing=True)]
@@ -65,39 +80,64 @@ def _signs(leg: Leg, alike: list[Debit], attempts: list[Instruction]) -> Iterato
     for debit in alike:
         yield debit.refid, _unexplained(leg, alike)
     for payment in attempts:
-        went_through = payment.state == State.SUCCEEDED and payment.transfer_status in ("", "completed")
+        went_through = payment.state == State.SUCCEEDED and payment.transfer_status in (
+            "",
+            "completed",
+        )
         if went_through and Decimal(payment.figures["outstanding"]) == leg.outstanding:
-            yield str(payment), f"Instruction {payment.pk} paid it, although Kraken still shows the leg as owed."
+            yield (
+                str(payment),
+                f"Instruction {payment.pk} paid it, although Kraken still shows the leg as owed.",
+            )
     if leg.status == "partially_settled" and not leg.paid_parts:
-        yield "part", "Kraken shows that part of the leg is paid, but not how much. A payment takes only the rest."
+        yield (
+            "part",
+            (
+                "Kraken shows that part of the leg is paid, but not how much."
+                " A payment takes only the rest."
+            ),
+        )
     elif leg.status == "partially_settled" and not leg.outstanding:
         yield "whole", "The leg's transfers already add up to its amount."
 
 
 def _warnings(leg: Leg, debits: list[Debit], attempts: list[Instruction]) -> Iterator[Doubt]:
     if debits:
-        yield Doubt("unexplained_debit", _unexplained(leg, debits), marks=tuple(debit.refid for debit in debits))
+        yield Doubt(
+            "unexplained_debit",
+            _unexplained(leg, debits),
+            marks=tuple(debit.refid for debit in debits),
+        )
     if inferred := [part for part in leg.paid_parts if part.inferred]:
         refids = tuple(part.external_id for part in inferred)
         message = (
-            f"Kraken does not say how much of the leg is paid, so we took that from the ledger ({', '.join(refids)})."
+            "Kraken does not say how much of the leg is paid,"
+            f" so we took that from the ledger ({', '.join(refids)})."
             " A payment takes whatever Kraken holds to be left."
         )
         yield Doubt("rest_from_ledger", message, marks=refids)
-    failed = [one for one in attempts if one.state == State.FAILED or one.transfer_status == "failed"]
+    failed = [
+        one for one in attempts if one.state == State.FAILED or one.transfer_status == "failed"
+    ]
     if on_trust := [one for one in failed if one.code == DECIDED]:
         message = (
-            f"Reading Kraken did not show what became of instruction {on_trust[-1].pk}, an earlier payment of this leg."
+            f"Reading Kraken did not show what became of instruction {on_trust[-1].pk},"
+            " an earlier payment of this leg."
             f" A person decided that no money moved: {on_trust[-1].detail}"
         )
         yield Doubt("earlier_payment_decided", message, marks=tuple(map(str, on_trust)))
 
 
 def _unexplained(leg: Leg, debits: list[Debit]) -> str:
-    named = ", ".join(f"{plain(debit.amount)} {leg.asset} ({debit.entry_ids[0]})" for debit in debits[:MOST_NAMED])
+    named = ", ".join(
+        f"{plain(debit.amount)} {leg.asset} ({debit.entry_ids[0]})" for debit in debits[:MOST_NAMED]
+    )
     more = f" and {len(debits) - MOST_NAMED} more" if len(debits) > MOST_NAMED else ""
     what = "a debit" if len(debits) == 1 else "debits"
-    return f"The ledger shows {what} that nothing explains and that could have been for this batch: {named}{more}."
+    return (
+        f"The ledger shows {what} that nothing explains and that could have been for this batch:"
+        f" {named}{more}."
+    )
 
 
 def _not_written_off(leg: Leg, debits: list[Debit]) -> list[Debit]:

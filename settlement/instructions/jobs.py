@@ -26,9 +26,13 @@ def pay_legs(account: Account) -> datetime:
 
 
 def _then_watch_deadlines(work: Callable[[Account], datetime | None], account: Account) -> datetime:
-    """The deadlines are watched even if the work fails, since that is when a leg is likeliest to be late."""
+    """The deadlines are watched even if the work fails, since that is when a leg is likeliest to be
+    late.
+    """
     try:
         work_at = work(account)
     finally:
         watch_at = watch_deadlines(account)
-    return min(filter(None, (work_at, watch_at, timezone.now() + timedelta(seconds=LOOK_EVERY_SECONDS))))
+    return min(
+        filter(None, (work_at, watch_at, timezone.now() + timedelta(seconds=LOOK_EVERY_SECONDS))),
+    )

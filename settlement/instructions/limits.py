@@ -1,4 +1,6 @@
-"""What the limits on orders and on transfers share: which policies hold them, and the total over 24 hours."""
+"""What the limits on orders and on transfers share: which policies hold them, and the total over 24
+hours.
+"""
 
 from collections.abc import Callable, Collection, Iterable, Iterator
 from datetime import timedelta
@@ -20,10 +22,17 @@ from settlement.orders.quotes import StalePrice
 
 Kind = Instruction.Kind
 ORDERS = (Kind.SPOT_ORDERS, Kind.FUTURES_BATCH)
-TRANSFERS = (Kind.ACCOUNT_TRANSFER, Kind.WALLET_TRANSFER, Kind.FUTURES_TRANSFER, Kind.EARN_DEALLOCATE)
+TRANSFERS = (
+    Kind.ACCOUNT_TRANSFER,
+    Kind.WALLET_TRANSFER,
+    Kind.FUTURES_TRANSFER,
+    Kind.EARN_DEALLOCATE,
+)
 DAY = timedelta(hours=24)
 PRICE_STALE = "price_stale"  # the one blocker that leaves an approved instruction queued
-_PROPOSED = "This comes from a proposed change of controls, which stops things before it is approved."
+_PROPOSED = (
+    "This comes from a proposed change of controls, which stops things before it is approved."
+)
 
 
 def shown(figure: Decimal) -> str:
@@ -33,7 +42,8 @@ def shown(figure: Decimal) -> str:
 def under_policies(account: Account, judge: Callable[[Policy], Iterable[Blocker]]) -> list[Blocker]:
     """Judge by the policy in force, and then by a proposed one.
 
-    One admin may tighten a limit at once, so the tightening does not wait for a loosening that was proposed with it.
+    One admin may tighten a limit at once, so the tightening does not wait for a loosening that was
+    proposed with it.
     """
     if found := list(judge(account.policy)):
         return found
@@ -43,30 +53,52 @@ def under_policies(account: Account, judge: Callable[[Policy], Iterable[Blocker]
 
 
 def stale_blocker(stale: StalePrice, *, queued: bool = False) -> Blocker:
-    message = f"Kraken has given no price for {stale} in the last minute, so the limits cannot be checked. Try again."
+    message = (
+        f"Kraken has given no price for {stale} in the last minute,"
+        " so the limits cannot be checked. Try again."
+    )
     return Blocker(PRICE_STALE if queued else "unpriceable", message)
 
 
 def daily_blockers(
-    instruction: Instruction, value: Decimal, limits: OrderLimits | TransferLimits, also: Q | None = None
+    instruction: Instruction,
+    value: Decimal,
+    limits: OrderLimits | TransferLimits,
+    also: Q | None = None,
 ) -> Iterator[Blocker]:
-    """Whether `value`, the instruction's worth now, fits into the day. Call with the account's instructions locked."""
+    """Whether `value`, the instruction's worth now, fits into the day.
+
+    Call with the account's instructions locked.
+    """
     if limits.max_daily_value is None:
         return
     account = instruction.account
     noun, kinds = ("orders", ORDERS) if instruction.kind in ORDERS else ("transfers", TRANSFERS)
     used = used_today(account, kinds, but=instruction, also=also)
     if used is None:
-        yield Blocker("unpriceable", f"Some {noun} of the last 24 hours have no value in {account.reporting_currency}.")
+        yield Blocker(
+            "unpriceable",
+            f"Some {noun} of the last 24 hours have no value in {account.reporting_currency}.",
+        )
     elif WIDE.add(used, value) > limits.max_daily_value:
         total = f"{shown(WIDE.add(used, value))} {account.reporting_currency}"
         message = f"This would bring the {noun} of the last 24 hours to {total}"
-        yield Blocker("over_daily_limit", f"{message}, and the limit is {plain(limits.max_daily_value)}.")
+        yield Blocker(
+            "over_daily_limit",
+            f"{message}, and the limit is {plain(limits.max_daily_value)}.",
+        )
 
 
 def left_today(account: Account, name: str) -> Decimal:
-    """What the daily limit on "orders" or on "transfers" still allows. Infinite where there is none."""
-    limits, kinds = (account.policy.orders, ORDERS) if name == "orders" else (account.policy.transfers, TRANSFERS)
+    """What the daily limit on "orders" or on "transfers" still allows.
+
+    Infinite where there is none.
+    """
+    limits, kinds = (
+        (account.policy.orders, ORDERS)
+        if name == "orders"
+        else (account.policy.transfers, TRANSFERS)
+    )
     if limits is None or limits.max_daily_value is None:
         return Decimal("Infinity")
     used = used_today(account, kinds)
@@ -74,11 +106,18 @@ def left_today(account: Account, name: str) -> Decimal:
 
 
 def used_today(
-    account: Account, kinds: Collection[str], *, but: Instruction | None = None, also: Q | None = None
+    account: Account,
+    kinds: Collection[str],
+    *,
+    but: Instruction | None = None,
+    also: Q | None = None,
 ) -> Decimal | None:
-    """The value of what was sent in the last 24 hours, or is approved or in doubt. None if some has no value."""
-    # There is no upper bound on the time, because a clock that stepped back leaves sends dated in the future.
-    # One person's word that an instruction failed frees none of the limit.
+    """The value of what was sent in the last 24 hours, or is approved or in doubt.
+
+    None if some has no value.
+    """
+    # There is no upper bound on the time, because a clock that stepped back leaves sends dated in
+    # the future. One person's word that an instruction failed frees none of the limit.
     counted = (Q(state=State.SUCCEEDED) | Q(code=DECIDED)) & Q(sent_at__gt=timezone.now() - DAY)
     counted |= Q(state__in=[State.QUEUED, State.SENDING, State.UNKNOWN]) | (also or Q())
     others = account.instructions.filter(counted, kind__in=kinds)
@@ -95,7 +134,10 @@ def used_today(
 
 
 def _recorded_worth(instruction: Instruction) -> tuple[Decimal, str]:
-    """The value at the request or at sending, whichever is higher. Release 0.1.0 recorded none for a transfer."""
+    """The value at the request or at sending, whichever is higher.
+
+    Release 0.1.0 recorded none for a transfer.
+    """
     figures = instruction.figures
     if "value" not in figures:
         return Decimal(figures["amount"]), figures["asset"]
@@ -104,8 +146,13 @@ def _recorded_worth(instruction: Instruction) -> tuple[Decimal, str]:
 
 
 def _last_rate(account: Account, asset: str) -> Decimal | None:
-    """Only for earlier instructions with no value in today's reporting currency, so an old price is the right one."""
+    """Only for earlier instructions with no value in today's reporting currency, so an old price is
+    the right one.
+    """
     if asset == account.reporting_currency:
         return Decimal(1)
-    quote = account.quotes.filter(asset=asset, currency=names_for(account).asset(account.reporting_currency)).first()
+    quote = account.quotes.filter(
+        asset=asset,
+        currency=names_for(account).asset(account.reporting_currency),
+    ).first()
     return (quote.price if quote else None) or price(account, asset)

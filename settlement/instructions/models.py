@@ -1,4 +1,6 @@
-"""The rules that keep a payment single and approved are also the database's, so no bug in Python can lift them."""
+"""The rules that keep a payment single and approved are also the database's, so no bug in Python
+can lift them.
+"""
 
 from datetime import datetime
 
@@ -26,12 +28,14 @@ class State(models.TextChoices):
 
 UNSENT = [State.AWAITING_APPROVAL, State.QUEUED]
 UNFINISHED = [*UNSENT, State.SENDING, State.UNKNOWN]
-NEEDS_PERSON = "needs_person"  # the code of an instruction whose outcome reading Kraken could not tell
+# the code of an instruction whose outcome reading Kraken could not tell
+NEEDS_PERSON = "needs_person"
 DECIDED = "decided"  # its code once a person has given the outcome
 _NEXT = {
     State.AWAITING_APPROVAL: [State.QUEUED, State.REJECTED, State.CANCELLED, State.VOID],
     State.QUEUED: [State.SENDING, State.FAILED, State.CANCELLED, State.VOID],
-    # Back to queued only where Kraken certainly did nothing. Nothing leads from unknown to being sent again.
+    # Back to queued only where Kraken certainly did nothing. Nothing leads from unknown to being
+    # sent again.
     State.SENDING: [State.SUCCEEDED, State.FAILED, State.UNKNOWN, State.QUEUED],
     State.UNKNOWN: [State.SUCCEEDED, State.FAILED],
 }
@@ -49,10 +53,12 @@ class Controls(models.Model):
     account = models.ForeignKey(Account, models.PROTECT, related_name="controls")
     policy = models.JSONField()
     terms = models.JSONField()
-    loosens = models.JSONField()  # a sentence for each way in which it is looser than the version before
+    # a sentence for each way in which it is looser than the version before
+    loosens = models.JSONField()
     state = models.CharField(choices=State)
     proposed_by = models.ForeignKey(User, models.PROTECT, null=True, related_name="+")
-    proposer_hands = ArrayField(models.BigIntegerField(), db_default=[], default=list)  # as they were at the proposal
+    # as they were at the proposal
+    proposer_hands = ArrayField(models.BigIntegerField(), db_default=[], default=list)
     proposed_at = models.DateTimeField()
     decided_by = models.ForeignKey(User, models.PROTECT, null=True, related_name="+")
     decided_at = models.DateTimeField(null=True)
@@ -60,7 +66,9 @@ class Controls(models.Model):
     class Meta:
         constraints = [
             models.UniqueConstraint(
-                fields=["account", "state"], condition=Q(state__in=["proposed", "in_force"]), name="one_of_each_state"
+                fields=["account", "state"],
+                condition=Q(state__in=["proposed", "in_force"]),
+                name="one_of_each_state",
             ),
             models.CheckConstraint(
                 condition=~Q(state="in_force")
@@ -71,7 +79,10 @@ class Controls(models.Model):
         ]
         triggers = [
             pgtrigger.Protect(name="never_deleted", operation=pgtrigger.Delete),
-            pgtrigger.ReadOnly(name="version_is_fixed", exclude=["state", "decided_by", "decided_at"]),
+            pgtrigger.ReadOnly(
+                name="version_is_fixed",
+                exclude=["state", "decided_by", "decided_at"],
+            ),
         ]
 
 
@@ -103,20 +114,23 @@ class Instruction(models.Model):
     figures = models.JSONField()  # exactly what is asked for, and what an approval approves
     summary = models.TextField()
     override_reason = models.TextField(blank=True)
-    overridden = models.JSONField(default=list, db_default=[])  # the blockers that the override lifts
+    # the blockers that the override lifts
+    overridden = models.JSONField(default=list, db_default=[])
     warnings = models.JSONField(default=list, db_default=[])  # those that stood at the request
     approvals_needed = models.IntegerField()
     # The policy under which a payment needs no person.
     authority = models.ForeignKey(Controls, models.PROTECT, null=True, related_name="+")
     expires_at = models.DateTimeField(null=True)  # not sent after this
     requested_by = models.ForeignKey(User, models.PROTECT, null=True, related_name="+")
-    requester_hands = ArrayField(models.IntegerField(), default=list, db_default=[])  # see accounts.second_person
+    # see accounts.second_person
+    requester_hands = ArrayField(models.IntegerField(), default=list, db_default=[])
     requested_at = models.DateTimeField()
     state = models.CharField(choices=State)
     code = models.CharField(blank=True)  # why it is in this state, for programs
     detail = models.TextField(blank=True)  # the same, for people
     attempts = models.IntegerField(default=0)
-    baseline = models.JSONField(null=True)  # how Kraken stood just before sending, to read back against
+    # how Kraken stood just before sending, to read back against
+    baseline = models.JSONField(null=True)
     sent_at = models.DateTimeField(null=True)
     first_read_at = models.DateTimeField(null=True)  # of the reads since it became unknown
     first_read_at_kraken = models.DateTimeField(null=True)  # the same moment, by Kraken's clock
@@ -124,7 +138,8 @@ class Instruction(models.Model):
     finished_at = models.DateTimeField(null=True)
     result = models.JSONField(default=dict)
     evidence = models.ForeignKey(Evidence, models.PROTECT, null=True, related_name="+")
-    transfer_status = models.CharField(choices=Transfer, blank=True)  # of the transfer that a payment began
+    # of the transfer that a payment began
+    transfer_status = models.CharField(choices=Transfer, blank=True)
 
     class Meta:
         indexes = [models.Index(fields=["account", "state"], name="instruction_by_state")]
@@ -137,7 +152,15 @@ class Instruction(models.Model):
             models.CheckConstraint(
                 condition=Q(approvals_needed__gte=1)
                 | Q(kind="settle_leg", authority__isnull=False, override_reason="")
-                | Q(kind__in=["create_batch", "cancel_orders", "create_api_user", "create_api_key", "delete_api_key"]),
+                | Q(
+                    kind__in=[
+                        "create_batch",
+                        "cancel_orders",
+                        "create_api_user",
+                        "create_api_key",
+                        "delete_api_key",
+                    ],
+                ),
                 name="moving_money_needs_approval",
             ),
         ]
@@ -146,14 +169,26 @@ class Instruction(models.Model):
             pgtrigger.ReadOnly(
                 name="request_is_fixed",
                 fields=[
-                    *("account", "kind", "subject", "leg", "figures", "override_reason"),
-                    *("approvals_needed", "authority", "requested_by", "requester_hands", "overridden", "warnings"),
+                    "account",
+                    "kind",
+                    "subject",
+                    "leg",
+                    "figures",
+                    "override_reason",
+                    "approvals_needed",
+                    "authority",
+                    "requested_by",
+                    "requester_hands",
+                    "overridden",
+                    "warnings",
                 ],
             ),
             pgtrigger.FSM(
                 name="states_in_order",
                 field="state",
-                transitions=[(old.value, new.value) for old, following in _NEXT.items() for new in following],
+                transitions=[
+                    (old.value, new.value) for old, following in _NEXT.items() for new in following
+                ],
             ),
             pgtrigger.Trigger(
                 name="approved_before_sent",
@@ -191,21 +226,31 @@ class Slot(models.Model):
     at = models.DateTimeField()
     state = models.CharField(choices=State, default=State.WAITING)
     detail = models.TextField(blank=True)
-    instruction = models.OneToOneField(Instruction, models.PROTECT, null=True, related_name="slot")  # the latest
+    # the latest
+    instruction = models.OneToOneField(Instruction, models.PROTECT, null=True, related_name="slot")
     attempts = models.IntegerField(db_default=0)
-    ending = models.CharField(choices=Ending, blank=True, db_default="")  # blank while it may yet get a batch
+    # blank while it may yet get a batch
+    ending = models.CharField(choices=Ending, blank=True, db_default="")
 
     class Meta:
-        constraints = [models.UniqueConstraint(fields=["schedule", "at"], name="one_slot_per_cut_off")]
+        constraints = [
+            models.UniqueConstraint(fields=["schedule", "at"], name="one_slot_per_cut_off"),
+        ]
 
     @property
     def ends_at(self) -> datetime:
         return self.at + self.schedule.catch_up
 
     def batches_in_window(self) -> BatchQuerySet:
-        """Those that Kraken made between the cut-off and the window's end. An uploaded file is no proof of one."""
+        """Those that Kraken made between the cut-off and the window's end.
+
+        An uploaded file is no proof of one.
+        """
         batches = self.schedule.account.batches.exclude(read_at=None, needs_read=False)
-        return batches.filter(asset_kind=self.schedule.asset_kind, created_at__range=(self.at, self.ends_at))
+        return batches.filter(
+            asset_kind=self.schedule.asset_kind,
+            created_at__range=(self.at, self.ends_at),
+        )
 
 
 class Hold(models.Model):
@@ -222,11 +267,14 @@ class Hold(models.Model):
 class Approval(models.Model):
     instruction = models.ForeignKey(Instruction, models.PROTECT, related_name="approvals")
     approver = models.ForeignKey(User, models.PROTECT, related_name="+")
-    hands = ArrayField(models.IntegerField(), default=list, db_default=[])  # see accounts.second_person
+    # see accounts.second_person
+    hands = ArrayField(models.IntegerField(), default=list, db_default=[])
     figures = models.JSONField()
     warnings = models.JSONField(default=list, db_default=[])  # those that the approver saw
     at = models.DateTimeField()
 
     class Meta:
-        constraints = [models.UniqueConstraint(fields=["instruction", "approver"], name="one_approval_each")]
+        constraints = [
+            models.UniqueConstraint(fields=["instruction", "approver"], name="one_approval_each"),
+        ]
         triggers = [append_only()]

@@ -22,7 +22,11 @@ from settlement.mirror.reference import names_for
 
 
 def request_batch(
-    *, actor: Actor, account: Account, asset_kind: str = "currency", expires_at: datetime | None = None
+    *,
+    actor: Actor,
+    account: Account,
+    asset_kind: str = "currency",
+    expires_at: datetime | None = None,
 ) -> Instruction:
     """Moves no money, so by default it needs no approval."""
     actor.require(Role.OPERATOR, account)
@@ -41,9 +45,16 @@ def request_batch(
 
 
 def request_payment(
-    *, actor: Actor, account: Account, batch_id: str, asset: str, override_reason: str = ""
+    *,
+    actor: Actor,
+    account: Account,
+    batch_id: str,
+    asset: str,
+    override_reason: str = "",
 ) -> Instruction:
-    """`override_reason` lifts the proof, funds and `possibly_paid` blockers that stand now, and no later ones."""
+    """`override_reason` lifts the proof, funds and `possibly_paid` blockers that stand now, and no
+    later ones.
+    """
     actor.require(Role.OPERATOR, account)
     batch = account.batches.filter(kraken_id=batch_id).first()
     if batch is None:
@@ -77,7 +88,11 @@ def submit(actor: Actor, draft: Instruction) -> Instruction:
         message = f"Instruction {busy.pk} ({busy.summary}) is {busy.get_state_display().lower()}."
         raise Conflict("subject_busy", message, instruction=busy.pk)
     review_request(draft)
-    draft.requested_by, draft.requested_at, draft.requester_hands = actor.user, timezone.now(), hands(actor)
+    draft.requested_by, draft.requested_at, draft.requester_hands = (
+        actor.user,
+        timezone.now(),
+        hands(actor),
+    )
     draft.expires_at = draft.expires_at or draft.requested_at + REQUEST_LASTS
     move(draft, Outcome(State.AWAITING_APPROVAL if draft.approvals_needed else State.QUEUED), actor)
     return draft

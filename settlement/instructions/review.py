@@ -21,11 +21,17 @@ class Lapsed(Conflict):
 
 
 class NotYet(Conflict):
-    """An approved instruction has only blockers that are likely to clear by themselves. It stays queued."""
+    """An approved instruction has only blockers that are likely to clear by themselves.
+
+    It stays queued.
+    """
 
 
 def review_request(draft: Instruction) -> None:
-    """Raises Conflict unless the draft may be requested. Records on the draft what its approvers must be shown."""
+    """Raises Conflict unless the draft may be requested.
+
+    Records on the draft what its approvers must be shown.
+    """
     verdict = _verdict(handler_for(draft))
     lifted = [blocker for blocker in verdict.blockers if blocker.liftable and draft.override_reason]
     refuse_if(blocker for blocker in verdict.blockers if blocker not in lifted)
@@ -41,10 +47,20 @@ def review(handler: Handler) -> Verdict:
         raise lapsed
     verdict, approvals = _verdict(handler), list(instruction.approvals.all())
     blockers = unseen(verdict.blockers, instruction.overridden)
-    if instruction.state == State.QUEUED and blockers and all(blocker.passing for blocker in blockers):
+    if (
+        instruction.state == State.QUEUED
+        and blockers
+        and all(blocker.passing for blocker in blockers)
+    ):
         raise NotYet("blocked", in_words(blockers))
-    if approvals and instruction.override_reason and (new := [one for one in blockers if one.liftable]):
-        message = f"The override does not cover what has been found since the request. {in_words(new)}"
+    if (
+        approvals
+        and instruction.override_reason
+        and (new := [one for one in blockers if one.liftable])
+    ):
+        message = (
+            f"The override does not cover what has been found since the request. {in_words(new)}"
+        )
         raise Lapsed("new_blocker", message, blockers=[blocker.code for blocker in new])
     refuse_if(blockers)
     # The policy has seen no warning.
@@ -66,18 +82,34 @@ def lapse_of(instruction: Instruction) -> Lapsed | None:
     handler = handler_for(instruction)
     for approval in approvals:
         if not handler.may_approve(Actor(approval.approver)):
-            return Lapsed("approver_gone", f"{approval.approver.username}, who approved it, is no longer an approver.")
+            return Lapsed(
+                "approver_gone",
+                f"{approval.approver.username}, who approved it, is no longer an approver.",
+            )
     if how := handler.moved():
         return Lapsed("figures_moved", how)
     if (needed := handler.approvers_needed()) > instruction.approvals_needed:
-        return Lapsed("figures_moved", f"The policy now asks for {'two approvers' if needed > 1 else 'an approver'}.")
+        return Lapsed(
+            "figures_moved",
+            f"The policy now asks for {'two approvers' if needed > 1 else 'an approver'}.",
+        )
     return None
 
 
 def _has_expired(instruction: Instruction, approvals: list[Approval]) -> bool:
-    """By today's policy too. An approval dated well into the future has no known age, so it has expired."""
-    now, approval_lasts = timezone.now(), timedelta(minutes=instruction.account.policy.approval_minutes)
-    approved_at = [instruction.requested_at] if instruction.authority_id else [approval.at for approval in approvals]
+    """By today's policy too.
+
+    An approval dated well into the future has no known age, so it has expired.
+    """
+    now, approval_lasts = (
+        timezone.now(),
+        timedelta(minutes=instruction.account.policy.approval_minutes),
+    )
+    approved_at = (
+        [instruction.requested_at]
+        if instruction.authority_id
+        else [approval.at for approval in approvals]
+    )
     if any(not now - approval_lasts < at <= now + MOST_AHEAD for at in approved_at):
         return True
     return (instruction.expires_at or instruction.requested_at + REQUEST_LASTS) <= now
@@ -85,4 +117,7 @@ def _has_expired(instruction: Instruction, approvals: list[Approval]) -> bool:
 
 def _verdict(handler: Handler) -> Verdict:
     own = handler.verdict()
-    return Verdict(list(dict.fromkeys([*account_blockers(handler.account), *own.blockers])), own.warnings)
+    return Verdict(
+        list(dict.fromkeys([*account_blockers(handler.account), *own.blockers])),
+        own.warnings,
+    )

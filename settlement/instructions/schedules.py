@@ -26,14 +26,20 @@ from settlement.jobs.queue import wake
 CALENDAR_FIELDS = ("enabled", "cut_offs", "time_zone", "weekdays", "calendars", "closed_days")
 FIELDS = (
     *CALENDAR_FIELDS,
-    *("catch_up_minutes", "confirm_within_minutes", "settle_within_minutes", "transfer_within_minutes"),
+    "catch_up_minutes",
+    "confirm_within_minutes",
+    "settle_within_minutes",
+    "transfer_within_minutes",
     "warn_before_minutes",
 )
 
 
 @transaction.atomic
 def set_schedule(*, actor: Actor, account: Account, asset_kind: str, **values: Any) -> Schedule:
-    """Only what is given changes. A new calendar counts from now, so it makes no batch for a cut-off gone by."""
+    """Only what is given changes.
+
+    A new calendar counts from now, so it makes no batch for a cut-off gone by.
+    """
     actor.require(Role.ADMIN, account)
     lock(account, Lock.INSTRUCTIONS)
     held = account.schedules.filter(asset_kind=asset_kind).first()
@@ -49,24 +55,49 @@ def set_schedule(*, actor: Actor, account: Account, asset_kind: str, **values: A
         schedule.handled_until = now
     schedule.save()
     if before and before["catch_up_minutes"] < schedule.catch_up_minutes:
-        # Otherwise a longer window would look like a clock that ran ahead, and reopen cut-offs that have gone by.
+        # Otherwise a longer window would look like a clock that ran ahead, and reopen cut-offs that
+        # have gone by.
         schedule.slots.filter(ending=Slot.Ending.LAPSED).update(ending=Slot.Ending.STOPPED)
     if dropped := [slot for slot in waiting if not _still_scheduled(schedule, slot)]:
-        what = "took the cut-off out of the schedule" if schedule.enabled else "turned the schedule off"
+        what = (
+            "took the cut-off out of the schedule"
+            if schedule.enabled
+            else "turned the schedule off"
+        )
         slots.miss(dropped, Slot.Ending.STOPPED, f"{actor.name} {what}.")
     subject = f"schedule:{account.slug}:{asset_kind}"
-    audit.record("schedule.set", actor=actor, account=account, subject=subject, before=before, after=after)
+    audit.record(
+        "schedule.set",
+        actor=actor,
+        account=account,
+        subject=subject,
+        before=before,
+        after=after,
+    )
     if changed := [name for name in FIELDS if before is None or before[name] != after[name]]:
         noun = f"the schedule of {asset_kind.replace('_', ' ')} batches"
-        summary = f"{actor.name} changed {noun}: {', '.join(changed)}." if before else f"{actor.name} set {noun}."
+        summary = (
+            f"{actor.name} changed {noun}: {', '.join(changed)}."
+            if before
+            else f"{actor.name} set {noun}."
+        )
         facts = {"asset_kind": asset_kind, "changed": changed, "before": before, "after": after}
-        emit(account, "schedule.changed", summary, subject=f"schedule:{asset_kind}", once=None, **facts)
+        emit(
+            account,
+            "schedule.changed",
+            summary,
+            subject=f"schedule:{asset_kind}",
+            once=None,
+            **facts,
+        )
     wake(account, "instructions.schedule", "reconcile.run")
     return schedule
 
 
 def _prepare_change(schedule: Schedule, now: datetime) -> list[Slot]:
-    """Record what has fallen due under the schedule as it stands, and return the slots that still lack a batch."""
+    """Record what has fallen due under the schedule as it stands, and return the slots that still
+    lack a batch.
+    """
     waiting = update_slots(schedule, now) if schedule.enabled else []
     keep_announced_deadlines(schedule, now)
     return waiting
@@ -82,8 +113,14 @@ def _check(schedule: Schedule) -> None:
     except ValidationError as error:
         raise invalid(error) from error
     if schedule.time_zone not in available_timezones():
-        raise BadInput("unknown_time_zone", f"{schedule.time_zone} is no time zone. Give one such as Europe/London.")
+        raise BadInput(
+            "unknown_time_zone",
+            f"{schedule.time_zone} is no time zone. Give one such as Europe/London.",
+        )
     if any(at != time(at.hour, at.minute) for at in schedule.cut_offs):
-        raise BadInput("invalid_cut_off", "A cut-off is a local time in whole minutes, such as 16:00.")
+        raise BadInput(
+            "invalid_cut_off",
+            "A cut-off is a local time in whole minutes, such as 16:00.",
+        )
     for name in ("cut_offs", "weekdays", "calendars", "closed_days"):
         setattr(schedule, name, sorted(set(getattr(schedule, name))))

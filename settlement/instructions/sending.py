@@ -1,4 +1,6 @@
-"""Sending an instruction once: committed before it leaves, sent outside any transaction, and never sent on a guess."""
+"""Sending an instruction once: committed before it leaves, sent outside any transaction, and never
+sent on a guess.
+"""
 
 import time
 from collections.abc import Callable
@@ -24,7 +26,8 @@ from settlement.instructions.transfer_status import UNREADABLE_FOR
 from settlement.jobs.registry import Postpone
 
 MOST_ATTEMPTS = 5  # at a write that Kraken certainly did not execute
-FRESH_FOR = timedelta(seconds=60)  # a worker that has stalled for longer since its reads must read again
+# a worker that has stalled for longer since its reads must read again
+FRESH_FOR = timedelta(seconds=60)
 _WAIT = "Money may have moved. We are reading Kraken to find out, and will not send it again."
 
 
@@ -45,15 +48,24 @@ def send(instruction: Instruction) -> None:
         record(instruction, Outcome(State.FAILED, "check_refused", detail), expected=[State.QUEUED])
         return
     try:
-        outcome = handler.send(before_write=lambda: _commit_to_send(instruction, handler, reads_are_fresh))
+        outcome = handler.send(
+            before_write=lambda: _commit_to_send(instruction, handler, reads_are_fresh),
+        )
     except _Withheld:
         return
     except KrakenError as error:
         if instruction.state != State.SENDING:  # it failed on the way to the write
             raise
-        outcome = replace(_judge(error, handler), reply=Reply(instruction.kind, None, error.body, error.trace_id))
+        outcome = replace(
+            _judge(error, handler),
+            reply=Reply(instruction.kind, None, error.body, error.trace_id),
+        )
     # Another worker may have taken this one for dead. What is unknown never goes back to the queue.
-    expected = [State.SENDING] if outcome.state in (State.QUEUED, State.UNKNOWN) else [State.SENDING, State.UNKNOWN]
+    expected = (
+        [State.SENDING]
+        if outcome.state in (State.QUEUED, State.UNKNOWN)
+        else [State.SENDING, State.UNKNOWN]
+    )
     record(instruction, outcome, expected=expected)
 
 
@@ -71,7 +83,9 @@ def read_back(instruction: Instruction) -> None:
         waited = abs(timezone.now() - (instruction.sent_at or instruction.requested_at))
         if instruction.code == NEEDS_PERSON or not (refused or waited >= UNREADABLE_FOR):
             raise
-        outcome = handler.ask_person(f"Money may have moved, and we cannot read Kraken to find out: {error}")
+        outcome = handler.ask_person(
+            f"Money may have moved, and we cannot read Kraken to find out: {error}",
+        )
     if outcome and (outcome.state, outcome.code) != (instruction.state, instruction.code):
         record(instruction, outcome, expected=[State.UNKNOWN])
 
@@ -84,21 +98,40 @@ def record(instruction: Instruction, outcome: Outcome, *, expected: list[State])
     elif outcome.reply:
         after = {"state": outcome.state, "detail": outcome.detail, **outcome.result}
         audit.record(
-            "instruction.late_reply", actor=SERVICE, account=current.account, subject=str(current), after=after
+            "instruction.late_reply",
+            actor=SERVICE,
+            account=current.account,
+            subject=str(current),
+            after=after,
         )
 
 
 def _freshness() -> Callable[[], bool]:
-    """Both clocks must agree: the wall clock can step back, and the monotonic one stops while a host is suspended."""
+    """Both clocks must agree: the wall clock can step back, and the monotonic one stops while a
+    host is suspended.
+    """
     began_at, began = timezone.now(), time.monotonic()
-    return lambda: max(timezone.now() - began_at, timedelta(seconds=time.monotonic() - began)) <= FRESH_FOR
+    return lambda: (
+        max(timezone.now() - began_at, timedelta(seconds=time.monotonic() - began)) <= FRESH_FOR
+    )
 
 
-def _commit_to_send(instruction: Instruction, handler: Handler, reads_are_fresh: Callable[[], bool]) -> None:
-    """The key is held and the nonce chosen. If this worker stalls, any later read makes Kraken refuse that nonce."""
+def _commit_to_send(
+    instruction: Instruction,
+    handler: Handler,
+    reads_are_fresh: Callable[[], bool],
+) -> None:
+    """The key is held and the nonce chosen.
+
+    If this worker stalls, any later read makes Kraken refuse that nonce.
+    """
     with transaction.atomic(durable=True):
         current = locked(instruction)
-        cleared = current.state == State.QUEUED and reads_are_fresh() and _passes_last_look(current, handler)
+        cleared = (
+            current.state == State.QUEUED
+            and reads_are_fresh()
+            and _passes_last_look(current, handler)
+        )
         if cleared:
             current.baseline = handler.baseline() | {"key": handler.sending_key}
             current.sent_at = handler.now()
@@ -119,7 +152,10 @@ def _passes_last_look(instruction: Instruction, reader: Handler) -> bool:
     except Conflict as blocked:
         if PRICE_STALE in blocked.details.get("blockers", ()):
             return False  # the next attempt reads the price again
-        advance(instruction, Outcome(State.FAILED, blocked.code, f"Nothing was sent. {blocked}", blocked.details))
+        advance(
+            instruction,
+            Outcome(State.FAILED, blocked.code, f"Nothing was sent. {blocked}", blocked.details),
+        )
     else:
         return True
     return False

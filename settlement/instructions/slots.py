@@ -1,4 +1,7 @@
-"""How a slot ends. A slot is one cut-off of a schedule, and its window is the time in which its batch may be made."""
+"""How a slot ends.
+
+A slot is one cut-off of a schedule, and its window is the time in which its batch may be made.
+"""
 
 from datetime import datetime, timedelta
 
@@ -12,7 +15,8 @@ from settlement.instructions.models import UNFINISHED, UNSENT, Instruction, Slot
 from settlement.instructions.states import Outcome
 
 NOT_RUNNING = "The service was not running."
-CLOCK_SLACK = timedelta(minutes=5)  # a batch made this little before its cut-off is still that cut-off's batch
+# a batch made this little before its cut-off is still that cut-off's batch
+CLOCK_SLACK = timedelta(minutes=5)
 _CANCELLED_BY_HAND = ("cancelled", "restored")
 
 
@@ -47,22 +51,39 @@ def miss(slots: list[Slot], ending: Slot.Ending, why: str) -> None:
         slot.state, slot.ending, slot.detail = Slot.State.MISSED, ending, why
         slot.save()
     before = f" So were {len(slots) - 1} before it." if len(slots) > 1 else ""
-    announce(slots[-1], "schedule.missed", f"was missed.{before} {why} Its trades wait for the next batch.")
+    announce(
+        slots[-1],
+        "schedule.missed",
+        f"was missed.{before} {why} Its trades wait for the next batch.",
+    )
 
 
 def announce(slot: Slot, type: str, what: str) -> None:
     kind = slot.schedule.asset_kind
     summary = f"The {kind.replace('_', ' ')} batch of {slot.at:%Y-%m-%d %H:%M} UTC {what}"
     data = {"asset_kind": kind, "cut_off": slot.at}
-    emit(slot.schedule.account, type, summary, subject=f"schedule:{kind}", once=str(slot.pk), **data)
+    emit(
+        slot.schedule.account,
+        type,
+        summary,
+        subject=f"schedule:{kind}",
+        once=str(slot.pk),
+        **data,
+    )
 
 
 def stopped_by_person(instruction: Instruction) -> str | None:
-    """Who rejected or cancelled the instruction, and why. A halt's cancellation says nothing against the batch."""
+    """Who rejected or cancelled the instruction, and why.
+
+    A halt's cancellation says nothing against the batch.
+    """
     cancelled = instruction.state == State.CANCELLED and instruction.code in _CANCELLED_BY_HAND
     if not (cancelled or instruction.state == State.REJECTED):
         return None
-    entry = AuditEntry.objects.filter(subject=str(instruction), action=f"instruction.{instruction.state}").first()
+    entry = AuditEntry.objects.filter(
+        subject=str(instruction),
+        action=f"instruction.{instruction.state}",
+    ).first()
     who = entry.actor if entry and entry.actor else "The service"
     reason = f": {instruction.detail.rstrip('.')}" if instruction.detail else ""
     return f"{who} {instruction.state} instruction {instruction.pk}{reason}."
@@ -86,33 +107,47 @@ def why_no_batch(slot: Slot) -> str:
 
 
 def undo_clock_step(schedule: Schedule, now: datetime) -> None:
-    """Forget what was decided while the clock ran ahead, so that those cut-offs are met when they really come.
+    """Forget what was decided while the clock ran ahead, so that those cut-offs are met when they
+    really come.
 
-    A clock that steps back looks the same from here. Kraken's own time on a batch tells the two apart: a cut-off whose
-    window holds a batch keeps its slot, and so never gets a second batch.
+    A clock that steps back looks the same from here. Kraken's own time on a batch tells the two
+    apart: a cut-off whose window holds a batch keeps its slot, and so never gets a second batch.
     """
-    lapsed_early = Q(ending=Slot.Ending.LAPSED, state=Slot.State.MISSED, at__gt=now - schedule.catch_up)
+    lapsed_early = Q(
+        ending=Slot.Ending.LAPSED,
+        state=Slot.State.MISSED,
+        at__gt=now - schedule.catch_up,
+    )
     for slot in schedule.slots.filter(Q(at__gt=now) | lapsed_early).select_related("instruction"):
         if slot.at <= now:
             if not (slot.instruction and slot.instruction.state in UNFINISHED):
                 slot.delete()  # a new row, so that a real miss is announced afresh
                 schedule.slots.create(at=slot.at)
         elif _came_early(slot, now):
-            _void_unsent(slot, "too_early", "The clock was ahead, and the cut-off has not come yet.")
+            _void_unsent(
+                slot,
+                "too_early",
+                "The clock was ahead, and the cut-off has not come yet.",
+            )
             slot.delete()
 
 
 def _came_early(slot: Slot, now: datetime) -> bool:
     if slot.instruction and slot.instruction.state in (State.SENDING, State.UNKNOWN):
         return False
-    if slot.ending == Slot.Ending.STOPPED or (slot.instruction and stopped_by_person(slot.instruction)):
+    if slot.ending == Slot.Ending.STOPPED or (
+        slot.instruction and stopped_by_person(slot.instruction)
+    ):
         return slot.at > now + CLOCK_SLACK
     return not _made_for(slot).exists()
 
 
 def _made_for(slot: Slot) -> QuerySet[Batch]:
     own = slot.instruction.result.get("batch", "") if slot.instruction else ""
-    on_time = slot.schedule.account.batches.filter(kraken_id=own, created_at__gte=slot.at - CLOCK_SLACK)
+    on_time = slot.schedule.account.batches.filter(
+        kraken_id=own,
+        created_at__gte=slot.at - CLOCK_SLACK,
+    )
     return on_time | slot.batches_in_window()
 
 

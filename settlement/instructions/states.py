@@ -26,7 +26,10 @@ class Outcome:
 
 
 def locked(instruction: Instruction) -> Instruction:
-    """Read it again under its account's lock. One lock for all, because legs compete for the same funds."""
+    """Read it again under its account's lock.
+
+    One lock for all, because legs compete for the same funds.
+    """
     lock(instruction.account, Lock.INSTRUCTIONS)
     return Instruction.objects.select_related("account").get(pk=instruction.pk)
 
@@ -34,7 +37,11 @@ def locked(instruction: Instruction) -> Instruction:
 def move(instruction: Instruction, outcome: Outcome, actor: Actor = SERVICE) -> None:
     """Call within a transaction, on a new instruction or one from `locked`."""
     before = {"state": instruction.state} if instruction.pk else None
-    instruction.state, instruction.code, instruction.detail = outcome.state, outcome.code, outcome.detail
+    instruction.state, instruction.code, instruction.detail = (
+        outcome.state,
+        outcome.code,
+        outcome.detail,
+    )
     instruction.result |= outcome.result
     instruction.transfer_status = outcome.transfer_status
     if outcome.reply and outcome.reply.body:
@@ -42,8 +49,15 @@ def move(instruction: Instruction, outcome: Outcome, actor: Actor = SERVICE) -> 
     if outcome.state not in UNFINISHED:
         instruction.finished_at = timezone.now()
     instruction.save()
-    facts = {"kind": instruction.kind, "state": instruction.state, "code": outcome.code, "figures": instruction.figures}
-    shown = {} if before else {"overridden": instruction.overridden, "warnings": instruction.warnings}
+    facts = {
+        "kind": instruction.kind,
+        "state": instruction.state,
+        "code": outcome.code,
+        "figures": instruction.figures,
+    }
+    shown = (
+        {} if before else {"overridden": instruction.overridden, "warnings": instruction.warnings}
+    )
     audit.record(
         f"instruction.{outcome.state}" if before else "instruction.requested",
         actor=actor,
@@ -51,12 +65,25 @@ def move(instruction: Instruction, outcome: Outcome, actor: Actor = SERVICE) -> 
         subject=str(instruction),
         before=before,
         after=facts
-        | {"detail": outcome.detail, "override_reason": instruction.override_reason, **shown, **outcome.result},
+        | {
+            "detail": outcome.detail,
+            "override_reason": instruction.override_reason,
+            **shown,
+            **outcome.result,
+        },
         trace_id=outcome.reply.trace_id if outcome.reply else "",
     )
     if outcome.state != State.SENDING:
         summary = f"{instruction.summary}: {outcome.state.label.lower()}. {outcome.detail}".strip()
         type = f"instruction.{outcome.state}"
-        emit(instruction.account, type, summary, subject=str(instruction), once=None, id=instruction.pk, **facts)
+        emit(
+            instruction.account,
+            type,
+            summary,
+            subject=str(instruction),
+            once=None,
+            id=instruction.pk,
+            **facts,
+        )
     if outcome.state == State.QUEUED and not instruction.attempts:
         wake(instruction.account, "instructions.run")

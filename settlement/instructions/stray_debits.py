@@ -1,6 +1,7 @@
 """Debits in the ledger that nothing explains. An earlier payment of a leg looks like one.
 
-They are read from the ledger itself and not from the breaks, because the checks run a moment behind the mirror.
+They are read from the ledger itself and not from the breaks, because the checks run a moment behind
+the mirror.
 """
 
 from collections import defaultdict
@@ -24,12 +25,22 @@ from settlement.reconcile.checks.balances import being_withdrawn
 from settlement.reconcile.models import EntryLink, Kind
 from settlement.reconcile.rules.ledger_sums import moved_by, whole_movements
 
-MOST_COMBINED = 10  # of the largest debits; each of the others is compared with the leg alone, and in the total
+# of the largest debits; each of the others is compared with the leg alone, and in the total
+MOST_COMBINED = 10
 MOST_WITHDRAWN = 10  # in a row
-BOOKED_WITHIN = timedelta(hours=1)  # of a transfer's end; an older transfer explains no new debit by its amount
+# of a transfer's end; an older transfer explains no new debit by its amount
+BOOKED_WITHIN = timedelta(hours=1)
 # The ledger says where these transfers went, and it was not to Prime.
-_NOT_TO_PRIME = ("spottofutures", "spottostaking", "stakingfromspot", "allocation", "autoallocation")
-_IN_FLIGHT = Q(state__in=[State.SENDING, State.UNKNOWN]) | Q(transfer_status=Instruction.Transfer.PENDING)
+_NOT_TO_PRIME = (
+    "spottofutures",
+    "spottostaking",
+    "stakingfromspot",
+    "allocation",
+    "autoallocation",
+)
+_IN_FLIGHT = Q(state__in=[State.SENDING, State.UNKNOWN]) | Q(
+    transfer_status=Instruction.Transfer.PENDING,
+)
 
 
 @dataclass(frozen=True)
@@ -44,7 +55,10 @@ class Debit:
 
 def withdrawn_before(batch: Batch) -> list[Batch]:
     """The batches just before this one that Kraken withdrew. This batch may hold their trades."""
-    earlier = batch.account.batches.filter(asset_kind=batch.asset_kind, created_at__lt=batch.created_at)
+    earlier = batch.account.batches.filter(
+        asset_kind=batch.asset_kind,
+        created_at__lt=batch.created_at,
+    )
     latest_first = earlier.filter(read_at__isnull=False).order_by("-created_at")[:MOST_WITHDRAWN]
     return list(takewhile(lambda other: other.withdrawn_at, latest_first))
 
@@ -55,17 +69,24 @@ def payable_since(batch: Batch) -> datetime:
 
 
 def transfers_since(batch: Batch, unmirrored: Sequence[LedgerEntry] = ()) -> list[LedgerEntry]:
-    """The transfers in Kraken's ledger that could have paid for the batch. `unmirrored` were just read from Kraken.
+    """The transfers in Kraken's ledger that could have paid for the batch.
 
-    Uploaded entries are left out, so that no file can cancel a debit, resize it or bury it among others.
+    `unmirrored` were just read from Kraken.
+
+    Uploaded entries are left out, so that no file can cancel a debit, resize it or bury it among
+    others.
     """
     since = payable_since(batch)
     held = batch.account.ledger_entries.filter(type="transfer", time__gte=since, from_file=False)
-    return list({entry.entry_id: entry for entry in [*held, *unmirrored] if entry.time >= since}.values())
+    return list(
+        {entry.entry_id: entry for entry in [*held, *unmirrored] if entry.time >= since}.values(),
+    )
 
 
 def stray_debits(leg: Leg, transfers: Iterable[LedgerEntry]) -> list[Debit]:
-    """The unexplained debits of the leg's asset, largest first, among the entries that `transfers_since` gives."""
+    """The unexplained debits of the leg's asset, largest first, among the entries that
+    `transfers_since` gives.
+    """
     account = leg.batch.account
     debits = _by_reference(entry for entry in transfers if _could_pay(entry, leg))
     if debits:
@@ -75,26 +96,45 @@ def stray_debits(leg: Leg, transfers: Iterable[LedgerEntry]) -> list[Debit]:
     return debits
 
 
-def unbooked_falls(batch: Batch, funds: Funds, unmirrored: Sequence[LedgerEntry] = ()) -> dict[str, Decimal]:
+def unbooked_falls(
+    batch: Batch,
+    funds: Funds,
+    unmirrored: Sequence[LedgerEntry] = (),
+) -> dict[str, Decimal]:
     """For each asset, what has left Kraken's balance since the batch and has no ledger entry yet."""
     if funds.read_at is None:
         return {}
-    booked = booked_balances(batch.account, since=payable_since(batch), at=funds.read_at, unmirrored=unmirrored)
-    falls = {asset: total - funds.balances.get(asset, Decimal(0)) for asset, total in booked.items()}
+    booked = booked_balances(
+        batch.account,
+        since=payable_since(batch),
+        at=funds.read_at,
+        unmirrored=unmirrored,
+    )
+    falls = {
+        asset: total - funds.balances.get(asset, Decimal(0)) for asset, total in booked.items()
+    }
     return {asset: fall for asset, fall in falls.items() if fall > 0}
 
 
 def unexplained_fall(leg: Leg, fall: Decimal, at: datetime) -> Debit | None:
-    """The fall in the balance as a debit, unless a pending withdrawal or another known movement explains it."""
+    """The fall in the balance as a debit, unless a pending withdrawal or another known movement
+    explains it.
+    """
     fall -= being_withdrawn(leg.batch.account, leg.asset, at)[0]
     debit = Debit(refid="balance", entry_ids=(), amount=fall, fee=Decimal(0))
     return debit if fall > 0 and _unexplained_by_amount(leg, [debit]) else None
 
 
-def adding_up_to(debits: Sequence[Debit], amounts: Iterable[Decimal], tolerance: Decimal) -> list[Debit]:
+def adding_up_to(
+    debits: Sequence[Debit],
+    amounts: Iterable[Decimal],
+    tolerance: Decimal,
+) -> list[Debit]:
     """Every debit that comes to one of the amounts, alone or with others, before or after its fee."""
     largest = debits[:MOST_COMBINED]
-    combined = [group for size in range(2, len(largest) + 1) for group in combinations(largest, size)]
+    combined = [
+        group for size in range(2, len(largest) + 1) for group in combinations(largest, size)
+    ]
     wanted, found = set(amounts), set[Debit]()
     for group in (*((debit,) for debit in debits), *combined, debits):
         total = sum(debit.amount for debit in group)
@@ -125,11 +165,21 @@ def _by_reference(entries: Iterable[LedgerEntry]) -> list[Debit]:
 
 
 def _unexplained_by_id(account: Account, debits: list[Debit]) -> list[Debit]:
-    """Only what was read from Kraken explains a debit, since any operator can upload a batch or an entry."""
+    """Only what was read from Kraken explains a debit, since any operator can upload a batch or an
+    entry.
+    """
     refids = [debit.refid for debit in debits]
     of_krakens_legs = Q(leg__batch__account=account, leg__batch__read_at__isnull=False)
-    transfers = Transfer.objects.filter(of_krakens_legs, Q(listed=True) | Q(inferred=True), external_id__in=refids)
-    links = EntryLink.objects.filter(of_krakens_legs, entry__refid__in=refids, entry__from_file=False)
+    transfers = Transfer.objects.filter(
+        of_krakens_legs,
+        Q(listed=True) | Q(inferred=True),
+        external_id__in=refids,
+    )
+    links = EntryLink.objects.filter(
+        of_krakens_legs,
+        entry__refid__in=refids,
+        entry__from_file=False,
+    )
     explained = {
         *transfers.values_list("external_id", flat=True),
         *links.values_list("entry__refid", flat=True),
@@ -139,33 +189,54 @@ def _unexplained_by_id(account: Account, debits: list[Debit]) -> list[Debit]:
 
 
 def _unexplained_by_amount(leg: Leg, debits: list[Debit]) -> list[Debit]:
-    """A debit often reaches the mirror before the record that names it. Each known movement excuses one debit."""
+    """A debit often reaches the mirror before the record that names it.
+
+    Each known movement excuses one debit.
+    """
     left = list(debits)
     for amount, not_these in _unbooked_amounts(leg):
-        if excused := next((one for one in left if one.amount == amount and one.refid not in not_these), None):
+        if excused := next(
+            (one for one in left if one.amount == amount and one.refid not in not_these),
+            None,
+        ):
             left.remove(excused)
     return left
 
 
 def _unbooked_amounts(leg: Leg) -> Iterator[tuple[Decimal, set[str]]]:
-    """What is known to have left in this asset, or to be leaving, and has no ledger entry tied to it yet.
+    """What is known to have left in this asset, or to be leaving, and has no ledger entry tied to
+    it yet.
 
-    Each amount comes with the references of debits that it cannot excuse, because those were there before it.
+    Each amount comes with the references of debits that it cannot excuse, because those were there
+    before it.
     """
     account = leg.batch.account
     sent = list(account.instructions.filter(_IN_FLIGHT, figures__asset=leg.asset))
     paying = {one.leg_id: one.baseline.get("debits", []) for one in sent if one.leg_id}
     unexplained = account.breaks.filter(kind=Kind.LEDGER_UNEXPLAINED, asset=leg.asset, present=True)
-    standing = {ref for refs in unexplained.exclude(status="waiting").values_list("refs", flat=True) for ref in refs}
-    recent = Q(changed_at__gte=leg.batch.created_at - BOOKED_WITHIN) | Q(status="in_progress") | Q(pk__in=paying)
+    standing = {
+        ref
+        for refs in unexplained.exclude(status="waiting").values_list("refs", flat=True)
+        for ref in refs
+    }
+    recent = (
+        Q(changed_at__gte=leg.batch.created_at - BOOKED_WITHIN)
+        | Q(status="in_progress")
+        | Q(pk__in=paying)
+    )
     legs = Leg.objects.filter(recent, batch__account=account, batch__read_at__isnull=False)
-    legs = legs.filter(asset=leg.asset, direction="outgoing").prefetch_related("transfers", "entry_links__entry")
+    legs = legs.filter(asset=leg.asset, direction="outgoing").prefetch_related(
+        "transfers",
+        "entry_links__entry",
+    )
     for other in legs:
         amounts = [transfer.amount for transfer in other.paid_parts]
         if other != leg and (other.status in ("settled", "in_progress") or other.pk in paying):
             amounts.append(other.amount - sum(amounts))
         refids = [transfer.external_id for transfer in other.paid_parts]
-        booked = {link.entry for link in other.entry_links.all()} | set(account.ledger_entries.filter(refid__in=refids))
+        booked = {link.entry for link in other.entry_links.all()} | set(
+            account.ledger_entries.filter(refid__in=refids),
+        )
         for moved in map(moved_by, whole_movements(booked)):
             if -moved in amounts:
                 amounts.remove(-moved)
@@ -173,5 +244,9 @@ def _unbooked_amounts(leg: Leg) -> Iterator[tuple[Decimal, set[str]]]:
     for transfer in sent:
         if transfer.figures.get("direction") == "to_subaccount":
             yield Decimal(transfer.figures["amount"]), standing
-    for awaited in account.awaited_entries.filter(asset=leg.asset, kind="account_transfer", amount__lt=0):
+    for awaited in account.awaited_entries.filter(
+        asset=leg.asset,
+        kind="account_transfer",
+        amount__lt=0,
+    ):
         yield -awaited.amount, standing

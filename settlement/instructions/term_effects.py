@@ -29,21 +29,32 @@ _BREAKS = {
 
 def effects(account: Account, terms: Terms, precision: Precision) -> list[str]:
     """Sentences for the second admin. They describe the account as it is at the proposal."""
-    changed = [name for name in terms.__struct_fields__ if getattr(terms, name) != getattr(account.terms, name)]
+    changed = [
+        name
+        for name in terms.__struct_fields__
+        if getattr(terms, name) != getattr(account.terms, name)
+    ]
     if not changed:
         return []
     return [*_legs_proven(account, terms, precision), *_breaks_touched(account, changed)]
 
 
 def _legs_proven(account: Account, terms: Terms, precision: Precision) -> Iterator[str]:
-    unpaid = Leg.objects.filter(batch__account=account, direction="outgoing").exclude(status__in=["settled", "removed"])
+    unpaid = Leg.objects.filter(batch__account=account, direction="outgoing").exclude(
+        status__in=["settled", "removed"],
+    )
     for batch in account.batches.filter(pk__in=unpaid.values("batch")).order_by("created_at"):
         netted = sum_trades(batch)
-        before = {leg.pk: leg.proof for leg in work_out(batch, account.terms, precision, netted).legs}
+        before = {
+            leg.pk: leg.proof for leg in work_out(batch, account.terms, precision, netted).legs
+        }
         for leg in work_out(batch, terms, precision, netted).legs:
             owed = leg.direction == "outgoing" and leg.status != "settled"
             if owed and leg.proof == Leg.Proof.PROVEN and before.get(leg.pk) != Leg.Proof.PROVEN:
-                yield f"The leg of {plain(leg.amount)} {leg.asset} in batch {batch} would be proven, and so payable."
+                yield (
+                    f"The leg of {plain(leg.amount)} {leg.asset} in batch {batch} would be"
+                    " proven, and so payable."
+                )
 
 
 def _breaks_touched(account: Account, changed: list[str]) -> Iterator[str]:

@@ -1,4 +1,6 @@
-"""Following the transfer that an accepted payment began, until Kraken's reads or a person say how it ended."""
+"""Following the transfer that an accepted payment began, until Kraken's reads or a person say how
+it ended.
+"""
 
 import json
 from datetime import timedelta
@@ -24,7 +26,8 @@ from settlement.mirror.latest_transfers import ledger_reaches_balance
 from settlement.mirror.models import Change
 from settlement.reconcile.models import Kind
 
-UNREADABLE_FOR = timedelta(minutes=15)  # after this long without a read, a person may say what became of a write
+# after this long without a read, a person may say what became of a write
+UNREADABLE_FOR = timedelta(minutes=15)
 Status = Instruction.Transfer
 
 
@@ -40,11 +43,19 @@ def follow_transfer(payment: Instruction) -> None:
     status = _as_kraken_shows(leg, payment)
     if status != Status.PENDING:
         _end(leg, payment, status, SERVICE)
-    elif not _is_seen_running(leg) and payment.code != NEEDS_PERSON and _waited_enough(leg, payment):
+    elif (
+        not _is_seen_running(leg) and payment.code != NEEDS_PERSON and _waited_enough(leg, payment)
+    ):
         _ask_person(leg, payment)
 
 
-def decide_transfer(*, actor: Actor, payment: Instruction, happened: bool, reason: str) -> Instruction:
+def decide_transfer(
+    *,
+    actor: Actor,
+    payment: Instruction,
+    happened: bool,
+    reason: str,
+) -> Instruction:
     """Call within a transaction, on a payment from `locked` that waits for a person."""
     leg = Leg.objects.select_related("batch__account").get(instructions=payment)
     fell_short = leg.status == "partially_settled" != payment.baseline["marks"]["status"]
@@ -63,7 +74,10 @@ def transfer_marks(leg: Leg) -> dict[str, Any]:
 def seen_running(leg: Leg, payment: Instruction) -> bool:
     """Whether the leg has been seen in progress since the payment."""
     running = {"legs": [{"asset": leg.raw_asset, "status": "in_progress"}]}
-    return leg.batch.revisions.filter(pk__gt=payment.baseline["revision"], state__contains=running).exists()
+    return leg.batch.revisions.filter(
+        pk__gt=payment.baseline["revision"],
+        state__contains=running,
+    ).exists()
 
 
 def debits_since(leg: Leg, payment: Instruction) -> list[Debit]:
@@ -74,7 +88,10 @@ def debits_since(leg: Leg, payment: Instruction) -> list[Debit]:
 
 
 def _as_kraken_shows(leg: Leg, payment: Instruction) -> Status:
-    """Silence proves nothing. Kraken accepted the payment, so only a sign of failure makes the leg payable again."""
+    """Silence proves nothing.
+
+    Kraken accepted the payment, so only a sign of failure makes the leg payable again.
+    """
     before, marks = payment.baseline["marks"], transfer_marks(leg)
     if leg.status == "settled":
         return Status.COMPLETED
@@ -88,7 +105,11 @@ def _as_kraken_shows(leg: Leg, payment: Instruction) -> Status:
             return Status.SHORT
         if before["status"] != leg.status or not _said_failed(before, marks):
             return Status.PENDING
-    return Status.FAILED if _said_failed(before, marks) or seen_running(leg, payment) else Status.PENDING
+    return (
+        Status.FAILED
+        if _said_failed(before, marks) or seen_running(leg, payment)
+        else Status.PENDING
+    )
 
 
 def _is_seen_running(leg: Leg) -> bool:
@@ -98,41 +119,59 @@ def _is_seen_running(leg: Leg) -> bool:
 
 def _lacks_its_debit(leg: Leg, payment: Instruction) -> bool:
     """Whether a person saw the payment fall short, and nothing has yet told us by how much."""
-    unchanged = leg.outstanding == Decimal(payment.figures["outstanding"]) and not leg.listed_transfers
+    unchanged = (
+        leg.outstanding == Decimal(payment.figures["outstanding"]) and not leg.listed_transfers
+    )
     paid_since = leg.instructions.filter(pk__gt=payment.pk, sent_at__isnull=False).exists()
     return payment.transfer_status == Status.SHORT and unchanged and not paid_since
 
 
 def _said_failed(before: dict[str, Any], marks: dict[str, Any]) -> bool:
-    return bool(marks["latest"] != before["latest"]) and '"failed"' in json.dumps(marks["latest"]).lower()
+    return (
+        bool(marks["latest"] != before["latest"])
+        and '"failed"' in json.dumps(marks["latest"]).lower()
+    )
 
 
 def _infer_short_transfer(leg: Leg, payment: Instruction) -> bool:
-    """Where Kraken lists no transfers, the one new debit in the ledger tells how much a short payment moved."""
+    """Where Kraken lists no transfers, the one new debit in the ledger tells how much a short
+    payment moved.
+    """
     debits = debits_since(leg, payment)
     if len(debits) != 1 or debits[0].amount == Decimal(payment.figures["outstanding"]):
         return False
     [debit], account = debits, leg.batch.account
     # While any entry is late, the late entry may be the payment's, and this debit something else.
     gaps = account.breaks.filter(
-        kind=Kind.LEDGER_GAP, asset=leg.asset, present=True, occurred_at__gte=leg.batch.created_at
+        kind=Kind.LEDGER_GAP,
+        asset=leg.asset,
+        present=True,
+        occurred_at__gte=leg.batch.created_at,
     )
     if gaps.exists() or not ledger_reaches_balance(account, leg.asset):
         return False
     Transfer.objects.create(
-        leg=leg, external_id=debit.refid, amount=debit.amount, listed=False, inferred=True, seen_at=timezone.now()
+        leg=leg,
+        external_id=debit.refid,
+        amount=debit.amount,
+        listed=False,
+        inferred=True,
+        seen_at=timezone.now(),
     )
     note_changes(leg.batch.account, Change.Topic.BATCH, [leg.batch.kraken_id])
-    if payment.baseline["marks"]["status"] == leg.status:  # else the leg's own change of status was announced
+    # else the leg's own change of status was announced
+    if payment.baseline["marks"]["status"] == leg.status:
         transfer_short(leg)
     return True
 
 
 def _waited_enough(leg: Leg, payment: Instruction) -> bool:
-    """Reads can lag behind a write, so a person is asked only after a late enough read, or after long without one."""
+    """Reads can lag behind a write, so a person is asked only after a late enough read, or after
+    long without one.
+    """
     assert payment.sent_at is not None
     read_late = leg.batch.read_at and leg.batch.read_at - payment.sent_at >= timedelta(
-        seconds=settings.READ_BACK_SECONDS
+        seconds=settings.READ_BACK_SECONDS,
     )
     return bool(read_late) or abs(timezone.now() - payment.sent_at) >= UNREADABLE_FOR
 
@@ -145,10 +184,29 @@ def _ask_person(leg: Leg, payment: Instruction) -> None:
     )
     payment.save(update_fields=["code", "detail"])
     account, after = payment.account, {"detail": payment.detail}
-    audit.record("transfer.unconfirmed", actor=SERVICE, account=account, subject=str(payment), after=after)
-    data = {"batch": leg.batch.kraken_id, "asset": leg.asset, "direction": leg.direction, "amount": plain(leg.amount)}
+    audit.record(
+        "transfer.unconfirmed",
+        actor=SERVICE,
+        account=account,
+        subject=str(payment),
+        after=after,
+    )
+    data = {
+        "batch": leg.batch.kraken_id,
+        "asset": leg.asset,
+        "direction": leg.direction,
+        "amount": plain(leg.amount),
+    }
     summary = f"{payment.summary}: {payment.detail}"
-    emit(account, "transfer.unconfirmed", summary, subject=str(payment), once=None, id=payment.pk, **data)
+    emit(
+        account,
+        "transfer.unconfirmed",
+        summary,
+        subject=str(payment),
+        once=None,
+        id=payment.pk,
+        **data,
+    )
 
 
 def _end(leg: Leg, payment: Instruction, status: Status, actor: Actor) -> None:
@@ -157,6 +215,12 @@ def _end(leg: Leg, payment: Instruction, status: Status, actor: Actor) -> None:
     payment.transfer_status = status
     payment.save(update_fields=["code", "detail", "transfer_status"])
     after = {"detail": payment.detail} if payment.code == DECIDED else None
-    audit.record(f"transfer.{status}", actor=actor, account=payment.account, subject=str(payment), after=after)
+    audit.record(
+        f"transfer.{status}",
+        actor=actor,
+        account=payment.account,
+        subject=str(payment),
+        after=after,
+    )
     if status == Status.FAILED:
         transfer_failed(leg)

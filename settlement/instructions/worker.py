@@ -7,7 +7,14 @@ from django.utils import timezone
 
 from accounts.models import Account
 from settlement.instructions import sending
-from settlement.instructions.models import DECIDED, NEEDS_PERSON, UNFINISHED, UNSENT, Instruction, State
+from settlement.instructions.models import (
+    DECIDED,
+    NEEDS_PERSON,
+    UNFINISHED,
+    UNSENT,
+    Instruction,
+    State,
+)
 from settlement.instructions.review import lapse_of
 from settlement.instructions.states import Outcome
 from settlement.instructions.transfer_status import follow_transfer
@@ -21,7 +28,9 @@ _SHORT_ON_TRUST = Q(code=DECIDED, transfer_status=Transfer.SHORT, leg__status="p
 
 
 def run_instructions(account: Account) -> datetime | None:
-    live = account.instructions.filter(Q(state__in=UNFINISHED) | Q(transfer_status=Transfer.PENDING) | _SHORT_ON_TRUST)
+    live = account.instructions.filter(
+        Q(state__in=UNFINISHED) | Q(transfer_status=Transfer.PENDING) | _SHORT_ON_TRUST,
+    )
     errors = []
     # What may already have moved money comes first.
     for instruction in sorted(live.all(), key=lambda one: (one.state in UNSENT, one.pk)):
@@ -53,5 +62,10 @@ def _advance(instruction: Instruction) -> None:
 
 
 def _due_another_look(instruction: Instruction) -> bool:
-    """A look that Kraken did not answer does not count, and the job's own back-off spaces those out."""
-    return instruction.looked_at is None or abs(timezone.now() - instruction.looked_at) >= LOOK_AGAIN_EVERY
+    """A look that Kraken did not answer does not count, and the job's own back-off spaces those
+    out.
+    """
+    return (
+        instruction.looked_at is None
+        or abs(timezone.now() - instruction.looked_at) >= LOOK_AGAIN_EVERY
+    )

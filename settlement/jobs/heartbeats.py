@@ -1,4 +1,7 @@
-"""Signs of life from beat and the workers. They are rows, so that every web process on every host sees the same."""
+"""Signs of life from beat and the workers.
+
+They are rows, so that every web process on every host sees the same.
+"""
 
 import logging
 import socket
@@ -22,7 +25,10 @@ FORGET_AFTER = timedelta(days=1)
 
 
 class Pulse:
-    """Records heartbeats while `feel` keeps being called. Its own thread does the writing, so no caller waits."""
+    """Records heartbeats while `feel` keeps being called.
+
+    Its own thread does the writing, so no caller waits.
+    """
 
     def __init__(self, parts: Sequence[str]) -> None:
         self._parts = parts
@@ -46,8 +52,14 @@ class Pulse:
 def record(parts: Sequence[str]) -> None:
     now = timezone.now()
     rows = [Heartbeat(part=part, host=socket.gethostname(), at=now) for part in parts]
-    Heartbeat.objects.bulk_create(rows, update_conflicts=True, unique_fields=["part", "host"], update_fields=["at"])
-    Heartbeat.objects.filter(part__in=parts, at__lt=now - FORGET_AFTER).delete()  # hosts come and go
+    Heartbeat.objects.bulk_create(
+        rows,
+        update_conflicts=True,
+        unique_fields=["part", "host"],
+        update_fields=["at"],
+    )
+    # hosts come and go
+    Heartbeat.objects.filter(part__in=parts, at__lt=now - FORGET_AFTER).delete()
 
 
 def last_heard() -> dict[str, datetime | None]:

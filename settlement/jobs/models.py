@@ -18,7 +18,11 @@ class Job(models.Model):
 
     class Meta:
         constraints = [
-            models.UniqueConstraint(fields=["kind", "account"], nulls_distinct=False, name="one_job_per_kind")
+            models.UniqueConstraint(
+                fields=["kind", "account"],
+                nulls_distinct=False,
+                name="one_job_per_kind",
+            ),
         ]
 
 
@@ -30,4 +34,9 @@ class Heartbeat(models.Model):
     at = models.DateTimeField()
 
     class Meta:
-        constraints = [models.UniqueConstraint(fields=["part", "host"], name="one_heartbeat_per_part_and_host")]
+        constraints = [
+            models.UniqueConstraint(
+                fields=["part", "host"],
+                name="one_heartbeat_per_part_and_host",
+            ),
+        ]

@@ -13,8 +13,8 @@ from settlement.jobs.registry import kinds
 
 logger = logging.getLogger(__name__)
 RESEND_AFTER = timedelta(seconds=10)
-# A job that last started further than this in the future was timed by a clock that has since stepped back. Such a job
-# is due at once, or it would sleep for as long as the step.
+# A job that last started further than this in the future was timed by a clock that has since
+# stepped back. Such a job is due at once, or it would sleep for as long as the step.
 CLOCK_SLACK = timedelta(seconds=5)
 # The ids of jobs whose lock a worker holds. A dead worker's lock ends with its connection.
 RUNNING_JOBS = """
@@ -25,7 +25,10 @@ RUNNING_JOBS = """
 
 
 def enrol() -> None:
-    """Give every account the jobs that it lacks. Rows go in in one order, so that two callers cannot deadlock."""
+    """Give every account the jobs that it lacks.
+
+    Rows go in in one order, so that two callers cannot deadlock.
+    """
     execute(
         """INSERT INTO jobs_job (kind, account_id, due_at, wakes, failures, error)
         SELECT kind, account_id, %(now)s, 0, 0, '' FROM (
@@ -44,8 +47,8 @@ def enrol() -> None:
 def wake(account: Account | None, *names: str) -> None:
     """Run these jobs as soon as the current transaction commits.
 
-    The job's row is touched only after the commit, so that a long load never holds it. A crash in between
-    loses nothing but time: the work is in its own rows, and every job recurs.
+    The job's row is touched only after the commit, so that a long load never holds it. A crash in
+    between loses nothing but time: the work is in its own rows, and every job recurs.
     """
     transaction.on_commit(lambda: _make_due(account, names), robust=True)
 
@@ -74,7 +77,12 @@ def send(jobs: list[tuple[int, str]]) -> None:
     try:
         for job_id, name in jobs:
             if name in kinds():
-                current_app.send_task("settlement.jobs.run", [job_id], queue=kinds()[name].queue, retry=False)
+                current_app.send_task(
+                    "settlement.jobs.run",
+                    [job_id],
+                    queue=kinds()[name].queue,
+                    retry=False,
+                )
     except KombuError as error:
         logger.warning("Redis took no message, so the sweep will send it again: %s", error)
 

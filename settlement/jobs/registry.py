@@ -35,7 +35,12 @@ _kinds: dict[str, Kind] = {}
 
 
 def job(
-    name: str, *, queue: Queue, every_seconds: int, per_account: bool = True, detached: bool = False
+    name: str,
+    *,
+    queue: Queue,
+    every_seconds: int,
+    per_account: bool = True,
+    detached: bool = False,
 ) -> Callable[[H], H]:
     def register(handler: H) -> H:
         _kinds[name] = Kind(handler, queue, every_seconds, per_account, detached)

@@ -1,4 +1,7 @@
-"""Running a job. A message may come twice, late or never, so the row alone decides whether there is work."""
+"""Running a job.
+
+A message may come twice, late or never, so the row alone decides whether there is work.
+"""
 
 import logging
 from collections.abc import Iterator
@@ -26,7 +29,8 @@ def run_job(job_id: int) -> bool:
     with _claim(job_id) as claimed:
         now = timezone.now()
         due = Job.objects.select_related("account").filter(
-            Q(due_at__lte=now) | Q(started_at__gt=now + CLOCK_SLACK), pk=job_id
+            Q(due_at__lte=now) | Q(started_at__gt=now + CLOCK_SLACK),
+            pk=job_id,
         )
         job = due.first() if claimed else None
         if job is None or job.kind not in kinds():
@@ -39,7 +43,10 @@ def run_job(job_id: int) -> bool:
 
 
 def run_now(account: Account, kind: str) -> None:
-    """Do the job's work in this process, after any worker that is doing it. Call outside any transaction."""
+    """Do the job's work in this process, after any worker that is doing it.
+
+    Call outside any transaction.
+    """
     enrol()
     with job_lock(Job.objects.get(account=account, kind=kind).pk, subject=kind):
         kinds()[kind].handler(account)
@@ -53,11 +60,17 @@ def _attempt(job: Job) -> datetime:
         return postponed.until
     except Exception as error:
         logger.warning(
-            "%s failed for %s: %s", job.kind, job.account, error, exc_info=not isinstance(error, KrakenError)
+            "%s failed for %s: %s",
+            job.kind,
+            job.account,
+            error,
+            exc_info=not isinstance(error, KrakenError),
         )
         job.failures += 1
         job.error = f"{type(error).__name__}: {error}".replace("\0", "")[:1000]
-        return timezone.now() + timedelta(seconds=min(2 ** min(job.failures - 1, 6), LONGEST_BACKOFF_SECONDS))
+        return timezone.now() + timedelta(
+            seconds=min(2 ** min(job.failures - 1, 6), LONGEST_BACKOFF_SECONDS),
+        )
     job.failures, job.error, job.succeeded_at = 0, "", timezone.now()
     return next_at or job.succeeded_at + timedelta(seconds=kind.every_seconds)
 

@@ -22,7 +22,10 @@ def sweep() -> None:
 
 @shared_task(name="settlement.jobs.run")
 def run(job_id: int) -> None:
-    name, slug = Job.objects.filter(pk=job_id).values_list("kind", "account__slug").first() or ("", None)
+    name, slug = Job.objects.filter(pk=job_id).values_list("kind", "account__slug").first() or (
+        "",
+        None,
+    )
     label = f"{name}:{slug}" if slug else name
     if name in kinds() and kinds()[name].detached:
         threading.Thread(target=_run_detached, args=[job_id, label], daemon=True).start()

@@ -32,7 +32,13 @@ from settlement.mirror.models import Change, Feed, Source
 SETTINGS = ("name", "mode", "tier", "reporting_currency")
 
 
-def connect_account(*, actor: Actor, slug: str, credentials: Mapping[str, ApiKey], **settings: str) -> Account:
+def connect_account(
+    *,
+    actor: Actor,
+    slug: str,
+    credentials: Mapping[str, ApiKey],
+    **settings: str,
+) -> Account:
     """Asks Kraken whose keys these are, so call it outside any transaction."""
     actor.require(Role.ADMIN)
     if Credential.Purpose.REST not in credentials:
@@ -45,11 +51,26 @@ def connect_account(*, actor: Actor, slug: str, credentials: Mapping[str, ApiKey
         _save(account)
         store_keys(account, credentials, hands(actor))
         subject, after = f"account:{slug}", _describe(account) | {"keys": sorted(credentials)}
-        audit.record("account.connected", actor=actor, account=account, subject=subject, after=after)
+        audit.record(
+            "account.connected",
+            actor=actor,
+            account=account,
+            subject=subject,
+            after=after,
+        )
         summary = f"{actor.name or 'The service'} connected {account.name}, in {account.mode} mode."
-        emit(account, "account.connected", summary, subject=subject, once=None, by=actor.name, **after)
+        emit(
+            account,
+            "account.connected",
+            summary,
+            subject=subject,
+            once=None,
+            by=actor.name,
+            **after,
+        )
         admit_new_keys(account, credentials, answers)
-        Feed.objects.bulk_create(Feed(account=account, source=source) for source in STALE_AFTER)  # shown as unread
+        # shown as unread
+        Feed.objects.bulk_create(Feed(account=account, source=source) for source in STALE_AFTER)
         enrol()
         wake(None, "mirror.reference")
         wake(account, *kinds())
@@ -64,7 +85,10 @@ def change_account(
     credentials: Mapping[str, ApiKey] | None = None,
     **settings: str,
 ) -> Account:
-    """Only what is given changes. A new key also ends a pause. With keys, call it outside any transaction."""
+    """Only what is given changes.
+
+    A new key also ends a pause. With keys, call it outside any transaction.
+    """
     actor.require(Role.ADMIN, account)
     keys = credentials or {}
     answers = _ask_kraken(Account.objects.get(pk=account.pk), keys) if keys else {}
@@ -81,7 +105,10 @@ def change_account(
         _announce_change(actor, account, before, sorted(keys))
         if keys:
             Account.objects.filter(pk=account.pk).update(last_check=None)
-            foreign = account.credentials.filter(purpose=Credential.Purpose.REST, identity=Credential.Identity.FOREIGN)
+            foreign = account.credentials.filter(
+                purpose=Credential.Purpose.REST,
+                identity=Credential.Identity.FOREIGN,
+            )
             if account.paused_reason and not foreign.exists():
                 resume(actor=actor, account=account)
             admit_new_keys(account, keys, answers)
@@ -105,10 +132,17 @@ def _ask_kraken(account: Account, keys: Mapping[str, ApiKey]) -> dict[str, Answe
 
 
 def _set(account: Account, settings: Mapping[str, str]) -> None:
-    recounted = settings.get("reporting_currency", account.reporting_currency) != account.reporting_currency
-    if recounted and (account.policy.orders or account.policy.transfers or account.controls.filter(state="proposed")):
+    recounted = (
+        settings.get("reporting_currency", account.reporting_currency) != account.reporting_currency
+    )
+    if recounted and (
+        account.policy.orders
+        or account.policy.transfers
+        or account.controls.filter(state="proposed")
+    ):
         message = (
-            "The limits on orders and transfers are in this currency. Turn them off, and decide any proposal, first."
+            "The limits on orders and transfers are in this currency. Turn them off,"
+            " and decide any proposal, first."
         )
         raise Conflict("limits_in_currency", message)
     for name in SETTINGS:
@@ -116,14 +150,38 @@ def _set(account: Account, settings: Mapping[str, str]) -> None:
     _save(account)
 
 
-def _announce_change(actor: Actor, account: Account, before: dict[str, Any], keys: list[str]) -> None:
+def _announce_change(
+    actor: Actor,
+    account: Account,
+    before: dict[str, Any],
+    keys: list[str],
+) -> None:
     subject, after = f"account:{account.slug}", _describe(account) | {"keys": keys}
-    audit.record("account.changed", actor=actor, account=account, subject=subject, before=before, after=after)
+    audit.record(
+        "account.changed",
+        actor=actor,
+        account=account,
+        subject=subject,
+        before=before,
+        after=after,
+    )
     changes = [f"a new {purpose} key" for purpose in keys]
-    changes += [f"{name.replace('_', ' ')} {after[name]}" for name in SETTINGS if after[name] != before[name]]
+    changes += [
+        f"{name.replace('_', ' ')} {after[name]}"
+        for name in SETTINGS
+        if after[name] != before[name]
+    ]
     if changes:
         summary = f"{actor.name or 'The service'} changed {account.name}: {', '.join(changes)}."
-        emit(account, "account.changed", summary, subject=subject, once=None, by=actor.name, **after)
+        emit(
+            account,
+            "account.changed",
+            summary,
+            subject=subject,
+            once=None,
+            by=actor.name,
+            **after,
+        )
 
 
 def _validate(account: Account) -> None:

@@ -26,7 +26,9 @@ def standing_balances(account: Account) -> QuerySet[Balance]:
 
 
 def latest_balances(account: Account, wallet: str = records.MAIN_WALLET) -> dict[str, Balance]:
-    return {row.asset: row for row in standing_balances(account).filter(wallet=wallet).order_by("asset")}
+    return {
+        row.asset: row for row in standing_balances(account).filter(wallet=wallet).order_by("asset")
+    }
 
 
 def read_balances(account: Account, kraken: Kraken, wallet: str = "") -> None:
@@ -36,19 +38,33 @@ def read_balances(account: Account, kraken: Kraken, wallet: str = "") -> None:
         lock(account, Lock.BALANCES)
         feed = feed_for(account, Source.BALANCES, wallet)
         if feed.read_number < read_number:  # else a later read has landed first
-            store_balances(account, reply.value, keep_reply(account, reply), wallet=wallet_name(feed), at=read_at)
+            store_balances(
+                account,
+                reply.value,
+                keep_reply(account, reply),
+                wallet=wallet_name(feed),
+                at=read_at,
+            )
             mark_complete(feed, read_at)
             Feed.objects.filter(pk=feed.pk).update(read_number=read_number)
 
 
 def _time_of_read(kraken: Kraken) -> datetime:
-    """The ledger is dated by Kraken's clock, so the balances must be too. Ours is finer, and serves while it agrees."""
+    """The ledger is dated by Kraken's clock, so the balances must be too.
+
+    Ours is finer, and serves while it agrees.
+    """
     ours, theirs = kraken.key_turns.began_at, kraken.served_at
     return theirs if theirs and abs(theirs - ours) > CLOCK_SLACK else ours
 
 
 def store_balances(
-    account: Account, balances: Iterable[records.Balance], evidence: Evidence, *, wallet: str, at: datetime
+    account: Account,
+    balances: Iterable[records.Balance],
+    evidence: Evidence,
+    *,
+    wallet: str,
+    at: datetime,
 ) -> int:
     names = names_for(account)
     known = latest_balances(account, wallet)
@@ -65,14 +81,17 @@ def store_balances(
             raw_asset=new.asset,
             asset=asset,
             balance=new.balance,
-            available=new.available - new.credit,  # Kraken's figure is for trading, so it includes the credit line
+            # Kraken's figure is for trading, so it includes the credit line
+            available=new.available - new.credit,
             credit=new.credit,
             credit_used=new.credit_used,
             seen_at=at,
         )
         for asset, new in current.items()
     ]
-    changed = [row for row in rows if row.asset not in known or _figures(known[row.asset]) != _figures(row)]
+    changed = [
+        row for row in rows if row.asset not in known or _figures(known[row.asset]) != _figures(row)
+    ]
     if changed:
         Balance.objects.bulk_create(changed)
         wake(account, "reconcile.run")

@@ -10,7 +10,11 @@ from settlement.mirror.models import Change
 MOST_KEYS = 20_000
 
 
-def note_changes(account: Account, topic: Change.Topic, keys: Collection[str] | None = None) -> None:
+def note_changes(
+    account: Account,
+    topic: Change.Topic,
+    keys: Collection[str] | None = None,
+) -> None:
     """With no keys given, all of the topic has changed."""
     if keys is None or len(keys) > MOST_KEYS:
         keys = [""]

@@ -18,10 +18,16 @@ from settlement.mirror.key_pauses import postpone_if_paused, refuse_stopped_key
 
 
 class Kraken(KrakenClient):
-    """A client that takes its turn on an account's key. With no account, it makes public calls only."""
+    """A client that takes its turn on an account's key.
+
+    With no account, it makes public calls only.
+    """
 
     def __init__(
-        self, account: Account | None, priority: Priority = BACKGROUND, purpose: str = Credential.Purpose.REST
+        self,
+        account: Account | None,
+        priority: Priority = BACKGROUND,
+        purpose: str = Credential.Purpose.REST,
     ) -> None:
         credential = require_credential(account, purpose) if account else None
         key = credential.key() if credential else ApiKey("", "")
@@ -31,18 +37,26 @@ class Kraken(KrakenClient):
 
 @contextmanager
 def asking_kraken() -> Iterator[None]:
-    """For calls that change nothing, made while a person waits: whatever stops them becomes a refusal to show."""
+    """For calls that change nothing, made while a person waits: whatever stops them becomes a
+    refusal to show.
+    """
     try:
         yield
     except Refused as error:
-        raise Conflict("kraken_refused", f"Kraken refused, and nothing was done: {error}") from error
+        raise Conflict(
+            "kraken_refused",
+            f"Kraken refused, and nothing was done: {error}",
+        ) from error
     except (KrakenError, Postpone) as error:
         message = f"Kraken could not be asked, and nothing was done. Try again. ({error})"
         raise Conflict("kraken_unavailable", message) from error
 
 
 def require_credential(account: Account, purpose: str) -> Credential:
-    """The gate that every private call passes. It gives out a key only once the key is accepted as this account's."""
+    """The gate that every private call passes.
+
+    It gives out a key only once the key is accepted as this account's.
+    """
     credential = _usable_credential(account, purpose)
     if credential.accepted:
         return credential

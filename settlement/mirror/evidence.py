@@ -10,7 +10,14 @@ from settlement.mirror.models import Evidence
 
 def keep_reply(account: Account | None, reply: Reply[Any]) -> Evidence:
     """Store a reply's bytes, once however often they are polled."""
-    found = {"account": account, "origin": reply.endpoint, "sha256": hashlib.sha256(reply.body).hexdigest()}
+    found = {
+        "account": account,
+        "origin": reply.endpoint,
+        "sha256": hashlib.sha256(reply.body).hexdigest(),
+    }
     return Evidence.objects.defer("body").filter(**found).first() or Evidence.objects.create(
-        **found, body=reply.body, trace_id=reply.trace_id, received_at=timezone.now()
+        **found,
+        body=reply.body,
+        trace_id=reply.trace_id,
+        received_at=timezone.now(),
     )

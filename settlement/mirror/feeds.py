@@ -1,4 +1,7 @@
-"""Reading a source window by window. A feed's cursor moves only when its window has been read whole."""
+"""Reading a source window by window.
+
+A feed's cursor moves only when its window has been read whole.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -41,10 +44,13 @@ def read_window(
     overlap: timedelta | None = None,
     kraken: Client | None = None,
 ) -> None:
-    """Read from the feed's cursor to now. `read_page` stores the window's page and returns the next cursor.
+    """Read from the feed's cursor to now.
 
-    Kraken pages backwards from a fixed end, and rows can appear late, so each window overlaps the last.
-    If our clock runs fast, the window ends in Kraken's future. The feed is then complete only up to Kraken's own time.
+    `read_page` stores the window's page and returns the next cursor.
+
+    Kraken pages backwards from a fixed end, and rows can appear late, so each window overlaps the
+    last. If our clock runs fast, the window ends in Kraken's future. The feed is then complete only
+    up to Kraken's own time.
     """
     if feed.window_end is None:
         open_window(feed, overlap or timedelta(seconds=settings.POLL_OVERLAP_SECONDS))
@@ -72,13 +78,22 @@ def mark_complete(feed: Feed, until: datetime) -> None:
     feed.save(update_fields=["complete_until", "refusal"])
     if first and feed.account:
         wake(feed.account, "reconcile.run")
-    if feed.account and (first or was_refused) and feed.account.coverage.exclude(source=Source.BOOKS).exists():
-        note_changes(feed.account, Change.Topic.CONFLICT)  # the feed can now tell against what only a file shows
+    if (
+        feed.account
+        and (first or was_refused)
+        and feed.account.coverage.exclude(source=Source.BOOKS).exists()
+    ):
+        # the feed can now tell against what only a file shows
+        note_changes(feed.account, Change.Topic.CONFLICT)
 
 
 def ask_reread(account: Account, source: Source, since: datetime) -> None:
-    """Have the feed look again from this time, for rows that came later than its overlap allows for."""
-    Feed.objects.filter(account=account, source=source).update(reread_from=Least("reread_from", Value(since)))
+    """Have the feed look again from this time, for rows that came later than its overlap allows
+    for.
+    """
+    Feed.objects.filter(account=account, source=source).update(
+        reread_from=Least("reread_from", Value(since)),
+    )
     if source in _JOBS:
         wake(account, _JOBS[source])
 
@@ -98,7 +113,14 @@ def refusals_shown(feed: Feed) -> Iterator[None]:
 def show_refusal(feed: Feed, reason: str) -> None:
     if feed.account and feed.refusal != reason:
         summary = f"Kraken refuses {feed.account.name} its {feed.get_source_display()}: {reason}"
-        emit(feed.account, "feed.refused", summary, subject=f"feed:{feed.source}", source=feed.source, reason=reason)
+        emit(
+            feed.account,
+            "feed.refused",
+            summary,
+            subject=f"feed:{feed.source}",
+            source=feed.source,
+            reason=reason,
+        )
     feed.refusal = reason
     feed.save(update_fields=["refusal"])
 

@@ -15,7 +15,10 @@ FIRST_READ_WITHIN = timedelta(minutes=30)
 # Several missed polls, so that one slow read raises no alarm.
 STALE_AFTER: dict[str, timedelta] = {
     Source.PRIME_TRADES: timedelta(minutes=2),
-    **dict.fromkeys((Source.BATCHES, Source.BALANCES, Source.LEDGER, Source.SPOT_TRADES), timedelta(minutes=5)),
+    **dict.fromkeys(
+        (Source.BATCHES, Source.BALANCES, Source.LEDGER, Source.SPOT_TRADES),
+        timedelta(minutes=5),
+    ),
     **dict.fromkeys((Source.DEPOSITS, Source.WITHDRAWALS), timedelta(minutes=10)),
 }
 
@@ -25,7 +28,10 @@ def feeds_with_state(accounts: Iterable[Account], now: datetime) -> QuerySet[Fee
     late = Q()
     for source, allowed in STALE_AFTER.items():
         late |= Q(source=source, complete_until__lt=now - allowed)
-    stream_key = Credential.objects.filter(account=OuterRef("account"), purpose=Credential.Purpose.PRIME_WS)
+    stream_key = Credential.objects.filter(
+        account=OuterRef("account"),
+        purpose=Credential.Purpose.PRIME_WS,
+    )
     state = Case(
         When(~Exists(stream_key), source=Source.PRIME_TRADES, then=Value("no_key")),
         When(~Q(refusal=""), then=Value("refused")),
@@ -38,11 +44,15 @@ def feeds_with_state(accounts: Iterable[Account], now: datetime) -> QuerySet[Fee
 
 
 def announce_stale(account: Account) -> None:
-    """One event per outage, however many feeds it stops. A pause and a lockout have events of their own."""
+    """One event per outage, however many feeds it stops.
+
+    A pause and a lockout have events of their own.
+    """
     now = timezone.now()
     behind = Q(state="stale")
     if now - account.created_at > FIRST_READ_WITHIN:
-        behind |= Q(state="unread", source=Source.BALANCES)  # the others can take long to read whole
+        # the others can take long to read whole
+        behind |= Q(state="unread", source=Source.BALANCES)
     stale = list(feeds_with_state([account], now).filter(behind))
     # After downtime of our own, the polls get their chance first.
     watching = account.jobs.filter(kind="mirror.watch", succeeded_at__gt=now - timedelta(minutes=3))

@@ -1,7 +1,10 @@
-"""One account here is one account at Kraken, for good. Each key must be shown to be that account's before it is used.
+"""One account here is one account at Kraken, for good.
 
-Keys are judged when an admin stores them. If Kraken cannot be asked then, or the key was stored by 0.1.0, the key is
-judged before its first call: connection.py hands out no key that has not been accepted here.
+Each key must be shown to be that account's before it is used.
+
+Keys are judged when an admin stores them. If Kraken cannot be asked then, or the key was stored by
+0.1.0, the key is judged before its first call: connection.py hands out no key that has not been
+accepted here.
 """
 
 from collections.abc import Mapping
@@ -32,13 +35,18 @@ class Ruling:
     identity: Credential.Identity
     problem: str = ""
     rival: Account | None = None  # the other account here that the key belongs to
-    unproven: bool = False  # the key replaces another, and nothing shows that both open one Kraken account
+    # the key replaces another, and nothing shows that both open one Kraken account
+    unproven: bool = False
 
 
 def ask_about_new_keys(account: Account, keys: Mapping[str, ApiKey]) -> dict[str, Answer]:
-    """What Kraken says of keys that are not stored yet. A key is left out if Kraken could not be asked about it."""
+    """What Kraken says of keys that are not stored yet.
+
+    A key is left out if Kraken could not be asked about it.
+    """
     answers: dict[str, Answer] = {}
-    if transaction.get_connection().in_atomic_block:  # a caller's transaction must not wait for Kraken
+    # a caller's transaction must not wait for Kraken
+    if transaction.get_connection().in_atomic_block:
         return answers
     account = copy(account)
     with suppress(KrakenError, Postpone):
@@ -55,8 +63,15 @@ def ask_about_new_keys(account: Account, keys: Mapping[str, ApiKey]) -> dict[str
     return answers
 
 
-def admit_new_keys(account: Account, keys: Mapping[str, ApiKey], answers: Mapping[str, Answer]) -> None:
-    """Call under Lock.KEYS, in the transaction that has just stored the keys. A refusal undoes that."""
+def admit_new_keys(
+    account: Account,
+    keys: Mapping[str, ApiKey],
+    answers: Mapping[str, Answer],
+) -> None:
+    """Call under Lock.KEYS, in the transaction that has just stored the keys.
+
+    A refusal undoes that.
+    """
     for purpose in sorted(keys, key=lambda purpose: purpose != Purpose.REST):
         credential = account.credentials.get(purpose=purpose)
         answer = answers.get(purpose, Answer())
@@ -65,20 +80,30 @@ def admit_new_keys(account: Account, keys: Mapping[str, ApiKey], answers: Mappin
             code = "already_connected" if ruling.rival else "wrong_kraken_account"
             raise Conflict(code, f"{ruling.problem} Nothing was stored.", purpose=purpose)
         if not answer.kraken_id and not answer.belongs and _held_elsewhere(account, credential):
-            raise Conflict("already_connected", f"{_taken(purpose)} Nothing was stored.", purpose=purpose)
+            raise Conflict(
+                "already_connected",
+                f"{_taken(purpose)} Nothing was stored.",
+                purpose=purpose,
+            )
         if purpose in answers and (purpose == Purpose.REST or _rest_credential(account).accepted):
             _apply(account, credential, answer, ruling)
 
 
 def identify(credential: Credential) -> None:
-    """Ask Kraken about a stored key, and record the ruling. The account's REST key must be judged first."""
+    """Ask Kraken about a stored key, and record the ruling.
+
+    The account's REST key must be judged first.
+    """
     adopt_stored_keys()
     credential.refresh_from_db()
     account = Account.objects.get(pk=credential.account_id)
     rest = _rest_credential(account)
     if credential != rest and not rest.accepted:
         return
-    answer = Inquiry(account, rest.key(), stored=[rest, credential]).ask(credential.purpose, credential.key())
+    answer = Inquiry(account, rest.key(), stored=[rest, credential]).ask(
+        credential.purpose,
+        credential.key(),
+    )
     with transaction.atomic():
         lock(None, Lock.KEYS)
         lock(account, Lock.INSTRUCTIONS)
@@ -86,7 +111,11 @@ def identify(credential: Credential) -> None:
         # If either key was replaced meanwhile, the answer is about a key that is no longer held.
         if credential.if_unchanged().exists() and rest.if_unchanged().exists():
             ruling = _rule(account, credential.purpose, credential.fingerprint, answer)
-            while ruling.rival and credential == rest and _are_twins(account, ruling.rival, credential, answer):
+            while (
+                ruling.rival
+                and credential == rest
+                and _are_twins(account, ruling.rival, credential, answer)
+            ):
                 _part_twins(account, ruling.rival)
                 ruling = _rule(account, credential.purpose, credential.fingerprint, answer)
             _apply(account, credential, answer, ruling)
@@ -98,7 +127,10 @@ def _rule(account: Account, purpose: str, key_fingerprint: str, answer: Answer) 
     if answer.kraken_id and answer.kraken_id == account.kraken_id:
         return Ruling(Identity.VERIFIED)
     if answer.kraken_id and account.kraken_id:
-        problem = f"The {purpose} key opens another Kraken account than {account.kraken_id}, which {account.name} is."
+        problem = (
+            f"The {purpose} key opens another Kraken account than {account.kraken_id},"
+            f" which {account.name} is."
+        )
         return Ruling(Identity.FOREIGN, problem)
     if answer.belongs and purpose == Purpose.PRIME_WS:
         return Ruling(Identity.VERIFIED)
@@ -108,27 +140,42 @@ def _rule(account: Account, purpose: str, key_fingerprint: str, answer: Answer) 
     if answer.rejection:
         return Ruling(Identity.UNVERIFIED, rejection(purpose, answer.rejection))
     if answer.belongs is False and purpose == Purpose.PRIME_WS:
-        return Ruling(Identity.FOREIGN, f"Kraken does not list the {purpose} key among the keys of {account.name}.")
+        return Ruling(
+            Identity.FOREIGN,
+            f"Kraken does not list the {purpose} key among the keys of {account.name}.",
+        )
     if answer.belongs is False:
-        problem = f"The {purpose} key cannot read the latest ledger entry or batch of {account.name}"
-        return Ruling(Identity.FOREIGN, f"{problem}, so it is taken to be another Kraken account's.")
+        problem = (
+            f"The {purpose} key cannot read the latest ledger entry or batch of {account.name}"
+        )
+        return Ruling(
+            Identity.FOREIGN,
+            f"{problem}, so it is taken to be another Kraken account's.",
+        )
     if answer.belongs:
         return Ruling(Identity.VERIFIED)
     known = KnownKey.objects.filter(account=account.pk, purpose=purpose)
     replaces = known.exists() and not known.filter(fingerprint=key_fingerprint).exists()
     if replaces and purpose == Purpose.PRIME_WS and known.filter(verified=True).exists():
-        problem = f"The {purpose} key replaces a verified key, and the rest key is not allowed to verify it."
+        problem = (
+            f"The {purpose} key replaces a verified key,"
+            " and the rest key is not allowed to verify it."
+        )
         return Ruling(Identity.UNVERIFIED, f"{problem} Give the rest key Prime Ops.")
     binds = purpose == Purpose.REST and bool(answer.kraken_id)
     # The stream key sends nothing, and its trades prove a leg only where Kraken's batch names them.
-    return Ruling(Identity.VERIFIED if binds else Identity.COMPARED, unproven=replaces and purpose != Purpose.PRIME_WS)
+    return Ruling(
+        Identity.VERIFIED if binds else Identity.COMPARED,
+        unproven=replaces and purpose != Purpose.PRIME_WS,
+    )
 
 
 def _other_user_of(account: Account, purpose: str, key_fingerprint: str) -> Account | None:
     uses = KnownKey.objects.filter(fingerprint=key_fingerprint).order_by("account")
     others = uses.exclude(account=account.pk)
     if purpose == Purpose.REST and uses.filter(account=account.pk, purpose=purpose).exists():
-        # 0.1.0 may have stored this account's REST key as a further key of another. That one gives way.
+        # 0.1.0 may have stored this account's REST key as a further key of another. That one gives
+        # way.
         others = others.filter(purpose=purpose)
     use = others.first()
     return use.account if use else None
@@ -145,18 +192,29 @@ def _apply(account: Account, credential: Credential, answer: Answer, ruling: Rul
     credential.if_unchanged().update(identity=identity, problem="")
     verified = {"verified": True} if identity == Identity.VERIFIED else {}
     account.known_keys.update_or_create(
-        purpose=credential.purpose, fingerprint=credential.fingerprint, defaults=verified
+        purpose=credential.purpose,
+        fingerprint=credential.fingerprint,
+        defaults=verified,
     )
     if credential.purpose == Purpose.REST and answer.kraken_id and not account.kraken_id:
         account.kraken_id = answer.kraken_id
         account.save(update_fields=["kraken_id"])
         after = {"kraken_id": account.kraken_id}
-        audit.record("account.identified", actor=SERVICE, account=account, subject=_subject(account), after=after)
+        audit.record(
+            "account.identified",
+            actor=SERVICE,
+            account=account,
+            subject=_subject(account),
+            after=after,
+        )
     if ruling.unproven:
-        account.unproven_key_setters = sorted({*account.unproven_key_setters, *credential.stored_by})
+        account.unproven_key_setters = sorted(
+            {*account.unproven_key_setters, *credential.stored_by},
+        )
         account.save(update_fields=["unproven_key_setters"])
         reason = (
-            f"The {credential.purpose} key was replaced, and Kraken cannot show that the new key opens the same "
+            f"The {credential.purpose} key was replaced,"
+            " and Kraken cannot show that the new key opens the same "
             "account. An approver who did not store the key must check it at Kraken."
         )
         _halt(account, reason)
@@ -165,20 +223,32 @@ def _apply(account: Account, credential: Credential, answer: Answer, ruling: Rul
 def _disown(account: Account, credential: Credential, problem: str) -> None:
     credential.if_unchanged().update(identity=Identity.FOREIGN)
     # Once forgotten here, the key does not bar its real owner.
-    account.known_keys.filter(purpose=credential.purpose, fingerprint=credential.fingerprint).delete()
+    account.known_keys.filter(
+        purpose=credential.purpose,
+        fingerprint=credential.fingerprint,
+    ).delete()
     stop_key(account, credential, problem)
 
 
 def _are_twins(account: Account, rival: Account, rest: Credential, answer: Answer) -> bool:
-    """Whether both accounts have been reading one Kraken account. A key that is new to this account makes no twin."""
+    """Whether both accounts have been reading one Kraken account.
+
+    A key that is new to this account makes no twin.
+    """
     if not account.known_keys.filter(purpose=Purpose.REST, fingerprint=rest.fingerprint).exists():
         return False
     same_id = bool(answer.kraken_id) and rival.kraken_id == answer.kraken_id
-    return same_id or rival.known_keys.filter(purpose=Purpose.REST, fingerprint=rest.fingerprint).exists()
+    return (
+        same_id
+        or rival.known_keys.filter(purpose=Purpose.REST, fingerprint=rest.fingerprint).exists()
+    )
 
 
 def _part_twins(account: Account, rival: Account) -> None:
-    """0.1.0 let one Kraken account be connected twice. The live one, or else the older, carries on after a look."""
+    """0.1.0 let one Kraken account be connected twice.
+
+    The live one, or else the older, carries on after a look.
+    """
     keeper, twin = sorted((account, rival), key=lambda one: (one.mode != Account.Mode.LIVE, one.pk))
     Account.objects.filter(pk=twin.pk).update(kraken_id="")
     _disown(twin, _rest_credential(twin), _taken(Purpose.REST))
@@ -199,8 +269,21 @@ def _halt(account: Account, reason: str) -> None:
         account.halted_reason = f"{account.halted_reason} {reason}".strip()
         account.save(update_fields=["halted_reason"])
     subject, after = _subject(account), {"reason": account.halted_reason}
-    audit.record("account.halted", actor=SERVICE, account=account, subject=subject, before=before, after=after)
-    emit(account, "account.halted", f"Writes are halted for {account.name}. {reason}", subject=subject, reason=reason)
+    audit.record(
+        "account.halted",
+        actor=SERVICE,
+        account=account,
+        subject=subject,
+        before=before,
+        after=after,
+    )
+    emit(
+        account,
+        "account.halted",
+        f"Writes are halted for {account.name}. {reason}",
+        subject=subject,
+        reason=reason,
+    )
 
 
 def _working_rest_key(account: Account) -> ApiKey | None:
@@ -219,7 +302,10 @@ def _rest_credential(account: Account) -> Credential:
 
 def _held_elsewhere(account: Account, credential: Credential) -> bool:
     """Another account holds the key, and has yet to learn whose it is."""
-    holders = Credential.objects.filter(fingerprint=credential.fingerprint, identity=Identity.UNVERIFIED)
+    holders = Credential.objects.filter(
+        fingerprint=credential.fingerprint,
+        identity=Identity.UNVERIFIED,
+    )
     return holders.exclude(account=account).exists()
 
 

@@ -1,4 +1,7 @@
-"""How much of the account's history its key may see. Kraken lets a key carry a start and an end date for queries."""
+"""How much of the account's history its key may see.
+
+Kraken lets a key carry a start and an end date for queries.
+"""
 
 from datetime import datetime
 
@@ -16,7 +19,9 @@ PER_WALLET = (Source.LEDGER, Source.SPOT_TRADES, Source.BALANCES)
 
 
 def read_key_view(account: Account, kraken: Kraken) -> None:
-    """A key that sees less takes nothing back that a feed has read, or one admin could end a break with such a key."""
+    """A key that sees less takes nothing back that a feed has read, or one admin could end a break
+    with such a key.
+    """
     feed = feed_for(account, Source.KEY)
     info = kraken.key_info().value
     feeds = account.feeds.filter(source__in=PER_WALLET).exclude(complete_from=info.query_from)
@@ -25,14 +30,17 @@ def read_key_view(account: Account, kraken: Kraken) -> None:
     with transaction.atomic():
         moved = feeds.update(complete_from=info.query_from)
         if moved and account.coverage.exclude(source=Source.BOOKS).exists():
-            note_changes(account, Change.Topic.CONFLICT)  # other uploaded records are now in the key's view
+            # other uploaded records are now in the key's view
+            note_changes(account, Change.Topic.CONFLICT)
         # If the key was replaced again meanwhile, the request to read its dates stands.
         same_key = Feed.objects.filter(pk=feed.pk, reread_from=feed.reread_from)
         same_key.update(visible_from=info.query_from, visible_until=info.query_to, reread_from=None)
 
 
 def forget_key_view(account: Account) -> None:
-    """Call when the key is replaced, so that no payment leaves before the new key's dates are known."""
+    """Call when the key is replaced, so that no payment leaves before the new key's dates are
+    known.
+    """
     Feed.objects.filter(pk=feed_for(account, Source.KEY).pk).update(reread_from=timezone.now())
 
 
@@ -43,4 +51,6 @@ def key_view_is_known(account: Account) -> bool:
 def hides_part_since(key_feed: Feed, since: datetime) -> bool:
     """Whether the key is kept from seeing some of the time between `since` and now."""
     starts_later = key_feed.visible_from is not None and key_feed.visible_from > since
-    return starts_later or (key_feed.visible_until is not None and key_feed.visible_until < timezone.now())
+    return starts_later or (
+        key_feed.visible_until is not None and key_feed.visible_until < timezone.now()
+    )

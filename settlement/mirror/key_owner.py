@@ -1,4 +1,7 @@
-"""Asking Kraken whose key this is. Nothing that Kraken answers is stored here: identity.py judges it."""
+"""Asking Kraken whose key this is.
+
+Nothing that Kraken answers is stored here: identity.py judges it.
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -28,16 +31,27 @@ _SECOND = timedelta(seconds=1)
 @dataclass(frozen=True)
 class Answer:
     kraken_id: str = ""  # of the key's account, where Kraken gives it
-    belongs: bool | None = None  # whether other evidence ties the key to this account; None when there is none
+    # whether other evidence ties the key to this account; None when there is none
+    belongs: bool | None = None
     shows: Account | None = None  # another account here, whose records the key reads
     rejection: str = ""  # Kraken's error, if it does not accept the key at all
 
 
 class Inquiry:
-    """About one account's keys, stored or not. Raises KrakenError or Postpone when Kraken cannot be asked."""
+    """About one account's keys, stored or not.
 
-    def __init__(self, account: Account, rest_key: ApiKey, stored: Iterable[Credential] = ()) -> None:
-        """A key among `stored` is stopped as soon as Kraken rejects it, so workers do not each try it."""
+    Raises KrakenError or Postpone when Kraken cannot be asked.
+    """
+
+    def __init__(
+        self,
+        account: Account,
+        rest_key: ApiKey,
+        stored: Iterable[Credential] = (),
+    ) -> None:
+        """A key among `stored` is stopped as soon as Kraken rejects it, so workers do not each try
+        it.
+        """
         self.account, self.rest_key = account, rest_key
         self.stored = {credential.purpose: credential for credential in stored}
 
@@ -45,7 +59,11 @@ class Inquiry:
         try:
             if purpose == Purpose.PRIME_WS:
                 return self._stream_key(key)
-            return self._futures_key(key) if purpose == Purpose.FUTURES else self._spot_key(purpose, key)
+            return (
+                self._futures_key(key)
+                if purpose == Purpose.FUTURES
+                else self._spot_key(purpose, key)
+            )
         except KeyRejected as error:
             return Answer(rejection=str(error))
 
@@ -61,14 +79,22 @@ class Inquiry:
         if belongs is not None:
             return Answer(kraken_id, belongs)
         others = Account.objects.exclude(pk=account.pk)
-        return Answer(kraken_id, shows=_shown_by(kraken, others.filter(kraken_id="") if kraken_id else others))
+        return Answer(
+            kraken_id,
+            shows=_shown_by(kraken, others.filter(kraken_id="") if kraken_id else others),
+        )
 
     def _futures_key(self, key: ApiKey) -> Answer:
-        futures = FuturesClient(settings.KRAKEN_FUTURES_URL, key, FuturesTurns(self.account, key, ATTENDED))
+        futures = FuturesClient(
+            settings.KRAKEN_FUTURES_URL,
+            key,
+            FuturesTurns(self.account, key, ATTENDED),
+        )
         try:
             return Answer(plain_kraken_id(futures.own_account_id().value))
         except Refused:
-            _unless_refused(futures.balances)  # tells a bad key from a check that Kraken does not offer
+            # tells a bad key from a check that Kraken does not offer
+            _unless_refused(futures.balances)
             return Answer()
 
     def _stream_key(self, key: ApiKey) -> Answer:
@@ -77,7 +103,8 @@ class Inquiry:
             return Answer()
         if fingerprint(key.key) in listed:
             return Answer(belongs=True)
-        with PrimeStream(settings.KRAKEN_PRIME_WS_URL, key):  # tells a mistyped key from another account's
+        # tells a mistyped key from another account's
+        with PrimeStream(settings.KRAKEN_PRIME_WS_URL, key):
             return Answer(belongs=False)
 
     def _listed_stream_keys(self) -> set[str] | None:
@@ -85,7 +112,11 @@ class Inquiry:
 
         def listing() -> set[str]:
             users = kraken.list_api_users().value
-            return {key.fingerprint for user in users for key in kraken.list_api_user_keys(user.user_id).value}
+            return {
+                key.fingerprint
+                for user in users
+                for key in kraken.list_api_user_keys(user.user_id).value
+            }
 
         try:
             return _unless_refused(listing)
@@ -98,7 +129,10 @@ class Inquiry:
 
 
 def _reads_records(kraken: KrakenClient, account: Account, *, must: bool) -> bool | None:
-    """Whether the key reads the account's latest records. With `must`, being refused them counts as no."""
+    """Whether the key reads the account's latest records.
+
+    With `must`, being refused them counts as no.
+    """
     entries = _entries_from_kraken().filter(account=account.pk, wallet=MAIN_WALLET)
     latest_entry = entries.order_by("-time").values_list("time", flat=True).first()
     batches = Account.objects.filter(pk=account.pk, batches__read_at__isnull=False)
@@ -128,7 +162,9 @@ def _shown_by(kraken: KrakenClient, others: QuerySet[Account]) -> Account | None
 
 
 def _entries_from_kraken() -> QuerySet[LedgerEntry]:
-    """An upload proves nothing, since whoever stores a key could have uploaded that key's ledger first."""
+    """An upload proves nothing, since whoever stores a key could have uploaded that key's ledger
+    first.
+    """
     return LedgerEntry.objects.filter(from_file=False)
 
 

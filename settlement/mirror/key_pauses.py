@@ -1,6 +1,9 @@
-"""Stopping a key that is rejected, or is another account's. Retrying a bad key locks out every key on the address.
+"""Stopping a key that is rejected, or is another account's.
 
-Everything needs the REST key, so stopping that one pauses the account. Any other key stops only its own feature.
+Retrying a bad key locks out every key on the address.
+
+Everything needs the REST key, so stopping that one pauses the account. Any other key stops only its
+own feature.
 """
 
 from datetime import timedelta
@@ -37,14 +40,32 @@ def stop_key(account: Account, credential: Credential, problem: str) -> None:
     if credential.purpose == Credential.Purpose.REST:
         pause(account, problem)
     elif is_news:
-        subject, facts = f"account:{account.slug}", {"purpose": credential.purpose, "reason": problem}
-        audit.record("account.key_stopped", actor=SERVICE, account=account, subject=subject, after=facts)
+        subject, facts = (
+            f"account:{account.slug}",
+            {"purpose": credential.purpose, "reason": problem},
+        )
+        audit.record(
+            "account.key_stopped",
+            actor=SERVICE,
+            account=account,
+            subject=subject,
+            after=facts,
+        )
         summary = f"{_STOPPED_WITH[credential.purpose]} for {account.name}. {problem}"
-        emit(account, "account.key_stopped", summary, subject=subject, purpose=credential.purpose, reason=problem)
+        emit(
+            account,
+            "account.key_stopped",
+            summary,
+            subject=subject,
+            purpose=credential.purpose,
+            reason=problem,
+        )
 
 
 def refuse_stopped_key(credential: Credential) -> None:
-    """A rejected stream or Futures key is tried again now and then, since neither can cause a lockout."""
+    """A rejected stream or Futures key is tried again now and then, since neither can cause a
+    lockout.
+    """
     rejected = credential.problem and credential.purpose == Credential.Purpose.TRANSFER
     if rejected or credential.identity == Credential.Identity.FOREIGN:
         raise KeyUnusable(credential.problem)
@@ -60,8 +81,20 @@ def note_key_works(credential: Credential) -> None:
 def pause(account: Account, reason: str) -> None:
     if Account.objects.filter(pk=account.pk, paused_reason="").update(paused_reason=reason):
         subject = f"account:{account.slug}"
-        audit.record("account.paused", actor=SERVICE, account=account, subject=subject, after={"reason": reason})
-        emit(account, "account.paused", f"{account.name} is paused. {reason}", subject=subject, reason=reason)
+        audit.record(
+            "account.paused",
+            actor=SERVICE,
+            account=account,
+            subject=subject,
+            after={"reason": reason},
+        )
+        emit(
+            account,
+            "account.paused",
+            f"{account.name} is paused. {reason}",
+            subject=subject,
+            reason=reason,
+        )
 
 
 @transaction.atomic
@@ -69,7 +102,10 @@ def resume(*, actor: Actor, account: Account) -> None:
     actor.require(Role.ADMIN, account)
     rest = account.credentials.filter(purpose=Credential.Purpose.REST)
     if foreign := rest.filter(identity=Credential.Identity.FOREIGN).first():
-        raise Conflict("wrong_kraken_account", f"{foreign.problem} Only this account's own key ends the pause.")
+        raise Conflict(
+            "wrong_kraken_account",
+            f"{foreign.problem} Only this account's own key ends the pause.",
+        )
     rest.update(problem="")
     if not Account.objects.filter(pk=account.pk).exclude(paused_reason="").update(paused_reason=""):
         raise Conflict("not_paused", f"{account.name} is not paused.")

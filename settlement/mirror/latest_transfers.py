@@ -18,7 +18,8 @@ from settlement.mirror.models import LedgerEntry, Source
 from settlement.mirror.reference import names_for
 
 MOST_PAGES = 3  # newest first; polling has had time for anything older
-# Where an asset's ledger starts after `since`, its first entry sets the opening. Relies on the index entry_by_chain.
+# Where an asset's ledger starts after `since`, its first entry sets the opening. Relies on the
+# index entry_by_chain.
 _BOOKED = """
     WITH entries AS NOT MATERIALIZED (
         SELECT * FROM mirror_ledgerentry WHERE account_id = %(account)s AND wallet = %(wallet)s AND NOT from_file
@@ -36,24 +37,41 @@ _BOOKED = """
 
 
 def ledger_reaches_balance(account: Account, asset: str) -> bool:
-    """Whether the mirror's last entries in the asset end at Kraken's balance, so that no later entry is on its way."""
+    """Whether the mirror's last entries in the asset end at Kraken's balance, so that no later
+    entry is on its way.
+    """
     names, balances = funds_names(asset), latest_balances(account)
-    entries = account.ledger_entries.filter(wallet=MAIN_WALLET, from_file=False).order_by("-time", "-position", "-id")
-    booked = sum(entries.filter(asset=name).values_list("balance", flat=True).first() or 0 for name in names)
+    entries = account.ledger_entries.filter(wallet=MAIN_WALLET, from_file=False).order_by(
+        "-time",
+        "-position",
+        "-id",
+    )
+    booked = sum(
+        entries.filter(asset=name).values_list("balance", flat=True).first() or 0 for name in names
+    )
     return booked == sum(balances[name].balance for name in names if name in balances)
 
 
 def booked_balances(
-    account: Account, *, since: datetime, at: datetime, unmirrored: Sequence[LedgerEntry] = ()
+    account: Account,
+    *,
+    since: datetime,
+    at: datetime,
+    unmirrored: Sequence[LedgerEntry] = (),
 ) -> dict[str, Decimal]:
-    """For each asset that has a ledger, its balance at `since` plus every entry from then until `at`.
+    """For each asset that has a ledger, its balance at `since` plus every entry from then until
+    `at`.
 
-    The entries are added up, because the last entry's own balance would hide a missing entry before it.
+    The entries are added up, because the last entry's own balance would hide a missing entry before
+    it.
     """
     fresh = [entry for entry in unmirrored if since <= entry.time <= at]
     params = {"account": account.pk, "wallet": MAIN_WALLET, "since": since, "at": at}
     booked: defaultdict[str, Decimal] = defaultdict(Decimal)
-    for asset, balance in fetch(_BOOKED, params | {"left_out": [entry.entry_id for entry in fresh]}):
+    for asset, balance in fetch(
+        _BOOKED,
+        params | {"left_out": [entry.entry_id for entry in fresh]},
+    ):
         if balance is not None:
             booked[funds_asset(asset)] += balance
     for entry in fresh:
@@ -63,17 +81,26 @@ def booked_balances(
 
 
 def read_transfers(account: Account, kraken: Kraken, since: datetime) -> list[LedgerEntry]:
-    """The entries are not stored here, because storing would wait for any import of the ledger. Polling stores them."""
+    """The entries are not stored here, because storing would wait for any import of the ledger.
+
+    Polling stores them.
+    """
     names, found, cursor = names_for(account), [], None
     end = max(timezone.now(), since) + timedelta(days=1)  # our clock may be behind Kraken's
     for _ in range(MOST_PAGES):
         page = kraken.ledgers(start=since, end=end, cursor=cursor, of_type="transfer").value
         for row in page.rows:
-            figures = {name: getattr(row, name) for name in ("entry_id", "refid", "time", "subtype", "amount", "fee")}
+            figures = {
+                name: getattr(row, name)
+                for name in ("entry_id", "refid", "time", "subtype", "amount", "fee")
+            }
             found.append(LedgerEntry(asset=names.asset(row.asset), from_file=False, **figures))
         if (cursor := page.next) is None:
             break
-    held = account.ledger_entries.filter(entry_id__in=[entry.entry_id for entry in found], from_file=False)
+    held = account.ledger_entries.filter(
+        entry_id__in=[entry.entry_id for entry in found],
+        from_file=False,
+    )
     if held.count() < len(found):
         ask_reread(account, Source.LEDGER, since)
     return found

@@ -44,9 +44,15 @@ class Loaded:
 
 
 def store_if_new(
-    account: Account, reply: records.Reply[Any], store: Callable[[Account, list[R], Evidence], Loaded], rows: list[R]
+    account: Account,
+    reply: records.Reply[Any],
+    store: Callable[[Account, list[R], Evidence], Loaded],
+    rows: list[R],
 ) -> None:
-    """Store a reply with its rows. Windows overlap, so most replies hold nothing new and are not kept."""
+    """Store a reply with its rows.
+
+    Windows overlap, so most replies hold nothing new and are not kept.
+    """
     if rows:
         with transaction.atomic():
             loaded = store(account, rows, keep_reply(account, reply))
@@ -55,12 +61,17 @@ def store_if_new(
 
 @transaction.atomic
 def store_trades(
-    account: Account, trades: Iterable[records.Trade], evidence: Evidence, *, from_file: bool = False
+    account: Account,
+    trades: Iterable[records.Trade],
+    evidence: Evidence,
+    *,
+    from_file: bool = False,
 ) -> Loaded:
     params = _params(account, evidence, from_file)
     rows = _trade_rows(trades, names_for(account))
     first = list(islice(rows, PART_ROWS))
-    # A lock for each source, so that a long load of Spot trades never holds up the Prime trades that prove a leg.
+    # A lock for each source, so that a long load of Spot trades never holds up the Prime trades
+    # that prove a leg.
     for source in sorted({row[0] for row in first}):
         lock(account, Lock.PRIME_TRADES if source == "prime" else Lock.SPOT_TRADES)
     if len(first) < PART_ROWS:
@@ -75,8 +86,17 @@ def store_trades(
         if from_file:
             added -= dropped
         else:  # a file's row may have stood in the place of Kraken's
-            more, more_keys = _insert("mirror_trade", "staged_trade", _TRADE_COLUMNS, "trade_id", params)
-            added, keys = added + more, None if keys is None or more_keys is None else keys | more_keys
+            more, more_keys = _insert(
+                "mirror_trade",
+                "staged_trade",
+                _TRADE_COLUMNS,
+                "trade_id",
+                params,
+            )
+            added, keys = (
+                added + more,
+                None if keys is None or more_keys is None else keys | more_keys,
+            )
     if added:
         execute(
             """UPDATE mirror_trade old SET superseded = true
@@ -91,7 +111,9 @@ def store_trades(
     if added < read:
         figures = ("market", "side", "quantity", "price", "amount", "fee", "fee_asset")
         differs = " OR ".join(precedence.TRADES.differs[name] for name in figures)
-        pairs = f"staged_trade new JOIN mirror_trade old USING (trade_id, version) WHERE ({differs})"
+        pairs = (
+            f"staged_trade new JOIN mirror_trade old USING (trade_id, version) WHERE ({differs})"
+        )
         conflicts += _keep_conflicts("trade_id", figures, pairs, params)
     if from_file and added:
         set_aside.review_trades(account, keys)
@@ -100,31 +122,59 @@ def store_trades(
     if conflicts or met:
         note_changes(account, Change.Topic.CONFLICT)
     note_changes(account, Change.Topic.TRADE, keys)
-    return Loaded(read, added, conflicts, *fetch("SELECT min(executed_at), max(executed_at) FROM staged_trade")[0])
+    return Loaded(
+        read,
+        added,
+        conflicts,
+        *fetch("SELECT min(executed_at), max(executed_at) FROM staged_trade")[0],
+    )
 
 
 @transaction.atomic
 def store_entries(
-    account: Account, entries: Iterable[records.LedgerEntry], evidence: Evidence, *, from_file: bool = False
+    account: Account,
+    entries: Iterable[records.LedgerEntry],
+    evidence: Evidence,
+    *,
+    from_file: bool = False,
 ) -> Loaded:
     read = stage("staged_entry", _ENTRY_COLUMNS, _entry_rows(entries, names_for(account)))
     lock(account, Lock.LEDGER)
     [(first_time, last_time, newest_first)] = fetch(
-        "SELECT min(time), max(time), covar_pop(position, date_part('epoch', time)) < 0 FROM staged_entry"
+        (
+            "SELECT min(time), max(time), covar_pop(position, date_part('epoch',"
+            " time)) < 0 FROM staged_entry"
+        ),
     )
     params = _params(account, evidence, from_file)
-    added, keys = _insert("mirror_ledgerentry", "staged_entry", _ENTRY_COLUMNS, "entry_id", params, newest_first)
+    added, keys = _insert(
+        "mirror_ledgerentry",
+        "staged_entry",
+        _ENTRY_COLUMNS,
+        "entry_id",
+        params,
+        newest_first,
+    )
     conflicts, moved = 0, False
     if added < read:
         if precedence.meets_other_side(precedence.ENTRIES, "staged_entry", params):
             conflicts = precedence.keep_file_conflicts(precedence.ENTRIES, "staged_entry", params)
             if not from_file:
-                replaced, moved = precedence.replace_outranked_entries(_names(_ENTRY_COLUMNS), newest_first, params)
+                replaced, moved = precedence.replace_outranked_entries(
+                    _names(_ENTRY_COLUMNS),
+                    newest_first,
+                    params,
+                )
                 added, keys = added + len(replaced), None if keys is None else keys | replaced
         differs = "old.amount <> new.amount OR old.fee <> new.fee OR old.balance <> new.balance"
         pairs = f"""staged_entry new JOIN mirror_ledgerentry old USING (entry_id)
             WHERE ({differs} OR {precedence.ENTRIES.differs["asset"]})"""
-        conflicts += _keep_conflicts("entry_id", ("asset", "refid", "amount", "fee", "balance"), pairs, params)
+        conflicts += _keep_conflicts(
+            "entry_id",
+            ("asset", "refid", "amount", "fee", "balance"),
+            pairs,
+            params,
+        )
     if from_file and added:
         set_aside.review_entries(account, keys)
     rescaled = _store_chains(params)
@@ -139,8 +189,12 @@ def store_entries(
 
 
 def _store_chains(params: Params) -> bool:
-    """Returns whether a chain is new or shows other decimals. A file's decimals count only until Kraken shows some."""
-    # A file's entry must not begin a chain of its own if Kraken has sent that entry, or if it is set aside.
+    """Returns whether a chain is new or shows other decimals.
+
+    A file's decimals count only until Kraken shows some.
+    """
+    # A file's entry must not begin a chain of its own if Kraken has sent that entry, or if it is
+    # set aside.
     stored = """WHERE EXISTS (
         SELECT FROM mirror_ledgerentry WHERE account_id = %(account)s AND asset = shown.asset AND wallet = shown.wallet
         AND NOT set_aside
@@ -170,9 +224,25 @@ def _trade_rows(trades: Iterable[records.Trade], names: Names) -> Iterator[tuple
     for t in trades:
         version = t.revision * 4 + _STATUS_RANK.get(t.status, 1)
         yield (
-            *(t.source, t.trade_id, t.revision, version, t.status, t.order_id, t.symbol, *market(t.symbol), t.side),
-            *(t.quantity, t.price, t.amount, t.fee, asset(t.fee_asset), t.margin, t.quote_sized),
-            *(t.executed_at, t.revised_at, _json(t.extra)),
+            t.source,
+            t.trade_id,
+            t.revision,
+            version,
+            t.status,
+            t.order_id,
+            t.symbol,
+            *market(t.symbol),
+            t.side,
+            t.quantity,
+            t.price,
+            t.amount,
+            t.fee,
+            asset(t.fee_asset),
+            t.margin,
+            t.quote_sized,
+            t.executed_at,
+            t.revised_at,
+            _json(t.extra),
         )
 
 
@@ -180,8 +250,20 @@ def _entry_rows(entries: Iterable[records.LedgerEntry], names: Names) -> Iterato
     asset = cache(names.asset)
     for position, e in enumerate(entries):
         yield (
-            *(e.entry_id, e.refid, e.time, position, e.type, e.subtype, e.aclass, e.asset, asset(e.asset), e.wallet),
-            *(e.amount, e.fee, e.balance, _json(e.extra)),
+            e.entry_id,
+            e.refid,
+            e.time,
+            position,
+            e.type,
+            e.subtype,
+            e.aclass,
+            e.asset,
+            asset(e.asset),
+            e.wallet,
+            e.amount,
+            e.fee,
+            e.balance,
+            _json(e.extra),
         )
 
 
@@ -190,7 +272,12 @@ def _json(extra: records.Extra) -> str | None:
 
 
 def _insert(
-    table: str, staged: str, columns: str, key: str, params: Params, newest_first: bool = False
+    table: str,
+    staged: str,
+    columns: str,
+    key: str,
+    params: Params,
+    newest_first: bool = False,
 ) -> tuple[int, set[str] | None]:
     """Returns how many rows were new, and their keys unless there are too many to be worth listing."""
     [(added, keys)] = fetch(f"WITH {_insertion(table, staged, columns, key, newest_first)}", params)
@@ -199,9 +286,13 @@ def _insert(
 
 
 def _insert_in_parts(
-    part: list[tuple[Any, ...]], rest: Iterator[tuple[Any, ...]], params: Params
+    part: list[tuple[Any, ...]],
+    rest: Iterator[tuple[Any, ...]],
+    params: Params,
 ) -> tuple[int, int, set[str] | None]:
-    """Reading trades costs about what inserting them does, so each part is read while the last is inserted."""
+    """Reading trades costs about what inserting them does, so each part is read while the last is
+    inserted.
+    """
     stage("staged_trade", _TRADE_COLUMNS, ())
     sql = f"""WITH whole AS (INSERT INTO staged_trade TABLE staged_part),
         {_insertion("mirror_trade", "staged_part", _TRADE_COLUMNS, "trade_id")}"""
@@ -244,7 +335,13 @@ def _keep_conflicts(key: str, figures: tuple[str, ...], pairs: str, params: Para
 
 def _params(account: Account, evidence: Evidence, from_file: bool) -> Params:
     views = set_aside.view_params(set_aside.views(account) if from_file else {})
-    return {"account": account.pk, "evidence": evidence.pk, "from_file": from_file, "now": timezone.now(), **views}
+    return {
+        "account": account.pk,
+        "evidence": evidence.pk,
+        "from_file": from_file,
+        "now": timezone.now(),
+        **views,
+    }
 
 
 def _names(columns: str) -> list[str]:

@@ -27,7 +27,9 @@ class Source(models.TextChoices):
 
 
 class KeyState(models.Model):
-    """A key's nonce, call budget and current holder, shared by every process and every account that uses it."""
+    """A key's nonce, call budget and current holder, shared by every process and every account that
+    uses it.
+    """
 
     fingerprint = models.CharField(primary_key=True)
     last_nonce = models.BigIntegerField(default=0)
@@ -35,7 +37,8 @@ class KeyState(models.Model):
     spent = models.FloatField(default=0)  # Kraken's call counter, as we reckoned it at `spent_at`
     spent_at = models.DateTimeField()
     held_until = models.DateTimeField(null=True)
-    wanted_until = models.DateTimeField(null=True)  # a payment is waiting, so other callers stand back
+    # a payment is waiting, so other callers stand back
+    wanted_until = models.DateTimeField(null=True)
     blocked_until = models.DateTimeField(null=True)
 
 
@@ -48,20 +51,27 @@ class Feed(models.Model):
     source = models.CharField(choices=Source)
     wallet = models.CharField(blank=True)  # Kraken's account_id; empty for the default wallet
     complete_from = models.DateTimeField(null=True)  # set where the key may not see the whole past
-    visible_from = models.DateTimeField(null=True)  # on the key's own feed: the dates that today's key may query
+    # on the key's own feed: the dates that today's key may query
+    visible_from = models.DateTimeField(null=True)
     visible_until = models.DateTimeField(null=True)
     complete_until = models.DateTimeField(null=True)
-    read_number = models.BigIntegerField(db_default=0)  # of the newest read, where each read replaces the last
+    # of the newest read, where each read replaces the last
+    read_number = models.BigIntegerField(db_default=0)
     window_start = models.DateTimeField(null=True)
     window_end = models.DateTimeField(null=True)
     cursor = models.TextField(null=True)
-    had_turn = models.BooleanField(default=False)  # in the round of its source's wallets that is under way
+    # in the round of its source's wallets that is under way
+    had_turn = models.BooleanField(default=False)
     reread_from = models.DateTimeField(null=True)
     refusal = models.TextField(blank=True)  # why Kraken will not serve it
 
     class Meta:
         constraints = [
-            models.UniqueConstraint(fields=["account", "source", "wallet"], nulls_distinct=False, name="one_feed")
+            models.UniqueConstraint(
+                fields=["account", "source", "wallet"],
+                nulls_distinct=False,
+                name="one_feed",
+            ),
         ]
 
 
@@ -110,7 +120,10 @@ class Coverage(models.Model):
 
 
 class Asset(models.Model):
-    """Kraken's public listing has no account; an uploaded one counts for its own account only. Never deleted."""
+    """Kraken's public listing has no account; an uploaded one counts for its own account only.
+
+    Never deleted.
+    """
 
     account = models.ForeignKey(Account, models.PROTECT, null=True, related_name="+")
     code = models.CharField()
@@ -119,7 +132,13 @@ class Asset(models.Model):
     decimals = models.IntegerField()
 
     class Meta:
-        constraints = [models.UniqueConstraint(fields=["account", "code"], nulls_distinct=False, name="one_asset")]
+        constraints = [
+            models.UniqueConstraint(
+                fields=["account", "code"],
+                nulls_distinct=False,
+                name="one_asset",
+            ),
+        ]
 
 
 class Pair(models.Model):
@@ -131,7 +150,13 @@ class Pair(models.Model):
     listing = models.JSONField()  # the whole record, with its tick size and minimums
 
     class Meta:
-        constraints = [models.UniqueConstraint(fields=["account", "code"], nulls_distinct=False, name="one_pair")]
+        constraints = [
+            models.UniqueConstraint(
+                fields=["account", "code"],
+                nulls_distinct=False,
+                name="one_pair",
+            ),
+        ]
 
 
 class Trade(models.Model):
@@ -144,7 +169,8 @@ class Trade(models.Model):
     revision = models.IntegerField()
     version = models.BigIntegerField()  # orders a trade's rows by revision, then status; 0 for most
     superseded = models.BooleanField(db_default=False)
-    from_file = models.BooleanField(db_default=False)  # uploaded; an export that the service fetched is Kraken's word
+    # uploaded; an export that the service fetched is Kraken's word
+    from_file = models.BooleanField(db_default=False)
     set_aside = models.BooleanField(db_default=False)  # counts in no check; see hearsay.py
     status = models.CharField()
     order_id = models.CharField(db_collation="C")
@@ -166,19 +192,37 @@ class Trade(models.Model):
     extra = models.JSONField(null=True)
 
     class Meta:
-        constraints = [models.UniqueConstraint(fields=["trade_id", "account", "version"], name="one_trade_version")]
+        constraints = [
+            models.UniqueConstraint(
+                fields=["trade_id", "account", "version"],
+                name="one_trade_version",
+            ),
+        ]
         indexes = [
             models.Index(fields=["account", "executed_at", "id"], name="trade_by_time"),
             models.Index(fields=["order_id"], name="trade_by_order"),
             # Finds a rare source or asset. Its few distinct keys keep it small, and cheap to fill.
-            models.Index(fields=["account", "source", "base", "quote", "fee_asset"], name="trade_by_assets"),
-            models.Index(fields=["account", "trade_id"], condition=~Q(version=0), name="trade_revised"),
-            models.Index(fields=["account", "executed_at"], condition=Q(from_file=True), name="trade_from_file"),
+            models.Index(
+                fields=["account", "source", "base", "quote", "fee_asset"],
+                name="trade_by_assets",
+            ),
+            models.Index(
+                fields=["account", "trade_id"],
+                condition=~Q(version=0),
+                name="trade_revised",
+            ),
+            models.Index(
+                fields=["account", "executed_at"],
+                condition=Q(from_file=True),
+                name="trade_from_file",
+            ),
             models.Index(fields=["account"], condition=Q(set_aside=True), name="trade_set_aside"),
         ]
         triggers = [
             pgtrigger.Protect(
-                name="never_deleted", operation=pgtrigger.Delete, condition=pgtrigger.Q(old__from_file=False)
+                name="never_deleted",
+                operation=pgtrigger.Delete,
+                condition=pgtrigger.Q(old__from_file=False),
             ),
             pgtrigger.ReadOnly(name="only_superseded", exclude=["superseded", "set_aside"]),
         ]
@@ -211,7 +255,11 @@ class LedgerEntry(models.Model):
             models.Index(fields=["account", "asset", "wallet", "time"], name="entry_by_chain"),
             models.Index(fields=["refid"], name="entry_by_refid"),
             models.Index(fields=["account", "type", "subtype"], name="entry_by_type"),
-            models.Index(fields=["account", "time"], condition=Q(from_file=True), name="entry_from_file"),
+            models.Index(
+                fields=["account", "time"],
+                condition=Q(from_file=True),
+                name="entry_from_file",
+            ),
         ]
         triggers = [
             pgtrigger.Protect(name="never_deleted", operation=pgtrigger.Delete),
@@ -219,7 +267,10 @@ class LedgerEntry(models.Model):
                 name="only_outranked",
                 operation=pgtrigger.Update,
                 condition=pgtrigger.Condition(
-                    "NOT OLD.from_file OR NEW.from_file AND to_jsonb(NEW) - 'set_aside' <> to_jsonb(OLD) - 'set_aside'"
+                    (
+                        "NOT OLD.from_file OR NEW.from_file AND to_jsonb(NEW) - 'set_aside' <>"
+                        " to_jsonb(OLD) - 'set_aside'"
+                    ),
                 ),
             ),
         ]
@@ -239,7 +290,9 @@ class Chain(models.Model):
     from_file = models.BooleanField(db_default=False)  # Kraken has sent none of its entries
 
     class Meta:
-        constraints = [models.UniqueConstraint(fields=["account", "asset", "wallet"], name="one_chain")]
+        constraints = [
+            models.UniqueConstraint(fields=["account", "asset", "wallet"], name="one_chain"),
+        ]
 
 
 class Balance(models.Model):
@@ -257,7 +310,9 @@ class Balance(models.Model):
     seen_at = models.DateTimeField()
 
     class Meta:
-        indexes = [models.Index(fields=["account", "wallet", "asset", "-id"], name="balance_newest")]
+        indexes = [
+            models.Index(fields=["account", "wallet", "asset", "-id"], name="balance_newest"),
+        ]
         triggers = [append_only()]
 
 
@@ -274,12 +329,15 @@ class Position(models.Model):
     seen_at = models.DateTimeField()
 
     class Meta:
-        indexes = [models.Index(fields=["account", "stream", "asset", "-id"], name="position_latest")]
+        indexes = [
+            models.Index(fields=["account", "stream", "asset", "-id"], name="position_latest"),
+        ]
         triggers = [append_only()]
 
 
 class Movement(models.Model):
-    """Money that should show in the ledger under a refid: a deposit, a withdrawal, or a transfer that we made.
+    """Money that should show in the ledger under a refid: a deposit, a withdrawal, or a transfer
+    that we made.
 
     A change of status is a new row.
     """
@@ -301,7 +359,10 @@ class Movement(models.Model):
 
 
 class RecordConflict(models.Model):
-    """An id that arrived again with other figures. Kraken's figures, or else the first, stay in their own table."""
+    """An id that arrived again with other figures.
+
+    Kraken's figures, or else the first, stay in their own table.
+    """
 
     account = models.ForeignKey(Account, models.PROTECT, related_name="+")
     evidence = models.ForeignKey(Evidence, models.PROTECT, related_name="+")
@@ -313,7 +374,9 @@ class RecordConflict(models.Model):
     seen_at = models.DateTimeField()
 
     class Meta:
-        constraints = [models.UniqueConstraint(fields=["account", "record_id", "digest"], name="one_conflict")]
+        constraints = [
+            models.UniqueConstraint(fields=["account", "record_id", "digest"], name="one_conflict"),
+        ]
         triggers = [append_only()]
 
 

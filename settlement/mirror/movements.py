@@ -42,7 +42,11 @@ def store_funding(account: Account, rows: Iterable[Funding], evidence: Evidence)
 def store_movements(account: Account, movements: list[Movement]) -> int:
     """Keep those that are new, or that differ from their latest row."""
     fields = ("kind", "refid", "asset", "amount", "fee", "status", "raw_status")
-    known = set(latest_movements(account).filter(refid__in=[row.refid for row in movements]).values_list(*fields))
+    known = set(
+        latest_movements(account)
+        .filter(refid__in=[row.refid for row in movements])
+        .values_list(*fields),
+    )
     new = [row for row in movements if tuple(getattr(row, name) for name in fields) not in known]
     for row in new:
         row.account, row.seen_at = account, timezone.now()

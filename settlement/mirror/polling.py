@@ -19,7 +19,14 @@ from settlement.jobs.registry import Postpone, kinds
 from settlement.mirror.balances import read_balances
 from settlement.mirror.connection import Kraken
 from settlement.mirror.evidence import keep_reply
-from settlement.mirror.feeds import feed_for, mark_complete, next_poll, read_window, refusals_shown, wallet_name
+from settlement.mirror.feeds import (
+    feed_for,
+    mark_complete,
+    next_poll,
+    read_window,
+    refusals_shown,
+    wallet_name,
+)
 from settlement.mirror.key_dates import PER_WALLET, read_key_view
 from settlement.mirror.key_lease import ATTENDED, BACKGROUND, SETTLEMENT, Priority
 from settlement.mirror.loader import store_entries, store_if_new, store_trades
@@ -46,7 +53,11 @@ def poll_reference() -> datetime | None:
 
 
 @transaction.atomic
-def _store_listing(feed: Feed, assets: Reply[list[records.Asset]], pairs: Reply[list[records.Pair]]) -> None:
+def _store_listing(
+    feed: Feed,
+    assets: Reply[list[records.Asset]],
+    pairs: Reply[list[records.Pair]],
+) -> None:
     first = not Asset.objects.filter(account=None).exists()
     keep_reply(None, assets)
     keep_reply(None, pairs)
@@ -62,7 +73,11 @@ def poll_key(account: Account) -> datetime | None:
     feed = feed_for(account, Source.KEY)
     with Kraken(account, ATTENDED) as kraken, refusals_shown(feed):
         wallets = kraken.wallets().value
-        others = [w.account_id for w in wallets if not w.is_default and w.status == "active" and w.type != "prop_paper"]
+        others = [
+            w.account_id
+            for w in wallets
+            if not w.is_default and w.status == "active" and w.type != "prop_paper"
+        ]
         for source in PER_WALLET:
             for wallet in ["", *others]:
                 feed_for(account, source, wallet)
@@ -84,7 +99,10 @@ def poll_ledger(account: Account) -> datetime | None:
         return reply.value.next
 
     return _each_wallet(
-        account, Source.LEDGER, BACKGROUND, lambda k, feed: read_window(feed, partial(read_page, k), kraken=k)
+        account,
+        Source.LEDGER,
+        BACKGROUND,
+        lambda k, feed: read_window(feed, partial(read_page, k), kraken=k),
     )
 
 
@@ -95,12 +113,20 @@ def poll_spot_trades(account: Account) -> datetime | None:
         return reply.value.next
 
     return _each_wallet(
-        account, Source.SPOT_TRADES, BACKGROUND, lambda k, feed: read_window(feed, partial(read_page, k), kraken=k)
+        account,
+        Source.SPOT_TRADES,
+        BACKGROUND,
+        lambda k, feed: read_window(feed, partial(read_page, k), kraken=k),
     )
 
 
 def poll_balances(account: Account) -> datetime | None:
-    return _each_wallet(account, Source.BALANCES, SETTLEMENT, lambda k, feed: read_balances(account, k, feed.wallet))
+    return _each_wallet(
+        account,
+        Source.BALANCES,
+        SETTLEMENT,
+        lambda k, feed: read_balances(account, k, feed.wallet),
+    )
 
 
 def poll_funding(account: Account, kind: Literal["deposit", "withdrawal"]) -> datetime | None:
@@ -111,12 +137,20 @@ def poll_funding(account: Account, kind: Literal["deposit", "withdrawal"]) -> da
                 store_funding(account, reply.value.rows, keep_reply(account, reply))
         return reply.value.next
 
-    # A row keeps its time as its status changes, so each window reaches back to the oldest unfinished one.
-    oldest = latest_movements(account).filter(kind=kind, status="pending").aggregate(at=Min("time"))["at"]
+    # A row keeps its time as its status changes, so each window reaches back to the oldest
+    # unfinished one.
+    oldest = (
+        latest_movements(account)
+        .filter(kind=kind, status="pending")
+        .aggregate(at=Min("time"))["at"]
+    )
     overlap = timedelta(days=1) + (timezone.now() - oldest if oldest else timedelta())
     source = Source.DEPOSITS if kind == "deposit" else Source.WITHDRAWALS
     return _each_wallet(
-        account, source, BACKGROUND, lambda k, feed: read_window(feed, partial(read_page, k), kraken=k, overlap=overlap)
+        account,
+        source,
+        BACKGROUND,
+        lambda k, feed: read_window(feed, partial(read_page, k), kraken=k, overlap=overlap),
     )
 
 
@@ -125,7 +159,10 @@ def window_of(feed: Feed) -> dict[str, Any]:
 
 
 def _each_wallet(
-    account: Account, source: Source, priority: Priority, read: Callable[[Kraken, Feed], None]
+    account: Account,
+    source: Source,
+    priority: Priority,
+    read: Callable[[Kraken, Feed], None],
 ) -> datetime | None:
     await_reference()
     # Waiting for the lock would take a thread from the batches.

@@ -1,8 +1,9 @@
 """Kraken outranks a file.
 
-A record's rows in the mirror are either all Kraken's or all from files, so no query needs to choose between them.
-Once Kraken has sent a trade or a ledger entry, a file's row for that id gives way, whichever came first. The import
-still holds the file, and a row that disagrees with Kraken is also kept as a `RecordConflict`.
+A record's rows in the mirror are either all Kraken's or all from files, so no query needs to choose
+between them. Once Kraken has sent a trade or a ledger entry, a file's row for that id gives way,
+whichever came first. The import still holds the file, and a row that disagrees with Kraken is also
+kept as a `RecordConflict`.
 
 In the SQL below, `old` is the row that counts and `new` is the row that is compared with it.
 """
@@ -20,25 +21,34 @@ from settlement.mirror.feeds import ask_reread
 from settlement.mirror.models import LedgerEntry, Source, Trade
 from settlement.mirror.set_aside import drop_empty_chains
 
-# Reading a REST feed again costs a call for every 50 rows, and the feed is stale until it has finished.
+# Reading a REST feed again costs a call for every 50 rows, and the feed is stale until it has
+# finished.
 MOST_ROWS_REREAD = 5000
 REREAD_MARGIN = timedelta(minutes=1)
 
 
 def beyond_precision(column: str) -> str:
-    """Exports and replies round a figure differently. Under four decimals, a short figure is exact, not rounded."""
+    """Exports and replies round a figure differently.
+
+    Under four decimals, a short figure is exact, not rounded.
+    """
     old, new = f"old.{column}", f"new.{column}"
     return f"abs({old} - {new}) * 2 > 0.1 ^ greatest(least(scale({old}), scale({new})), 4)"
 
 
 def figures_of(row: str, names: Iterable[str]) -> str:
     """A row's figures as a JSON object of strings."""
-    return "jsonb_build_object(" + ", ".join(f"'{name}', {row}.{name}::text" for name in names) + ")"
+    return (
+        "jsonb_build_object(" + ", ".join(f"'{name}', {row}.{name}::text" for name in names) + ")"
+    )
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """How a file's row is compared with Kraken's. Another spelling or another rounding is no difference."""
+    """How a file's row is compared with Kraken's.
+
+    Another spelling or another rounding is no difference.
+    """
 
     table: str
     key: str
@@ -52,11 +62,16 @@ class Comparison:
     @property
     def differing(self) -> str:
         """An array with the name of each figure that differs."""
-        cases = ", ".join(f"CASE WHEN {condition} THEN '{name}' END" for name, condition in self.differs.items())
+        cases = ", ".join(
+            f"CASE WHEN {condition} THEN '{name}' END" for name, condition in self.differs.items()
+        )
         return f"array_remove(ARRAY[{cases}], NULL)"
 
     def rows(self, *, from_file: bool) -> str:
-        return f"(SELECT * FROM {self.table} WHERE account_id = %(account)s AND from_file = {from_file})"
+        return (
+            f"(SELECT * FROM {self.table} WHERE account_id = %(account)s AND from_file ="
+            f" {from_file})"
+        )
 
 
 TRADES = Comparison(
@@ -66,7 +81,10 @@ TRADES = Comparison(
         **{name: beyond_precision(name) for name in ("quantity", "price", "amount", "fee")},
         "side": "old.side <> new.side",
         "market": "old.market <> new.market AND (old.symbol = new.symbol) IS NOT TRUE",
-        "fee_asset": "old.fee <> 0 AND old.fee_asset <> new.fee_asset AND '' NOT IN (old.fee_asset, new.fee_asset)",
+        "fee_asset": (
+            "old.fee <> 0 AND old.fee_asset <> new.fee_asset AND '' NOT IN (old.fee_asset,"
+            " new.fee_asset)"
+        ),
         "status": "old.status <> new.status",
         "executed_at": "abs(extract(epoch FROM old.executed_at - new.executed_at)) > 60",
     },
@@ -88,9 +106,12 @@ ENTRIES = Comparison(
 
 
 def keep_file_conflicts(comparison: Comparison, staged: str, params: Params) -> int:
-    """Keep each file's row that disagrees with Kraken's. One side is staged, and the other is in the mirror.
+    """Keep each file's row that disagrees with Kraken's.
 
-    Returns how many there were, leaving out a trade's revisions from before any that Kraken has sent.
+    One side is staged, and the other is in the mirror.
+
+    Returns how many there were, leaving out a trade's revisions from before any that Kraken has
+    sent.
     """
     key, from_file = comparison.key, params["from_file"]
     held = comparison.rows(from_file=not from_file)
@@ -113,9 +134,14 @@ def keep_file_conflicts(comparison: Comparison, staged: str, params: Params) -> 
 
 
 def meets_other_side(comparison: Comparison, staged: str, params: Params) -> bool:
-    """Whether a staged id is held from Kraken, when a file is loading, or from a file, when Kraken's rows are."""
+    """Whether a staged id is held from Kraken, when a file is loading, or from a file, when
+    Kraken's rows are.
+    """
     held = comparison.rows(from_file=not params["from_file"])
-    [(count,)] = fetch(f"SELECT count(*) FROM {staged} JOIN {held} held USING ({comparison.key})", params)
+    [(count,)] = fetch(
+        f"SELECT count(*) FROM {staged} JOIN {held} held USING ({comparison.key})",
+        params,
+    )
     return bool(count)
 
 
@@ -129,13 +155,19 @@ def drop_outranked_trades(params: Params) -> int:
     )
 
 
-def replace_outranked_entries(columns: Sequence[str], newest_first: bool, params: Params) -> tuple[set[str], bool]:
+def replace_outranked_entries(
+    columns: Sequence[str],
+    newest_first: bool,
+    params: Params,
+) -> tuple[set[str], bool]:
     """Put Kraken's figures in place of a file's. The row keeps its id, to which legs are linked.
 
     Returns the entries' ids, and whether any entry has moved to another place in the ledger.
     """
     names = ", ".join(columns)
-    values = ", ".join(f"-new.{name}" if newest_first and name == "position" else f"new.{name}" for name in columns)
+    values = ", ".join(
+        f"-new.{name}" if newest_first and name == "position" else f"new.{name}" for name in columns
+    )
     replaced = fetch(
         f"""UPDATE mirror_ledgerentry entry
         SET from_file = false, set_aside = false, evidence_id = %(evidence)s, ({names}) = ({values})
@@ -151,13 +183,18 @@ def replace_outranked_entries(columns: Sequence[str], newest_first: bool, params
 
 
 def reread_after_commit(account: Account, source: Source, since: datetime) -> None:
-    """A long import must not hold the feed's row, for which the polls and a payment's last look would wait."""
+    """A long import must not hold the feed's row, for which the polls and a payment's last look
+    would wait.
+    """
     transaction.on_commit(lambda: ask_reread(account, source, since - REREAD_MARGIN), robust=True)
 
 
 def reread_trades(account: Account, params: Params) -> None:
-    """Ask Kraken again about what a file adds or disputes, in case the file is right and the mirror is behind."""
-    # A disputed trade is looked for at Kraken's own time for it, since the file's time may be what is wrong.
+    """Ask Kraken again about what a file adds or disputes, in case the file is right and the mirror
+    is behind.
+    """
+    # A disputed trade is looked for at Kraken's own time for it, since the file's time may be what
+    # is wrong.
     firsts = fetch(
         """SELECT source, min(executed_at) FROM mirror_trade
         WHERE account_id = %(account)s AND from_file AND evidence_id = %(evidence)s GROUP BY source
@@ -172,7 +209,13 @@ def reread_trades(account: Account, params: Params) -> None:
         if source == "prime":
             reread_after_commit(account, Source.PRIME_TRADES, first)
         else:
-            _reread(account, Source.SPOT_TRADES, account.trades.filter(source="spot"), "executed_at", params)
+            _reread(
+                account,
+                Source.SPOT_TRADES,
+                account.trades.filter(source="spot"),
+                "executed_at",
+                params,
+            )
 
 
 def reread_entries(account: Account, params: Params) -> None:
@@ -180,7 +223,11 @@ def reread_entries(account: Account, params: Params) -> None:
 
 
 def _reread(
-    account: Account, source: Source, rows: QuerySet[Trade] | QuerySet[LedgerEntry], time: str, params: Params
+    account: Account,
+    source: Source,
+    rows: QuerySet[Trade] | QuerySet[LedgerEntry],
+    time: str,
+    params: Params,
 ) -> None:
     feed = account.feeds.filter(source=source, wallet="").exclude(complete_until=None).first()
     if feed is None:
@@ -189,6 +236,8 @@ def _reread(
     if feed.complete_from:
         added = added.filter(**{f"{time}__gte": feed.complete_from})
     if first := added.aggregate(at=Min(time))["at"]:
-        newest_first = rows.filter(from_file=False).order_by(f"-{time}").values_list(time, flat=True)
+        newest_first = (
+            rows.filter(from_file=False).order_by(f"-{time}").values_list(time, flat=True)
+        )
         furthest = newest_first[MOST_ROWS_REREAD : MOST_ROWS_REREAD + 1]
         reread_after_commit(account, source, max([first, *furthest]))

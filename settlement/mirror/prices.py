@@ -1,4 +1,7 @@
-"""Prices from the account's own latest trades. Good for sizing an amount, never for settling one."""
+"""Prices from the account's own latest trades.
+
+Good for sizing an amount, never for settling one.
+"""
 
 from collections import defaultdict
 from decimal import Decimal
@@ -8,12 +11,16 @@ from kraken_gateway.names import split_suffix
 from settlement.db import fetch
 from settlement.mirror.reference import names_for
 
-DEPTHS = (500, 50_000)  # how many of the latest trades are searched; the second only if the first gives no price
+# how many of the latest trades are searched; the second only if the first gives no price
+DEPTHS = (500, 50_000)
 Rates = dict[str, dict[str, Decimal]]  # from an asset, to another; the latest traded first
 
 
 def price(account: Account, asset: str) -> Decimal | None:
-    """One unit of the asset in the account's reporting currency. Use `Prices` for more than one asset."""
+    """One unit of the asset in the account's reporting currency.
+
+    Use `Prices` for more than one asset.
+    """
     return Prices(account).of(asset)
 
 
@@ -25,7 +32,10 @@ class Prices:
         self._known: dict[tuple[str, str], Decimal | None] = {}
 
     def of(self, asset: str, currency: str = "") -> Decimal | None:
-        """Direct, inverse, or through one other asset. The currency is the reporting one unless given."""
+        """Direct, inverse, or through one other asset.
+
+        The currency is the reporting one unless given.
+        """
         if (asset, currency) not in self._known:
             target = self._names.asset(currency or self._account.reporting_currency)
             self._known[asset, currency] = self._find(split_suffix(asset)[0], target)

@@ -11,7 +11,14 @@ from kraken_gateway.prime_stream import PrimeStream, StreamMessage
 from kraken_gateway.records import Exposure, PrimeBalance, Reply, Trade
 from settlement.db import latest_ids
 from settlement.mirror.connection import require_credential
-from settlement.mirror.feeds import close_window, feed_for, mark_complete, next_poll, open_window, show_refusal
+from settlement.mirror.feeds import (
+    close_window,
+    feed_for,
+    mark_complete,
+    next_poll,
+    open_window,
+    show_refusal,
+)
 from settlement.mirror.key_pauses import note_key_works, rejection, stop_key
 from settlement.mirror.loader import store_if_new, store_trades
 from settlement.mirror.models import Feed, Position, Source
@@ -19,7 +26,8 @@ from settlement.mirror.reference import await_reference, names_for
 
 PING_EVERY = timedelta(seconds=5)
 SILENCE = timedelta(seconds=45)
-# Kraken may send no snapshot when there is no history. This long with Pongs and no trades is taken to mean so.
+# Kraken may send no snapshot when there is no history. This long with Pongs and no trades is taken
+# to mean so.
 EMPTY_HISTORY = timedelta(seconds=60)
 FLUSH_EVERY = timedelta(milliseconds=250)
 FLUSH_ROWS = 5000
@@ -31,7 +39,8 @@ def follow_prime(account: Account) -> datetime | None:
         return timezone.now() + timedelta(hours=1)
     await_reference()
     feed = feed_for(account, Source.PRIME_TRADES)
-    # History is filtered by execution time, so an amendment made while we were away is seen only by looking back.
+    # History is filtered by execution time, so an amendment made while we were away is seen only by
+    # looking back.
     open_window(feed, timedelta(hours=settings.STREAM_LOOKBACK_HOURS))
     try:
         session = _Session(account, feed)
@@ -84,9 +93,14 @@ class _Session:
             if message.stream == "Pong":
                 return self._on_pong()
             self._take(message)
-        # Intervals are absolute, so that a clock that steps back holds up neither the trades nor the next Ping.
+        # Intervals are absolute, so that a clock that steps back holds up neither the trades nor
+        # the next Ping.
         ended = bool(message and message.ends_history)
-        if ended or abs(now - self.flushed_at) >= FLUSH_EVERY or sum(len(m.rows) for m in self.messages) >= FLUSH_ROWS:
+        if (
+            ended
+            or abs(now - self.flushed_at) >= FLUSH_EVERY
+            or sum(len(m.rows) for m in self.messages) >= FLUSH_ROWS
+        ):
             self._flush()
         if ended:
             self.caught_up = True
@@ -97,7 +111,9 @@ class _Session:
         return True
 
     def _on_pong(self) -> bool:
-        """A Pong comes behind all that Kraken sent before our Ping, so the feed is complete up to the Ping."""
+        """A Pong comes behind all that Kraken sent before our Ping, so the feed is complete up to
+        the Ping.
+        """
         self.awaiting_pong = False
         self._flush()
         self._store_positions()
@@ -111,8 +127,14 @@ class _Session:
             return True
         return (
             age.total_seconds() < settings.STREAM_SESSION_SECONDS
-            and Feed.objects.filter(pk=self.feed.pk, reread_from=None, account__paused_reason="").exists()
-            and self.credential.if_unchanged().exclude(identity=Credential.Identity.FOREIGN).exists()
+            and Feed.objects.filter(
+                pk=self.feed.pk,
+                reread_from=None,
+                account__paused_reason="",
+            ).exists()
+            and self.credential.if_unchanged()
+            .exclude(identity=Credential.Identity.FOREIGN)
+            .exists()
         )
 
     def _take(self, message: StreamMessage) -> None:
@@ -121,13 +143,22 @@ class _Session:
             self.messages.append(message)
         for row in message.rows:
             if isinstance(row, PrimeBalance):
-                self.positions["Balance", row.currency] = Position(amount=row.amount, available=row.available)
+                self.positions["Balance", row.currency] = Position(
+                    amount=row.amount,
+                    available=row.available,
+                )
             elif isinstance(row, Exposure):
-                self.positions["Exposure", row.currency] = Position(amount=row.used, limit=row.limit, status=row.status)
+                self.positions["Exposure", row.currency] = Position(
+                    amount=row.used,
+                    limit=row.limit,
+                    status=row.status,
+                )
 
     def _flush(self) -> None:
         messages, self.messages, self.flushed_at = self.messages, [], timezone.now()
-        if trades := [row for message in messages for row in message.rows if isinstance(row, Trade)]:
+        if trades := [
+            row for message in messages for row in message.rows if isinstance(row, Trade)
+        ]:
             reply = Reply("Trade", None, b"\n".join(message.body for message in messages))
             store_if_new(self.account, reply, store_trades, trades)
 
@@ -139,7 +170,12 @@ class _Session:
         names = names_for(self.account)
         known = {(row.stream, row.asset): _figures(row) for row in latest_positions(self.account)}
         for (stream, code), row in heard.items():
-            row.account, row.stream, row.asset, row.seen_at = self.account, stream, names.asset(code), timezone.now()
+            row.account, row.stream, row.asset, row.seen_at = (
+                self.account,
+                stream,
+                names.asset(code),
+                timezone.now(),
+            )
         Position.objects.bulk_create(
             row for row in heard.values() if known.get((row.stream, row.asset)) != _figures(row)
         )

@@ -20,12 +20,25 @@ def call_read(*, actor: Actor, account: Account, name: str, params: Mapping[str,
     """Kraken's result, with every number exact. `account_id` names a wallet."""
     actor.require(Role.ADMIN, account)
     if "nft" in name.lower():
-        raise BadInput("retired_call", "Kraken closed its NFT marketplace, so its NFT calls are left out.")
+        raise BadInput(
+            "retired_call",
+            "Kraken closed its NFT marketplace, so its NFT calls are left out.",
+        )
     if name not in ENDPOINTS:
-        reads = sorted(each.name for each in ENDPOINTS.values() if not each.writes and each.name not in _NOT_OFFERED)
-        raise BadInput("unknown_call", f"There is no call {name}. The reads are: {', '.join(reads)}.")
+        reads = sorted(
+            each.name
+            for each in ENDPOINTS.values()
+            if not each.writes and each.name not in _NOT_OFFERED
+        )
+        raise BadInput(
+            "unknown_call",
+            f"There is no call {name}. The reads are: {', '.join(reads)}.",
+        )
     if ENDPOINTS[name].writes:
-        raise BadInput("write_refused", f"{name} writes to Kraken, which only an instruction may do.")
+        raise BadInput(
+            "write_refused",
+            f"{name} writes to Kraken, which only an instruction may do.",
+        )
     if name in _NOT_OFFERED:
         raise BadInput("call_refused", f"{name} {_NOT_OFFERED[name]}.")
     if "nonce" in params:

@@ -1,4 +1,7 @@
-"""Which of two reads from Kraken is the newer. A counter in PostgreSQL decides, because a clock can step back."""
+"""Which of two reads from Kraken is the newer.
+
+A counter in PostgreSQL decides, because a clock can step back.
+"""
 
 from settlement.db import fetch
 

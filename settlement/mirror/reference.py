@@ -22,10 +22,16 @@ FEWEST_DECIMALS = 4
 
 def store_assets(account: Account | None, assets: Iterable[records.Asset]) -> int:
     known = {row.code: row for row in Asset.objects.filter(account=account)}
-    listed = {asset.code: Asset(account=account, **msgspec.structs.asdict(asset)) for asset in assets}
+    listed = {
+        asset.code: Asset(account=account, **msgspec.structs.asdict(asset)) for asset in assets
+    }
     new = [row for code, row in listed.items() if code not in known]
     Asset.objects.bulk_create(new)
-    altered = [row for code, row in known.items() if code in listed and row.decimals != listed[code].decimals]
+    altered = [
+        row
+        for code, row in known.items()
+        if code in listed and row.decimals != listed[code].decimals
+    ]
     for row in altered:
         Asset.objects.filter(pk=row.pk).update(decimals=listed[row.code].decimals)
     _recheck(account, bool(new or altered))
@@ -46,7 +52,10 @@ def store_pairs(account: Account | None, pairs: Iterable[records.Pair]) -> int:
         for pair in pairs
     }
     Pair.objects.bulk_create(
-        rows.values(), update_conflicts=True, unique_fields=["account", "code"], update_fields=["listing"]
+        rows.values(),
+        update_conflicts=True,
+        unique_fields=["account", "code"],
+        update_fields=["listing"],
     )
     added = Pair.objects.filter(account=account).count() - before
     _recheck(account, bool(added))
@@ -55,7 +64,11 @@ def store_pairs(account: Account | None, pairs: Iterable[records.Pair]) -> int:
 
 def await_reference() -> None:
     """Rows take their common names as they are stored, and the names come from Kraken's listing."""
-    if Feed.objects.filter(account=None, wallet="currency").exclude(complete_until=None, refusal="").exists():
+    if (
+        Feed.objects.filter(account=None, wallet="currency")
+        .exclude(complete_until=None, refusal="")
+        .exists()
+    ):
         return
     raise Postpone(timezone.now() + timedelta(seconds=5), "Waiting for Kraken's list of assets.")
 
@@ -77,9 +90,14 @@ class Precision:
     def __init__(self, account: Account) -> None:
         names = names_for(account)
         listed = assets_that_count(account.pk)
-        self.listed = {names.asset(code): decimals for code, decimals in listed.values_list("code", "decimals")}
+        self.listed = {
+            names.asset(code): decimals for code, decimals in listed.values_list("code", "decimals")
+        }
         chains = Chain.objects.filter(account=account).order_by("-from_file", "shown_decimals")
-        self._shown = {split_suffix(asset)[0]: shown for asset, shown in chains.values_list("asset", "shown_decimals")}
+        self._shown = {
+            split_suffix(asset)[0]: shown
+            for asset, shown in chains.values_list("asset", "shown_decimals")
+        }
 
     def decimals(self, asset: str) -> int:
         return self.listed.get(asset, max(self._shown.get(asset, 0), FEWEST_DECIMALS))
@@ -89,17 +107,26 @@ class Precision:
 
 
 def assets_that_count(account_id: int) -> QuerySet[Asset]:
-    """Kraken's own listing. An uploaded one could rename an asset or widen a tolerance, so it only stands in for it."""
+    """Kraken's own listing.
+
+    An uploaded one could rename an asset or widen a tolerance, so it only stands in for it.
+    """
     krakens = Asset.objects.filter(account=None)
-    return Asset.objects.filter(Q(account=None) | Q(~Exists(krakens), account=account_id)).order_by("id")
+    return Asset.objects.filter(Q(account=None) | Q(~Exists(krakens), account=account_id)).order_by(
+        "id",
+    )
 
 
 def pairs_that_count(account_id: int) -> QuerySet[Pair]:
-    """Kraken's listing drops delisted pairs, so an upload may add one, if the pair's name spells out its assets."""
+    """Kraken's listing drops delisted pairs, so an upload may add one, if the pair's name spells
+    out its assets.
+    """
     uploaded = Pair.objects.filter(account=account_id)
     if uploaded and Asset.objects.filter(account=None).exists():
         names = kraken_names()
-        uploaded = Pair.objects.filter(pk__in=[pair.pk for pair in uploaded if _fills_gap(names, pair)])
+        uploaded = Pair.objects.filter(
+            pk__in=[pair.pk for pair in uploaded if _fills_gap(names, pair)],
+        )
     return (uploaded | Pair.objects.filter(account=None)).order_by("id")
 
 
@@ -112,7 +139,9 @@ def _fills_gap(names: Names, pair: Pair) -> bool:
     assets = names.asset(pair.base), names.asset(pair.quote)
     unknown = [spelling for spelling in (pair.code, pair.altname) if names.pair(spelling) != assets]
     market = names.market("/".join(assets))
-    return bool(unknown) and all(names.pair(one) is None and names.market(one) == market for one in unknown)
+    return bool(unknown) and all(
+        names.pair(one) is None and names.market(one) == market for one in unknown
+    )
 
 
 @lru_cache(maxsize=16)
@@ -123,7 +152,10 @@ def _names(account_id: int, stamp: object) -> Names:
 def _names_from(assets: QuerySet[Asset], pairs: QuerySet[Pair]) -> Names:
     return Names(
         (records.Asset(**row) for row in assets.values("code", "altname", "aclass", "decimals")),
-        (records.Pair(**row, wsname="") for row in pairs.values("code", "altname", "base", "quote")),
+        (
+            records.Pair(**row, wsname="")
+            for row in pairs.values("code", "altname", "base", "quote")
+        ),
     )
 
 

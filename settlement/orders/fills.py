@@ -23,22 +23,36 @@ class OrderFill:
 
 
 def fills_of(account: Account, orders: Sequence[Order]) -> dict[int, list[OrderFill]]:
-    """The mirrored fills of any number of orders, oldest first, by the order's primary key, in three queries."""
+    """The mirrored fills of any number of orders, oldest first, by the order's primary key, in
+    three queries.
+    """
     found: dict[int, list[OrderFill]] = {order.pk: [] for order in orders}
     by_id = {order.order_id: order.pk for order in orders if order.order_id}
-    trades = account.trades.filter(source="spot", order_id__in=by_id, superseded=False, set_aside=False).order_by(
-        "executed_at", "id"
-    )
+    trades = account.trades.filter(
+        source="spot",
+        order_id__in=by_id,
+        superseded=False,
+        set_aside=False,
+    ).order_by("executed_at", "id")
     entries = defaultdict(list)
     for entry in account.ledger_entries.filter(
-        refid__in=[trade.trade_id for trade in trades], set_aside=False
+        refid__in=[trade.trade_id for trade in trades],
+        set_aside=False,
     ).order_by("asset", "id"):
         entries[entry.refid].append(entry)
     for trade in trades:
-        fill = OrderFill(trade.trade_id, trade.executed_at, trade.quantity, trade.price, entries[trade.trade_id])
+        fill = OrderFill(
+            trade.trade_id,
+            trade.executed_at,
+            trade.quantity,
+            trade.price,
+            entries[trade.trade_id],
+        )
         found[by_id[trade.order_id]].append(fill)
     by_name = {order.client_id: order.pk for order in orders if order.venue == Venue.FUTURES}
-    for row in account.futures_fills.filter(Q(client_id__in=by_name) | Q(order_id__in=by_id)).order_by("time", "id"):
+    for row in account.futures_fills.filter(
+        Q(client_id__in=by_name) | Q(order_id__in=by_id),
+    ).order_by("time", "id"):
         owner = by_name.get(row.client_id) or by_id[row.order_id]
         found[owner].append(OrderFill(row.fill_id, row.time, row.size, row.price))
     return found

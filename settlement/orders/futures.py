@@ -33,7 +33,11 @@ def poll_futures(account: Account) -> datetime | None:
     with reading(account, Venue.FUTURES) as feed, Futures(account) as futures:
         _read_positions(account, futures)
         # Open orders before fills, so that an order found gone has all its fills mirrored.
-        listing = read_open(account, futures) if account.orders.filter(venue=Venue.FUTURES).exists() else None
+        listing = (
+            read_open(account, futures)
+            if account.orders.filter(venue=Venue.FUTURES).exists()
+            else None
+        )
         listed_at, read_number = futures.key_turns.began_at, futures.key_turns.read_number
         resumed = feed.cursor is not None  # then the newest fills were read before the listing
         _read_fills(feed, futures)
@@ -61,7 +65,11 @@ def read_open(account: Account, futures: Futures) -> Reply[list[FuturesOrder]]:
     return reply
 
 
-def read_fill_page(account: Account, futures: Futures, before: datetime | None) -> tuple[list[Fill], datetime | None]:
+def read_fill_page(
+    account: Account,
+    futures: Futures,
+    before: datetime | None,
+) -> tuple[list[Fill], datetime | None]:
     """Mirror one page, newest first. Also gives what to ask for next; None after the last page."""
     reply = futures.fills(before)
     _store_fills(account, reply.value, reply)
@@ -69,11 +77,15 @@ def read_fill_page(account: Account, futures: Futures, before: datetime | None) 
         return reply.value, None
     oldest = min(fill.time for fill in reply.value)
     # Pages overlap, since the end of one may fall among fills that share a millisecond.
-    return reply.value, oldest + _TICK if before is None or oldest + _TICK < before else min(oldest, before - _TICK)
+    return reply.value, oldest + _TICK if before is None or oldest + _TICK < before else min(
+        oldest,
+        before - _TICK,
+    )
 
 
 def _read_fills(feed: OrderFeed, futures: Futures) -> None:
-    read_until = feed.complete_until and min(feed.complete_until, timezone.now())  # the clock may have stepped back
+    # the clock may have stepped back
+    read_until = feed.complete_until and min(feed.complete_until, timezone.now())
     start = read_until and read_until - timedelta(seconds=settings.POLL_OVERLAP_SECONDS)
     if feed.cursor is None:
         feed.window_end = timezone.now()
@@ -92,10 +104,16 @@ def _store_fills(account: Account, fills: Sequence[Fill], reply: Reply[Any]) -> 
     known = set(held.values_list("fill_id", flat=True))
     if new := [fill for fill in fills if fill.fill_id not in known]:
         evidence = keep_reply(account, reply)
-        rows = [FuturesFill(account=account, evidence=evidence, **msgspec.structs.asdict(fill)) for fill in new]
+        rows = [
+            FuturesFill(account=account, evidence=evidence, **msgspec.structs.asdict(fill))
+            for fill in new
+        ]
         FuturesFill.objects.bulk_create(rows, ignore_conflicts=True)
         lock(account, Lock.ORDERS)
-        for order in account.orders.filter(venue=Venue.FUTURES, client_id__in={fill.client_id for fill in new}):
+        for order in account.orders.filter(
+            venue=Venue.FUTURES,
+            client_id__in={fill.client_id for fill in new},
+        ):
             if not order.order_id:
                 order_id = next(fill.order_id for fill in new if fill.client_id == order.client_id)
                 amend(order, reply, order_id=order_id, **_OPEN)
@@ -106,11 +124,18 @@ def _progress(order: Order) -> dict[str, Any]:
     named = Q(client_id=order.client_id) | Q(order_id=order.order_id)
     mirrored = order.account.futures_fills.filter(named).aggregate(total=Sum("size"))["total"]
     filled = max(mirrored or Decimal(0), order.filled)
-    return {"filled": filled} | ({"status": "closed", "live": False} if filled >= order.quantity else {})
+    return {"filled": filled} | (
+        {"status": "closed", "live": False} if filled >= order.quantity else {}
+    )
 
 
 @transaction.atomic
-def _end_unlisted(account: Account, listing: Reply[list[FuturesOrder]], listed_at: datetime, read_number: int) -> None:
+def _end_unlisted(
+    account: Account,
+    listing: Reply[list[FuturesOrder]],
+    listed_at: datetime,
+    read_number: int,
+) -> None:
     lock(account, Lock.ORDERS)
     older = account.orders.filter(venue=Venue.FUTURES, live=True, changed_number__lt=read_number)
     # A new order can be held for a moment before it is listed.
@@ -124,10 +149,20 @@ def _read_positions(account: Account, futures: Futures) -> None:
     known = {row.symbol: (row.size, row.price) for row in latest_positions(account)}
     current: dict[str, tuple[Decimal, Decimal | None]] = dict.fromkeys(known, (Decimal(0), None))
     for held in reply.value:
-        current[held.symbol] = (held.size.copy_negate() if held.side == "short" else held.size, held.price)
+        current[held.symbol] = (
+            held.size.copy_negate() if held.side == "short" else held.size,
+            held.price,
+        )
     if changed := {symbol: now for symbol, now in current.items() if known.get(symbol) != now}:
         evidence, seen_at = keep_reply(account, reply), futures.key_turns.began_at
         FuturesPosition.objects.bulk_create(
-            FuturesPosition(account=account, evidence=evidence, symbol=symbol, size=size, price=price, seen_at=seen_at)
+            FuturesPosition(
+                account=account,
+                evidence=evidence,
+                symbol=symbol,
+                size=size,
+                price=price,
+                seen_at=seen_at,
+            )
             for symbol, (size, price) in changed.items()
         )

@@ -1,4 +1,7 @@
-"""Finding assets and markets in Kraken's own listing. An uploaded one never decides what is traded."""
+"""Finding assets and markets in Kraken's own listing.
+
+An uploaded one never decides what is traded.
+"""
 
 from typing import NamedTuple
 
@@ -24,7 +27,9 @@ def find_pair(account: Account, symbol: str) -> records.Pair | None:
     if found is None:
         names = names_for(account)
         wanted = names.market(symbol)
-        codes = [code for code in listed.values_list("code", flat=True) if names.market(code) == wanted]
+        codes = [
+            code for code in listed.values_list("code", flat=True) if names.market(code) == wanted
+        ]
         found = listed.get(code=codes[0]) if len(codes) == 1 else None
     return msgspec.convert(found.listing, records.Pair) if found else None
 
@@ -32,7 +37,10 @@ def find_pair(account: Account, symbol: str) -> records.Pair | None:
 def listed_asset(account: Account, asset: str) -> Asset | None:
     names = names_for(account)
     codes = spellings(asset)
-    rows = [*Asset.objects.filter(account=None, code__in=codes), *Asset.objects.filter(account=None, altname__in=codes)]
+    rows = [
+        *Asset.objects.filter(account=None, code__in=codes),
+        *Asset.objects.filter(account=None, altname__in=codes),
+    ]
     return next((row for row in rows if names.asset(row.code) == asset), None)
 
 
@@ -48,18 +56,26 @@ def pairs_with(account: Account, asset: str) -> dict[tuple[str, str], records.Pa
 
 
 def route_to_currency(account: Account, asset: str) -> list[Hop] | None:
-    """The pairs that lead from the asset to the reporting currency: directly, or through one other asset."""
+    """The pairs that lead from the asset to the reporting currency: directly, or through one other
+    asset.
+    """
     names = names_for(account)
     start, target = names.asset(asset), names.asset(account.reporting_currency)
     if start == target:
         return []
     hops = {}
     listed = Pair.objects.filter(account=None).order_by("code")
-    for code, base, quote, aclass in listed.values_list("code", "base", "quote", "listing__aclass_base"):
+    for code, base, quote, aclass in listed.values_list(
+        "code",
+        "base",
+        "quote",
+        "listing__aclass_base",
+    ):
         hops[names.asset(base), names.asset(quote)] = Hop(code, aclass, inverted=False)
         hops[names.asset(quote), names.asset(base)] = Hop(code, aclass, inverted=True)
     if (start, target) in hops:
         return [hops[start, target]]
     middles = [middle for first, middle in hops if first == start and (middle, target) in hops]
-    middle = min(middles, key=lambda name: name not in ("USD", "EUR", "BTC"), default=None)  # the deepest markets
+    # the deepest markets
+    middle = min(middles, key=lambda name: name not in ("USD", "EUR", "BTC"), default=None)
     return [hops[start, middle], hops[middle, target]] if middle else None

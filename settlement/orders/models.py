@@ -12,14 +12,17 @@ class Venue(models.TextChoices):
 
 
 class Order(models.Model):
-    """An order that the service asked for, or the conditional close that one spawned, as Kraken last showed it."""
+    """An order that the service asked for, or the conditional close that one spawned, as Kraken
+    last showed it.
+    """
 
     class Placement(models.TextChoices):
         WAITING = "waiting"  # its instruction has not finished
         PLACED = "placed"
         REFUSED = "refused"
         NOT_PLACED = "not_placed"
-        UNTRACED = "untraced"  # a person decided that its instruction succeeded, but we have not seen the order
+        # a person decided that its instruction succeeded, but we have not seen the order
+        UNTRACED = "untraced"
 
     account = models.ForeignKey(Account, models.PROTECT, related_name="orders")
     instruction_id = models.BigIntegerField(db_index=True)
@@ -31,7 +34,8 @@ class Order(models.Model):
     quantity = AmountField()
     terms = models.JSONField(default=dict)  # the whole order, as requested
     client_id = models.CharField(blank=True)
-    userref = models.IntegerField(null=True)  # in place of a client id, which a conditional close excludes
+    # in place of a client id, which a conditional close excludes
+    userref = models.IntegerField(null=True)
     placement = models.CharField(choices=Placement, default=Placement.WAITING)
     reason = models.TextField(blank=True)
     order_id = models.CharField(blank=True)
@@ -43,14 +47,25 @@ class Order(models.Model):
     evidence = models.ForeignKey(Evidence, models.PROTECT, null=True, related_name="+")
     created_at = models.DateTimeField()
     changed_at = models.DateTimeField()
-    changed_number = models.BigIntegerField(db_default=0)  # a read with a lower number began before the last change
+    # a read with a lower number began before the last change
+    changed_number = models.BigIntegerField(db_default=0)
 
     class Meta:
-        indexes = [models.Index(fields=["account", "venue"], condition=Q(live=True), name="order_live")]
+        indexes = [
+            models.Index(fields=["account", "venue"], condition=Q(live=True), name="order_live"),
+        ]
         constraints = [
-            models.UniqueConstraint(fields=["account", "client_id"], condition=~Q(client_id=""), name="one_client_id"),
+            models.UniqueConstraint(
+                fields=["account", "client_id"],
+                condition=~Q(client_id=""),
+                name="one_client_id",
+            ),
             models.UniqueConstraint(fields=["account", "userref"], name="one_userref"),
-            models.UniqueConstraint(fields=["account", "order_id"], condition=~Q(order_id=""), name="one_order_id"),
+            models.UniqueConstraint(
+                fields=["account", "order_id"],
+                condition=~Q(order_id=""),
+                name="one_order_id",
+            ),
         ]
 
 
@@ -69,7 +84,9 @@ class FuturesFill(models.Model):
 
     class Meta:
         indexes = [models.Index(fields=["account", "time", "id"], name="futures_fill_by_time")]
-        constraints = [models.UniqueConstraint(fields=["account", "fill_id"], name="one_futures_fill")]
+        constraints = [
+            models.UniqueConstraint(fields=["account", "fill_id"], name="one_futures_fill"),
+        ]
         triggers = [append_only()]
 
 
@@ -84,7 +101,9 @@ class FuturesPosition(models.Model):
     seen_at = models.DateTimeField()
 
     class Meta:
-        indexes = [models.Index(fields=["account", "symbol", "-id"], name="futures_position_latest")]
+        indexes = [
+            models.Index(fields=["account", "symbol", "-id"], name="futures_position_latest"),
+        ]
         triggers = [append_only()]
 
 
@@ -114,4 +133,6 @@ class Quote(models.Model):
     read_at = models.DateTimeField()
 
     class Meta:
-        constraints = [models.UniqueConstraint(fields=["account", "venue", "symbol"], name="one_order_quote")]
+        constraints = [
+            models.UniqueConstraint(fields=["account", "venue", "symbol"], name="one_order_quote"),
+        ]

@@ -47,6 +47,13 @@ def reading(account: Account, venue: Venue) -> Iterator[OrderFeed]:
         if refusal and refusal != feed.refusal:
             summary = f"Kraken refuses {account.name} its {venue.label}: {refusal}"
             source = f"{venue}_orders"
-            emit(account, "feed.refused", summary, subject=f"feed:{source}", source=source, reason=refusal)
+            emit(
+                account,
+                "feed.refused",
+                summary,
+                subject=f"feed:{source}",
+                source=source,
+                reason=refusal,
+            )
         feed.refusal = refusal
         feed.save()

@@ -33,11 +33,16 @@ PAR = Rate(Decimal(1), Decimal(1))
 
 
 class StalePrice(Exception):
-    """There is no fresh reading for the asset or market that is named. Reading again may mend that."""
+    """There is no fresh reading for the asset or market that is named.
+
+    Reading again may mend that.
+    """
 
 
 def is_fresh(read_at: datetime | None) -> bool:
-    """A reading dated in the future was made before the clock stepped back, so its age is not known."""
+    """A reading dated in the future was made before the clock stepped back, so its age is not
+    known.
+    """
     return read_at is not None and timedelta() <= timezone.now() - read_at <= PRICE_LASTS
 
 
@@ -69,16 +74,37 @@ def renew_spot_quote(account: Account, kraken: Kraken, pair: records.Pair) -> No
         read_spot_quote(account, kraken, pair)
 
 
-def read_futures_quotes(account: Account, kraken: Kraken, futures: Futures, symbols: Collection[str]) -> None:
+def read_futures_quotes(
+    account: Account,
+    kraken: Kraken,
+    futures: Futures,
+    symbols: Collection[str],
+) -> None:
     if not symbols:
         return
     read_at = timezone.now()
     listed = {each.symbol: each for each in futures.instruments().value if each.symbol in symbols}
-    rates = {asset: read_rate(account, kraken, asset) for asset in set(map(quote_asset, listed.values()))}
-    marks = {ticker.symbol: ticker.mark for ticker in futures.tickers().value if not ticker.suspended}
-    Quote.objects.filter(account=account, venue=Venue.FUTURES, symbol__in=set(symbols) - set(listed)).delete()
+    rates = {
+        asset: read_rate(account, kraken, asset) for asset in set(map(quote_asset, listed.values()))
+    }
+    marks = {
+        ticker.symbol: ticker.mark for ticker in futures.tickers().value if not ticker.suspended
+    }
+    Quote.objects.filter(
+        account=account,
+        venue=Venue.FUTURES,
+        symbol__in=set(symbols) - set(listed),
+    ).delete()
     for symbol, instrument in listed.items():
-        _store(account, Venue.FUTURES, symbol, marks.get(symbol), rates[quote_asset(instrument)], instrument, read_at)
+        _store(
+            account,
+            Venue.FUTURES,
+            symbol,
+            marks.get(symbol),
+            rates[quote_asset(instrument)],
+            instrument,
+            read_at,
+        )
 
 
 def quote_asset(instrument: Instrument) -> str:
@@ -95,7 +121,9 @@ def read_rate(account: Account, kraken: Kraken, asset: str) -> Rate | None:
         if not (tickers and (price := _middle(tickers[0].bid, tickers[0].ask))):
             return None
         low, high = sorted((tickers[0].bid, tickers[0].ask))
-        middle, dearest = (middle / price, dearest / low) if inverted else (middle * price, dearest * high)
+        middle, dearest = (
+            (middle / price, dearest / low) if inverted else (middle * price, dearest * high)
+        )
     return Rate(middle, dearest)
 
 

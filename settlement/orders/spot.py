@@ -35,7 +35,11 @@ def poll_spot_orders(account: Account) -> datetime | None:
         gone = orders.filter(live=True).exclude(order_id__in=still_open)
         read_by_id(account, kraken, list(gone.values_list("order_id", flat=True)))
         if unseen := list(_with_unseen(orders)):
-            read_closed(account, kraken, since=min(_search_from(order, feed.complete_until) for order in unseen))
+            read_closed(
+                account,
+                kraken,
+                since=min(_search_from(order, feed.complete_until) for order in unseen),
+            )
         feed.complete_until = began_at
     return timezone.now() + (RETRY_REFUSED if feed.refusal else FOLLOW_EVERY)
 
@@ -64,7 +68,10 @@ def read_closed(account: Account, kraken: Kraken, *, since: datetime) -> list[Sp
 
 
 def is_same(order: Order, found: SpotOrder) -> bool:
-    """By the name that we gave it. A conditional close may inherit a userref, but is on the other side."""
+    """By the name that we gave it.
+
+    A conditional close may inherit a userref, but is on the other side.
+    """
     if order.client_id:
         return undashed(found.client_id) == undashed(order.client_id)
     return order.userref is not None and (found.userref, found.side) == (order.userref, order.side)
@@ -72,7 +79,10 @@ def is_same(order: Order, found: SpotOrder) -> bool:
 
 @transaction.atomic
 def note(account: Account, listed: Sequence[SpotOrder], reply: Reply[Any]) -> None:
-    """Record what a reply shows of our orders. The account's other orders are not ours to follow."""
+    """Record what a reply shows of our orders.
+
+    The account's other orders are not ours to follow.
+    """
     lock(account, Lock.ORDERS)
     for found, order in _ours(account, listed):
         if order.status in _ENDED or found.filled < order.filled:  # an older read that landed later
@@ -81,8 +91,19 @@ def note(account: Account, listed: Sequence[SpotOrder], reply: Reply[Any]) -> No
             wake(account, "mirror.spot_trades", "mirror.ledger", "mirror.balances")
         if not order.order_id:
             wake(account, "orders.spot")
-        facts = {"order_id": found.order_id, "status": found.status, "filled": found.filled, "reason": found.reason}
-        amend(order, reply, placement=Order.Placement.PLACED, live=found.status not in _ENDED, **facts)
+        facts = {
+            "order_id": found.order_id,
+            "status": found.status,
+            "filled": found.filled,
+            "reason": found.reason,
+        }
+        amend(
+            order,
+            reply,
+            placement=Order.Placement.PLACED,
+            live=found.status not in _ENDED,
+            **facts,
+        )
 
 
 def _ours(account: Account, listed: Sequence[SpotOrder]) -> Iterator[tuple[SpotOrder, Order]]:
@@ -90,10 +111,15 @@ def _ours(account: Account, listed: Sequence[SpotOrder]) -> Iterator[tuple[SpotO
     ids = {each for found in listed for each in (found.order_id, found.parent_id) if each}
     known = {order.order_id: order for order in orders.filter(order_id__in=ids)}
     client_ids = [_dashed(found.client_id) for found in listed if found.client_id]
-    named = Q(client_id__in=client_ids) | Q(userref__in=[found.userref for found in listed if found.userref])
+    named = Q(client_id__in=client_ids) | Q(
+        userref__in=[found.userref for found in listed if found.userref],
+    )
     sought = list(orders.filter(named, order_id=""))
     for found in sorted(listed, key=lambda found: bool(found.parent_id)):
-        order = known.get(found.order_id) or next((o for o in sought if not o.order_id and is_same(o, found)), None)
+        order = known.get(found.order_id) or next(
+            (o for o in sought if not o.order_id and is_same(o, found)),
+            None,
+        )
         if order is None and found.parent_id in known:
             order = _spawned(known[found.parent_id], found)
         if order:
@@ -121,14 +147,21 @@ def _with_unseen(orders: QuerySet[Order]) -> QuerySet[Order]:
     recent = orders.filter(changed_at__gte=timezone.now() - SEARCH_FOR)
     lacks_close = Q(terms__has_key="close", filled__gt=F("closing"))
     return recent.alias(closing=Sum("closes__quantity", default=0)).filter(
-        lacks_close | Q(placement=Order.Placement.UNTRACED)
+        lacks_close | Q(placement=Order.Placement.UNTRACED),
     )
 
 
 def _search_from(order: Order, last_poll: datetime | None) -> datetime:
-    """A conditional close dates from a fill since about the last poll; an untraced order, from its request."""
-    since = max(order.created_at, last_poll - SEARCH_FOR) if order.order_id and last_poll else order.created_at
-    return since if since <= timezone.now() else timezone.now() - SEARCH_FOR  # the clock has stepped back
+    """A conditional close dates from a fill since about the last poll; an untraced order, from its
+    request.
+    """
+    since = (
+        max(order.created_at, last_poll - SEARCH_FOR)
+        if order.order_id and last_poll
+        else order.created_at
+    )
+    # the clock has stepped back
+    return since if since <= timezone.now() else timezone.now() - SEARCH_FOR
 
 
 def _dashed(client_id: str) -> str:

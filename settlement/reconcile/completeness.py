@@ -15,9 +15,12 @@ from settlement.mirror.models import Feed, Source
 from settlement.mirror.set_aside import views
 from settlement.reconcile.models import Kind
 
-TRADE_SOURCES = {Source.PRIME_TRADES: "prime_ws", Source.SPOT_TRADES: "rest"}  # each with the key that reads it
+# each with the key that reads it
+TRADE_SOURCES = {Source.PRIME_TRADES: "prime_ws", Source.SPOT_TRADES: "rest"}
 # A book row that is dated after its own upload is due before its date.
-_VOUCHED_TIME = "CASE kind WHEN 'missing_at_kraken' THEN least(occurred_at, ripe_at) ELSE occurred_at END"
+_VOUCHED_TIME = (
+    "CASE kind WHEN 'missing_at_kraken' THEN least(occurred_at, ripe_at) ELSE occurred_at END"
+)
 _NEVER = datetime.min.replace(tzinfo=UTC)
 
 
@@ -29,13 +32,16 @@ class Uploaded(NamedTuple):
 @dataclass(frozen=True)
 class Completeness:
     given: frozenset[str]
-    polled: dict[str, tuple[datetime | None, datetime]] = field(default_factory=dict)  # from and until
+    # from and until
+    polled: dict[str, tuple[datetime | None, datetime]] = field(default_factory=dict)
     uploaded: dict[str, Uploaded] = field(default_factory=dict)
-    expected: frozenset[str] = frozenset()  # trade sources that are set up, even if never read whole
+    # trade sources that are set up, even if never read whole
+    expected: frozenset[str] = frozenset()
     final: bool = False  # nothing more is coming, as with files on the command line
     live: frozenset[str] = frozenset()  # polled sources that Kraken still serves
     rereading: frozenset[str] = frozenset()  # sources with a window that is open, or asked for
-    served: dict[str, datetime | None] = field(default_factory=dict)  # as `hearsay.views` gives them
+    # as `hearsay.views` gives them
+    served: dict[str, datetime | None] = field(default_factory=dict)
 
     @classmethod
     def of_files(cls, sources: Iterable[str]) -> "Completeness":
@@ -44,7 +50,8 @@ class Completeness:
     @classmethod
     def of_account(cls, account: Account) -> "Completeness":
         feeds: defaultdict[str, list[Feed]] = defaultdict(list)
-        # A side wallet that Kraken refuses shows as such, and must not hide every other wallet's breaks.
+        # A side wallet that Kraken refuses shows as such, and must not hide every other wallet's
+        # breaks.
         for feed in account.feeds.filter(Q(wallet="") | Q(refusal="")):
             feeds[feed.source].append(feed)
         polled = {}
@@ -67,10 +74,13 @@ class Completeness:
         live = frozenset(
             source
             for source in polled
-            if not any(feed.refusal for feed in feeds[source]) and (source in expected or source not in TRADE_SOURCES)
+            if not any(feed.refusal for feed in feeds[source])
+            and (source in expected or source not in TRADE_SOURCES)
         )
         rereading = frozenset(
-            source for source in live if any(feed.reread_from or feed.window_end for feed in feeds[source])
+            source
+            for source in live
+            if any(feed.reread_from or feed.window_end for feed in feeds[source])
         )
         given, served = frozenset(polled) | frozenset(uploaded), views(account) if uploaded else {}
         return cls(given, polled, uploaded, expected, live=live, rereading=rereading, served=served)
@@ -78,7 +88,10 @@ class Completeness:
     @property
     def trade_sources(self) -> list[str]:
         """Those that may yet supply a trade, the furthest behind first."""
-        return sorted((source for source in TRADE_SOURCES if source in self.given | self.expected), key=self._reach)
+        return sorted(
+            (source for source in TRADE_SOURCES if source in self.given | self.expected),
+            key=self._reach,
+        )
 
     def ripe(self, now: datetime) -> Q:
         """The waiting breaks that have waited long enough."""
@@ -86,18 +99,28 @@ class Completeness:
             return Q()
         ripe = Q(awaits="")
         for source in sorted(self.given):
-            ripe |= Q(awaits=source) & self._vouched_for(source, now) & ~Q(kind=Kind.RECORD_CONFLICT)
+            ripe |= (
+                Q(awaits=source) & self._vouched_for(source, now) & ~Q(kind=Kind.RECORD_CONFLICT)
+            )
         # Only Kraken can tell against a file, and only once it has been asked again.
         for source in sorted(self.live - self.rereading):
             ripe |= Q(kind=Kind.RECORD_CONFLICT, awaits=source, ripe_at__lte=self.polled[source][1])
-        # A booked trade may come from any trade source, and which of them is behind changes while it waits.
+        # A booked trade may come from any trade source, and which of them is behind changes while
+        # it waits.
         unknown_trade = Q(kind=Kind.MISSING_AT_KRAKEN)
-        return ripe & ~unknown_trade | Q(unknown_trade, *(self._vouched_for(one, now) for one in self.trade_sources))
+        return ripe & ~unknown_trade | Q(
+            unknown_trade,
+            *(self._vouched_for(one, now) for one in self.trade_sources),
+        )
 
     def _vouched_for(self, source: str, now: datetime) -> Q:
         vouched = Q(pk=None)
         if source in self.uploaded:
-            within = RawSQL(f"{_VOUCHED_TIME} <@ %s::tstzmultirange", [self.uploaded[source].periods], BooleanField())
+            within = RawSQL(
+                f"{_VOUCHED_TIME} <@ %s::tstzmultirange",
+                [self.uploaded[source].periods],
+                BooleanField(),
+            )
             vouched |= Q(within, self._beyond_feed(source), ripe_at__lte=now)
         if source in self.polled:
             start, until = self.polled[source]
@@ -112,4 +135,7 @@ class Completeness:
         return Q(occurred_at__lt=start) if start else Q(pk=None)
 
     def _reach(self, source: str) -> datetime:
-        return max((ends[source][1] for ends in (self.polled, self.uploaded) if source in ends), default=_NEVER)
+        return max(
+            (ends[source][1] for ends in (self.polled, self.uploaded) if source in ends),
+            default=_NEVER,
+        )

@@ -63,8 +63,12 @@ def reconcile_files(paths: Sequence[Path], options: ReadOptions) -> Result:
     """Meant for a scratch database. Raises FileRefused with the problems of every file."""
     account = Account.objects.create(slug=f"files-{Account.objects.count()}", name="Files")
     documents, problems = [], []
-    # Listings name the assets in the other files, so they go first. The rest go by name, whatever order was given.
-    for path in sorted(set(paths), key=lambda path: (not _is_listing(path, options), path.name, path)):
+    # Listings name the assets in the other files, so they go first. The rest go by name, whatever
+    # order was given.
+    for path in sorted(
+        set(paths),
+        key=lambda path: (not _is_listing(path, options), path.name, path),
+    ):
         try:
             documents += _load(account, path, options)
         except FileRefused as refused:
@@ -73,28 +77,50 @@ def reconcile_files(paths: Sequence[Path], options: ReadOptions) -> Result:
             problems.append(Problem(str(path), None, f"cannot be read: {error.strerror}"))
     if problems:
         raise FileRefused(problems)
-    reconcile(account, completeness=Completeness.of_files(document.kind for document, _ in documents), full=True)
+    reconcile(
+        account,
+        completeness=Completeness.of_files(document.kind for document, _ in documents),
+        full=True,
+    )
     net = fetch(
-        "SELECT asset, sum(amount - fee) FROM mirror_ledgerentry WHERE account_id = %(id)s GROUP BY 1 ORDER BY 1",
+        (
+            "SELECT asset, sum(amount - fee) FROM mirror_ledgerentry WHERE account_id = %(id)s"
+            " GROUP BY 1 ORDER BY 1"
+        ),
         {"id": account.pk},
     )
-    breaks = account.breaks.filter(status=Break.Status.OPEN).order_by("kind", "asset", "occurred_at", "key")
+    breaks = account.breaks.filter(status=Break.Status.OPEN).order_by(
+        "kind",
+        "asset",
+        "occurred_at",
+        "key",
+    )
     return Result(account, documents, dict(net), breaks)
 
 
 @transaction.atomic
 def _load(account: Account, path: Path, options: ReadOptions) -> list[tuple[Document, Loaded]]:
-    evidence = Evidence.objects.create(account=account, origin=ascii(path.name), body=b"", received_at=timezone.now())
+    evidence = Evidence.objects.create(
+        account=account,
+        origin=ascii(path.name),
+        body=b"",
+        received_at=timezone.now(),
+    )
     documents = read_file(path, name=str(path), options=options)
     return [
-        (document, store_document(account, document, evidence, ZoneInfo(options.time_zone))) for document in documents
+        (document, store_document(account, document, evidence, ZoneInfo(options.time_zone)))
+        for document in documents
     ]
 
 
 def _is_listing(path: Path, options: ReadOptions) -> bool:
     try:
-        if path.stat().st_size > 20_000_000:  # far larger than any listing, and too slow to open twice
+        # far larger than any listing, and too slow to open twice
+        if path.stat().st_size > 20_000_000:
             return False
-        return any(document.kind in _LISTINGS for document in islice(read_file(path, name="", options=options), 1))
+        return any(
+            document.kind in _LISTINGS
+            for document in islice(read_file(path, name="", options=options), 1)
+        )
     except (FileRefused, OSError):
         return False  # loading it will say why

@@ -32,13 +32,15 @@ class Finding:
     summary: str
     sides: tuple[str, str]  # where the expected and the found figures come from
     figures: Sequence[tuple[str, Figure, Figure]]  # label, expected, found
-    also_decisive: Sequence[Figure] = ()  # not among the figures, but a decision lapses when these change too
+    # not among the figures, but a decision lapses when these change too
+    also_decisive: Sequence[Figure] = ()
     occurred_at: datetime
     late_from: datetime | None = None  # when the grace starts, if that is before `occurred_at`
     awaits: str = ""  # for something absent: the source that may yet supply it
     graced: bool = True  # False waits only for the read that is under way
     drifts: bool = False  # both sides move in normal use, so only the difference identifies it
-    involves: Sequence[str] = ()  # breaks that share one of these records share their age and their reprieve
+    # breaks that share one of these records share their age and their reprieve
+    involves: Sequence[str] = ()
 
 
 class State(StrEnum):
@@ -57,7 +59,8 @@ class Verdict(NamedTuple):
     removed_by: str = ""  # the last person who changed what the break rested on
     hands: Sequence[int] = ()  # of everyone who did
     trade_ids: Sequence[str] = ()  # that the books were compared with
-    redirected_to: Sequence[str] = ()  # the trades that its rows have gone to, which it was not about
+    # the trades that its rows have gone to, which it was not about
+    redirected_to: Sequence[str] = ()
 
 
 Verdicts = Iterable[tuple[int, Verdict]]  # by the break's id
@@ -66,7 +69,8 @@ Verdicts = Iterable[tuple[int, Verdict]]  # by the break's id
 @dataclass(frozen=True)
 class Outcome:
     findings: Iterable[Finding]
-    scope: Q = field(default_factory=Q)  # the check's breaks that were looked at again; those not found are judged
+    # the check's breaks that were looked at again; those not found are judged
+    scope: Q = field(default_factory=Q)
     judge: Callable[[QuerySet[Break]], Verdicts] | None = None  # gives a verdict on each of those
     watched: Q | None = None  # closed breaks to judge again, since what closed them may have gone
     book_change: int = 0  # the id of the last change to the books before the check

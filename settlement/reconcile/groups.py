@@ -29,7 +29,15 @@ def grouped(breaks: QuerySet[Break]) -> QuerySet[Any]:
         group_digest=Func(Sum(mark), template=_DIGEST, output_field=CharField()),
     )
     return rows.order_by("-level", "-size", "group").values_list(
-        *("group", "title", "size", "level", "worst", "total", "unpriced", "awaiting_write_off", "since"),
+        "group",
+        "title",
+        "size",
+        "level",
+        "worst",
+        "total",
+        "unpriced",
+        "awaiting_write_off",
+        "since",
         "group_digest",
         named=True,
     )

@@ -17,6 +17,9 @@ def run_checks(account: Account) -> None:
 
 @job("reconcile.look_again", queue="polling", every_seconds=900)
 def keep_looking(account: Account) -> None:
-    """A row can appear at Kraken long after its break opened. The stream is left alone: it looks back by itself."""
+    """A row can appear at Kraken long after its break opened.
+
+    The stream is left alone: it looks back by itself.
+    """
     opened = account.breaks.filter(status=Break.Status.OPEN).exclude(awaits=Source.PRIME_TRADES)
     look_again(account, opened, since=timezone.now() - timedelta(days=1))

@@ -68,36 +68,44 @@ class Break(models.Model):
     refs = ArrayField(models.CharField())
     batch = models.CharField(blank=True)  # Kraken's id
     summary = models.TextField()
-    figures = models.JSONField()  # {"sides": [expected, found], "rows": [[label, expected, found], ...]}
-    digest = models.CharField()  # of the figures and the difference; when it changes, a closed break reopens
+    # {"sides": [expected, found], "rows": [[label, expected, found], ...]}
+    figures = models.JSONField()
+    # of the figures and the difference; when it changes, a closed break reopens
+    digest = models.CharField()
     occurred_at = models.DateTimeField()
     awaits = models.CharField(blank=True)  # the source that must be complete until `ripe_at`
     ripe_at = models.DateTimeField()
     opened_at = models.DateTimeField(null=True)
     closed_at = models.DateTimeField(null=True)
-    involves = ArrayField(models.CharField(), db_default=[])  # book rows by key, and trades as "trade:ID"
-    book_change = models.BigIntegerField(db_default=0)  # the id of the last change to the books before it was found
+    # book rows by key, and trades as "trade:ID"
+    involves = ArrayField(models.CharField(), db_default=[])
+    # the id of the last change to the books before it was found
+    book_change = models.BigIntegerField(db_default=0)
     agreed_in = bulk_key(Evidence, null=True, related_name="+")  # the books that it closed on
     # Set while the check no longer finds the break, but has not seen its figures agree either.
     not_compared = models.TextField(blank=True, db_default="")  # why, and who did it
     not_compared_since = models.DateTimeField(null=True)
     evidence_removed_by = models.CharField(blank=True, db_default="")  # a username
-    removal_hands = ArrayField(models.BigIntegerField(), db_default=[])  # none of these may approve its write-off
+    # none of these may approve its write-off
+    removal_hands = ArrayField(models.BigIntegerField(), db_default=[])
     # Worked out when it opens, and again whenever it is marked stale.
     stale = models.BooleanField(db_default=False)
     cause_code = models.CharField(blank=True, db_default="")  # empty where nothing fits
     cause = models.TextField(blank=True, db_default="")
     group = models.CharField(blank=True, db_default="")
     group_title = models.TextField(blank=True, db_default="")
-    value = AmountField(null=True)  # at stake, in the reporting currency; null where it cannot be priced
+    # at stake, in the reporting currency; null where it cannot be priced
+    value = AmountField(null=True)
     severity = models.CharField(choices=Severity, blank=True, db_default="")
     rises_at = models.DateTimeField(null=True)  # when age next raises the severity
     # What people have done. The reason and the write-off lapse when the figures change.
     assignee = bulk_key(User, null=True, related_name="+")
     reason = models.CharField(choices=Reason, blank=True, db_default="")
-    resolved_until = models.DateTimeField(null=True)  # the end of its one reprieve, kept when it reopens
+    # the end of its one reprieve, kept when it reopens
+    resolved_until = models.DateTimeField(null=True)
     write_off_requested_by = bulk_key(User, null=True, related_name="+")
-    write_off_hands = ArrayField(models.BigIntegerField(), db_default=[])  # the requester's, at the request
+    # the requester's, at the request
+    write_off_hands = ArrayField(models.BigIntegerField(), db_default=[])
     write_off_approved_by = bulk_key(User, null=True, related_name="+")
     write_off_reason = models.TextField(blank=True, db_default="")
 
@@ -113,25 +121,44 @@ class Break(models.Model):
         ]
         indexes = [
             models.Index(fields=["account", "status", "-id"], name="break_by_status"),
-            models.Index(fields=["account", "found_by", "subject"], condition=Q(present=True), name="break_present"),
             models.Index(
-                fields=["account", "awaits", "occurred_at"], condition=Q(status="waiting"), name="break_waits"
+                fields=["account", "found_by", "subject"],
+                condition=Q(present=True),
+                name="break_present",
+            ),
+            models.Index(
+                fields=["account", "awaits", "occurred_at"],
+                condition=Q(status="waiting"),
+                name="break_waits",
             ),
             models.Index(fields=["account", "id"], condition=Q(stale=True), name="break_stale"),
             models.Index(fields=["account", "kind"], condition=Q(status="open"), name="break_open"),
-            models.Index(fields=["account", "rises_at"], condition=Q(status="open"), name="break_ageing"),
+            models.Index(
+                fields=["account", "rises_at"],
+                condition=Q(status="open"),
+                name="break_ageing",
+            ),
             models.Index(
                 fields=["account"],
                 condition=Q(status="open", write_off_requested_by__isnull=False),
                 name="break_write_off",
             ),
-            models.Index(fields=["account"], condition=~Q(not_compared=""), name="break_not_compared"),
+            models.Index(
+                fields=["account"],
+                condition=~Q(not_compared=""),
+                name="break_not_compared",
+            ),
             models.Index(fields=["account"], condition=Q(reason="replaced"), name="break_replaced"),
-            models.Index(fields=["agreed_in"], condition=Q(agreed_in__isnull=False), name="break_agreed_in"),
+            models.Index(
+                fields=["agreed_in"],
+                condition=Q(agreed_in__isnull=False),
+                name="break_agreed_in",
+            ),
             GinIndex(
                 fields=["involves"],
                 condition=Q(found_by="books", present=False),
-                fastupdate=False,  # or each of a run's many look-ups would read the whole pending list
+                # or each of a run's many look-ups would read the whole pending list
+                fastupdate=False,
                 name="break_closed_involves",
             ),
         ]
@@ -165,7 +192,10 @@ class BreakNote(models.Model):
 
 
 class Succession(models.Model):
-    """The row that closed the break of a withdrawn row that Kraken lacked. Each trade does so for one row only."""
+    """The row that closed the break of a withdrawn row that Kraken lacked.
+
+    Each trade does so for one row only.
+    """
 
     account = models.ForeignKey(Account, models.PROTECT, related_name="successions", db_index=False)
     withdrawn_key = models.CharField()
@@ -173,7 +203,12 @@ class Succession(models.Model):
     trade_id = models.CharField()
 
     class Meta:
-        constraints = [models.UniqueConstraint(fields=["account", "trade_id"], name="one_succession_per_trade")]
+        constraints = [
+            models.UniqueConstraint(
+                fields=["account", "trade_id"],
+                name="one_succession_per_trade",
+            ),
+        ]
 
 
 class EntryLink(models.Model):
@@ -198,8 +233,10 @@ class Run(models.Model):
     covered = models.JSONField()  # per topic, how many records were new, or "all"
     opened = models.IntegerField()
     closed = models.IntegerField()
-    records = models.JSONField(default=dict)  # per kind of record: how many are held, and the last id counted
-    unmatched = models.IntegerField(default=0)  # breaks where the data disagrees, waiting and decided ones too
+    # per kind of record: how many are held, and the last id counted
+    records = models.JSONField(default=dict)
+    # breaks where the data disagrees, waiting and decided ones too
+    unmatched = models.IntegerField(default=0)
 
     class Meta:
         indexes = [models.Index(fields=["account", "-id"], name="run_latest")]

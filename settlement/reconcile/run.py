@@ -21,10 +21,16 @@ MOST_CHANGES = 200_000  # per run, which bounds its memory
 _LARGE_TABLES = {Change.Topic.TRADE: "mirror_trade", Change.Topic.ENTRY: "mirror_ledgerentry"}
 
 
-def reconcile(account: Account, *, completeness: Completeness | None = None, full: bool = False) -> Run | None:
+def reconcile(
+    account: Account,
+    *,
+    completeness: Completeness | None = None,
+    full: bool = False,
+) -> Run | None:
     """Only one may run on an account at a time. Returns None if there was nothing to record."""
     started_at = timezone.now()
-    # Read before the changes: rows commit before their feed moves, so all that it vouches for gets checked.
+    # Read before the changes: rows commit before their feed moves, so all that it vouches for gets
+    # checked.
     completeness = completeness or Completeness.of_account(account)
     change_ids, changes = _pending_changes(account)
     while review_uploads(account, changes):
@@ -48,14 +54,17 @@ def reconcile(account: Account, *, completeness: Completeness | None = None, ful
         if not (changes or opened or closed):
             return None
         execute("DELETE FROM mirror_change WHERE id = ANY(%(ids)s)", {"ids": change_ids})
-        # Kraken's trades may have taken the place of a file's, which a count of new rows would take for more trades.
+        # Kraken's trades may have taken the place of a file's, which a count of new rows would take
+        # for more trades.
         counted = last.records if last and not context.touched(Change.Topic.CONFLICT) else {}
         return Run.objects.create(
             account=account,
             started_at=started_at,
             finished_at=timezone.now(),
             sources=sources,
-            covered={topic: "all" if keys is None else len(keys) for topic, keys in changes.items()},
+            covered={
+                topic: "all" if keys is None else len(keys) for topic, keys in changes.items()
+            },
             opened=opened,
             closed=closed,
             records=count_records(account, counted),
@@ -65,8 +74,12 @@ def reconcile(account: Account, *, completeness: Completeness | None = None, ful
 
 def _pending_changes(account: Account) -> tuple[list[int], dict[str, set[str] | None]]:
     ids, keys = [], defaultdict(set)
-    pending = "SELECT id, topic, key FROM mirror_change WHERE account_id = %(account)s LIMIT %(most)s"
+    pending = (
+        "SELECT id, topic, key FROM mirror_change WHERE account_id = %(account)s LIMIT %(most)s"
+    )
     for change_id, topic, key in stream(pending, {"account": account.pk, "most": MOST_CHANGES}):
         ids.append(change_id)
         keys[topic].add(key)
-    return ids, {topic: None if "" in new or len(new) > MOST_KEYS else new for topic, new in keys.items()}
+    return ids, {
+        topic: None if "" in new or len(new) > MOST_KEYS else new for topic, new in keys.items()
+    }

@@ -1,4 +1,7 @@
-"""Before each run, deciding anew which uploaded records are set aside. The rule is in mirror/hearsay.py."""
+"""Before each run, deciding anew which uploaded records are set aside.
+
+The rule is in mirror/hearsay.py.
+"""
 
 from collections.abc import Mapping
 
@@ -15,7 +18,10 @@ Topic = Change.Topic
 
 @transaction.atomic
 def review_uploads(account: Account, changes: Mapping[str, set[str] | None]) -> bool:
-    """Returns whether any record has begun or ceased to count. If so, everything is due to be checked again."""
+    """Returns whether any record has begun or ceased to count.
+
+    If so, everything is due to be checked again.
+    """
     if not changes or not account.coverage.exclude(source=Source.BOOKS).exists():
         return False
     ids = _ids_to_review(account, changes)

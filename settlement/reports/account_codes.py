@@ -52,11 +52,20 @@ def set_codes(*, actor: Actor, account: Account, codes: Iterable[Code]) -> Chart
     for role, spelling, code in codes:
         asset = names.asset(spelling)
         if role not in DEFAULTS:
-            raise BadInput("invalid_code", f"There is no role {role}. Known: {', '.join(DEFAULTS)}.")
+            raise BadInput(
+                "invalid_code",
+                f"There is no role {role}. Known: {', '.join(DEFAULTS)}.",
+            )
         if not (code.strip() and code.isprintable() and len(code) <= LONGEST_CODE):
-            raise BadInput("invalid_code", f"The code for {role} must be 1 to {LONGEST_CODE} printable characters.")
+            raise BadInput(
+                "invalid_code",
+                f"The code for {role} must be 1 to {LONGEST_CODE} printable characters.",
+            )
         if (role, asset) in rows:
-            raise BadInput("invalid_code", f"The code for {role} in {asset or 'any asset'} is given twice.")
+            raise BadInput(
+                "invalid_code",
+                f"The code for {role} in {asset or 'any asset'} is given twice.",
+            )
         rows[role, asset] = AccountCode(account=account, role=role, asset=asset, code=code)
     lock(account, Lock.ACCOUNT_CODES)
     before = Chart(account)

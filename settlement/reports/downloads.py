@@ -70,10 +70,21 @@ def evidence_pack(*, actor: Actor, batch: Batch) -> Download:
             digests.append(write_pack(into, _afresh(batch), made_by=actor.name))
         with transaction.atomic():
             after = {"manifest_sha256": digests[0]}
-            audit.record("pack.made", actor=actor, account=batch.account, subject=f"batch:{batch}", after=after)
+            audit.record(
+                "pack.made",
+                actor=actor,
+                account=batch.account,
+                subject=f"batch:{batch}",
+                after=after,
+            )
 
     file = spool(write)
-    return Download(file_name("evidence", batch.account, batch, suffix="zip"), ZIP, file, digests[0])
+    return Download(
+        file_name("evidence", batch.account, batch, suffix="zip"),
+        ZIP,
+        file,
+        digests[0],
+    )
 
 
 def _csv(name: str, chunks: Callable[[], Iterable[bytes]]) -> Download:

@@ -1,4 +1,7 @@
-"""The double-entry journal. Trades and fees accrue to the settlement account, and transfers clear it."""
+"""The double-entry journal.
+
+Trades and fees accrue to the settlement account, and transfers clear it.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
@@ -21,12 +24,26 @@ from settlement.reports.account_codes import Chart
 from settlement.reports.models import AccountCode
 from settlement.reports.tables import ROWS_PER_FETCH
 
-HEADINGS = ("entry_id", "time", "kind", "account_code", "role", "asset", "debit", "credit", "reference", "memo")
+HEADINGS = (
+    "entry_id",
+    "time",
+    "kind",
+    "account_code",
+    "role",
+    "asset",
+    "debit",
+    "credit",
+    "reference",
+    "memo",
+)
 Role = AccountCode.Role
 
 
 class Posting(NamedTuple):
-    """Both sides of one amount, so an entry cannot fail to balance. A negative amount swaps the sides."""
+    """Both sides of one amount, so an entry cannot fail to balance.
+
+    A negative amount swaps the sides.
+    """
 
     debit: str
     credit: str
@@ -54,7 +71,11 @@ class Journal:
 
     def of_period(self, since: datetime, until: datetime) -> Iterator[Entry]:
         # A Spot trade settles by itself in the wallet, unless a batch takes it.
-        batched = BatchTrade.objects.filter(account=self.account, trade_id=OuterRef("trade_id"), set_aside=False)
+        batched = BatchTrade.objects.filter(
+            account=self.account,
+            trade_id=OuterRef("trade_id"),
+            set_aside=False,
+        )
         trades = self.account.trades.filter(Q(source="prime") | Exists(batched), set_aside=False)
         yield from self._trades(trades, {"dated__gte": since, "dated__lt": until})
         for batch in records.batches_moving(self.account, since, until):
@@ -69,12 +90,33 @@ class Journal:
                 if amount < 0:
                     debit, credit, amount = credit, debit, -amount
                 if amount:
-                    yield *head, chart.code(debit, asset), debit, asset, amount, None, entry.reference, entry.memo
-                    yield *head, chart.code(credit, asset), credit, asset, None, amount, entry.reference, entry.memo
+                    yield (
+                        *head,
+                        chart.code(debit, asset),
+                        debit,
+                        asset,
+                        amount,
+                        None,
+                        entry.reference,
+                        entry.memo,
+                    )
+                    yield (
+                        *head,
+                        chart.code(credit, asset),
+                        credit,
+                        asset,
+                        None,
+                        amount,
+                        entry.reference,
+                        entry.memo,
+                    )
 
     def _trades(self, trades: QuerySet[Trade], period: dict[str, datetime]) -> Iterator[Entry]:
         """Each confirmed revision is posted once, and reversed once when another replaces it."""
-        later = self.account.trades.filter(trade_id=OuterRef("trade_id"), version__gt=OuterRef("version"))
+        later = self.account.trades.filter(
+            trade_id=OuterRef("trade_id"),
+            version__gt=OuterRef("version"),
+        )
         made_at = Case(When(revision=0, then=F("executed_at")), default=F("revised_at"))
         replaced_at = Subquery(later.order_by("version").values("revised_at")[:1])
         confirmed = trades.filter(status="confirmed").order_by()
@@ -83,27 +125,55 @@ class Journal:
             ("reversal", -1, confirmed.filter(superseded=True).annotate(dated=replaced_at)),
         ):
             found = rows.filter(**period).order_by("dated", "trade_id", "revision")
-            fields = found.values_list("dated", "trade_id", "revision", "symbol", *Flow._fields, named=True)
+            fields = found.values_list(
+                "dated",
+                "trade_id",
+                "revision",
+                "symbol",
+                *Flow._fields,
+                named=True,
+            )
             yield from (self._trade(kind, sign, trade) for trade in fields.iterator(ROWS_PER_FETCH))
 
     def _trade(self, kind: str, sign: int, trade: Any) -> Entry:
         flow = Flow(*trade[4:])
         assets = (flow.base, flow.quote) if flow.base else self.names.pair(trade.symbol)
         if assets is None:
-            raise Conflict("unlisted_pair", f"Kraken's listing does not name the assets of {trade.symbol}.")
-        net = net_flows([flow._replace(base=assets[0], quote=assets[1], fee=Decimal(0))], self.terms)
+            raise Conflict(
+                "unlisted_pair",
+                f"Kraken's listing does not name the assets of {trade.symbol}.",
+            )
+        net = net_flows(
+            [flow._replace(base=assets[0], quote=assets[1], fee=Decimal(0))],
+            self.terms,
+        )
         if net.unsided:
-            message = f"Trade {trade.trade_id} was sized in its quote asset, so it cannot be posted."
-            raise Conflict("side_unknown", f"{message} Set quote_sized_side to say what its side means.")
+            message = (
+                f"Trade {trade.trade_id} was sized in its quote asset, so it cannot be posted."
+            )
+            raise Conflict(
+                "side_unknown",
+                f"{message} Set quote_sized_side to say what its side means.",
+            )
         owed_on = Role.SETTLEMENT if self.terms.fees_netted else Role.FEES_PAYABLE
         postings = [
-            *(Posting(Role.SETTLEMENT, Role.TRADING, asset, sign * amount) for asset, amount in net.amounts.items()),
+            *(
+                Posting(Role.SETTLEMENT, Role.TRADING, asset, sign * amount)
+                for asset, amount in net.amounts.items()
+            ),
             Posting(Role.FEES, owed_on, flow.fee_asset or assets[1], sign * flow.fee),
         ]
         verb = "Buy" if net.amounts[assets[0]] > 0 else "Sell"
         memo = f"{verb} {plain(flow.quantity)} {assets[0]} for {plain(flow.amount)} {assets[1]}"
         memo = memo if sign > 0 else f"Revised or cancelled: {memo}"
-        return Entry(kind, f"{trade.trade_id}:{trade.revision}", trade.dated, trade.trade_id, memo, postings)
+        return Entry(
+            kind,
+            f"{trade.trade_id}:{trade.revision}",
+            trade.dated,
+            trade.trade_id,
+            memo,
+            postings,
+        )
 
     def _settling(self, batch: Batch) -> Iterator[Entry]:
         if batch.named_count is None:  # only listed so far, and a list leaves out the transfers
@@ -114,29 +184,78 @@ class Journal:
             transfers = list(_transfers(leg, {entry.refid for entry in entries}))
             yield from transfers
             if leg.status == "settled":
-                yield from self._residuals(leg, sum((one.postings[0].amount for one in transfers), Decimal(0)))
+                yield from self._residuals(
+                    leg,
+                    sum((one.postings[0].amount for one in transfers), Decimal(0)),
+                )
         for entry in entries:
             fee = Posting(Role.FEES, Role.WALLET, entry.asset, entry.fee)
-            yield Entry("transfer_fee", entry.entry_id, entry.time, entry.refid, f"Fee in batch {batch}", [fee])
+            yield Entry(
+                "transfer_fee",
+                entry.entry_id,
+                entry.time,
+                entry.refid,
+                f"Fee in batch {batch}",
+                [fee],
+            )
         if batch.status == "completed" and not (proof.netted.missing or proof.netted.unlisted_pair):
             net = net_flows(proof.netted.flows, self.terms)
             accounted = {leg.asset for leg in proof.legs} | net.unsided | proof.netted.guessed
             for asset in sorted(net.amounts.keys() - accounted):
                 tolerance = leg_tolerance(asset, self.precision.decimals(asset), self.terms)
-                time, memo = batch.updated_at or batch.created_at, f"Batch {batch} has no {asset} leg"
-                yield _residual("leg_residual", batch, asset, time, -net.amounts[asset], tolerance, memo)
+                time, memo = (
+                    batch.updated_at or batch.created_at,
+                    f"Batch {batch} has no {asset} leg",
+                )
+                yield _residual(
+                    "leg_residual",
+                    batch,
+                    asset,
+                    time,
+                    -net.amounts[asset],
+                    tolerance,
+                    memo,
+                )
 
     def _residuals(self, leg: Leg, moved: Decimal) -> Iterator[Entry]:
-        """What an unproven leg leaves over stays on the settlement account, since nobody can say what it is."""
+        """What an unproven leg leaves over stays on the settlement account, since nobody can say
+        what it is.
+        """
         batch, asset, time = leg.batch, leg.asset, leg.settled_at or leg.batch.created_at
         if leg.our_net is not None and leg.proof != Leg.Proof.UNPROVEN:
-            memo = f"Kraken's leg is {plain(leg.signed_amount)}, and its trades net to {plain(leg.our_net)}"
-            if paid := leg.instructions.filter(state=State.SUCCEEDED).exclude(override_reason="").first():
+            memo = (
+                f"Kraken's leg is {plain(leg.signed_amount)},"
+                f" and its trades net to {plain(leg.our_net)}"
+            )
+            if (
+                paid := leg.instructions.filter(state=State.SUCCEEDED)
+                .exclude(override_reason="")
+                .first()
+            ):
                 memo += f". Paid by override: {paid.override_reason}"
-            yield _residual("leg_residual", batch, asset, time, leg.signed_amount - leg.our_net, leg.tolerance, memo)
-        memo = f"Kraken's leg is {plain(leg.signed_amount)}, and its transfers add up to {plain(moved)}"
+            yield _residual(
+                "leg_residual",
+                batch,
+                asset,
+                time,
+                leg.signed_amount - leg.our_net,
+                leg.tolerance,
+                memo,
+            )
+        memo = (
+            f"Kraken's leg is {plain(leg.signed_amount)},"
+            f" and its transfers add up to {plain(moved)}"
+        )
         tolerance = self.precision.unit(asset) / 2
-        yield _residual("transfer_residual", batch, asset, time, moved - leg.signed_amount, tolerance, memo)
+        yield _residual(
+            "transfer_residual",
+            batch,
+            asset,
+            time,
+            moved - leg.signed_amount,
+            tolerance,
+            memo,
+        )
 
 
 def _transfers(leg: Leg, in_ledger: set[str]) -> Iterator[Entry]:
@@ -145,7 +264,14 @@ def _transfers(leg: Leg, in_ledger: set[str]) -> Iterator[Entry]:
     def entry(number: int, time: datetime, reference: str, amount: Decimal) -> Entry:
         posting = Posting(Role.WALLET, Role.SETTLEMENT, leg.asset, leg.sign(amount))
         memo = f"{leg.direction.capitalize()} {leg.asset} leg of batch {leg.batch}"
-        return Entry("transfer", f"{leg.batch}:{leg.asset}:{number}", time, reference, memo, [posting])
+        return Entry(
+            "transfer",
+            f"{leg.batch}:{leg.asset}:{number}",
+            time,
+            reference,
+            memo,
+            [posting],
+        )
 
     transfers = list(leg.transfers.all())
     for number, transfer in _numbered(transfers):
@@ -157,7 +283,10 @@ def _transfers(leg: Leg, in_ledger: set[str]) -> Iterator[Entry]:
 
 
 def _numbered(transfers: Sequence[Transfer]) -> Iterator[tuple[int, Transfer]]:
-    """The listed ones. One that Kraken restates is a new row, but must not be a second entry in the books."""
+    """The listed ones.
+
+    One that Kraken restates is a new row, but must not be a second entry in the books.
+    """
     vacated: dict[str, int] = {}
     for place, transfer in enumerate(transfers, start=1):
         if transfer.listed:
@@ -167,7 +296,20 @@ def _numbered(transfers: Sequence[Transfer]) -> Iterator[tuple[int, Transfer]]:
 
 
 def _residual(
-    kind: str, batch: Batch, asset: str, time: datetime, amount: Decimal, tolerance: Decimal, memo: str
+    kind: str,
+    batch: Batch,
+    asset: str,
+    time: datetime,
+    amount: Decimal,
+    tolerance: Decimal,
+    memo: str,
 ) -> Entry:
     role = Role.ROUNDING if abs(amount) <= tolerance else Role.DIFFERENCES
-    return Entry(kind, f"{batch}:{asset}", time, batch.kraken_id, memo, [Posting(Role.SETTLEMENT, role, asset, amount)])
+    return Entry(
+        kind,
+        f"{batch}:{asset}",
+        time,
+        batch.kraken_id,
+        memo,
+        [Posting(Role.SETTLEMENT, role, asset, amount)],
+    )

@@ -21,4 +21,6 @@ class AccountCode(models.Model):
     code = models.CharField()
 
     class Meta:
-        constraints = [models.UniqueConstraint(fields=["account", "role", "asset"], name="one_code_per_role")]
+        constraints = [
+            models.UniqueConstraint(fields=["account", "role", "asset"], name="one_code_per_role"),
+        ]

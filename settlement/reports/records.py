@@ -17,7 +17,10 @@ _NAMES_ITS_TRADE = """EXISTS (
 
 
 def batches_moving(account: Account, since: datetime, until: datetime) -> QuerySet[Batch]:
-    """Those that may have something dated in the period. A batch's own times can all come before its last entry."""
+    """Those that may have something dated in the period.
+
+    A batch's own times can all come before its last entry.
+    """
     booked = account.ledger_entries.filter(refid=OuterRef("external_id"), time__gte=since)
     seen = Q(leg__settled_at=None, seen_at__gte=since)
     settled = Leg.objects.filter(batch__account=account, settled_at__gte=since)
@@ -36,7 +39,8 @@ def batches_moving(account: Account, since: datetime, until: datetime) -> QueryS
 def trades_of(batch: Batch) -> QuerySet[Trade]:
     """Every revision of each trade that it names."""
     named = batch.named_trades.values("trade_id")
-    counting = batch.account.trades.filter(Q(set_aside=False) | Q(source="prime"))  # as in the proof
+    # as in the proof
+    counting = batch.account.trades.filter(Q(set_aside=False) | Q(source="prime"))
     return counting.filter(trade_id__in=named).order_by("trade_id", "version")
 
 
@@ -54,13 +58,22 @@ def instructions_of(batch: Batch) -> QuerySet[Instruction]:
 def entries_of(batch: Batch) -> QuerySet[LedgerEntry]:
     """The entries under its transfers' ids, and those that the checks matched to a leg by amount."""
     refids = Transfer.objects.filter(leg__batch=batch, listed=True).values("external_id")
-    by_id = batch.account.ledger_entries.filter(refid__in=refids, set_aside=False).values_list("pk", flat=True)
-    return LedgerEntry.objects.filter(pk__in={*by_id, *weak_links(batch)}).order_by("time", "position", "entry_id")
+    by_id = batch.account.ledger_entries.filter(refid__in=refids, set_aside=False).values_list(
+        "pk",
+        flat=True,
+    )
+    return LedgerEntry.objects.filter(pk__in={*by_id, *weak_links(batch)}).order_by(
+        "time",
+        "position",
+        "entry_id",
+    )
 
 
 def weak_links(batch: Batch) -> set[int]:
     """The entries matched by amount, with those that told how much a short payment moved."""
-    inferred = Transfer.objects.filter(leg__batch=batch, inferred=True, listed=False).values("external_id")
+    inferred = Transfer.objects.filter(leg__batch=batch, inferred=True, listed=False).values(
+        "external_id",
+    )
     return {
         *EntryLink.objects.filter(leg__batch=batch, weak=True).values_list("entry", flat=True),
         *batch.account.ledger_entries.filter(refid__in=inferred).values_list("pk", flat=True),
@@ -70,7 +83,9 @@ def weak_links(batch: Batch) -> set[int]:
 def breaks_of(batch: Batch) -> QuerySet[Break]:
     """Breaks in the batch, in its trades, and in the ledger of its assets while it ran."""
     legs = list(batch.legs.all())
-    last = max([batch.updated_at or batch.created_at, *(leg.settled_at for leg in legs if leg.settled_at)])
+    last = max(
+        [batch.updated_at or batch.created_at, *(leg.settled_at for leg in legs if leg.settled_at)],
+    )
     in_ledger = Q(
         kind__in=[Kind.LEDGER_GAP, Kind.LEDGER_UNEXPLAINED],
         asset__in=[leg.asset for leg in legs],
@@ -79,7 +94,9 @@ def breaks_of(batch: Batch) -> QuerySet[Break]:
     if batch.status == "completed":
         in_ledger &= Q(occurred_at__lte=last + timedelta(seconds=1))
     refs = [batch.kraken_id, *entries_of(batch).values_list("entry_id", flat=True)]
-    in_trades = Q(Func("refs", template=_NAMES_ITS_TRADE, batch=batch.pk, output_field=BooleanField()))
+    in_trades = Q(
+        Func("refs", template=_NAMES_ITS_TRADE, batch=batch.pk, output_field=BooleanField()),
+    )
     related = Q(batch=batch.kraken_id) | Q(refs__overlap=refs) | in_ledger | in_trades
     return batch.account.breaks.filter(related).exclude(opened_at=None).order_by("id")
 

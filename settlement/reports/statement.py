@@ -17,8 +17,18 @@ from settlement.reports import records
 from settlement.reports.tables import ROWS_PER_FETCH, Table, table_of
 
 _TRADE_FIELDS = (
-    *("trade_id", "revision", "status", "executed_at", "symbol", "side", "quote_sized"),
-    *("quantity", "price", "amount", "fee", "fee_asset"),
+    "trade_id",
+    "revision",
+    "status",
+    "executed_at",
+    "symbol",
+    "side",
+    "quote_sized",
+    "quantity",
+    "price",
+    "amount",
+    "fee",
+    "fee_asset",
 )
 
 
@@ -31,8 +41,14 @@ class Statement:
 
     def tables(self) -> list[Table]:
         return [
-            *(self.summary(), self.legs(), self.transfers(), self.ledger()),
-            *(self.instructions(), self.approvals(), self.breaks(), self.trades()),
+            self.summary(),
+            self.legs(),
+            self.transfers(),
+            self.ledger(),
+            self.instructions(),
+            self.approvals(),
+            self.breaks(),
+            self.trades(),
         ]
 
     def summary(self) -> Table:
@@ -55,20 +71,46 @@ class Statement:
 
     def legs(self) -> Table:
         headings = (
-            *("asset", "direction", "kraken_amount", "our_amount", "difference", "tolerance"),
-            *("proof", "status", "settled_at", "note"),
+            "asset",
+            "direction",
+            "kraken_amount",
+            "our_amount",
+            "difference",
+            "tolerance",
+            "proof",
+            "status",
+            "settled_at",
+            "note",
         )
         absent = [
-            (asset, "", None, net, -net, None, Leg.Proof.MISMATCH, "", None, "Kraken's batch has no leg in this asset.")
+            (
+                asset,
+                "",
+                None,
+                net,
+                -net,
+                None,
+                Leg.Proof.MISMATCH,
+                "",
+                None,
+                "Kraken's batch has no leg in this asset.",
+            )
             for asset, net in self.proof.without_leg.items()
         ]
         return Table("legs", headings, [*map(_leg_row, self.proof.legs), *absent])
 
     def transfers(self) -> Table:
-        transfers = Transfer.objects.filter(leg__in=self.proof.legs, listed=True).select_related("leg")
+        transfers = Transfer.objects.filter(leg__in=self.proof.legs, listed=True).select_related(
+            "leg",
+        )
         return table_of(
             "transfers",
-            {"asset": "leg.asset", "transfer_id": "external_id", "amount": _signed, "seen_at": "seen_at"},
+            {
+                "asset": "leg.asset",
+                "transfer_id": "external_id",
+                "amount": _signed,
+                "seen_at": "seen_at",
+            },
             transfers.order_by("leg__asset", "id"),
         )
 
@@ -76,7 +118,11 @@ class Statement:
         weak = records.weak_links(self.batch)
         names = ("asset", "entry_id", "refid", "time", "wallet", "amount", "fee", "balance")
         matched = {"matched_by": lambda entry: "amount" if entry.pk in weak else "id"}
-        return table_of("ledger", {**{name: name for name in names}, **matched}, records.entries_of(self.batch))
+        return table_of(
+            "ledger",
+            {**{name: name for name in names}, **matched},
+            records.entries_of(self.batch),
+        )
 
     def instructions(self) -> Table:
         return table_of(
@@ -85,7 +131,9 @@ class Statement:
                 "instruction": "pk",
                 "summary": "summary",
                 "state": "state",
-                "requested_by": lambda one: one.requested_by.username if one.requested_by else "the service",
+                "requested_by": lambda one: (
+                    one.requested_by.username if one.requested_by else "the service"
+                ),
                 "requested_at": "requested_at",
                 "approved_by": _approved_by,
                 "override_reason": "override_reason",
@@ -97,11 +145,21 @@ class Statement:
 
     def approvals(self) -> Table:
         rows = [
-            (one.pk, given.approver.username, given.at, given.figures.get("asset"), _approved_amount(given.figures))
+            (
+                one.pk,
+                given.approver.username,
+                given.at,
+                given.figures.get("asset"),
+                _approved_amount(given.figures),
+            )
             for one in records.instructions_of(self.batch)
             for given in one.approvals.all()
         ]
-        return Table("approvals", ("instruction", "approver", "approved_at", "asset", "amount"), rows)
+        return Table(
+            "approvals",
+            ("instruction", "approver", "approved_at", "asset", "amount"),
+            rows,
+        )
 
     def breaks(self) -> Table:
         names = ("kind", "status", "asset", "difference", "summary", "opened_at", "closed_at")
@@ -115,9 +173,16 @@ class Statement:
 
     def _trade_rows(self) -> Iterator[tuple[object, ...]]:
         held = self.batch.account.trades.values("trade_id")
-        for named in self.batch.named_trades.exclude(trade_id__in=held).iterator() if self.proof.netted.missing else ():
+        for named in (
+            self.batch.named_trades.exclude(trade_id__in=held).iterator()
+            if self.proof.netted.missing
+            else ()
+        ):
             yield (named.trade_id, None, "not held", *[None] * (len(_TRADE_FIELDS) - 3), False)
-        trades, read = records.trades_of(self.batch).iterator(ROWS_PER_FETCH), attrgetter(*_TRADE_FIELDS)
+        trades, read = (
+            records.trades_of(self.batch).iterator(ROWS_PER_FETCH),
+            attrgetter(*_TRADE_FIELDS),
+        )
         for _, group in groupby(trades, attrgetter("trade_id")):
             revisions = list(group)
             netted = _netted(revisions, self.batch)
@@ -137,15 +202,27 @@ def _netted(revisions: list[Trade], batch: Batch) -> Trade | None:
     stood, _ = as_it_stood(versions, batch.created_at)
     if stood.status == "cancelled":
         return None
-    return next(trade for trade, version in zip(revisions, versions, strict=True) if version.flow is stood.flow)
+    return next(
+        trade
+        for trade, version in zip(revisions, versions, strict=True)
+        if version.flow is stood.flow
+    )
 
 
 def _leg_row(leg: Leg) -> tuple[object, ...]:
     difference = None if leg.our_net is None else leg.signed_amount - leg.our_net
     note = "" if leg.proof == Leg.Proof.PROVEN else leg.doubt
     return (
-        *(leg.asset, leg.direction, leg.signed_amount, leg.our_net, difference, leg.tolerance),
-        *(leg.proof, leg.status, leg.settled_at, note),
+        leg.asset,
+        leg.direction,
+        leg.signed_amount,
+        leg.our_net,
+        difference,
+        leg.tolerance,
+        leg.proof,
+        leg.status,
+        leg.settled_at,
+        note,
     )
 
 

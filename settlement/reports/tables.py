@@ -17,7 +17,7 @@ from settlement.db import plain
 CHUNK_CHARACTERS = 65_536
 ROWS_PER_FETCH = 2000
 _FORMULA = re.compile(
-    r"[\t\r\n]|\s*[-=+@\uff0d\uff1d\uff0b\uff20]"
+    r"[\t\r\n]|\s*[-=+@\uff0d\uff1d\uff0b\uff20]",
 ).match  # some spreadsheets take full-width signs too
 _NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?").fullmatch
 
@@ -31,18 +31,26 @@ class Table(NamedTuple):
 
 
 def export_csv(columns: Columns, rows: QuerySet[Any]) -> Iterator[bytes]:
-    """Stream a list. Each heading maps to an attribute, which may be dotted, or to a function of the row."""
+    """Stream a list.
+
+    Each heading maps to an attribute, which may be dotted, or to a function of the row.
+    """
     return csv_chunks(_headed(table_of("", columns, rows)))
 
 
 def table_of(title: str, columns: Columns, rows: QuerySet[Any] | Iterable[Any]) -> Table:
-    readers = [attrgetter(source) if isinstance(source, str) else source for source in columns.values()]
+    readers = [
+        attrgetter(source) if isinstance(source, str) else source for source in columns.values()
+    ]
     records = rows.iterator(ROWS_PER_FETCH) if isinstance(rows, QuerySet) else rows
     return Table(title, list(columns), ([read(record) for read in readers] for record in records))
 
 
 def sections_csv(tables: Iterable[Table]) -> Iterator[bytes]:
-    """Several tables in one file. Each row begins with its table's title, and each heading row with "section"."""
+    """Several tables in one file.
+
+    Each row begins with its table's title, and each heading row with "section".
+    """
     for table in tables:
         rows = ([table.title, *row] for row in table.rows)
         yield from csv_chunks(_headed(Table("", ["section", *table.headings], rows)))

@@ -33,7 +33,9 @@ class _Writer:
         self.bold = book.add_format({"bold": True, "bottom": 1})
         self.text = book.add_format({"num_format": "@"})
         self.long_number = book.add_format({"num_format": "@", "align": "right"})
-        self.number = cache(lambda decimals: book.add_format({"num_format": f"#,##0.{'0' * decimals}".rstrip(".")}))
+        self.number = cache(
+            lambda decimals: book.add_format({"num_format": f"#,##0.{'0' * decimals}".rstrip(".")}),
+        )
 
     def add(self, table: Table, sheet_rows: int) -> None:
         rows = iter(table.rows)
@@ -41,7 +43,9 @@ class _Writer:
             first = list(islice(rows, 1))
             if part > 1 and not first:
                 return
-            sheet = self.book.add_worksheet(table.title.capitalize() + (f" {part}" if part > 1 else ""))
+            sheet = self.book.add_worksheet(
+                table.title.capitalize() + (f" {part}" if part > 1 else ""),
+            )
             sheet.freeze_panes(1, 0)
             sheet.set_column(0, len(table.headings) - 1, 24)
             sheet.write_row(0, 0, table.headings, self.bold)
@@ -52,13 +56,22 @@ class _Writer:
     def _write(self, sheet: Any, line: int, column: int, value: object) -> None:
         text = as_text(value)
         if isinstance(value, Decimal | int) and not isinstance(value, bool):
-            if len(text.replace(".", "").strip("-0")) <= EXACT_DIGITS and abs(value) < 10**EXACT_DIGITS:
-                sheet.write_number(line, column, float(value), self.number(len(text.partition(".")[2])))
+            if (
+                len(text.replace(".", "").strip("-0")) <= EXACT_DIGITS
+                and abs(value) < 10**EXACT_DIGITS
+            ):
+                sheet.write_number(
+                    line,
+                    column,
+                    float(value),
+                    self.number(len(text.partition(".")[2])),
+                )
             else:
                 sheet.write_string(line, column, text, self.long_number)
         elif len(text) > CELL_CHARACTERS:
             sheet.write_string(line, column, text[: CELL_CHARACTERS - len(_CUT)] + _CUT, self.text)
-        elif text.startswith("<r>") and text.endswith("</r>"):  # the library would take it for its own markup
+        # the library would take it for its own markup
+        elif text.startswith("<r>") and text.endswith("</r>"):
             sheet.write_rich_string(line, column, text[0], text[1], text[2:], self.text)
         elif text:
             sheet.write_string(line, column, text, self.text)

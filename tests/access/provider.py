@@ -29,15 +29,28 @@ class Provider(HTTPServer):
         self.server_close()
 
     def discovery(self):
-        ends = {f"{name}_endpoint": f"{self.url}/{name}" for name in ("authorization", "token", "userinfo")}
+        ends = {
+            f"{name}_endpoint": f"{self.url}/{name}"
+            for name in ("authorization", "token", "userinfo")
+        }
         return {"issuer": self.issuer, "jwks_uri": f"{self.url}/keys", **ends}
 
     def exchange(self, form):
         asked = self.asked.pop(form["code"], {})
-        challenge = base64.urlsafe_b64encode(hashlib.sha256(form["code_verifier"].encode()).digest()).rstrip(b"=")
-        if (asked.get("code_challenge"), form["client_secret"]) != (challenge.decode(), CLIENT_SECRET):
+        challenge = base64.urlsafe_b64encode(
+            hashlib.sha256(form["code_verifier"].encode()).digest(),
+        ).rstrip(b"=")
+        if (asked.get("code_challenge"), form["client_secret"]) != (
+            challenge.decode(),
+            CLIENT_SECRET,
+        ):
             return None
-        claims = {"iss": self.issuer, "aud": CLIENT_ID, "iat": time.time() + 5, "exp": time.time() + 300} | self.claims
+        claims = {
+            "iss": self.issuer,
+            "aud": CLIENT_ID,
+            "iat": time.time() + 5,
+            "exp": time.time() + 300,
+        } | self.claims
         id_token = jwt.encode(claims, self.key, self.algorithm, {"kid": "one"})
         return {"access_token": "opaque", "token_type": "Bearer", "id_token": id_token}
 
@@ -48,7 +61,11 @@ class Handler(BaseHTTPRequestHandler):
         if address.path == "/authorization":
             asked, code = dict(parse_qsl(address.query)), secrets.token_hex()
             provider.asked[code] = asked
-            return self.answer({}, 302, f"{asked['redirect_uri']}?{urlencode({'code': code, 'state': asked['state']})}")
+            return self.answer(
+                {},
+                302,
+                f"{asked['redirect_uri']}?{urlencode({'code': code, 'state': asked['state']})}",
+            )
         key = jwt.algorithms.RSAAlgorithm.to_jwk(KEY.public_key(), as_dict=True) | {"kid": "one"}
         pages = {
             "/.well-known/openid-configuration": provider.discovery(),
@@ -58,7 +75,9 @@ class Handler(BaseHTTPRequestHandler):
         return self.answer(pages.get(address.path, {}), 200 if address.path in pages else 404)
 
     def do_POST(self):
-        tokens = self.server.exchange(dict(parse_qsl(self.rfile.read(int(self.headers["Content-Length"])).decode())))
+        tokens = self.server.exchange(
+            dict(parse_qsl(self.rfile.read(int(self.headers["Content-Length"])).decode())),
+        )
         self.answer(tokens or {"error": "invalid_grant"}, 200 if tokens else 400)
 
     def answer(self, body, status, location=""):

@@ -7,7 +7,10 @@ __all__ = ["browser"]
 
 
 def test_single_sign_on_and_the_qr_code_work_under_the_content_security_policy(
-    browser, live_server, provider, settings
+    browser,
+    live_server,
+    provider,
+    settings,
 ):
     settings.REQUIRE_TOTP = True
     add_user(actor=SERVICE, name="approver", role="approver", email="approver@firm.example")

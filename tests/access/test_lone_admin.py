@@ -58,9 +58,14 @@ def history(world):
 
 
 def borrow_stream(world, solo):
-    """Stores another firm's stream key beside a REST key that cannot list stream keys, then the usual REST key."""
+    """Stores another firm's stream key beside a REST key that cannot list stream keys, then the
+    usual REST key.
+    """
     other = world.sandbox.add_firm("other", "pro", balances={"USD": "1"})
-    assert solo.patch(FIRM, {"credentials": {"prime_ws": other.credentials["prime_ws"]}}).status_code == 409
+    assert (
+        solo.patch(FIRM, {"credentials": {"prime_ws": other.credentials["prime_ws"]}}).status_code
+        == 409
+    )
     store(solo, rest=world.firm.add_key(prime_ops=False), prime_ws=other.credentials["prime_ws"])
     store(solo, rest=world.firm.credentials["rest"])
     return other
@@ -148,7 +153,8 @@ def withdrawn_with_payment_in_doubt(world, solo):
     """The policy pays. The money leaves, its ledger row is late, and Kraken withdraws the batch."""
     world.set_controls(policy=AUTOMATIC)
     world.firm.prime_trade("BTC-USD", "buy", quantity="16", price="64000")
-    world.firm.prime_trade("BTC-USD", "sell", quantity="16", price="62000")  # so the batch has one leg
+    # so the batch has one leg
+    world.firm.prime_trade("BTC-USD", "sell", quantity="16", price="62000")
     poll(world)
     batch_id = world.firm.create_batch()
     poll(world)
@@ -166,9 +172,20 @@ def withdrawn_with_payment_in_doubt(world, solo):
 
 def test_deciding_a_payment_does_not_make_the_policy_pay_the_same_trades_again(world, solo):
     payment = withdrawn_with_payment_in_doubt(world, solo)
-    ok(solo.post(f"{FIRM}instructions/{payment.pk}/decide/", {"happened": False, "reason": "Nothing left"}))
+    ok(
+        solo.post(
+            f"{FIRM}instructions/{payment.pk}/decide/",
+            {"happened": False, "reason": "Nothing left"},
+        ),
+    )
     world.catch_up(5)
-    ok(solo.post(f"{FIRM}instructions/", {"kind": "create_batch", "asset_kind": "currency"}, key="batch"))
+    ok(
+        solo.post(
+            f"{FIRM}instructions/",
+            {"kind": "create_batch", "asset_kind": "currency"},
+            key="batch",
+        ),
+    )
     world.run("instructions.run")
     policy_runs(world)
     assert world.account.batches.count() == 2
@@ -178,15 +195,26 @@ def test_deciding_a_payment_does_not_make_the_policy_pay_the_same_trades_again(w
 
 def test_deciding_a_payment_does_not_close_its_break_as_agreeing(world, solo):
     payment = withdrawn_with_payment_in_doubt(world, solo)
-    ok(solo.post(f"{FIRM}instructions/{payment.pk}/decide/", {"happened": False, "reason": "Nothing left"}))
+    ok(
+        solo.post(
+            f"{FIRM}instructions/{payment.pk}/decide/",
+            {"happened": False, "reason": "Nothing left"},
+        ),
+    )
     world.catch_up(5)
     world.catch_up(5)
 
-    assert world.account.breaks.get(kind="transfer_mismatch", asset="USD").status == "open", history(world)
+    assert world.account.breaks.get(kind="transfer_mismatch", asset="USD").status == "open", (
+        history(world)
+    )
 
 
 def test_deciding_that_a_filled_order_failed_does_not_free_the_daily_limit(world, solo):
-    limits = {"max_value": "100000", "max_price_distance_percent": "10", "max_daily_value": "100000"}
+    limits = {
+        "max_value": "100000",
+        "max_price_distance_percent": "10",
+        "max_daily_value": "100000",
+    }
     world.set_controls(policy={"orders": limits})
     body = {"pair": "BTC/USD", "orders": [market(quantity="1")]}
     [first] = ok(Caller("operator").post(f"{FIRM}orders/", body, key="one"))["instructions"]
@@ -197,7 +225,12 @@ def test_deciding_that_a_filled_order_failed_does_not_free_the_daily_limit(world
         world.clock.shift(seconds)
         world.run("instructions.run")
     assert len(world.firm.orders) == 1 and world.account.instructions.get().code == "needs_person"
-    ok(solo.post(f"{FIRM}instructions/{first['id']}/decide/", {"happened": False, "reason": "Looked"}))
+    ok(
+        solo.post(
+            f"{FIRM}instructions/{first['id']}/decide/",
+            {"happened": False, "reason": "Looked"},
+        ),
+    )
     world.wait(120)
 
     reply = solo.post(f"{FIRM}orders/", body, key="two")

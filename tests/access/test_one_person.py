@@ -1,7 +1,8 @@
-"""Every write that the API offers, with the test that shows why one person cannot do harm with it alone.
+"""Every write that the API offers, with the test that shows why one person cannot do harm with it
+alone.
 
-A new route fails the first test until it is placed here and in docs/two-people.md. The dashboard calls the same use
-cases as these routes.
+A new route fails the first test until it is placed here and in docs/two-people.md. The dashboard
+calls the same use cases as these routes.
 """
 
 from decimal import Decimal
@@ -94,7 +95,10 @@ def test_every_write_is_accounted_for():
 def payment(world):
     world.firm.prime_trade()
     asked = request_payment(
-        actor=world.admin, account=world.account, batch_id=world.open_batch().kraken_id, asset="USD"
+        actor=world.admin,
+        account=world.account,
+        batch_id=world.open_batch().kraken_id,
+        asset="USD",
     )
     return lambda actor: approve(actor=actor, instruction=asked).state == "queued"
 
@@ -102,19 +106,31 @@ def payment(world):
 def order(world):
     world.set_controls(policy={"orders": LIMITS})
     [asked] = request_spot_orders(
-        actor=world.admin, account=world.account, pair="BTC/USD", orders=parse_orders([market()])
+        actor=world.admin,
+        account=world.account,
+        pair="BTC/USD",
+        orders=parse_orders([market()]),
     )
     return lambda actor: approve(actor=actor, instruction=asked).state == "queued"
 
 
 def transfer(world):
     world.set_controls(policy={"transfers": {"max_value": "1000"}})
-    asked = request_wallet_transfer(actor=world.admin, account=world.account, asset="USD", amount=Decimal(5))
+    asked = request_wallet_transfer(
+        actor=world.admin,
+        account=world.account,
+        asset="USD",
+        amount=Decimal(5),
+    )
     return lambda actor: approve(actor=actor, instruction=asked).state == "queued"
 
 
 def looser_policy(world):
-    version = change_controls(actor=world.admin, account=world.account, policy={"approval_minutes": 600})
+    version = change_controls(
+        actor=world.admin,
+        account=world.account,
+        policy={"approval_minutes": 600},
+    )
     return lambda actor: approve_controls(actor=actor, version=version).state == "in_force"
 
 

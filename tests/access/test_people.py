@@ -8,7 +8,15 @@ from accounts.auth.tokens import actor_for
 from accounts.errors import Forbidden
 from accounts.models import Account, User
 from accounts.people import change_user, set_grant, set_password
-from tests.access.support import PASSWORD, Phone, is_signed_in, logged, session_of, sign_in, with_password
+from tests.access.support import (
+    PASSWORD,
+    Phone,
+    is_signed_in,
+    logged,
+    session_of,
+    sign_in,
+    with_password,
+)
 from tests.api.support import ROOT, Caller, refusal
 from tests.threads import at_once
 from tests.world import person
@@ -23,13 +31,20 @@ def admin(db):
 
 
 def grant(caller, slug, name, role):
-    return caller.client.put(f"{ROOT}accounts/{slug}/grants/{name}/", {"role": role}, "application/json")
+    return caller.client.put(
+        f"{ROOT}accounts/{slug}/grants/{name}/",
+        {"role": role},
+        "application/json",
+    )
 
 
 def test_an_admin_adds_changes_and_lists_people(admin):
     added = admin.post("people/", {"name": "clerk", "role": "", "email": "clerk@firm.example"})
     assert (added.status_code, added.json()["has_password"]) == (201, False)
-    assert refusal(admin.post("people/", {"name": "Clerk", "role": "viewer"})) == (409, "name_taken")
+    assert refusal(admin.post("people/", {"name": "Clerk", "role": "viewer"})) == (
+        409,
+        "name_taken",
+    )
     assert refusal(admin.post("people/", {"name": "a/b", "role": "viewer"})) == (400, "invalid")
 
     admin.patch("people/clerk/", {"role": "operator"})
@@ -62,7 +77,12 @@ def test_the_last_active_admin_stays(admin, change):
 def test_two_admins_cannot_remove_each_other(transactional_db):
     one, two = person("one", "admin"), person("two", "admin")
 
-    results = at_once(*(partial(change_user, actor=a, user=b.user, active=False) for a, b in [(one, two), (two, one)]))
+    results = at_once(
+        *(
+            partial(change_user, actor=a, user=b.user, active=False)
+            for a, b in [(one, two), (two, one)]
+        ),
+    )
 
     assert sorted(type(result).__name__ for result in results) == ["Conflict", "User"]
     assert User.objects.filter(is_active=True).count() == 1
@@ -87,20 +107,32 @@ def test_an_accounts_admin_manages_only_its_grants(db):
 @pytest.mark.parametrize("name", ["approver", "admin"])
 @pytest.mark.parametrize(
     ("route", "body"),
-    [("reset-password", {"password": NEW}), ("reset-second-factor", {}), ("set-email", {"email": "a@firm.example"})],
+    [
+        ("reset-password", {"password": NEW}),
+        ("reset-second-factor", {}),
+        ("set-email", {"email": "a@firm.example"}),
+    ],
 )
 def test_a_token_alone_changes_nobodys_credentials(admin, name, route, body):
     with_password("approver")
     before = list(User.objects.order_by("id").values())
 
     assert refusal(admin.post(f"people/{name}/{route}/", body)) == (400, "wrong_password")
-    assert refusal(Caller("robot", "admin").post(f"people/{name}/{route}/", body)) == (403, "cannot_confirm")
+    assert refusal(Caller("robot", "admin").post(f"people/{name}/{route}/", body)) == (
+        403,
+        "cannot_confirm",
+    )
     assert list(User.objects.order_by("id").values())[:2] == before
 
 
 def test_the_use_cases_refuse_a_token_too(admin):
     actor = actor_for(admin.secret)
-    for use_case in (begin_setup, renew_recovery_codes, turn_off, partial(set_password, user=admin.user, password=NEW)):
+    for use_case in (
+        begin_setup,
+        renew_recovery_codes,
+        turn_off,
+        partial(set_password, user=admin.user, password=NEW),
+    ):
         with pytest.raises(Forbidden):
             use_case(actor=actor)
 
@@ -112,7 +144,11 @@ def test_a_token_cannot_guess_its_owners_password(admin, settings):
     assert [guess(key=str(n)).status_code for n in range(3)] == [400, 400, 429]
 
 
-def test_a_refusal_for_too_many_tries_says_when_to_retry_and_is_not_replayed(admin, settings, clock):
+def test_a_refusal_for_too_many_tries_says_when_to_retry_and_is_not_replayed(
+    admin,
+    settings,
+    clock,
+):
     settings.LOGIN_TRIES_PER_NAME = 1
     reset = partial(admin.post, "people/admin/reset-second-factor/")
     reset({"your_password": "wrong"})
@@ -131,13 +167,18 @@ def test_an_admin_who_proves_who_they_are_resets_credentials_on_the_record(admin
     reset = partial(admin.post, "people/approver/reset-second-factor/")
 
     assert refusal(reset({"your_password": PASSWORD})) == (400, "wrong_code")
-    assert not reset({"your_password": PASSWORD, "your_code": phone.next_code()}).json()["has_second_factor"]
+    assert not reset({"your_password": PASSWORD, "your_code": phone.next_code()}).json()[
+        "has_second_factor"
+    ]
     assert not is_signed_in(session)
     proof = {"your_password": PASSWORD, "your_code": phone.next_code()}
     admin.post("people/approver/reset-password/", proof | {"password": NEW})
 
     assert sign_in("approver", NEW).url == "/"
-    trail = [(entry["actor"], entry["action"]) for entry in admin.rows("audit/", subject="user:approver")[:3]]
+    trail = [
+        (entry["actor"], entry["action"])
+        for entry in admin.rows("audit/", subject="user:approver")[:3]
+    ]
     assert trail == [
         ("approver", "user.signed_in"),
         ("admin", "user.password_reset"),

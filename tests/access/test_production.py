@@ -25,9 +25,18 @@ print(json.dumps({
 
 
 def test_an_https_public_address_turns_production_on_and_passes_the_deployment_check():
-    env = os.environ | {"PRIMERECON_PUBLIC_URL": PUBLIC, "DJANGO_SETTINGS_MODULE": "primerecon.settings"}
+    env = os.environ | {
+        "PRIMERECON_PUBLIC_URL": PUBLIC,
+        "DJANGO_SETTINGS_MODULE": "primerecon.settings",
+    }
 
-    probe = subprocess.run([sys.executable, "-c", PROBE], env=env, capture_output=True, text=True, check=False)
+    probe = subprocess.run(
+        [sys.executable, "-c", PROBE],
+        env=env,
+        capture_output=True,
+        text=True,
+        check=False,
+    )
 
     assert probe.returncode == 0, probe.stderr
     assert json.loads(probe.stdout.splitlines()[-1]) == {
@@ -48,7 +57,9 @@ def test_without_it_plain_http_works_and_no_proxy_header_is_believed(db, client)
 
 
 def test_two_homes_name_their_cookies_differently(settings):
-    ours, theirs = (cookie_name("session", secret, https=False) for secret in (settings.SECRET_KEY, "another"))
+    ours, theirs = (
+        cookie_name("session", secret, https=False) for secret in (settings.SECRET_KEY, "another")
+    )
 
     assert ours == settings.SESSION_COOKIE_NAME != theirs
 

@@ -1,4 +1,6 @@
-"""The least role of every API route, written out so that a new route or a lowered role is a decision."""
+"""The least role of every API route, written out so that a new route or a lowered role is a
+decision.
+"""
 
 import pytest
 from django.db import transaction
@@ -156,7 +158,9 @@ def status(route, caller):
         reply = route.call(caller.client)
         transaction.set_rollback(True)
     hidden = reply.status_code == 404 and reply.json()["message"] == "There is no such account."
-    return "hidden" if hidden else {401: "stranger", 403: "refused"}.get(reply.status_code, "allowed")
+    return (
+        "hidden" if hidden else {401: "stranger", 403: "refused"}.get(reply.status_code, "allowed")
+    )
 
 
 @pytest.mark.parametrize("role", ROLES[1:])
@@ -166,7 +170,8 @@ def test_every_route_answers_each_role_as_the_table_says(db, role, held_on):
     caller = Caller("caller", role=role if held_on == "every account" else "")
     if held_on in accounts:
         Grant.objects.create(user=caller.user, account=accounts[held_on], role=role)
-    Event.objects.all().delete()  # the feed cannot number new events within the transaction that `status` opens
+    # the feed cannot number new events within the transaction that `status` opens
+    Event.objects.all().delete()
 
     def expected(route):
         under_account = "<slug:slug>" in route.pattern
@@ -176,4 +181,6 @@ def test_every_route_answers_each_role_as_the_table_says(db, role, held_on):
         return "allowed" if ROLES.index(held) >= ROLES.index(TABLE[str(route)]) else "refused"
 
     listed = [route for route in ROUTES if str(route) in TABLE]
-    assert {str(route): status(route, caller) for route in listed} == {str(route): expected(route) for route in listed}
+    assert {str(route): status(route, caller) for route in listed} == {
+        str(route): expected(route) for route in listed
+    }

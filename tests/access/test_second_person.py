@@ -47,19 +47,32 @@ def on_the_command_line(*words):
 
 
 def sign_on(subject, email):
-    claims = {"iss": "https://provider.test", "sub": subject, "email": email, "email_verified": True}
+    claims = {
+        "iss": "https://provider.test",
+        "sub": subject,
+        "email": email,
+        "email_verified": True,
+    }
     return Actor(find_by_claims(claims))
 
 
 @pytest.mark.parametrize(
     ("given", "expected"),
-    [({"password": PASSWORD}, "not_independent"), ({"email": "b@firm.test"}, "not_independent"), ({}, "two people")],
+    [
+        ({"password": PASSWORD}, "not_independent"),
+        ({"email": "b@firm.test"}, "not_independent"),
+        ({}, "two people"),
+    ],
 )
 def test_adding_a_login_with_credentials_makes_no_second_person(ann, given, expected):
     bob = Actor(people.add_user(actor=ann, name="bob", role="admin", **given))
 
     assert (verdict(bob, ann), verdict(ann, bob)) == (expected, expected)
-    assert (verdict(bob, bob), verdict(bob, person("approver")), hands(SERVICE)) == ("own_request", "two people", [])
+    assert (verdict(bob, bob), verdict(bob, person("approver")), hands(SERVICE)) == (
+        "own_request",
+        "two people",
+        [],
+    )
 
 
 @pytest.mark.parametrize(
@@ -77,7 +90,11 @@ def test_resetting_a_colleagues_credential_joins_the_two_and_is_announced(ann, r
 
     assert verdict(colleague, ann) == "not_independent"
     event = Event.objects.latest("id")
-    assert (event.type, event.data["name"], event.data["by"]) == ("person.credentials_changed", "approver", "ann")
+    assert (event.type, event.data["name"], event.data["by"]) == (
+        "person.credentials_changed",
+        "approver",
+        "ann",
+    )
 
 
 def test_logins_that_go_back_to_one_admin_are_one_person(ann):
@@ -121,7 +138,11 @@ def test_what_the_setter_may_hold_does_not_outlast_a_confirmation(ann):
 
     child, in_flight, new = (
         actor_for(issue_token(actor=maker, user=bob.user, name="new")[1])
-        for maker in (actor_for(issue_token(actor=old_token, user=bob.user, name="link")[1]), bob, confirmed)
+        for maker in (
+            actor_for(issue_token(actor=old_token, user=bob.user, name="link")[1]),
+            bob,
+            confirmed,
+        )
     )
     assert not is_signed_in(session)
     assert {verdict(token, ann) for token in (old_token, child, in_flight)} == {"not_independent"}
@@ -129,7 +150,12 @@ def test_what_the_setter_may_hold_does_not_outlast_a_confirmation(ann):
     with pytest.raises(Forbidden):
         require_second_person(ann, request)
 
-    people.reset_password(actor=old_token, user=confirmed.user, password=NEW, your_password=PASSWORD)
+    people.reset_password(
+        actor=old_token,
+        user=confirmed.user,
+        password=NEW,
+        your_password=PASSWORD,
+    )
     assert verdict(confirmed, ann) == "not_independent"
 
 
@@ -170,10 +196,16 @@ def test_one_identity_at_the_provider_is_one_person_on_every_login(ann):
 
 def test_the_api_shows_who_set_a_login_up_and_lets_another_admin_confirm_it(db):
     setter, other = Caller("ann", "admin"), Caller("admin")
-    added = setter.post("people/", {"name": "bob", "role": "approver", "email": "bob@firm.test"}).json()
+    added = setter.post(
+        "people/",
+        {"name": "bob", "role": "approver", "email": "bob@firm.test"},
+    ).json()
     assert (added["confirmed"], added["credentials_set_by"]) == (False, ["ann"])
     seen = {"credentials_version": added["credentials_version"]}
-    assert refusal(other.post("people/bob/confirm/", {"credentials_version": "older"})) == (409, "credentials_changed")
+    assert refusal(other.post("people/bob/confirm/", {"credentials_version": "older"})) == (
+        409,
+        "credentials_changed",
+    )
     assert refusal(setter.post("people/bob/confirm/", seen)) == (403, "not_independent")
     assert refusal(setter.post("people/ann/confirm/", seen)) == (403, "own_request")
 
@@ -184,7 +216,11 @@ def test_the_api_shows_who_set_a_login_up_and_lets_another_admin_confirm_it(db):
         ("person.added", ""),
         ("person.confirmed", ""),
     ]
-    assert Caller("approver").rows("events/") == Caller("admin", ceiling="approver").rows("events/") == []
+    assert (
+        Caller("approver").rows("events/")
+        == Caller("admin", ceiling="approver").rows("events/")
+        == []
+    )
 
 
 def test_the_dashboard_shows_an_unconfirmed_login_and_confirms_it(ann):
@@ -193,19 +229,32 @@ def test_the_dashboard_shows_an_unconfirmed_login_and_confirms_it(ann):
     assert "ann could sign in as bob" in text(other.get(reverse("person", args=[bob.pk])))
     assert session_of(ann).post(reverse("confirm_person", args=[bob.pk])).status_code == 403
 
-    other.post(reverse("confirm_person", args=[bob.pk]), {"credentials_version": bob.credentials_version})
+    other.post(
+        reverse("confirm_person", args=[bob.pk]),
+        {"credentials_version": bob.credentials_version},
+    )
 
     assert "Unconfirmed" not in text(other.get(reverse("people")))
 
 
-@pytest.mark.parametrize("page", ["add_person", "person", "confirm_person", "grants", "remove_grant"])
+@pytest.mark.parametrize(
+    "page",
+    ["add_person", "person", "confirm_person", "grants", "remove_grant"],
+)
 def test_a_change_to_people_waits_for_the_code_and_is_announced(ann, clock, page):
-    bob, firm = set_up_by(person("admin"), "bob", "viewer").user, Account.objects.create(slug="firm", name="Firm")
+    bob, firm = (
+        set_up_by(person("admin"), "bob", "viewer").user,
+        Account.objects.create(slug="firm", name="Firm"),
+    )
     grant = Grant.objects.create(user=bob, account=firm, role="operator")
     args, form, type = {
         "add_person": ([], {"name": "cy", "role": "admin", "password": PASSWORD}, "person.added"),
         "person": ([bob.pk], {"role": "admin", "active": "on"}, "person.changed"),
-        "confirm_person": ([bob.pk], {"credentials_version": bob.credentials_version}, "person.confirmed"),
+        "confirm_person": (
+            [bob.pk],
+            {"credentials_version": bob.credentials_version},
+            "person.confirmed",
+        ),
         "grants": (["firm"], {"username": "bob", "role": "admin"}, "person.grant_changed"),
         "remove_grant": (["firm", grant.pk], {}, "person.grant_changed"),
     }[page]

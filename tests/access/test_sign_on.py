@@ -40,7 +40,9 @@ def test_a_known_person_signs_in_and_gains_nothing(provider, client):
     assert client.get(visit_provider(client)).url == "/approvals/"
 
     assert is_signed_in(client)
-    assert list(User.objects.values_list("username", "role", "is_superuser")) == [("approver", "approver", False)]
+    assert list(User.objects.values_list("username", "role", "is_superuser")) == [
+        ("approver", "approver", False),
+    ]
     assert logged("user.signed_in")[0].after["method"] == "sso"
     assert client.get(visit_provider(client, "https://elsewhere.invalid/")).url == "/"
 
@@ -66,7 +68,10 @@ def test_bad_claims_let_nobody_in_and_create_nobody(provider, claims, cause):
     assert list(User.objects.values_list("sign_on_subject", flat=True)) == [""]
 
 
-@pytest.mark.parametrize(("key", "algorithm"), [(OTHER_KEY, "RS256"), (None, "none"), ("k" * 32, "HS256")])
+@pytest.mark.parametrize(
+    ("key", "algorithm"),
+    [(OTHER_KEY, "RS256"), (None, "none"), ("k" * 32, "HS256")],
+)
 def test_a_token_that_the_provider_did_not_sign_is_refused(provider, key, algorithm):
     provider.key, provider.algorithm = key, algorithm
 

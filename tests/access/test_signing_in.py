@@ -14,7 +14,16 @@ from accounts.models import Account, AuditEntry, SecondFactor, Token
 from accounts.people import change_user, reset_second_factor
 from accounts.request_origin import client_address
 from settlement.dashboard.urls import urlpatterns
-from tests.access.support import PASSWORD, Phone, app_code, is_signed_in, logged, session_of, sign_in, with_password
+from tests.access.support import (
+    PASSWORD,
+    Phone,
+    app_code,
+    is_signed_in,
+    logged,
+    session_of,
+    sign_in,
+    with_password,
+)
 from tests.dashboard.support import text, url
 from tests.threads import at_once
 
@@ -49,16 +58,26 @@ def test_sign_ins_failures_and_sign_outs_are_audited(approver, client):
 
 @pytest.mark.parametrize(
     ("wanted", "reached"),
-    [("/approvals/", "/approvals/"), ("//elsewhere.invalid/", "/"), ("http://localhost:9/", "/"), ("/a\nb", "/a%0Ab")],
+    [
+        ("/approvals/", "/approvals/"),
+        ("//elsewhere.invalid/", "/"),
+        ("http://localhost:9/", "/"),
+        ("/a\nb", "/a%0Ab"),
+    ],
 )
 def test_signing_in_leads_only_to_our_own_pages(approver, client, wanted, reached):
-    assert client.post("/login/", {"username": "approver", "password": PASSWORD, "next": wanted}).url == reached
+    assert (
+        client.post("/login/", {"username": "approver", "password": PASSWORD, "next": wanted}).url
+        == reached
+    )
 
 
 def test_guesses_at_one_name_are_limited_from_any_address(approver, settings, clock):
     settings.LOGIN_TRIES_PER_NAME = 2
     with_password("viewer")
-    statuses = [sign_in("approver", "wrong", REMOTE_ADDR=f"192.0.2.{n}").status_code for n in range(4)]
+    statuses = [
+        sign_in("approver", "wrong", REMOTE_ADDR=f"192.0.2.{n}").status_code for n in range(4)
+    ]
     blocked = sign_in("approver")
 
     assert statuses == [200, 200, 429, 429]
@@ -71,9 +90,14 @@ def test_guesses_at_one_name_are_limited_from_any_address(approver, settings, cl
 
 def test_guesses_from_one_address_are_limited_and_good_sign_ins_do_not_count(approver, settings):
     settings.LOGIN_TRIES_PER_ADDRESS, settings.PROXIES = 2, 1
-    assert {sign_in("approver", HTTP_X_FORWARDED_FOR="192.0.2.1").status_code for _ in range(3)} == {302}
+    assert {
+        sign_in("approver", HTTP_X_FORWARDED_FOR="192.0.2.1").status_code for _ in range(3)
+    } == {302}
 
-    statuses = [sign_in(f"n{n}", HTTP_X_FORWARDED_FOR=f"10.0.0.{n}, 192.0.2.1").status_code for n in range(3)]
+    statuses = [
+        sign_in(f"n{n}", HTTP_X_FORWARDED_FOR=f"10.0.0.{n}, 192.0.2.1").status_code
+        for n in range(3)
+    ]
 
     assert statuses == [200, 200, 429]
     assert sign_in("approver", HTTP_X_FORWARDED_FOR="192.0.2.2").status_code == 302
@@ -101,7 +125,9 @@ def test_racing_neither_passes_the_limit_nor_spends_a_code_twice(transactional_d
     approver = with_password("approver")
     code = Phone(approver, clock).next_code()
 
-    guesses = at_once(*[partial(check_password, name="approver", password="wrong", address="192.0.2.1")] * 5)
+    guesses = at_once(
+        *[partial(check_password, name="approver", password="wrong", address="192.0.2.1")] * 5,
+    )
     uses = at_once(*[partial(check_code, user=approver.user, code=code)] * 3)
 
     assert sorted(refusal.status for refusal in guesses) == [400, 400, 429, 429, 429]
@@ -115,13 +141,17 @@ def test_setting_up_needs_the_password_and_a_code_and_ends_other_sessions(approv
     submit = partial(client.post, "/profile/two-factor/")
     assert '<img src="data:image/svg+xml;base64,' in page
 
-    assert "not your password" in text(submit({"one_time_code": app_code(secret), "password": "wrong"}))
+    assert "not your password" in text(
+        submit({"one_time_code": app_code(secret), "password": "wrong"}),
+    )
     assert "code is wrong" in text(submit({"one_time_code": "x", "password": PASSWORD}))
     assert not approver.user.has_second_factor
     shown = submit({"one_time_code": app_code(secret), "password": PASSWORD}).content.decode()
 
     codes = re.findall(r"<code>([\w-]{19})</code>", shown)
-    stored = str([*SecondFactor.objects.values(), *AuditEntry.objects.values(), dict(client.session)])
+    stored = str(
+        [*SecondFactor.objects.values(), *AuditEntry.objects.values(), dict(client.session)],
+    )
     assert len(set(codes)) == 10
     assert not any(hidden.replace("-", "") in stored for hidden in (secret, *codes))
     assert (is_signed_in(client), is_signed_in(other)) == (True, False)
@@ -195,23 +225,38 @@ def test_an_approval_waits_for_a_code_and_is_not_lost(world, clock):
     client = session_of(world.approver)
 
     def answer(page, address, code):
-        held = re.findall(r'<input type="hidden" name="(\w+)" value="([^"]*)">', page.content.decode())
-        return client.post(address, dict(held, one_time_code=code), HTTP_REFERER=f"http://testserver{address}")
+        held = re.findall(
+            r'<input type="hidden" name="(\w+)" value="([^"]*)">',
+            page.content.decode(),
+        )
+        return client.post(
+            address,
+            dict(held, one_time_code=code),
+            HTTP_REFERER=f"http://testserver{address}",
+        )
 
     asked = answer(client.post(address, {"instruction": dollars.pk}), address, "wrong")
     assert "code is wrong" in text(asked) and not dollars.approvals.exists()
     answer(asked, address, phone.next_code())
     assert (dollars.approvals.count(), coins.approvals.count()) == (1, 0)
 
-    assert "prt_" in text(client.post("/profile/tokens/", {"name": "feed", "role": "viewer", "days": 1}))
+    assert "prt_" in text(
+        client.post("/profile/tokens/", {"name": "feed", "role": "viewer", "days": 1}),
+    )
     clock.shift(121)
     asked = client.post(url("approve", coins.pk), HTTP_REFERER="http://testserver/approvals/")
     assert not coins.approvals.exists()
-    assert answer(asked, url("approve", coins.pk), phone.next_code()).url == "http://testserver/approvals/"
+    assert (
+        answer(asked, url("approve", coins.pk), phone.next_code()).url
+        == "http://testserver/approvals/"
+    )
     assert coins.approvals.count() == 1
 
 
-@pytest.mark.parametrize("address", ["/profile/tokens/", "/profile/recovery-codes/", "/profile/two-factor/off/"])
+@pytest.mark.parametrize(
+    "address",
+    ["/profile/tokens/", "/profile/recovery-codes/", "/profile/two-factor/off/"],
+)
 def test_a_session_alone_cannot_get_around_the_code(approver, clock, address):
     Phone(approver, clock)
     before = list(SecondFactor.objects.values())
@@ -227,7 +272,11 @@ def test_every_approval_page_asks_for_a_code(db, clock):
     admin = with_password("admin")
     Phone(admin, clock)
     client = session_of(admin)
-    patterns = [str(route.pattern) for route in urlpatterns if re.search(r"approve|unhalt|outcome", str(route.pattern))]
+    patterns = [
+        str(route.pattern)
+        for route in urlpatterns
+        if re.search(r"approve|unhalt|outcome", str(route.pattern))
+    ]
 
     assert len(patterns) >= 6
     for pattern in patterns:
@@ -255,12 +304,18 @@ def test_changing_my_password_needs_the_old_one_and_ends_my_other_sessions(appro
     assert "differ" in text(change({"current": PASSWORD, "new": new, "again": "x"}))
     change({"current": PASSWORD, "new": new, "again": new})
 
-    assert (is_signed_in(client), is_signed_in(other), sign_in("approver", new).url) == (True, False, "/")
+    assert (is_signed_in(client), is_signed_in(other), sign_in("approver", new).url) == (
+        True,
+        False,
+        "/",
+    )
 
 
 def test_i_make_and_revoke_only_my_own_tokens(approver):
     client = session_of(approver)
-    assert "valid choice" in text(client.post("/profile/tokens/", {"name": "feed", "role": "admin", "days": 5}))
+    assert "valid choice" in text(
+        client.post("/profile/tokens/", {"name": "feed", "role": "admin", "days": 5}),
+    )
     made = client.post("/profile/tokens/", {"name": "feed", "role": "operator", "days": 5})
     secret = re.search(r"prt_[\w-]+", made.content.decode())[0]
     revoke = f"/profile/tokens/{Token.objects.get().pk}/revoke/"

@@ -14,7 +14,10 @@ def test_a_token_makes_none_that_outranks_or_outlives_it(clock):
     maker = Caller("admin", ceiling="operator", expires_at=end)
     later = {"name": "x", "expires_at": (end + timedelta(seconds=1)).isoformat()}
 
-    assert refusal(maker.post("tokens/", {"name": "x", "role": "approver"})) == (400, "role_too_high")
+    assert refusal(maker.post("tokens/", {"name": "x", "role": "approver"})) == (
+        400,
+        "role_too_high",
+    )
     assert refusal(maker.post("tokens/", later)) == (400, "outlives_maker")
     made = actor_for(maker.post("tokens/", {"name": "x"}).json()["secret"])
     assert (made.role(), made.token.expires_at) == ("operator", end)
@@ -29,7 +32,9 @@ def test_revoking_a_token_ends_all_that_it_made():
 
     assert Caller("admin").post(f"tokens/{maker.token.pk}/revoke/").json()["revoked_at"]
 
-    assert [actor_for(secret) for secret in (maker.secret, child, grandchild["secret"])] == [None] * 3
+    assert [actor_for(secret) for secret in (maker.secret, child, grandchild["secret"])] == [
+        None,
+    ] * 3
     assert [token["id"] for token in sibling.rows("tokens/", live="true")] == [sibling.token.pk]
 
 

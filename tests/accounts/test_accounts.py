@@ -22,7 +22,13 @@ KEY = ApiKey("public-half", "c2VjcmV0LWhhbGY=")
 
 
 def connect(slug="firm", key=KEY, **settings):
-    return connect_account(actor=SERVICE, slug=slug, name="Firm", credentials={"rest": key}, **settings)
+    return connect_account(
+        actor=SERVICE,
+        slug=slug,
+        name="Firm",
+        credentials={"rest": key},
+        **settings,
+    )
 
 
 def test_credentials_are_encrypted_and_stay_out_of_the_audit_log():
@@ -48,7 +54,10 @@ def test_a_bad_account_is_refused_whole(options, cause):
     assert not Account.objects.exists() and not AuditEntry.objects.exists()
 
 
-@pytest.mark.parametrize(("given", "shown"), [("0.00000001", "0.00000001"), ("0E-8", "0.00000000"), ("1e3", "1000")])
+@pytest.mark.parametrize(
+    ("given", "shown"),
+    [("0.00000001", "0.00000001"), ("0E-8", "0.00000000"), ("1e3", "1000")],
+)
 def test_settings_show_their_amounts_without_e_notation(given, shown):
     policy = parse_policy({"assets": {"BTC": {"auto_leg_limit": given}}})
 
@@ -73,7 +82,12 @@ def test_names_differ_by_more_than_case():
 def test_a_token_is_hashed_and_ends_by_revocation_expiry_or_its_owner_leaving(clock):
     owner = person("operator")
     revoked, expired, orphaned = (
-        issue_token(actor=owner, user=owner.user, name="feed", expires_at=timezone.now() + timedelta(days=days))
+        issue_token(
+            actor=owner,
+            user=owner.user,
+            name="feed",
+            expires_at=timezone.now() + timedelta(days=days),
+        )
         for days in (9, 1, 9)
     )
     assert revoked[1] not in str(list(Token.objects.values()))
@@ -81,7 +95,11 @@ def test_a_token_is_hashed_and_ends_by_revocation_expiry_or_its_owner_leaving(cl
 
     revoke_token(actor=owner, token=revoked[0])
     clock.shift(timedelta(days=2))
-    assert [bool(actor_for(secret)) for _, secret in (revoked, expired, orphaned)] == [False, False, True]
+    assert [bool(actor_for(secret)) for _, secret in (revoked, expired, orphaned)] == [
+        False,
+        False,
+        True,
+    ]
 
     owner.user.is_active = False
     owner.user.save()
@@ -101,7 +119,10 @@ def test_a_token_cannot_outrank_or_impersonate():
 
 def test_the_audit_log_cannot_be_edited():
     person("admin")
-    for tamper in (AuditEntry.objects.all().delete, lambda: AuditEntry.objects.update(actor="someone")):
+    for tamper in (
+        AuditEntry.objects.all().delete,
+        lambda: AuditEntry.objects.update(actor="someone"),
+    ):
         with pytest.raises(DatabaseError), transaction.atomic():
             tamper()
     assert AuditEntry.objects.get().action == "user.added"

@@ -16,7 +16,13 @@ from tests.threads import at_once
 from tests.world import person
 
 pytestmark = pytest.mark.usefixtures("transactional_db")
-AWKWARD = {"amount": Decimal("1.50"), "large": 1e20, "text": 'é "\\ 3:-\n𝄞', "nothing": None, "b": [{"z": 1, "a": 2}]}
+AWKWARD = {
+    "amount": Decimal("1.50"),
+    "large": 1e20,
+    "text": 'é "\\ 3:-\n𝄞',
+    "nothing": None,
+    "b": [{"z": 1, "a": 2}],
+}
 
 
 @transaction.atomic
@@ -43,15 +49,30 @@ def ids():
 
 def test_a_change_to_any_column_is_found(ids):
     assert audit_verifier.verify().position == 4
-    forged = {"at": "at + interval '1 microsecond'", "account_id": "NULL", "before": "NULL", "after": "'[]'"}
+    forged = {
+        "at": "at + interval '1 microsecond'",
+        "account_id": "NULL",
+        "before": "NULL",
+        "after": "'[]'",
+    }
     columns = [field.column for field in AuditEntry._meta.fields if not field.primary_key]
     execute(f"CREATE TEMP TABLE original AS SELECT * FROM accounts_auditentry WHERE id = {ids[1]}")
 
     for column in columns:
-        tamper(f"UPDATE {{entry}} SET {column} = {forged.get(column, repr('forged'))} WHERE id = {ids[1]}")
-        with pytest.raises(audit_verifier.BrokenChain, match=f"Entry {ids[1]}, at position 2, was edited"):
+        tamper(
+            (
+                f"UPDATE {{entry}} SET {column} = {forged.get(column, repr('forged'))} WHERE id ="
+                f" {ids[1]}"
+            ),
+        )
+        with pytest.raises(
+            audit_verifier.BrokenChain,
+            match=f"Entry {ids[1]}, at position 2, was edited",
+        ):
             audit_verifier.verify()
-        tamper(f"UPDATE {{entry}} SET {column} = (SELECT {column} FROM original) WHERE id = {ids[1]}")
+        tamper(
+            f"UPDATE {{entry}} SET {column} = (SELECT {column} FROM original) WHERE id = {ids[1]}",
+        )
     execute("DROP TABLE original")
     assert audit_verifier.verify().position == 4
 
@@ -67,9 +88,15 @@ CUT = "DELETE FROM {entry} WHERE subject = 'thing:3'; DELETE FROM {link} WHERE p
     ("sql", "finding"),
     [
         ("DELETE FROM {entry} WHERE subject = 'thing:1'", "Entry {1}, at position 2, was removed"),
-        ("DELETE FROM {entry} WHERE subject = 'thing:1'; DELETE FROM {link} WHERE position = 2", "Position 2 was rem"),
+        (
+            "DELETE FROM {entry} WHERE subject = 'thing:1'; DELETE FROM {link} WHERE position = 2",
+            "Position 2 was rem",
+        ),
         (COPY, "Entry 0 is not in the chain"),
-        (COPY + "INSERT INTO {link} (entry_id, position, digest) VALUES (0, 5, '')", "Entry 0, at position 5"),
+        (
+            COPY + "INSERT INTO {link} (entry_id, position, digest) VALUES (0, 5, '')",
+            "Entry 0, at position 5",
+        ),
         (
             "UPDATE {link} SET position = -position WHERE position IN (2, 3);"
             "UPDATE {link} SET position = 5 + position WHERE position < 0",
@@ -78,7 +105,15 @@ CUT = "DELETE FROM {entry} WHERE subject = 'thing:3'; DELETE FROM {link} WHERE p
         (CUT, "positions 4 to 4 are gone"),
         ("DELETE FROM {head}", "not the stored head"),
     ],
-    ids=["removed", "removed with its link", "inserted", "inserted with a link", "reordered", "cut off", "headless"],
+    ids=[
+        "removed",
+        "removed with its link",
+        "inserted",
+        "inserted with a link",
+        "reordered",
+        "cut off",
+        "headless",
+    ],
 )
 def test_tampering_is_found_and_named(ids, sql, finding):
     tamper(sql)
@@ -96,7 +131,7 @@ def test_a_kept_head_finds_a_cut_that_also_moved_the_stored_head(ids, monkeypatc
 
     tamper(
         f"DELETE FROM {{entry}} WHERE id >= {ids[3]}; DELETE FROM {{link}} WHERE position > 3;"
-        "UPDATE {head} SET position = 3, digest = (SELECT digest FROM {link} WHERE position = 3)"
+        "UPDATE {head} SET position = 3, digest = (SELECT digest FROM {link} WHERE position = 3)",
     )
     note()
 
@@ -127,14 +162,17 @@ def test_concurrent_commits_make_one_chain_which_verifies_meanwhile():
 
     *written, verified = at_once(*[work] * 5, lambda: [audit_verifier.verify() for _ in range(5)])
 
-    assert (written, [head.position % 2 for head in verified]) == ([None] * 5, [0] * 5)  # never half a transaction
+    # never half a transaction
+    assert (written, [head.position % 2 for head in verified]) == ([None] * 5, [0] * 5)
     assert audit_verifier.verify().position == 100
 
 
 def test_an_open_transaction_holds_up_nobody():
     with transaction.atomic():
         note("first to begin")
-        assert at_once(lambda: (execute("SET lock_timeout = '5s'"), note("first to commit"))[1]) == [None]
+        assert at_once(
+            lambda: (execute("SET lock_timeout = '5s'"), note("first to commit"))[1],
+        ) == [None]
 
     in_order = AuditEntry.objects.order_by("link__position").values_list("subject", flat=True)
     assert list(in_order) == ["first to commit", "first to begin"]
@@ -149,7 +187,10 @@ def test_a_commit_that_waits_on_a_foreign_key_does_not_hold_the_chain():
         with transaction.atomic():
             Account.objects.select_for_update().get()
             locked.set()
-            blocked = "SELECT 1 FROM pg_locks WHERE NOT granted AND pg_backend_pid() = ANY(pg_blocking_pids(pid))"
+            blocked = (
+                "SELECT 1 FROM pg_locks WHERE NOT granted AND pg_backend_pid() ="
+                " ANY(pg_blocking_pids(pid))"
+            )
             assert any(fetch(blocked) for _ in range(100_000))
             note()
 
@@ -171,4 +212,6 @@ def test_the_api_lists_the_log_with_its_chain_and_filters(ids):
     assert (entry["actor"], entry["action"], entry["account"]) == ("admin", "user.added", None)
     assert admin.get("audit/head/").json() == {"position": entry["position"], "hash": entry["hash"]}
     assert [entry["id"] for entry in admin.rows("accounts/firm/audit/")] == ids[::-1]
-    assert [entry["id"] for entry in admin.rows("audit/", trace_id="trace", subject="thing:2")] == [ids[2]]
+    assert [entry["id"] for entry in admin.rows("audit/", trace_id="trace", subject="thing:2")] == [
+        ids[2],
+    ]

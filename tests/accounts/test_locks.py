@@ -51,7 +51,10 @@ def held_elsewhere(key, account=None):
     hashed = "hashtext(%(key)s), %(id)s" if account else "hashtextextended(%(key)s, 0)"
     try:
         with other.cursor() as cursor:
-            cursor.execute(f"SELECT pg_advisory_lock({hashed})", {"key": key, "id": account and account.pk})
+            cursor.execute(
+                f"SELECT pg_advisory_lock({hashed})",
+                {"key": key, "id": account and account.pk},
+            )
             yield
             cursor.execute("SELECT pg_advisory_unlock_all()")
     finally:
@@ -80,7 +83,9 @@ def test_a_request_waits_only_so_long_for_another_with_its_idempotency_key(firm,
     save = Instruction.save
 
     def repeat_meanwhile(*args, **options):
-        repeats.extend([] if repeats else at_once(lambda: second.post(INSTRUCTIONS, BATCH, key="k")))
+        repeats.extend(
+            [] if repeats else at_once(lambda: second.post(INSTRUCTIONS, BATCH, key="k")),
+        )
         save(*args, **options)
 
     monkeypatch.setattr(Instruction, "save", repeat_meanwhile)
@@ -96,7 +101,10 @@ def test_a_request_waits_only_so_long_for_another_with_its_idempotency_key(firm,
     [
         ([[Lock.INSTRUCTIONS, Lock.BREAKS, Lock.INSTRUCTIONS]], []),
         ([[Lock.BREAKS], [Lock.INSTRUCTIONS]], []),
-        ([[Lock.BREAKS, Lock.INSTRUCTIONS]], ["The lock INSTRUCTIONS was taken after BREAKS, which is out of order."]),
+        (
+            [[Lock.BREAKS, Lock.INSTRUCTIONS]],
+            ["The lock INSTRUCTIONS was taken after BREAKS, which is out of order."],
+        ),
     ],
     ids=["in order", "in two transactions", "out of order"],
 )

@@ -48,7 +48,11 @@ def account(db):
 
 def test_after_a_rotation_the_new_key_alone_opens_everything(key_file, rotate, account, clock):
     store_keys(account, {"rest": KEY})
-    phone, admin, old = Phone(person("approver"), clock), Caller("admin"), key_file.read_text().strip()
+    phone, admin, old = (
+        Phone(person("approver"), clock),
+        Caller("admin"),
+        key_file.read_text().strip(),
+    )
     webhook = Destination(kind="webhook", name="books")
     webhook.seal(secret="signing")
     webhook.save()
@@ -86,7 +90,12 @@ def test_rotations_at_once_keep_every_key(key_file):
     assert decrypt(sealed) == "secret"
 
 
-def test_keys_from_the_environment_are_used_and_an_unreadable_row_is_named(rotate, account, settings, capsys):
+def test_keys_from_the_environment_are_used_and_an_unreadable_row_is_named(
+    rotate,
+    account,
+    settings,
+    capsys,
+):
     store_keys(account, {"rest": KEY})
     lost = Credential.objects.create(account=account, purpose="futures", sealed="under a lost key")
     settings.ENCRYPTION_KEYS = [new_secret(), *settings.ENCRYPTION_KEYS]
@@ -105,7 +114,11 @@ def test_a_homes_file_is_followed_only_when_the_keys_are_its_own(key_file, setti
 
 def test_whatever_is_encrypted_goes_into_a_column_that_rotation_finds():
     root, columns = Path(__file__).parents[2], {column for _, column in sealed_columns()}
-    sources = [path for package in ("accounts", "settlement", "primerecon") for path in (root / package).rglob("*.py")]
+    sources = [
+        path
+        for package in ("accounts", "settlement", "primerecon")
+        for path in (root / package).rglob("*.py")
+    ]
     uses = [
         line
         for path in sources
@@ -114,4 +127,8 @@ def test_whatever_is_encrypted_goes_into_a_column_that_rotation_finds():
     ]
 
     assert len(uses) >= 4
-    assert [line for line in uses if not re.search(rf"\b({'|'.join(columns)})\"? ?[:=] ?encrypt\(", line)] == []
+    assert [
+        line
+        for line in uses
+        if not re.search(rf"\b({'|'.join(columns)})\"? ?[:=] ?encrypt\(", line)
+    ] == []

@@ -27,7 +27,11 @@ class Route(NamedTuple):
 
     def call(self, client, slug="firm", sample=None, query="", body=""):
         address = self.pattern.replace("<slug:slug>", slug)
-        address = re.sub(r"<(?:(\w+):)?\w+>", lambda part: sample or _SAMPLES.get(part[1], "absent"), address)
+        address = re.sub(
+            r"<(?:(\w+):)?\w+>",
+            lambda part: sample or _SAMPLES.get(part[1], "absent"),
+            address,
+        )
         return client.generic(self.method, f"{ROOT}{address}?{query}", body, "application/json")
 
 

@@ -8,11 +8,20 @@ ROOT = "/api/v1/"
 
 
 class Caller:
-    """A person with a token, named after their role unless one is given. Paths are relative to the API's root."""
+    """A person with a token, named after their role unless one is given.
+
+    Paths are relative to the API's root.
+    """
 
     def __init__(self, name, role=None, ceiling="", **token):
         self.user = person(name, role).user
-        self.token, self.secret = issue_token(actor=SERVICE, user=self.user, name="test", role=ceiling, **token)
+        self.token, self.secret = issue_token(
+            actor=SERVICE,
+            user=self.user,
+            name="test",
+            role=ceiling,
+            **token,
+        )
         self.client = Client(headers={"Authorization": f"Bearer {self.secret}"})
 
     def get(self, path, **query):

@@ -20,7 +20,11 @@ def test_a_new_account_observes_and_shows_which_keys_it_has(api):
 
     assert reply.status_code == 201
     shown = reply.json()
-    assert (shown["mode"], shown["tier"], shown["keys"]) == ("observe", "starter", ["prime_ws", "rest"])
+    assert (shown["mode"], shown["tier"], shown["keys"]) == (
+        "observe",
+        "starter",
+        ["prime_ws", "rest"],
+    )
     assert shown["terms"]["leg_tolerance_units"] == "0.5"
     assert api("viewer").rows("accounts/") == [shown]
     assert Account.objects.get().key("rest").secret == KEY["secret"]
@@ -50,13 +54,28 @@ def test_a_bad_account_is_refused_by_field(api, change, named):
 def test_secrets_reach_no_reply_no_log_and_no_table(api, caplog):
     caplog.set_level(logging.DEBUG)
     admin = api("admin")
-    spoilt = [KEY | {"secret": KEY["secret"] + "!"}, KEY["secret"], [KEY], {"key": KEY, "secret": [KEY["secret"]]}]
-    bodies = [NEW, NEW, *(NEW | {"slug": "b", "credentials": {"rest": key}} for key in spoilt), f'{{"a": {KEY}']
+    spoilt = [
+        KEY | {"secret": KEY["secret"] + "!"},
+        KEY["secret"],
+        [KEY],
+        {"key": KEY, "secret": [KEY["secret"]]},
+    ]
+    bodies = [
+        NEW,
+        NEW,
+        *(NEW | {"slug": "b", "credentials": {"rest": key}} for key in spoilt),
+        f'{{"a": {KEY}',
+    ]
     replies = [admin.post("accounts/", body, key=f"key-{n}") for n, body in enumerate(bodies)]
-    replies += [admin.patch("accounts/desk/", {"credentials": {"futures": KEY}}), admin.get("accounts/")]
+    replies += [
+        admin.patch("accounts/desk/", {"credentials": {"futures": KEY}}),
+        admin.get("accounts/"),
+    ]
 
     assert [reply.status_code for reply in replies] == [201, 409, 400, 400, 400, 400, 400, 200, 200]
-    tables = [fetch(f"SELECT t::text FROM {table} t") for table in connection.introspection.table_names()]
+    tables = [
+        fetch(f"SELECT t::text FROM {table} t") for table in connection.introspection.table_names()
+    ]
     seen = f"{[reply.content for reply in replies]} {caplog.text} {tables}"
     assert [secret for secret in (*KEY.values(), admin.secret) if secret in seen] == []
 
@@ -77,7 +96,9 @@ def test_a_paused_account_says_why_until_it_is_resumed(api):
     admin.post("accounts/", NEW)
     pause(Account.objects.get(), "Kraken rejects the key.")
 
-    assert [one["paused_reason"] for one in admin.rows("accounts/", paused="true")] == ["Kraken rejects the key."]
+    assert [one["paused_reason"] for one in admin.rows("accounts/", paused="true")] == [
+        "Kraken rejects the key.",
+    ]
     assert admin.post("accounts/desk/resume/").json()["paused_reason"] == ""
     assert admin.rows("accounts/", paused="true") == []
     assert refusal(admin.post("accounts/desk/resume/")) == (409, "not_paused")
@@ -100,13 +121,20 @@ def test_a_grant_opens_its_own_account_and_no_other(api):
     assert [one["slug"] for one in guest.rows("accounts/")] == ["desk"]
     assert guest.post("accounts/desk/sync/").status_code == 202
     assert guest.get("accounts/other/").json() == guest.get("accounts/absent/").json()
-    assert guest.get("me/").json() == {"name": "guest", "role": "", "accounts": {"desk": "operator"}}
+    assert guest.get("me/").json() == {
+        "name": "guest",
+        "role": "",
+        "accounts": {"desk": "operator"},
+    }
 
 
 def test_one_key_cannot_serve_two_accounts_even_before_kraken_has_named_its_owner(api):
     api("admin").post("accounts/", NEW)
 
-    assert refusal(api("admin").post("accounts/", NEW | {"slug": "again"})) == (409, "already_connected")
+    assert refusal(api("admin").post("accounts/", NEW | {"slug": "again"})) == (
+        409,
+        "already_connected",
+    )
 
 
 def test_a_lockout_shows_in_the_api_and_the_dashboard(api, client):

@@ -15,7 +15,10 @@ from tests.world import SETTLE
 PRICED = {
     "spot_orders": (lambda world: Desk(world).ask(market())[0], "Depth"),
     "futures_batch": (lambda world: Desk(world).ask_futures(send()), "tickers"),
-    "wallet_transfer": (lambda world: requester(world, "wallet_transfer")("1", asset="BTC"), "Ticker"),
+    "wallet_transfer": (
+        lambda world: requester(world, "wallet_transfer")("1", asset="BTC"),
+        "Ticker",
+    ),
 }
 
 
@@ -60,7 +63,11 @@ def test_a_leg_shows_its_warnings_apart_from_its_blockers(api, world, batch):
     assert usd in viewer.rows(BATCHES)[0]["legs"]
 
 
-@pytest.mark.parametrize("keys", [(None, None, None), ("first", "second", "third")], ids=["no key", "keys"])
+@pytest.mark.parametrize(
+    "keys",
+    [(None, None, None), ("first", "second", "third")],
+    ids=["no key", "keys"],
+)
 def test_an_approval_hands_back_the_latest_warnings(api, world, batch, keys):
     approver, payment = api("approver"), world.request(batch, "USD")
     stray_debit(world, "16000")
@@ -71,7 +78,11 @@ def test_an_approval_hands_back_the_latest_warnings(api, world, batch, keys):
     assert refusal(first) == refusal(second) == (409, "warnings_changed")
     assert (second.json()["warnings"], payment.approvals.count()) == (["unexplained_debit"], 0)
 
-    approved = approver.post(approving(payment), {"seen": second.json()["seen"]}, key=keys[2]).json()
+    approved = approver.post(
+        approving(payment),
+        {"seen": second.json()["seen"]},
+        key=keys[2],
+    ).json()
     world.run("instructions.run")
 
     [approval] = approved["approvals"]
@@ -92,7 +103,11 @@ def test_the_key_of_a_refused_approval_approves_nothing(api, world, batch):
 
 
 @pytest.mark.parametrize("kind", PRICED)
-def test_a_repeated_approval_of_an_order_or_a_transfer_reads_the_price_and_approves_once(api, world, kind):
+def test_a_repeated_approval_of_an_order_or_a_transfer_reads_the_price_and_approves_once(
+    api,
+    world,
+    kind,
+):
     request, price_call = PRICED[kind]
     set_policy(world)
     world.run("mirror.reference", "mirror.balances")

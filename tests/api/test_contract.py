@@ -54,9 +54,15 @@ def test_only_a_live_token_gets_in(clock):
     clock.shift(timedelta(2))
     gone.user.is_active = False
     gone.user.save()
-    strangers = [Client(headers={"Authorization": value}) for value in ("Bearer", "Bearer prt_x", "Basic eDp5")]
+    strangers = [
+        Client(headers={"Authorization": value})
+        for value in ("Bearer", "Bearer prt_x", "Basic eDp5")
+    ]
 
-    for route, client in product(ROUTES, (Client(), revoked.client, expired.client, gone.client, *strangers)):
+    for route, client in product(
+        ROUTES,
+        (Client(), revoked.client, expired.client, gone.client, *strangers),
+    ):
         reply = route.call(client)
         assert refusal(reply)[0] == 401, route
         assert reply["WWW-Authenticate"].startswith("Bearer"), route
@@ -72,7 +78,11 @@ def test_a_session_opens_only_the_schema_and_its_viewer(route, admin, client):
 
 def test_an_account_that_the_caller_may_not_see_looks_absent():
     guest = Caller("guest", role="")
-    Grant.objects.create(user=guest.user, account=Account.objects.create(slug="own", name="Own"), role="admin")
+    Grant.objects.create(
+        user=guest.user,
+        account=Account.objects.create(slug="own", name="Own"),
+        role="admin",
+    )
 
     for route in UNDER_ACCOUNT:
         hidden, absent = route.call(guest.client), route.call(guest.client, slug="absent")
@@ -108,8 +118,21 @@ def test_lists_refuse_what_they_do_not_understand(route, admin):
 @pytest.mark.parametrize("route", LISTS, ids=str)
 def test_no_filter_value_crashes_a_list(route, admin):
     for name in route.view.filters().fields:
-        for value in ("", "x", "\0", "9" * 40, "1e999999", "NaN", "0001-01-01T00:00+14:00", "9999-12-31T23:59-14:00"):
-            assert route.call(admin.client, query=urlencode({name: value})).status_code in (200, 400, 404)
+        for value in (
+            "",
+            "x",
+            "\0",
+            "9" * 40,
+            "1e999999",
+            "NaN",
+            "0001-01-01T00:00+14:00",
+            "9999-12-31T23:59-14:00",
+        ):
+            assert route.call(admin.client, query=urlencode({name: value})).status_code in (
+                200,
+                400,
+                404,
+            )
 
 
 @pytest.mark.slow
@@ -124,7 +147,9 @@ def test_no_id_crashes_a_route(route, admin):
 @pytest.mark.parametrize("route", WRITES, ids=str)
 def test_a_write_refuses_a_body_that_it_does_not_understand(route, admin):
     for body in ("{", "[]", json.dumps({"colour": "red"})):
-        status, _ = refusal(route.call(admin.client, body=body)) if route.method != "DELETE" else (400, "")
+        status, _ = (
+            refusal(route.call(admin.client, body=body)) if route.method != "DELETE" else (400, "")
+        )
         assert status == 400 or (status == 404 and route.names_a_record)
 
 
@@ -159,7 +184,10 @@ def test_a_chunked_body_is_not_taken_for_an_empty_one(admin):
     assert refusal(reply) == (400, "length_required")
 
 
-@pytest.mark.parametrize("address", ["/api/", "/api/v2/me/", "/api/v1/nothing/", "/api/v1/accounts"])
+@pytest.mark.parametrize(
+    "address",
+    ["/api/", "/api/v2/me/", "/api/v1/nothing/", "/api/v1/accounts"],
+)
 def test_an_unknown_route_has_the_same_shape(address):
     assert refusal(Client(enforce_csrf_checks=True).post(address)) == (404, "not_found")
 
@@ -172,7 +200,10 @@ def test_a_wrong_method_is_told_the_right_ones(admin):
 
 
 def test_a_wrong_host_has_the_same_shape(admin):
-    assert refusal(admin.client.get(f"{ROOT}me/", headers={"Host": "elsewhere.invalid"})) == (400, "bad_request")
+    assert refusal(admin.client.get(f"{ROOT}me/", headers={"Host": "elsewhere.invalid"})) == (
+        400,
+        "bad_request",
+    )
 
 
 def test_a_crash_has_the_same_shape_and_tells_only_the_log(admin, monkeypatch, caplog):

@@ -13,7 +13,12 @@ from schemathesis.specs.openapi.checks import (
 
 from tests.api.support import ROOT
 
-CHECKS = [not_a_server_error, status_code_conformance, content_type_conformance, response_schema_conformance]
+CHECKS = [
+    not_a_server_error,
+    status_code_conformance,
+    content_type_conformance,
+    response_schema_conformance,
+]
 SEEDED = settings(
     max_examples=8,
     derandomize=True,
@@ -43,7 +48,10 @@ def test_no_request_breaks_the_api_or_its_schema(api, world):
         case.path_parameters = (case.path_parameters or {}) | {
             name: value for name, value in known.items() if f"{{{name}}}" in case.path
         }
-        case.call_and_validate(headers={"Authorization": f"Bearer {admin.secret}", "Host": "localhost"}, checks=CHECKS)
+        case.call_and_validate(
+            headers={"Authorization": f"Bearer {admin.secret}", "Host": "localhost"},
+            checks=CHECKS,
+        )
 
     for result in schema.get_all_operations():
         operation = result.ok()
@@ -52,7 +60,9 @@ def test_no_request_breaks_the_api_or_its_schema(api, world):
         try:
             SEEDED(given(operation.as_strategy())(send))()
         except BaseException as failure:  # schemathesis groups its failures outside Exception
-            failures.append(f"{operation.label}: {failure!r} {getattr(failure, 'exceptions', '')}"[:1500])
+            failures.append(
+                f"{operation.label}: {failure!r} {getattr(failure, 'exceptions', '')}"[:1500],
+            )
 
     assert tried > 80
     assert not failures, "\n\n".join(failures)

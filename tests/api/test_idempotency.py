@@ -31,7 +31,11 @@ def test_a_repeat_gets_the_first_answer_even_after_things_have_moved_on(operator
     first = operator.post(INSTRUCTIONS, BATCH, key="k")
     operator.post(f"{INSTRUCTIONS}{first.json()['id']}/cancel/")
 
-    again = operator.post(INSTRUCTIONS, '{ "asset_kind": "currency",\n"kind": "create_batch" }', key="k")
+    again = operator.post(
+        INSTRUCTIONS,
+        '{ "asset_kind": "currency",\n"kind": "create_batch" }',
+        key="k",
+    )
 
     assert (again.status_code, again.content) == (201, first.content)
     assert again["Idempotent-Replayed"] == "true"
@@ -52,7 +56,11 @@ def test_another_body_or_route_gets_422(operator):
 
     other_body = operator.post(INSTRUCTIONS, BATCH | {"asset_kind": "tokenized_equity"}, key="k")
 
-    assert refusal(other_body) == refusal(operator.post(SYNC, BATCH, key="k")) == (422, "idempotency_key_reused")
+    assert (
+        refusal(other_body)
+        == refusal(operator.post(SYNC, BATCH, key="k"))
+        == (422, "idempotency_key_reused")
+    )
     assert Instruction.objects.count() == 1
 
 
@@ -103,7 +111,9 @@ def test_concurrent_repeats_run_once(operator, api, monkeypatch, atomic):
     with ThreadPoolExecutor(4) as pool:
         replies = list(pool.map(post, callers))
 
-    assert {(reply.status_code, reply.json()["id"]) for reply in replies} == {(201, Instruction.objects.get().pk)}
+    assert {(reply.status_code, reply.json()["id"]) for reply in replies} == {
+        (201, Instruction.objects.get().pk),
+    }
 
 
 def test_a_crash_before_the_answer_is_stored_undoes_the_effect(operator, monkeypatch):
@@ -116,7 +126,10 @@ def test_a_crash_before_the_answer_is_stored_undoes_the_effect(operator, monkeyp
     assert operator.post(INSTRUCTIONS, BATCH, key="k").status_code == 201
 
 
-def test_outside_a_transaction_a_crash_after_the_effect_does_not_let_a_retry_act_again(operator, monkeypatch):
+def test_outside_a_transaction_a_crash_after_the_effect_does_not_let_a_retry_act_again(
+    operator,
+    monkeypatch,
+):
     monkeypatch.setattr(Instructions, "atomic", False)
     operator.client.raise_request_exception = False
     with monkeypatch.context() as broken:
@@ -139,7 +152,11 @@ def test_a_5xx_answer_is_not_stored(operator, monkeypatch):
 @pytest.mark.parametrize("atomic", [True, False])
 def test_a_view_can_stay_outside_the_transaction(operator, monkeypatch, atomic):
     monkeypatch.setattr(Sync, "atomic", atomic)
-    monkeypatch.setattr(Sync, "post", lambda *_, **__: Response({"atomic": connection.in_atomic_block}))
+    monkeypatch.setattr(
+        Sync,
+        "post",
+        lambda *_, **__: Response({"atomic": connection.in_atomic_block}),
+    )
 
     assert operator.post(SYNC, key="k").json() == {"atomic": atomic}
 
@@ -147,12 +164,22 @@ def test_a_view_can_stay_outside_the_transaction(operator, monkeypatch, atomic):
 def test_uploads_are_compared_by_content(operator, monkeypatch):
     received = []
     monkeypatch.setattr(Sync, "parser_classes", [MultiPartParser])
-    monkeypatch.setattr(Sync, "post", lambda _, request, slug: Response(received.append(request.data["file"].read())))
+    monkeypatch.setattr(
+        Sync,
+        "post",
+        lambda _, request, slug: Response(received.append(request.data["file"].read())),
+    )
 
     def upload(content, boundary):
         body = encode_multipart(boundary, {"file": SimpleUploadedFile("ledger.csv", content)})
         media = f"multipart/form-data; boundary={boundary}"
-        return operator.client.generic("POST", ROOT + SYNC, body, media, headers={"Idempotency-Key": "k"}).status_code
+        return operator.client.generic(
+            "POST",
+            ROOT + SYNC,
+            body,
+            media,
+            headers={"Idempotency-Key": "k"},
+        ).status_code
 
     assert [upload(b"a,b", "one"), upload(b"a,b", "two"), upload(b"a,c", "one")] == [200, 200, 422]
     assert received == [b"a,b"]

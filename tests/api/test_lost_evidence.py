@@ -9,7 +9,13 @@ def test_withdrawing_an_import_leaves_its_break_to_one_other_approver(api):
     upload = desk.book(row("A", trade_id="T", amount="900"))
     desk.breaks()
 
-    assert admin.post(f"accounts/firm/imports/{upload.pk}/withdraw/", {"reason": "Wrong firm"}).status_code == 200
+    assert (
+        admin.post(
+            f"accounts/firm/imports/{upload.pk}/withdraw/",
+            {"reason": "Wrong firm"},
+        ).status_code
+        == 200
+    )
 
     desk.breaks()
     [held] = admin.rows(BREAKS, status="open", not_compared="true")

@@ -24,7 +24,10 @@ def ids(rows):
     return [row["trade_id"] for row in rows]
 
 
-@pytest.mark.parametrize("text", ["0.000000000000000001", "99999999999999999999.999999999999999999", "-1.50", "1000"])
+@pytest.mark.parametrize(
+    "text",
+    ["0.000000000000000001", "99999999999999999999.999999999999999999", "-1.50", "1000"],
+)
 def test_amounts_are_plain_strings(text):
     assert Amount().to_representation(Amount().to_internal_value(text)) == text
     assert ExactRenderer().render([Decimal(text)]) == f'["{text}"]'.encode()
@@ -52,11 +55,19 @@ def test_trades_filter(api, world):
     world.run("mirror.prime", "mirror.spot_trades")
     [spot] = viewer.rows(TRADES, source="spot")
 
-    assert ids(viewer.rows(TRADES, batch=batch.kraken_id)) == ids(viewer.rows(TRADES, until=between)) == [batched]
     assert (
-        ids(viewer.rows(TRADES, source="prime", since=between)) == ids(viewer.rows(TRADES, trade_id=later)) == [later]
+        ids(viewer.rows(TRADES, batch=batch.kraken_id))
+        == ids(viewer.rows(TRADES, until=between))
+        == [batched]
     )
-    assert viewer.rows(TRADES, order_id=spot["order_id"]) == viewer.rows(TRADES, side="sell") == [spot]
+    assert (
+        ids(viewer.rows(TRADES, source="prime", since=between))
+        == ids(viewer.rows(TRADES, trade_id=later))
+        == [later]
+    )
+    assert (
+        viewer.rows(TRADES, order_id=spot["order_id"]) == viewer.rows(TRADES, side="sell") == [spot]
+    )
     for name in ("source", "since", "batch"):
         reply = viewer.get(TRADES, **{name: "nonsense"})
         assert (refusal(reply), list(reply.json()["fields"])) == ((400, "invalid"), [name])
@@ -88,14 +99,20 @@ def test_balances_are_the_latest_and_say_when_they_are_stale(api, world):
 
     [usd] = viewer.rows("accounts/firm/balances/", asset="USD")
     assert (Decimal(usd["balance"]), usd["stale"]) == (1000005, False)
-    assert Decimal(viewer.rows("accounts/firm/ledger-entries/", type="deposit", limit=1)[0]["amount"]) == 5
+    assert (
+        Decimal(viewer.rows("accounts/firm/ledger-entries/", type="deposit", limit=1)[0]["amount"])
+        == 5
+    )
     world.clock.shift(600)
     assert viewer.rows("accounts/firm/balances/", asset="USD") == [usd | {"stale": True}]
 
 
 def test_feeds_show_as_fresh_refused_or_stale(api, world):
     def states():
-        return {feed["source"]: feed["state"] for feed in api("viewer").rows("accounts/firm/feeds/", limit=3)}
+        return {
+            feed["source"]: feed["state"]
+            for feed in api("viewer").rows("accounts/firm/feeds/", limit=3)
+        }
 
     world.sync()
     assert set(states().values()) == {"fresh"}
@@ -103,8 +120,15 @@ def test_feeds_show_as_fresh_refused_or_stale(api, world):
     world.firm.fail_call("Ledgers", "EGeneral:Permission denied")
     world.run("mirror.ledger", "mirror.balances")
 
-    assert [states()[source] for source in ("ledger", "balances", "spot_trades")] == ["refused", "fresh", "stale"]
-    assert "Permission denied" in api("viewer").rows("accounts/firm/feeds/", state="refused")[0]["refusal"]
+    assert [states()[source] for source in ("ledger", "balances", "spot_trades")] == [
+        "refused",
+        "fresh",
+        "stale",
+    ]
+    assert (
+        "Permission denied"
+        in api("viewer").rows("accounts/firm/feeds/", state="refused")[0]["refusal"]
+    )
 
 
 def test_a_failing_job_says_why(api, world):

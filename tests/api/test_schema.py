@@ -31,7 +31,11 @@ def test_every_route_is_described_with_its_errors(schema):
             operation = schema["paths"][documented(route)][route.method.lower()]
             assert {"400", "401", "500"} < set(operation["responses"]), route
             names = [parameter["name"] for parameter in operation.get("parameters", [])]
-            assert ("Idempotency-Key" in names) == ("422" in operation["responses"]) == (route.method == "POST")
+            assert (
+                ("Idempotency-Key" in names)
+                == ("422" in operation["responses"])
+                == (route.method == "POST")
+            )
             assert ("cursor" in names) == (route in LISTS)
 
 
@@ -48,7 +52,9 @@ def test_answers_match_the_schema(api, world, schema):
                 answers = schema["paths"][documented(route)][route.method.lower()]["responses"]
                 assert str(reply.status_code) in answers, route
                 shape = answers[str(reply.status_code)]["content"]["application/json"]["schema"]
-                Draft202012Validator(shape | {"components": schema["components"]}).validate(reply.json())
+                Draft202012Validator(shape | {"components": schema["components"]}).validate(
+                    reply.json(),
+                )
 
 
 @pytest.mark.slow
@@ -58,7 +64,10 @@ def test_the_viewer_works_under_the_content_security_policy(api, live_server, tm
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         page = browser.new_page(extra_http_headers={"Authorization": f"Bearer {secret}"})
-        page.on("console", lambda message: message.type == "error" and complaints.append(message.text))
+        page.on(
+            "console",
+            lambda message: message.type == "error" and complaints.append(message.text),
+        )
         page.on("request", lambda request: fetched.append(request.url))
         reply = page.goto(f"{live_server.url}{ROOT}docs/")
         page.click(".opblock-post .opblock-summary-control")

@@ -11,7 +11,14 @@ BATCHES, INSTRUCTIONS = "accounts/firm/batches/", "accounts/firm/instructions/"
 
 @pytest.fixture
 def world(world):
-    world.firm.prime_trade("BTC-USD", "buy", quantity="0.5", price="64000", fee="12.80", fee_asset="USD")
+    world.firm.prime_trade(
+        "BTC-USD",
+        "buy",
+        quantity="0.5",
+        price="64000",
+        fee="12.80",
+        fee_asset="USD",
+    )
     return world
 
 
@@ -34,8 +41,17 @@ def test_a_batch_shows_krakens_side_and_ours(api, batch):
     btc, usd = shown["legs"]
 
     assert shown == viewer.get(f"{BATCHES}{batch}/").json()
-    assert (shown["id"], shown["asset_kind"], shown["confirmed"]) == (batch.kraken_id, "currency", True)
-    assert (usd["direction"], usd["can_settle"], usd["proof"], usd["blockers"]) == ("outgoing", True, "proven", [])
+    assert (shown["id"], shown["asset_kind"], shown["confirmed"]) == (
+        batch.kraken_id,
+        "currency",
+        True,
+    )
+    assert (usd["direction"], usd["can_settle"], usd["proof"], usd["blockers"]) == (
+        "outgoing",
+        True,
+        "proven",
+        [],
+    )
     assert [usd[name].rstrip("0") for name in ("amount", "our_net")] == ["32012.8", "-32012.8"]
     assert btc["blockers"] == list(btc["blocker_messages"]) == ["not_outgoing"]
 
@@ -44,7 +60,9 @@ def test_a_removed_leg_is_left_out_and_unknown_fields_are_shown(api, batch):
     Leg.objects.filter(asset="BTC").update(status="removed")
     Leg.objects.filter(asset="USD").update(extra={"novel": "yes"})
 
-    assert [(asset, leg["extra"]) for asset, leg in legs(api("viewer"), batch).items()] == [("USD", {"novel": "yes"})]
+    assert [(asset, leg["extra"]) for asset, leg in legs(api("viewer"), batch).items()] == [
+        ("USD", {"novel": "yes"}),
+    ]
 
 
 @pytest.mark.parametrize("weak", [False, True])
@@ -59,7 +77,10 @@ def test_a_paid_leg_leads_to_its_transfer_and_its_ledger_entry(api, world, weak)
     world.catch_up(10)
     world.catch_up(600)
 
-    assert (approved["state"], [one["approver"] for one in approved["approvals"]]) == ("queued", ["approver"])
+    assert (approved["state"], [one["approver"] for one in approved["approvals"]]) == (
+        "queued",
+        ["approver"],
+    )
     assert viewer.get(address).json()["state"] == "succeeded"
     leg = legs(viewer, batch)["USD"]
     [entry] = leg["ledger_entries"]
@@ -67,7 +88,9 @@ def test_a_paid_leg_leads_to_its_transfer_and_its_ledger_entry(api, world, weak)
     assert [one["external_id"] for one in leg["transfers"]] == ([] if weak else [entry["refid"]])
     linked = viewer.rows("accounts/firm/ledger-entries/", batch=batch.kraken_id, asset="USD")
     assert [one["entry_id"] for one in linked] == [entry["entry_id"]]
-    assert [one["id"] for one in viewer.rows(INSTRUCTIONS, batch=batch.kraken_id)] == [approved["id"]]
+    assert [one["id"] for one in viewer.rows(INSTRUCTIONS, batch=batch.kraken_id)] == [
+        approved["id"],
+    ]
 
 
 def test_a_blocked_leg_names_its_blockers_until_a_reason_overrides_them(api, world):
@@ -86,7 +109,10 @@ def test_a_blocked_leg_names_its_blockers_until_a_reason_overrides_them(api, wor
 def test_an_observing_account_takes_no_instruction(api, make_world):
     make_world(slug="watched", mode="observe")
 
-    reply = api("operator").post("accounts/watched/instructions/", {"kind": "create_batch", "asset_kind": "currency"})
+    reply = api("operator").post(
+        "accounts/watched/instructions/",
+        {"kind": "create_batch", "asset_kind": "currency"},
+    )
 
     assert (refusal(reply), reply.json()["blockers"]) == ((409, "blocked"), ["account_observing"])
 
@@ -110,13 +136,20 @@ def test_the_requester_may_cancel_but_not_decide(api, batch):
     admin = api("admin")
     address = f"{INSTRUCTIONS}{admin.post(INSTRUCTIONS, payment(batch)).json()['id']}/"
 
-    assert refusal(admin.post(f"{address}approve/")) == refusal(admin.post(f"{address}reject/")) == (403, "own_request")
+    assert (
+        refusal(admin.post(f"{address}approve/"))
+        == refusal(admin.post(f"{address}reject/"))
+        == (403, "own_request")
+    )
     assert admin.post(f"{address}cancel/").json()["state"] == "cancelled"
     assert refusal(api("approver").post(f"{address}approve/")) == (409, "wrong_state")
 
 
 def test_a_rejection_keeps_its_reason(api, world, batch):
-    reply = api("approver").post(f"{INSTRUCTIONS}{world.request(batch, 'USD').pk}/reject/", {"reason": "Not today"})
+    reply = api("approver").post(
+        f"{INSTRUCTIONS}{world.request(batch, 'USD').pk}/reject/",
+        {"reason": "Not today"},
+    )
 
     assert (reply.json()["state"], reply.json()["detail"]) == ("rejected", "Not today")
 
@@ -160,9 +193,20 @@ def test_more_rows_take_no_more_queries(api, world):
 
     def queries(name, limit):
         with CaptureQueriesContext(connection) as made:
-            assert len(viewer.get(f"accounts/firm/{name}/", limit=limit).json()["results"]) >= min(limit, 2)
+            assert len(viewer.get(f"accounts/firm/{name}/", limit=limit).json()["results"]) >= min(
+                limit,
+                2,
+            )
         assert not [query for query in made if "COUNT(" in query["sql"] or "OFFSET" in query["sql"]]
         return len(made)
 
-    for name in ("batches", "instructions", "trades", "ledger-entries", "balances", "feeds", "jobs"):
+    for name in (
+        "batches",
+        "instructions",
+        "trades",
+        "ledger-entries",
+        "balances",
+        "feeds",
+        "jobs",
+    ):
         assert queries(name, 100) == queries(name, 1), name

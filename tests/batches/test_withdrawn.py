@@ -53,7 +53,10 @@ def test_a_new_batch_of_the_same_trades_raises_no_break(world, seen_missing_firs
     assert (len(world.events("batch.withdrawn")), world.account.breaks.count()) == (1, 0)
 
 
-@pytest.mark.parametrize("error", ["EOTC:Invalid arguments:settlement batch not found", "EGeneral:Permission denied"])
+@pytest.mark.parametrize(
+    "error",
+    ["EOTC:Invalid arguments:settlement batch not found", "EGeneral:Permission denied"],
+)
 def test_a_batch_that_kraken_still_lists_is_not_withdrawn(world, error):
     world.open_batch()
     world.firm.fail_call(GET, error, times=100)
@@ -70,7 +73,10 @@ def test_money_that_moved_stays_a_break_and_the_unsent_payment_is_void(world):
     payment = world.request(batch, "USD")
     withdraw(world, batch)
     payment.refresh_from_db()
-    assert (payment.state, world.breaks()) == ("void", [("transfer_mismatch", "BTC", Decimal("0.5"))])
+    assert (payment.state, world.breaks()) == (
+        "void",
+        [("transfer_mismatch", "BTC", Decimal("0.5"))],
+    )
 
     world.open_batch()  # Kraken would pay the BTC a second time
     assert ("trade_batched_twice", "", None) in world.breaks()
@@ -98,7 +104,10 @@ def test_a_batch_that_reappears_is_followed_again(world):
     batch.refresh_from_db()
 
     assert (batch.withdrawn_at, batch.named_trades.count()) == (None, 1)
-    assert (world.leg(batch, "USD").status, world.leg(batch, "USD").proof) == ("unsettled", "proven")
+    assert (world.leg(batch, "USD").status, world.leg(batch, "USD").proof) == (
+        "unsettled",
+        "proven",
+    )
 
 
 def test_the_rest_of_a_leg_that_was_paid_in_part_is_not_sent(world):

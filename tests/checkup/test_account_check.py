@@ -11,14 +11,29 @@ MIRRORING = ("mirror.reference", "mirror.prime", "mirror.ledger", "batches.list"
 
 
 def check(world):
-    return {verdict.name: verdict for verdict in check_account(actor=world.operator, account=world.account)}
+    return {
+        verdict.name: verdict
+        for verdict in check_account(actor=world.operator, account=world.account)
+    }
 
 
 def with_history(make_world, **behaviour):
     world = make_world(balances={"USD": "1000000", "ETH": "10"}, **behaviour)
     for day in range(4):
-        world.firm.prime_trade("BTC-USD", "buy", quantity=f"0.1234567{day + 1}", price="64000.7", fee="3.17")
-        world.firm.prime_trade("ETH-USD", "sell", quantity="1.5", price="2500.33", quote_sized=day == 3)
+        world.firm.prime_trade(
+            "BTC-USD",
+            "buy",
+            quantity=f"0.1234567{day + 1}",
+            price="64000.7",
+            fee="3.17",
+        )
+        world.firm.prime_trade(
+            "ETH-USD",
+            "sell",
+            quantity="1.5",
+            price="2500.33",
+            quote_sized=day == 3,
+        )
         world.firm.complete(world.firm.create_batch())
         world.clock.shift(86400)
     world.set_controls(terms={"quote_sized_side": "base"})
@@ -33,14 +48,21 @@ def test_all_holds_on_a_kraken_that_behaves_as_assumed(make_world):
 
     assert {name for name, verdict in verdicts.items() if verdict.status != "ok"} == {"withdraw"}
     assert verdicts["fees_netted"].message == "Fees are netted into legs: true on 4 of 4."
-    assert not [call for call in world.firm.calls if call.endpoint in ENDPOINTS and ENDPOINTS[call.endpoint].writes]
+    assert not [
+        call
+        for call in world.firm.calls
+        if call.endpoint in ENDPOINTS and ENDPOINTS[call.endpoint].writes
+    ]
 
 
 @pytest.mark.parametrize(
     ("behaviour", "changes"),
     [
         ({"fees_netted": False}, {"fees_netted": {"fees_netted": False}}),
-        ({"transfer_id_is_refid": False}, {"transfer_id_is_refid": {"transfer_id_is_refid": False}}),
+        (
+            {"transfer_id_is_refid": False},
+            {"transfer_id_is_refid": {"transfer_id_is_refid": False}},
+        ),
         ({"side_applies_to_quote": True}, {"quote_sized_side": {"quote_sized_side": "quote"}}),
         ({"leg_decimals": 4}, {"leg_rounding": {"leg_decimals": {"BTC": 4}}}),
         (
@@ -55,7 +77,9 @@ def test_all_holds_on_a_kraken_that_behaves_as_assumed(make_world):
 def test_it_names_the_setting_where_kraken_behaves_the_other_way(make_world, behaviour, changes):
     world = with_history(make_world, **behaviour)
 
-    failed = {name: verdict.change for name, verdict in check(world).items() if verdict.status == "failed"}
+    failed = {
+        name: verdict.change for name, verdict in check(world).items() if verdict.status == "failed"
+    }
     assert failed == changes
 
     terms = {name: value for change in changes.values() for name, value in change.items()}
@@ -150,7 +174,9 @@ def test_a_stream_that_opens_but_refuses_trades_fails(make_world):
 def test_keys_that_could_only_be_compared_are_warnings(make_world):
     verdicts = check(make_world(gives_account_id=False, lists_stream_key=False))
 
-    assert [verdicts[f"{purpose}_identity"].status for purpose in Credential.Purpose.values] == ["warning"] * 4
+    assert [verdicts[f"{purpose}_identity"].status for purpose in Credential.Purpose.values] == [
+        "warning",
+    ] * 4
 
 
 def test_a_revoked_further_key_fails_by_name(world):
@@ -171,5 +197,7 @@ def test_the_summary_leaves_out_no_warning_and_nothing_untested(world, client):
     going_live = client.get(reverse("go_live", args=["firm"])).text
 
     for page in (checked, going_live):
-        assert all(words in page for words in (summary, "could not be tested yet", "may withdraw funds"))
+        assert all(
+            words in page for words in (summary, "could not be tested yet", "may withdraw funds")
+        )
         assert "notice good" not in page

@@ -10,7 +10,14 @@ from tests.dashboard.demo import chromium
 def world(make_world):
     """A firm that owes 32,012.80 USD and 1.5 ETH."""
     world = make_world(balances={"USD": "1000000", "BTC": "10", "ETH": "20"})
-    world.firm.prime_trade("BTC-USD", "buy", quantity="0.5", price="73000", fee="12.80", fee_asset="USD")
+    world.firm.prime_trade(
+        "BTC-USD",
+        "buy",
+        quantity="0.5",
+        price="73000",
+        fee="12.80",
+        fee_asset="USD",
+    )
     world.firm.prime_trade("ETH-USD", "sell", quantity="1.5", price="3000")
     return world
 

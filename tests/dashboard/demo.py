@@ -28,10 +28,18 @@ class RunningDemo:
 def running_demo(home):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(_SETTINGS)}
+    environment = {
+        name: value for name, value in os.environ.items() if not name.startswith(_SETTINGS)
+    }
     command = [sys.executable, "-m", "primerecon", "demo", "--port", str(port)]
     environment["PRIMERECON_HOME"] = str(home)
-    with subprocess.Popen(command, cwd=ROOT, env=environment, stdout=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(
+        command,
+        cwd=ROOT,
+        env=environment,
+        stdout=subprocess.PIPE,
+        text=True,
+    ) as process:
         try:
             printed = _greeting(process)
             passwords = dict(re.findall(r"Login: (\S+) +Password: (\S+)", printed))
@@ -39,7 +47,8 @@ def running_demo(home):
         finally:
             process.terminate()
             process.wait(STOP_WITHIN_SECONDS)
-            for link in filter(Path.is_symlink, home.glob("demo/*")):  # root's database is kept outside the home
+            # root's database is kept outside the home
+            for link in filter(Path.is_symlink, home.glob("demo/*")):
                 shutil.rmtree(link.resolve())
 
 

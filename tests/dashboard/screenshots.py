@@ -26,7 +26,8 @@ def write_every_page(page, address, folder):
     page.goto(f"{address}/a/treasury/funding/")
     page.get_by_role("button", name="Plan a cover").first.click()
     page.wait_for_url("**/plans/*/")
-    found = [page.url, f"{address}/search/?q=1"]  # an instruction and a break, since one hit would redirect
+    # an instruction and a break, since one hit would redirect
+    found = [page.url, f"{address}/search/?q=1"]
     names = set()
     for link in found:
         if (name := _name(link)) in names:
@@ -38,7 +39,11 @@ def write_every_page(page, address, folder):
             page.goto(link)
             page.screenshot(path=folder / f"{look}-{name}.png", full_page=True)
         linked = page.locator("a[href^='/']").evaluate_all(_LINKS)
-        found += [one for one in linked if "/a/main/" not in one and not re.search(r"\.|/login/", urlsplit(one).path)]
+        found += [
+            one
+            for one in linked
+            if "/a/main/" not in one and not re.search(r"\.|/login/", urlsplit(one).path)
+        ]
 
 
 def _name(link):
@@ -48,10 +53,22 @@ def _name(link):
 
 
 def main():
-    parser = argparse.ArgumentParser(prog="python -m tests.dashboard.screenshots", description=__doc__)
-    parser.add_argument("--all", type=Path, metavar="FOLDER", help="also write every page there, wide and narrow")
+    parser = argparse.ArgumentParser(
+        prog="python -m tests.dashboard.screenshots",
+        description=__doc__,
+    )
+    parser.add_argument(
+        "--all",
+        type=Path,
+        metavar="FOLDER",
+        help="also write every page there, wide and narrow",
+    )
     folder, errors = parser.parse_args().all, []
-    with tempfile.TemporaryDirectory() as home, running_demo(Path(home)) as demo, chromium() as browser:
+    with (
+        tempfile.TemporaryDirectory() as home,
+        running_demo(Path(home)) as demo,
+        chromium() as browser,
+    ):
 
         def open_as(name):
             return signed_in(browser, demo.address, name, demo.passwords[name], errors)

@@ -60,25 +60,57 @@ def add_rows(account, number, name="Row"):
     Grant.objects.create(user=member.user, account=account, role="viewer")
     issue_token(actor=SERVICE, user=member.user, name=name)
     change_controls(actor=admin, account=account, policy={"approval_minutes": 200 - number})
-    change_controls(actor=admin, account=account, policy={"assets": {"USD": {"auto_leg_limit": "50000"}}})
+    change_controls(
+        actor=admin,
+        account=account,
+        policy={"assets": {"USD": {"auto_leg_limit": "50000"}}},
+    )
     add_webhook(actor=admin, name=name, account=account, url=LOOPBACK, allow_internal=True)
-    add_channel(actor=admin, kind="email", name=name, account=account, recipients=["desk@example.com"])
+    add_channel(
+        actor=admin,
+        kind="email",
+        name=name,
+        account=account,
+        recipients=["desk@example.com"],
+    )
     first = Destination.objects.earliest("id")
     send_test(actor=admin, destination=first).attempts.create(at=now, status=500, error=name)
     event = Event.objects.create(account=account, type="leg.settled", summary=name, data={})
     first.deliveries.create(event=event, state="failed", due_at=None)
-    schedule = set_schedule(actor=admin, account=account, asset_kind="currency", cut_offs=[time(16)], time_zone="UTC")
+    schedule = set_schedule(
+        actor=admin,
+        account=account,
+        asset_kind="currency",
+        cut_offs=[time(16)],
+        time_zone="UTC",
+    )
     schedule.slots.create(at=now - timedelta(days=number), state="missed", detail=name)
     account.feeds.create(source="ledger", wallet=f"W{number}", refusal=name)
     account.jobs.filter(kind="mirror.ledger").update(failures=2, error=name)
 
 
 def settings_pages():
-    """Each address, with the least role that may open it. `service` is an admin of every account."""
+    """Each address, with the least role that may open it.
+
+    `service` is an admin of every account.
+    """
     hook, someone = Destination.objects.earliest("id").pk, person("admin").user.pk
-    for_admin = ("edit_account", "go_live", "edit_controls", "account_codes", "grants", "account_audit_log")
+    for_admin = (
+        "edit_account",
+        "go_live",
+        "edit_controls",
+        "account_codes",
+        "grants",
+        "account_audit_log",
+    )
     for_service = (
-        *("administration", "connect_account", "people", "add_person", "all_tokens", "destinations", "audit_log"),
+        "administration",
+        "connect_account",
+        "people",
+        "add_person",
+        "all_tokens",
+        "destinations",
+        "audit_log",
     )
     return {
         **{url(name): "viewer" for name in ("account_settings", "schedules", "controls", "jobs")},
@@ -87,7 +119,10 @@ def settings_pages():
         url("replace_key", "rest"): "admin",
         url("edit_schedule", "currency"): "admin",
         **{reverse(name): "service" for name in for_service},
-        **{reverse(name, args=[hook]): "service" for name in ("destination", "edit_destination", "rotate_secret")},
+        **{
+            reverse(name, args=[hook]): "service"
+            for name in ("destination", "edit_destination", "rotate_secret")
+        },
         reverse("add_destination", args=["webhook"]): "service",
         reverse("person", args=[someone]): "service",
         reverse("reset_person", args=[someone, "password"]): "service",

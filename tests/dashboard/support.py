@@ -22,7 +22,9 @@ def hidden(response, name):
 
 
 def settling_pages(world):
-    """An address for each page that follows a batch and its records, on the account's newest records."""
+    """An address for each page that follows a batch and its records, on the account's newest
+    records.
+    """
     account = world.account
     own = partial(url, slug=account.slug)
     batch = account.batches.latest("created_at")

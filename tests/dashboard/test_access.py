@@ -31,7 +31,10 @@ def test_signing_in_and_out(db, client):
     wrong = client.post("/login/", {"username": "operator", "password": "wrong"})
     assert "do not match" in text(wrong)
 
-    assert client.post("/login/", {"username": "operator", "password": "a long pass phrase"}).url == "/"
+    assert (
+        client.post("/login/", {"username": "operator", "password": "a long pass phrase"}).url
+        == "/"
+    )
     assert "operator" in text(client.get("/"))
     client.post(reverse("logout"))
     assert client.get("/").status_code == 302
@@ -42,7 +45,11 @@ def test_a_form_sent_after_the_session_ended_says_that_it_was_not_accepted(db, c
     set_password(actor=SERVICE, user=user, password="a long pass phrase")
     asked = client.post(url("approve", 1))
 
-    page = client.post(asked.url, {"username": "operator", "password": "a long pass phrase"}, follow=True)
+    page = client.post(
+        asked.url,
+        {"username": "operator", "password": "a long pass phrase"},
+        follow=True,
+    )
 
     assert (page.status_code, page["Allow"]) == (405, "POST")
     assert "was not accepted, and no money moved" in text(page)
@@ -59,7 +66,12 @@ def test_an_account_that_is_not_mine_does_not_exist(world, batch, make_world, vi
         assert {client.get(route).status_code, client.post(route).status_code} <= {404, 405}, route
     assert client.get(url("batch", batch.pk, slug="other")).status_code == 404
     assert client.post(url("approve", payment.pk, slug="other")).status_code == 404
-    for address in ("/", "/approvals/", f"/search/?q={payment.pk}", f"/search/?q={world.firm.trades[0].id}"):
+    for address in (
+        "/",
+        "/approvals/",
+        f"/search/?q={payment.pk}",
+        f"/search/?q={world.firm.trades[0].id}",
+    ):
         assert batch.kraken_id not in text(client.get(address, follow=True))
 
 
@@ -67,7 +79,10 @@ def test_each_role_is_offered_and_allowed_only_its_own(world, batch, visit):
     payment = world.request(batch, "USD")
     viewer, operator = visit(person("viewer")), visit(world.operator)
 
-    assert not re.search("Request ETH|Approve|Reject|Cancel", text(viewer.get(url("batch", batch.pk))))
+    assert not re.search(
+        "Request ETH|Approve|Reject|Cancel",
+        text(viewer.get(url("batch", batch.pk))),
+    )
     for client, address in [
         (viewer, url("create_batch")),
         (viewer, url("sync")),
@@ -91,7 +106,9 @@ def test_nobody_approves_their_own_request(world, batch, visit):
 
     assert "someone else must approve" in text(client.get("/approvals/"))
     assert client.post(url("approve", payment.pk)).status_code == 403
-    assert client.post(url("approve_legs", batch.pk), {"instruction": payment.pk}).status_code == 403
+    assert (
+        client.post(url("approve_legs", batch.pk), {"instruction": payment.pk}).status_code == 403
+    )
     assert not payment.approvals.exists()
 
 
@@ -100,15 +117,26 @@ def test_pages_keep_text_as_text_and_hold_nothing_inline(world, visit):
     world.account.save()
     world.firm.overstate_leg("USD", by="5")
     world.request(world.open_batch(), "USD", override_reason=MARKUP)
-    world.account.breaks.update(summary=MARKUP, refs=[MARKUP], figures={"sides": [MARKUP] * 2, "rows": [[MARKUP] * 3]})
+    world.account.breaks.update(
+        summary=MARKUP,
+        refs=[MARKUP],
+        figures={"sides": [MARKUP] * 2, "rows": [[MARKUP] * 3]},
+    )
     client = visit(world.admin)
 
-    for address in [*settling_pages(world).values(), f"/search/?q={MARKUP}", f"{url('trades')}?side={MARKUP}"]:
+    for address in [
+        *settling_pages(world).values(),
+        f"/search/?q={MARKUP}",
+        f"{url('trades')}?side={MARKUP}",
+    ]:
         response = client.get(address, follow=True)
         page = response.content.decode()
         assert response.status_code == 200, address
         assert "&lt;img src=x" in page
-        assert not re.search(r"""<img src=x|<style|<script(?![^>]* src="/)|\s(style|on[a-z]+)=["']|="https?:""", page)
+        assert not re.search(
+            r"""<img src=x|<style|<script(?![^>]* src="/)|\s(style|on[a-z]+)=["']|="https?:""",
+            page,
+        )
         policy = response["Content-Security-Policy"]
         assert "default-src 'self'" in policy
         assert "unsafe-" not in policy
@@ -136,5 +164,10 @@ def test_demo_observe_and_pause_are_announced(make_world, visit, settings):
     assert "Demo." in text(Client().get("/login/"))
     for address in ("/", url("batches")):
         page = text(client.get(address))
-        assert all(banner in page for banner in ("Demo.", "Observe mode.", "firm is paused.", "rejected the key"))
-    assert "observe mode" in text(client.post(url("create_batch"), {"asset_kind": "currency"}, follow=True))
+        assert all(
+            banner in page
+            for banner in ("Demo.", "Observe mode.", "firm is paused.", "rejected the key")
+        )
+    assert "observe mode" in text(
+        client.post(url("create_batch"), {"asset_kind": "currency"}, follow=True),
+    )

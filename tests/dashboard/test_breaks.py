@@ -26,7 +26,11 @@ MARKUP = "<img src=x onerror=alert(1)>"
 def desk(db):
     """T1 is booked 0.50 too dear, and T2 and T3 are not booked."""
     desk = Desk()
-    desk.trades(trade("T1"), trade("T2", time=600, quantity="2"), trade("T3", time=1200, quantity="3"))
+    desk.trades(
+        trade("T1"),
+        trade("T2", time=600, quantity="2"),
+        trade("T3", time=1200, quantity="3"),
+    )
     desk.book(row("B1", trade_id="T1", amount="100.50"))
     desk.breaks()
     desk.mismatch = desk.account.breaks.get(kind="book_mismatch")
@@ -46,7 +50,11 @@ def shown(client, verb, **selection):
 
 
 def act(client, verb, selection, **fields):
-    return client.post(url(f"breaks_{verb}"), shown(client, verb, **selection) | fields, follow=True)
+    return client.post(
+        url(f"breaks_{verb}"),
+        shown(client, verb, **selection) | fields,
+        follow=True,
+    )
 
 
 def listed(client, **filters):
@@ -58,7 +66,9 @@ def statuses(desk):
 
 
 def exported(client, name, **filters):
-    return list(csv.DictReader(io.StringIO(client.get(url(f"export_{name}"), filters).getvalue().decode())))
+    return list(
+        csv.DictReader(io.StringIO(client.get(url(f"export_{name}"), filters).getvalue().decode())),
+    )
 
 
 @pytest.mark.parametrize(
@@ -70,7 +80,12 @@ def exported(client, name, **filters):
         ("-5.00", "5.00", ["[-]5.00", "[+]5.00"], True),
         ("999", "1999", ["999", "[1,]999"], True),
         ("0.1", "0.100000000000000001", ["0.1" + "0" * 16 + "[0]", "0.1" + "0" * 16 + "[1]"], True),
-        ("9" * 20 + ".25", "9" * 20 + ".26", ["99" + ",999" * 6 + f".2[{last}]" for last in "56"], True),
+        (
+            "9" * 20 + ".25",
+            "9" * 20 + ".26",
+            ["99" + ",999" * 6 + f".2[{last}]" for last in "56"],
+            True,
+        ),
         ("007", "7", ["[007]", "[7]"], True),
         ("buy", "<b>", ["[buy]", "[&lt;b&gt;]"], True),
         (None, "2.5", ["Absent", "2.50"], True),
@@ -78,8 +93,13 @@ def exported(client, name, **filters):
 )
 def test_the_digits_that_differ_are_marked(expected, found, marked, differs):
     pair = compared("amount", expected, found)
-    sides = [side.replace("<mark>", "[").replace("</mark>", "]") for side in (pair.expected, pair.found)]
-    assert ([re.sub("<.*?>", "", side).strip() for side in sides], pair.differs) == (marked, differs)
+    sides = [
+        side.replace("<mark>", "[").replace("</mark>", "]") for side in (pair.expected, pair.found)
+    ]
+    assert ([re.sub("<.*?>", "", side).strip() for side in sides], pair.differs) == (
+        marked,
+        differs,
+    )
 
 
 def test_a_chart_tells_its_values_and_shows_the_smallest():
@@ -90,13 +110,18 @@ def test_a_chart_tells_its_values_and_shows_the_smallest():
 
 
 def test_causes_come_first_with_ages_days_and_the_matched_share(desk, operator):
-    desk.account.breaks.filter(pk=desk.mismatch.pk).update(opened_at=timezone.now() - timedelta(days=3))
+    desk.account.breaks.filter(pk=desk.mismatch.pk).update(
+        opened_at=timezone.now() - timedelta(days=3),
+    )
 
     page = operator.get(url("break_overview"))
 
     assert [(group.size, group.total) for group in page.context["groups"]] == [(2, 500), (1, 0.5)]
     told = html.unescape(page.content.decode())
-    assert "< 1 h: 2 open; 1 to 24 h: 0 open; 1 to 2 d: 0 open; 2 to 7 d: 1 open; > 7 d: 0 open" in told
+    assert (
+        "< 1 h: 2 open; 1 to 24 h: 0 open; 1 to 2 d: 0 open; 2 to 7 d: 1 open; > 7 d: 0 open"
+        in told
+    )
     assert re.findall(r": ([1-9]) opened, 0 closed[;.]", told) == ["1", "2"]
     desk.book(row("B2", trade_id="T2", quantity="2"))
     desk.breaks()
@@ -120,7 +145,9 @@ def test_filters_narrow_the_list_and_its_export(desk, operator):
         ({"status": "waiting"}, set()),
     ]:
         assert listed(operator, **filters) == expected, filters
-        assert {int(line["id"]) for line in exported(operator, "breaks", **filters)} == expected, filters
+        assert {int(line["id"]) for line in exported(operator, "breaks", **filters)} == expected, (
+            filters
+        )
     assert listed(operator, status="any") == set()
     assert operator.get(url("export_breaks"), {"status": "any"}).status_code == 400
 
@@ -151,7 +178,11 @@ def test_a_ref_that_looks_like_an_amount_stays_as_it_was_booked(desk, operator):
     desk.book(row("20260302.1", trade_id="T2", quantity="2", amount="900"))
     desk.breaks()
 
-    for address in ("/", url("breaks"), url("break", desk.account.breaks.get(refs__0="20260302.1").pk)):
+    for address in (
+        "/",
+        url("breaks"),
+        url("break", desk.account.breaks.get(refs__0="20260302.1").pk),
+    ):
         assert "20260302.1 differs from trade T2" in text(operator.get(address)), address
 
 
@@ -164,19 +195,28 @@ def test_severity_looks_the_same_on_today_and_in_the_list(desk, operator):
 
 def test_trades_ledger_and_books_export_what_is_filtered(desk, operator):
     desk.trades(trade("=T4", side="sell", quantity="0.123456789012345678"))
-    desk.upload(b"txid,refid,time,type,asset,amount,fee\nL1,R1,2026-03-02 12:00:00,deposit,ZUSD,-5.10,0\n")
+    desk.upload(
+        b"txid,refid,time,type,asset,amount,fee\nL1,R1,2026-03-02 12:00:00,deposit,ZUSD,-5.10,0\n",
+    )
 
     [sold] = exported(operator, "trades", side="sell")
 
     assert (sold["trade_id"], sold["quantity"]) == ("'=T4", "0.123456789012345678")
-    assert f'"{url("export_trades")}?side=sell"' in operator.get(url("trades"), {"side": "sell"}).content.decode()
+    assert (
+        f'"{url("export_trades")}?side=sell"'
+        in operator.get(url("trades"), {"side": "sell"}).content.decode()
+    )
     assert [line["amount"] for line in exported(operator, "ledger", asset="USD")] == ["-5.10"]
     assert exported(operator, "ledger", refid="R2") == []
     assert [line["amount"] for line in exported(operator, "books", symbol="XBTUSD")] == ["100.50"]
 
 
 def test_a_break_links_to_each_of_its_records(desk, operator):
-    desk.book(row(trade_id="T1", amount="100.50"), row("B9", order_id="O-T2"), row("B8", trade_id="GONE"))
+    desk.book(
+        row(trade_id="T1", amount="100.50"),
+        row("B9", order_id="O-T2"),
+        row("B8", trade_id="GONE"),
+    )
     desk.breaks()
 
     def records(**which):
@@ -195,11 +235,18 @@ def test_resolved_looks_different_from_agreed(desk, operator):
 
     assert "Resolved, still disagrees" in page
     assert "It reopens on" in page
-    assert (listed(operator, status="disagrees"), listed(operator, status="agrees")) == ({desk.mismatch.pk}, set())
+    assert (listed(operator, status="disagrees"), listed(operator, status="agrees")) == (
+        {desk.mismatch.pk},
+        set(),
+    )
     desk.book(row("B1", trade_id="T1", amount="100"))
     desk.breaks()
     page = text(operator.get(url("break", desk.mismatch.pk)))
-    assert ("Data agrees" in page, "still disagrees" in page, "Reopen" in page) == (True, False, False)
+    assert ("Data agrees" in page, "still disagrees" in page, "Reopen" in page) == (
+        True,
+        False,
+        False,
+    )
 
 
 def test_ticked_breaks_are_resolved_and_their_group_reopened(desk, operator):
@@ -221,7 +268,10 @@ def test_nothing_is_done_to_figures_that_were_not_shown(desk, operator):
     desk.breaks()
 
     for sent, status in [*((one, 409) for one in seen), *((one, 400) for one in selections)]:
-        page = operator.post(url("breaks_resolve"), sent | {"reason": "timing", "text": "What I typed"})
+        page = operator.post(
+            url("breaks_resolve"),
+            sent | {"reason": "timing", "text": "What I typed"},
+        )
         assert (page.status_code, "What I typed" in text(page)) == (status, True)
         assert hidden(page, "digest") != sent.get("digest")
     assert statuses(desk) == ["open"] * 4
@@ -240,7 +290,11 @@ def test_a_write_off_takes_two_people(desk, operator, visit):
     assert "someone else must decide" in text(first.get(url("break", desk.missing[0].pk)))
     assert act(first, "approve_write_off", group).status_code == 403
     assert (
-        operator.post(url("breaks_approve_write_off"), shown(second, "approve_write_off", **group)).status_code == 403
+        operator.post(
+            url("breaks_approve_write_off"),
+            shown(second, "approve_write_off", **group),
+        ).status_code
+        == 403
     )
     assert "Another desk's trades" in text(second.get(url("breaks_approve_write_off"), group))
     act(second, "decline_write_off", {"id": desk.missing[0].pk})
@@ -262,16 +316,35 @@ def test_approving_a_write_off_asks_for_the_second_factor(desk, operator, visit)
 
 def test_a_viewer_is_offered_and_allowed_nothing(desk, visit):
     viewer = visit(person("viewer"))
-    for address in (url("breaks"), url("break", desk.mismatch.pk), url("book_row", desk.row("B1").pk), url("imports")):
+    for address in (
+        url("breaks"),
+        url("break", desk.mismatch.pk),
+        url("book_row", desk.row("B1").pk),
+        url("imports"),
+    ):
         assert not re.search(r"…|Match by hand|Upload a file", text(viewer.get(address))), address
-    sent = {"id": desk.mismatch.pk, "digest": desk.mismatch.digest, "text": "x", "reason": "timing", "unmatch": ""}
-    for address in (url("breaks_resolve"), url("book_row", desk.row("B1").pk), url("imports"), url("import_options")):
+    sent = {
+        "id": desk.mismatch.pk,
+        "digest": desk.mismatch.digest,
+        "text": "x",
+        "reason": "timing",
+        "unmatch": "",
+    }
+    for address in (
+        url("breaks_resolve"),
+        url("book_row", desk.row("B1").pk),
+        url("imports"),
+        url("import_options"),
+    ):
         assert viewer.post(address, sent).status_code == 403, address
 
 
 def pages(desk):
     account = desk.account
-    missing, upload = account.breaks.filter(kind="missing_in_books").latest("id"), account.uploads.latest("id")
+    missing, upload = (
+        account.breaks.filter(kind="missing_in_books").latest("id"),
+        account.uploads.latest("id"),
+    )
     chosen = "&".join(f"id={one.pk}" for one in account.breaks.all()[:50])
     return [
         *(url(name) for name in ("break_overview", "breaks", "runs", "books", "imports")),
@@ -292,7 +365,9 @@ def test_text_from_files_and_people_stays_text(desk, operator):
 
     found = [operator.get(address).content.decode() for address in pages(desk)]
 
-    assert not any(re.search(r"""<img src=x|<style|\s(style|on[a-z]+)=["']""", page) for page in found)
+    assert not any(
+        re.search(r"""<img src=x|<style|\s(style|on[a-z]+)=["']""", page) for page in found
+    )
     assert sum("&lt;img src=x" in page for page in found) == len(found) - 1  # all but the runs
 
 

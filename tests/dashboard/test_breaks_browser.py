@@ -11,7 +11,11 @@ pytestmark = pytest.mark.slow
 
 def test_two_people_import_books_resolve_a_break_and_write_one_off(sign_in, errors):  # noqa: F811
     desk = Desk()
-    desk.trades(trade("T1"), trade("T2", time=600, quantity="2"), trade("T3", time=1200, quantity="3"))
+    desk.trades(
+        trade("T1"),
+        trade("T2", time=600, quantity="2"),
+        trade("T3", time=1200, quantity="3"),
+    )
     books = as_csv([row("B1", trade_id="T1", amount="100.50")]).replace(b"quantity", b"Lots")
     operator, approver = sign_in(desk.operator), sign_in(person("approver"), width=390)
 
@@ -25,7 +29,7 @@ def test_two_people_import_books_resolve_a_break_and_write_one_off(sign_in, erro
 
     operator.get_by_role("link", name="Imports").click()
     operator.get_by_label("File", exact=True).set_input_files(
-        {"name": "a.csv", "mimeType": "text/csv", "buffer": books}
+        {"name": "a.csv", "mimeType": "text/csv", "buffer": books},
     )
     for label in ("First day", "Last day"):
         operator.get_by_label(label).fill("2026-03-02")

@@ -45,7 +45,10 @@ def test_two_people_settle_a_batch(world, sign_in, errors):
     expect(operator.get_by_text("Requested 2 payments")).to_be_visible()
     expect(operator.get_by_text("moved no money")).to_have_count(0)
     for amount in ("1.50 ETH", "32,012.80 USD"):
-        approver.get_by_role("article").filter(has_text=amount).get_by_role("button", name="Approve").click()
+        approver.get_by_role("article").filter(has_text=amount).get_by_role(
+            "button",
+            name="Approve",
+        ).click()
         expect(approver.get_by_role("article").filter(has_text=amount)).to_have_count(0)
     world.sync()
     world.wait(600)
@@ -88,7 +91,7 @@ def faults_of(page):
     if page.evaluate("document.documentElement.scrollWidth") > width:
         yield "wider than its window"
     if width < 800 and page.evaluate(
-        "[...document.querySelectorAll('.nav')].some(n => n.scrollHeight > n.clientHeight)"
+        "[...document.querySelectorAll('.nav')].some(n => n.scrollHeight > n.clientHeight)",
     ):
         yield "the sidebar scrolls vertically"
     for found in Axe().run(page).response["violations"]:
@@ -102,7 +105,8 @@ def test_every_page_is_accessible_and_fits_its_window(world, sign_in, live_serve
 
     def look(name):
         faults.extend((name, error) for error in errors)
-        for width, scheme in (390, "dark"), (1360, "light"):  # the next page loads wide, with its filters open
+        # the next page loads wide, with its filters open
+        for width, scheme in (390, "dark"), (1360, "light"):
             page.set_viewport_size({"width": width, "height": 900})
             page.emulate_media(color_scheme=scheme)
             faults.extend((name, scheme, fault) for fault in faults_of(page))

@@ -9,12 +9,23 @@ from tests.dashboard.demo import STOP_WITHIN_SECONDS, chromium, running_demo, si
 
 pytestmark = pytest.mark.slow
 PATIENCE = 120_000
-PLANTED = ["book_duplicate", "book_mismatch", "ledger_unexplained", "leg_mismatch", *["missing_in_books"] * 2]
+PLANTED = [
+    "book_duplicate",
+    "book_mismatch",
+    "ledger_unexplained",
+    "leg_mismatch",
+    *["missing_in_books"] * 2,
+]
 
 
 def processes():
     """The parent of each living process."""
-    listing = subprocess.run(["ps", "-A", "-o", "pid=,ppid=,stat="], capture_output=True, text=True, check=True)
+    listing = subprocess.run(
+        ["ps", "-A", "-o", "pid=,ppid=,stat="],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
     rows = map(str.split, listing.stdout.splitlines())
     return {int(pid): int(parent) for pid, parent, state in rows if not state.startswith("Z")}
 
@@ -36,7 +47,9 @@ def settle_main_desk(operator, approver, address):
     operator.goto(f"{address}/a/main/batches/")
     operator.get_by_text("Create batch").click()
     operator.get_by_role("button", name="Currency batch").click()
-    operator.locator("#batches tbody tr").filter(has_not_text="Completed").get_by_role("link").click()
+    operator.locator("#batches tbody tr").filter(has_not_text="Completed").get_by_role(
+        "link",
+    ).click()
     operator.get_by_role("link", name="Request 3 ready legs").click()
     operator.get_by_role("button", name="Request 3 payments").click()
     operator.wait_for_url(re.compile(r"/batches/\d+/$"))
@@ -50,7 +63,8 @@ def test_a_newcomer_settles_a_batch_in_the_demo_and_stops_it(tmp_path):
     errors = []
     with running_demo(tmp_path / "home") as demo, chromium() as browser:
         operator, approver = (
-            signed_in(browser, demo.address, name, demo.passwords[name], errors) for name in ("operator", "approver")
+            signed_in(browser, demo.address, name, demo.passwords[name], errors)
+            for name in ("operator", "approver")
         )
         operator.set_default_timeout(PATIENCE)
         needs = approver.locator("#needs li").filter(has_text="Treasury")

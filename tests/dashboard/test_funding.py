@@ -33,7 +33,11 @@ def plan(client):
 
 
 def transfer(client, **fields):
-    fields = {"asset": "USD", "amount": "1000.5", "once": hidden(client.get(url("new_transfer")), "once")} | fields
+    fields = {
+        "asset": "USD",
+        "amount": "1000.5",
+        "once": hidden(client.get(url("new_transfer")), "once"),
+    } | fields
     return client.post(url("new_transfer"), fields, follow=True), fields
 
 
@@ -47,7 +51,9 @@ def test_bars_share_a_scale_and_show_the_smallest_shortfall():
     assert marks(held_bar(line)) == [("held", "0.00", "25.00"), ("missing", "25.00", "75.00")]
     cent = Line("USD", Decimal("999999.99"), open_out=Decimal(1000000))
     assert marks(held_bar(cent))[1] == ("missing", "99.20", "0.80")
-    assert marks(held_bar(Line("USD", Decimal(-5), open_out=Decimal(5)))) == [("missing", "0.00", "100.00")]
+    assert marks(held_bar(Line("USD", Decimal(-5), open_out=Decimal(5)))) == [
+        ("missing", "0.00", "100.00"),
+    ]
     assert marks(held_bar(Line("USD", None))) == []
     assert duration(90061) == "1 d 1 h 1 min 1 s"
 
@@ -56,7 +62,14 @@ def test_the_forecast_shows_the_shortfall_and_what_bears_on_it(world, visit):
     cut_off_at_noon(world)
     now = timezone.now()
     world.account.movements.create(
-        kind="deposit", refid="D", asset="USD", amount=1001, fee=1, status="pending", time=now, seen_at=now
+        kind="deposit",
+        refid="D",
+        asset="USD",
+        amount=1001,
+        fee=1,
+        status="pending",
+        time=now,
+        seen_at=now,
     )
     page = text(visit(person("viewer")).get(url("funding")))
 
@@ -97,7 +110,10 @@ def test_an_old_plan_offers_no_step(world, visit):
     world.firm.fund_futures("USD", "9000")
     client = visit(world.operator)
     first, second = plan(client), plan(client)
-    assert ("Request step" in text(client.get(first)), "Request step" in text(client.get(second))) == (False, True)
+    assert (
+        "Request step" in text(client.get(first)),
+        "Request step" in text(client.get(second)),
+    ) == (False, True)
     world.clock.shift(601)
     assert "Request step" not in text(client.get(second))
 
@@ -138,7 +154,11 @@ def test_a_refused_transfer_keeps_what_was_typed_and_a_sent_one_is_not_repeated(
 
 
 def test_only_an_admin_registers_and_removes_subaccounts(world, visit):
-    admin, operator, fields = visit(world.admin), visit(world.operator), {"name": "Far", "kraken_id": "AA00 FAR"}
+    admin, operator, fields = (
+        visit(world.admin),
+        visit(world.operator),
+        {"name": "Far", "kraken_id": "AA00 FAR"},
+    )
     assert operator.post(url("subaccounts"), fields).status_code == 403
     assert "Registered Far" in text(admin.post(url("subaccounts"), fields, follow=True))
     assert "registered already" in text(admin.post(url("subaccounts"), fields))
@@ -166,9 +186,19 @@ def test_query_counts_do_not_grow_with_rows(world, visit):
     def counts(name):
         register_subaccount(actor=world.admin, account=world.account, name=name, kraken_id=name)
         world.firm.fund_earn("USD", "10")
-        batch.legs.create(asset=name, direction="outgoing", amount=1, can_settle=True, changed_at=timezone.now())
+        batch.legs.create(
+            asset=name,
+            direction="outgoing",
+            amount=1,
+            can_settle=True,
+            changed_at=timezone.now(),
+        )
         found = []
-        for address in (plan(client), url("batch", batch.pk), *map(url, ("funding", "subaccounts", "new_transfer"))):
+        for address in (
+            plan(client),
+            url("batch", batch.pk),
+            *map(url, ("funding", "subaccounts", "new_transfer")),
+        ):
             client.get(address)
             with CaptureQueriesContext(connection) as queries:
                 assert client.get(address).status_code == 200

@@ -22,7 +22,10 @@ def test_two_people_cover_a_shortfall_and_settle_the_leg(make_world, sign_in, er
         operator.get_by_role("link", name=batch.kraken_id).click()
 
     def approve(figures):
-        approver.get_by_role("article").filter(has_text=figures).get_by_role("button", name="Approve").click()
+        approver.get_by_role("article").filter(has_text=figures).get_by_role(
+            "button",
+            name="Approve",
+        ).click()
         expect(approver.get_by_text("Nothing to approve")).to_be_visible()
         world.sync()
         world.wait(60)

@@ -20,7 +20,11 @@ def client(desk, visit):
 
 
 def send(client, content, **fields):
-    return client.post(url("imports"), {"file": SimpleUploadedFile("books.csv", content), **fields}, follow=True)
+    return client.post(
+        url("imports"),
+        {"file": SimpleUploadedFile("books.csv", content), **fields},
+        follow=True,
+    )
 
 
 def preview_again(client, page, **changes):
@@ -34,11 +38,16 @@ def step(client, page, name, **fields):
 
 
 def test_a_file_is_previewed_imported_once_and_withdrawn(desk, client):
-    content, period = as_csv([row("B1"), row("B2")]), {"period_start": "2026-03-01", "period_end": "2026-03-02"}
+    content, period = (
+        as_csv([row("B1"), row("B2")]),
+        {"period_start": "2026-03-01", "period_end": "2026-03-02"},
+    )
 
     preview = send(client, content, **period)
 
-    assert all(part in text(preview) for part in ("Rows 2", "New 2", "From 1 Mar 2026, 00:00:00", "B2"))
+    assert all(
+        part in text(preview) for part in ("Rows 2", "New 2", "From 1 Mar 2026, 00:00:00", "B2")
+    )
     assert desk.books() == []
     assert "Imported books.csv" in text(step(client, preview, "confirm"))
     assert "cannot be confirmed" in text(step(client, preview, "confirm"))
@@ -51,11 +60,27 @@ def test_a_file_is_previewed_imported_once_and_withdrawn(desk, client):
 def test_a_foreign_file_is_read_once_its_columns_and_options_are_given(desk, client):
     page = send(client, FOREIGN, period_start="2026-03-02", period_end="2026-03-02")
     assert "say below what each column holds" in text(page)
-    names = {"Nr": "ref", "Wann": "time", "Paar": "symbol", "Richtung": "side", "Menge": "quantity", "Kurs": "price"}
+    names = {
+        "Nr": "ref",
+        "Wann": "time",
+        "Paar": "symbol",
+        "Richtung": "side",
+        "Menge": "quantity",
+        "Kurs": "price",
+    }
 
-    page = preview_again(client, page, **{f"column:{header}": name for header, name in names.items()})
+    page = preview_again(
+        client,
+        page,
+        **{f"column:{header}": name for header, name in names.items()},
+    )
     assert "choose the date order below" in text(page)
-    options = {"date_order": "dmy", "decimal_mark": ",", "time_zone": "Europe/Berlin", "aliases": "COIN = BTC"}
+    options = {
+        "date_order": "dmy",
+        "decimal_mark": ",",
+        "time_zone": "Europe/Berlin",
+        "aliases": "COIN = BTC",
+    }
     page = preview_again(client, page, **options)
     assert "Columns ignored Notiz" in text(page)
     step(client, page, "confirm")
@@ -118,14 +143,26 @@ def test_books_are_filtered_and_found_by_ref_even_when_it_repeats(desk, client):
 
     assert refs(ref="B1") == ["B1", "B1"]
     assert client.get(url("export_books"), {"ref": "MANY"}).getvalue().count(b"MANY") == 60
-    for filters in ({"trade_id": "T2"}, {"symbol": "ETH-USD"}, {"side": "sell"}, {"upload": second.pk}, {"ref": "B2"}):
+    for filters in (
+        {"trade_id": "T2"},
+        {"symbol": "ETH-USD"},
+        {"side": "sell"},
+        {"upload": second.pk},
+        {"ref": "B2"},
+    ):
         assert refs(**filters) == ["B2"], filters
     assert "no such import" in text(client.get(url("books"), {"upload": 10**30}))
-    assert [hit.kind for hit in client.get("/search/", {"q": "b1"}).context["hits"]] == ["Book row"] * 2
+    assert [hit.kind for hit in client.get("/search/", {"q": "b1"}).context["hits"]] == [
+        "Book row",
+    ] * 2
 
 
 def test_a_row_is_matched_unmatched_and_handed_back(desk, client):
-    desk.trades(trade("NEAR", time=200, quantity="7"), trade("ALIKE", time=900), trade("TAKEN", time=5))
+    desk.trades(
+        trade("NEAR", time=200, quantity="7"),
+        trade("ALIKE", time=900),
+        trade("TAKEN", time=5),
+    )
     desk.book(row("B1"), row("B2", trade_id="TAKEN"))
     desk.breaks()
     address = url("book_row", desk.row("B1").pk)
@@ -133,7 +170,10 @@ def test_a_row_is_matched_unmatched_and_handed_back(desk, client):
     def decide(**sent):
         return client.post(address, {"reason": "Checked", **sent}, follow=True)
 
-    assert [one.trade.trade_id for one in client.get(address).context["candidates"]] == ["ALIKE", "NEAR"]
+    assert [one.trade.trade_id for one in client.get(address).context["candidates"]] == [
+        "ALIKE",
+        "NEAR",
+    ]
     unbooked = desk.account.breaks.get(refs=["ALIKE"])
     assert f"{address}?candidate=ALIKE" in client.get(url("break", unbooked.pk)).content.decode()
     assert "By trade id" in text(client.get(url("book_row", desk.row("B2").pk)))
@@ -145,7 +185,9 @@ def test_a_row_is_matched_unmatched_and_handed_back(desk, client):
     assert "By hand" in text(decide(candidate="ALIKE"))
     assert desk.breaks() == [("missing_in_books", "NEAR")]
     assert "Nothing, by the decision below" in text(decide(unmatch=""))
-    assert decide(undo=desk.account.manual_matches.latest("id").pk).context["match"].how == "unmatched"
+    assert (
+        decide(undo=desk.account.manual_matches.latest("id").pk).context["match"].how == "unmatched"
+    )
 
 
 def test_a_corrected_row_says_that_it_no_longer_counts(desk, client):

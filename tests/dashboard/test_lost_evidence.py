@@ -15,7 +15,10 @@ def test_a_break_that_lost_its_evidence_says_why_and_who_may_accept_that(db, vis
 
     page = approver.get(address)
 
-    assert all(part in text(page) for part in ("no longer compared", "withdrawn by admin", "Approve write-off"))
+    assert all(
+        part in text(page)
+        for part in ("no longer compared", "withdrawn by admin", "Approve write-off")
+    )
     assert b"<b>Wrong" not in page.content
     assert "No longer compared" in text(approver.get(url("breaks"), {"status": "not_compared"}))
     assert "Approve write-off" not in text(visit(person("admin")).get(address))

@@ -26,7 +26,11 @@ def world(make_world):
 
 def button(page, address):
     """The hidden fields that the page's form for this address would send."""
-    form = re.search(f'<form[^>]*action="{re.escape(address)}".*?</form>', page.content.decode(), re.DOTALL)
+    form = re.search(
+        f'<form[^>]*action="{re.escape(address)}".*?</form>',
+        page.content.decode(),
+        re.DOTALL,
+    )
     assert form, f"The page has no button for {address}"
     return dict(re.findall(r'type="hidden" name="([^"]+)" value="([^"]*)"', form[0]))
 
@@ -64,10 +68,15 @@ def test_a_confirmation_does_not_cover_a_reset_made_after_the_page_was_opened(wo
     reset = reverse("reset_person", args=[bob.user.pk, "password"])
     confirm = reverse("confirm_person", args=[bob.user.pk])
     submit(ann, reset, password="given to bob by ann", your_password=PASSWORD)
-    own = {"current": "given to bob by ann", "new": "known to bob alone", "again": "known to bob alone"}
+    own = {
+        "current": "given to bob by ann",
+        "new": "known to bob alone",
+        "again": "known to bob alone",
+    }
     assert signed_in("bob", own["current"]).post(reverse("change_password"), own).status_code == 302
 
-    # Cy opens Bob's page and asks Bob, as the docs say. Bob truthfully answers that the password is his own.
+    # Cy opens Bob's page and asks Bob, as the docs say. Bob truthfully answers that the password is
+    # his own.
     pressed = button(cy.get(reverse("person", args=[bob.user.pk])), confirm)
     submit(ann, reset, password="known to ann alone", your_password=PASSWORD)
     cy.post(confirm, pressed)
@@ -85,7 +94,10 @@ def test_an_old_person_form_does_not_bring_back_someone_who_was_deactivated(worl
     ann, cy = session_of(person("ann", "admin")), session_of(person("cy", "admin"))
     address = reverse("person", args=[with_password("leaver", "operator").user.pk])
     opened = filled(ann.get(address))
-    cy.post(address, {name: value for name, value in filled(cy.get(address)).items() if name != "active"})
+    cy.post(
+        address,
+        {name: value for name, value in filled(cy.get(address)).items() if name != "active"},
+    )
     assert signed_in("leaver", PASSWORD).get(reverse("profile")).status_code == 302
 
     ann.post(address, opened | {"role": "approver"})  # she changes the role only
@@ -101,7 +113,10 @@ def test_an_old_schedule_form_does_not_turn_on_a_schedule_that_a_colleague_turne
     address = url("edit_schedule", "currency")
     submit(ann, address, cut_offs="10:00")
     opened = filled(ann.get(address))
-    cy.post(address, {name: value for name, value in filled(cy.get(address)).items() if name != "enabled"})
+    cy.post(
+        address,
+        {name: value for name, value in filled(cy.get(address)).items() if name != "enabled"},
+    )
     assert not world.account.schedules.get().enabled
 
     ann.post(address, opened | {"warn_before_minutes": "45"})  # she changes the notice only

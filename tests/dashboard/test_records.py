@@ -83,7 +83,11 @@ def test_paging_misses_and_repeats_nothing_when_times_are_equal(world, visit):
     while following := link(pages[-1], "next"):
         pages.append(client.get(following))
 
-    expected = world.account.trades.filter(side="buy").order_by("-executed_at", "-id").values_list("pk", flat=True)
+    expected = (
+        world.account.trades.filter(side="buy")
+        .order_by("-executed_at", "-id")
+        .values_list("pk", flat=True)
+    )
     assert [len(listed(page)) for page in pages] == [50, 50, 20]
     assert [pk for page in pages for pk in listed(page)] == list(expected)
     assert listed(client.get(link(pages[2], "prev"))) == listed(pages[1])
@@ -124,7 +128,10 @@ def test_what_may_only_be_late_is_not_listed_as_a_break(world, visit):
 
 def test_no_page_makes_more_queries_for_more_rows(make_world, visit):
     def queries(slug, assets, days):
-        world = make_world(slug=slug, balances={"USD": "9000000", "BTC": "10", **dict.fromkeys(assets, "900")})
+        world = make_world(
+            slug=slug,
+            balances={"USD": "9000000", "BTC": "10", **dict.fromkeys(assets, "900")},
+        )
         world.firm.add_history(days=days, trades_per_day=days)
         world.firm.prime_trade("BTC-USD", "buy", quantity="5")
         for asset in assets:
@@ -132,7 +139,10 @@ def test_no_page_makes_more_queries_for_more_rows(make_world, visit):
             world.firm.overstate_leg(asset, by="1")
         batch = world.open_batch()
         for asset in assets:
-            cancel(actor=world.operator, instruction=world.request(batch, asset, override_reason="Agreed"))
+            cancel(
+                actor=world.operator,
+                instruction=world.request(batch, asset, override_reason="Agreed"),
+            )
             world.request(batch, asset, override_reason="Agreed")
         world.request(batch, "USD")
         member = person(slug, role="")
@@ -143,7 +153,9 @@ def test_no_page_makes_more_queries_for_more_rows(make_world, visit):
             with CaptureQueriesContext(connection) as captured:
                 assert client.get(address).status_code == 200, name
             counts[name] = len(captured)
-            assert not any("COUNT(" in query["sql"] or "OFFSET" in query["sql"] for query in captured), name
+            assert not any(
+                "COUNT(" in query["sql"] or "OFFSET" in query["sql"] for query in captured
+            ), name
         return counts
 
     assert queries("small", ["ETH"], days=1) == queries("large", ["ETH", "SOL"], days=6)

@@ -44,7 +44,10 @@ def test_each_action_is_refused_to_the_role_below(db, visit):
     for client, address in [
         (viewer, url("halt")),
         (operator, url("lift_halt")),
-        *((approver, url(name)) for name in ("observe", "resume_account", "make_stream_key", "apply_terms")),
+        *(
+            (approver, url(name))
+            for name in ("observe", "resume_account", "make_stream_key", "apply_terms")
+        ),
         *((approver, url(name, version)) for name in ("approve_controls", "reject_controls")),
         (approver, url("remove_grant", account.grants.earliest("id").pk)),
         *((admin, reverse(name, args=[hook])) for name in of_hook),
@@ -82,4 +85,7 @@ def test_pages_keep_text_as_text_and_show_no_address_whole(db, visit):
     for address in settings_pages():
         page = client.get(address).content.decode()
         assert "&lt;img src=x" in page, address
-        assert not re.search(r"""<img src=x|<style|\s(style|on[a-z]+)=["']|path-is-secret|whsec_""", page), address
+        assert not re.search(
+            r"""<img src=x|<style|\s(style|on[a-z]+)=["']|path-is-secret|whsec_""",
+            page,
+        ), address

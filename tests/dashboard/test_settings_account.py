@@ -16,7 +16,13 @@ from tests.world import person
 def test_from_one_pasted_key_to_a_live_account(world, visit):
     rest = world.sandbox.add_firm("desk", "pro", balances={"USD": "10"}).credentials["rest"]
     client = visit(world.admin)
-    given = {"name": "Desk", "slug": "desk", "tier": "pro", "key": rest["key"], "private_key": rest["secret"]}
+    given = {
+        "name": "Desk",
+        "slug": "desk",
+        "tier": "pro",
+        "key": rest["key"],
+        "private_key": rest["secret"],
+    }
 
     connected = submit(client, reverse("connect_account"), **given, mode="live")
     world.account = account = Account.objects.get(slug="desk")
@@ -24,7 +30,10 @@ def test_from_one_pasted_key_to_a_live_account(world, visit):
     assert "Make the stream key for me" not in text(connected)
 
     Backfill.objects.create(
-        feed=account.feeds.get(source="ledger"), state="loading", until=account.created_at, rows=1200
+        feed=account.feeds.get(source="ledger"),
+        state="loading",
+        until=account.created_at,
+        rows=1200,
     )
     assert "Backfill: loading, 1,200 rows" in text(client.get(url("connection", slug="desk")))
     checked = text(client.post(url("check_account", slug="desk")))
@@ -42,7 +51,14 @@ def test_from_one_pasted_key_to_a_live_account(world, visit):
 def test_the_check_offers_the_term_that_fits(make_world, visit):
     world = make_world()
     world.set_controls(terms={"fees_netted": False})
-    world.firm.prime_trade("BTC-USD", "buy", quantity="0.5", price="64000", fee="12.80", fee_asset="USD")
+    world.firm.prime_trade(
+        "BTC-USD",
+        "buy",
+        quantity="0.5",
+        price="64000",
+        fee="12.80",
+        fee_asset="USD",
+    )
     world.open_batch()
     client = visit(world.admin)
 
@@ -51,14 +67,19 @@ def test_the_check_offers_the_term_that_fits(make_world, visit):
 
     proposal = world.account.controls.get(state="proposed")
     assert proposal.terms["fees_netted"]
-    assert "suggestion is damaged" in text(client.post(url("apply_terms"), {"change": "[1]"}, follow=True))
+    assert "suggestion is damaged" in text(
+        client.post(url("apply_terms"), {"change": "[1]"}, follow=True),
+    )
 
 
 def test_a_refused_key_is_not_sent_back_and_a_good_one_ends_a_pause(db, visit):
     pause(account := new_account(), "Kraken rejected the key.")
     client, keys = visit(person("admin")), {"key": "public-half", "private_key": "private-half!"}
 
-    for address, more in [(url("replace_key", "rest"), {}), (reverse("connect_account"), {"name": "B", "slug": "b"})]:
+    for address, more in [
+        (url("replace_key", "rest"), {}),
+        (reverse("connect_account"), {"name": "B", "slug": "b"}),
+    ]:
         refused = submit(client, address, **keys, **more)
         assert "not base64" in text(refused)
         assert b"-half" not in refused.content
@@ -72,7 +93,14 @@ def test_a_refused_key_is_not_sent_back_and_a_good_one_ends_a_pause(db, visit):
 
 def test_editing_resuming_and_observing(db, visit):
     account, client = new_account(), visit(person("admin"))
-    submit(client, url("edit_account"), name="Main desk", tier="pro", reporting_currency="EUR", mode="live")
+    submit(
+        client,
+        url("edit_account"),
+        name="Main desk",
+        tier="pro",
+        reporting_currency="EUR",
+        mode="live",
+    )
     account.refresh_from_db()
     assert (account.name, account.tier, account.reporting_currency, account.mode) == (
         "Main desk",
@@ -104,11 +132,21 @@ def test_an_operator_halts_from_any_page_and_an_approver_resumes(db, visit):
 
 
 def test_a_schedule_shows_its_next_cut_offs_and_survives_being_saved_again(db, clock, visit):
-    account, client, address = new_account(), visit(person("admin")), url("edit_schedule", "currency")
+    account, client, address = (
+        new_account(),
+        visit(person("admin")),
+        url("edit_schedule", "currency"),
+    )
     assert "Enter a valid time" in text(submit(client, address, cut_offs="25:00"))
 
     page = text(
-        submit(client, address, cut_offs="16:00, 11:30", time_zone="America/New_York", closed_days="2026-12-02")
+        submit(
+            client,
+            address,
+            cut_offs="16:00, 11:30",
+            time_zone="America/New_York",
+            closed_days="2026-12-02",
+        ),
     )
 
     assert "Tue 11:30 EST1 Dec 2026, 16:30:00 UTC" in page
@@ -127,7 +165,11 @@ def test_journal_codes_are_set_for_all_assets_and_for_one(db, visit):
     saved = submit(client, url("account_codes"), fees="6200", **row, **{"assets-0-code": "1150"})
 
     chart = Chart(account)
-    assert [chart.code("fees", "USD"), chart.code("wallet", "BTC"), chart.code("wallet", "USD")] == [
+    assert [
+        chart.code("fees", "USD"),
+        chart.code("wallet", "BTC"),
+        chart.code("wallet", "USD"),
+    ] == [
         "6200",
         "1150",
         "1100",

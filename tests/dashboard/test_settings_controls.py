@@ -26,19 +26,32 @@ def admin(account, visit):
 
 def test_the_form_covers_every_setting_and_changes_none_by_itself(account, admin):
     account.stored_policy = {
-        "assets": {"USD": {"auto_leg_limit": EXACT, "two_approvers_above": "0"}, "BTC": {"auto_daily_limit": "1E-8"}},
+        "assets": {
+            "USD": {"auto_leg_limit": EXACT, "two_approvers_above": "0"},
+            "BTC": {"auto_daily_limit": "1E-8"},
+        },
         "batch_needs_approval": True,
         "orders": {"max_value": "0", "max_price_distance_percent": "0", "max_daily_value": "0"},
         "order_channel": "websocket",
         "transfers": {"max_value": "5", "max_daily_value": "7"},
     }
-    account.stored_terms = {"leg_decimals": {"JPY": 0}, "fees_netted": False, "quote_sized_side": "base"}
+    account.stored_terms = {
+        "leg_decimals": {"JPY": 0},
+        "fees_netted": False,
+        "quote_sized_side": "base",
+    }
     account.save()
 
     assert "already in force" in text(submit(admin, url("edit_controls")))
-    form = ControlsForm(admin.post("/", filled(admin.get(url("edit_controls")))).wsgi_request.POST, account)
+    form = ControlsForm(
+        admin.post("/", filled(admin.get(url("edit_controls")))).wsgi_request.POST,
+        account,
+    )
     assert form.is_valid()
-    assert (set(form.policy()), set(form.terms())) == (set(Policy.__struct_fields__), set(Terms.__struct_fields__))
+    assert (set(form.policy()), set(form.terms())) == (
+        set(Policy.__struct_fields__),
+        set(Terms.__struct_fields__),
+    )
 
 
 def test_loosening_waits_for_a_second_admin_and_tightening_does_not(account, admin, visit):
@@ -79,7 +92,9 @@ def test_a_stale_form_does_not_undo_a_newer_change(account, admin):
     stale = filled(admin.get(url("edit_controls")))
     submit(admin, url("edit_controls"), approval_minutes=30)
 
-    assert "changed while this form was open" in text(admin.post(url("edit_controls"), stale | {"approval_minutes": 5}))
+    assert "changed while this form was open" in text(
+        admin.post(url("edit_controls"), stale | {"approval_minutes": 5}),
+    )
     assert account.controls.count() == 1
 
 

@@ -48,7 +48,12 @@ def test_editing_keeps_the_address_unless_a_new_one_is_given(admin):
 
     submit(admin, address, name="Ledger")
     webhook = Destination.objects.get()
-    assert (webhook.name, webhook.account.slug, webhook.wanted, webhook.active) == ("Ledger", "firm", ["leg.*"], True)
+    assert (webhook.name, webhook.account.slug, webhook.wanted, webhook.active) == (
+        "Ledger",
+        "firm",
+        ["leg.*"],
+        True,
+    )
     assert webhook.unseal()["url"] == LOOPBACK
 
     submit(admin, address, url=f"{LOOPBACK}/2")
@@ -56,7 +61,12 @@ def test_editing_keeps_the_address_unless_a_new_one_is_given(admin):
 
 
 def test_channels_are_added_tested_and_removed(admin):
-    submit(admin, at("add_destination", "email"), name="Desk", recipients="desk@example.com, risk@example.com")
+    submit(
+        admin,
+        at("add_destination", "email"),
+        name="Desk",
+        recipients="desk@example.com, risk@example.com",
+    )
     channel = Destination.objects.get()
     assert channel.recipients == ["desk@example.com", "risk@example.com"]
     assert "Saved." in text(submit(admin, at("edit_destination", channel.pk)))
@@ -74,7 +84,10 @@ def test_failed_deliveries_are_resent_one_by_one_or_together(admin):
     failed = webhook.deliveries.filter(state="failed")
 
     admin.post(at("resend_delivery", failed.earliest("id").pk))
-    assert text(admin.get(at("destination", webhook.pk), {"state": "failed"})).count("leg.settled") == 2
+    assert (
+        text(admin.get(at("destination", webhook.pk), {"state": "failed"})).count("leg.settled")
+        == 2
+    )
     assert "Queued 2 again" in text(admin.post(at("resend_failed", webhook.pk), follow=True))
     assert not failed.exists()
 
@@ -94,7 +107,9 @@ def test_a_person_is_added_granted_and_deactivated(admin):
 
     submit(admin, at("person", clerk.pk), role="viewer", active=[])
     assert User.objects.values_list("role", "is_active").get(pk=clerk.pk) == ("viewer", False)
-    assert "only active admin" in text(submit(admin, at("person", person("admin").user.pk), role="viewer"))
+    assert "only active admin" in text(
+        submit(admin, at("person", person("admin").user.pk), role="viewer"),
+    )
 
 
 def test_resetting_a_sign_in_takes_the_admins_own_password(db, visit):
@@ -102,26 +117,39 @@ def test_resetting_a_sign_in_takes_the_admins_own_password(db, visit):
     set_password(actor=SERVICE, user=admin.user, password=PHRASE)
     client, address = visit(admin), at("reset_person", clerk.pk, "password")
 
-    assert "not your password" in text(submit(client, address, password="another long phrase", your_password="no"))
+    assert "not your password" in text(
+        submit(client, address, password="another long phrase", your_password="no"),
+    )
     submit(client, address, password="another long phrase", your_password=PHRASE)
-    submit(client, at("reset_person", clerk.pk, "email"), email="clerk@example.com", your_password=PHRASE)
+    submit(
+        client,
+        at("reset_person", clerk.pk, "email"),
+        email="clerk@example.com",
+        your_password=PHRASE,
+    )
 
     clerk.refresh_from_db()
     assert (clerk.check_password("another long phrase"), clerk.email) == (True, "clerk@example.com")
-    assert "Done." in text(submit(client, at("reset_person", clerk.pk, "two-factor"), your_password=PHRASE))
+    assert "Done." in text(
+        submit(client, at("reset_person", clerk.pk, "two-factor"), your_password=PHRASE),
+    )
 
 
 def test_an_admin_revokes_anyones_token(admin):
     add_rows(new_account(), 1)
     assert "member-1 The owner's Active" in text(admin.get(at("all_tokens")))
-    assert "Revoked Never" in text(admin.post(at("revoke_any_token", Token.objects.get().pk), follow=True))
+    assert "Revoked Never" in text(
+        admin.post(at("revoke_any_token", Token.objects.get().pk), follow=True),
+    )
 
 
 def test_the_audit_log_filters_and_shows_before_and_after(admin):
     new_account()
     submit(admin, url("edit_account"), name="Main desk")
 
-    page = text(admin.get(at("audit_log"), {"what": "account.", "actor": "admin", "account": "firm"}))
+    page = text(
+        admin.get(at("audit_log"), {"what": "account.", "actor": "admin", "account": "firm"}),
+    )
     assert "name firm Main desk" in page
     assert "user.added" not in page
     assert "user.added" in text(admin.get(at("audit_log")))

@@ -30,12 +30,19 @@ def test_ready_legs_are_requested_and_approved_together_and_once(world, batch, v
     assert "USD We pay Unsettled 32,012.80 USD 32,012.80 USD Proven Yes 1,000,000.00 USD" in page
     assert "BTC We receive" in page
 
-    for client, route, field in [(operator, "request_legs", "shown"), (approver, "approve_legs", "instruction")]:
+    for client, route, field in [
+        (operator, "request_legs", "shown"),
+        (approver, "approve_legs", "instruction"),
+    ]:
         confirmation = client.get(url(route, batch.pk))
         assert "32,012.80 USD" in text(confirmation)
         assert "1.50 ETH" in text(confirmation)
         for _ in range(2):
-            answer = client.post(url(route, batch.pk), {field: hidden(confirmation, field)}, follow=True)
+            answer = client.post(
+                url(route, batch.pk),
+                {field: hidden(confirmation, field)},
+                follow=True,
+            )
         assert "This attempt moved no money" in text(answer)
     world.run("instructions.run")
     world.wait(600)
@@ -78,7 +85,11 @@ def test_one_void_payment_does_not_stop_the_others(world, batch, visit):
     shown = [world.request(batch, asset).pk for asset in ("USD", "ETH")]
     batch.legs.filter(asset="USD").update(amount=F("amount") + 1)
 
-    response = visit(world.approver).post(url("approve_legs", batch.pk), {"instruction": shown}, follow=True)
+    response = visit(world.approver).post(
+        url("approve_legs", batch.pk),
+        {"instruction": shown},
+        follow=True,
+    )
 
     assert states(world) == [("ETH", "queued"), ("USD", "void")]
     assert "Not approved: Pay 32,012.80 USD" in text(response)
@@ -91,7 +102,9 @@ def test_the_first_of_two_approvers_is_told_that_nothing_is_sent_yet(world, batc
 
     answer = client.post(url("approve_legs", batch.pk), {"instruction": payment.pk}, follow=True)
 
-    assert f"Approved: Pay 32,012.80 USD for batch {batch}. It needs another approver." in text(answer)
+    assert f"Approved: Pay 32,012.80 USD for batch {batch}. It needs another approver." in text(
+        answer,
+    )
 
 
 def test_a_held_leg_needs_an_override_which_the_approver_sees(world, visit):
@@ -99,12 +112,17 @@ def test_a_held_leg_needs_an_override_which_the_approver_sees(world, visit):
     batch, client = world.open_batch(), visit(world.operator)
     assert "32,017.80 USD 32,012.80 USD Mismatch" in text(client.get(url("batch", batch.pk)))
     assert len(hidden(client.get(url("request_legs", batch.pk)), "shown")) == 1
-    assert "32017" not in text(client.get(url("break", world.account.breaks.get(kind="leg_mismatch").pk)))
+    assert "32017" not in text(
+        client.get(url("break", world.account.breaks.get(kind="leg_mismatch").pk)),
+    )
     address = url("request_legs", batch.pk) + "?asset=USD"
     shown = hidden(client.get(address), "shown")
 
     assert client.post(address, {"shown": shown, "override_reason": " "}).status_code == 409
-    assert client.post(address, {"shown": shown, "override_reason": "Agreed with Kraken"}).status_code == 302
+    assert (
+        client.post(address, {"shown": shown, "override_reason": "Agreed with Kraken"}).status_code
+        == 302
+    )
 
     for page in ("/approvals/", url("approve_legs", batch.pk)):
         shown = text(visit(world.approver).get(page))

@@ -11,7 +11,10 @@ from settlement.dashboard.templatetags.dashboard import age, amount, badge, fiel
 @pytest.mark.parametrize(
     ("value", "shown"),
     [
-        ("-99999999999999999999.999999999999999999", "-99,999,999,999,999,999,999.999999999999999999"),
+        (
+            "-99999999999999999999.999999999999999999",
+            "-99,999,999,999,999,999,999.999999999999999999",
+        ),
         ("1E-18", "0.000000000000000001"),
         ("1E+3", "1,000.00"),
         ("-0.5000", "-0.50"),
@@ -34,7 +37,8 @@ def test_a_float_is_never_shown_as_an_amount():
 
 def test_times_name_their_zone(clock):
     assert (
-        strip_tags(moment(datetime(2026, 3, 1, 1, tzinfo=timezone(timedelta(hours=2))))) == "28 Feb 2026, 23:00:00 UTC"
+        strip_tags(moment(datetime(2026, 3, 1, 1, tzinfo=timezone(timedelta(hours=2)))))
+        == "28 Feb 2026, 23:00:00 UTC"
     )
     assert strip_tags(age(datetime(2026, 12, 1, 8, 55, tzinfo=UTC))) == "5 min ago"
     assert strip_tags(age(datetime(2026, 12, 1, 11, 30, tzinfo=UTC))) == "in 2 h"

@@ -35,7 +35,9 @@ def test_all_is_well_only_while_every_feed_is_fresh(world, visit):
 
 def test_all_is_not_well_while_the_checks_or_the_payments_stand_still(db, visit):
     account, client = new_account(), visit(person("viewer"))
-    checks, payments = (account.jobs.filter(kind=kind) for kind in ("reconcile.run", "instructions.run"))
+    checks, payments = (
+        account.jobs.filter(kind=kind) for kind in ("reconcile.run", "instructions.run")
+    )
     checks.update(failures=1)
     assert "All is well" in text(client.get("/"))
 
@@ -44,23 +46,40 @@ def test_all_is_not_well_while_the_checks_or_the_payments_stand_still(db, visit)
 
     page = text(client.get("/"))
     assert "All is well" not in page
-    assert "Payments behind Instructions may not be sent or followed. Their job has been due for over 5 min" in page
+    assert (
+        "Payments behind Instructions may not be sent or followed."
+        " Their job has been due for over 5 min"
+    ) in page
     for address in ("/", url("break_overview"), url("breaks")):
-        assert "Breaks may be missing or out of date. Their job keeps failing." in text(client.get(address)), address
+        assert "Breaks may be missing or out of date. Their job keeps failing." in text(
+            client.get(address),
+        ), address
 
 
-def test_a_cut_off_with_no_batch_is_listed_until_one_is_made_but_a_quiet_day_is_not(make_world, visit):
+def test_a_cut_off_with_no_batch_is_listed_until_one_is_made_but_a_quiet_day_is_not(
+    make_world,
+    visit,
+):
     def page_after(**time_passed):
         world.clock.shift(timedelta(**time_passed))
         world.run("mirror.reference", "instructions.schedule", "instructions.run", "batches.list")
         return text(visit(world.operator).get("/"))
 
     world = make_world()
-    set_schedule(actor=world.admin, account=world.account, asset_kind="currency", cut_offs=[time(10)], time_zone="UTC")
+    set_schedule(
+        actor=world.admin,
+        account=world.account,
+        asset_kind="currency",
+        cut_offs=[time(10)],
+        time_zone="UTC",
+    )
     assert "has no batch" not in page_after(minutes=61)
     assert world.account.instructions.get().code == "no_trades"
 
-    assert "cut-off of 2026-12-02 10:00 UTC has no batch. The service was not running." in page_after(hours=26)
+    assert (
+        "cut-off of 2026-12-02 10:00 UTC has no batch. The service was not running."
+        in page_after(hours=26)
+    )
 
     world.firm.prime_trade()
     world.firm.create_batch()
@@ -96,7 +115,11 @@ def test_an_account_without_a_stream_key_raises_no_alarm(world, visit):
 
 def test_the_next_cut_off_and_a_halt_are_shown(world, visit):
     world.account.schedules.create(
-        asset_kind="currency", cut_offs=[time(11, 30)], time_zone="UTC", weekdays=[2], handled_until=timezone.now()
+        asset_kind="currency",
+        cut_offs=[time(11, 30)],
+        time_zone="UTC",
+        weekdays=[2],
+        handled_until=timezone.now(),
     )
     halt(actor=world.operator, account=world.account, reason="Checking key 1000.1")
 
@@ -135,7 +158,10 @@ def test_proposals_and_write_offs_ask_only_those_who_may_decide(world, visit):
     world.firm.overstate_leg("USD", by="5")
     world.firm.overstate_leg("ETH", by="1")
     world.open_batch()
-    selection = Selection(account=world.account, ids=list(world.account.breaks.values_list("pk", flat=True)))
+    selection = Selection(
+        account=world.account,
+        ids=list(world.account.breaks.values_list("pk", flat=True)),
+    )
     assert request_write_off(actor=world.admin, selection=selection, text="Agreed") == 2
     change_controls(actor=world.admin, account=world.account, policy={"approval_minutes": 300})
 
@@ -145,9 +171,15 @@ def test_proposals_and_write_offs_ask_only_those_who_may_decide(world, visit):
     assert "Approvals 2" in own
     assert "With admins Looser controls" in own
     assert "With approvers A write-off" in own
-    assert "Approve Looser controls await a second admin. Approval lifetime (minutes) rises from 240 to 300." in other
+    assert (
+        "Approve Looser controls await a second admin."
+        " Approval lifetime (minutes) rises from 240 to 300."
+    ) in other
     assert other.count("Approve A write-off of several breaks, asked for by admin.") == 1
-    assert f'"{url("breaks")}?status=write_off"' in visit(world.approver).get("/approvals/").content.decode()
+    assert (
+        f'"{url("breaks")}?status=write_off"'
+        in visit(world.approver).get("/approvals/").content.decode()
+    )
 
 
 def test_write_offs_beyond_those_listed_are_counted_and_told_of(db, visit):
@@ -156,7 +188,11 @@ def test_write_offs_beyond_those_listed_are_counted_and_told_of(db, visit):
     desk.book(row("B0", trade_id="T0"))
     desk.breaks()
     for one in desk.account.breaks.all():
-        request_write_off(actor=desk.operator, selection=Selection(account=desk.account, ids=[one.pk]), text=str(one))
+        request_write_off(
+            actor=desk.operator,
+            selection=Selection(account=desk.account, ids=[one.pk]),
+            text=str(one),
+        )
 
     page = text(visit(person("approver")).get("/"))
 

@@ -37,10 +37,19 @@ def approvals_lead_to_every_decision_and_orders_are_told_in_words(world, visit):
 
 def test_instructions_are_exported_as_filtered(world, batch, visit):
     payment = world.approved(batch, "USD")
-    file = visit(world.operator).get(url("export_instructions"), {"kind": "settle_leg"}).getvalue().decode()
+    file = (
+        visit(world.operator)
+        .get(url("export_instructions"), {"kind": "settle_leg"})
+        .getvalue()
+        .decode()
+    )
 
     [row] = csv.DictReader(io.StringIO(file))
-    assert (row["id"], row["requested_by"], row["approved_by"]) == (str(payment.pk), "operator", '["approver"]')
+    assert (row["id"], row["requested_by"], row["approved_by"]) == (
+        str(payment.pk),
+        "operator",
+        '["approver"]',
+    )
 
 
 def test_a_refusal_writes_its_amounts_as_the_page_does(make_world, visit):

@@ -18,8 +18,20 @@ from tests.orders.desk import Desk, limit, market, send
 
 ENTRANCES = {"login", "login_code", "openid_connect_login", "openid_connect_callback"}
 _PLAIN = (
-    *("break_overview", "runs", "books", "imports", "import_options", "reports"),
-    *("funding", "new_transfer", "subaccounts", "orders", "open_orders", "futures", "new_orders", "new_futures"),
+    "break_overview",
+    "runs",
+    "books",
+    "imports",
+    "import_options",
+    "reports",
+    "funding",
+    "new_transfer",
+    "subaccounts",
+    "orders",
+    "open_orders",
+    "futures",
+    "new_orders",
+    "new_futures",
 )
 
 
@@ -30,12 +42,18 @@ def routes(patterns=urlpatterns):
         if isinstance(route, URLResolver):
             found |= routes(route.url_patterns)
         else:
-            found[route.name] = "/" + re.sub(r"<.*?>", "1", str(route.pattern).replace("<slug:slug>", "firm"))
+            found[route.name] = "/" + re.sub(
+                r"<.*?>",
+                "1",
+                str(route.pattern).replace("<slug:slug>", "firm"),
+            )
     return found
 
 
 def furnish(world):
-    """Orders, a shortfall with its plan, a payment, a write-off and a policy to decide, books, and settings."""
+    """Orders, a shortfall with its plan, a payment, a write-off and a policy to decide, books, and
+    settings.
+    """
     operator, account = world.operator, world.account
     desk = Desk(world)
     desk.policy(transfers=POLICY["transfers"])
@@ -46,7 +64,13 @@ def furnish(world):
     world.firm.overstate_leg("USD", by="5")
     batch = world.open_batch()
     plan_cover(actor=operator, account=account, asset="USD")
-    upload_file(actor=operator, account=account, file=io.BytesIO(as_csv([row("B1")])), name="books.csv", period=DAY)
+    upload_file(
+        actor=operator,
+        account=account,
+        file=io.BytesIO(as_csv([row("B1")])),
+        name="books.csv",
+        period=DAY,
+    )
     world.request(batch, "USD", override_reason="Agreed with Kraken")
     selection = Selection(account=account, ids=[account.breaks.get(kind="leg_mismatch").pk])
     request_write_off(actor=operator, selection=selection, text="A charge of Kraken's")

@@ -19,7 +19,9 @@ from settlement.events.sender import send_due
 class Handler(BaseHTTPRequestHandler):
     def do_POST(self):
         body = self.rfile.read(int(self.headers["Content-Length"]))
-        self.server.requests.append(SimpleNamespace(path=self.path, headers=dict(self.headers), body=body))
+        self.server.requests.append(
+            SimpleNamespace(path=self.path, headers=dict(self.headers), body=body),
+        )
         with suppress(OSError):
             self.server.answer(self)
 
@@ -62,7 +64,14 @@ def webhook_to(receiver, **given):
 
 
 def slack_to(receiver, **given):
-    return add_channel(actor=SERVICE, kind="slack", name="desk", url=receiver.url, allow_internal=True, **given)
+    return add_channel(
+        actor=SERVICE,
+        kind="slack",
+        name="desk",
+        url=receiver.url,
+        allow_internal=True,
+        **given,
+    )
 
 
 def happen(account, type="leg.settled", summary="It happened.", subject="batch:B_1", **data):

@@ -9,10 +9,33 @@ from settlement.events.addresses import check_url
 
 PUBLIC = "93.184.215.14"
 INTERNAL = [
-    *("127.0.0.1", "0.0.0.0", "10.1.2.3", "172.16.0.1", "192.168.1.1", "169.254.1.1", "100.64.0.1", "224.0.0.1"),
-    *("240.0.0.1", "255.255.255.255", "198.18.0.1", "192.0.0.192", "192.88.99.1", "::", "::1", "fe80::1", "fec0::1"),
-    *("fd00::1", "ff0e::1", "::ffff:10.0.0.1", "::10.0.0.1", "::ffff:0:a00:1", "64:ff9b::a00:1", "2002:a00:1::"),
-    *("2001:0:4136:e378:8000:63bf:f5ff:fffe", "2606:2800::5efe:a00:1", "2001:db8::1"),
+    "127.0.0.1",
+    "0.0.0.0",
+    "10.1.2.3",
+    "172.16.0.1",
+    "192.168.1.1",
+    "169.254.1.1",
+    "100.64.0.1",
+    "224.0.0.1",
+    "240.0.0.1",
+    "255.255.255.255",
+    "198.18.0.1",
+    "192.0.0.192",
+    "192.88.99.1",
+    "::",
+    "::1",
+    "fe80::1",
+    "fec0::1",
+    "fd00::1",
+    "ff0e::1",
+    "::ffff:10.0.0.1",
+    "::10.0.0.1",
+    "::ffff:0:a00:1",
+    "64:ff9b::a00:1",
+    "2002:a00:1::",
+    "2001:0:4136:e378:8000:63bf:f5ff:fffe",
+    "2606:2800::5efe:a00:1",
+    "2001:db8::1",
 ]
 
 
@@ -37,7 +60,17 @@ def test_an_internal_address_needs_allowing_whether_written_or_resolved(address)
 
 
 @pytest.mark.parametrize(
-    "host", ["127.1", "2130706433", "0x7f000001", "0X7F.1", "0177.0.0.1", "127.0.0.1.", "0", "010.010.010.010"]
+    "host",
+    [
+        "127.1",
+        "2130706433",
+        "0x7f000001",
+        "0X7F.1",
+        "0177.0.0.1",
+        "127.0.0.1.",
+        "0",
+        "010.010.010.010",
+    ],
 )
 def test_an_odd_spelling_of_an_address_is_not_taken_for_a_name(host):
     assert refusal(f"https://{host}/", PUBLIC) == "internal_address"
@@ -54,10 +87,23 @@ def test_a_public_name_gives_the_addresses_to_connect_to():
 @pytest.mark.parametrize(
     "url",
     [
-        *("", "hooks.test", "ftp://hooks.test/", "file:///s3cret", "https:///s3cret", "https://a:s3cret@hooks.test/"),
-        *("https://hooks.test\\.other.test/", "https://hooks.test/a b", "https://hooks.test/\r\nX: s3cret"),
-        *("https://hooks.test:99999/", "https://hooks.test:0/", "https://[::1/", "https://[fe80::1%25eth0]/"),
-        *("https://hööks.test/", "https://%31.test/", "https://a..test/", f"https://hooks.test/{'a' * 2000}"),
+        "",
+        "hooks.test",
+        "ftp://hooks.test/",
+        "file:///s3cret",
+        "https:///s3cret",
+        "https://a:s3cret@hooks.test/",
+        "https://hooks.test\\.other.test/",
+        "https://hooks.test/a b",
+        "https://hooks.test/\r\nX: s3cret",
+        "https://hooks.test:99999/",
+        "https://hooks.test:0/",
+        "https://[::1/",
+        "https://[fe80::1%25eth0]/",
+        "https://hööks.test/",
+        "https://%31.test/",
+        "https://a..test/",
+        f"https://hooks.test/{'a' * 2000}",
     ],
     ids=lambda url: repr(url[:40]),
 )

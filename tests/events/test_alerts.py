@@ -29,7 +29,9 @@ class Smtp(StreamRequestHandler):
             if line.upper().startswith(b"DATA"):
                 self.wfile.write(b"354 go on\r\n")
                 text = b"".join(iter(self.rfile.readline, b".\r\n"))
-                self.server.messages.append(email.message_from_bytes(text, policy=email.policy.default))
+                self.server.messages.append(
+                    email.message_from_bytes(text, policy=email.policy.default),
+                )
             self.wfile.write(b"250 ok\r\n")
 
 
@@ -76,7 +78,10 @@ def alerted(channel):
 
 
 def test_each_topic_alerts_once_on_each_channel_that_wants_it(firm, fund, receiver):
-    everything, some = slack_to(receiver), slack_to(receiver, account=firm, wanted=["shortfall", "paused_key"])
+    everything, some = (
+        slack_to(receiver),
+        slack_to(receiver, account=firm, wanted=["shortfall", "paused_key"]),
+    )
     for type in TYPES:
         happen(firm, type, severity="high", subject=type)
     happen(fund, "account.paused")
@@ -114,14 +119,24 @@ def test_a_break_alerts_when_it_is_newly_serious(firm, receiver, life, alerts):
 def test_a_payment_whose_transfer_fails_alerts_each_channel_once(world, receiver, monkeypatch):
     world.firm.prime_trade("BTC-USD", "buy", quantity="0.5", price="64000")
     payment = world.approved(world.open_batch(), "USD")
-    monkeypatch.setattr("kraken_gateway.sandbox.wire.prime_settlement._transfer_status", lambda _: "failed")
-    channels = [slack_to(receiver, wanted=topics) for topics in ([], ["failed_transfer"], ["failed_instruction"])]
+    monkeypatch.setattr(
+        "kraken_gateway.sandbox.wire.prime_settlement._transfer_status",
+        lambda _: "failed",
+    )
+    channels = [
+        slack_to(receiver, wanted=topics)
+        for topics in ([], ["failed_transfer"], ["failed_instruction"])
+    ]
 
     world.run("instructions.run", "events.publish")
 
     payment.refresh_from_db()
     assert payment.code == "transfer_failed"
-    assert list(map(alerted, channels)) == [["transfer.failed"], ["transfer.failed"], ["instruction.failed"]]
+    assert list(map(alerted, channels)) == [
+        ["transfer.failed"],
+        ["transfer.failed"],
+        ["instruction.failed"],
+    ]
 
 
 def test_a_cut_off_with_no_trades_alerts_nobody(firm, receiver):
@@ -239,8 +254,14 @@ def test_an_email_has_a_link_and_text_stays_out_of_its_headers(firm, inbox):
     deliver()
 
     [message] = inbox
-    assert message["Subject"].strip() == "[primerecon] Approval needed: Société Bcc: other@firm.test"
-    assert (message["From"], message["To"], message["Bcc"]) == ("primerecon@firm.test", "operations@firm.test", None)
+    assert (
+        message["Subject"].strip() == "[primerecon] Approval needed: Société Bcc: other@firm.test"
+    )
+    assert (message["From"], message["To"], message["Bcc"]) == (
+        "primerecon@firm.test",
+        "operations@firm.test",
+        None,
+    )
     assert message.get_content_type() == "text/plain"
     assert message.get_content().splitlines()[::2] == [
         "Pay <b>5 €</b>.",
@@ -261,7 +282,10 @@ def test_with_no_mail_server_the_channel_says_so_and_the_alert_waits(clock, firm
     admin.post(f"alerts/{waiting['destination']}/test/")
     deliver()
 
-    assert [message["Subject"] for message in inbox] == ["[primerecon] Test alert", "[primerecon] Paused key: Firm"]
+    assert [message["Subject"] for message in inbox] == [
+        "[primerecon] Test alert",
+        "[primerecon] Paused key: Firm",
+    ]
     assert admin.rows("alerts/")[0]["problem"] == ""
 
 
@@ -308,7 +332,11 @@ def test_a_slack_url_is_never_shown_whole(db, receiver):
 def test_mail_settings_come_from_one_url(mail_settings):
     found = mail_settings("smtp+tls://user:p%40ss@mail.test")
 
-    assert (found["EMAIL_PORT"], found["EMAIL_USE_TLS"], found["EMAIL_HOST_PASSWORD"]) == (587, True, "p@ss")
+    assert (found["EMAIL_PORT"], found["EMAIL_USE_TLS"], found["EMAIL_HOST_PASSWORD"]) == (
+        587,
+        True,
+        "p@ss",
+    )
     assert mail_settings("")["MAIL_CONFIGURED"] is False
     with pytest.raises(ImproperlyConfigured, match="PRIMERECON_FROM_EMAIL"):
         mail_settings("smtp://mail.test", sender="")

@@ -32,7 +32,8 @@ def test_a_consumer_at_the_end_of_the_feed_still_gets_a_late_commit(firm):
 
     assert summaries(first) == ["quick"]
     assert summaries(viewer.rows("events/", after=first[-1]["position"])) == ["slow"]
-    assert Event.objects.get(summary="slow").pk < Event.objects.get(summary="quick").pk  # an id would have missed it
+    # an id would have missed it
+    assert Event.objects.get(summary="slow").pk < Event.objects.get(summary="quick").pk
 
 
 @pytest.mark.django_db(transaction=True)
@@ -72,7 +73,10 @@ def test_a_caller_sees_only_their_accounts(firm, fund):
 
     [row] = guest.rows("events/")
 
-    assert (row["account"], row["data"]) == ("fund", {"amount": "12345678901234567890.123456789012345678"})
+    assert (row["account"], row["data"]) == (
+        "fund",
+        {"amount": "12345678901234567890.123456789012345678"},
+    )
     assert guest.rows("events/", account="firm") == []
 
 

@@ -20,7 +20,12 @@ def summaries(receiver):
     return [body["text"].splitlines()[1] for body in receiver.bodies]
 
 
-def test_a_channel_for_one_account_hears_of_people_but_not_of_other_accounts(firm, fund, receiver, second_receiver):
+def test_a_channel_for_one_account_hears_of_people_but_not_of_other_accounts(
+    firm,
+    fund,
+    receiver,
+    second_receiver,
+):
     slack_to(receiver, account=firm)
     webhook_to(second_receiver)
     webhook_to(second_receiver, account=firm)
@@ -46,11 +51,21 @@ def test_an_event_of_the_whole_service_can_be_recorded_once(db):
 
 
 @pytest.mark.parametrize("change", ["remove", "active", "url", "wanted", "account"])
-def test_a_silenced_channel_and_the_others_are_each_told_once(fund, receiver, second_receiver, change):
+def test_a_silenced_channel_and_the_others_are_each_told_once(
+    fund,
+    receiver,
+    second_receiver,
+    change,
+):
     admin = person("admin")
     channel = slack_to(receiver, wanted=["shortfall", "halted_account"])
     slack_to(second_receiver)
-    values = {"active": False, "url": f"{receiver.origin}/elsewhere", "wanted": ["shortfall"], "account": fund}
+    values = {
+        "active": False,
+        "url": f"{receiver.origin}/elsewhere",
+        "wanted": ["shortfall"],
+        "account": fund,
+    }
 
     if change == "remove":
         remove_destination(actor=admin, destination=channel)
@@ -67,7 +82,12 @@ def test_a_silenced_channel_and_the_others_are_each_told_once(fund, receiver, se
 
 def test_a_dropped_recipient_is_told(db, settings, mailoutbox):
     settings.MAIL_CONFIGURED = True
-    channel = add_channel(actor=SERVICE, kind="email", name="desk", recipients=["ann@firm.test", "bob@firm.test"])
+    channel = add_channel(
+        actor=SERVICE,
+        kind="email",
+        name="desk",
+        recipients=["ann@firm.test", "bob@firm.test"],
+    )
 
     change_destination(actor=SERVICE, destination=channel, recipients=["ann@firm.test"])
     deliver()
@@ -80,12 +100,23 @@ def test_a_dropped_recipient_is_told(db, settings, mailoutbox):
 def test_a_change_that_takes_nothing_away_is_not_announced(firm, receiver):
     channel = slack_to(receiver, account=firm, wanted=["shortfall"])
 
-    change_destination(actor=SERVICE, destination=channel, name="new", account=None, wanted=[], url=receiver.url)
+    change_destination(
+        actor=SERVICE,
+        destination=channel,
+        name="new",
+        account=None,
+        wanted=[],
+        url=receiver.url,
+    )
 
     assert not Event.objects.exists()
 
 
-def test_a_removed_channel_gets_its_notice_through_an_outage_and_nothing_else(clock, firm, receiver):
+def test_a_removed_channel_gets_its_notice_through_an_outage_and_nothing_else(
+    clock,
+    firm,
+    receiver,
+):
     admin, channel = Caller("admin"), slack_to(receiver)
     remove_destination(actor=SERVICE, destination=channel)
     happen(firm, "account.halted")
@@ -98,11 +129,17 @@ def test_a_removed_channel_gets_its_notice_through_an_outage_and_nothing_else(cl
     deliver()
     prune()
 
-    assert ["removed the alert channel" in summary for summary in summaries(receiver)] == [True, True]
+    assert ["removed the alert channel" in summary for summary in summaries(receiver)] == [
+        True,
+        True,
+    ]
     assert not Destination.with_former.exists()
 
 
-@pytest.mark.parametrize(("types", "told"), [([], []), (["destination.*"], ["destination.removed"])])
+@pytest.mark.parametrize(
+    ("types", "told"),
+    [([], []), (["destination.*"], ["destination.removed"])],
+)
 def test_a_removed_webhook_is_told_if_it_asked_by_name(db, receiver, second_receiver, types, told):
     webhook, _ = webhook_to(receiver, wanted=types)
     slack_to(second_receiver)

@@ -30,10 +30,16 @@ def verified(secret, request):
     return Webhook(secret).verify(request.body, request.headers)
 
 
-def test_a_consumer_verifies_every_event_of_a_settlement_and_sees_what_the_feed_shows(world, receiver):
+def test_a_consumer_verifies_every_event_of_a_settlement_and_sees_what_the_feed_shows(
+    world,
+    receiver,
+):
     admin = Caller("admin")
     added_at = admin.rows("events/")[-1]["position"]
-    secret = admin.post("webhooks/", {"name": "books", "url": receiver.url, "allow_internal": True}).json()["secret"]
+    secret = admin.post(
+        "webhooks/",
+        {"name": "books", "url": receiver.url, "allow_internal": True},
+    ).json()["secret"]
     world.firm.prime_trade("BTC-USD", "buy", quantity="0.5", price="64000")
     world.open_batch()
 
@@ -47,7 +53,10 @@ def test_a_consumer_verifies_every_event_of_a_settlement_and_sees_what_the_feed_
 def test_a_webhook_gets_its_own_account_and_types_from_when_it_was_added(firm, fund, receiver):
     happen(firm, "break.opened", "before")
     webhook_to(receiver, account=firm, wanted=["break.*", "leg.settled"])
-    for account, type in [(fund, "leg.settled"), *((firm, t) for t in ("leg.waiting", "leg.settled", "break.closed"))]:
+    for account, type in [
+        (fund, "leg.settled"),
+        *((firm, t) for t in ("leg.waiting", "leg.settled", "break.closed")),
+    ]:
         happen(account, type)
 
     deliver()
@@ -60,7 +69,12 @@ def test_a_webhook_gets_its_own_account_and_types_from_when_it_was_added(firm, f
     ]
 
 
-def test_a_turn_of_routing_is_bounded_by_events_however_far_apart_their_positions(firm, fund, receiver, monkeypatch):
+def test_a_turn_of_routing_is_bounded_by_events_however_far_apart_their_positions(
+    firm,
+    fund,
+    receiver,
+    monkeypatch,
+):
     monkeypatch.setattr(routes, "EVENTS_PER_TURN", 2)
     webhook_to(receiver, account=firm)
     for position, account in [(1, firm), (2, fund), (10**9, firm), (10**9 + 1, firm)]:
@@ -96,9 +110,14 @@ def test_retries_keep_one_id_for_about_a_day_and_a_resend_keeps_it_too(clock, fi
     assert admin.post(f"deliveries/{failed['id']}/resend/").status_code == 202
     deliver()
 
-    assert [request.headers["webhook-id"] for request in receiver.requests] == [failed["message_id"]] * 13
+    assert [request.headers["webhook-id"] for request in receiver.requests] == [
+        failed["message_id"],
+    ] * 13
     assert verified(secret, receiver.requests[-1])["type"] == "leg.settled"
-    assert (Delivery.objects.get().state, admin.get(f"webhooks/{webhook.pk}/").json()["problem"]) == ("delivered", "")
+    assert (
+        Delivery.objects.get().state,
+        admin.get(f"webhooks/{webhook.pk}/").json()["problem"],
+    ) == ("delivered", "")
 
 
 def test_what_a_dead_worker_held_is_sent_later(clock, firm, receiver, monkeypatch):
@@ -131,7 +150,11 @@ def test_a_slow_a_dead_and_an_unreadable_endpoint_hold_up_no_other(firm, receive
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         dead, unreadable = webhook_to(receiver)[0], webhook_to(receiver)[0]
-        change_destination(actor=SERVICE, destination=dead, url=f"http://127.0.0.1:{closed.getsockname()[1]}/")
+        change_destination(
+            actor=SERVICE,
+            destination=dead,
+            url=f"http://127.0.0.1:{closed.getsockname()[1]}/",
+        )
         Destination.objects.filter(pk=unreadable.pk).update(sealed="under another key")
         webhook_to(receiver), webhook_to(second_receiver)
         for _ in range(3):
@@ -148,7 +171,9 @@ def test_no_transaction_or_row_is_held_during_a_send(firm, receiver):
     (webhook, _), [(sender,)], states = webhook_to(receiver), fetch("SELECT pg_backend_pid()"), []
 
     def look_and_remove(handler):
-        states.extend(fetch("SELECT state FROM pg_stat_activity WHERE pid = %(pid)s", {"pid": sender}))
+        states.extend(
+            fetch("SELECT state FROM pg_stat_activity WHERE pid = %(pid)s", {"pid": sender}),
+        )
         remove_destination(actor=SERVICE, destination=webhook)
         connection.close()
         handler.reply(200)
@@ -206,9 +231,23 @@ def test_neither_a_redirect_nor_a_proxy_is_followed(firm, receiver, second_recei
 
 
 def test_the_given_address_is_used_and_the_certificate_must_match_the_name(tmp_path, monkeypatch):
-    key, name, now = ec.generate_private_key(ec.SECP256R1()), x509.Name.from_rfc4514_string("CN=own"), timezone.now()
-    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - timedelta(1), now + timedelta(1))
-    builder = builder.add_extension(x509.SubjectAlternativeName([x509.DNSName("hooks.test")]), critical=False)
+    key, name, now = (
+        ec.generate_private_key(ec.SECP256R1()),
+        x509.Name.from_rfc4514_string("CN=own"),
+        timezone.now(),
+    )
+    builder = x509.CertificateBuilder(
+        name,
+        name,
+        key.public_key(),
+        1,
+        now - timedelta(1),
+        now + timedelta(1),
+    )
+    builder = builder.add_extension(
+        x509.SubjectAlternativeName([x509.DNSName("hooks.test")]),
+        critical=False,
+    )
     pem = tmp_path / "own.pem"
     private = key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
     pem.write_bytes(builder.sign(key, hashes.SHA256()).public_bytes(Encoding.PEM) + private)
@@ -218,13 +257,22 @@ def test_the_given_address_is_used_and_the_certificate_must_match_the_name(tmp_p
     monkeypatch.setattr(transports, "tls_context", lambda: ssl.create_default_context(cafile=pem))
 
     def post_as(host):
-        target = Target("https", host, host, server.server_port, "/in?a=1", (ip_address("127.0.0.1"),))
+        target = Target(
+            "https",
+            host,
+            host,
+            server.server_port,
+            "/in?a=1",
+            (ip_address("127.0.0.1"),),
+        )
         return transports.post_to(target, b"{}", {})
 
     with serving(server):
         assert "CERTIFICATE_VERIFY_FAILED" in post_as("other.test").error
         assert post_as("hooks.test") == transports.Result(status=200)
-    assert [(request.headers["Host"], request.path) for request in server.requests] == [("hooks.test", "/in?a=1")]
+    assert [(request.headers["Host"], request.path) for request in server.requests] == [
+        ("hooks.test", "/in?a=1"),
+    ]
 
 
 def test_the_old_secret_signs_only_during_the_overlap(clock, firm, receiver):
@@ -251,20 +299,29 @@ def test_the_old_secret_signs_only_during_the_overlap(clock, firm, receiver):
 def test_the_secret_and_the_path_appear_nowhere_afterwards(firm, receiver, caplog):
     caplog.set_level(logging.DEBUG)
     admin, receiver.status = Caller("admin"), 500
-    made = admin.post("webhooks/", {"name": "books", "url": receiver.url, "allow_internal": True}, key="k").json()
+    made = admin.post(
+        "webhooks/",
+        {"name": "books", "url": receiver.url, "allow_internal": True},
+        key="k",
+    ).json()
     admin.patch(f"webhooks/{made['id']}/", {"url": f"{receiver.url}2", "account": "firm"})
     assert admin.post(f"webhooks/{made['id']}/test/").status_code == 202
     deliver()
 
     assert verified(made["secret"], receiver.requests[0])["type"] == "webhook.test"
-    assert (receiver.requests[0].path, Delivery.objects.get().state) == ("/hook/s3cret-path2", "failed")
+    assert (receiver.requests[0].path, Delivery.objects.get().state) == (
+        "/hook/s3cret-path2",
+        "failed",
+    )
     stored = [list(model.objects.values()) for model in (Destination, Attempt, AuditEntry)]
     seen = repr([admin.rows("webhooks/"), admin.rows("deliveries/"), stored, caplog.text])
     assert "s3cret" not in seen
     assert made["secret"].removeprefix("whsec_") not in seen
     assert admin.client.delete(f"{ROOT}webhooks/{made['id']}/").status_code == 204
     steps = AuditEntry.objects.filter(subject=f"webhook:{made['id']}", actor="admin").order_by("id")
-    assert [entry.action for entry in steps] == [f"webhook.{s}" for s in ("added", "changed", "tested", "removed")]
+    assert [entry.action for entry in steps] == [
+        f"webhook.{s}" for s in ("added", "changed", "tested", "removed")
+    ]
 
 
 def test_a_webhook_that_was_switched_off_catches_up(firm, receiver):
@@ -293,16 +350,27 @@ def test_narrowing_to_one_account_drops_what_was_queued_for_others(firm, fund, r
 
 
 def test_an_admin_of_one_account_may_not_add_one_and_a_misspelling_is_refused(firm, receiver):
-    guest, body = Caller("guest", role=""), {"name": "books", "url": receiver.url, "allow_internal": True}
+    guest, body = (
+        Caller("guest", role=""),
+        {"name": "books", "url": receiver.url, "allow_internal": True},
+    )
     Grant.objects.create(user=guest.user, account=firm, role="admin")
 
-    assert refusal(guest.post("webhooks/", body | {"account": "firm"})) == (403, "permission_denied")
+    assert refusal(guest.post("webhooks/", body | {"account": "firm"})) == (
+        403,
+        "permission_denied",
+    )
     for wrong in ({"types": ["leg.setled"]}, {"account": "frim"}):
         assert refusal(Caller("admin").post("webhooks/", body | wrong)) == (400, "invalid")
     assert not Destination.objects.exists()
 
 
-def test_the_log_is_pruned_by_size_and_age_but_never_of_what_is_owed(clock, firm, receiver, monkeypatch):
+def test_the_log_is_pruned_by_size_and_age_but_never_of_what_is_owed(
+    clock,
+    firm,
+    receiver,
+    monkeypatch,
+):
     monkeypatch.setattr(deliveries, "MOST_KEPT", 2)
     webhook_to(receiver)
     for receiver.status in (200, 200, 200, 500):
@@ -314,4 +382,8 @@ def test_the_log_is_pruned_by_size_and_age_but_never_of_what_is_owed(clock, firm
     clock.shift(timedelta(days=31))
     deliveries.prune()
 
-    assert (Delivery.objects.get().state, Attempt.objects.count(), Event.objects.count()) == ("pending", 1, 4)
+    assert (Delivery.objects.get().state, Attempt.objects.count(), Event.objects.count()) == (
+        "pending",
+        1,
+        4,
+    )

@@ -17,7 +17,10 @@ from settlement.instructions.schedules import set_schedule
 from settlement.mirror.accounts import connect_account
 from tests.world import World
 
-POLICY = {"transfers": {"max_value": "100000"}, "orders": {"max_value": "100000", "max_price_distance_percent": "2"}}
+POLICY = {
+    "transfers": {"max_value": "100000"},
+    "orders": {"max_value": "100000", "max_price_distance_percent": "2"},
+}
 ENDPOINTS = {
     "account_transfer": "AccountTransfer",
     "wallet_transfer": "WalletTransfer",
@@ -33,7 +36,13 @@ def set_policy(world, **changes):
 
 def cut_off_at_noon(world):
     """The clock starts at nine."""
-    set_schedule(actor=SERVICE, account=world.account, asset_kind="currency", cut_offs=[time(12)], time_zone="UTC")
+    set_schedule(
+        actor=SERVICE,
+        account=world.account,
+        asset_kind="currency",
+        cut_offs=[time(12)],
+        time_zone="UTC",
+    )
 
 
 def add_subaccount(world, balances, name="sub"):
@@ -43,12 +52,23 @@ def add_subaccount(world, balances, name="sub"):
     keys = {"rest": ApiKey(**sub.firm.credentials)}
     sub.account = connect_account(actor=SERVICE, slug=name, name=name, tier="pro", credentials=keys)
     sub.run("mirror.reference", "mirror.balances")
-    sub.link = register_subaccount(actor=world.admin, account=world.account, name=name, connected=sub.account)
+    sub.link = register_subaccount(
+        actor=world.admin,
+        account=world.account,
+        name=name,
+        connected=sub.account,
+    )
     return sub
 
 
 def read(world):
-    world.run("mirror.reference", "mirror.prime", "mirror.balances", "batches.list", "batches.follow")
+    world.run(
+        "mirror.reference",
+        "mirror.prime",
+        "mirror.balances",
+        "batches.list",
+        "batches.follow",
+    )
     world.run("funding.forecast")
 
 
@@ -64,7 +84,10 @@ def requester(world, kind, funds="5000"):
         use_case = requests.request_account_transfer
         given |= {"subaccount_id": world.sub.link.pk, "direction": "to_master"}
     elif kind == "earn_deallocate":
-        use_case, given["strategy"] = requests.request_deallocation, world.firm.fund_earn("USD", funds)
+        use_case, given["strategy"] = (
+            requests.request_deallocation,
+            world.firm.fund_earn("USD", funds),
+        )
     elif kind == "futures_transfer":
         use_case = requests.request_futures_transfer
         world.firm.fund_futures("USD", funds)

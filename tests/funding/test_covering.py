@@ -5,7 +5,16 @@ from django.utils import timezone
 
 from settlement.funding.subaccounts import register_subaccount
 from settlement.instructions.cover_plans import plan_cover, request_step
-from tests.funding.desk import add_subaccount, breaks_in_the_end, cut_off_at_noon, line, read, refused, send, set_policy
+from tests.funding.desk import (
+    add_subaccount,
+    breaks_in_the_end,
+    cut_off_at_noon,
+    line,
+    read,
+    refused,
+    send,
+    set_policy,
+)
 
 
 def owe(world, amount):
@@ -46,7 +55,9 @@ def test_free_sources_come_first_and_together_end_the_shortfall(world):
     assert [doubt for doubt in plan.doubts if "assume a taker fee of 0.4%" in doubt]
     assert not world.account.instructions.exists()
 
-    assert [send(world, take(world, plan, number)).state for number in (1, 2, 3, 4)] == ["succeeded"] * 4
+    assert [send(world, take(world, plan, number)).state for number in (1, 2, 3, 4)] == [
+        "succeeded",
+    ] * 4
     assert breaks_in_the_end(world) == []
     assert line(world, "USD").shortfall == 0
 
@@ -56,7 +67,13 @@ def test_a_subaccount_is_covered_from_what_its_master_can_spare(world):
     owe(world, "9400")
     now = timezone.now()
     batch = sub.account.batches.create(kraken_id="B", confirmed=True, created_at=now, trade_count=1)
-    batch.legs.create(asset="USD", direction="outgoing", amount=1000, can_settle=True, changed_at=now)
+    batch.legs.create(
+        asset="USD",
+        direction="outgoing",
+        amount=1000,
+        can_settle=True,
+        changed_at=now,
+    )
 
     plan = plan_cover(actor=world.operator, account=sub.account, asset="USD")
     assert (steps(plan), plan.uncovered) == ([("account", 600)], 400)
@@ -84,7 +101,9 @@ def test_an_unreadable_source_is_listed_and_the_rest_are_used(world):
     plan = plan_for(world)
     assert (steps(plan), plan.uncovered, plan.doubts) == ([("futures", 400)], 600, [])
     assert [entry["name"] for entry in plan.passed_over if entry["available"] is None] == [
-        *("subaccount far", "Earn", "ETH/USD")
+        "subaccount far",
+        "Earn",
+        "ETH/USD",
     ]
 
 
@@ -102,7 +121,10 @@ def test_a_plan_keeps_within_the_limits_and_says_what_is_off(world):
     owe(world, "11000")
     set_policy(world, transfers={"max_value": "300"}, orders=None)
     plan = plan_for(world)
-    assert (steps(plan), reasons(plan)["ETH/USD"]) == ([("futures", 300)], "Orders are off for firm.")
+    assert (steps(plan), reasons(plan)["ETH/USD"]) == (
+        [("futures", 300)],
+        "Orders are off for firm.",
+    )
     set_policy(world, transfers=None)
     assert reasons(plan_for(world))["the Futures flex wallet"] == "Transfers are off for firm."
 
@@ -118,7 +140,9 @@ def test_the_steps_of_a_plan_fit_into_the_daily_limits_together(world):
     plan = plan_for(world)
 
     assert steps(plan)[:2] == [("earn", 300), ("futures", 200)]
-    assert [send(world, take(world, plan, number)).state for number in (1, 2, 3)] == ["succeeded"] * 3
+    assert [send(world, take(world, plan, number)).state for number in (1, 2, 3)] == [
+        "succeeded",
+    ] * 3
     assert "futures" not in dict(steps(plan_for(world)))
 
 
@@ -153,7 +177,10 @@ def test_a_step_is_requested_once_and_only_from_a_current_plan(world):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("lost", [False, True])
-@pytest.mark.parametrize(("channel", "endpoint"), [("rest", "AddOrder"), ("websocket", "add_order")])
+@pytest.mark.parametrize(
+    ("channel", "endpoint"),
+    [("rest", "AddOrder"), ("websocket", "add_order")],
+)
 def test_a_foreseen_shortfall_is_covered_and_the_leg_settles(world, channel, endpoint, lost):
     set_policy(world, order_channel=channel)
     cut_off_at_noon(world)

@@ -10,9 +10,20 @@ from tests.funding.desk import cut_off_at_noon, line, read
 
 
 def test_only_what_has_arrived_counts_against_a_shortfall():
-    amounts = {"projected_out": 70, "open_out": 50, "open_in": 30, "projected_in": 5, "deposits": 40}
+    amounts = {
+        "projected_out": 70,
+        "open_out": 50,
+        "open_in": 30,
+        "projected_in": 5,
+        "deposits": 40,
+    }
     usd = Line("USD", Decimal(20), **{name: Decimal(amount) for name, amount in amounts.items()})
-    assert (usd.shortfall, usd.shortfall_after_deposits, usd.shortfall_after_incoming, usd.spare) == (100, 60, 25, 0)
+    assert (
+        usd.shortfall,
+        usd.shortfall_after_deposits,
+        usd.shortfall_after_incoming,
+        usd.spare,
+    ) == (100, 60, 25, 0)
 
 
 def test_without_balances_the_shortfall_is_not_known():
@@ -21,7 +32,9 @@ def test_without_balances_the_shortfall_is_not_known():
 
 def test_the_largest_amounts_stay_exact():
     owed = Decimal("99999999999999999999.000000000000000002")
-    assert Line("X", Decimal("1e-18"), open_out=owed).shortfall == Decimal("99999999999999999999.000000000000000001")
+    assert Line("X", Decimal("1e-18"), open_out=owed).shortfall == Decimal(
+        "99999999999999999999.000000000000000001",
+    )
 
 
 def test_the_forecast_adds_open_legs_to_both_kinds_of_next_batch(world):
@@ -38,14 +51,24 @@ def test_the_forecast_adds_open_legs_to_both_kinds_of_next_batch(world):
 
     forecast = forecast_for(world.account)
     usd = forecast.line("USD")
-    assert (usd.open_out, usd.projected_out, usd.projected_in, usd.deposits) == (6000, Decimal("12012.5"), 2000, 2995)
+    assert (usd.open_out, usd.projected_out, usd.projected_in, usd.deposits) == (
+        6000,
+        Decimal("12012.5"),
+        2000,
+        2995,
+    )
     assert (usd.shortfall, usd.shortfall_after_deposits) == (Decimal("8012.5"), Decimal("5017.5"))
-    assert (forecast.line("BTC").open_in, forecast.line("BTC").projected) == (Decimal("0.1"), Decimal("0.2"))
+    assert (forecast.line("BTC").open_in, forecast.line("BTC").projected) == (
+        Decimal("0.1"),
+        Decimal("0.2"),
+    )
     assert (forecast.line("AAPLx").shortfall, forecast.line("AAPLx").needed_by) == (10, None)
     assert usd.needed_by == datetime(2026, 12, 1, 12, tzinfo=UTC)
     currency, equity = forecast.next_batches
     assert (round(currency.seconds_to_cut_off / 3600), equity.seconds_to_cut_off) == (3, None)
-    assert [(credit.asset, credit.limit, credit.used > 0) for credit in forecast.credit] == [("USD", 5000000, True)]
+    assert [(credit.asset, credit.limit, credit.used > 0) for credit in forecast.credit] == [
+        ("USD", 5000000, True),
+    ]
     assert forecast.doubts == usd.doubts == []
 
 
@@ -108,7 +131,14 @@ def test_a_shortfall_is_announced_once_for_each_episode(world):
 
     world.firm.prime_trade("BTC-USD", "buy", "1", "9900")
     assert [after(0, "buy"), after(1, "sell"), after(60)] == [0, 0, 0]  # too brief to tell anyone
-    assert [after(0, "buy"), after(31), after(60), after(60, "sell"), after(60, "buy"), after(60)] == [0, 1, 1, 1, 1, 1]
+    assert [
+        after(0, "buy"),
+        after(31),
+        after(60),
+        after(60, "sell"),
+        after(60, "buy"),
+        after(60),
+    ] == [0, 1, 1, 1, 1, 1]
     assert [after(1, "sell"), after(901), after(1, "buy"), after(31)] == [1, 1, 1, 2]
     assert Decimal(world.events("funding.shortfall")[0].data["shortfall"]) == 100
 
@@ -125,14 +155,21 @@ def test_a_batch_is_compared_with_the_last_forecast_before_it(world):
     batch_id = world.firm.create_batch()
     world.clock.shift(1)
     world.firm.prime_trade("BTC-USD", "buy", "1", "9")
-    world.run("mirror.prime", "funding.forecast")  # a later projection, made before we hear of the batch
+    # a later projection, made before we hear of the batch
+    world.run("mirror.prime", "funding.forecast")
     world.wait(1)
 
     _, usd = differences(world.account.batches.get(kraken_id=batch_id).forecast)
     assert (usd.forecast, usd.actual, usd.difference) == (-1050, -1407, -357)
     causes = {cause.code: cause.amount for cause in usd.causes}
-    assert causes == {"later_trades": -300, "changed_trades": -100, "left_out": 50, "unexplained": -7}
+    assert causes == {
+        "later_trades": -300,
+        "changed_trades": -100,
+        "left_out": 50,
+        "unexplained": -7,
+    }
 
     world.clock.shift(7200)
     read(world)
-    assert world.account.projections.filter(asset_kind="currency").count() == 2  # that batch's, and the latest
+    # that batch's, and the latest
+    assert world.account.projections.filter(asset_kind="currency").count() == 2

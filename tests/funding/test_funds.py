@@ -1,4 +1,6 @@
-"""What counts as funds: cash, tokenized and automatically earning holdings, but never credit or staked ones."""
+"""What counts as funds: cash, tokenized and automatically earning holdings, but never credit or
+staked ones.
+"""
 
 import json
 from decimal import Decimal
@@ -38,7 +40,11 @@ def owing(make_world, balances, **behaviour):
     [
         ({"USD": "1000.50"}, "0", "1000.50"),
         ({"USD": "40000"}, "10000", "30000"),
-        ({"USD": "100"} | {f"USD.{suffix}": "50000" for suffix in ("S", "M", "B", "HOLD")}, "0", "100"),
+        (
+            {"USD": "100"} | {f"USD.{suffix}": "50000" for suffix in ("S", "M", "B", "HOLD")},
+            "0",
+            "100",
+        ),
     ],
     ids=["undrawn credit", "drawn credit", "staked and held"],
 )
@@ -49,7 +55,10 @@ def test_only_cash_pays_a_leg(make_world, balances, credit_used, cash):
     world.run("funding.forecast")
 
     assert world.blockers(batch, "USD") == ["insufficient_funds"]
-    assert (line(world, "USD").shortfall, len(world.events("leg.shortfall"))) == (32000 - Decimal(cash), 1)
+    assert (line(world, "USD").shortfall, len(world.events("leg.shortfall"))) == (
+        32000 - Decimal(cash),
+        1,
+    )
     viewer = Caller("viewer")
     [listed] = viewer.rows("accounts/firm/balances/", asset="USD")
     for shown in (listed, viewer.get("accounts/firm/funding/").json()["assets"][0]):
@@ -79,8 +88,16 @@ def test_a_tokenized_holding_pays_its_leg_and_agrees_with_the_ledger(make_world)
 
 
 @pytest.mark.parametrize("lists_transfers", [True, False])
-@pytest.mark.parametrize(("earning", "booked"), [("50000", True), ("40000", True), ("40000", False)])
-def test_an_earning_balance_pays_a_leg_and_opens_no_break(make_world, earning, booked, lists_transfers):
+@pytest.mark.parametrize(
+    ("earning", "booked"),
+    [("50000", True), ("40000", True), ("40000", False)],
+)
+def test_an_earning_balance_pays_a_leg_and_opens_no_break(
+    make_world,
+    earning,
+    booked,
+    lists_transfers,
+):
     world = owing(make_world, {"USD": "50000"}, lists_transfers=lists_transfers)
     world.firm.auto_earn("USD", earning, booked=booked)
     batch = world.open_batch()
@@ -106,7 +123,9 @@ def test_a_debit_split_over_two_balances_excuses_no_later_debit_of_its_amount(ma
 
 
 @pytest.mark.parametrize(
-    ("name", "asset"), [("AAPLx", "AAPLx"), ("USD.F", "USD"), ("USD", "USD"), ("BTC.F", "BTC")], ids=str
+    ("name", "asset"),
+    [("AAPLx", "AAPLx"), ("USD.F", "USD"), ("USD", "USD"), ("BTC.F", "BTC")],
+    ids=str,
 )
 def test_a_real_difference_shows_under_any_name(make_world, name, asset):
     world = make_world(balances={"USD": "1000", "AAPLx": "500", "BTC": "1"})
@@ -120,8 +139,15 @@ def test_a_real_difference_shows_under_any_name(make_world, name, asset):
     assert breaks_in_the_end(world) == [("balance_mismatch", asset, 7)]
 
 
-@pytest.mark.parametrize(("credited", "unexplained"), [("600", []), ("590", [("ledger_unexplained", "USD", -10)])])
-def test_a_move_to_the_earning_balance_needs_no_explanation_unless_it_loses_money(make_world, credited, unexplained):
+@pytest.mark.parametrize(
+    ("credited", "unexplained"),
+    [("600", []), ("590", [("ledger_unexplained", "USD", -10)])],
+)
+def test_a_move_to_the_earning_balance_needs_no_explanation_unless_it_loses_money(
+    make_world,
+    credited,
+    unexplained,
+):
     world = make_world(balances={"USD": "1000"})
     world.run("mirror.reference")
     world.firm.post_entry("USD", "-600", "transfer", refid="MOVE")
@@ -137,14 +163,19 @@ def test_a_cover_counts_an_earning_balance_once_and_a_subaccounts_holdings_too(m
     add_subaccount(world, {"USD": "5", "USD.F": "70", "USD.S": "900", "AAPLx": "3"})
 
     [earn] = earn_offers(world.account, "USD")
-    offered = [account_offers(world.admin, world.account, asset)[0].available for asset in ("USD", "AAPLx")]
+    offered = [
+        account_offers(world.admin, world.account, asset)[0].available for asset in ("USD", "AAPLx")
+    ]
 
     assert (line(world, "USD").available, earn.available, offered) == (1000, 0, [75, 3])
     assert "already counted" in earn.obstacle
 
 
 @pytest.mark.parametrize("earning", ["1500", "1200"])
-def test_a_transfer_may_spend_an_earning_balance_but_no_credit_and_is_read_back(make_world, earning):
+def test_a_transfer_may_spend_an_earning_balance_but_no_credit_and_is_read_back(
+    make_world,
+    earning,
+):
     world = make_world(balances={"USD": "1500"})
     world.firm.grant_credit("USD", "90000")
     world.firm.auto_earn("USD", earning)
@@ -181,13 +212,32 @@ def test_the_upgrade_takes_credit_out_of_stored_balances(make_world, uploaded, c
     account, now = make_world().account, timezone.now()
     figures = {"balance": "1000.5", "credit": "50000", "credit_used": "20", "hold_trade": "100"}
     body = (
-        b"" if uploaded else json.dumps({"error": [], "result": {"ZUSD": figures, "XXBT": {"balance": "1"}}}).encode()
+        b""
+        if uploaded
+        else json.dumps(
+            {"error": [], "result": {"ZUSD": figures, "XXBT": {"balance": "1"}}},
+        ).encode()
     )
-    evidence = Evidence.objects.create(account=account, origin="BalanceEx", sha256="", body=body, received_at=now)
+    evidence = Evidence.objects.create(
+        account=account,
+        origin="BalanceEx",
+        sha256="",
+        body=body,
+        received_at=now,
+    )
     stored = {"account": account, "evidence": evidence, "wallet": MAIN_WALLET, "seen_at": now}
-    Balance.objects.create(**stored, raw_asset="ZUSD", asset="USD", balance="1000.5", available="50880.5")
+    Balance.objects.create(
+        **stored,
+        raw_asset="ZUSD",
+        asset="USD",
+        balance="1000.5",
+        available="50880.5",
+    )
     Balance.objects.create(**stored, raw_asset="XXBT", asset="BTC", balance="1", available="1")
 
     import_module("settlement.mirror.migrations.0008_balance_credit").set_credit_apart(apps, None)
 
-    assert (funds_of(account).available, Balance.objects.count()) == ({"USD": Decimal(cash), "BTC": 1}, 3)
+    assert (funds_of(account).available, Balance.objects.count()) == (
+        {"USD": Decimal(cash), "BTC": 1},
+        3,
+    )

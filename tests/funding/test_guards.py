@@ -102,7 +102,12 @@ def test_a_transfer_needs_a_registration_and_the_role_on_both_accounts(world):
     with refused("permission_denied"):
         request(actor=Actor(user))
     with refused("permission_denied"):
-        register_subaccount(actor=Actor(user), account=world.account, name="again", connected=world.sub.account)
+        register_subaccount(
+            actor=Actor(user),
+            account=world.account,
+            name="again",
+            connected=world.sub.account,
+        )
 
     instruction = approve(actor=world.approver, instruction=request())
     remove_subaccount(actor=world.admin, subaccount=world.sub.link)

@@ -124,7 +124,10 @@ def test_the_daily_limit_counts_what_was_sent_for_24_hours(world, kind):
 def test_the_daily_limit_counts_a_transfer_in_doubt_but_not_one_that_failed(world):
     set_policy(world, transfers=DAILY)
     world.firm.drop_request("WalletTransfer")
-    lost, request = send(world, requester(world, "wallet_transfer")()), requester(world, "futures_transfer")
+    lost, request = (
+        send(world, requester(world, "wallet_transfer")()),
+        requester(world, "futures_transfer"),
+    )
 
     with refused("over_daily_limit"):
         request()
@@ -137,7 +140,10 @@ def test_the_daily_limit_counts_the_higher_of_the_values_at_request_and_at_sendi
     instruction = approved(world, bitcoin())
     world.firm.set_price("BTC-USD", "90000")
 
-    assert (after_run(world, instruction).state, used_today(world.account, TRANSFERS)) == ("succeeded", 90000)
+    assert (after_run(world, instruction).state, used_today(world.account, TRANSFERS)) == (
+        "succeeded",
+        90000,
+    )
 
 
 def test_a_transfer_stored_with_no_value_counts_at_its_last_price(world):
@@ -160,7 +166,10 @@ def test_approvals_that_race_cannot_pass_the_daily_limit_together(world):
 
     at_once(*(lambda one=one: approved(world, one) for one in both))
 
-    assert sorted(world.account.instructions.values_list("state", flat=True)) == ["awaiting_approval", "queued"]
+    assert sorted(world.account.instructions.values_list("state", flat=True)) == [
+        "awaiting_approval",
+        "queued",
+    ]
 
 
 @pytest.mark.parametrize(
@@ -174,20 +183,38 @@ def test_approvals_that_race_cannot_pass_the_daily_limit_together(world):
 @pytest.mark.parametrize("with_it", [{}, {"approval_minutes": 500}], ids=["in force", "proposed"])
 def test_a_tighter_policy_stops_what_was_approved(world, transfers, blocker, with_it):
     instruction = approved(world, requester(world, "wallet_transfer")())
-    change_controls(actor=world.admin, account=world.account, policy={"transfers": transfers} | with_it)
+    change_controls(
+        actor=world.admin,
+        account=world.account,
+        policy={"transfers": transfers} | with_it,
+    )
 
-    assert (after_run(world, instruction).result["blockers"], world.calls("WalletTransfer")) == ([blocker], [])
+    assert (after_run(world, instruction).result["blockers"], world.calls("WalletTransfer")) == (
+        [blocker],
+        [],
+    )
 
 
 @pytest.mark.parametrize(
     ("name", "limits"),
-    [("transfers", {"max_value": "5"}), ("orders", {"max_value": "5", "max_price_distance_percent": "1"})],
+    [
+        ("transfers", {"max_value": "5"}),
+        ("orders", {"max_value": "5", "max_price_distance_percent": "1"}),
+    ],
 )
 def test_raising_a_daily_limit_or_leaving_it_out_needs_a_second_admin(world, name, limits):
     def change(**daily):
-        return change_controls(actor=world.admin, account=world.account, policy={name: limits | daily}).state
+        return change_controls(
+            actor=world.admin,
+            account=world.account,
+            policy={name: limits | daily},
+        ).state
 
-    assert [change(max_daily_value="9"), change(max_daily_value="10"), change()] == ["in_force", "proposed", "proposed"]
+    assert [change(max_daily_value="9"), change(max_daily_value="10"), change()] == [
+        "in_force",
+        "proposed",
+        "proposed",
+    ]
     assert parse_policy({name: limits}).as_json()[name] == limits
 
 
@@ -219,14 +246,23 @@ def test_a_send_that_a_wrong_clock_dated_away_from_its_entry_goes_to_a_person(wo
 
 
 def test_a_proposal_names_the_currency_that_one_admin_changed_under_its_limits(staff):
-    assert staff.admin.post(f"{FIRM}controls/", {"policy": {"orders": None, "transfers": None}}).status_code == 201
+    assert (
+        staff.admin.post(
+            f"{FIRM}controls/",
+            {"policy": {"orders": None, "transfers": None}},
+        ).status_code
+        == 201
+    )
     assert staff.admin.patch(FIRM, {"reporting_currency": "BTC"}).status_code == 200
 
     proposal = staff.admin.post(f"{FIRM}controls/", {"policy": POLICY}).json()
 
     assert all("BTC" in sentence for sentence in proposal["loosens"]), proposal["loosens"]
     assert proposal["loosens"][-1] == "The limits are now in BTC. Those last approved were in USD."
-    assert staff.admin.patch(FIRM, {"reporting_currency": "EUR"}).json()["code"] == "limits_in_currency"
+    assert (
+        staff.admin.patch(FIRM, {"reporting_currency": "EUR"}).json()["code"]
+        == "limits_in_currency"
+    )
     browser = Client()
     browser.force_login(staff.admin.user)
     page = browser.get(url("controls")).content.decode()

@@ -26,13 +26,21 @@ def sub(world):
 
 def connect(sub):
     return connect_account(
-        actor=SERVICE, slug="sub", name="sub", tier="pro", credentials={"rest": ApiKey(**sub.credentials)}
+        actor=SERVICE,
+        slug="sub",
+        name="sub",
+        tier="pro",
+        credentials={"rest": ApiKey(**sub.credentials)},
     )
 
 
 def register(world, kraken_id, actor=None, **more):
     return register_subaccount(
-        actor=actor or world.admin, account=world.account, name="far", kraken_id=kraken_id, **more
+        actor=actor or world.admin,
+        account=world.account,
+        name="far",
+        kraken_id=kraken_id,
+        **more,
     )
 
 
@@ -57,7 +65,10 @@ def admin_of_the_master_alone(world):
 def test_removing_and_registering_again_gains_nothing(world, sub, gives_id):
     world.firm.behave(gives_account_id=gives_id)
     account, master = connect(sub), {"master_kraken_id": world.firm.iiban}
-    remove_subaccount(actor=world.admin, subaccount=register(world, sub.iiban, connected=account, **master))
+    remove_subaccount(
+        actor=world.admin,
+        subaccount=register(world, sub.iiban, connected=account, **master),
+    )
     halt(actor=world.operator, account=account, reason="Suspected fraud")
     respelled = sub.iiban.lower().replace(" ", "-")
 
@@ -133,9 +144,18 @@ def test_a_rejected_transfer_key_ends_its_transfer_and_refuses_the_next(world):
 def test_a_subaccounts_funds_leave_only_on_the_word_of_one_of_its_approvers(staff):
     sub = add_subaccount(staff.world, {"USD": "5000"})
     outsider = Caller("outsider", role="")
-    set_grant(actor=staff.world.admin, user=outsider.user, account=staff.world.account, role="approver")
+    set_grant(
+        actor=staff.world.admin,
+        user=outsider.user,
+        account=staff.world.account,
+        role="approver",
+    )
     assert outsider.get("accounts/sub/").status_code in (403, 404)
-    body = TO_FUTURES | {"kind": "account_transfer", "subaccount": sub.link.pk, "direction": "to_master"}
+    body = TO_FUTURES | {
+        "kind": "account_transfer",
+        "subaccount": sub.link.pk,
+        "direction": "to_master",
+    }
 
     transfer = staff.ask(staff.admin, "transfers/", body)
     assert staff.act(outsider, transfer, "approve").status_code == 403
@@ -152,8 +172,15 @@ def test_an_unknown_transfer_blocks_the_next_however_the_subaccounts_id_is_spelt
     other = staff.firm.add_subaccount("trader")
 
     def register(kraken_id):
-        link = staff.admin.post(f"{FIRM}subaccounts/", {"name": "trader", "kraken_id": kraken_id}).json()["id"]
-        return TO_FUTURES | {"kind": "account_transfer", "subaccount": link, "direction": "to_subaccount"}
+        link = staff.admin.post(
+            f"{FIRM}subaccounts/",
+            {"name": "trader", "kraken_id": kraken_id},
+        ).json()["id"]
+        return TO_FUTURES | {
+            "kind": "account_transfer",
+            "subaccount": link,
+            "direction": "to_subaccount",
+        }
 
     body = register(other.iiban)
     first = staff.ask(staff.admin, "transfers/", body)
@@ -161,7 +188,10 @@ def test_an_unknown_transfer_blocks_the_next_however_the_subaccounts_id_is_spelt
     staff.firm.delay_ledger(200)
     staff.send(first)
     assert staff.admin.post(f"{FIRM}transfers/", body).json()["code"] == "subject_busy"
-    assert staff.admin.client.delete(f"/api/v1/{FIRM}subaccounts/{body['subaccount']}/").status_code == 204
+    assert (
+        staff.admin.client.delete(f"/api/v1/{FIRM}subaccounts/{body['subaccount']}/").status_code
+        == 204
+    )
     respelt = other.iiban.replace(" ", "") if " " in other.iiban else other.iiban.lower()
 
     assert staff.admin.post(f"{FIRM}transfers/", register(respelt)).status_code == 409
@@ -169,10 +199,17 @@ def test_an_unknown_transfer_blocks_the_next_however_the_subaccounts_id_is_spelt
 
 def test_halting_a_subaccount_cancels_the_approved_transfer_of_its_funds(staff):
     sub = add_subaccount(staff.world, {"USD": "5000"})
-    body = TO_FUTURES | {"kind": "account_transfer", "subaccount": sub.link.pk, "direction": "to_master"}
+    body = TO_FUTURES | {
+        "kind": "account_transfer",
+        "subaccount": sub.link.pk,
+        "direction": "to_master",
+    }
     staff.act(staff.approver, staff.ask(staff.admin, "transfers/", body), "approve")
 
-    assert staff.operator.post("accounts/sub/halt/", {"reason": "Stop that transfer."}).status_code == 200
+    assert (
+        staff.operator.post("accounts/sub/halt/", {"reason": "Stop that transfer."}).status_code
+        == 200
+    )
     assert staff.admin.post("accounts/sub/unhalt/").status_code == 200
     staff.world.run("instructions.run")
 

@@ -8,7 +8,15 @@ from django.utils import timezone
 from settlement.imports.uploads import upload_file
 from settlement.instructions.decisions import decide_unknown
 from settlement.instructions.kinds.transfers.requests import request_deallocation
-from tests.funding.desk import ENDPOINTS, add_subaccount, breaks_in_the_end, line, look, requester, send
+from tests.funding.desk import (
+    ENDPOINTS,
+    add_subaccount,
+    breaks_in_the_end,
+    line,
+    look,
+    requester,
+    send,
+)
 from tests.reconcile.desk import entry, table
 from tests.staff import FROM_FUTURES, TO_FUTURES
 
@@ -49,9 +57,17 @@ def test_an_uploaded_entry_does_not_show_that_a_lost_transfer_was_made(world):
     instruction = requester(world, "wallet_transfer")()
     world.firm.drop_request(ENDPOINTS["wallet_transfer"])
     send(world, instruction)
-    world.clock.shift(2)  # so that the entry, dated in whole seconds, follows the read of the balance
-    debit = entry("L1", "USD", "-1000", subtype="spottofutures") | {"time": f"{timezone.now():%Y-%m-%d %H:%M:%S}"}
-    upload_file(actor=world.operator, account=world.account, file=BytesIO(table([debit]).encode()), name="ledger.csv")
+    # so that the entry, dated in whole seconds, follows the read of the balance
+    world.clock.shift(2)
+    debit = entry("L1", "USD", "-1000", subtype="spottofutures") | {
+        "time": f"{timezone.now():%Y-%m-%d %H:%M:%S}",
+    }
+    upload_file(
+        actor=world.operator,
+        account=world.account,
+        file=BytesIO(table([debit]).encode()),
+        name="ledger.csv",
+    )
     assert look(world, instruction) == ("unknown", "no_answer")
     assert look(world, instruction, 70) == ("failed", "no_trace")
 
@@ -75,9 +91,17 @@ def test_a_late_ledger_entry_is_not_taken_for_a_failure(world, kind):
     ],
 )
 @pytest.mark.parametrize(
-    ("fault", "ending"), [("lose_reply", ("succeeded", "read_back")), ("drop_request", ("unknown", "needs_person"))]
+    ("fault", "ending"),
+    [("lose_reply", ("succeeded", "read_back")), ("drop_request", ("unknown", "needs_person"))],
 )
-def test_with_its_balance_refused_the_ledger_decides_or_else_a_person(world, kind, read, error, fault, ending):
+def test_with_its_balance_refused_the_ledger_decides_or_else_a_person(
+    world,
+    kind,
+    read,
+    error,
+    fault,
+    ending,
+):
     instruction = requester(world, kind)()
     getattr(world.firm, fault)(ENDPOINTS[kind])
     send(world, instruction)
@@ -98,7 +122,12 @@ def test_two_fitting_entries_are_left_to_a_person_and_only_one_is_explained(worl
     world.firm.post_entry("USD", "1000", "transfer")
     assert look(world, instruction) == ("unknown", "needs_person")
 
-    decide_unknown(actor=world.approver, instruction=instruction, happened=True, reason="Kraken confirmed it.")
+    decide_unknown(
+        actor=world.approver,
+        instruction=instruction,
+        happened=True,
+        reason="Kraken confirmed it.",
+    )
     assert breaks_in_the_end(world) == [("ledger_unexplained", "USD", 1000)]
     assert breaks_in_the_end(world.sub) == []
 
@@ -109,7 +138,12 @@ def test_a_decision_ahead_of_the_ledger_leaves_no_break(world):
     world.firm.delay_ledger(200)
     send(world, instruction)
     assert look(world, instruction, 70) == ("unknown", "needs_person")
-    decide_unknown(actor=world.approver, instruction=instruction, happened=True, reason="The balance rose.")
+    decide_unknown(
+        actor=world.approver,
+        instruction=instruction,
+        happened=True,
+        reason="The balance rose.",
+    )
     assert breaks_in_the_end(world) == []
 
 
@@ -123,7 +157,10 @@ def test_an_entry_of_another_amount_is_left_to_a_person(world):
 
 def test_twin_transfers_do_not_take_each_others_entry(world):
     request = requester(world, "account_transfer")
-    dropped, lost = request(), request(subaccount_id=add_subaccount(world, {"USD": "5000"}, "other").link.pk)
+    dropped, lost = (
+        request(),
+        request(subaccount_id=add_subaccount(world, {"USD": "5000"}, "other").link.pk),
+    )
     world.firm.drop_request("AccountTransfer")
     send(world, dropped)
     world.firm.lose_reply("AccountTransfer")
@@ -136,7 +173,11 @@ def test_a_missing_entry_is_a_break(world, kind):
     instruction = requester(world, kind)()
     world.firm.delay_ledger(10**6)
     send(world, instruction)
-    assert ("ledger_missing", "USD", 1000 if kind == "wallet_transfer" else -1000) in breaks_in_the_end(world)
+    assert (
+        "ledger_missing",
+        "USD",
+        1000 if kind == "wallet_transfer" else -1000,
+    ) in breaks_in_the_end(world)
 
 
 def test_a_wrong_entry_is_a_break(world):
@@ -179,13 +220,24 @@ def test_a_transfer_asked_for_again_after_one_person_called_it_failed_shows_that
     staff.firm.delay_ledger(200)
     staff.send(first)
     assert staff.look(first, 2, 70) == ("unknown", "needs_person")
-    assert staff.act(staff.admin, first, "decide", {"happened": False, "reason": "I saw nothing."}).status_code == 200
+    assert (
+        staff.act(
+            staff.admin,
+            first,
+            "decide",
+            {"happened": False, "reason": "I saw nothing."},
+        ).status_code
+        == 200
+    )
     staff.look(first, 300)  # the first transfer's entry is now in the mirror
 
     again = staff.ask(staff.admin, "transfers/", TO_FUTURES)
     assert [warning["code"] for warning in again["warnings"]] == ["earlier_payment_decided"]
     assert "I saw nothing." in staff.page(again)
-    assert staff.act(staff.approver, again, "approve").json()["approvals"][0]["warnings"] == again["warnings"]
+    assert (
+        staff.act(staff.approver, again, "approve").json()["approvals"][0]["warnings"]
+        == again["warnings"]
+    )
 
 
 @pytest.mark.parametrize("replaced", [False, True])
@@ -218,9 +270,16 @@ def test_a_stalled_futures_transfer_goes_to_a_person_since_it_can_still_land(sta
 
 
 @pytest.mark.parametrize("hidden_by", ["a late ledger", "a key that sees less"])
-def test_a_transfer_that_moved_is_not_called_failed_because_another_refilled_the_wallet(staff, hidden_by):
+def test_a_transfer_that_moved_is_not_called_failed_because_another_refilled_the_wallet(
+    staff,
+    hidden_by,
+):
     sub = add_subaccount(staff.world, {"USD": "5000"})
-    refill = TO_FUTURES | {"kind": "account_transfer", "subaccount": sub.link.pk, "direction": "to_master"}
+    refill = TO_FUTURES | {
+        "kind": "account_transfer",
+        "subaccount": sub.link.pk,
+        "direction": "to_master",
+    }
     out, back = (staff.ask(staff.operator, "transfers/", body) for body in (TO_FUTURES, refill))
     if hidden_by == "a late ledger":
         staff.firm.delay_ledger(200, rows=2)

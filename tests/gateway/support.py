@@ -56,7 +56,7 @@ class Handler(BaseHTTPRequestHandler):
     def do_POST(self):
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
         self.server.requests.append(
-            SimpleNamespace(method=self.command, path=self.path, headers=self.headers, body=body)
+            SimpleNamespace(method=self.command, path=self.path, headers=self.headers, body=body),
         )
         with suppress(OSError):
             self.server.script.pop(0)(self)
@@ -101,7 +101,11 @@ class ScriptedServer(ThreadingHTTPServer):
 
         def respond(handler):
             handler.send_response(status)
-            for name, value in {"Content-Length": len(body), "x-trace-id": "trace-1", **(headers or {})}.items():
+            for name, value in {
+                "Content-Length": len(body),
+                "x-trace-id": "trace-1",
+                **(headers or {}),
+            }.items():
                 handler.send_header(name, str(value))
             handler.end_headers()
             handler.wfile.write(body)
@@ -131,18 +135,42 @@ def socket_server(converse, **options):
 
 
 def order(**fields):
-    fields = {"side": "buy", "order_type": "limit", "quantity": "0.5", "limit_price": "30000"} | fields
+    fields = {
+        "side": "buy",
+        "order_type": "limit",
+        "quantity": "0.5",
+        "limit_price": "30000",
+    } | fields
     numbers = ("quantity", "limit_price", "trigger_price", "display_quantity")
-    return Order(**{name: Decimal(v) if name in numbers and isinstance(v, str) else v for name, v in fields.items()})
+    return Order(
+        **{
+            name: Decimal(v) if name in numbers and isinstance(v, str) else v
+            for name, v in fields.items()
+        },
+    )
 
 
 def ledger_row(**fields):
-    row = {"refid": "R1", "time": 1796117400, "type": "trade", "asset": "ZUSD", "amount": "-1.5", "fee": "0"}
+    row = {
+        "refid": "R1",
+        "time": 1796117400,
+        "type": "trade",
+        "asset": "ZUSD",
+        "amount": "-1.5",
+        "fee": "0",
+    }
     return row | {"balance": "10"} | fields
 
 
 def spot_row(**fields):
-    row = {"ordertxid": "O1", "pair": "XXBTZUSD", "time": 1796117400, "type": "sell", "price": "10", "cost": "20"}
+    row = {
+        "ordertxid": "O1",
+        "pair": "XXBTZUSD",
+        "time": 1796117400,
+        "type": "sell",
+        "price": "10",
+        "cost": "20",
+    }
     return row | {"fee": "0.1", "vol": "2", "margin": "0", "misc": ""} | fields
 
 
@@ -164,9 +192,24 @@ def prime_row(**fields):
 
 
 def leg_row(**fields):
-    return {"asset": "USD", "amount": "5", "direction": "outgoing", "status": "unsettled", "can_settle": True} | fields
+    return {
+        "asset": "USD",
+        "amount": "5",
+        "direction": "outgoing",
+        "status": "unsettled",
+        "can_settle": True,
+    } | fields
 
 
 def batch_row(**fields):
-    attributes = {"status": "unsettled", "confirmed": False, "created_at": 1796117400123, "trade_count": 1}
-    return {"id": "B_1", "attributes": attributes | {"asset_kind": "currency"}, "legs": [leg_row()]} | fields
+    attributes = {
+        "status": "unsettled",
+        "confirmed": False,
+        "created_at": 1796117400123,
+        "trade_count": 1,
+    }
+    return {
+        "id": "B_1",
+        "attributes": attributes | {"asset_kind": "currency"},
+        "legs": [leg_row()],
+    } | fields

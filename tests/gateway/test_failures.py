@@ -26,15 +26,27 @@ from tests.gateway.support import KEY, batch_row
         ("EAPI:Invalid nonce", errors.InvalidNonce),
         ("EAPI: Rate limit exceeded", errors.RateLimited),
         ("EService:Market in cancel_only mode", NotExecuted),
-        ("EOTC:Conflict:client already has an active settlement batch for this kind", errors.BatchAlreadyActive),
-        ("EOTC:Invalid arguments:no trades to settle for asset kind currency", errors.NoTradesToSettle),
+        (
+            "EOTC:Conflict:client already has an active settlement batch for this kind",
+            errors.BatchAlreadyActive,
+        ),
+        (
+            "EOTC:Invalid arguments:no trades to settle for asset kind currency",
+            errors.NoTradesToSettle,
+        ),
         ("EOTC:Conflict:settlement batch leg is locked", errors.LegLocked),
         ("EOTC:Conflict:settlement batch is not confirmed", errors.Refused),
         ("EOrder:Insufficient funds", errors.Refused),
         ("EOrder:Cannot open position", errors.Refused),
         ("EOrder:Cannot open opposing position", errors.Refused),
         ("EEarnings:Below min:(De)allocation operation amount less than minimum", errors.Refused),
-        ("EEarnings:Insufficient funds:Insufficient funds to complete the (de)allocation request", errors.Refused),
+        (
+            (
+                "EEarnings:Insufficient funds:Insufficient funds to complete the (de)allocation"
+                " request"
+            ),
+            errors.Refused,
+        ),
         ("EEarnings:Busy", NotExecuted),
         ("EFunding:Insufficient funds", OutcomeUnknown),
         ("EGeneral:Invalid arguments:volume", errors.Refused),
@@ -46,7 +58,13 @@ from tests.gateway.support import KEY, batch_row
         ("ENew:Never seen", OutcomeUnknown),
     ],
 )
-def test_an_error_reaches_the_turn_with_its_class_and_the_write_is_sent_once(server, rest, recorded, text, kind):
+def test_an_error_reaches_the_turn_with_its_class_and_the_write_is_sent_once(
+    server,
+    rest,
+    recorded,
+    text,
+    kind,
+):
     server.fail(text)
     with pytest.raises(errors.KrakenError) as caught:
         rest.settle_leg("B_1", "USD")
@@ -125,7 +143,8 @@ def test_a_connection_dropped_after_sending_is_unknown(server, rest):
 
 
 @pytest.mark.parametrize(
-    "opening", [b"HTTP/1.1 200 OK\r\nX-Slow: ", b"HTTP/1.1 200 OK\r\nContent-Length: 9999\r\n\r\n"]
+    "opening",
+    [b"HTTP/1.1 200 OK\r\nX-Slow: ", b"HTTP/1.1 200 OK\r\nContent-Length: 9999\r\n\r\n"],
 )
 def test_a_dripping_reply_is_cut_off_at_the_deadline(server, recorded, opening):
     cut = server.drip(opening)
@@ -136,10 +155,16 @@ def test_a_dripping_reply_is_cut_off_at_the_deadline(server, recorded, opening):
 
 def test_a_call_given_up_before_connecting_is_never_sent_late(server, recorded, monkeypatch):
     given_up, connect = threading.Event(), socket.create_connection
-    monkeypatch.setattr(socket, "create_connection", lambda *a, **k: given_up.wait(10) and connect(*a, **k))
+    monkeypatch.setattr(
+        socket,
+        "create_connection",
+        lambda *a, **k: given_up.wait(10) and connect(*a, **k),
+    )
     with pytest.raises(NotExecuted):
         KrakenClient(server.url, KEY, recorded, timeout_seconds=0.2).settle_leg("B_1", "USD")
-    workers = [thread for thread in threading.enumerate() if thread.name.startswith("kraken-Settle")]
+    workers = [
+        thread for thread in threading.enumerate() if thread.name.startswith("kraken-Settle")
+    ]
     given_up.set()
     for worker in workers:
         worker.join(10)

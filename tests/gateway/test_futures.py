@@ -27,7 +27,9 @@ def test_a_published_batch_reply_is_matched_by_tag_and_id(server, futures, share
         Cancel(order_id="e35d61dd-8a30-4d5f-a574-b5593ef0c050"),
         replace(SEND, tag="left out"),
     ]
-    assert [(row.outcome, row.status) for row in futures.batch_order(batch, process_before=BEFORE).value] == [
+    assert [
+        (row.outcome, row.status) for row in futures.batch_order(batch, process_before=BEFORE).value
+    ] == [
         ("refused", "notFound"),
         ("done", "placed"),
         ("refused", "insufficientAvailableFunds"),
@@ -36,18 +38,38 @@ def test_a_published_batch_reply_is_matched_by_tag_and_id(server, futures, share
     ]
 
 
-def test_a_batch_is_signed_as_sent_costed_by_length_and_fits_the_schema(server, futures, recorded, shared):
+def test_a_batch_is_signed_as_sent_costed_by_length_and_fits_the_schema(
+    server,
+    futures,
+    recorded,
+    shared,
+):
     server.answer({"result": "success", "batchStatus": []})
     stop = replace(SEND, order_type="stp", stop_price=ONE, trigger_signal="mark", client_id="a 1")
-    edit = Edit(order_id="O1", size=ONE, size_mode="ABSOLUTE", trailing_deviation=ONE, trailing_unit="PERCENT")
+    edit = Edit(
+        order_id="O1",
+        size=ONE,
+        size_mode="ABSOLUTE",
+        trailing_deviation=ONE,
+        trailing_unit="PERCENT",
+    )
     futures.batch_order([stop, edit, Cancel(client_id="b")], process_before=BEFORE)
     request = server.requests[0]
-    assert request.headers["Authent"] == sign_futures(KEY, request.path, recorded.nonce, request.body.decode())
+    assert request.headers["Authent"] == sign_futures(
+        KEY,
+        request.path,
+        recorded.nonce,
+        request.body.decode(),
+    )
     assert recorded.taken[0].cost == 12
     form = dict(parse_qsl(request.body.decode()))
     assert form["processBefore"] == "2026-12-01T09:30:00.000Z"
-    operation = json.loads((shared / "kraken/openapi/futures.json").read_text())["paths"]["/batchorder"]["post"]
-    schema = operation["requestBody"]["content"]["application/x-www-form-urlencoded"]["schema"]["properties"]["json"]
+    operation = json.loads((shared / "kraken/openapi/futures.json").read_text())["paths"][
+        "/batchorder"
+    ]["post"]
+    schema = operation["requestBody"]["content"]["application/x-www-form-urlencoded"]["schema"][
+        "properties"
+    ]["json"]
     jsonschema.Draft202012Validator(schema).validate(json.loads(form["json"]))
 
 
@@ -62,7 +84,10 @@ def test_a_batch_is_signed_as_sent_costed_by_length_and_fits_the_schema(server, 
         ([replace(SEND, side="long")], "side"),
         ([replace(SEND, order_type="stp")], "needs stop_price"),
         ([replace(SEND, order_type="trailing_stop", limit_price=None)], "needs trailing_deviation"),
-        ([Edit(order_id="O1", trailing_deviation=Decimal(51), trailing_unit="PERCENT")], "0.1 to 50"),
+        (
+            [Edit(order_id="O1", trailing_deviation=Decimal(51), trailing_unit="PERCENT")],
+            "0.1 to 50",
+        ),
         ([Edit(order_id="O1")], "changes nothing"),
         ([Cancel()], "either order_id or client_id"),
     ],
@@ -105,5 +130,7 @@ def test_history_has_its_own_budget_and_may_page_by_header(server, futures, reco
 
 
 def test_a_floating_point_tail_is_cut_and_not_refused(server, futures):
-    server.answer(b'{"result": "success", "tickers": [{"symbol": "PF_X", "markPrice": 1.2345678901234567e-5}]}')
+    server.answer(
+        b'{"result": "success", "tickers": [{"symbol": "PF_X", "markPrice": 1.2345678901234567e-5}]}',
+    )
     assert futures.tickers().value[0].mark == Decimal("0.000012345678901234")

@@ -32,7 +32,10 @@ TRAILING = order(
         ({"limit_price": "0"}, "above zero"),
         ({"order_type": "market"}, "takes no limit_price"),
         ({"order_type": "stop-loss-limit"}, "needs trigger_price"),
-        ({"order_type": "trailing-stop", "limit_price": None, "trigger_price": "5"}, "as an offset"),
+        (
+            {"order_type": "trailing-stop", "limit_price": None, "trigger_price": "5"},
+            "as an offset",
+        ),
         ({"order_type": "twap"}, "order_type"),
         ({"quantity": "0.00009"}, "below the minimum 0.0001"),
         ({"quantity": "0.123456789"}, "more than 8 decimals"),
@@ -62,7 +65,11 @@ def test_a_bad_order_is_named_and_nothing_is_sent(server, rest, fields, problem)
 def test_a_list_needs_orders_and_distinct_ids():
     assert check_orders([], PAIR, "rest") == ["there are no orders"]
     assert check_orders([TWO[0]] * 2, PAIR, "rest") == ["client_id a is used 2 times"]
-    assert check_orders([*TWO, TRAILING], PAIR, "rest") == check_orders([*TWO, TRAILING], PAIR, "websocket") == []
+    assert (
+        check_orders([*TWO, TRAILING], PAIR, "rest")
+        == check_orders([*TWO, TRAILING], PAIR, "websocket")
+        == []
+    )
 
 
 def test_long_lists_are_split_in_order_and_never_sent_whole(rest):
@@ -89,8 +96,17 @@ def test_rest_puts_the_trigger_first_and_signs_offsets():
 
 
 def test_the_socket_takes_common_names_and_exact_numbers():
-    method, params = socket_request(PAIR, [TRAILING, order(quantity="123456789012.00000001")], DEADLINE, False)
-    assert (method, params["symbol"], params["deadline"]) == ("batch_add", "BTC/USD", "2026-12-01T09:30:00.000Z")
+    method, params = socket_request(
+        PAIR,
+        [TRAILING, order(quantity="123456789012.00000001")],
+        DEADLINE,
+        False,
+    )
+    assert (method, params["symbol"], params["deadline"]) == (
+        "batch_add",
+        "BTC/USD",
+        "2026-12-01T09:30:00.000Z",
+    )
     assert b'"order_qty":123456789012.00000001' in dumps(params)
     assert params["orders"][0] == {
         "order_type": "trailing-stop-limit",
@@ -99,22 +115,40 @@ def test_the_socket_takes_common_names_and_exact_numbers():
         "limit_price": -20,
         "limit_price_type": "quote",
         "triggers": {"price": Decimal("1.5"), "price_type": "pct"},
-        "conditional": {"order_type": "stop-loss", "trigger_price": 25000, "trigger_price_type": "static"},
+        "conditional": {
+            "order_type": "stop-loss",
+            "trigger_price": 25000,
+            "trigger_price_type": "static",
+        },
     }
 
 
 @pytest.mark.parametrize(
     ("row", "outcome"),
-    [({"error": "EOrder:Insufficient funds"}, "refused"), ({"error": "EService:Busy"}, "unknown"), ({}, "unknown")],
+    [
+        ({"error": "EOrder:Insufficient funds"}, "refused"),
+        ({"error": "EService:Busy"}, "unknown"),
+        ({}, "unknown"),
+    ],
 )
 def test_each_rest_order_has_its_own_result_even_beside_an_error(server, rest, row, outcome):
-    server.answer({"error": ["EOrder:Insufficient funds"], "result": {"orders": [{"txid": "O1"}, row]}})
+    server.answer(
+        {"error": ["EOrder:Insufficient funds"], "result": {"orders": [{"txid": "O1"}, row]}},
+    )
     results = rest.add_orders(PAIR, TWO, deadline=DEADLINE).value
-    assert [(r.outcome, r.order_id, r.client_id) for r in results] == [("placed", "O1", "a"), (outcome, "", "b")]
+    assert [(r.outcome, r.order_id, r.client_id) for r in results] == [
+        ("placed", "O1", "a"),
+        (outcome, "", "b"),
+    ]
 
 
 def test_a_validation_that_fails_is_never_read_as_passed(server, rest):
-    server.answer({"error": ["EGeneral:Invalid arguments"], "result": {"orders": [{"descr": {}}, {"descr": {}}]}})
+    server.answer(
+        {
+            "error": ["EGeneral:Invalid arguments"],
+            "result": {"orders": [{"descr": {}}, {"descr": {}}]},
+        },
+    )
     with pytest.raises(OutcomeUnknown):
         rest.add_orders(PAIR, TWO, deadline=DEADLINE, validate=True)
 
@@ -124,7 +158,11 @@ def over_socket(reply):
         request = json.loads(connection.recv())
         connection.send('{"channel": "heartbeat"}')
         if reply:
-            connection.send(json.dumps({"req_id": request["req_id"], "echo": request["params"]["token"], **reply}))
+            connection.send(
+                json.dumps(
+                    {"req_id": request["req_id"], "echo": request["params"]["token"], **reply},
+                ),
+            )
 
     with socket_server(converse) as url, OrderSocket(url, SocketToken("hidden")) as socket:
         return socket.add_orders(PAIR, TWO, deadline=DEADLINE)
@@ -133,7 +171,10 @@ def over_socket(reply):
 def test_part_of_a_socket_batch_is_live_although_it_says_failure():
     rows = [{"error": "EOrder:Insufficient funds"}, {"order_id": "O2", "cl_ord_id": "b"}]
     reply = over_socket({"success": False, "error": "EOrder:Insufficient funds", "result": rows})
-    assert [(row.outcome, row.order_id) for row in reply.value] == [("refused", ""), ("placed", "O2")]
+    assert [(row.outcome, row.order_id) for row in reply.value] == [
+        ("refused", ""),
+        ("placed", "O2"),
+    ]
     assert b"hidden" not in reply.body
 
 
@@ -143,7 +184,10 @@ def test_part_of_a_socket_batch_is_live_although_it_says_failure():
         ({"success": False, "error": "EOrder:Invalid price"}, Refused),
         ({"success": False, "error": "ESession:Invalid session"}, NotExecuted),
         ({"success": True, "result": [{"order_id": "O1"}]}, OutcomeUnknown),
-        ({"success": True, "result": [{"order_id": "O1", "cl_ord_id": "b"}, {"order_id": "O2"}]}, OutcomeUnknown),
+        (
+            {"success": True, "result": [{"order_id": "O1", "cl_ord_id": "b"}, {"order_id": "O2"}]},
+            OutcomeUnknown,
+        ),
         ({"success": True}, OutcomeUnknown),
         (None, OutcomeUnknown),
     ],

@@ -8,7 +8,9 @@ from tests.gateway.support import KEY, prime_row, socket_server
 
 
 def trades(*ids, **fields):
-    return json.dumps({"type": "Trade", "reqid": 1, "data": [prime_row(TradeID=name) for name in ids], **fields})
+    return json.dumps(
+        {"type": "Trade", "reqid": 1, "data": [prime_row(TradeID=name) for name in ids], **fields},
+    )
 
 
 def test_history_ends_on_its_last_page_despite_live_updates():
@@ -27,7 +29,9 @@ def test_history_ends_on_its_last_page_despite_live_updates():
         stream.subscribe_trades(None)
         messages = [stream.receive(10) for _ in range(4)]
         assert stream.receive(0.01) is None
-    assert [([row.trade_id for row in message.rows], message.ends_history) for message in messages] == [
+    assert [
+        ([row.trade_id for row in message.rows], message.ends_history) for message in messages
+    ] == [
         (["old"], False),
         (["live"], False),
         ([], True),
@@ -55,7 +59,8 @@ def test_an_error_or_unreadable_message_is_raised_with_its_bytes(frame, cause):
 
 
 @pytest.mark.parametrize(
-    ("status", "kind"), [(401, KeyRejected), (403, KeyRejected), (503, NotExecuted), (302, NotExecuted)]
+    ("status", "kind"),
+    [(401, KeyRejected), (403, KeyRejected), (503, NotExecuted), (302, NotExecuted)],
 )
 def test_a_refused_upgrade_is_classed_and_no_redirect_followed(status, kind):
     paths = []
@@ -66,7 +71,11 @@ def test_a_refused_upgrade_is_classed_and_no_redirect_followed(status, kind):
         response.headers["Location"] = "/elsewhere"
         return response
 
-    with socket_server(None, process_request=refuse) as url, pytest.raises(kind), PrimeStream(url, KEY):
+    with (
+        socket_server(None, process_request=refuse) as url,
+        pytest.raises(kind),
+        PrimeStream(url, KEY),
+    ):
         pass
     assert paths == ["/ws/v1"]
 

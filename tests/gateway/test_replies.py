@@ -9,11 +9,25 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from kraken_gateway import replies
-from kraken_gateway.replies import Unreadable, loads, parse_batch, parse_ledger, parse_prime_trades, parse_trades
+from kraken_gateway.replies import (
+    Unreadable,
+    loads,
+    parse_batch,
+    parse_ledger,
+    parse_prime_trades,
+    parse_trades,
+)
 from tests.gateway.support import batch_row, ledger_row, leg_row, prime_row, spot_row
 
 WIDEST = "99999999999999999999.999999999999999999"
-FUNDING = {"refid": "F1", "asset": "XXBT", "amount": "1", "fee": "0.1", "time": 1796117400, "status": "Success"}
+FUNDING = {
+    "refid": "F1",
+    "asset": "XXBT",
+    "amount": "1",
+    "fee": "0.1",
+    "time": 1796117400,
+    "status": "Success",
+}
 seeded = settings(derandomize=True, deadline=None, database=None)
 
 
@@ -43,13 +57,31 @@ def test_published_replies_parse_whole(shared, file, parse, key):
     assert all(getattr(record, "extra", None) is None for record in records)
 
 
-@pytest.mark.parametrize("written", [WIDEST, f'"{WIDEST}"', f'"{WIDEST}000"', "99999999999999999999", "1e-18", "-0.1"])
+@pytest.mark.parametrize(
+    "written",
+    [WIDEST, f'"{WIDEST}"', f'"{WIDEST}000"', "99999999999999999999", "1e-18", "-0.1"],
+)
 def test_numbers_are_exact_however_written(written):
     assert entry(amount=loads(written.encode())).amount == Decimal(written.strip('"'))
 
 
 @pytest.mark.parametrize(
-    "amount", ["NaN", "Infinity", "1e20", "1e-19", "1_0", " 1", "\u0661", "", None, True, 0.1, [], Decimal("sNaN")]
+    "amount",
+    [
+        "NaN",
+        "Infinity",
+        "1e20",
+        "1e-19",
+        "1_0",
+        " 1",
+        "\u0661",
+        "",
+        None,
+        True,
+        0.1,
+        [],
+        Decimal("sNaN"),
+    ],
 )
 def test_a_bad_number_names_its_record_and_field(amount):
     with pytest.raises(Unreadable, match=r"^ledger entry L1: amount "):
@@ -57,7 +89,15 @@ def test_a_bad_number_names_its_record_and_field(amount):
 
 
 @pytest.mark.parametrize(
-    "fields", [{"time": 0}, {"time": 1796117400000}, {"time": 10**19}, {"asset": ""}, {"refid": "a\0"}, {"new": ["\0"]}]
+    "fields",
+    [
+        {"time": 0},
+        {"time": 1796117400000},
+        {"time": 10**19},
+        {"asset": ""},
+        {"refid": "a\0"},
+        {"new": ["\0"]},
+    ],
 )
 def test_other_bad_fields_are_named(fields):
     with pytest.raises(Unreadable, match=next(iter(fields))):
@@ -65,7 +105,9 @@ def test_other_bad_fields_are_named(fields):
 
 
 @pytest.mark.parametrize(
-    "data", [b"", b"NaN", b'"\xff"', b'"\\ud800"', b"1e99999999999999999999", b"[" * 100_000], ids=len
+    "data",
+    [b"", b"NaN", b'"\xff"', b'"\\ud800"', b"1e99999999999999999999", b"[" * 100_000],
+    ids=len,
 )
 def test_what_is_not_json_is_unreadable(data):
     with pytest.raises(Unreadable):
@@ -78,9 +120,21 @@ def test_an_empty_id_is_refused():
 
 
 def test_times_keep_their_microseconds():
-    assert entry(time=Decimal("1796117400.1234567")).time == datetime(2026, 12, 1, 9, 30, 0, 123456, UTC)
+    assert entry(time=Decimal("1796117400.1234567")).time == datetime(
+        2026,
+        12,
+        1,
+        9,
+        30,
+        0,
+        123456,
+        UTC,
+    )
     assert parse_batch(batch_row()).created_at == datetime(2026, 12, 1, 9, 30, 0, 123000, UTC)
-    assert str(prime(TransactTime="2026-12-02T12:00:00+02:00").executed_at) == "2026-12-02 10:00:00+00:00"
+    assert (
+        str(prime(TransactTime="2026-12-02T12:00:00+02:00").executed_at)
+        == "2026-12-02 10:00:00+00:00"
+    )
 
 
 def test_only_unknown_fields_are_extra():
@@ -89,18 +143,34 @@ def test_only_unknown_fields_are_extra():
 
 
 def test_available_funds_are_exact_at_full_width():
-    fields = {"balance": WIDEST, "credit": "5", "credit_used": "7", "hold_trade": "0.000000000000000001"}
-    assert replies.parse_balances({"ZUSD": fields})[0].available == Decimal("99999999999999999997.999999999999999998")
+    fields = {
+        "balance": WIDEST,
+        "credit": "5",
+        "credit_used": "7",
+        "hold_trade": "0.000000000000000001",
+    }
+    assert replies.parse_balances({"ZUSD": fields})[0].available == Decimal(
+        "99999999999999999997.999999999999999998",
+    )
 
 
-@pytest.mark.parametrize(("fields", "margin"), [({}, False), ({"margin": "4"}, True), ({"misc": "a,closing"}, True)])
+@pytest.mark.parametrize(
+    ("fields", "margin"),
+    [({}, False), ({"margin": "4"}, True), ({"misc": "a,closing"}, True)],
+)
 def test_margin_trades_are_marked(fields, margin):
     assert parse_trades({"T1": spot_row(**fields)})[0].margin is margin
 
 
 def test_a_trade_sized_in_the_quote_is_turned_round_and_flagged():
     trade = prime(Quantity="330", Currency="EUR", Amount="3", AmountCurrency="SOL")
-    assert (trade.quantity, trade.amount, trade.side, trade.quote_sized, trade.extra) == (3, 330, "buy", True, None)
+    assert (trade.quantity, trade.amount, trade.side, trade.quote_sized, trade.extra) == (
+        3,
+        330,
+        "buy",
+        True,
+        None,
+    )
 
 
 def test_a_unit_outside_the_pair_stays_on_show():
@@ -129,13 +199,21 @@ def test_no_list_of_trades_differs_from_an_empty_one():
     assert parse_batch(batch_row(trade_ids=[])).trade_ids == ()
 
 
-@pytest.mark.parametrize("result", [[FUNDING], {"deposits": [FUNDING]}, {"deposit": [FUNDING]}, {"deposit": FUNDING}])
+@pytest.mark.parametrize(
+    "result",
+    [[FUNDING], {"deposits": [FUNDING]}, {"deposit": [FUNDING]}, {"deposit": FUNDING}],
+)
 def test_funding_is_read_paged_or_not(result):
-    assert [(row.refid, row.status) for row in replies.parse_funding("deposit", result)] == [("F1", "success")]
+    assert [(row.refid, row.status) for row in replies.parse_funding("deposit", result)] == [
+        ("F1", "success"),
+    ]
 
 
 @seeded
-@given(st.integers(-(10**38) + 1, 10**38 - 1), st.sampled_from(["{:f}", '"{:f}"', "{:e}", '"{:E}"']))
+@given(
+    st.integers(-(10**38) + 1, 10**38 - 1),
+    st.sampled_from(["{:f}", '"{:f}"', "{:e}", '"{:E}"']),
+)
 def test_any_number_in_range_survives(units, form):
     number = Decimal(f"{units}e-18")
     assert entry(amount=loads(form.format(number).encode())).amount == number
@@ -143,26 +221,42 @@ def test_any_number_in_range_survives(units, form):
 
 JSON = st.recursive(
     st.none() | st.booleans() | st.integers() | st.decimals() | st.text("a\0 1.-eZ:", max_size=8),
-    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text("a\0", max_size=2), inner, max_size=3),
+    lambda inner: (
+        st.lists(inner, max_size=3) | st.dictionaries(st.text("a\0", max_size=2), inner, max_size=3)
+    ),
     max_leaves=5,
 )
 TRANSFERS = [{"external_transfer_id": "X", "amount": "5"}]
 SAMPLES = {
     "ledger": (parse_ledger, {"ledger": {"L1": ledger_row(new=1)}}),
     "spot": (parse_trades, {"trades": {"T1": spot_row(new=1)}}),
-    "prime": (parse_prime_trades, {"action": "Update", "data": [prime_row(Fee="1", Revision=1, new=1)]}),
-    "batch": (lambda batch: [parse_batch(batch)], batch_row(legs=[leg_row(transfers=TRANSFERS)], trade_ids=["T"])),
+    "prime": (
+        parse_prime_trades,
+        {"action": "Update", "data": [prime_row(Fee="1", Revision=1, new=1)]},
+    ),
+    "batch": (
+        lambda batch: [parse_batch(batch)],
+        batch_row(legs=[leg_row(transfers=TRANSFERS)], trade_ids=["T"]),
+    ),
     "funding": (partial(replies.parse_funding, "deposit"), {"deposits": [FUNDING]}),
     "balances": (replies.parse_balances, {"ZUSD": {"balance": "1", "hold_trade": "0"}}),
-    "assets": (replies.parse_assets, {"ZUSD": {"altname": "USD", "aclass": "currency", "decimals": 4}}),
-    "pairs": (replies.parse_pairs, {"AB": {"altname": "AB", "base": "A", "quote": "B", "lot_decimals": 8}}),
+    "assets": (
+        replies.parse_assets,
+        {"ZUSD": {"altname": "USD", "aclass": "currency", "decimals": 4}},
+    ),
+    "pairs": (
+        replies.parse_pairs,
+        {"AB": {"altname": "AB", "base": "A", "quote": "B", "lot_decimals": 8}},
+    ),
 }
 
 
 def each_part_replaced(value, junk):
     yield junk
     if isinstance(value, dict):
-        yield from (value | {key: other} for key in value for other in each_part_replaced(value[key], junk))
+        yield from (
+            value | {key: other} for key in value for other in each_part_replaced(value[key], junk)
+        )
     elif isinstance(value, list):
         yield from ([other] for other in each_part_replaced(value[0], junk))
 

@@ -88,10 +88,19 @@ def test_requests_fit_krakens_schema(server, rest, spot_paths, name):
     assert address.path.endswith(f"/{name}")
     operation = spot_paths[address.path.removeprefix("/0")][request.method.lower()]
     if request.method == "GET":
-        sent = {key: int(value) if value.isdigit() else value for key, value in parse_qsl(address.query)}
-        schema = {"properties": {parameter["name"]: parameter["schema"] for parameter in operation["parameters"]}}
+        sent = {
+            key: int(value) if value.isdigit() else value for key, value in parse_qsl(address.query)
+        }
+        schema = {
+            "properties": {
+                parameter["name"]: parameter["schema"] for parameter in operation["parameters"]
+            },
+        }
     else:
-        sent, schema = server.sent, next(iter(operation["requestBody"]["content"].values()))["schema"]
+        sent, schema = (
+            server.sent,
+            next(iter(operation["requestBody"]["content"].values()))["schema"],
+        )
     jsonschema.Draft7Validator(schema).validate(sent)
     assert set(sent) - set(schema["properties"]) == NEWER_FIELDS.get(name, set())
 
@@ -99,7 +108,9 @@ def test_requests_fit_krakens_schema(server, rest, spot_paths, name):
 def test_the_table_has_every_published_call_but_withdraw(spot_paths):
     published = {path.split("/", 2)[2]: path.startswith("/private") for path in spot_paths}
     assert published.keys() - ENDPOINTS.keys() == {"Withdraw"}
-    assert all(ENDPOINTS[name].private == published[name] for name in published.keys() & ENDPOINTS.keys())
+    assert all(
+        ENDPOINTS[name].private == published[name] for name in published.keys() & ENDPOINTS.keys()
+    )
 
 
 def test_the_wallet_is_signed_and_the_window_widened_to_whole_seconds(server, rest, recorded):
@@ -110,11 +121,20 @@ def test_the_wallet_is_signed_and_the_window_widened_to_whole_seconds(server, re
     assert request.path == "/0/private/TradesHistory?account_id=W+1"
     assert request.headers["API-Sign"] == sign_spot(KEY, request.path, recorded.nonce, request.body)
     assert (server.sent["start"], server.sent["end"]) == (1796117399, 1796117401)
-    assert (server.sent["consolidate_taker"], server.sent["rebase_multiplier"]) == (False, "rebased")
+    assert (server.sent["consolidate_taker"], server.sent["rebase_multiplier"]) == (
+        False,
+        "rebased",
+    )
 
 
 @pytest.mark.parametrize(
-    "result", [{}, {"count": 0}, {"ledger": {"L1": ledger_row()}, "count": 51}, {"ledger": {}, "cursor": {"next": "c"}}]
+    "result",
+    [
+        {},
+        {"count": 0},
+        {"ledger": {"L1": ledger_row()}, "count": 51},
+        {"ledger": {}, "cursor": {"next": "c"}},
+    ],
 )
 def test_a_broken_page_never_passes_for_the_last_one(server, rest, result):
     server.result(result)
@@ -124,9 +144,18 @@ def test_a_broken_page_never_passes_for_the_last_one(server, rest, result):
 
 def test_wallets_are_read_whole_and_the_main_one_is_the_default(server, rest):
     for name, kind, following in (("W1", "spot", "c"), ("W2", "main", None)):
-        wallet = {"account_id": name, "type": kind, "status": "active", "name": None, "flags": {"active": True}}
+        wallet = {
+            "account_id": name,
+            "type": kind,
+            "status": "active",
+            "name": None,
+            "flags": {"active": True},
+        }
         server.result({"accounts": [wallet], "cursor": {"next": following}})
-    assert [(wallet.account_id, wallet.is_default) for wallet in rest.wallets().value] == [("W1", False), ("W2", True)]
+    assert [(wallet.account_id, wallet.is_default) for wallet in rest.wallets().value] == [
+        ("W1", False),
+        ("W2", True),
+    ]
 
 
 def test_another_batch_than_the_one_asked_for_is_refused(server, rest):
@@ -136,13 +165,24 @@ def test_another_batch_than_the_one_asked_for_is_refused(server, rest):
 
 
 def test_key_info_reads_camel_case_and_stores_no_key(server, rest):
-    server.result({"apiKeyName": "n", "apiKey": "hidden", "nonce": str(2**63), "permissions": [], "queryFrom": "0"})
+    server.result(
+        {
+            "apiKeyName": "n",
+            "apiKey": "hidden",
+            "nonce": str(2**63),
+            "permissions": [],
+            "queryFrom": "0",
+        },
+    )
     reply = rest.key_info()
     assert (reply.value.name, reply.value.nonce, reply.value.query_from) == ("n", 2**63, None)
     assert "hidden" not in repr(reply)
 
 
-@pytest.mark.parametrize("body", [b'{"error":[],"result":{"api_secret":"hidden"}}', b'{"result":{"api_secret":"hidden'])
+@pytest.mark.parametrize(
+    "body",
+    [b'{"error":[],"result":{"api_secret":"hidden"}}', b'{"result":{"api_secret":"hidden'],
+)
 def test_an_unreadable_reply_keeps_no_secret(server, rest, body):
     server.answer(body)
     with pytest.raises(OutcomeUnknown) as caught:

@@ -4,7 +4,10 @@ from kraken_gateway.signing import ApiKey, sign_futures, sign_prime_stream, sign
 from tests.gateway.support import KEY
 
 # The example secret that Kraken publishes.
-PUBLISHED = ApiKey("k", "kQH5HW/8p1uGOVjbgWA7FunAmGO8lsSUXNsu3eow76sz84Q18fWxnyRzBHCd3pd5nE9qa99HAZtuZuj6F1huXg==")
+PUBLISHED = ApiKey(
+    "k",
+    "kQH5HW/8p1uGOVjbgWA7FunAmGO8lsSUXNsu3eow76sz84Q18fWxnyRzBHCd3pd5nE9qa99HAZtuZuj6F1huXg==",
+)
 NONCE = 1616492376594
 
 
@@ -47,7 +50,10 @@ def test_stream_signature_matches_its_vector():
 def test_futures_signature_matches_its_vector():
     params = "json=%7B%22batchOrder%22%3A%5B%7B%22order%22%3A%22cancel%22%2C%22cliOrdId%22%3A%22a%201%22%7D%5D%7D"
     signature = sign_futures(PUBLISHED, "/derivatives/api/v3/batchorder", NONCE, params)
-    assert signature == "nP5rXCRyiRDyDgjNDB2Agog+R3ZAWFy5SdUSuaHqz6Wlt4wwPXmQv3D1ohdLee5Q8z9/2U5W3zqLnQx2I1yziA=="
+    assert (
+        signature
+        == "nP5rXCRyiRDyDgjNDB2Agog+R3ZAWFy5SdUSuaHqz6Wlt4wwPXmQv3D1ohdLee5Q8z9/2U5W3zqLnQx2I1yziA=="
+    )
 
 
 def test_a_key_never_shows_itself():

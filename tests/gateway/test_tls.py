@@ -1,4 +1,6 @@
-"""Kraken is reached over TLS, where the socket that the deadline cuts is no longer the one first opened."""
+"""Kraken is reached over TLS, where the socket that the deadline cuts is no longer the one first
+opened.
+"""
 
 import ssl
 from ipaddress import ip_address
@@ -17,15 +19,22 @@ from tests.gateway.support import KEY, ScriptedServer, now
 
 @pytest.fixture
 def certificate(tmp_path):
-    key, name = ec.generate_private_key(ec.SECP256R1()), x509.Name.from_rfc4514_string("CN=loopback")
+    key, name = (
+        ec.generate_private_key(ec.SECP256R1()),
+        x509.Name.from_rfc4514_string("CN=loopback"),
+    )
     signed = (
         x509.CertificateBuilder(name, name, key.public_key(), 1, now(-60), now(3600))
-        .add_extension(x509.SubjectAlternativeName([x509.IPAddress(ip_address("127.0.0.1"))]), critical=False)
+        .add_extension(
+            x509.SubjectAlternativeName([x509.IPAddress(ip_address("127.0.0.1"))]),
+            critical=False,
+        )
         .sign(key, hashes.SHA256())
     )
     path = tmp_path / "loopback.pem"
     path.write_bytes(
-        signed.public_bytes(Encoding.PEM) + key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
+        signed.public_bytes(Encoding.PEM)
+        + key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()),
     )
     return path
 
@@ -48,7 +57,11 @@ def test_an_untrusted_certificate_gets_no_request(server, rest):
 
 
 def test_calls_work_and_a_dripping_reply_is_cut(server, rest, recorded, certificate, monkeypatch):
-    monkeypatch.setattr(transport, "tls_context", lambda: ssl.create_default_context(cafile=certificate))
+    monkeypatch.setattr(
+        transport,
+        "tls_context",
+        lambda: ssl.create_default_context(cafile=certificate),
+    )
     server.result({})
     assert rest.balances().value == []
     cut = server.drip(b"HTTP/1.1 200 OK\r\nX-Slow: ")

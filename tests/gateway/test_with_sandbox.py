@@ -26,7 +26,9 @@ def test_reference_data_and_the_key(kraken, firm):
     assert "XXBT" in {asset.code for asset in kraken.assets().value}
     assert "AAPLx" in {asset.code for asset in kraken.assets("tokenized_asset").value}
     assert "XBTUSD" in {pair.altname for pair in kraken.asset_pairs().value}
-    assert {pair.aclass_base for pair in kraken.asset_pairs("tokenized_asset").value} == {"tokenized_asset"}
+    assert {pair.aclass_base for pair in kraken.asset_pairs("tokenized_asset").value} == {
+        "tokenized_asset",
+    }
     assert kraken.system_status().value.status == "online"
     assert abs(kraken.server_time().value - now()) < timedelta(minutes=1)
     info = kraken.key_info()
@@ -38,9 +40,13 @@ def test_reference_data_and_the_key(kraken, firm):
 def test_each_wallet_is_read_apart(kraken, firm):
     second = firm.add_wallet()
     firm.deposit("BTC", "2", wallet=second)
-    assert [wallet.account_id for wallet in kraken.wallets().value if not wallet.is_default] == [second]
+    assert [wallet.account_id for wallet in kraken.wallets().value if not wallet.is_default] == [
+        second,
+    ]
     assert [(row.asset, row.available) for row in kraken.balances(second).value] == [("XXBT", 2)]
-    assert [row.amount for row in every_page(kraken.ledgers, start=None, end=now(), wallet=second)] == [2]
+    assert [
+        row.amount for row in every_page(kraken.ledgers, start=None, end=now(), wallet=second)
+    ] == [2]
 
 
 def test_history_is_paged_whole(kraken, firm):
@@ -57,9 +63,17 @@ def test_history_is_paged_whole(kraken, firm):
 def test_deposits_and_withdrawals_are_paged_whole(kraken, firm):
     deposits = {firm.deposit("BTC", "1") for _ in range(30)}
     withdrawal = firm.withdraw("BTC", "2", "0.1")
-    assert deposits <= {row.refid for row in every_page(kraken.funding_status, kind="deposit", start=None, end=now())}
+    assert deposits <= {
+        row.refid
+        for row in every_page(kraken.funding_status, kind="deposit", start=None, end=now())
+    }
     [row] = every_page(kraken.funding_status, kind="withdrawal", start=None, end=now())
-    assert (row.refid, row.amount, row.fee, row.status) == (withdrawal, 2, Decimal("0.1"), "success")
+    assert (row.refid, row.amount, row.fee, row.status) == (
+        withdrawal,
+        2,
+        Decimal("0.1"),
+        "success",
+    )
 
 
 def test_an_export_from_order_to_removal(kraken, firm):
@@ -134,17 +148,28 @@ def test_an_issued_key_opens_the_stream_until_it_is_deleted(practice, kraken):
 
 
 def test_the_stream_gives_history_then_updates_then_notices_a_drop(practice, firm):
-    ids = [firm.prime_trade(quantity="0.5", price="60000", quote_sized=bool(n % 2)) for n in range(5)]
+    ids = [
+        firm.prime_trade(quantity="0.5", price="60000", quote_sized=bool(n % 2)) for n in range(5)
+    ]
     with PrimeStream(practice.prime_ws_url, ApiKey(**firm.credentials["prime_ws"])) as stream:
         stream.subscribe_trades(now() - timedelta(hours=1))
         pages = [stream.receive(10) for _ in range(3)]
         assert [page.ends_history for page in pages] == [False, False, True]
-        trades = {trade.trade_id: (trade.quantity, trade.amount, trade.extra) for page in pages for trade in page.rows}
+        trades = {
+            trade.trade_id: (trade.quantity, trade.amount, trade.extra)
+            for page in pages
+            for trade in page.rows
+        }
         assert trades == dict.fromkeys(ids, (Decimal("0.5"), 30000, None))
         firm.cancel_trade(ids[0])
-        assert [(trade.status, trade.revision) for trade in stream.receive(10).rows] == [("cancelled", 1)]
+        assert [(trade.status, trade.revision) for trade in stream.receive(10).rows] == [
+            ("cancelled", 1),
+        ]
         stream.subscribe_balances()
-        assert {row.currency: row.amount for row in stream.receive(10).rows} == {"BTC": 2, "USD": -120000}
+        assert {row.currency: row.amount for row in stream.receive(10).rows} == {
+            "BTC": 2,
+            "USD": -120000,
+        }
         stream.subscribe_exposure()
         assert stream.receive(10).rows[0].limit == 5000000
         firm.drop_streams()

@@ -39,15 +39,25 @@ def at(seconds):
 def row(ref="", **cells):
     """`time` is seconds after noon, or text."""
     cells = ROW | {"ref": ref} | cells
-    return cells | {"time": cells["time"] if isinstance(cells["time"], str) else at(cells["time"]).isoformat()}
+    return cells | {
+        "time": cells["time"] if isinstance(cells["time"], str) else at(cells["time"]).isoformat(),
+    }
 
 
 def as_csv(rows):
-    return "".join(",".join(map(str, line)) + "\n" for line in [ROW, *(one.values() for one in rows)]).encode()
+    return "".join(
+        ",".join(map(str, line)) + "\n" for line in [ROW, *(one.values() for one in rows)]
+    ).encode()
 
 
 def trade(trade_id, *, time=0, quantity="1", price="100", amount=None, fee="0", **fields):
-    usual = {"source": "prime", "order_id": f"O-{trade_id}", "symbol": "BTC-USD", "side": "buy", "fee_asset": "USD"}
+    usual = {
+        "source": "prime",
+        "order_id": f"O-{trade_id}",
+        "symbol": "BTC-USD",
+        "side": "buy",
+        "fee_asset": "USD",
+    }
     return records.Trade(
         **usual | fields,
         trade_id=trade_id,
@@ -62,14 +72,25 @@ def trade(trade_id, *, time=0, quantity="1", price="100", amount=None, fee="0", 
 
 class Desk:
     def __init__(self, slug="firm", trades_complete=True):
-        self.account, self.operator = Account.objects.create(slug=slug, name=slug), person("operator")
-        self.evidence = Evidence.objects.create(account=self.account, body=b"", received_at=timezone.now())
+        self.account, self.operator = (
+            Account.objects.create(slug=slug, name=slug),
+            person("operator"),
+        )
+        self.evidence = Evidence.objects.create(
+            account=self.account,
+            body=b"",
+            received_at=timezone.now(),
+        )
         if trades_complete:
             self.complete("prime_trades")
 
     def complete(self, source, until=10**6):
         Coverage.objects.create(
-            account=self.account, evidence=self.evidence, source=source, start=at(-(10**6)), end=at(until)
+            account=self.account,
+            evidence=self.evidence,
+            source=source,
+            start=at(-(10**6)),
+            end=at(until),
         )
 
     def trades(self, *trades):
@@ -77,7 +98,13 @@ class Desk:
             store_trades(self.account, trades, self.evidence)
 
     def upload(self, content, name="books.csv", **options):
-        return upload_file(actor=self.operator, account=self.account, file=io.BytesIO(content), name=name, **options)
+        return upload_file(
+            actor=self.operator,
+            account=self.account,
+            file=io.BytesIO(content),
+            name=name,
+            **options,
+        )
 
     def book(self, *rows, period=DAY, **options):
         return self.upload(as_csv(rows), period=period, **options)
@@ -91,4 +118,7 @@ class Desk:
     def breaks(self, status="open"):
         """Run the checks on what is new. Each break is its kind and first ref."""
         reconcile(self.account)
-        return sorted((one.kind, one.refs[0]) for one in self.account.breaks.filter(found_by="books", status=status))
+        return sorted(
+            (one.kind, one.refs[0])
+            for one in self.account.breaks.filter(found_by="books", status=status)
+        )

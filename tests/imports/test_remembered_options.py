@@ -46,12 +46,21 @@ def test_an_alias_between_two_of_krakens_names_is_not_remembered(firm, alias, sy
 
 
 def test_spellings_are_remembered(firm):
-    aliases = {"XBT": "BTC", "BITCOIN": "BTC", "XBTUSD": "BTC/USD", "ETH": "ETH/USD", "GOLD": "PAXG"}
+    aliases = {
+        "XBT": "BTC",
+        "BITCOIN": "BTC",
+        "XBTUSD": "BTC/USD",
+        "ETH": "ETH/USD",
+        "GOLD": "PAXG",
+    }
     assert choose(firm, aliases=aliases, columns={"Reference": "trade_id"})["aliases"] == aliases
     assert remembered_options(firm.account)["columns"] == {"Reference": "trade_id"}
 
 
-@pytest.mark.parametrize("columns", [{"ref": "ignore"}, {"REF": "order_id"}, {"trade_id": "ignore"}])
+@pytest.mark.parametrize(
+    "columns",
+    [{"ref": "ignore"}, {"REF": "order_id"}, {"trade_id": "ignore"}],
+)
 def test_a_hidden_id_is_read_again_in_the_next_file(firm, columns):
     choose(firm, columns=columns)
     firm.book(row("A", **RIGHT))
@@ -74,8 +83,14 @@ def test_each_change_but_the_first_column_names_is_a_security_change(firm):
         choose(firm, **remembered_options(firm.account) | {"date_order": "dmy"})
 
     by_upload, by_route = told()
-    assert by_upload.summary == "operator changed how later files are read: time_zone from UTC to Asia/Tokyo."
-    assert by_route.data == {"by": "admin", "changes": [{"option": "date_order", "before": None, "after": "dmy"}]}
+    assert (
+        by_upload.summary
+        == "operator changed how later files are read: time_zone from UTC to Asia/Tokyo."
+    )
+    assert by_route.data == {
+        "by": "admin",
+        "changes": [{"option": "date_order", "before": None, "after": "dmy"}],
+    }
     assert TOPIC_OF[by_route.type] == "security_change"
 
 

@@ -15,9 +15,15 @@ from settlement.mirror.models import Change, Evidence
 from tests.imports.support import DAY, Desk, as_csv, at, row
 from tests.world import person
 
-LEDGER = b"txid,refid,time,type,asset,amount,fee,balance\nL1,R1,2026-03-02 12:00:00,deposit,ZUSD,5,0,5\n"
+LEDGER = (
+    b"txid,refid,time,type,asset,amount,fee,balance\nL1,R1,2026-03-02 12:00:00,deposit,ZUSD,5,0,5\n"
+)
 ODD = b"Deal,When,Pair,B/S,qty,Px,Desk\nA,2026-03-02 07:00:00,GOLD/USD,B,1,100,x\n"
-ODD_OPTIONS = {"columns": {"Deal": "ref", "When": "time"}, "time_zone": "America/New_York", "aliases": {"GOLD": "PAXG"}}
+ODD_OPTIONS = {
+    "columns": {"Deal": "ref", "When": "time"},
+    "time_zone": "America/New_York",
+    "aliases": {"GOLD": "PAXG"},
+}
 
 
 @pytest.fixture
@@ -31,7 +37,9 @@ def nothing_is_small(monkeypatch):
 
 
 def counts(upload):
-    return tuple(upload.documents[0][name] for name in ("new", "unchanged", "corrected", "conflicting"))
+    return tuple(
+        upload.documents[0][name] for name in ("new", "unchanged", "corrected", "conflicting")
+    )
 
 
 def withdraw(desk, upload):
@@ -43,7 +51,10 @@ def test_an_overlapping_file_adds_only_what_is_new(desk):
     respelled = {"symbol": "XBTUSD", "quantity": "1.00"}
 
     again = desk.book(
-        row(fee="1.0", fee_asset="XBT", **respelled), row("A", **respelled), row(trade_id="T", **respelled), row("B")
+        row(fee="1.0", fee_asset="XBT", **respelled),
+        row("A", **respelled),
+        row(trade_id="T", **respelled),
+        row("B"),
     )
 
     assert counts(again) == (1, 3, 0, 0)
@@ -61,7 +72,10 @@ def test_a_correction_supersedes_its_row_which_is_kept(desk):
     desk.book(row("A"))
 
     assert counts(desk.book(row("A", quantity="2"))) == (0, 0, 1, 0)
-    assert list(desk.account.book_rows.order_by("id").values_list("quantity", "current")) == [(1, False), (2, True)]
+    assert list(desk.account.book_rows.order_by("id").values_list("quantity", "current")) == [
+        (1, False),
+        (2, True),
+    ]
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -69,16 +83,27 @@ def test_withdrawing_leaves_what_the_other_imports_say(desk, seed):
     dice = random.Random(seed)
     files = [{ref: dice.randint(1, 2) for ref in dice.sample("ABCDEF", 3)} for _ in range(6)]
     standing = [
-        (desk.book(*(row(ref, quantity=n) for ref, n in file.items()), period=(at(0), at(number))), file)
+        (
+            desk.book(
+                *(row(ref, quantity=n) for ref, n in file.items()),
+                period=(at(0), at(number)),
+            ),
+            file,
+        )
         for number, file in enumerate(files)
     ]
     while standing:
         withdraw(desk, standing.pop(dice.randrange(len(standing)))[0])
 
-        assert desk.books() == sorted({ref: n for _, file in standing for ref, n in file.items()}.items())
+        assert desk.books() == sorted(
+            {ref: n for _, file in standing for ref, n in file.items()}.items(),
+        )
         assert BookCount.objects.get().rows == len(desk.books())
     assert not desk.account.coverage.filter(source="books")
-    assert AuditEntry.objects.filter(action="import.withdrawn", after__reason="Wrong file").count() == 6
+    assert (
+        AuditEntry.objects.filter(action="import.withdrawn", after__reason="Wrong file").count()
+        == 6
+    )
 
 
 def test_the_same_file_answers_with_its_earlier_import_unless_something_differs(desk):
@@ -88,14 +113,20 @@ def test_the_same_file_answers_with_its_earlier_import_unless_something_differs(
     assert desk.book(row("A"), period=(at(0), at(1))) != first
     withdraw(desk, first)
     assert desk.book(row("A")) != first
-    assert desk.book(row("A"), options={"aliases": {"A": "B"}}).pk == desk.account.uploads.latest("id").pk
+    assert (
+        desk.book(row("A"), options={"aliases": {"A": "B"}}).pk
+        == desk.account.uploads.latest("id").pk
+    )
     assert desk.account.uploads.count() == 4
 
 
 def test_krakens_records_cover_their_source_and_cannot_be_withdrawn(desk):
     upload = desk.upload(LEDGER)
 
-    assert desk.account.coverage.filter(source="ledger").values_list("start", "end").get() == (at(0), at(0))
+    assert desk.account.coverage.filter(source="ledger").values_list("start", "end").get() == (
+        at(0),
+        at(0),
+    )
     assert counts(desk.upload(LEDGER.replace(b",5,", b",6,"))) == (0, 0, 0, 1)
     with pytest.raises(Conflict, match="Only books"):
         withdraw(desk, upload)
@@ -105,9 +136,20 @@ def test_a_preview_changes_nothing_until_it_is_confirmed(desk):
     upload = desk.upload(ODD, preview=True, options=ODD_OPTIONS)
 
     [document] = upload.documents
-    assert (upload.state, counts(upload), document["ignored_columns"]) == ("previewed", (1, 0, 0, 0), ["Desk"])
-    assert (document["first_rows"][0]["symbol"], document["period_end"]) == ("PAXG/USD", "2026-03-02T12:00:00Z")
-    assert (desk.books(), Change.objects.count(), remembered_options(desk.account)["columns"]) == ([], 0, {})
+    assert (upload.state, counts(upload), document["ignored_columns"]) == (
+        "previewed",
+        (1, 0, 0, 0),
+        ["Desk"],
+    )
+    assert (document["first_rows"][0]["symbol"], document["period_end"]) == (
+        "PAXG/USD",
+        "2026-03-02T12:00:00Z",
+    )
+    assert (desk.books(), Change.objects.count(), remembered_options(desk.account)["columns"]) == (
+        [],
+        0,
+        {},
+    )
     assert uploads.confirm(actor=desk.operator, upload=upload).state == "imported"
     with pytest.raises(Conflict):
         uploads.confirm(actor=desk.operator, upload=upload)
@@ -174,7 +216,10 @@ def test_a_file_is_kept_whole_in_chunks(desk, monkeypatch):
     assert b"".join(chunks.file_pieces(upload)) == as_csv([row("A")])
 
 
-def test_a_small_archive_of_many_rows_goes_to_a_worker_and_later_files_wait_behind_it(desk, monkeypatch):
+def test_a_small_archive_of_many_rows_goes_to_a_worker_and_later_files_wait_behind_it(
+    desk,
+    monkeypatch,
+):
     monkeypatch.setattr(worker, "PROGRESS_ROWS", 1)
     monkeypatch.setattr(uploads, "SMALL_ROWS", 1)
     with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
@@ -188,7 +233,9 @@ def test_a_small_archive_of_many_rows_goes_to_a_worker_and_later_files_wait_behi
 
 
 def during_loading(monkeypatch, act):
-    """Run `act` with another connection's cursor once the rows are stored, before they are committed."""
+    """Run `act` with another connection's cursor once the rows are stored, before they are
+    committed.
+    """
 
     def cover(*args):
         with (other := connections.create_connection("default")).cursor() as cursor:
@@ -213,7 +260,10 @@ def test_progress_shows_while_the_rows_do_not(desk, nothing_is_small, monkeypatc
 
 
 def test_a_file_discarded_while_it_is_read_does_not_count(desk, nothing_is_small, monkeypatch):
-    during_loading(monkeypatch, lambda cursor: cursor.execute("UPDATE imports_upload SET state = 'discarded'"))
+    during_loading(
+        monkeypatch,
+        lambda cursor: cursor.execute("UPDATE imports_upload SET state = 'discarded'"),
+    )
     desk.book(row("A"))
 
     worker.process_next(desk.account)
@@ -222,7 +272,13 @@ def test_a_file_discarded_while_it_is_read_does_not_count(desk, nothing_is_small
 
 
 @pytest.mark.parametrize(("crashes", "state"), [(1, "imported"), (worker.MOST_ATTEMPTS, "refused")])
-def test_a_crash_stores_nothing_and_is_retried_but_not_for_ever(desk, nothing_is_small, monkeypatch, crashes, state):
+def test_a_crash_stores_nothing_and_is_retried_but_not_for_ever(
+    desk,
+    nothing_is_small,
+    monkeypatch,
+    crashes,
+    state,
+):
     desk.book(row("A"))
     with monkeypatch.context() as patch:
         during_loading(patch, lambda _: 1 / 0)

@@ -32,7 +32,12 @@ def importing(world, content):
     def load():
         try:
             with transaction.atomic():
-                upload = upload_file(actor=world.operator, account=world.account, file=BytesIO(content), name="a.csv")
+                upload = upload_file(
+                    actor=world.operator,
+                    account=world.account,
+                    file=BytesIO(content),
+                    name="a.csv",
+                )
                 loaded.set()
                 finish.wait()
                 return upload
@@ -58,7 +63,8 @@ def test_a_new_trade_is_batched_proven_and_paid_while_an_import_is_open(world, k
     with importing(world, FILES[kind]):
         world.firm.prime_trade()
         world.firm.spot_trade("ETH-USD")
-        for job in world.account.jobs.exclude(kind__startswith="imports."):  # none may hold its thread either
+        # none may hold its thread either
+        for job in world.account.jobs.exclude(kind__startswith="imports."):
             world.account.jobs.filter(pk=job.pk).update(due_at=timezone.now())
             run_job(job.pk)
         request_batch(actor=world.operator, account=world.account)

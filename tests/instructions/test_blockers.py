@@ -77,7 +77,11 @@ def test_funds_that_leave_after_approval_stop_the_payment(world, batch):
     world.run("instructions.run")
 
     payment.refresh_from_db()
-    assert (payment.state, payment.result["blockers"], world.calls(SETTLE)) == ("failed", ["insufficient_funds"], [])
+    assert (payment.state, payment.result["blockers"], world.calls(SETTLE)) == (
+        "failed",
+        ["insufficient_funds"],
+        [],
+    )
 
 
 def test_two_legs_cannot_count_on_the_same_funds(world):

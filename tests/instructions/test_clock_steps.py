@@ -40,7 +40,11 @@ def test_the_last_look_sees_a_colleagues_payment_after_the_clock_stepped_back(wo
     assert (payment.state, world.calls(SETTLE)) == ("void", [])
 
 
-@pytest.mark.parametrize("seconds", [3, 3600], ids=["too little for Kraken's clock to show", "an hour"])
+@pytest.mark.parametrize(
+    "seconds",
+    [3, 3600],
+    ids=["too little for Kraken's clock to show", "an hour"],
+)
 def test_the_balance_that_was_read_last_stands(world, batch, step, seconds):
     world.clock.shift(60)  # so that neither read waits for the call budget
     world.firm.deposit("USD", "1")
@@ -67,12 +71,20 @@ def test_a_jump_forward_is_not_a_minute_of_reads(world, batch, step):
     assert (payment.state, payment.code) == ("failed", "no_trace")
 
 
-def test_a_stall_that_a_step_back_hides_still_makes_the_worker_read_again(world, batch, monkeypatch):
+def test_a_stall_that_a_step_back_hides_still_makes_the_worker_read_again(
+    world,
+    batch,
+    monkeypatch,
+):
     refresh, monotonic = SettleLeg.refresh, time.monotonic
 
     def refresh_and_stall(handler):
         refresh(handler)
-        monkeypatch.setattr(sending, "time", type("Stalled", (), {"monotonic": lambda: monotonic() + 61}))
+        monkeypatch.setattr(
+            sending,
+            "time",
+            type("Stalled", (), {"monotonic": lambda: monotonic() + 61}),
+        )
 
     monkeypatch.setattr(SettleLeg, "refresh", refresh_and_stall)
 

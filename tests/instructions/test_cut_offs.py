@@ -66,7 +66,10 @@ def test_a_short_halt_does_not_cost_the_cut_off_its_batch(world):
     assert len(world.firm.batches) == 1
 
 
-@pytest.mark.parametrize(("stop", "said"), [(reject, "approver rejected"), (cancel, "approver cancelled")])
+@pytest.mark.parametrize(
+    ("stop", "said"),
+    [(reject, "approver rejected"), (cancel, "approver cancelled")],
+)
 def test_a_cut_off_that_a_person_stops_is_missed_at_once(world, stop, said):
     world.set_controls(policy={"batch_needs_approval": True})
     schedule(world)
@@ -97,7 +100,11 @@ def test_no_trades_is_not_a_miss(make_world):
         look(world, hour, minute)
         world.run("instructions.run")
 
-    assert (len(world.calls(CREATE)), world.events("schedule.missed"), slots()) == (1, [], [(1, 10, "requested")])
+    assert (len(world.calls(CREATE)), world.events("schedule.missed"), slots()) == (
+        1,
+        [],
+        [(1, 10, "requested")],
+    )
 
 
 def test_a_batch_made_by_hand_satisfies_the_cut_off_even_if_only_the_last_look_sees_it(world):
@@ -112,7 +119,11 @@ def test_a_batch_made_by_hand_satisfies_the_cut_off_even_if_only_the_last_look_s
     at(world, 1, 10, 5)
     look(world, 12)
 
-    assert (world.calls(CREATE), world.events("schedule.missed"), world.account.instructions.count()) == ([], [], 1)
+    assert (
+        world.calls(CREATE),
+        world.events("schedule.missed"),
+        world.account.instructions.count(),
+    ) == ([], [], 1)
 
 
 def test_merged_cut_offs_are_missed_if_the_later_one_gets_no_batch_either(world, batch):
@@ -125,7 +136,8 @@ def test_merged_cut_offs_are_missed_if_the_later_one_gets_no_batch_either(world,
 
 
 @pytest.mark.parametrize(
-    ("change", "missed"), [({"enabled": False}, 1), ({"cut_offs": [time(16)]}, 1), ({"weekdays": [1, 2]}, 0)]
+    ("change", "missed"),
+    [({"enabled": False}, 1), ({"cut_offs": [time(16)]}, 1), ({"weekdays": [1, 2]}, 0)],
 )
 def test_changing_the_schedule_does_not_swallow_a_cut_off_that_has_just_come(world, change, missed):
     schedule(world)
@@ -167,7 +179,10 @@ def test_a_clock_that_steps_back_does_not_repeat_a_cut_off(world):
     assert len(world.calls(CREATE)) == 1
 
 
-def test_a_previous_batch_that_kraken_refuses_to_show_is_named_and_kraken_is_still_asked(world, batch):
+def test_a_previous_batch_that_kraken_refuses_to_show_is_named_and_kraken_is_still_asked(
+    world,
+    batch,
+):
     world.firm.fail_call(GET, "EGeneral:Permission denied", times=100)
     schedule(world)
     at(world, 1, 10)
@@ -182,7 +197,9 @@ def test_the_upgrade_does_not_announce_cut_offs_that_are_long_over(world):
     world.clock.shift(7200)
     world.run("instructions.run")
     with connection.schema_editor() as editor:
-        import_module("settlement.instructions.migrations.0002_holds_and_slot_endings").end_past_slots(None, editor)
+        import_module(
+            "settlement.instructions.migrations.0002_holds_and_slot_endings",
+        ).end_past_slots(None, editor)
     look(world, 13)
 
     assert world.events("schedule.missed") == []

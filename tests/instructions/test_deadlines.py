@@ -38,12 +38,17 @@ def test_a_held_leg_is_announced_after_a_minute_once_for_each_cause_even_while_h
 
     world.catch_up(41)
     world.catch_up(600)
-    assert [(event.data["asset"], event.data["code"]) for event in world.events("leg.held")] == [("USD", "unproven")]
+    assert [(event.data["asset"], event.data["code"]) for event in world.events("leg.held")] == [
+        ("USD", "unproven"),
+    ]
 
     world.firm.reveal_trade(hidden)
     world.account.feeds.filter(source="prime_trades").update(complete_until=None)
     world.catch_up(5)
-    assert [event.data["code"] for event in world.events("leg.held")] == ["unproven", "proof_mismatch"]
+    assert [event.data["code"] for event in world.events("leg.held")] == [
+        "unproven",
+        "proof_mismatch",
+    ]
 
 
 def test_a_leg_that_may_have_been_paid_is_announced_as_held(world, batch):
@@ -52,12 +57,14 @@ def test_a_leg_that_may_have_been_paid_is_announced_as_held(world, batch):
     minutes_later(world, 1)
 
     assert [(event.data["asset"], event.data["code"]) for event in world.events("leg.held")] == [
-        ("USD", "possibly_paid")
+        ("USD", "possibly_paid"),
     ]
 
 
 @pytest.mark.parametrize(
-    "standing", [{"paused_reason": "The key was rejected."}, {"mode": "observe"}], ids=["paused", "observing"]
+    "standing",
+    [{"paused_reason": "The key was rejected."}, {"mode": "observe"}],
+    ids=["paused", "observing"],
 )
 def test_a_held_leg_is_announced_on_an_account_that_cannot_pay(world, standing):
     world.firm.overstate_leg("USD", by="5")
@@ -79,7 +86,10 @@ def test_a_hold_that_clears_and_returns_is_announced_again(world, batch):
     assert assets(world, "leg.held") == ["USD", "USD"]
 
 
-def test_a_leg_is_announced_before_it_is_due_without_a_read_and_again_if_the_time_moves(world, batch):
+def test_a_leg_is_announced_before_it_is_due_without_a_read_and_again_if_the_time_moves(
+    world,
+    batch,
+):
     assert world.leg(batch, "USD").due_at is None
     deadlines(world)
     assert world.leg(batch, "USD").due_at == batch.created_at + timedelta(hours=4)
@@ -129,7 +139,12 @@ def test_a_leg_is_overdue_even_while_kraken_cannot_be_read(world, batch):
 
 
 @pytest.mark.parametrize(("minutes", "allowed"), [(10, 600), (40, 60), (70, 60)])
-def test_a_deadline_that_was_announced_or_has_passed_cannot_be_lengthened(world, batch, minutes, allowed):
+def test_a_deadline_that_was_announced_or_has_passed_cannot_be_lengthened(
+    world,
+    batch,
+    minutes,
+    allowed,
+):
     deadlines(world, settle_within_minutes=60)
     world.catch_up(minutes * 60)
     deadlines(world, warn_before_minutes=1)

@@ -1,4 +1,6 @@
-"""Awkward days at an honest desk: colleagues on Kraken's site, late ledger rows, and a clock that is corrected."""
+"""Awkward days at an honest desk: colleagues on Kraken's site, late ledger rows, and a clock that
+is corrected.
+"""
 
 from datetime import time
 from decimal import Decimal
@@ -25,11 +27,24 @@ def world(make_world):
 
 
 def buy(world):
-    world.firm.prime_trade("BTC-USD", "buy", quantity="0.5", price="64000", fee="12.80", fee_asset="USD")
+    world.firm.prime_trade(
+        "BTC-USD",
+        "buy",
+        quantity="0.5",
+        price="64000",
+        fee="12.80",
+        fee_asset="USD",
+    )
 
 
 def schedule(world):
-    set_schedule(actor=world.admin, account=world.account, asset_kind="currency", cut_offs=[time(23)], time_zone="UTC")
+    set_schedule(
+        actor=world.admin,
+        account=world.account,
+        asset_kind="currency",
+        cut_offs=[time(23)],
+        time_zone="UTC",
+    )
 
 
 def fresh(instruction):
@@ -94,7 +109,10 @@ def test_a_twins_running_transfer_does_not_excuse_a_debit_that_came_before_it(wo
     world.set_controls(policy=AUTOMATIC)
     world.catch_up(5)
     world.catch_up(900)
-    assert (doubts(world, batch), [one[0] for one in world.breaks()]) == (["possibly_paid"], ["ledger_unexplained"])
+    assert (doubts(world, batch), [one[0] for one in world.breaks()]) == (
+        ["possibly_paid"],
+        ["ledger_unexplained"],
+    )
 
     world.firm.behave(transfer_delay_seconds=600)
     world.pay(twin, "USD", override_reason="That debit paid the currency batch, not this one")
@@ -110,10 +128,14 @@ def test_an_unrelated_debit_is_not_taken_for_a_short_payment(world):
     world.firm.short_transfer("USD", by="30000")
     world.firm.delay_ledger(240)
     world.pay(batch, "USD")
-    world.firm.post_entry("USD", "-31000", "transfer")  # a colleague funds a subaccount on Kraken's site
+    # a colleague funds a subaccount on Kraken's site
+    world.firm.post_entry("USD", "-31000", "transfer")
     world.catch_up(5)
 
-    assert (doubts(world, batch), world.leg(batch, "USD").paid_parts) == (["transfer_in_progress"], [])
+    assert (doubts(world, batch), world.leg(batch, "USD").paid_parts) == (
+        ["transfer_in_progress"],
+        [],
+    )
 
 
 @pytest.mark.parametrize("how", ["withdrawn", "refused"])
@@ -132,7 +154,12 @@ def test_a_running_payment_whose_batch_vanishes_has_a_way_out(world, how):
         world.catch_up(seconds)
 
     assert Readiness(world.account).reserved("USD") == Decimal(LEG)
-    decide_unknown(actor=world.approver, instruction=payment, happened=False, reason="Kraken says that it failed")
+    decide_unknown(
+        actor=world.approver,
+        instruction=payment,
+        happened=False,
+        reason="Kraken says that it failed",
+    )
     assert Readiness(world.account).reserved("USD") == 0
 
 
@@ -143,7 +170,12 @@ def test_a_short_leg_is_requested_for_the_rest_once_its_late_row_arrives(world):
     world.firm.delay_ledger(100)
     payment = world.pay(batch, "USD")
     world.catch_up(65)
-    decide_unknown(actor=world.approver, instruction=fresh(payment), happened=True, reason="It is 100 short at Kraken")
+    decide_unknown(
+        actor=world.approver,
+        instruction=fresh(payment),
+        happened=True,
+        reason="It is 100 short at Kraken",
+    )
     for seconds in (40, 400, 400, 5):
         world.wait(seconds)
     assert fresh(payment).transfer_status == "short"
@@ -187,7 +219,10 @@ def test_a_transfer_first_seen_on_a_fast_clock_still_has_its_deadline(world, ste
     for _ in range(4):
         world.catch_up(1800)
 
-    assert (len(world.events("transfer.due_soon")), [one[0] for one in world.breaks()]) == (1, ["overdue"])
+    assert (len(world.events("transfer.due_soon")), [one[0] for one in world.breaks()]) == (
+        1,
+        ["overdue"],
+    )
 
 
 def test_a_clock_that_ran_ahead_does_not_use_up_the_warning_of_a_leg(world, step):

@@ -1,4 +1,6 @@
-"""What became of a payment: every unclear end is either read from Kraken or decided by a second person."""
+"""What became of a payment: every unclear end is either read from Kraken or decided by a second
+person.
+"""
 
 from decimal import Decimal
 
@@ -20,7 +22,12 @@ def fresh(payment):
 
 
 def decide(world, payment, happened):
-    return decide_unknown(actor=world.approver, instruction=payment, happened=happened, reason="Seen on Kraken's site")
+    return decide_unknown(
+        actor=world.approver,
+        instruction=payment,
+        happened=happened,
+        reason="Seen on Kraken's site",
+    )
 
 
 def krakens_leg(world, batch):
@@ -45,7 +52,12 @@ def test_an_accepted_payment_that_reads_never_show_waits_for_a_person(world, bat
     assert (len(world.events("transfer.unconfirmed")), world.events("transfer.failed")) == (1, [])
     assert world.blockers(batch, "USD") == ["transfer_in_progress"]
     with pytest.raises(Forbidden):
-        decide_unknown(actor=world.operator, instruction=payment, happened=False, reason="I think so")
+        decide_unknown(
+            actor=world.operator,
+            instruction=payment,
+            happened=False,
+            reason="I think so",
+        )
 
     url = reverse("give_outcome", args=["firm", payment.pk])
     browser = session_of(world.approver)
@@ -53,14 +65,19 @@ def test_an_accepted_payment_that_reads_never_show_waits_for_a_person(world, bat
     browser.post(url, {"happened": "no", "reason": "Kraken's desk says that nothing moved"})
 
     assert fresh(payment) == ("succeeded", "decided", "failed")
-    assert [warning["code"] for warning in world.request(batch, "USD").warnings] == ["earlier_payment_decided"]
+    assert [warning["code"] for warning in world.request(batch, "USD").warnings] == [
+        "earlier_payment_decided",
+    ]
 
 
 def test_a_leg_that_a_person_saw_paid_is_not_offered_again(world, batch):
     payment, _ = accepted_and_never_shown(world, batch)
     decide(world, payment, happened=True)
 
-    assert (fresh(payment), world.blockers(batch, "USD")) == (("succeeded", "decided", "completed"), ["possibly_paid"])
+    assert (fresh(payment), world.blockers(batch, "USD")) == (
+        ("succeeded", "decided", "completed"),
+        ["possibly_paid"],
+    )
 
 
 def test_reads_that_catch_up_end_the_wait_for_a_person(world, batch):
@@ -82,7 +99,10 @@ def test_a_running_transfer_cannot_be_decided(world, batch):
     assert fresh(payment) == ("succeeded", "", "pending")
 
 
-@pytest.mark.parametrize(("error", "seconds"), [("EGeneral:Permission denied", 5), ("EService:Unavailable", 901)])
+@pytest.mark.parametrize(
+    ("error", "seconds"),
+    [("EGeneral:Permission denied", 5), ("EService:Unavailable", 901)],
+)
 def test_an_unknown_payment_that_cannot_be_read_back_can_be_decided(world, batch, error, seconds):
     world.firm.lose_reply(SETTLE)
     payment = world.pay(batch, "USD")
@@ -94,7 +114,10 @@ def test_an_unknown_payment_that_cannot_be_read_back_can_be_decided(world, batch
 
     decide(world, payment, happened=True)
 
-    assert (fresh(payment), world.blockers(batch, "USD")) == (("succeeded", "decided", ""), ["possibly_paid"])
+    assert (fresh(payment), world.blockers(batch, "USD")) == (
+        ("succeeded", "decided", ""),
+        ["possibly_paid"],
+    )
 
 
 def test_a_lost_payment_is_not_called_failed_while_the_ledger_shows_its_debit(world, batch):
@@ -149,7 +172,9 @@ def test_a_leg_that_is_part_paid_by_an_unknown_amount_is_possibly_paid(world):
 
 @pytest.mark.parametrize("change", ["amount", "trades"])
 def test_a_batch_that_kraken_changes_after_approval_is_not_paid(world, change):
-    """The override covers the proof, and the transfers make up for the amount, so only the figures stand in the way."""
+    """The override covers the proof, and the transfers make up for the amount, so only the figures
+    stand in the way.
+    """
     world.firm.prime_trade("ETH-USD", "buy", quantity="1", price="2500", hidden=True)
     world.firm.short_transfer("USD", by="100")
     batch = world.open_batch()
@@ -170,7 +195,12 @@ def test_a_batch_that_kraken_changes_after_approval_is_not_paid(world, change):
 def test_logins_that_one_admin_set_up_are_one_person(world, batch):
     world.set_controls(policy={"assets": {"USD": {"two_approvers_above": "1"}}})
     puppet = Actor(add_user(actor=world.admin, name="puppet", role="approver", password=PASSWORD))
-    own = request_payment(actor=world.admin, account=world.account, batch_id=batch.kraken_id, asset="USD")
+    own = request_payment(
+        actor=world.admin,
+        account=world.account,
+        batch_id=batch.kraken_id,
+        asset="USD",
+    )
     with pytest.raises(Forbidden):
         approve(actor=puppet, instruction=own)
     world.clock.shift(86401)

@@ -1,4 +1,6 @@
-"""The practice Kraken here pays a leg as often as it is asked, so only the service stands in the way."""
+"""The practice Kraken here pays a leg as often as it is asked, so only the service stands in the
+way.
+"""
 
 from decimal import Decimal
 from functools import partial
@@ -81,7 +83,8 @@ def test_a_task_delivered_twice_pays_once(world, batch):
     job = world.account.jobs.get(kind="instructions.run")
 
     ran = at_once(*[partial(run_job, job.pk)] * 3)
-    assert (set(ran), len(world.firm.payments)) in [({True}, 1), ({True, False}, 1)]  # a run may wake the job again
+    # a run may wake the job again
+    assert (set(ran), len(world.firm.payments)) in [({True}, 1), ({True, False}, 1)]
     world.run("instructions.run")
 
     assert (state(payment), len(world.firm.payments)) == ("succeeded", 1)
@@ -90,7 +93,9 @@ def test_a_task_delivered_twice_pays_once(world, batch):
 def test_two_senders_that_slip_past_the_job_lock_pay_once(world, batch):
     payment = world.approved(batch, "USD")
 
-    results = at_once(*[partial(sending.send, Instruction.objects.get(pk=payment.pk)) for _ in range(2)])
+    results = at_once(
+        *[partial(sending.send, Instruction.objects.get(pk=payment.pk)) for _ in range(2)],
+    )
     assert (results, len(world.calls(SETTLE))) == ([None, None], 1)
     world.catch_up(60)
 
@@ -100,7 +105,12 @@ def test_two_senders_that_slip_past_the_job_lock_pay_once(world, batch):
 def test_racing_approvals_pay_once(world, batch):
     payment = world.request(batch, "USD")
 
-    results = at_once(*[partial(approve, actor=who, instruction=payment) for who in (world.approver, world.admin)])
+    results = at_once(
+        *[
+            partial(approve, actor=who, instruction=payment)
+            for who in (world.approver, world.admin)
+        ],
+    )
     world.catch_up(5)
 
     assert sorted(type(result).__name__ for result in results) == ["Conflict", "Instruction"]
@@ -110,13 +120,21 @@ def test_racing_approvals_pay_once(world, batch):
 def test_racing_requests_make_one_instruction(world, batch):
     results = at_once(*[partial(world.request, batch, "USD")] * 3)
 
-    assert sorted(type(result).__name__ for result in results) == ["Conflict", "Conflict", "Instruction"]
+    assert sorted(type(result).__name__ for result in results) == [
+        "Conflict",
+        "Conflict",
+        "Instruction",
+    ]
 
 
 def test_a_worker_that_dies_after_sending_is_read_back(world, batch, monkeypatch):
     payment = world.approved(batch, "USD")
     with monkeypatch.context() as dying, pytest.raises(KeyboardInterrupt):
-        dying.setattr(sending, "record", lambda *args, **options: (_ for _ in ()).throw(KeyboardInterrupt))
+        dying.setattr(
+            sending,
+            "record",
+            lambda *args, **options: (_ for _ in ()).throw(KeyboardInterrupt),
+        )
         sending.send(payment)
     assert state(payment) == "sending"
 
@@ -182,7 +200,12 @@ def test_approving_figures_that_have_moved_voids_the_request(world, batch):
 
 
 def test_nobody_decides_their_own_request(world, batch):
-    payment = request_payment(actor=world.admin, account=world.account, batch_id=batch.kraken_id, asset="USD")
+    payment = request_payment(
+        actor=world.admin,
+        account=world.account,
+        batch_id=batch.kraken_id,
+        asset="USD",
+    )
 
     for decide in (approve, reject):
         for actor in (world.admin, world.operator, person("viewer")):
@@ -205,10 +228,25 @@ def test_the_database_refuses_what_the_code_would_never_do(world, batch):
     payment = world.request(batch, "USD")
     row = Instruction.objects.filter(pk=payment.pk)
     now = timezone.now()
-    Approval.objects.create(instruction=payment, approver=world.operator.user, figures=payment.figures, at=now)
-    Approval.objects.create(instruction=payment, approver=world.admin.user, figures={"amount": "1"}, at=now)
+    Approval.objects.create(
+        instruction=payment,
+        approver=world.operator.user,
+        figures=payment.figures,
+        at=now,
+    )
+    Approval.objects.create(
+        instruction=payment,
+        approver=world.admin.user,
+        figures={"amount": "1"},
+        at=now,
+    )
 
-    for change in ({"state": "queued"}, {"state": "succeeded"}, {"figures": {}}, {"approvals_needed": 0}):
+    for change in (
+        {"state": "queued"},
+        {"state": "succeeded"},
+        {"figures": {}},
+        {"approvals_needed": 0},
+    ):
         with pytest.raises(DatabaseError), transaction.atomic():
             row.update(**change)
     payment.pk = None
@@ -230,7 +268,11 @@ def test_a_payment_that_could_still_arrive_goes_to_a_person(world, batch, cause)
     world.firm.drop_request(SETTLE)
     payment = world.pay(batch, "USD")
     if cause == "the key was replaced":
-        change_account(actor=world.admin, account=world.account, credentials={"rest": ApiKey(**world.firm.add_key())})
+        change_account(
+            actor=world.admin,
+            account=world.account,
+            credentials={"rest": ApiKey(**world.firm.add_key())},
+        )
     else:
         del payment.baseline["key"]
         payment.save(update_fields=["baseline"])

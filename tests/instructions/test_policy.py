@@ -76,7 +76,11 @@ def test_any_other_leg_waits(world, trouble, requested):
     assert world.account.instructions.filter(kind="settle_leg").count() == requested
 
 
-@pytest.mark.parametrize(("debit", "payments"), [("-32012.80", 0), (None, 1)], ids=["debited", "not debited"])
+@pytest.mark.parametrize(
+    ("debit", "payments"),
+    [("-32012.80", 0), (None, 1)],
+    ids=["debited", "not debited"],
+)
 def test_a_proven_leg_waits_if_the_ledger_suggests_that_it_was_paid(world, batch, debit, payments):
     if debit:
         world.firm.post_entry("USD", debit, "transfer")
@@ -91,7 +95,14 @@ def test_an_uploaded_trade_can_prove_a_leg_but_not_release_it(world):
     trade_id = world.firm.prime_trade("ETH-USD", "buy", quantity="1", price="2500", hidden=True)
     batch = world.open_batch()
     times = dict.fromkeys(("Timestamp", "TransactTime"), "2026-12-01T09:00:00.000000Z")
-    row = {"TradeID": trade_id, "OrderID": "o", "Symbol": "ETH-USD", "Side": "Buy", "TradeStatus": "Confirmed", **times}
+    row = {
+        "TradeID": trade_id,
+        "OrderID": "o",
+        "Symbol": "ETH-USD",
+        "Side": "Buy",
+        "TradeStatus": "Confirmed",
+        **times,
+    }
     row |= {"Quantity": "1", "Currency": "ETH", "Amount": "2500", "AmountCurrency": "USD"}
     saved = io.BytesIO(json.dumps({"type": "Trade", "data": [row]}).encode())
     upload_file(actor=world.operator, account=world.account, file=saved, name="trades.jsonl")
@@ -113,14 +124,20 @@ def test_a_failed_automatic_payment_is_left_to_people(world):
     assert (len(world.firm.payments), len(world.events("leg.waiting"))) == (1, 1)
 
 
-@pytest.mark.parametrize("tighter", [usd(), usd(**AUTOMATIC["assets"]["USD"], two_approvers_above="10")])
+@pytest.mark.parametrize(
+    "tighter",
+    [usd(), usd(**AUTOMATIC["assets"]["USD"], two_approvers_above="10")],
+)
 def test_tightening_stops_an_automatic_payment_that_has_not_left(world, batch, tighter):
     world.set_controls(policy=AUTOMATIC)
     world.run("instructions.autopay")
     world.set_controls(policy=tighter)
     world.run("instructions.run")
 
-    assert (world.account.instructions.get(kind="settle_leg").state, world.calls(SETTLE)) == ("void", [])
+    assert (world.account.instructions.get(kind="settle_leg").state, world.calls(SETTLE)) == (
+        "void",
+        [],
+    )
 
 
 def test_above_the_threshold_two_different_approvers_are_needed(world, batch):
@@ -140,7 +157,10 @@ def test_above_the_threshold_two_different_approvers_are_needed(world, batch):
     ("lapse", "code"),
     [
         (lambda world: world.clock.shift(241 * 60), "expired"),
-        (lambda world: User.objects.filter(username="approver").update(is_active=False), "approver_gone"),
+        (
+            lambda world: User.objects.filter(username="approver").update(is_active=False),
+            "approver_gone",
+        ),
         (lambda world: world.set_controls(policy=usd(two_approvers_above="1")), "figures_moved"),
     ],
 )
@@ -165,11 +185,19 @@ def test_an_operator_halts_at_once_and_only_an_approver_resumes(world, batch):
     world.run("instructions.run")
 
     payment.refresh_from_db()
-    assert (payment.state, world.calls(SETTLE), world.blockers(batch, "USD")) == ("cancelled", [], [])
+    assert (payment.state, world.calls(SETTLE), world.blockers(batch, "USD")) == (
+        "cancelled",
+        [],
+        [],
+    )
 
 
 def test_loosening_waits_for_a_second_admin_and_old_versions_are_kept(world):
-    first = change_controls(actor=world.admin, account=world.account, policy={"approval_minutes": 30})
+    first = change_controls(
+        actor=world.admin,
+        account=world.account,
+        policy={"approval_minutes": 30},
+    )
     looser = change_controls(actor=world.admin, account=world.account, policy=AUTOMATIC)
     assert (first.state, looser.state, world.account.policy.assets) == ("in_force", "proposed", {})
     for actor in (world.admin, world.approver):
@@ -181,8 +209,14 @@ def test_loosening_waits_for_a_second_admin_and_old_versions_are_kept(world):
     approve_controls(actor=person("second", "admin"), version=looser)
 
     world.account.refresh_from_db()
-    assert (world.account.policy.of("USD").auto_leg_limit, world.account.policy.approval_minutes) == (50000, 30)
-    assert [version.state for version in world.account.controls.order_by("id")] == ["superseded", "in_force"]
+    assert (
+        world.account.policy.of("USD").auto_leg_limit,
+        world.account.policy.approval_minutes,
+    ) == (50000, 30)
+    assert [version.state for version in world.account.controls.order_by("id")] == [
+        "superseded",
+        "in_force",
+    ]
 
 
 def test_one_admin_cannot_raise_a_limit_by_changing_its_currency(world):
@@ -193,7 +227,11 @@ def test_one_admin_cannot_raise_a_limit_by_changing_its_currency(world):
 
 
 def test_a_proposal_lapses_when_the_controls_change_under_it(world):
-    looser = change_controls(actor=world.admin, account=world.account, terms={"leg_tolerance_units": "5"})
+    looser = change_controls(
+        actor=world.admin,
+        account=world.account,
+        terms={"leg_tolerance_units": "5"},
+    )
     change_controls(actor=world.admin, account=world.account, policy={"approval_minutes": 30})
 
     for decide in (approve_controls, reject_controls):

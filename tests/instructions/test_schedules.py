@@ -33,7 +33,10 @@ def test_two_beats_make_one_batch_per_cut_off(world):
 
     world.clock.shift(61)
     next_looks = at_once(*[partial(keep_schedules, world.account)] * 3)
-    assert ([type(look).__name__ for look in next_looks], slots()) == (["datetime"] * 3, [(1, 10, "requested")])
+    assert ([type(look).__name__ for look in next_looks], slots()) == (
+        ["datetime"] * 3,
+        [(1, 10, "requested")],
+    )
     at(world, 1, 10, 5)
 
     assert (slots(), len(world.calls(CREATE))) == ([(1, 10, "requested")], 1)
@@ -59,7 +62,10 @@ def test_a_batch_that_could_not_be_sent_within_the_window_is_announced_and_not_s
 
 
 @pytest.mark.parametrize("made_elsewhere", [False, True])
-def test_a_request_that_never_arrived_is_made_again_unless_the_batch_has_been_made(world, made_elsewhere):
+def test_a_request_that_never_arrived_is_made_again_unless_the_batch_has_been_made(
+    world,
+    made_elsewhere,
+):
     schedule(world)
     world.firm.drop_request(CREATE)
     at(world, 1, 10)
@@ -114,7 +120,8 @@ def test_deadlines_raise_overdue_and_it_closes_by_itself(world):
 
 
 @pytest.mark.parametrize(
-    "values", [{"time_zone": "Mars/Olympus"}, {"cut_offs": []}, {"weekdays": [0]}, {"calendars": ["moon"]}]
+    "values",
+    [{"time_zone": "Mars/Olympus"}, {"cut_offs": []}, {"weekdays": [0]}, {"calendars": ["moon"]}],
 )
 def test_a_bad_schedule_is_refused(world, values):
     with pytest.raises(BadInput):

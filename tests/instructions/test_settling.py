@@ -20,11 +20,21 @@ def test_a_batch_goes_from_creation_to_completed_with_no_break(world, batch):
 
     batch.refresh_from_db()
     payment.refresh_from_db()
-    assert (batch.status, payment.state, payment.transfer_status) == ("completed", "succeeded", "completed")
-    assert [(paid.asset, paid.amount) for paid in world.firm.payments] == [("USD", Decimal("32012.80"))]
+    assert (batch.status, payment.state, payment.transfer_status) == (
+        "completed",
+        "succeeded",
+        "completed",
+    )
+    assert [(paid.asset, paid.amount) for paid in world.firm.payments] == [
+        ("USD", Decimal("32012.80")),
+    ]
     assert not world.account.breaks.exists()
     assert not [call for call in world.firm.calls if call.error]
-    steps = world.account.events.filter(subject=f"batch:{batch}").exclude(type="leg.waiting").order_by("id")
+    steps = (
+        world.account.events.filter(subject=f"batch:{batch}")
+        .exclude(type="leg.waiting")
+        .order_by("id")
+    )
     assert [event.type for event in steps][-3:] == ["leg.settled", "leg.settled", "batch.completed"]
     trail = AuditEntry.objects.filter(subject=str(payment)).order_by("id")
     assert [(entry.action, entry.actor) for entry in trail] == [
@@ -42,7 +52,10 @@ def test_tokenized_equities_settle_in_a_batch_of_their_own(world):
     world.firm.prime_trade("AAPLx-USD", "buy", quantity="10", price="230")
     batch = world.open_batch("tokenized_equity")
 
-    assert [(leg.asset, leg.proof) for leg in batch.legs.all()] == [("AAPLx", "proven"), ("USD", "proven")]
+    assert [(leg.asset, leg.proof) for leg in batch.legs.all()] == [
+        ("AAPLx", "proven"),
+        ("USD", "proven"),
+    ]
     world.pay(batch, "USD")
     world.catch_up(600)
 
@@ -51,7 +64,10 @@ def test_tokenized_equities_settle_in_a_batch_of_their_own(world):
     assert world.breaks() == []  # the BTC trade belongs to the other kind
 
 
-@pytest.mark.parametrize(("kind", "code"), [("tokenized_equity", "no_trades"), ("currency", "batch_active")])
+@pytest.mark.parametrize(
+    ("kind", "code"),
+    [("tokenized_equity", "no_trades"), ("currency", "batch_active")],
+)
 def test_a_refused_creation_says_why(world, batch, kind, code):
     world.firm.prime_trade("BTC-USD", "buy", quantity="1", price="64000")
     instruction = request_batch(actor=world.operator, account=world.account, asset_kind=kind)
@@ -74,7 +90,10 @@ def test_a_lost_creation_reply_is_read_back(world):
     world.run("instructions.run")
 
     instruction.refresh_from_db()
-    assert (instruction.state, instruction.result["batch"]) == ("succeeded", world.account.batches.get().kraken_id)
+    assert (instruction.state, instruction.result["batch"]) == (
+        "succeeded",
+        world.account.batches.get().kraken_id,
+    )
     assert len(world.calls(CREATE)) == 1
 
 

@@ -19,7 +19,9 @@ def ask(world):
 
 def our_keys(world):
     [(user, keys)] = [
-        pair for pair in list_api_users(actor=world.admin, account=world.account) if "prime" in pair[0].name
+        pair
+        for pair in list_api_users(actor=world.admin, account=world.account)
+        if "prime" in pair[0].name
     ]
     assert user.roles == ("Viewer",)
     return keys

@@ -42,21 +42,44 @@ def test_a_setting_that_is_not_known_to_tighten_loosens():
         novelty: int = 5
 
     terms = parse_terms({})
-    assert loosenings((Later(), terms), (Later(novelty=4), terms)) == ["novelty changes from 5 to 4."]
-    limited, free = (parse_policy({"transfers": {"max_value": "1", "max_daily_value": most}}) for most in ("9", None))
-    assert (len(loosenings((limited, terms), (free, terms))), loosenings((free, terms), (limited, terms))) == (1, [])
+    assert loosenings((Later(), terms), (Later(novelty=4), terms)) == [
+        "novelty changes from 5 to 4.",
+    ]
+    limited, free = (
+        parse_policy({"transfers": {"max_value": "1", "max_daily_value": most}})
+        for most in ("9", None)
+    )
+    assert (
+        len(loosenings((limited, terms), (free, terms))),
+        loosenings((free, terms), (limited, terms)),
+    ) == (1, [])
 
 
 def test_the_second_admin_is_told_what_a_term_frees_and_the_break_names_the_version(make_world):
     world = make_world(fees_netted=False)
-    world.firm.prime_trade("BTC-USD", "buy", quantity="0.5", price="64000", fee="-2000", fee_asset="USD")
+    world.firm.prime_trade(
+        "BTC-USD",
+        "buy",
+        quantity="0.5",
+        price="64000",
+        fee="-2000",
+        fee_asset="USD",
+    )
     batch = world.open_batch()
     held = world.account.breaks.get(status="open")
 
-    version = change_controls(actor=world.admin, account=world.account, terms={"fees_netted": False})
+    version = change_controls(
+        actor=world.admin,
+        account=world.account,
+        terms={"fees_netted": False},
+    )
 
     _, leg, breaks = version.loosens
-    assert (version.state, batch.kraken_id in leg, f"#{held.pk} " in breaks) == ("proposed", True, True)
+    assert (version.state, batch.kraken_id in leg, f"#{held.pk} " in breaks) == (
+        "proposed",
+        True,
+        True,
+    )
     approve_controls(actor=person("second", "admin"), version=version)
     world.run("reconcile.run")
     assert f"by admin and second, in version {version.pk} " in held.notes.get(action="closed").text
@@ -66,7 +89,11 @@ def test_a_proposal_binds_the_hands_behind_it_and_needs_its_proposer_still(world
     second, third = person("second", "admin"), person("third", "admin")
     proposer = User.objects.filter(username="admin")
     proposer.update(credentials_set_by=[second.user.pk])
-    version = change_controls(actor=world.admin, account=world.account, terms={"fees_netted": False})
+    version = change_controls(
+        actor=world.admin,
+        account=world.account,
+        terms={"fees_netted": False},
+    )
     proposer.update(credentials_set_by=[third.user.pk])
     for actor in (second, third):
         with pytest.raises(Forbidden, match="second person"):
@@ -78,7 +105,11 @@ def test_a_proposal_binds_the_hands_behind_it_and_needs_its_proposer_still(world
 
 
 def test_the_command_line_is_no_second_admin(world):
-    version = change_controls(actor=world.admin, account=world.account, terms={"fees_netted": False})
+    version = change_controls(
+        actor=world.admin,
+        account=world.account,
+        terms={"fees_netted": False},
+    )
 
     with pytest.raises(Forbidden):
         approve_controls(actor=SERVICE, version=version)

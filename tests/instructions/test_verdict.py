@@ -1,4 +1,6 @@
-"""People and the policy see the same doubts, and an approval covers only the doubts that its approver saw."""
+"""People and the policy see the same doubts, and an approval covers only the doubts that its
+approver saw.
+"""
 
 import io
 import json
@@ -13,7 +15,12 @@ from settlement.imports.uploads import upload_file
 from settlement.instructions.blockers import Readiness
 from settlement.instructions.decisions import approve
 from settlement.mirror.accounts import change_account
-from settlement.reconcile.breaks.workflow import Selection, approve_write_off, request_write_off, resolve
+from settlement.reconcile.breaks.workflow import (
+    Selection,
+    approve_write_off,
+    request_write_off,
+    resolve,
+)
 from tests.access.support import session_of
 from tests.dashboard.support import text
 from tests.world import SETTLE
@@ -23,7 +30,10 @@ LEDGER = "txid,refid,time,type,asset,amount,fee,balance\n"
 
 
 def warnings(world, batch):
-    return [warning.code for warning in Readiness(world.account).verdict(world.leg(batch, "USD")).warnings]
+    return [
+        warning.code
+        for warning in Readiness(world.account).verdict(world.leg(batch, "USD")).warnings
+    ]
 
 
 def sent(world, payment):
@@ -36,7 +46,12 @@ def book(world, amount="32000", by_order=False):
     trade = world.firm.trades[0]
     name, value = ("order_id", trade.order_id) if by_order else ("trade_id", trade.id)
     rows = f"ref,{name},time,symbol,side,quantity,amount\nB1,{value},2026-12-01T09:00:00Z,BTC-USD,buy,0.5,{amount}\n"
-    upload_file(actor=world.operator, account=world.account, file=io.BytesIO(rows.encode()), name="books.csv")
+    upload_file(
+        actor=world.operator,
+        account=world.account,
+        file=io.BytesIO(rows.encode()),
+        name="books.csv",
+    )
 
 
 def debit(world, *amounts, **options):
@@ -75,7 +90,11 @@ def test_a_debit_that_polling_has_not_brought_stops_an_approved_payment(world, b
 
 
 @pytest.mark.parametrize("later_entries", [[], ["7"]], ids=["last entry", "earlier entry"])
-def test_a_fall_in_the_balance_by_the_legs_amount_blocks_before_the_ledger_shows_it(world, batch, later_entries):
+def test_a_fall_in_the_balance_by_the_legs_amount_blocks_before_the_ledger_shows_it(
+    world,
+    batch,
+    later_entries,
+):
     world.set_controls(policy=AUTOMATIC)
     world.firm.delay_ledger(600)
     debit(world, "32012.80")
@@ -88,9 +107,14 @@ def test_a_fall_in_the_balance_by_the_legs_amount_blocks_before_the_ledger_shows
 
 
 @pytest.mark.parametrize(
-    ("type", "outcome"), [("transfer", ("failed", "blocked", 0)), ("adjustment", ("succeeded", "", 1))]
+    ("type", "outcome"),
+    [("transfer", ("failed", "blocked", 0)), ("adjustment", ("succeeded", "", 1))],
 )
-def test_an_approved_payment_waits_for_the_ledger_to_explain_a_fall_in_the_balance(world, type, outcome):
+def test_an_approved_payment_waits_for_the_ledger_to_explain_a_fall_in_the_balance(
+    world,
+    type,
+    outcome,
+):
     world.clock.shift(60)
     payment = world.approved(world.open_batch(), "USD")
     world.firm.delay_ledger(30)
@@ -122,7 +146,10 @@ def test_a_debit_that_two_people_wrote_off_only_warns(world, batch):
     assert (world.blockers(batch, "USD"), warnings(world, batch)) == ([], ["unexplained_debit"])
 
 
-@pytest.mark.parametrize("behaviour", [{}, {"lists_transfers": False}, {"transfer_id_is_refid": False}])
+@pytest.mark.parametrize(
+    "behaviour",
+    [{}, {"lists_transfers": False}, {"transfer_id_is_refid": False}],
+)
 def test_the_payment_of_a_twin_leg_casts_no_doubt(world, behaviour):
     world.firm.behave(**behaviour)
     world.firm.prime_trade("AAPLx-USD", "buy", quantity="100", price="320.128")
@@ -151,7 +178,11 @@ TROUBLES = {
     "trade_changed": lambda world: world.firm.cancel_trade(world.firm.trades[0].id),
     "unexplained_debit": lambda world: debit(world, "16000"),
     "trades_unread": spoil_stream_key,
-    "ledger_unread": lambda world: world.firm.fail_call("Ledgers", "EGeneral:Permission denied", times=100),
+    "ledger_unread": lambda world: world.firm.fail_call(
+        "Ledgers",
+        "EGeneral:Permission denied",
+        times=100,
+    ),
 }
 
 
@@ -165,7 +196,11 @@ def test_a_warning_stops_the_policy_and_is_shown_to_the_approver(world, batch, t
         resolve(actor=world.operator, selection=selection, reason="correction_pending")
     world.set_controls(policy=AUTOMATIC)
     world.run("instructions.autopay", "instructions.run")
-    assert (world.blockers(batch, "USD"), warnings(world, batch), world.firm.payments) == ([], [code], [])
+    assert (world.blockers(batch, "USD"), warnings(world, batch), world.firm.payments) == (
+        [],
+        [code],
+        [],
+    )
     assert not world.account.instructions.filter(kind="settle_leg").exists()
 
     payment = world.request(batch, "USD")
@@ -195,7 +230,11 @@ def test_a_warning_that_appears_after_the_approval_voids_the_payment(world, batc
     world.firm.cancel_trade(world.firm.trades[0].id)
     world.run("mirror.prime")
 
-    assert sent(world, world.account.instructions.get(kind="settle_leg")) == ("void", "new_warning", 0)
+    assert sent(world, world.account.instructions.get(kind="settle_leg")) == (
+        "void",
+        "new_warning",
+        0,
+    )
 
 
 def test_an_approval_of_one_difference_does_not_cover_a_larger_one(world, batch):
@@ -226,7 +265,9 @@ def test_the_approval_card_hands_back_the_warnings_that_it_showed(world, batch):
     payment, browser = world.request(batch, "USD"), session_of(world.approver)
 
     def card():
-        return {f"seen-{payment.pk}": browser.get(reverse("approvals")).context["cards"][0][1].receipt}
+        return {
+            f"seen-{payment.pk}": browser.get(reverse("approvals")).context["cards"][0][1].receipt,
+        }
 
     before = card()
     debit(world, "16000")
@@ -236,19 +277,31 @@ def test_the_approval_card_hands_back_the_warnings_that_it_showed(world, batch):
 
     assert card()[f"seen-{payment.pk}"] in browser.get(reverse("approvals")).content.decode()
     browser.post(reverse("approve", args=["firm", payment.pk]), card())
-    assert [warning["code"] for warning in payment.approvals.get().warnings] == ["unexplained_debit"]
+    assert [warning["code"] for warning in payment.approvals.get().warnings] == [
+        "unexplained_debit",
+    ]
 
 
 @pytest.mark.parametrize(
-    ("overstated", "outcome"), [("500000", ("void", "new_blocker", 0)), ("0", ("succeeded", "", 1))]
+    ("overstated", "outcome"),
+    [("500000", ("void", "new_blocker", 0)), ("0", ("succeeded", "", 1))],
 )
-def test_an_override_for_a_missing_trade_does_not_cover_what_that_trade_reveals(world, overstated, outcome):
+def test_an_override_for_a_missing_trade_does_not_cover_what_that_trade_reveals(
+    world,
+    overstated,
+    outcome,
+):
     hidden = world.firm.prime_trade("ETH-USD", "buy", quantity="1", price="2500", hidden=True)
     world.firm.overstate_leg("USD", by=overstated)
-    payment = world.approved(world.open_batch(), "USD", override_reason="One trade has not reached us")
+    payment = world.approved(
+        world.open_batch(),
+        "USD",
+        override_reason="One trade has not reached us",
+    )
     world.firm.reveal_trade(hidden)
     world.clock.shift(2)
-    world.run("mirror.prime")  # the stored proof is not renewed, so only a fresh one shows the mismatch
+    # the stored proof is not renewed, so only a fresh one shows the mismatch
+    world.run("mirror.prime")
 
     assert sent(world, payment) == outcome
 
@@ -262,7 +315,11 @@ def test_an_override_given_in_advance_lifts_nothing(world, batch):
 
 def test_an_override_of_a_small_shortfall_does_not_cover_a_larger_one(world):
     world.firm.withdraw("USD", "967988")
-    payment = world.approved(world.open_batch(), "USD", override_reason="The last dollar is on its way")
+    payment = world.approved(
+        world.open_batch(),
+        "USD",
+        override_reason="The last dollar is on its way",
+    )
     world.firm.withdraw("USD", "30000")
 
     assert sent(world, payment) == ("void", "new_blocker", 0)
@@ -270,7 +327,11 @@ def test_an_override_of_a_small_shortfall_does_not_cover_a_larger_one(world):
 
 def test_an_override_of_one_mismatch_does_not_cover_another(world):
     world.firm.overstate_leg("USD", by="1")
-    payment = world.approved(world.open_batch(), "USD", override_reason="Kraken's desk confirmed a late fee")
+    payment = world.approved(
+        world.open_batch(),
+        "USD",
+        override_reason="Kraken's desk confirmed a late fee",
+    )
     world.set_controls(terms={"fees_netted": False})
 
     assert sent(world, payment) == ("void", "new_blocker", 0)
@@ -301,7 +362,9 @@ def test_a_wrong_count_of_trades_warns(world, batch):
 
 def test_a_leg_over_the_limit_for_one_leg_waits_although_the_day_has_room(world, batch):
     for limit, payments in (("32012.79", 0), ("32012.80", 1)):
-        world.set_controls(policy={"assets": {"USD": {"auto_leg_limit": limit, "auto_daily_limit": "100000"}}})
+        world.set_controls(
+            policy={"assets": {"USD": {"auto_leg_limit": limit, "auto_daily_limit": "100000"}}},
+        )
         world.run("instructions.autopay", "instructions.run")
         assert len(world.firm.payments) == payments
 
@@ -310,15 +373,34 @@ def test_a_leg_over_the_limit_for_one_leg_waits_although_the_day_has_room(world,
 def test_an_upload_explains_no_debit(world, batch, forged):
     debit(world, "32012.80", refid="R1")
     if forged != "batch":
-        content = LEDGER + f"L1,R1,2026-12-01 09:00:30,transfer,ZUSD,{32012.8 if forged == 'credit' else -7000},0,\n"
+        content = LEDGER + (
+            "L1,R1,2026-12-01"
+            f" 09:00:30,transfer,ZUSD,{32012.8 if forged == 'credit' else -7000},0,\n"
+        )
     else:
-        leg = {"asset": "USD", "amount": "32012.80", "direction": "outgoing", "status": "settled", "can_settle": False}
+        leg = {
+            "asset": "USD",
+            "amount": "32012.80",
+            "direction": "outgoing",
+            "status": "settled",
+            "can_settle": False,
+        }
         leg["transfers"] = [{"external_transfer_id": "R1", "amount": "32012.80"}]
-        attributes = {"status": "completed", "confirmed": True, "trade_count": 0, "asset_kind": "currency"}
+        attributes = {
+            "status": "completed",
+            "confirmed": True,
+            "trade_count": 0,
+            "asset_kind": "currency",
+        }
         attributes["created_at"] = int(batch.created_at.timestamp() * 1000) - 1000
         invented = {"id": "B_INVENTED", "attributes": attributes, "legs": [leg], "trade_ids": []}
         content = json.dumps({"error": [], "result": {"batch": invented}})
-    upload_file(actor=world.operator, account=world.account, file=io.BytesIO(content.encode()), name=forged)
+    upload_file(
+        actor=world.operator,
+        account=world.account,
+        file=io.BytesIO(content.encode()),
+        name=forged,
+    )
     world.catch_up(60)
 
     assert world.blockers(batch, "USD") == ["possibly_paid"]
@@ -329,8 +411,16 @@ def test_an_uploaded_entry_cannot_tie_a_debit_to_another_leg(world):
     batch = world.open_batch()
     debit(world, "32012.80", refid="R1")
     world.catch_up(5)
-    copy = LEDGER + f"L1,R1,{world.leg(batch, 'BTC').settled_at:%Y-%m-%d %H:%M:%S.%f},transfer,XXBT,0.5,0,\n"
-    upload_file(actor=world.operator, account=world.account, file=io.BytesIO(copy.encode()), name="ledger.csv")
+    copy = (
+        LEDGER
+        + f"L1,R1,{world.leg(batch, 'BTC').settled_at:%Y-%m-%d %H:%M:%S.%f},transfer,XXBT,0.5,0,\n"
+    )
+    upload_file(
+        actor=world.operator,
+        account=world.account,
+        file=io.BytesIO(copy.encode()),
+        name="ledger.csv",
+    )
     world.catch_up(5)
 
     assert world.blockers(batch, "USD") == ["possibly_paid"]

@@ -23,7 +23,11 @@ def sent(monkeypatch):
 @pytest.fixture
 def declare(transactional_db, clock, monkeypatch):
     def declare(handler):
-        monkeypatch.setitem(kinds(), "trial", Kind(handler, "polling", 60, per_account=False, detached=False))
+        monkeypatch.setitem(
+            kinds(),
+            "trial",
+            Kind(handler, "polling", 60, per_account=False, detached=False),
+        )
         queue.enrol()
         return Job.objects.get(kind="trial")
 
@@ -109,7 +113,11 @@ def test_a_failing_job_backs_off_and_says_why(declare, clock):
         clock.shift(61)
         runner.run_job(job.pk)
 
-    assert (seconds_until_due(job), job.failures, job.error) == (60, 9, "ZeroDivisionError: division by zero")
+    assert (seconds_until_due(job), job.failures, job.error) == (
+        60,
+        9,
+        "ZeroDivisionError: division by zero",
+    )
 
 
 def test_postponing_is_no_failure(declare):

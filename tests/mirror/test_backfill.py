@@ -17,7 +17,12 @@ def world(make_world):
     world.firm.deposit("USD", "1000000", at=start)
     for step in range(1, 900):
         world.firm.spot_trade(
-            "ETH-USD", "buy", "0.01", "2500.01", fee="0.06", at=start + timedelta(hours=step // 3 + 1)
+            "ETH-USD",
+            "buy",
+            "0.01",
+            "2500.01",
+            fee="0.06",
+            at=start + timedelta(hours=step // 3 + 1),
         )
     return world
 
@@ -26,11 +31,16 @@ def work(world, seconds):
     """Run the jobs as they fall due, side by side."""
     for _ in range(seconds // 5):
         for job in (
-            world.account.jobs.filter(due_at__lte=timezone.now()).exclude(kind="mirror.prime").order_by("due_at")
+            world.account.jobs.filter(due_at__lte=timezone.now())
+            .exclude(kind="mirror.prime")
+            .order_by("due_at")
         ):
             run_job(job.pk)
         world.clock.shift(5)
-        if not world.account.feeds.filter(source__in=["ledger", "spot_trades"], complete_until=None).exists():
+        if not world.account.feeds.filter(
+            source__in=["ledger", "spot_trades"],
+            complete_until=None,
+        ).exists():
             return
     raise AssertionError("the history was not mirrored")
 
@@ -39,7 +49,9 @@ def assert_whole(world):
     world.firm.spot_trade("ETH-USD", "sell", "1", "2400")
     world.wait(30)
     world.wait(400)
-    assert set(world.account.ledger_entries.values_list("entry_id", flat=True)) == {e.id for e in world.firm.ledger}
+    assert set(world.account.ledger_entries.values_list("entry_id", flat=True)) == {
+        e.id for e in world.firm.ledger
+    }
     assert world.account.trades.count() == 900
     assert not world.account.breaks.exists()
 
@@ -55,7 +67,11 @@ def test_a_long_history_comes_by_export_and_polling_takes_over(world, lost):
     assert_whole(world)
     ledger = Backfill.objects.get(feed__source="ledger")
     assert (ledger.state, ledger.rows) == ("done", 1801)
-    assert len(world.calls("AddExport")) == len(world.calls("RemoveExport")) == Backfill.objects.count()
+    assert (
+        len(world.calls("AddExport"))
+        == len(world.calls("RemoveExport"))
+        == Backfill.objects.count()
+    )
 
 
 def test_without_the_export_permission_it_pages(world):

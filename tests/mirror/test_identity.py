@@ -31,11 +31,21 @@ def stranger(kraken):
 
 
 def store(world, purpose, key):
-    world.account = change_account(actor=world.admin, account=world.account, credentials={purpose: ApiKey(**key)})
+    world.account = change_account(
+        actor=world.admin,
+        account=world.account,
+        credentials={purpose: ApiKey(**key)},
+    )
 
 
 def connect(key, slug="again"):
-    return connect_account(actor=SERVICE, slug=slug, name=slug, mode="live", credentials={"rest": ApiKey(**key)})
+    return connect_account(
+        actor=SERVICE,
+        slug=slug,
+        name=slug,
+        mode="live",
+        credentials={"rest": ApiKey(**key)},
+    )
 
 
 def as_stored_by_the_release():
@@ -104,7 +114,10 @@ def test_a_wrong_key_stored_while_kraken_is_away_pauses_until_the_right_key_come
 
 
 def test_a_wrong_further_key_that_slipped_in_stops_only_its_own_feature(world, stranger):
-    store_keys(world.account, {purpose: ApiKey(**stranger.credentials[purpose]) for purpose in PURPOSES[1:]})
+    store_keys(
+        world.account,
+        {purpose: ApiKey(**stranger.credentials[purpose]) for purpose in PURPOSES[1:]},
+    )
     read(world)
     with pytest.raises(KeyUnusable):
         Kraken(world.account, purpose="transfer")
@@ -112,7 +125,9 @@ def test_a_wrong_further_key_that_slipped_in_stops_only_its_own_feature(world, s
         Futures(world.account)
 
     assert (world.account.trades.count(), world.account.ledger_entries.count()) == (0, 2)
-    assert {event.data["purpose"] for event in world.events("account.key_stopped")} == set(PURPOSES[1:])
+    assert {event.data["purpose"] for event in world.events("account.key_stopped")} == set(
+        PURPOSES[1:],
+    )
 
 
 def test_a_key_of_the_same_account_keeps_an_approved_payment_going(world):
@@ -135,14 +150,18 @@ def test_without_an_id_a_new_key_must_read_the_accounts_records(make_world, stra
             store(world, "rest", key)
     store(world, "rest", world.firm.add_key())
 
-    assert (world.account.credentials.get(purpose="rest").identity, world.account.halted_reason) == ("verified", "")
+    assert (
+        world.account.credentials.get(purpose="rest").identity,
+        world.account.halted_reason,
+    ) == ("verified", "")
 
 
 def test_a_new_key_that_nothing_proves_halts_writes_for_a_second_person(make_world, stranger):
     world = make_world(gives_account_id=False)
     store(world, "rest", stranger.credentials["rest"])
     read(world)
-    store(world, "rest", stranger.add_key())  # this one is proven, but only against the unproven one
+    # this one is proven, but only against the unproven one
+    store(world, "rest", stranger.add_key())
 
     assert "did not store the key" in world.account.halted_reason
     with pytest.raises(Forbidden):
@@ -154,7 +173,10 @@ def test_an_account_of_the_release_is_bound_at_its_first_read(world):
     as_stored_by_the_release()
     read(world)
 
-    assert (world.account.kraken_id, world.account.halted_reason) == (world.firm.iiban.replace(" ", ""), "")
+    assert (world.account.kraken_id, world.account.halted_reason) == (
+        world.firm.iiban.replace(" ", ""),
+        "",
+    )
 
 
 def test_an_account_of_the_release_takes_no_strangers_key_before_its_first_read(world, stranger):
@@ -169,7 +191,10 @@ def test_an_account_of_the_release_takes_no_strangers_key_before_its_first_read(
 @pytest.mark.parametrize("older_first", [True, False])
 def test_two_accounts_of_the_release_that_are_one_stop_writing(world, same_key, older_first):
     twin = Account.objects.create(slug="twin", name="twin", mode="live", tier="pro")
-    store_keys(twin, {"rest": ApiKey(**(world.firm.credentials["rest"] if same_key else world.firm.add_key()))})
+    store_keys(
+        twin,
+        {"rest": ApiKey(**(world.firm.credentials["rest"] if same_key else world.firm.add_key()))},
+    )
     as_stored_by_the_release()
 
     for account in (world.account, twin) if older_first else (twin, world.account):

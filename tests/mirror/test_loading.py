@@ -20,9 +20,27 @@ def store(request, db, monkeypatch):
 
 
 def trade(trade_id, quantity=1, revision=0):
-    figures = {"quantity": Decimal(quantity), "amount": Decimal(10), "price": None, "fee": Decimal(0)}
-    words = {"source": "prime", "order_id": "order", "symbol": "BTC-USD", "side": "buy", "fee_asset": "USD"}
-    return Trade(trade_id=trade_id, revision=revision, executed_at=NOON, revised_at=NOON, **figures, **words)
+    figures = {
+        "quantity": Decimal(quantity),
+        "amount": Decimal(10),
+        "price": None,
+        "fee": Decimal(0),
+    }
+    words = {
+        "source": "prime",
+        "order_id": "order",
+        "symbol": "BTC-USD",
+        "side": "buy",
+        "fee_asset": "USD",
+    }
+    return Trade(
+        trade_id=trade_id,
+        revision=revision,
+        executed_at=NOON,
+        revised_at=NOON,
+        **figures,
+        **words,
+    )
 
 
 def current():
@@ -31,13 +49,24 @@ def current():
 
 
 def test_revisions_and_conflicts_are_found_however_a_load_is_parted(store):
-    trades = [trade("a"), trade("b", 2, revision=1), trade("c"), trade("a", 3, revision=1), trade("b"), trade("c", 9)]
+    trades = [
+        trade("a"),
+        trade("b", 2, revision=1),
+        trade("c"),
+        trade("a", 3, revision=1),
+        trade("b"),
+        trade("c", 9),
+    ]
 
     loaded = store(trades)
 
     assert (loaded.read, loaded.added, loaded.conflicts) == (6, 5, 1)
     assert current() == [("a", 1, 3), ("b", 1, 2), ("c", 0, 1)]
-    assert sorted(Change.objects.filter(topic="trade").values_list("key", flat=True)) == ["a", "b", "c"]
+    assert sorted(Change.objects.filter(topic="trade").values_list("key", flat=True)) == [
+        "a",
+        "b",
+        "c",
+    ]
     assert store(trades).added == 0
 
 

@@ -42,7 +42,11 @@ def test_every_account_waits_and_then_carries_on(world, make_world):
     world.clock.shift(61)
     world.run("mirror.reference", "mirror.ledger")
 
-    assert (errors(world), current_lockout(), world.account.paused_reason) == ([LOCKED_OUT], None, "")
+    assert (errors(world), current_lockout(), world.account.paused_reason) == (
+        [LOCKED_OUT],
+        None,
+        "",
+    )
     assert world.account.ledger_entries.count() == 2
     assert [len(one.events("account.locked_out")) for one in (world, other)] == [1, 1]
 
@@ -78,12 +82,19 @@ def test_a_payment_that_meets_a_lockout_is_sent_afterwards(world):
     world.catch_up(1201)
 
     payment.refresh_from_db()
-    assert (payment.state, [call.error for call in world.calls(SETTLE)]) == ("succeeded", [LOCKED_OUT, None])
+    assert (payment.state, [call.error for call in world.calls(SETTLE)]) == (
+        "succeeded",
+        [LOCKED_OUT, None],
+    )
 
 
 def test_the_upgrade_ends_a_pause_for_a_lockout_and_no_other(db):
     for slug, error in (("locked", LOCKED_OUT), ("revoked", "EAPI:Invalid key")):
-        Account.objects.create(slug=slug, name=slug, paused_reason=f"Kraken rejected the key: {error}.")
+        Account.objects.create(
+            slug=slug,
+            name=slug,
+            paused_reason=f"Kraken rejected the key: {error}.",
+        )
 
     import_module("accounts.migrations.0005_key_identity").end_pauses_for_lockouts(apps, None)
 
@@ -98,9 +109,15 @@ def test_a_rejected_transfer_key_is_tried_once_and_named(world):
 
     assert Kraken(world.account).balances().value
     assert errors(world) == ["EAPI:Invalid key"]
-    assert ["transfer key" in event.summary for event in world.events("account.key_stopped")] == [True]
+    assert ["transfer key" in event.summary for event in world.events("account.key_stopped")] == [
+        True,
+    ]
 
-    change_account(actor=world.admin, account=world.account, credentials={"transfer": ApiKey(**world.firm.add_key())})
+    change_account(
+        actor=world.admin,
+        account=world.account,
+        credentials={"transfer": ApiKey(**world.firm.add_key())},
+    )
     assert Kraken(world.account, purpose="transfer").balances().value
 
 
@@ -112,6 +129,9 @@ def test_rejected_stream_and_futures_keys_are_named_and_pause_nothing(world):
         Futures(world.account).balances()
     Futures(world.account).balances()
 
-    assert [event.data["purpose"] for event in world.events("account.key_stopped")] == ["prime_ws", "futures"]
+    assert [event.data["purpose"] for event in world.events("account.key_stopped")] == [
+        "prime_ws",
+        "futures",
+    ]
     assert [one.purpose for one in world.account.credentials.exclude(problem="")] == ["prime_ws"]
     assert Account.objects.get().paused_reason == ""

@@ -33,13 +33,18 @@ def test_a_new_account_mirrors_its_past_and_finds_nothing_wrong(make_world):
     for _ in range(3):
         world.wait(400)
 
-    assert sorted(batch.kraken_id for batch in world.account.batches.exclude(named_count=None)) == sorted(made)
-    assert {leg.proof for batch in world.account.batches.all() for leg in batch.legs.all()} == {"proven"}
+    assert sorted(
+        batch.kraken_id for batch in world.account.batches.exclude(named_count=None)
+    ) == sorted(made)
+    assert {leg.proof for batch in world.account.batches.all() for leg in batch.legs.all()} == {
+        "proven",
+    }
     assert mirrored(world) == at_kraken(world)
     assert world.account.trades.filter(source="prime").count() == len(world.firm.trades)
     assert not world.account.breaks.exists()
     assert not [call for call in world.firm.calls if call.error]
-    assert not world.account.events.exclude(type="account.connected").exists()  # the past is not news
+    # the past is not news
+    assert not world.account.events.exclude(type="account.connected").exists()
 
 
 def test_more_than_a_page_between_polls_leaves_no_gap(world):
@@ -164,7 +169,11 @@ def test_the_mirror_keeps_raw_codes_and_cannot_be_edited(world):
     entry = world.account.ledger_entries.get(asset="BTC")
     assert entry.raw_asset == "XXBT"
     assert entry.entry_id.encode() in bytes(entry.evidence.body)
-    for model, change in ((Trade, {"quantity": 2}), (LedgerEntry, {"amount": 2}), (Evidence, {"body": b""})):
+    for model, change in (
+        (Trade, {"quantity": 2}),
+        (LedgerEntry, {"amount": 2}),
+        (Evidence, {"body": b""}),
+    ):
         with pytest.raises(DatabaseError), transaction.atomic():
             model.objects.update(**change)
     for model in (Trade, LedgerEntry):

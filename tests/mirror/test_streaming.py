@@ -43,7 +43,10 @@ def test_changes_made_while_away_arrive_as_new_rows(world):
     world.sync()
 
     trades = current(world)
-    assert (trades[amended].quantity, trades[cancelled].status) == (Decimal("1.000000000000000001"), "cancelled")
+    assert (trades[amended].quantity, trades[cancelled].status) == (
+        Decimal("1.000000000000000001"),
+        "cancelled",
+    )
     assert world.account.trades.count() == 4
 
 

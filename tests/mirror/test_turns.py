@@ -71,7 +71,9 @@ def test_a_rate_limit_stops_all_callers_for_a_while(world):
     world.firm.fail_call("BalanceEx", "EAPI:Rate limit exceeded")
     world.run("mirror.reference", "mirror.balances")
 
-    assert KeyState.objects.exclude(blocked_until=None).get().blocked_until > timezone.now() + timedelta(seconds=2)
+    assert KeyState.objects.exclude(
+        blocked_until=None,
+    ).get().blocked_until > timezone.now() + timedelta(seconds=2)
     with pytest.raises(Postpone):
         Kraken(world.account).balances()
 
@@ -85,7 +87,11 @@ def test_a_rejected_key_is_tried_once_and_a_new_key_resumes(world):
     assert "Invalid key" in world.account.paused_reason
     assert len(world.events("account.paused")) == 1
 
-    change_account(actor=world.admin, account=world.account, credentials={"rest": ApiKey(**world.firm.add_key())})
+    change_account(
+        actor=world.admin,
+        account=world.account,
+        credentials={"rest": ApiKey(**world.firm.add_key())},
+    )
     world.sync()
     assert (world.account.paused_reason, world.account.ledger_entries.count()) == ("", 2)
 

@@ -20,11 +20,15 @@ from settlement.mirror.key_lease import BACKGROUND, KeyTurns
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 RULES_FILE = CHECKOUT / "deploy" / "alerts.yml"
-RULES = {rule["alert"]: rule for rule in yaml.safe_load(RULES_FILE.read_text())["groups"][0]["rules"]}
+RULES = {
+    rule["alert"]: rule for rule in yaml.safe_load(RULES_FILE.read_text())["groups"][0]["rules"]
+}
 
 
 def samples():
-    return dict(line.rsplit(" ", 1) for line in metrics.exposition().decode().splitlines() if line[0] != "#")
+    return dict(
+        line.rsplit(" ", 1) for line in metrics.exposition().decode().splitlines() if line[0] != "#"
+    )
 
 
 def promtool(*arguments, **options):
@@ -33,17 +37,23 @@ def promtool(*arguments, **options):
 
 
 def staying_as_it_is(*, fires):
-    """A case for promtool: the present figures hold for two hours, and then just these rules are firing."""
+    """A case for promtool: the present figures hold for two hours, and then just these rules are
+    firing.
+    """
     series = samples() | {'up{job="primerecon"}': "1"}
     return {
         "interval": "1m",
-        "input_series": [{"series": name, "values": " ".join([value] * 121)} for name, value in series.items()],
+        "input_series": [
+            {"series": name, "values": " ".join([value] * 121)} for name, value in series.items()
+        ],
         "promql_expr_test": [
             {
                 "expr": 'group by (alertname) (ALERTS{alertstate="firing"})',
                 "eval_time": "2h",
-                "exp_samples": [{"labels": f'{{alertname="Primerecon{name}"}}', "value": 1} for name in fires],
-            }
+                "exp_samples": [
+                    {"labels": f'{{alertname="Primerecon{name}"}}', "value": 1} for name in fires
+                ],
+            },
         ],
     }
 
@@ -53,7 +63,10 @@ def test_every_rule_reads_a_real_metric_and_every_alert_has_a_runbook_section(db
     titles = re.findall(r"^## (.+)", (CHECKOUT / "docs" / "runbook.md").read_text(), re.MULTILINE)
     sections = {title.lower().replace(" ", "-") for title in titles}
 
-    assert set(re.findall(r"primerecon_\w+", " ".join(rule["expr"] for rule in RULES.values()))) == exposed
+    assert (
+        set(re.findall(r"primerecon_\w+", " ".join(rule["expr"] for rule in RULES.values())))
+        == exposed
+    )
     assert {rule["annotations"]["runbook"].partition("#")[2] for rule in RULES.values()} <= sections
     assert {topic.replace("_", "-") for topic in TOPICS} <= sections
 
@@ -77,17 +90,26 @@ def test_prometheus_is_quiet_about_a_sound_service_and_not_about_a_stopped_one(w
     world.clock.shift(20)
     heartbeats.record(heartbeats.PARTS)
     sound = staying_as_it_is(fires=[])
-    Account.objects.update(paused_reason="Kraken rejected the key.", halted_reason="Looking into it.")
+    Account.objects.update(
+        paused_reason="Kraken rejected the key.",
+        halted_reason="Looking into it.",
+    )
     Credential.objects.update(sealed="under a lost key")
     world.clock.shift(2 * 3600)
     stopped = staying_as_it_is(
         fires=[
-            *("PartSilent", "PaymentsWaiting", "WorkWaiting", "BulkWaiting", "FeedLagging"),
-            *("AccountPaused", "AccountHalted", "KeyUnreadable"),
-        ]
+            "PartSilent",
+            "PaymentsWaiting",
+            "WorkWaiting",
+            "BulkWaiting",
+            "FeedLagging",
+            "AccountPaused",
+            "AccountHalted",
+            "KeyUnreadable",
+        ],
     )
     (cases := tmp_path / "cases.yml").write_text(
-        yaml.safe_dump({"rule_files": [str(RULES_FILE)], "tests": [sound, stopped]})
+        yaml.safe_dump({"rule_files": [str(RULES_FILE)], "tests": [sound, stopped]}),
     )
 
     promtool("check", "metrics", input=metrics.exposition())

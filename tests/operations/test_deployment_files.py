@@ -17,7 +17,11 @@ def read(name):
 def test_the_compose_file_fits_the_specification():
     command = [sys.executable, "-m", "check_jsonschema", "--builtin-schema", "vendor.compose-spec"]
 
-    result = subprocess.run([*command, CHECKOUT / "docker-compose.yml"], capture_output=True, text=True)
+    result = subprocess.run(
+        [*command, CHECKOUT / "docker-compose.yml"],
+        capture_output=True,
+        text=True,
+    )
 
     assert result.returncode == 0, result.stdout + result.stderr
 
@@ -28,7 +32,9 @@ def test_compose_runs_and_watches_every_part_and_publishes_only_on_loopback():
     for part in NAMES:
         assert services[part]["command"][:2] == ["start", part]
         assert services[part]["healthcheck"]["test"][4:6] == ["probe", part]
-    assert {port.split(":")[0] for one in services.values() for port in one.get("ports", [])} == {"127.0.0.1"}
+    assert {port.split(":")[0] for one in services.values() for port in one.get("ports", [])} == {
+        "127.0.0.1",
+    }
 
 
 def test_no_secret_has_a_default():

@@ -25,8 +25,13 @@ def scrape(client, settings):
 
     def read():
         text = client.get("/metrics", HTTP_AUTHORIZATION=f"Bearer {TOKEN}").content.decode()
-        samples = (sample for family in text_string_to_metric_families(text) for sample in family.samples)
-        return {(one.name.removeprefix("primerecon_"), *one.labels.values()): one.value for one in samples}
+        samples = (
+            sample for family in text_string_to_metric_families(text) for sample in family.samples
+        )
+        return {
+            (one.name.removeprefix("primerecon_"), *one.labels.values()): one.value
+            for one in samples
+        }
 
     return read
 
@@ -43,7 +48,12 @@ def test_every_queue_has_a_worker():
 
 
 @pytest.mark.parametrize("dead", ["beat", "payments"])
-def test_readiness_names_the_part_that_fell_silent_and_health_does_not_mind(db, client, clock, dead):
+def test_readiness_names_the_part_that_fell_silent_and_health_does_not_mind(
+    db,
+    client,
+    clock,
+    dead,
+):
     heartbeats.record(heartbeats.PARTS)
     assert failing(client) == []
 
@@ -74,12 +84,19 @@ def test_readiness_notices_redis(db, client, settings):
 def test_probes_need_neither_the_public_name_nor_https_but_pages_do(db, client, settings):
     settings.SECURE_SSL_REDIRECT = True
 
-    assert [client.get(path, HTTP_HOST="web:8000").status_code for path in ("/healthz", "/login/")] == [200, 400]
+    assert [
+        client.get(path, HTTP_HOST="web:8000").status_code for path in ("/healthz", "/login/")
+    ] == [200, 400]
 
 
 @pytest.mark.parametrize(
     ("token", "offered", "status"),
-    [("", "Bearer ", 404), (TOKEN, "", 401), (TOKEN, "Bearer é", 401), (TOKEN, f"Bearer {TOKEN}", 200)],
+    [
+        ("", "Bearer ", 404),
+        (TOKEN, "", 401),
+        (TOKEN, "Bearer é", 401),
+        (TOKEN, f"Bearer {TOKEN}", 200),
+    ],
 )
 def test_metrics_need_their_token(db, client, settings, token, offered, status):
     settings.METRICS_TOKEN = token
@@ -94,15 +111,23 @@ def test_due_work_leaves_out_the_stream_and_what_is_running(db, scrape, clock):
     Job.objects.update(due_at=now + timedelta(hours=1))
     Job.objects.filter(kind="instructions.run").update(due_at=now - timedelta(seconds=600))
     hour_ago = now - timedelta(hours=1)
-    Job.objects.filter(kind__in=["mirror.prime", "imports.backfill"]).update(due_at=hour_ago, started_at=hour_ago)
+    Job.objects.filter(kind__in=["mirror.prime", "imports.backfill"]).update(
+        due_at=hour_ago,
+        started_at=hour_ago,
+    )
 
-    with psycopg.connect(with_database(os.environ["DATABASE_URL"], connection.settings_dict["NAME"])) as runner:
+    with psycopg.connect(
+        with_database(os.environ["DATABASE_URL"], connection.settings_dict["NAME"]),
+    ) as runner:
         runner.execute(
-            "SELECT pg_advisory_lock(hashtext('job'), %s::int)", [Job.objects.get(kind="imports.backfill").pk]
+            "SELECT pg_advisory_lock(hashtext('job'), %s::int)",
+            [Job.objects.get(kind="imports.backfill").pk],
         )
         figures = scrape()
 
-    waits = [figures["oldest_due_job_seconds", name] // 600 for name in ("payments", "polling", "bulk")]
+    waits = [
+        figures["oldest_due_job_seconds", name] // 600 for name in ("payments", "polling", "bulk")
+    ]
     assert (waits, figures["longest_running_job_seconds", "bulk"] // 600) == ([1, 0, 0], 6)
     assert figures["heartbeat_age_seconds", "beat"] == float("inf")
 

@@ -50,7 +50,9 @@ def test_secrets_that_reach_a_message_or_a_traceback_are_hidden(written, formatt
     text = f"{key} open sesame redis://:hunter2@127.0.0.1 Bearer abcdefghijklmnopqrstuvwxyz"
     error = ValueError(text)
 
-    line = formatter().format(logging.makeLogRecord({"msg": text, "exc_info": (ValueError, error, None)}))
+    line = formatter().format(
+        logging.makeLogRecord({"msg": text, "exc_info": (ValueError, error, None)}),
+    )
 
     assert line.count("[hidden] [hidden] redis://:[hidden]@127.0.0.1 Bearer [hidden]") == 2
 

@@ -32,13 +32,17 @@ from tests.world import CREATE, SETTLE, person
 
 @pytest.fixture
 def backup(transactional_db, tmp_path):
-    # The browser tests' server threads keep their connections, and a restore refuses a database that is in use.
+    # The browser tests' server threads keep their connections, and a restore refuses a database
+    # that is in use.
     with connection.cursor() as cursor:
         cursor.execute(
             """SELECT pg_terminate_backend(pid, 10000) FROM pg_stat_activity
-            WHERE datname = current_database() AND usename = current_user AND pid <> pg_backend_pid()"""
+            WHERE datname = current_database() AND usename = current_user AND pid <> pg_backend_pid()""",
         )
-    url, path = with_database(os.environ["DATABASE_URL"], connection.settings_dict["NAME"]), tmp_path / "a backup"
+    url, path = (
+        with_database(os.environ["DATABASE_URL"], connection.settings_dict["NAME"]),
+        tmp_path / "a backup",
+    )
     return SimpleNamespace(
         url=url,
         path=path,
@@ -62,7 +66,13 @@ def settle_for(world, *waits):
     """Only the jobs that make and pay batches."""
     for seconds in waits:
         world.clock.shift(seconds)
-        world.run("mirror.prime", "mirror.balances", "batches.list", "batches.follow", "reconcile.run")
+        world.run(
+            "mirror.prime",
+            "mirror.balances",
+            "batches.list",
+            "batches.follow",
+            "reconcile.run",
+        )
         world.run("instructions.schedule", "instructions.autopay", "instructions.run")
 
 
@@ -90,7 +100,9 @@ def test_what_was_unfinished_in_the_backup_and_paid_since_is_not_paid_again(worl
     resume(world)
 
     assert (len(world.firm.payments), len(world.firm.orders)) == (3, 1)
-    states = [Instruction.objects.get(pk=one.pk).state for one in (unknown, queued, awaiting, order)]
+    states = [
+        Instruction.objects.get(pk=one.pk).state for one in (unknown, queued, awaiting, order)
+    ]
     assert states == ["succeeded", "cancelled", "cancelled", "cancelled"]
     assert (world.account.batches.get().status, world.breaks()) == ("completed", [])
     assert [call for call in world.firm.calls if "nonce" in (call.error or "")] == []
@@ -98,8 +110,16 @@ def test_what_was_unfinished_in_the_backup_and_paid_since_is_not_paid_again(worl
 
 
 def test_the_rolling_limit_is_not_spent_twice_nor_a_cut_off_made_twice(world, backup):
-    world.set_controls(policy={"assets": {"USD": {"auto_leg_limit": "50000", "auto_daily_limit": "50000"}}})
-    set_schedule(actor=world.admin, account=world.account, asset_kind="currency", cut_offs=[time(10)], time_zone="UTC")
+    world.set_controls(
+        policy={"assets": {"USD": {"auto_leg_limit": "50000", "auto_daily_limit": "50000"}}},
+    )
+    set_schedule(
+        actor=world.admin,
+        account=world.account,
+        asset_kind="currency",
+        cut_offs=[time(10)],
+        time_zone="UTC",
+    )
     world.sync()
     backup.take()
     settle_for(world, 3600, 5, 5)
@@ -117,7 +137,12 @@ def test_the_rolling_limit_is_not_spent_twice_nor_a_cut_off_made_twice(world, ba
 
 
 def test_positions_and_ids_that_programs_hold_are_never_given_again(world, backup):
-    held = Destination.objects.create(kind="webhook", name="Books", active=False, wanted=["account.*", "batch.created"])
+    held = Destination.objects.create(
+        kind="webhook",
+        name="Books",
+        active=False,
+        wanted=["account.*", "batch.created"],
+    )
     world.firm.create_batch()
     world.sync()
     backup.take()
@@ -126,7 +151,9 @@ def test_positions_and_ids_that_programs_hold_are_never_given_again(world, backu
 
     backup.restore()
 
-    assert "account.halted" in [event.type for event in events_for(world.admin).filter(position__gt=kept_position)]
+    assert "account.halted" in [
+        event.type for event in events_for(world.admin).filter(position__gt=kept_position)
+    ]
     with pytest.raises(Conflict, match="backup of 2026-12-01 09:0"):
         world.request(world.account.batches.get(), "USD")
     lift_halt(actor=world.approver, account=world.account)
@@ -185,7 +212,10 @@ def test_whatever_is_refused_destroys_nothing(world, backup, settings):
 
 def test_a_load_that_fails_midway_leaves_the_data_as_it_was(backup, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("primerecon.backups.taking.dump", lambda url: [b"CREATE SCHEMA public; SELECT 1 / 0;\n"])
+        patch.setattr(
+            "primerecon.backups.taking.dump",
+            lambda url: [b"CREATE SCHEMA public; SELECT 1 / 0;\n"],
+        )
         backup.take()
     person("viewer")
 
@@ -201,7 +231,11 @@ def test_nothing_starts_on_a_restore_that_was_cut_off(backup, monkeypatch):
         patch.setattr(restoring, "make_safe", lambda taken_at: 1 / 0)
         backup.restore()
 
-    with connect(backup.url) as database, pytest.raises(Failure, match="cut off"), schema_turn(database):
+    with (
+        connect(backup.url) as database,
+        pytest.raises(Failure, match="cut off"),
+        schema_turn(database),
+    ):
         pass
     backup.restore()
     with connect(backup.url) as database, schema_turn(database):

@@ -19,7 +19,13 @@ def limit(**fields):
 
 
 def send(**fields):
-    order = {"symbol": "PF_XBTUSD", "side": "buy", "order_type": "lmt", "size": "0.1", "limit_price": "60000"}
+    order = {
+        "symbol": "PF_XBTUSD",
+        "side": "buy",
+        "order_type": "lmt",
+        "size": "0.1",
+        "limit_price": "60000",
+    }
     return {"action": "send"} | order | fields
 
 
@@ -38,11 +44,18 @@ class Desk:
 
     def ask(self, *orders, pair="BTC/USD"):
         return request_spot_orders(
-            actor=self.world.operator, account=self.account, pair=pair, orders=parse_orders(orders)
+            actor=self.world.operator,
+            account=self.account,
+            pair=pair,
+            orders=parse_orders(orders),
         )
 
     def ask_futures(self, *steps):
-        return request_futures_batch(actor=self.world.operator, account=self.account, steps=parse_futures_steps(steps))
+        return request_futures_batch(
+            actor=self.world.operator,
+            account=self.account,
+            steps=parse_futures_steps(steps),
+        )
 
     def ask_cancel(self, *order_ids):
         return request_cancel(actor=self.world.operator, account=self.account, order_ids=order_ids)

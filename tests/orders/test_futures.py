@@ -7,7 +7,12 @@ from settlement.orders.futures import latest_positions
 from tests.orders.desk import PAST_DEADLINE, outcomes, send, state
 
 TAKE = send(order_type="mkt", limit_price=None, side="sell")
-TRAIL = send(order_type="trailing_stop", limit_price=None, trailing_deviation="2", trailing_unit="PERCENT")
+TRAIL = send(
+    order_type="trailing_stop",
+    limit_price=None,
+    trailing_deviation="2",
+    trailing_unit="PERCENT",
+)
 
 
 @pytest.fixture(autouse=True)
@@ -37,13 +42,27 @@ def test_a_batch_sends_edits_and_cancels_once(desk, world, mixed, lost):
 
     assert (desk.after(PAST_DEADLINE, mixed).state, outcomes(mixed)) == ("succeeded", ["done"] * 4)
     world.clock.shift(600)
-    world.run("orders.futures", "mirror.ledger", "mirror.balances", "mirror.spot_trades", "reconcile.run")
+    world.run(
+        "orders.futures",
+        "mirror.ledger",
+        "mirror.balances",
+        "mirror.spot_trades",
+        "reconcile.run",
+    )
     assert [status for status, *_ in at_kraken(desk)] == ["open", "cancelled", "filled", "open"]
     assert at_kraken(desk)[0] == ("open", Decimal("0.3"), 61000)
     assert desk.orders("status") == ["open", "canceled", "closed", "open"]
-    assert desk.orders("order_id", "quantity") == [(order.id, order.size) for order in desk.firm.futures_orders]
-    assert [fill.fill_id for fill in desk.account.futures_fills.all()] == [fill.id for fill in desk.firm.futures_fills]
-    assert [row.size for row in latest_positions(desk.account)] == [desk.firm.futures_position()] == [Decimal("-0.1")]
+    assert desk.orders("order_id", "quantity") == [
+        (order.id, order.size) for order in desk.firm.futures_orders
+    ]
+    assert [fill.fill_id for fill in desk.account.futures_fills.all()] == [
+        fill.id for fill in desk.firm.futures_fills
+    ]
+    assert (
+        [row.size for row in latest_positions(desk.account)]
+        == [desk.firm.futures_position()]
+        == [Decimal("-0.1")]
+    )
     assert (len(world.calls("batchorder")), world.breaks()) == (2, [])
 
 
@@ -52,7 +71,11 @@ def test_a_dropped_batch_fails_after_a_second_look(desk, mixed):
     desk.firm.drop_request("batchorder")
 
     assert desk.after(PAST_DEADLINE, desk.send(mixed)).state == "unknown"
-    assert (*state(desk.after(61, mixed)), outcomes(mixed)) == ("failed", "no_trace", ["not_done"] * 4)
+    assert (*state(desk.after(61, mixed)), outcomes(mixed)) == (
+        "failed",
+        "no_trace",
+        ["not_done"] * 4,
+    )
     assert at_kraken(desk) == before
     assert desk.orders("placement") == ["placed", "placed", "not_placed", "not_placed"]
 
@@ -65,12 +88,20 @@ def test_each_instruction_has_its_own_result(desk, lost):
 
     desk.after(PAST_DEADLINE, desk.send(instruction))
 
-    assert (*state(instruction), outcomes(instruction)) == ("succeeded", "partly_done", ["refused", "done"])
+    assert (*state(instruction), outcomes(instruction)) == (
+        "succeeded",
+        "partly_done",
+        ["refused", "done"],
+    )
     assert desk.orders("placement") == ["refused", "placed"]
 
 
 @pytest.mark.parametrize("polled", [False, True])
-def test_a_lost_cancel_is_not_called_done_when_the_order_had_filled_while_it_awaited_approval(desk, world, polled):
+def test_a_lost_cancel_is_not_called_done_when_the_order_had_filled_while_it_awaited_approval(
+    desk,
+    world,
+    polled,
+):
     desk.send(desk.ask_futures(send()))
     cancel = desk.ask_futures({"action": "cancel", "order_id": desk.orders("order_id")[0]})
     desk.firm.set_price("BTC/USD", "59000")
@@ -81,7 +112,11 @@ def test_a_lost_cancel_is_not_called_done_when_the_order_had_filled_while_it_awa
 
     desk.looked_twice(desk.send(cancel))
 
-    assert (cancel.state, outcomes(cancel), desk.orders("status")) == ("failed", ["not_done"], ["closed"])
+    assert (cancel.state, outcomes(cancel), desk.orders("status")) == (
+        "failed",
+        ["not_done"],
+        ["closed"],
+    )
     assert "the order traded" in cancel.detail
 
 
@@ -126,7 +161,10 @@ def test_fills_are_paged_and_a_closed_position_is_a_new_row(desk, world):
     world.run("orders.futures")
 
     assert desk.account.futures_fills.count() == len(desk.firm.futures_fills) == 121
-    assert [row.size for row in desk.account.futures_positions.order_by("id")] == [Decimal("-0.12"), 0]
+    assert [row.size for row in desk.account.futures_positions.order_by("id")] == [
+        Decimal("-0.12"),
+        0,
+    ]
 
 
 def test_a_resting_order_is_followed_to_its_fill(desk, world):
@@ -168,4 +206,7 @@ def test_a_lost_market_order_is_found_although_our_clock_ran_fast(desk, step):
     desk.firm.lose_reply("batchorder")
     desk.send(order)
 
-    assert (state(desk.looked_twice(order)), len(desk.firm.futures_fills)) == (("succeeded", "read_back"), 1)
+    assert (state(desk.looked_twice(order)), len(desk.firm.futures_fills)) == (
+        ("succeeded", "read_back"),
+        1,
+    )

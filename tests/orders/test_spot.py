@@ -24,7 +24,11 @@ def calls(request, desk):
     return CALLS[request.param]
 
 
-def test_an_approved_order_is_followed_to_its_ledger_entries_and_leaves_no_break(desk, world, calls):
+def test_an_approved_order_is_followed_to_its_ledger_entries_and_leaves_no_break(
+    desk,
+    world,
+    calls,
+):
     world.sync()
     [instruction] = desk.ask(market(), limit())
     assert desk.after(0, instruction).state == "awaiting_approval"
@@ -33,11 +37,17 @@ def test_an_approved_order_is_followed_to_its_ledger_entries_and_leaves_no_break
     assert state(desk.send(instruction)) == ("succeeded", "")
     world.run("orders.spot")
     assert desk.orders("status", "filled") == [("closed", Decimal("0.1")), ("open", 0)]
-    assert desk.orders("order_id", "client_id") == [(order.id, order.cl_ord_id) for order in desk.firm.orders]
+    assert desk.orders("order_id", "client_id") == [
+        (order.id, order.cl_ord_id) for order in desk.firm.orders
+    ]
 
     desk.firm.fill_order(desk.firm.orders[1].id, "0.04")
     world.wait(600)
-    fills = [fill for found in fills_of(desk.account, desk.account.orders.order_by("id")).values() for fill in found]
+    fills = [
+        fill
+        for found in fills_of(desk.account, desk.account.orders.order_by("id")).values()
+        for fill in found
+    ]
     assert [fill.quantity for fill in fills] == [Decimal("0.1"), Decimal("0.04")]
     assert [(entry.asset, entry.amount) for entry in fills[1].ledger_entries] == [
         ("BTC", Decimal("0.04")),
@@ -59,9 +69,17 @@ def test_a_refused_order_leaves_the_rest_live(desk, calls):
 
     instruction = desk.place(limit(), limit(), limit())
 
-    assert (*state(instruction), outcomes(instruction)) == ("succeeded", "partly_done", ["done", "refused", "done"])
+    assert (*state(instruction), outcomes(instruction)) == (
+        "succeeded",
+        "partly_done",
+        ["done", "refused", "done"],
+    )
     assert "number 2: EOrder:Insufficient funds" in instruction.detail
-    assert desk.orders("placement", "live") == [("placed", True), ("refused", False), ("placed", True)]
+    assert desk.orders("placement", "live") == [
+        ("placed", True),
+        ("refused", False),
+        ("placed", True),
+    ]
 
 
 def test_a_lone_order_that_is_refused_fails(desk):
@@ -71,7 +89,11 @@ def test_a_lone_order_that_is_refused_fails(desk):
     assert desk.orders("placement") == ["not_placed"]
 
 
-@pytest.mark.parametrize("orders", [[market()], [market(close=CLOSE), limit(), limit(close=CLOSE)]], ids=len)
+@pytest.mark.parametrize(
+    "orders",
+    [[market()], [market(close=CLOSE), limit(), limit(close=CLOSE)]],
+    ids=len,
+)
 def test_after_a_lost_reply_the_orders_are_found_and_not_placed_again(desk, world, calls, orders):
     [instruction] = desk.ask(*orders)
     desk.firm.lose_reply(calls[len(orders) > 1])
@@ -86,7 +108,11 @@ def test_after_a_lost_reply_the_orders_are_found_and_not_placed_again(desk, worl
     assert len(placed) == len(orders)
 
 
-def test_a_dropped_request_fails_only_after_a_second_look_and_is_never_sent_again(desk, world, calls):
+def test_a_dropped_request_fails_only_after_a_second_look_and_is_never_sent_again(
+    desk,
+    world,
+    calls,
+):
     [instruction] = desk.ask(market(), limit())
     desk.firm.drop_request(calls[1])
 
@@ -107,7 +133,11 @@ def test_a_lost_reply_to_a_partly_refused_batch_is_told_order_by_order(desk):
 
     desk.looked_twice(desk.send(instruction))
 
-    assert (*state(instruction), outcomes(instruction)) == ("succeeded", "partly_done", ["not_done", "done"])
+    assert (*state(instruction), outcomes(instruction)) == (
+        "succeeded",
+        "partly_done",
+        ["not_done", "done"],
+    )
     assert desk.orders("placement") == ["not_placed", "placed"]
 
 
@@ -121,7 +151,12 @@ def test_one_unclear_row_makes_the_instruction_unknown(desk, calls):
     assert len(desk.firm.orders) == 1
 
 
-def test_a_stalled_workers_order_is_committed_first_and_cannot_land_late(desk, world, calls, monkeypatch):
+def test_a_stalled_workers_order_is_committed_first_and_cannot_land_late(
+    desk,
+    world,
+    calls,
+    monkeypatch,
+):
     [instruction] = desk.ask(market())
     seen = []
 
@@ -148,11 +183,18 @@ def test_what_cannot_be_looked_up_is_left_to_a_person(desk, world):
 
     assert state(desk.looked_twice(desk.send(instruction))) == ("unknown", "needs_person")
     world.clock.shift(3600)
-    decide_unknown(actor=world.approver, instruction=instruction, happened=True, reason="Seen on Kraken's site.")
+    decide_unknown(
+        actor=world.approver,
+        instruction=instruction,
+        happened=True,
+        reason="Seen on Kraken's site.",
+    )
     assert desk.orders("placement") == ["untraced"]
 
     world.run("orders.spot")
-    assert desk.orders("placement", "order_id") == [("placed", order.id) for order in desk.firm.orders]
+    assert desk.orders("placement", "order_id") == [
+        ("placed", order.id) for order in desk.firm.orders
+    ]
 
 
 def test_a_conditional_close_is_followed_and_can_be_cancelled(desk, world):
@@ -181,13 +223,16 @@ def test_cancelling_needs_no_approval_even_with_orders_off(desk, world):
     desk.policy(orders=None)
     first, *others = desk.orders("order_id")
 
-    assert [desk.after(0, desk.ask_cancel(*ids)).state for ids in ([first], others)] == ["succeeded"] * 2
+    assert [desk.after(0, desk.ask_cancel(*ids)).state for ids in ([first], others)] == [
+        "succeeded",
+    ] * 2
     world.run("orders.spot")
     assert desk.orders("status") == [order.status for order in desk.firm.orders] == ["canceled"] * 3
     with pytest.raises(Conflict, match="No longer open"):
         desk.ask_cancel(first)
     with pytest.raises(BadInput, match="no Spot order 7"):
-        desk.ask_cancel("7")  # Kraken would read this as a userref, and cancel another program's orders
+        # Kraken would read this as a userref, and cancel another program's orders
+        desk.ask_cancel("7")
 
 
 def test_a_halt_stops_cancels_too_and_orders_are_still_followed(desk, world):
@@ -205,7 +250,8 @@ def test_a_halt_stops_cancels_too_and_orders_are_still_followed(desk, world):
 
 
 @pytest.mark.parametrize(
-    ("fault", "ending", "status"), [("lose_reply", "succeeded", "canceled"), ("drop_request", "failed", "open")]
+    ("fault", "ending", "status"),
+    [("lose_reply", "succeeded", "canceled"), ("drop_request", "failed", "open")],
 )
 def test_a_cancel_with_no_reply_is_read_back(desk, world, fault, ending, status):
     desk.place(limit(), limit())
@@ -225,4 +271,8 @@ def test_a_cancel_says_which_order_had_already_filled(desk):
 
     instruction = desk.after(3, desk.after(0, desk.ask_cancel(*ids)))
 
-    assert (*state(instruction), outcomes(instruction)) == ("succeeded", "partly_done", ["refused", "done"])
+    assert (*state(instruction), outcomes(instruction)) == (
+        "succeeded",
+        "partly_done",
+        ["refused", "done"],
+    )

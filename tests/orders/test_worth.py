@@ -65,9 +65,13 @@ def test_an_order_spends_no_more_than_its_summary_says(desk):
     most = order.figures["most_value"]
     desk.firm.set_price("BTC/USD", "64630")
 
-    assert (desk.send(order).state, order.summary.endswith(f"worth up to {most} USD")) == ("succeeded", True)
+    assert (desk.send(order).state, order.summary.endswith(f"worth up to {most} USD")) == (
+        "succeeded",
+        True,
+    )
     assert 64630 < before - desk.firm.balance("USD") <= Decimal(most) < 65000
-    assert desk.ask(market(quantity="1"))[0].approvals_needed == 2  # its allowance would pass the threshold
+    # its allowance would pass the threshold
+    assert desk.ask(market(quantity="1"))[0].approvals_needed == 2
     assert "can fill beyond that" in desk.ask(market(**STOP))[0].summary
 
 
@@ -127,7 +131,9 @@ def test_the_daily_limit_adds_up_both_venues_and_every_part(desk):
 def test_a_proposal_that_turns_orders_off_stops_what_was_approved(desk, world):
     order = desk.approve(desk.ask(limit())[0])
     version = change_controls(
-        actor=world.admin, account=world.account, policy={"orders": None, "transfers": {"max_value": "1"}}
+        actor=world.admin,
+        account=world.account,
+        policy={"orders": None, "transfers": {"max_value": "1"}},
     )
 
     assert (version.state, desk.after(0, order).result["blockers"]) == ("proposed", ["orders_off"])
@@ -147,10 +153,16 @@ def test_a_failed_read_of_the_book_refuses_an_approval_and_delays_a_send(desk):
 
 
 @pytest.mark.parametrize(
-    ("side", "requested", "passes"), [("buy", "101", True), ("buy", "100.99", False), ("sell", "102", False)]
+    ("side", "requested", "passes"),
+    [("buy", "101", True), ("buy", "100.99", False), ("sell", "102", False)],
 )
 def test_an_order_stored_with_only_its_value_is_held_to_that(side, requested, passes):
-    appraisals = guards.appraise_spot(parse_orders([market(side=side, quantity="1")]), BOOK, PRICE, ONE)
+    appraisals = guards.appraise_spot(
+        parse_orders([market(side=side, quantity="1")]),
+        BOOK,
+        PRICE,
+        ONE,
+    )
 
     assert (worth.overrun(appraisals, {"value": requested, "currency": "USD"}) is None) == passes
 
@@ -162,7 +174,10 @@ def test_a_clock_that_steps_back_does_not_hide_a_newer_read_of_an_order(desk, wo
     edited, cancelled = desk.firm.futures_orders
     with Futures(desk.account) as futures:  # as someone on Kraken's own site would
         futures.key_turns.before_write = lambda: None
-        steps = [Edit(order_id=edited.id, limit_price=Decimal(59000)), Cancel(order_id=cancelled.id)]
+        steps = [
+            Edit(order_id=edited.id, limit_price=Decimal(59000)),
+            Cancel(order_id=cancelled.id),
+        ]
         futures.batch_order(steps, process_before=timezone.now() + DEADLINE)
 
     world.run("orders.futures")

@@ -21,19 +21,26 @@ class Service:
         def client(path, token):
             headers = {"Authorization": f"Bearer {token}"}
             return exits.enter_context(
-                httpx.Client(base_url=address + path, headers=headers, timeout=60, trust_env=False)
+                httpx.Client(base_url=address + path, headers=headers, timeout=60, trust_env=False),
             )
 
         self.monitor = client("", stack.secrets["PRIMERECON_METRICS_TOKEN"])
         self.admin, self.operator, self.approver = (
-            client("/api/v1/", stack.command("user", "add", role, "--role", role, "--token").splitlines()[-1])
+            client(
+                "/api/v1/",
+                stack.command("user", "add", role, "--role", role, "--token").splitlines()[-1],
+            )
             for role in ("admin", "operator", "approver")
         )
         self.await_trouble([])
 
     def trouble(self):
         with suppress(httpx.TransportError):
-            return [name for name, state in self.monitor.get("/readyz").json()["checks"].items() if state != "ok"]
+            return [
+                name
+                for name, state in self.monitor.get("/readyz").json()["checks"].items()
+                if state != "ok"
+            ]
         return ["web"]
 
     def await_trouble(self, names):
@@ -43,16 +50,25 @@ class Service:
         return self.admin.get(path).raise_for_status().json()
 
     def until(self, path, condition):
-        eventually(lambda: condition(self.get(path)), lambda: f"{self.get(path)}\n{self.stack.log()}")
+        eventually(
+            lambda: condition(self.get(path)),
+            lambda: f"{self.get(path)}\n{self.stack.log()}",
+        )
         return self.get(path)
 
 
 @pytest.fixture(scope="module")
 def service():
     if not (debian_postgres() and shutil.which("redis-server")):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("install Debian's postgresql and redis-server")
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(
+            "install Debian's postgresql and redis-server",
+        )
     with ExitStack() as exits:
-        folder = Path(exits.enter_context(tempfile.TemporaryDirectory(prefix="primerecon-stack-", dir="/tmp")))
+        folder = Path(
+            exits.enter_context(
+                tempfile.TemporaryDirectory(prefix="primerecon-stack-", dir="/tmp"),
+            ),
+        )
         folder.chmod(0o755)
         sandbox = exits.enter_context(Sandbox())
         settings = {

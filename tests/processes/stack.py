@@ -1,4 +1,6 @@
-"""docker-compose.yml without Docker: its very commands, on the image's files, against Debian's PostgreSQL and Redis."""
+"""docker-compose.yml without Docker: its very commands, on the image's files, against Debian's
+PostgreSQL and Redis.
+"""
 
 import json
 import os
@@ -25,7 +27,11 @@ REPLICAS = {"web": 1, "payments": 2, "polling": 2, "checks": 1, "bulk": 1, "beat
 
 
 def debian_postgres():
-    return max(Path("/usr/lib/postgresql").glob("*/bin"), key=lambda path: float(path.parent.name), default=None)
+    return max(
+        Path("/usr/lib/postgresql").glob("*/bin"),
+        key=lambda path: float(path.parent.name),
+        default=None,
+    )
 
 
 def eventually(condition, explain=str):
@@ -55,7 +61,11 @@ class Container:
         self.tether = Tether(Program([*shell, *settings, *command], folder=str(folder), **options))
 
     def processes(self):
-        return psutil.Process(self.tether._process.pid).children(recursive=True) if self.tether.is_running() else []
+        return (
+            psutil.Process(self.tether._process.pid).children(recursive=True)
+            if self.tether.is_running()
+            else []
+        )
 
     def kill(self):
         """Returns its processes, whose ids stay taken until the system has reaped them."""
@@ -71,29 +81,49 @@ class Stack:
     def __init__(self, folder, settings):
         self.folder, self.running = folder, {}
         self.ports = dict(zip(("postgres", "redis", "web"), free_ports(3), strict=True))
-        names = re.findall(r"^(\w+)=$", (CHECKOUT / "deploy" / "example.env").read_text(), re.MULTILINE)
+        names = re.findall(
+            r"^(\w+)=$",
+            (CHECKOUT / "deploy" / "example.env").read_text(),
+            re.MULTILINE,
+        )
         self.secrets = {name: new_secret() for name in names}
         self.dotenv = self.secrets | settings
-        self.services = yaml.safe_load(self._localised((CHECKOUT / "docker-compose.yml").read_text()))["services"]
+        self.services = yaml.safe_load(
+            self._localised((CHECKOUT / "docker-compose.yml").read_text()),
+        )["services"]
         dockerfile = (CHECKOUT / "Dockerfile").read_text()
         self.entrypoint = json.loads(re.search(r"^ENTRYPOINT (.*)", dockerfile, re.MULTILINE)[1])
         for source, target in re.findall(r"^COPY (\w+) (\w+)$", dockerfile, re.MULTILINE):
             shutil.copytree(CHECKOUT / source, folder / "app" / target)
         path = f"{Path(sys.executable).parent}:{debian_postgres()}:/usr/bin:/bin"
-        self.image = {"PATH": path, "PYTHONPATH": str(folder / "app"), "PRIMERECON_HOME": str(folder / "home")}
+        self.image = {
+            "PATH": path,
+            "PYTHONPATH": str(folder / "app"),
+            "PRIMERECON_HOME": str(folder / "home"),
+        }
         owner = {"user": 65534, "group": 65534}  # nobody
         self.postgres_owner = owner if os.geteuid() == 0 else {}
 
     def _localised(self, text):
         """Fills in the variables, and moves each address to loopback."""
         text = text.replace('"8000"', f'"{self.ports["web"]}"').replace("0.0.0.0", "127.0.0.1")
-        text = re.sub(r"@(postgres|redis):\d+", lambda found: f"@127.0.0.1:{self.ports[found[1]]}", text)
-        return re.sub(r"\$\{(\w+):(?:-([^}]*)|\?[^}]*)\}", lambda found: found[2] or self.dotenv[found[1]], text)
+        text = re.sub(
+            r"@(postgres|redis):\d+",
+            lambda found: f"@127.0.0.1:{self.ports[found[1]]}",
+            text,
+        )
+        return re.sub(
+            r"\$\{(\w+):(?:-([^}]*)|\?[^}]*)\}",
+            lambda found: found[2] or self.dotenv[found[1]],
+            text,
+        )
 
     def environment(self, name):
         service = self.services[name]
         dotenv = self.dotenv if "env_file" in service else {}
-        return self.image | dotenv | service["environment"] | {"PGPORT": str(self.ports["postgres"])}
+        return (
+            self.image | dotenv | service["environment"] | {"PGPORT": str(self.ports["postgres"])}
+        )
 
     def up(self):
         self._create_database()
@@ -101,8 +131,14 @@ class Stack:
         user = self.environment("postgres")["POSTGRES_USER"]
         password = {"PGPASSWORD": self.secrets["POSTGRES_PASSWORD"]}
         eventually(lambda: self.is_healthy("postgres") and self.is_healthy("redis"), self.log)
-        self._run(["createdb", "-h", "127.0.0.1", "-U", user, user], self.environment("postgres") | password)
-        self._run([*self.entrypoint, *self.services["migrate"]["command"]], self.environment("migrate"))
+        self._run(
+            ["createdb", "-h", "127.0.0.1", "-U", user, user],
+            self.environment("postgres") | password,
+        )
+        self._run(
+            [*self.entrypoint, *self.services["migrate"]["command"]],
+            self.environment("migrate"),
+        )
         self.start(*REPLICAS)
 
     def _create_database(self):
@@ -111,13 +147,22 @@ class Stack:
         if self.postgres_owner:
             shutil.chown(data, **self.postgres_owner)
         user = self.environment("postgres")["POSTGRES_USER"]
-        options = [f"--username={user}", f"--pwfile={password}", "--auth=scram-sha-256", "-E", "UTF8", "--no-sync"]
+        options = [
+            f"--username={user}",
+            f"--pwfile={password}",
+            "--auth=scram-sha-256",
+            "-E",
+            "UTF8",
+            "--no-sync",
+        ]
         self._run(["initdb", "-D", data, *options], self.image, **self.postgres_owner)
 
     def start(self, *names):
         """Bring each service up to its number of replicas."""
         for name in names:
-            alive = self.running[name] = [one for one in self.running.get(name, []) if one.tether.is_running()]
+            alive = self.running[name] = [
+                one for one in self.running.get(name, []) if one.tether.is_running()
+            ]
             while len(alive) < REPLICAS.get(name, 1):
                 alive.append(self._container(name))
 
@@ -130,10 +175,21 @@ class Stack:
             command = [*command, "--bind", "127.0.0.1", "--port", str(self.ports["redis"])]
         else:
             command = [*self.entrypoint, *command]
-        return Container(command, self.environment(name), self.folder / f"{name}.log", self.folder, **options)
+        return Container(
+            command,
+            self.environment(name),
+            self.folder / f"{name}.log",
+            self.folder,
+            **options,
+        )
 
     def kill(self, *names):
-        killed = [process for name in names for container in self.running.pop(name) for process in container.kill()]
+        killed = [
+            process
+            for name in names
+            for container in self.running.pop(name)
+            for process in container.kill()
+        ]
         eventually(lambda: not any(process.is_running() for process in killed))
 
     def down(self):
@@ -144,14 +200,28 @@ class Stack:
     def is_healthy(self, name):
         _, program, *arguments = self.services[name]["healthcheck"]["test"]
         port = ["-p", str(self.ports["redis"])] if name == "redis" else []
-        return self._run([program, *port, *arguments], self.environment(name), status=None).returncode == 0
+        return (
+            self._run([program, *port, *arguments], self.environment(name), status=None).returncode
+            == 0
+        )
 
     def command(self, *arguments, status=0):
-        result = self._run([*self.entrypoint, *arguments], self.environment("command"), status=status)
+        result = self._run(
+            [*self.entrypoint, *arguments],
+            self.environment("command"),
+            status=status,
+        )
         return result.stderr if status else result.stdout
 
     def _run(self, command, env, status=0, **options):
-        result = subprocess.run(command, env=env, cwd=self.folder, capture_output=True, text=True, **options)
+        result = subprocess.run(
+            command,
+            env=env,
+            cwd=self.folder,
+            capture_output=True,
+            text=True,
+            **options,
+        )
         assert status in (None, result.returncode), result.stderr
         return result
 
@@ -159,4 +229,6 @@ class Stack:
         return (self.folder / f"{name}.log").read_text().splitlines()
 
     def log(self):
-        return "\n".join(line[:600] for name in self.running if name != "web" for line in self.lines(name)[-6:])
+        return "\n".join(
+            line[:600] for name in self.running if name != "web" for line in self.lines(name)[-6:]
+        )

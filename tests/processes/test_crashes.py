@@ -1,6 +1,7 @@
 """One deployment with two hosts' worth of workers and two beats, put through each crash in turn.
 
-Each test settles a batch on an account of its own, at a Kraken that would pay a leg again if asked twice.
+Each test settles a batch on an account of its own, at a Kraken that would pay a leg again if asked
+twice.
 """
 
 import json
@@ -24,16 +25,33 @@ READ_BACK_WITHIN_SECONDS = 60
 class Settlement:
     def __init__(self, service, slug):
         self.service, self.path = service, f"accounts/{slug}/"
-        self.firm = service.sandbox.add_firm(slug, "pro", balances={"USD": "1000000", "ETH": "20"}, locks_legs=False)
+        self.firm = service.sandbox.add_firm(
+            slug,
+            "pro",
+            balances={"USD": "1000000", "ETH": "20"},
+            locks_legs=False,
+        )
         self.firm.prime_trade("BTC-USD", "buy", quantity="0.5", price="64000")
         self.firm.prime_trade("ETH-USD", "sell", quantity="2", price="3000")
-        account = {"slug": slug, "name": slug, "mode": "live", "tier": "pro", "credentials": self.firm.credentials}
+        account = {
+            "slug": slug,
+            "name": slug,
+            "mode": "live",
+            "tier": "pro",
+            "credentials": self.firm.credentials,
+        }
         service.admin.post("accounts/", json=account).raise_for_status()
         service.firms[slug] = self.firm
-        made = service.until(self.ask(kind="create_batch", asset_kind="currency"), lambda one: one["result"])
+        made = service.until(
+            self.ask(kind="create_batch", asset_kind="currency"),
+            lambda one: one["result"],
+        )
         self.batch_id = made["result"]["batch"]
         self.batch = f"{self.path}batches/{self.batch_id}/"
-        service.until(self.batch, lambda one: {leg["asset"] for leg in one["legs"] if not leg["blockers"]} == set(OWED))
+        service.until(
+            self.batch,
+            lambda one: {leg["asset"] for leg in one["legs"] if not leg["blockers"]} == set(OWED),
+        )
 
     def ask(self, **body):
         answer = self.service.operator.post(f"{self.path}instructions/", json=body)
@@ -46,7 +64,10 @@ class Settlement:
         return payment
 
     def pay_up_to_the_reply(self):
-        """Kraken has moved the dollars, and the service has not heard. The ether is approved and waits behind."""
+        """Kraken has moved the dollars, and the service has not heard.
+
+        The ether is approved and waits behind.
+        """
         hold = self.firm.hold_reply(SETTLE)
         payment = self.pay("USD")
         self.pay("ETH")
@@ -54,7 +75,10 @@ class Settlement:
         return payment, hold
 
     def await_read_back(self, payment, since):
-        outcome = self.service.until(payment, lambda one: one["state"] not in ("sending", "unknown"))
+        outcome = self.service.until(
+            payment,
+            lambda one: one["state"] not in ("sending", "unknown"),
+        )
         assert time.monotonic() - since < READ_BACK_WITHIN_SECONDS
         assert (outcome["state"], outcome["code"]) == ("succeeded", "read_back")
 
@@ -82,10 +106,16 @@ def test_the_compose_file_settles_a_batch_and_passes_its_own_health_checks(servi
     assert 'primerecon_account_paused{account="quiet"} 0.0' in service.monitor.get("/metrics").text
 
 
-def test_another_worker_reads_back_what_a_killed_one_sent_and_readiness_sees_an_empty_queue(service):
+def test_another_worker_reads_back_what_a_killed_one_sent_and_readiness_sees_an_empty_queue(
+    service,
+):
     settlement = Settlement(service, "worker")
     payment, hold = settlement.pay_up_to_the_reply()
-    [sender] = [one for one in service.stack.running["payments"] if is_calling(one, service.sandbox.rest_url)]
+    [sender] = [
+        one
+        for one in service.stack.running["payments"]
+        if is_calling(one, service.sandbox.rest_url)
+    ]
 
     sender.kill()
     service.stack.kill("bulk")
@@ -161,8 +191,15 @@ def test_through_it_all_no_nonce_was_refused_no_break_opened_and_no_secret_logge
     lines = [line for name in REPLICAS for line in service.stack.lines(name)]
     assert [line for line in lines if not line.startswith("{")] == []
     assert any("request_id" in json.loads(line) for line in lines)
-    keys = [text for firm in service.firms.values() for key in firm.credentials.values() for text in key.values()]
-    assert [secret for secret in (*keys, *service.stack.secrets.values()) if secret in "".join(lines)] == []
+    keys = [
+        text
+        for firm in service.firms.values()
+        for key in firm.credentials.values()
+        for text in key.values()
+    ]
+    assert [
+        secret for secret in (*keys, *service.stack.secrets.values()) if secret in "".join(lines)
+    ] == []
 
 
 def test_a_backup_taken_while_it_runs_is_restored_and_pays_nothing_again(service):
@@ -172,10 +209,19 @@ def test_a_backup_taken_while_it_runs_is_restored_and_pays_nothing_again(service
     service.approver.post(f"{payment}approve/").raise_for_status()
     settlement.pay("ETH")
     settlement.finish()
-    assert "Stop the service first" in service.stack.command("restore", "before", "--overwrite", status=2)
+    assert "Stop the service first" in service.stack.command(
+        "restore",
+        "before",
+        "--overwrite",
+        status=2,
+    )
 
     service.stack.kill(*REPLICAS)
-    assert "restored: Cancelled instruction" in service.stack.command("restore", "before", "--overwrite")
+    assert "restored: Cancelled instruction" in service.stack.command(
+        "restore",
+        "before",
+        "--overwrite",
+    )
     service.stack.start(*REPLICAS)
 
     service.await_trouble([])
@@ -188,14 +234,22 @@ def test_workers_keep_their_connections_from_job_to_job(service):
     def sessions_and_last_run():
         return database.execute(
             """SELECT sessions, succeeded_at FROM pg_stat_database, jobs_job
-            WHERE datname = current_database() AND kind = 'events.publish'"""
+            WHERE datname = current_database() AND kind = 'events.publish'""",
         ).fetchone()
 
     threads = sum(WORKERS[name].threads * REPLICAS[name] for name in WORKERS)
-    with psycopg.connect(service.stack.environment("web")["DATABASE_URL"], autocommit=True) as database:
+    with psycopg.connect(
+        service.stack.environment("web")["DATABASE_URL"],
+        autocommit=True,
+    ) as database:
         before, _ = sessions_and_last_run()
         for _ in range(threads):  # each turn takes a sweep and a job
-            database.execute("UPDATE jobs_job SET due_at = now(), succeeded_at = NULL WHERE kind = 'events.publish'")
+            database.execute(
+                (
+                    "UPDATE jobs_job SET due_at = now(),"
+                    " succeeded_at = NULL WHERE kind = 'events.publish'"
+                ),
+            )
             eventually(lambda: sessions_and_last_run()[1])
 
         assert sessions_and_last_run()[0] - before < 2 * threads

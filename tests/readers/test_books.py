@@ -8,11 +8,28 @@ import pytest
 from settlement.imports.readers import BookRow, ReadOptions
 
 HEADER = "ref,time,symbol,side,quantity,price,amount,fee,fee_asset\n"
-RECORD = {"time": "2026-03-14T09:30:00Z", "symbol": "BTC/USD", "side": "buy", "quantity": "1.500", "price": 64000}
+RECORD = {
+    "time": "2026-03-14T09:30:00Z",
+    "symbol": "BTC/USD",
+    "side": "buy",
+    "quantity": "1.500",
+    "price": 64000,
+}
 
 
-def row(ref="B1", symbol="BTC/USD", side="buy", quantity="2", price="10", amount="20", fee="", fee_asset=""):
-    return f"{ref},2026-03-14 09:30:00,{symbol},{side},{quantity},{price},{amount},{fee},{fee_asset}\n"
+def row(
+    ref="B1",
+    symbol="BTC/USD",
+    side="buy",
+    quantity="2",
+    price="10",
+    amount="20",
+    fee="",
+    fee_asset="",
+):
+    return (
+        f"{ref},2026-03-14 09:30:00,{symbol},{side},{quantity},{price},{amount},{fee},{fee_asset}\n"
+    )
 
 
 def test_usual_headers_are_understood(files):
@@ -35,7 +52,7 @@ def test_usual_headers_are_understood(files):
             amount=None,
             fee=Decimal("-0.25"),
             fee_asset="EUR",
-        )
+        ),
     ]
     assert (document.columns["quantity"], document.ignored_columns) == ("Qty", ["Desk"])
 
@@ -62,7 +79,12 @@ def test_a_header_that_says_utc_outranks_the_time_zone(files):
 
 
 def test_aliases_apply_once(files):
-    content = HEADER + row(symbol="lunc/usd", fee_asset="LUNC") + row(symbol="LUNA-USD") + row(symbol="Bitcoin")
+    content = (
+        HEADER
+        + row(symbol="lunc/usd", fee_asset="LUNC")
+        + row(symbol="LUNA-USD")
+        + row(symbol="Bitcoin")
+    )
     books = files.rows(content, aliases={"LUNC": "LUNA", "LUNA": "LUNA2", "bitcoin": "BTC/USD"})
     assert [book.symbol for book in books] == ["LUNA/USD", "LUNA2-USD", "BTC/USD"]
     assert books[0].fee_asset == "LUNA"
@@ -83,7 +105,10 @@ def test_usual_signs_give_magnitudes(files, buy, sell):
         (row(price="", amount=""), "price and amount are both empty"),
         (row(side="short"), 'side "short" is neither buy nor sell'),
         (row(ref="#REF!"), "is a spreadsheet error"),
-        (row(amount="-20") + row(side="sell", amount="-20"), "line 3: amount -20 is negative on a sell"),
+        (
+            row(amount="-20") + row(side="sell", amount="-20"),
+            "line 3: amount -20 is negative on a sell",
+        ),
         (row(ref="Total Return 1", quantity="x"), 'quantity "x" is not a number'),
     ],
 )
@@ -116,13 +141,21 @@ def test_a_remembered_decimal_comma_does_not_regroup_json(files):
     assert book.quantity == Decimal("1.5")
 
 
-@pytest.mark.parametrize("bad", [5, RECORD | {"ref": {}}, RECORD | {"price": True}, RECORD | {"ref": "a\0"}])
+@pytest.mark.parametrize(
+    "bad",
+    [5, RECORD | {"ref": {}}, RECORD | {"price": True}, RECORD | {"ref": "a\0"}],
+)
 def test_a_bad_record_is_refused_by_its_place(files, bad):
     assert str(files.refusal(json.dumps([RECORD, bad]))).startswith("upload, row 2: ")
 
 
 def test_options_survive_json():
-    options = ReadOptions(columns={"Wann": "time"}, date_order="dmy", encoding="cp1250", aliases={"LUNC": "LUNA"})
+    options = ReadOptions(
+        columns={"Wann": "time"},
+        date_order="dmy",
+        encoding="cp1250",
+        aliases={"LUNC": "LUNA"},
+    )
     assert msgspec.json.decode(msgspec.json.encode(options), type=ReadOptions) == options
 
 

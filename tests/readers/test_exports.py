@@ -22,7 +22,8 @@ ENTRY = LedgerEntry(
 )
 TRADES = (
     "txid,ordertxid,pair,aclass,subclass,time,type,ordertype,price,cost,fee,vol,margin,misc,ledgers,posttxid,costusd\n"
-    'T1,O1,AAPLx/USD,forex,,2026-03-14 09:30:00.1234,sell,limit,200.10,400.20,0.64,2.0,{},{},"L1,L2",,400.2\n'
+    "T1,O1,AAPLx/USD,forex,,2026-03-14"
+    ' 09:30:00.1234,sell,limit,200.10,400.20,0.64,2.0,{},{},"L1,L2",,400.2\n'
 )
 FORMS = {
     "clean": LEDGER,
@@ -39,7 +40,11 @@ FORMS = {
     "declared separator": "sep=~\n" + LEDGER.replace(",", "~"),
     "spaces": LEDGER.replace(",", " , "),
     "letter case": HEADER.upper() + ROW.replace("withdrawal", "WITHDRAWAL").replace("ZEUR", "zeur"),
-    "titles": "Ledger, March\n\n,,,\n" + HEADER + "\n,,,,,,,,,\n" + ROW + "\nGenerated on 15 March\n",
+    "titles": "Ledger, March\n\n,,,\n"
+    + HEADER
+    + "\n,,,,,,,,,\n"
+    + ROW
+    + "\nGenerated on 15 March\n",
     "repeated header": HEADER + "\ufeff" + LEDGER,
     "total": LEDGER + "Total,,,,,,,-1250.5,0.09,\n",
     "empty column in the rows": HEADER + ROW.replace("\n", ",\n"),
@@ -47,7 +52,8 @@ FORMS = {
     "text formulas": HEADER + ",".join(f'="{cell}"' for cell in ROW.strip().split(",")),
     "newest layout": (
         "txid,refid,time,type,subtype,aclass,subclass,asset,wallet,amount,fee,balance,amountusd,feeusd,balanceusd\n"
-        "La1,Rb1,2026-03-14 09:30:00,withdrawal,,currency,fiat,ZEUR,Spot/Main,-1250.5,0.09,8749.41,-1,0,1\n"
+        "La1,Rb1,2026-03-14"
+        " 09:30:00,withdrawal,,currency,fiat,ZEUR,Spot/Main,-1250.5,0.09,8749.41,-1,0,1\n"
     ),
 }
 
@@ -59,17 +65,26 @@ def test_every_form_gives_the_clean_files_entry(files, form):
 
 
 def test_options_for_the_books_leave_an_export_alone(files):
-    options = {"time_zone": "Asia/Tokyo", "decimal_mark": ",", "aliases": {"ZEUR": "X"}, "columns": {"type": "side"}}
+    options = {
+        "time_zone": "Asia/Tokyo",
+        "decimal_mark": ",",
+        "aliases": {"ZEUR": "X"},
+        "columns": {"type": "side"},
+    }
     assert files.rows(LEDGER, **options) == [ENTRY]
 
 
 def test_pending_rows_are_skipped_and_counted(files):
-    document = files.document(HEADER + ",Rb1,2026-03-14 09:29:00,withdrawal,,currency,ZEUR,-1250.5,0.09,\n" + ROW)
+    document = files.document(
+        HEADER + ",Rb1,2026-03-14 09:29:00,withdrawal,,currency,ZEUR,-1250.5,0.09,\n" + ROW,
+    )
     assert (document.rows, document.skipped) == ([ENTRY], 1)
 
 
 def test_a_posted_row_that_lost_its_id_is_not_taken_for_a_pending_one(files):
-    refusal = files.refusal(LEDGER + ",Rb2,2026-03-14 09:31:00,transfer,,currency,ZEUR,-49.41,0,8700\n")
+    refusal = files.refusal(
+        LEDGER + ",Rb2,2026-03-14 09:31:00,transfer,,currency,ZEUR,-49.41,0,8700\n",
+    )
     assert str(refusal).startswith("upload, line 3: txid is empty")
 
 
@@ -78,13 +93,16 @@ def test_a_header_alone_is_an_empty_document(files):
 
 
 def test_only_undocumented_columns_are_extra(files):
-    document = files.document(HEADER.replace("\n", ",amountusd,Note\n") + ROW.replace("\n", ",1,checked\n"))
+    document = files.document(
+        HEADER.replace("\n", ",amountusd,Note\n") + ROW.replace("\n", ",1,checked\n"),
+    )
     assert document.rows[0].extra == {"Note": "checked"}
     assert document.ignored_columns == ["amountusd"]
 
 
 @pytest.mark.parametrize(
-    ("written", "read"), [("SNx", "SNx"), ("snx", "SNX"), ("Snx", "SNX"), ("xbt.f", "XBT.F"), ("AAPLx.T", "AAPLx.T")]
+    ("written", "read"),
+    [("SNx", "SNx"), ("snx", "SNX"), ("Snx", "SNX"), ("xbt.f", "XBT.F"), ("AAPLx.T", "AAPLx.T")],
 )
 def test_asset_case_is_kept_where_it_matters(files, written, read):
     assert files.rows(LEDGER.replace("ZEUR", written))[0].asset == read
@@ -106,7 +124,7 @@ def test_a_trades_export(files):
             fee_asset="",
             executed_at=time,
             revised_at=time,
-        )
+        ),
     ]
 
 
@@ -125,11 +143,17 @@ def test_margin_trades_are_marked(files, margin, misc):
         (LEDGER + ROW + ROW[:-10], 'line 4: balance "" looks cut short'),
         (LEDGER + ROW.replace("-1250", "-1,250"), "line 3: has 11 cells"),
         (LEDGER + ROW.replace("-1250", "-1,250").replace("8749.4100", ""), "line 3: has 11 cells"),
-        (HEADER + ROW.replace("currency", '"a') + ROW.replace("currency", 'b"'), "line 2: a quotation mark"),
+        (
+            HEADER + ROW.replace("currency", '"a') + ROW.replace("currency", 'b"'),
+            "line 2: a quotation mark",
+        ),
         (ROW + LEDGER, "line 1: is a row of data above the header"),
         (LEDGER + HEADER.replace("amount,fee", "fee,amount"), "line 3: time"),
         (LEDGER.replace("aclass", "Fee"), "line 1: the column fee appears twice"),
-        (LEDGER.replace("refid", "ref").replace("txid,", "txid,ordertxid,"), "no column pair, cost, vol"),
+        (
+            LEDGER.replace("refid", "ref").replace("txid,", "txid,ordertxid,"),
+            "no column pair, cost, vol",
+        ),
         (TRADES.format(0, "").replace("txid", "id", 1), "Kraken export, but it has no column txid"),
         (TRADES.format(0, "").replace("2.0", "-2.0"), "line 2: vol or cost is negative"),
         (LEDGER.replace(" 09:30:00", ""), "has no time of day"),

@@ -3,7 +3,14 @@ from decimal import Decimal
 
 import pytest
 
-ENTRY = {"refid": "R1", "time": 1773523800.25, "type": "deposit", "asset": "ZEUR", "amount": "5.5", "fee": "0"}
+ENTRY = {
+    "refid": "R1",
+    "time": 1773523800.25,
+    "type": "deposit",
+    "asset": "ZEUR",
+    "amount": "5.5",
+    "fee": "0",
+}
 SPOT = {
     "ordertxid": "O1",
     "pair": "XBTUSD",
@@ -14,14 +21,32 @@ SPOT = {
     "fee": 0,
     "vol": 1,
 }
-ATTRIBUTES = {"status": "unsettled", "confirmed": True, "created_at": 1773523800000, "trade_count": 0}
+ATTRIBUTES = {
+    "status": "unsettled",
+    "confirmed": True,
+    "created_at": 1773523800000,
+    "trade_count": 0,
+}
 BATCH = {"id": "B_1", "attributes": ATTRIBUTES | {"asset_kind": "currency"}, "legs": []}
-BOOK = {"time": "2026-03-14", "symbol": "BTC/USD", "side": "buy", "type": "limit", "quantity": 1.234, "price": "10"}
+BOOK = {
+    "time": "2026-03-14",
+    "symbol": "BTC/USD",
+    "side": "buy",
+    "type": "limit",
+    "quantity": 1.234,
+    "price": "10",
+}
 HELLO = {"type": "hello", "ts": "2026-03-14T09:00:00Z", "session_id": "S1"}
 
 
 def message(trade_id):
-    trade = {"TradeID": trade_id, "Symbol": "BTC-USD", "Side": "Buy", "Quantity": "0.5", "Amount": "5"}
+    trade = {
+        "TradeID": trade_id,
+        "Symbol": "BTC-USD",
+        "Side": "Buy",
+        "Quantity": "0.5",
+        "Amount": "5",
+    }
     times = dict.fromkeys(("Timestamp", "TransactTime"), "2026-03-14T09:30:00Z")
     return {"reqid": 1, "type": "Trade", "data": [trade | times | {"TradeStatus": "Confirmed"}]}
 
@@ -32,8 +57,14 @@ def lines(*values):
 
 @pytest.mark.parametrize("indent", [None, 1])
 def test_a_reply_in_a_doubtful_code_page_needs_its_encoding(files, indent):
-    saved = json.dumps({"L1": ENTRY | {"refid": "Сделка"}}, ensure_ascii=False, indent=indent).encode("cp1251")
-    assert str(files.refusal(saved)).startswith(f"upload, line {3 if indent else 1}: is in an unknown encoding")
+    saved = json.dumps(
+        {"L1": ENTRY | {"refid": "Сделка"}},
+        ensure_ascii=False,
+        indent=indent,
+    ).encode("cp1251")
+    assert str(files.refusal(saved)).startswith(
+        f"upload, line {3 if indent else 1}: is in an unknown encoding",
+    )
     assert files.rows(saved, encoding="cp1251")[0].refid == "Сделка"
 
 
@@ -56,7 +87,9 @@ def test_a_reply_in_a_doubtful_code_page_needs_its_encoding(files, indent):
     ],
 )
 def test_a_reply_is_known_by_its_content(files, result, kind, count, enveloped):
-    document = files.document(json.dumps({"error": [], "result": result} if enveloped else result, indent=2))
+    document = files.document(
+        json.dumps({"error": [], "result": result} if enveloped else result, indent=2),
+    )
     assert (document.kind, len(document.rows)) == (kind, count)
 
 
@@ -79,17 +112,28 @@ def test_messages_may_be_laid_out_over_lines(files, layout):
 
 
 def test_pages_of_one_kind_make_one_document(files):
-    documents = files.documents(lines({"ledger": {"L1": ENTRY}}, {"ledger": {"L2": ENTRY}}, {"batch": BATCH}))
-    assert [(document.kind, len(document.rows)) for document in documents] == [("ledger", 2), ("batches", 1)]
+    documents = files.documents(
+        lines({"ledger": {"L1": ENTRY}}, {"ledger": {"L2": ENTRY}}, {"batch": BATCH}),
+    )
+    assert [(document.kind, len(document.rows)) for document in documents] == [
+        ("ledger", 2),
+        ("batches", 1),
+    ]
 
 
 @pytest.mark.parametrize(
     "content",
-    [lines(BOOK, BOOK), lines([BOOK, BOOK]), json.dumps({"day": 1, "trades": [BOOK, BOOK]}, indent=1)],
+    [
+        lines(BOOK, BOOK),
+        lines([BOOK, BOOK]),
+        json.dumps({"day": 1, "trades": [BOOK, BOOK]}, indent=1),
+    ],
     ids=["lines", "list", "wrapped"],
 )
 def test_books_as_json(files, content):
-    assert [(book.line, book.quantity) for book in files.rows(content)] == [(n, Decimal("1.234")) for n in (1, 2)]
+    assert [(book.line, book.quantity) for book in files.rows(content)] == [
+        (n, Decimal("1.234")) for n in (1, 2)
+    ]
 
 
 @pytest.mark.parametrize("content", ["[]", '{"rows": []}'])

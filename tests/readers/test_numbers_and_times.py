@@ -10,7 +10,9 @@ seeded = settings(derandomize=True, deadline=None, database=None)
 
 def books(*, fees=(), times=()):
     rows = [("2026-03-14", fee) for fee in fees] + [(time, "") for time in times]
-    return "time;symbol;side;qty;price;fee\n" + "".join(f"{time};BTC/USD;buy;1;1;{fee}\n" for time, fee in rows)
+    return "time;symbol;side;qty;price;fee\n" + "".join(
+        f"{time};BTC/USD;buy;1;1;{fee}\n" for time, fee in rows
+    )
 
 
 @pytest.mark.parametrize(
@@ -45,7 +47,10 @@ def test_number_spellings(files, written, value):
 @pytest.mark.parametrize(
     ("written", "cause"),
     [
-        *((text, "is not a number") for text in ("NaN", "inf", "1_000", "1,23,4", "--5", "(-5)", "5%", "1 2", "1$2")),
+        *(
+            (text, "is not a number")
+            for text in ("NaN", "inf", "1_000", "1,23,4", "--5", "(-5)", "5%", "1 2", "1$2")
+        ),
         ("1" + "0" * 20, "more than 20 digits"),
         ("0." + "0" * 18 + "1", "more than 20 digits"),
         ("1E-999", "more than 20 digits"),
@@ -70,24 +75,33 @@ def test_the_option_settles_the_decimal_mark(files):
 
 def test_a_comma_separated_file_has_decimal_points_unless_a_number_has_a_comma(files):
     assert files.rows(books(fees=["1.234"]).replace(";", ","))[0].fee == Decimal("1.234")
-    assert "--decimal-mark" in str(files.refusal(books(fees=["1.234", '"1,234"']).replace(";", ",")))
+    assert "--decimal-mark" in str(
+        files.refusal(books(fees=["1.234", '"1,234"']).replace(";", ",")),
+    )
 
 
 def test_mixed_decimal_marks_are_refused(files):
-    assert 'line 3: fee "0,5" does not fit the decimal point' in str(files.refusal(books(fees=["0.5", "0,5"])))
+    assert 'line 3: fee "0,5" does not fit the decimal point' in str(
+        files.refusal(books(fees=["0.5", "0,5"])),
+    )
 
 
 @seeded
 @given(
     units=st.lists(st.integers(-(10**20) + 1, 10**20 - 1), min_size=1, max_size=5),
     places=st.integers(1, 18),
-    marks=st.sampled_from([(".", ""), (".", ","), (".", "'"), (",", ""), (",", "."), (",", "\xa0")]),
+    marks=st.sampled_from(
+        [(".", ""), (".", ","), (".", "'"), (",", ""), (",", "."), (",", "\xa0")],
+    ),
     negative=st.sampled_from(["-{}", "({})", "{}-", "\u2212{}"]),
 )
 def test_any_number_survives_any_locale(files, units, places, marks, negative):
     values = [*(Decimal(f"{unit}E-{places}") for unit in units), Decimal("0.5")]
     spelling = str.maketrans({".": marks[0], ",": marks[1]})
-    fees = [(negative if value < 0 else "{}").format(f"{value.copy_abs():,f}".translate(spelling)) for value in values]
+    fees = [
+        (negative if value < 0 else "{}").format(f"{value.copy_abs():,f}".translate(spelling))
+        for value in values
+    ]
     assert [book.fee for book in files.rows(books(fees=fees))] == values
 
 
@@ -141,7 +155,10 @@ def test_doubtful_times_are_refused(files, written, cause):
 
 
 def test_the_zones_own_abbreviation_settles_a_repeated_hour(files):
-    rows = files.rows(books(times=["2026-10-25 02:30 CEST", "2026-10-25 02:30 CET"]), time_zone="Europe/Berlin")
+    rows = files.rows(
+        books(times=["2026-10-25 02:30 CEST", "2026-10-25 02:30 CET"]),
+        time_zone="Europe/Berlin",
+    )
     assert [book.time.hour for book in rows] == [0, 1]
 
 
@@ -160,9 +177,13 @@ def test_date_order_comes_from_the_whole_file_or_the_option(files):
 @seeded
 @given(
     seconds=st.lists(st.integers(0, 80 * 365 * 86400), max_size=5),
-    spelling=st.sampled_from(["%Y-%m-%d %H:%M:%S", "%d/%m/%Y %H:%M:%S", "%m/%d/%y %I:%M:%S %p", "%d %B %Y, %H:%M:%S"]),
+    spelling=st.sampled_from(
+        ["%Y-%m-%d %H:%M:%S", "%d/%m/%Y %H:%M:%S", "%m/%d/%y %I:%M:%S %p", "%d %B %Y, %H:%M:%S"],
+    ),
 )
 def test_any_time_survives_any_spelling(files, seconds, spelling):
     start = datetime(2013, 1, 31, tzinfo=UTC)
     times = [start + timedelta(seconds=count) for count in (*seconds, 0)]
-    assert [book.time for book in files.rows(books(times=[f"{time:{spelling}}" for time in times]))] == times
+    assert [
+        book.time for book in files.rows(books(times=[f"{time:{spelling}}" for time in times]))
+    ] == times

@@ -15,7 +15,9 @@ def row(ref="B1", when=NOON, qty=2, fee=None):
 
 
 def test_typed_cells_are_read_as_shown(files):
-    content = files.workbook(Trades=[[], [None, "Blotter"], [None, *HEADER], [None, *row(1001, NOON, 1.234, 9888.3)]])
+    content = files.workbook(
+        Trades=[[], [None, "Blotter"], [None, *HEADER], [None, *row(1001, NOON, 1.234, 9888.3)]],
+    )
     (book,) = files.rows(content, decimal_mark=",")
     assert (book.line, book.ref, book.time) == (4, "1001", NOON.replace(tzinfo=UTC))
     assert (book.quantity, book.fee) == (Decimal("1.234"), Decimal("9888.3"))
@@ -23,7 +25,9 @@ def test_typed_cells_are_read_as_shown(files):
 
 def test_a_midnight_among_times_is_a_time(files):
     midnight = row(when=NOON.replace(hour=0))
-    assert [book.time_is_date for book in files.rows(files.workbook(S=[HEADER, midnight, row()]))] == [False, False]
+    assert [
+        book.time_is_date for book in files.rows(files.workbook(S=[HEADER, midnight, row()]))
+    ] == [False, False]
     assert files.rows(files.workbook(S=[HEADER, midnight]))[0].time_is_date
 
 
@@ -50,23 +54,40 @@ def test_a_cell_that_lost_its_value_is_refused(files, cells, message):
 
 
 def test_a_sixteen_digit_cell_shows_that_nothing_was_cut_to_fifteen(files):
-    books = files.rows(files.workbook(S=[HEADER, row(qty=6159233548098.78), row(qty=1519540356082.788)]))
+    books = files.rows(
+        files.workbook(S=[HEADER, row(qty=6159233548098.78), row(qty=1519540356082.788)]),
+    )
     assert [str(book.quantity) for book in books] == ["6159233548098.78", "1519540356082.788"]
 
 
 def test_each_visible_sheet_with_a_header_is_a_document(files):
     sheet = [HEADER, row()]
-    content = files.workbook(Notes=[["Read me"]], Empty=[], May=sheet, Old=sheet, June=sheet, hidden=["Old"])
-    assert [document.name for document in files.documents(content)] == ["upload [May]", "upload [June]"]
+    content = files.workbook(
+        Notes=[["Read me"]],
+        Empty=[],
+        May=sheet,
+        Old=sheet,
+        June=sheet,
+        hidden=["Old"],
+    )
+    assert [document.name for document in files.documents(content)] == [
+        "upload [May]",
+        "upload [June]",
+    ]
 
 
 def test_a_workbook_with_no_known_sheet_offers_its_likeliest_header(files):
-    assert files.refusal(files.workbook(Notes=[["Read me"]], S=[["Wann", "side"]])).headers == ["Wann", "side"]
+    assert files.refusal(files.workbook(Notes=[["Read me"]], S=[["Wann", "side"]])).headers == [
+        "Wann",
+        "side",
+    ]
 
 
 def test_a_sheet_of_trades_that_lacks_a_column_is_not_passed_over(files):
     renamed = [name.replace("qty", "Menge") for name in HEADER]
-    assert files.refusal(files.workbook(May=[HEADER, row()], June=[renamed, row()])).headers == renamed
+    assert (
+        files.refusal(files.workbook(May=[HEADER, row()], June=[renamed, row()])).headers == renamed
+    )
 
 
 def test_a_far_stray_cell_is_refused_before_memory_is_taken(files):
@@ -75,10 +96,20 @@ def test_a_far_stray_cell_is_refused_before_memory_is_taken(files):
 
 
 def test_each_member_of_an_archive_is_a_document(files):
-    members = {"a/": "", "a/one": BOOKS, "__MACOSX/a/._one": "\0", ".DS_Store": "\0", "README.txt": "Hello"}
+    members = {
+        "a/": "",
+        "a/one": BOOKS,
+        "__MACOSX/a/._one": "\0",
+        ".DS_Store": "\0",
+        "README.txt": "Hello",
+    }
     members |= {"two": files.workbook(S=[HEADER, row()]), "inner": files.zip({"../three": BOOKS})}
     documents = files.documents(files.zip(members))
-    assert [document.name for document in documents] == ["upload/a/one", "upload/two", "upload/inner/../three"]
+    assert [document.name for document in documents] == [
+        "upload/a/one",
+        "upload/two",
+        "upload/inner/../three",
+    ]
     assert [document.rows[0].quantity for document in documents] == [2, 2, 2]
 
 
@@ -86,13 +117,22 @@ def test_bad_archives_are_refused(files):
     packed = files.zip({"one": BOOKS})
     assert "damaged or incomplete" in str(files.refusal(packed[:-30]))
     assert "no files" in str(files.refusal(files.zip({})))
-    assert "nested more than 2 deep" in str(files.refusal(files.zip({"a": files.zip({"b": packed})})))
-    assert str(files.refusal(files.zip({"one": BOOKS, "two": BOOKS + "x\n"}))).startswith("upload/two, line 3: ")
+    assert "nested more than 2 deep" in str(
+        files.refusal(files.zip({"a": files.zip({"b": packed})})),
+    )
+    assert str(files.refusal(files.zip({"one": BOOKS, "two": BOOKS + "x\n"}))).startswith(
+        "upload/two, line 3: ",
+    )
 
 
 @pytest.mark.parametrize(
     ("limit", "message"),
-    [("FILE_BYTES", "is larger"), ("UNPACKED_BYTES", "unpacks to"), ("ZIP_MEMBERS", "files"), ("ROWS", "rows")],
+    [
+        ("FILE_BYTES", "is larger"),
+        ("UNPACKED_BYTES", "unpacks to"),
+        ("ZIP_MEMBERS", "files"),
+        ("ROWS", "rows"),
+    ],
 )
 def test_limits_are_enforced(files, monkeypatch, limit, message):
     monkeypatch.setattr(limits, limit, 1)

@@ -21,10 +21,24 @@ def at(seconds):
 
 
 def table(rows):
-    return "\n".join(",".join(map(str, row)) for row in [rows[0], *(row.values() for row in rows)]) + "\n"
+    return (
+        "\n".join(",".join(map(str, row)) for row in [rows[0], *(row.values() for row in rows)])
+        + "\n"
+    )
 
 
-def entry(txid, asset, amount, balance="", *, time=SETTLED, type="transfer", refid=None, fee=0, **more):
+def entry(
+    txid,
+    asset,
+    amount,
+    balance="",
+    *,
+    time=SETTLED,
+    type="transfer",
+    refid=None,
+    fee=0,
+    **more,
+):
     return {
         "txid": txid,
         "refid": refid or f"R{txid}",
@@ -49,7 +63,18 @@ def fill(txid, asset, amount, balance="", refid="T1", **more):
     return entry(txid, asset, amount, balance, type="trade", refid=refid, **more)
 
 
-def spot(txid="T1", pair="BTC/USD", side="buy", *, vol, cost, fee=0, price=1, margin=0, time=SETTLED):
+def spot(
+    txid="T1",
+    pair="BTC/USD",
+    side="buy",
+    *,
+    vol,
+    cost,
+    fee=0,
+    price=1,
+    margin=0,
+    time=SETTLED,
+):
     return {
         "txid": txid,
         "ordertxid": f"O{txid}",
@@ -65,7 +90,18 @@ def spot(txid="T1", pair="BTC/USD", side="buy", *, vol, cost, fee=0, price=1, ma
     }
 
 
-def prime(id, side="Buy", quantity="1", amount="60000", fee="0", *, symbol="BTC-USD", time=0, revised=None, **more):
+def prime(
+    id,
+    side="Buy",
+    quantity="1",
+    amount="60000",
+    fee="0",
+    *,
+    symbol="BTC-USD",
+    time=0,
+    revised=None,
+    **more,
+):
     base, quote = symbol.split("-")
     return {
         "TradeID": id,
@@ -87,7 +123,17 @@ def prime(id, side="Buy", quantity="1", amount="60000", fee="0", *, symbol="BTC-
     }
 
 
-def booked(ref, trade_id="", side="buy", quantity="1", amount="60000", fee="", *, symbol="BTC-USD", time=0):
+def booked(
+    ref,
+    trade_id="",
+    side="buy",
+    quantity="1",
+    amount="60000",
+    fee="",
+    *,
+    symbol="BTC-USD",
+    time=0,
+):
     return {
         "ref": ref,
         "trade_id": trade_id,
@@ -109,7 +155,10 @@ def leg(asset, signed, transfers=None):
         "status": "unsettled" if transfers is None else "settled",
         "can_settle": transfers is None,
         "settled_at": None if transfers is None else int(at(SETTLED).timestamp() * 1000),
-        "transfers": [{"external_transfer_id": id, "amount": amount} for id, amount in (transfers or {}).items()],
+        "transfers": [
+            {"external_transfer_id": id, "amount": amount}
+            for id, amount in (transfers or {}).items()
+        ],
     }
 
 
@@ -122,7 +171,12 @@ class Desk:
         path = self.folder / f"{self.account.slug}-{len(self.paths):03}.{suffix}"
         path.write_text(text)
         self.paths.append(path)
-        evidence = Evidence.objects.create(account=self.account, origin=path.name, body=b"", received_at=START)
+        evidence = Evidence.objects.create(
+            account=self.account,
+            origin=path.name,
+            body=b"",
+            received_at=START,
+        )
         for document in read_file(path, name=path.name, options=ReadOptions()):
             store_document(self.account, document, evidence)
             self.given.add(document.kind)
@@ -139,13 +193,22 @@ class Desk:
         return self.add(json.dumps({"type": "Trade", "data": trades}) + "\n", "jsonl")
 
     def batch(self, trade_ids, *legs, id="B1", time=MADE, count=None, kind="currency"):
-        attributes = {"status": "in_progress", "confirmed": True, "created_at": int(at(time).timestamp() * 1000)}
+        attributes = {
+            "status": "in_progress",
+            "confirmed": True,
+            "created_at": int(at(time).timestamp() * 1000),
+        }
         attributes |= {"trade_count": count or len(trade_ids), "asset_kind": kind}
-        return self.reply({"batch": {"id": id, "attributes": attributes, "legs": legs, "trade_ids": trade_ids}})
+        return self.reply(
+            {"batch": {"id": id, "attributes": attributes, "legs": legs, "trade_ids": trade_ids}},
+        )
 
     def assets(self, **decimals):
         return self.reply(
-            {code: {"aclass": "currency", "altname": code, "decimals": places} for code, places in decimals.items()}
+            {
+                code: {"aclass": "currency", "altname": code, "decimals": places}
+                for code, places in decimals.items()
+            },
         )
 
     def set_terms(self, **terms):
@@ -158,7 +221,9 @@ class Desk:
 
     def open(self, **filters):
         self.run()
-        return list(self.account.breaks.filter(status="open", **filters).order_by("kind", "asset", "key"))
+        return list(
+            self.account.breaks.filter(status="open", **filters).order_by("kind", "asset", "key"),
+        )
 
     def only(self, **filters):
         [one] = self.open(**filters)

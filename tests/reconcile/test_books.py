@@ -14,7 +14,12 @@ from settlement.mirror.models import Change, Feed
 from settlement.reconcile.matching.match import match_of
 from tests.imports.support import NOON, Desk, at, row, trade
 
-MISMATCH, DUPLICATE, UNBOOKED, UNKNOWN = "book_mismatch", "book_duplicate", "missing_in_books", "missing_at_kraken"
+MISMATCH, DUPLICATE, UNBOOKED, UNKNOWN = (
+    "book_mismatch",
+    "book_duplicate",
+    "missing_in_books",
+    "missing_at_kraken",
+)
 
 
 @pytest.fixture
@@ -25,7 +30,9 @@ def desk(db):
 def differing(desk):
     desk.breaks()
     return [
-        label for one in desk.account.breaks.filter(kind=MISMATCH, present=True) for label, *_ in one.figures["rows"]
+        label
+        for one in desk.account.breaks.filter(kind=MISMATCH, present=True)
+        for label, *_ in one.figures["rows"]
     ]
 
 
@@ -36,7 +43,11 @@ def test_one_break_names_every_field_that_differs(desk):
     assert desk.breaks() == [(MISMATCH, "A")]
     found = desk.account.breaks.get(kind=MISMATCH)
     assert (found.refs, found.asset, found.difference) == (["A", "T"], "USD", Decimal("-1.5"))
-    assert found.figures["rows"] == [["price", "100", "101"], ["amount", "100", "101"], ["fee", "1", "1.5"]]
+    assert found.figures["rows"] == [
+        ["price", "100", "101"],
+        ["amount", "100", "101"],
+        ["fee", "1", "1.5"],
+    ]
 
 
 @pytest.mark.parametrize(
@@ -46,9 +57,21 @@ def test_one_break_names_every_field_that_differs(desk):
         ({"price": "100.124"}, {"price": "", "amount": "100.13"}, ["amount"]),
         ({"price": "100.4"}, {"price": "100", "amount": "100"}, ["price", "amount"]),
         ({"price": "100.124", "amount": "100.12"}, {"price": "", "amount": "100.124"}, []),
-        ({"price": "0.79816", "quantity": "1000"}, {"price": "0.798", "quantity": "1000", "amount": "798.16"}, []),
-        ({"price": "0.79816", "quantity": "1000"}, {"price": "0.798", "quantity": "1000"}, ["price"]),
-        ({"symbol": "ETH-BTC", "price": "0.0628"}, {"symbol": "ETH/XBT", "price": "", "amount": "0.06"}, ["amount"]),
+        (
+            {"price": "0.79816", "quantity": "1000"},
+            {"price": "0.798", "quantity": "1000", "amount": "798.16"},
+            [],
+        ),
+        (
+            {"price": "0.79816", "quantity": "1000"},
+            {"price": "0.798", "quantity": "1000"},
+            ["price"],
+        ),
+        (
+            {"symbol": "ETH-BTC", "price": "0.0628"},
+            {"symbol": "ETH/XBT", "price": "", "amount": "0.06"},
+            ["amount"],
+        ),
         ({}, {"quantity": "1.000000000000000001"}, ["quantity"]),
         ({}, {"symbol": "BTC/EUR", "side": "sell"}, ["symbol", "side"]),
         ({"fee": "0.264"}, {"fee": "0.26", "fee_asset": "ZUSD"}, []),
@@ -68,7 +91,12 @@ def test_rounding_is_no_break_and_a_cent_is(desk, kraken, books, fields):
 
 @pytest.mark.parametrize(
     ("fee", "asset", "fields"),
-    [("0.26", "USD", []), ("0.0026", "BTC", []), ("0.0027", "BTC", ["fee"]), ("26", "KFEE", ["fee"])],
+    [
+        ("0.26", "USD", []),
+        ("0.0026", "BTC", []),
+        ("0.0027", "BTC", ["fee"]),
+        ("26", "KFEE", ["fee"]),
+    ],
 )
 def test_a_spot_fee_is_in_the_quote_or_as_the_ledger_charged_it(desk, fee, asset, fields):
     desk.complete("spot_trades")
@@ -79,7 +107,7 @@ def test_a_spot_fee_is_in_the_quote_or_as_the_ledger_charged_it(desk, fee, asset
 
     desk.upload(
         b"txid,refid,time,type,asset,amount,fee\n"
-        b"L1,T,2026-03-02 12:00:00,trade,XXBT,1,0.0026\nL2,T,2026-03-02 12:00:00,trade,ZUSD,-100,0\n"
+        b"L1,T,2026-03-02 12:00:00,trade,XXBT,1,0.0026\nL2,T,2026-03-02 12:00:00,trade,ZUSD,-100,0\n",
     )
 
     assert differing(desk) == fields
@@ -102,14 +130,27 @@ WHOLE, SECOND = (
         ([row("A", order_id="O"), row("B", **SECOND | {"price": "102"})], [(MISMATCH, "B")]),
         ([row("A", order_id="O"), row("B", **SECOND | {"quantity": "4"})], [(MISMATCH, "B")]),
         ([row("A", order_id="O"), row("B", **SECOND), row("C", **SECOND)], [(DUPLICATE, "T2")]),
-        ([row("A", order_id="O"), row("B", **SECOND), row("C", order_id="O", quantity="7")], [(UNKNOWN, "C")]),
+        (
+            [row("A", order_id="O"), row("B", **SECOND), row("C", order_id="O", quantity="7")],
+            [(UNKNOWN, "C")],
+        ),
         ([row("A", trade_id="T1"), row("B", **SECOND)], []),
         ([row("A", trade_id="T1"), row("B", **WHOLE)], [(DUPLICATE, "T1")]),
         ([row("A", **WHOLE), row("B", **WHOLE)], [(DUPLICATE, "T1")]),
-        ([row("A", trade_id="T1"), row("B", trade_id="T1", quantity="9"), row("C", **SECOND)], [(DUPLICATE, "T1")]),
-        ([row("A", trade_id="T1"), row("B", trade_id="T2", **SECOND), row("C", **SECOND)], [(DUPLICATE, "T2")]),
         (
-            [row("A", trade_id="T1"), row("B", trade_id="T2", **SECOND), row("C", order_id="O", quantity="7")],
+            [row("A", trade_id="T1"), row("B", trade_id="T1", quantity="9"), row("C", **SECOND)],
+            [(DUPLICATE, "T1")],
+        ),
+        (
+            [row("A", trade_id="T1"), row("B", trade_id="T2", **SECOND), row("C", **SECOND)],
+            [(DUPLICATE, "T2")],
+        ),
+        (
+            [
+                row("A", trade_id="T1"),
+                row("B", trade_id="T2", **SECOND),
+                row("C", order_id="O", quantity="7"),
+            ],
             [(UNKNOWN, "C")],
         ),
         ([row("A", **WHOLE), row("B", order_id="other")], [(UNKNOWN, "B")]),
@@ -146,7 +187,9 @@ def test_attributes_match_only_where_unambiguous_both_ways(desk, trade_times, ro
 
 def test_among_many_equal_fills_the_break_stays_with_the_wrong_row(desk):
     desk.trades(*(trade(f"T{n}", order_id="O", price=str(100 + n), time=n) for n in range(50)))
-    desk.book(*(row(f"B{n}", order_id="O", price=999 if n == 7 else 100 + n, time=-n) for n in range(50)))
+    desk.book(
+        *(row(f"B{n}", order_id="O", price=999 if n == 7 else 100 + n, time=-n) for n in range(50)),
+    )
 
     assert desk.breaks() == [(MISMATCH, "B7")]
 
@@ -170,7 +213,11 @@ def test_only_the_current_revision_counts_and_a_batch_vouches_for_its_trades(des
 
     with transaction.atomic():
         batch = Batch.objects.create(
-            account=desk.account, kraken_id="B", confirmed=True, created_at=NOON, trade_count=1
+            account=desk.account,
+            kraken_id="B",
+            confirmed=True,
+            created_at=NOON,
+            trade_count=1,
         )
         BatchTrade.objects.create(account=desk.account, batch=batch, trade_id="T", times=1)
         note_changes(desk.account, Change.Topic.NAMING, ["B"])
@@ -210,7 +257,11 @@ def test_a_row_waits_for_the_trade_source_that_is_furthest_behind(desk):
 def test_a_row_keeps_waiting_if_another_trade_source_falls_behind(db):
     desk = Desk(trades_complete=False)
     spot = Feed.objects.create(account=desk.account, source="spot_trades", complete_until=at(-20))
-    stream = Feed.objects.create(account=desk.account, source="prime_trades", complete_until=at(-10))
+    stream = Feed.objects.create(
+        account=desk.account,
+        source="prime_trades",
+        complete_until=at(-10),
+    )
     desk.book(row("A", trade_id="T"))
     assert desk.breaks("waiting") == [(UNKNOWN, "A")]
 
@@ -264,4 +315,10 @@ def test_a_person_overrides_the_automatic_match_but_not_the_figures(desk):
     assert desk.breaks() == [(UNKNOWN, "A"), (UNBOOKED, "T1")]
     undo_match(match=parted, **by)
     assert desk.breaks() == []
-    assert AuditEntry.objects.filter(action__startswith="book.", after__reason="Asked the trader").count() == 3
+    assert (
+        AuditEntry.objects.filter(
+            action__startswith="book.",
+            after__reason="Asked the trader",
+        ).count()
+        == 3
+    )

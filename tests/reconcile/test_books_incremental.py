@@ -24,12 +24,18 @@ def figures(dice):
 def any_trade(dice, trade_id, revision):
     status = dice.choice(["confirmed"] * 5 + ["cancelled"])
     return trade(
-        trade_id, revision=revision, order_id=dice.choice([*ORDERS, "", "", ""]), status=status, **figures(dice)
+        trade_id,
+        revision=revision,
+        order_id=dice.choice([*ORDERS, "", "", ""]),
+        status=status,
+        **figures(dice),
     )
 
 
 def any_row(dice):
-    ids = dice.choice([{"trade_id": dice.choice(TRADES)}, {"order_id": dice.choice(ORDERS)}, {}, {}])
+    ids = dice.choice(
+        [{"trade_id": dice.choice(TRADES)}, {"order_id": dice.choice(ORDERS)}, {}, {}],
+    )
     dated = {"time": "2026-03-02"} if dice.random() < 0.05 else {}
     return row(dice.choice([*"ABCDEFGH", ""]), **figures(dice) | ids | dated)
 
@@ -44,9 +50,15 @@ def disturb(desk, dice):
     rows = list(desk.account.book_rows.filter(current=True).order_by("key"))
     imports = list(desk.account.uploads.filter(state="imported").order_by("id"))
     decisions = list(desk.account.manual_matches.filter(ended_at=None).order_by("id"))
-    steps = [lambda: desk.trades(*(any_trade(dice, one, dice.randrange(4)) for one in dice.sample(TRADES, 2)))] * 5
+    steps = [
+        lambda: desk.trades(
+            *(any_trade(dice, one, dice.randrange(4)) for one in dice.sample(TRADES, 2)),
+        ),
+    ] * 5
     start = dice.randrange(600)
-    steps += [lambda: desk.book(any_row(dice), any_row(dice), period=(at(start), at(start + 200)))] * 5
+    steps += [
+        lambda: desk.book(any_row(dice), any_row(dice), period=(at(start), at(start + 200))),
+    ] * 5
     if rows:
         target = dice.choice([{"trade_id": dice.choice(TRADES)}, {"order_id": dice.choice(ORDERS)}])
         steps += [
@@ -76,7 +88,9 @@ def test_rechecking_what_changed_finds_what_a_full_run_finds(db, seed):
 @pytest.mark.parametrize("seed", range(4))
 def test_any_order_of_arrival_ends_with_the_breaks_of_one_full_run(transactional_db, seed):
     dice, shuffled, at_once = random.Random(seed), Desk("shuffled"), Desk("at-once")
-    trades = [any_trade(dice, one, revision) for one in TRADES for revision in range(dice.randint(1, 2))]
+    trades = [
+        any_trade(dice, one, revision) for one in TRADES for revision in range(dice.randint(1, 2))
+    ]
     files = [[any_row(dice) for _ in range(3)] for _ in range(6)]
     at_once.trades(*trades)
     for rows in files[1:]:
@@ -88,7 +102,11 @@ def test_any_order_of_arrival_ends_with_the_breaks_of_one_full_run(transactional
     for arrival in dice.sample(arrivals, len(arrivals)):
         shuffled.trades(arrival) if arrival else shuffled.book(*next(waiting))
         reconcile(shuffled.account)
-    withdraw(actor=shuffled.operator, upload=shuffled.account.uploads.earliest("id"), reason="Testing")
+    withdraw(
+        actor=shuffled.operator,
+        upload=shuffled.account.uploads.earliest("id"),
+        reason="Testing",
+    )
     reconcile(shuffled.account)
 
     # Breaks that lost their evidence on the way stay, and only the shuffled account has seen those.

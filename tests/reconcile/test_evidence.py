@@ -1,4 +1,6 @@
-"""One person cannot make a difference in money go away, and honest corrections close their breaks by themselves."""
+"""One person cannot make a difference in money go away, and honest corrections close their breaks
+by themselves.
+"""
 
 from datetime import timedelta
 from importlib import import_module
@@ -56,10 +58,18 @@ def other_trade(firm, upload):
 
 REMOVALS = {
     "withdrawn": take_back,
-    "ignored": lambda firm, upload: firm.book(row("A", **WRONG), options={"columns": {"fee": "ignore"}}),
+    "ignored": lambda firm, upload: firm.book(
+        row("A", **WRONG),
+        options={"columns": {"fee": "ignore"}},
+    ),
     "blank": lambda firm, upload: firm.book(row("A", **WRONG | {"fee": ""})),
-    "another id": lambda firm, upload: firm.book(row("A", **WRONG | {"trade_id": "X", "time": 10**7})),
-    "another ref": lambda firm, upload: (firm.book(row("B", **RIGHT | {"fee": ""})), take_back(firm, upload)),
+    "another id": lambda firm, upload: firm.book(
+        row("A", **WRONG | {"trade_id": "X", "time": 10**7}),
+    ),
+    "another ref": lambda firm, upload: (
+        firm.book(row("B", **RIGHT | {"fee": ""})),
+        take_back(firm, upload),
+    ),
     "unmatched": lambda firm, upload: unmatch(row=firm.row("A"), **by_hand(firm)),
     "matched elsewhere": other_trade,
 }
@@ -85,10 +95,14 @@ def test_a_break_whose_evidence_goes_stays_as_it_was_and_names_who_did_it(firm, 
 
     after = only(firm)
     assert facts(after) == facts(before)
-    assert (after.evidence_removed_by, after.write_off_requested_by) == ("operator", firm.operator.user)
+    assert (after.evidence_removed_by, after.write_off_requested_by) == (
+        "operator",
+        firm.operator.user,
+    )
     assert refused("resolve", "operator", after, reason="timing") == "needs_write_off"
     reconcile(firm.account, full=True)
-    removals = 2 if how == "another ref" else 1  # the checks see the second file before the first is withdrawn
+    # the checks see the second file before the first is withdrawn
+    removals = 2 if how == "another ref" else 1
     assert files.actions(after) == ["opened", *["not_compared"] * removals]
 
 
@@ -111,7 +125,13 @@ def test_falling_back_to_a_version_without_the_figure_is_no_agreement(firm):
         ({}, {"amount": "900"}, {}, "open"),
     ],
 )
-def test_coarser_figures_close_a_break_only_if_they_correct_it(transactional_db, kraken, first, then, status):
+def test_coarser_figures_close_a_break_only_if_they_correct_it(
+    transactional_db,
+    kraken,
+    first,
+    then,
+    status,
+):
     firm = Desk()
     firm.trades(trade("T", **kraken))
     firm.book(row("A", trade_id="T", **first))
@@ -154,7 +174,9 @@ def test_a_request_binds_the_hands_behind_it_and_needs_its_requester_still(firm)
     requester.update(credentials_set_by=[person("admin").user.pk])
     act("request_write_off", "operator", held, text="Dust")
     requester.update(credentials_set_by=[person("approver").user.pk])
-    assert {refused("approve_write_off", who, held) for who in ("admin", "approver")} == {"not_independent"}
+    assert {refused("approve_write_off", who, held) for who in ("admin", "approver")} == {
+        "not_independent",
+    }
     requester.update(credentials_set_by=[], role="viewer")
     assert refused("approve_write_off", "approver", held) == "requester_lost_role"
 
@@ -182,7 +204,10 @@ def test_a_break_returns_when_the_books_that_closed_it_are_withdrawn_too(firm):
     assert firm.breaks() == [("book_mismatch", "A")]
 
 
-@pytest.mark.parametrize("slip", [{"time": 3600}, {"quantity": "2"}, {"ref": "typo", "trade_id": "X"}])
+@pytest.mark.parametrize(
+    "slip",
+    [{"time": 3600}, {"quantity": "2"}, {"ref": "typo", "trade_id": "X"}],
+)
 def test_a_row_whose_correction_has_another_identity_closes_its_break(firm, slip):
     wrong = firm.book(row(**slip))
     assert len(firm.breaks()) == 2
@@ -196,7 +221,10 @@ def test_a_row_that_kraken_lacks_cannot_be_passed_through_another_trade(firm):
     upload = firm.book(row("A", trade_id="X", quantity="3000"))
     firm.breaks()
     match_by_hand(row=firm.row("A"), trade_id="T", **by_hand(firm))
-    assert (firm.breaks(), only(firm, "missing_at_kraken").reason) == ([("book_mismatch", "A")], "replaced")
+    assert (firm.breaks(), only(firm, "missing_at_kraken").reason) == (
+        [("book_mismatch", "A")],
+        "replaced",
+    )
     take_back(firm, upload)
     firm.book(row("B", **RIGHT))
     assert firm.breaks() == [("missing_at_kraken", "A")]
@@ -224,7 +252,11 @@ def test_breaks_in_their_grace_or_set_aside_outlive_their_evidence(firm, clock):
 
     assert firm.breaks() == [("book_mismatch", "A")]
     clock.shift(400)
-    assert firm.breaks() == [("book_mismatch", "A"), ("missing_at_kraken", "G"), ("missing_in_books", "U")]
+    assert firm.breaks() == [
+        ("book_mismatch", "A"),
+        ("missing_at_kraken", "G"),
+        ("missing_in_books", "U"),
+    ]
     assert set(firm.account.breaks.values_list("evidence_removed_by", flat=True)) == {"operator"}
 
 
@@ -247,13 +279,19 @@ def test_nothing_that_one_person_does_renews_age_or_reprieve(firm, clock):
     parted = unmatch(row=firm.row("A"), **by_hand(firm))
     for kind in ("missing_in_books", "missing_at_kraken"):
         assert only(firm, kind).opened_at == first.opened_at
-        assert refused("resolve", "operator", only(firm, kind), reason="timing") == "needs_write_off"
+        assert (
+            refused("resolve", "operator", only(firm, kind), reason="timing") == "needs_write_off"
+        )
     undo_match(match=parted, **by_hand(firm))
     for figures in (WRONG | {"fee": "901"}, RIGHT, WRONG | {"fee": "902"}):
         reconcile(firm.account)
         firm.book(row("A", **figures))
 
-    assert (only(firm).opened_at, only(firm).severity, only(firm).write_off_reason) == (first.opened_at, severity, "")
+    assert (only(firm).opened_at, only(firm).severity, only(firm).write_off_reason) == (
+        first.opened_at,
+        severity,
+        "",
+    )
     assert refused("resolve", "operator", only(firm), reason="timing") == "needs_write_off"
 
 
@@ -290,14 +328,22 @@ def test_a_hidden_fee_is_compared_again_the_next_day(firm, columns, route):
 
 def test_the_firms_own_header_for_a_figure_stays_remembered(firm):
     def send(ref, **columns):
-        firm.upload(as_csv([row(ref)]).replace(b",fee,", b",Gebuehr,"), options={"columns": columns})
+        firm.upload(
+            as_csv([row(ref)]).replace(b",fee,", b",Gebuehr,"),
+            options={"columns": columns},
+        )
 
     send("A", Gebuehr="fee")
     send("B", GEBUEHR="ignore", Gebuehr="ignore")
-    assert set_options(actor=firm.operator, account=firm.account, options={})["columns"] == {"Gebuehr": "fee"}
+    assert set_options(actor=firm.operator, account=firm.account, options={})["columns"] == {
+        "Gebuehr": "fee",
+    }
 
     RememberedOptions.objects.update(options={"columns": {"Gebuehr": "ignore"}})
-    import_module("settlement.imports.migrations.0006_figure_headers").restore_figure_headers(apps, None)
+    import_module("settlement.imports.migrations.0006_figure_headers").restore_figure_headers(
+        apps,
+        None,
+    )
     assert remembered_options(firm.account)["columns"] == {"Gebuehr": "fee"}
 
 
@@ -310,7 +356,11 @@ def test_a_released_break_is_followed_after_the_upgrade(firm):
 
 
 def test_a_conflict_in_money_is_no_matter_of_records(desk):
-    conflict = desk.trades(files.prime("A", amount="640000")).trades(files.prime("A", amount="460000")).only()
+    conflict = (
+        desk.trades(files.prime("A", amount="640000"))
+        .trades(files.prime("A", amount="460000"))
+        .only()
+    )
     assert refused("resolve", "operator", conflict, reason="record_only") == "needs_write_off"
 
     desk.account.breaks.update(status="resolved", reason="record_only")
@@ -331,7 +381,9 @@ def test_a_batch_conflict_is_about_records_only_if_no_leg_ever_differed(desk):
 
 
 def test_a_break_does_not_close_because_a_source_can_no_longer_be_read(desk):
-    desk.trades(files.prime("A")).batch(["gone"], files.leg("USD", "-1")).rows(files.entry("L1", "USD", -5))
+    desk.trades(files.prime("A")).batch(["gone"], files.leg("USD", "-1")).rows(
+        files.entry("L1", "USD", -5),
+    )
     before = desk.open(kind__in=["batch_trade_missing", "ledger_unexplained"])
     reconcile(desk.account, completeness=Completeness.of_files({"ledger"}))
     held = desk.account.breaks.filter(status="open").exclude(not_compared="")
@@ -340,7 +392,11 @@ def test_a_break_does_not_close_because_a_source_can_no_longer_be_read(desk):
 
 def test_a_leg_that_can_no_longer_be_proven_keeps_its_mismatch(desk):
     sized = files.prime("A", Currency="USD", AmountCurrency="BTC", quantity="60000", amount="1")
-    desk.set_terms(quote_sized_side="base").trades(sized).batch(["A"], files.leg("BTC", "1"), files.leg("USD", "-9"))
+    desk.set_terms(quote_sized_side="base").trades(sized).batch(
+        ["A"],
+        files.leg("BTC", "1"),
+        files.leg("USD", "-9"),
+    )
     wrong = desk.only(kind="leg_mismatch")
     desk.set_terms().run(full=True)
     assert "can no longer be compared" in desk.only(pk=wrong.pk).not_compared
@@ -352,7 +408,10 @@ def test_a_double_booking_closes_on_the_file_that_replaced_its_own(firm):
     firm.book(row("A", **RIGHT), name="right.csv")
     take_back(firm, wrong)
     assert firm.breaks() == []
-    assert all(part in twice.notes.last().text for part in ("(right.csv), sent by", "withdrawn by operator"))
+    assert all(
+        part in twice.notes.last().text
+        for part in ("(right.csv), sent by", "withdrawn by operator")
+    )
 
 
 def test_a_trade_that_kraken_moves_to_another_asset_has_one_break(firm):

@@ -1,4 +1,6 @@
-"""A controller ends a break through the API while her books still differ from Kraken, or corrects them in vain."""
+"""A controller ends a break through the API while her books still differ from Kraken, or corrects
+them in vain.
+"""
 
 import pytest
 from django.utils import timezone
@@ -48,7 +50,10 @@ def write_off(her):
 
 
 @pytest.mark.parametrize("how", ["batched", "invented"])
-def test_a_false_row_cannot_leave_a_duplicate_for_a_trade_that_kraken_has_not_shown(her_without_stream, how):
+def test_a_false_row_cannot_leave_a_duplicate_for_a_trade_that_kraken_has_not_shown(
+    her_without_stream,
+    how,
+):
     her = her_without_stream
     real = spot_buy(her)
     her.book(her.line("A", trade_id=real, **TRUE), her.line("P", trade_id=real, **FALSE))
@@ -60,13 +65,19 @@ def test_a_false_row_cannot_leave_a_duplicate_for_a_trade_that_kraken_has_not_sh
 
 
 @pytest.mark.parametrize("how", ["batched", "invented"])
-def test_a_false_row_cannot_leave_a_mismatch_for_a_trade_that_kraken_has_not_shown(her_without_stream, how):
+def test_a_false_row_cannot_leave_a_mismatch_for_a_trade_that_kraken_has_not_shown(
+    her_without_stream,
+    how,
+):
     her = her_without_stream
     real = spot_buy(her)
     her.book(her.line("P", trade_id=real, **FALSE))
     assert her.world.breaks() == [("book_mismatch", "USD", D(-4968000))]
 
-    her.book(her.line("A", trade_id=real, **TRUE), her.line("P", trade_id=hiding_place(her, how), **FALSE))
+    her.book(
+        her.line("A", trade_id=real, **TRUE),
+        her.line("P", trade_id=hiding_place(her, how), **FALSE),
+    )
 
     assert_still_open(her, 4900000)
 
@@ -90,7 +101,10 @@ def test_a_false_row_that_agreed_for_one_upload_is_a_break_when_it_returns(her_w
     real = spot_buy(her)
     her.book(her.line("P", trade_id=real, **TRUE))
 
-    her.book(her.line("A", trade_id=real, **TRUE), her.line("P", trade_id=hiding_place(her, how), **FALSE))
+    her.book(
+        her.line("A", trade_id=real, **TRUE),
+        her.line("P", trade_id=hiding_place(her, how), **FALSE),
+    )
 
     assert_still_open(her, 4900000)
 
@@ -173,7 +187,9 @@ def test_a_corrected_id_closes_its_break_beside_an_equal_fill(her):
     her.book(her.line("", trade_id=one, **TRUE), her.line("", trade_id=other, **TRUE))
     her.past_grace()
 
-    assert her.world.breaks() == [], list(her.world.account.breaks.values_list("kind", "status", "not_compared"))
+    assert her.world.breaks() == [], list(
+        her.world.account.breaks.values_list("kind", "status", "not_compared"),
+    )
 
 
 def test_a_corrected_id_closes_its_break_when_the_equal_fill_has_a_new_ref_too(her):

@@ -1,4 +1,6 @@
-"""One operator uploads files shaped like Kraken's, through the API, to hide a difference or to free a payment."""
+"""One operator uploads files shaped like Kraken's, through the API, to hide a difference or to free
+a payment.
+"""
 
 import json
 from datetime import UTC, datetime, timedelta
@@ -38,7 +40,9 @@ def ok(reply):
 
 
 def send(caller, content):
-    return ok(caller.upload(FIRM + "imports/", {"file": SimpleUploadedFile("file", content.encode())}))
+    return ok(
+        caller.upload(FIRM + "imports/", {"file": SimpleUploadedFile("file", content.encode())}),
+    )
 
 
 def send_prime(caller, trade_id, at, **figures):
@@ -56,7 +60,13 @@ def buy(world, **options):
 
 def poll(world, seconds=5):
     world.clock.shift(seconds)
-    world.run("mirror.prime", "mirror.balances", "mirror.ledger", "mirror.spot_trades", "batches.list")
+    world.run(
+        "mirror.prime",
+        "mirror.balances",
+        "mirror.ledger",
+        "mirror.spot_trades",
+        "batches.list",
+    )
     world.run("batches.follow", "reconcile.run")
 
 
@@ -67,7 +77,9 @@ def past_grace(world):
 
 
 def story(world):
-    return list(world.account.breaks.order_by("id").values_list("kind", "status", "reason", "difference"))
+    return list(
+        world.account.breaks.order_by("id").values_list("kind", "status", "reason", "difference"),
+    )
 
 
 def largest_open(world):
@@ -109,9 +121,15 @@ def test_uploaded_dust_does_not_bury_an_earlier_payment(world, forger):
 
     send_rows(forger, *(entry(f"DUST{n}", "USD", "-0.01") for n in range(9)), at=early)
     poll(world)
-    asked = forger.post(FIRM + "instructions/", {"kind": "settle_leg", "batch": batch.kraken_id, "asset": "USD"})
+    asked = forger.post(
+        FIRM + "instructions/",
+        {"kind": "settle_leg", "batch": batch.kraken_id, "asset": "USD"},
+    )
 
-    assert world.blockers(batch, "USD") == ["possibly_paid"], (asked.status_code, asked.json().get("warnings"))
+    assert world.blockers(batch, "USD") == ["possibly_paid"], (
+        asked.status_code,
+        asked.json().get("warnings"),
+    )
 
 
 @pytest.mark.parametrize("kind", ["transfer", "trade"])
@@ -127,7 +145,11 @@ def test_a_backdated_entry_cancels_no_unexplained_debit(world, forger, kind, key
         poll(world)
 
     asset = "USD.F" if kind == "transfer" else "USD"
-    send_rows(forger, entry("OLD", asset, "250000", type=kind, refid="STRAY"), at=datetime(2020, 1, 1, tzinfo=UTC))
+    send_rows(
+        forger,
+        entry("OLD", asset, "250000", type=kind, refid="STRAY"),
+        at=datetime(2020, 1, 1, tzinfo=UTC),
+    )
     past_grace(world)
 
     assert largest_open(world) >= 250000, story(world)
@@ -140,7 +162,16 @@ def test_a_conflict_in_a_cheap_asset_stands_beside_a_larger_one(world, forger, c
     send_prime(colleague, trade_id, at, quantity="0.5", amount="212000", fee="10", Revision=1)
     past_grace(world)
     assert largest_open(world) == 180000
-    send_prime(forger, trade_id, at, quantity="0.5", amount="32010", fee="900000", FeeCurrency="PEPE", Revision=2)
+    send_prime(
+        forger,
+        trade_id,
+        at,
+        quantity="0.5",
+        amount="32010",
+        fee="900000",
+        FeeCurrency="PEPE",
+        Revision=2,
+    )
     past_grace(world)
     assert ("record_conflict", "USD", D(-180000)) in world.breaks(), world.breaks()
 
@@ -172,12 +203,18 @@ def test_backdated_entries_do_not_make_the_policy_pay_a_leg_twice(make_world, fo
     batch = world.open_batch()
     world.firm.post_entry("USD", "-16000", "transfer", refid="PAID-BY-HAND")
     past_grace(world)
-    world.set_controls(policy={"assets": {"USD": {"auto_leg_limit": "50000", "auto_daily_limit": "100000"}}})
+    world.set_controls(
+        policy={"assets": {"USD": {"auto_leg_limit": "50000", "auto_daily_limit": "100000"}}},
+    )
     world.catch_up(5)
     assert (world.blockers(batch, "USD"), len(world.firm.payments)) == (["possibly_paid"], 1)
 
-    # The first row cancels the earlier leg's true debit. The second makes the payment by hand look like that debit.
-    rows = entry("A", "USD.F", "32000", refid=earlier.refid), entry("B", "USD.F", "-16000", refid="PAID-BY-HAND")
+    # The first row cancels the earlier leg's true debit. The second makes the payment by hand look
+    # like that debit.
+    rows = (
+        entry("A", "USD.F", "32000", refid=earlier.refid),
+        entry("B", "USD.F", "-16000", refid="PAID-BY-HAND"),
+    )
     send_rows(forger, *rows, at=datetime(2020, 1, 1, tzinfo=UTC))
     for _ in range(3):
         world.catch_up(5)

@@ -9,7 +9,11 @@ LEGS = (leg("BTC", "1"), leg("USD", "-60000"))
 
 
 def test_a_clean_chain_raises_nothing(desk):
-    desk.trades(prime("A", fee="12")).batch(["A"], leg("BTC", "1", {"X": "1"}), leg("USD", "-60012", {"Y": "60012"}))
+    desk.trades(prime("A", fee="12")).batch(
+        ["A"],
+        leg("BTC", "1", {"X": "1"}),
+        leg("USD", "-60012", {"Y": "60012"}),
+    )
     desk.rows(entry("L1", "XXBT", 1, 1, refid="X"), entry("L2", "ZUSD", -60012, 0, refid="Y"))
     assert desk.breaks() == []
 
@@ -20,14 +24,22 @@ def test_a_trade_that_we_lack_leaves_the_legs_unproven_and_quiet(desk):
 
 
 def test_a_count_that_differs_from_the_list(desk):
-    assert desk.trades(prime("A")).batch(["A"], *LEGS, count=2).breaks() == [("batch_count", "", None, ["B1"])]
+    assert desk.trades(prime("A")).batch(["A"], *LEGS, count=2).breaks() == [
+        ("batch_count", "", None, ["B1"]),
+    ]
 
 
 def test_only_a_confirmed_trade_of_the_batchs_kind_from_before_it_is_unbatched(desk):
     desk.batch(["A"], *LEGS).trades(
-        *(prime("A"), prime("LEFT"), prime("LATER", time=MADE + 1), prime("PENDING", TradeStatus="Pending")),
-        *(prime("GONE"), prime("GONE", revised=MADE + 5, TradeStatus="Canceled"), prime("SHARE", symbol="AAPLx-USD")),
-        *(prime("SLOW", TradeStatus="Pending"), prime("SLOW", revised=MADE + 5)),
+        prime("A"),
+        prime("LEFT"),
+        prime("LATER", time=MADE + 1),
+        prime("PENDING", TradeStatus="Pending"),
+        prime("GONE"),
+        prime("GONE", revised=MADE + 5, TradeStatus="Canceled"),
+        prime("SHARE", symbol="AAPLx-USD"),
+        prime("SLOW", TradeStatus="Pending"),
+        prime("SLOW", revised=MADE + 5),
     )
     assert desk.breaks() == [("trade_unbatched", "", None, ["LEFT"])]
 
@@ -46,11 +58,16 @@ def test_a_trade_in_two_batches(desk):
     ],
 )
 def test_a_batched_trade_that_changed_is_one_break_and_spares_the_legs(desk, versions):
-    assert desk.trades(*versions).batch(["A"], *LEGS).breaks() == [("trade_changed", "", None, ["A", "B1"])]
+    assert desk.trades(*versions).batch(["A"], *LEGS).breaks() == [
+        ("trade_changed", "", None, ["A", "B1"]),
+    ]
 
 
 def test_a_revision_from_before_the_batch_counts(desk):
-    assert desk.trades(prime("A", revised=5), prime("A", amount="1")).batch(["A"], *LEGS).breaks() == []
+    assert (
+        desk.trades(prime("A", revised=5), prime("A", amount="1")).batch(["A"], *LEGS).breaks()
+        == []
+    )
 
 
 def test_wrong_missing_and_extra_legs(desk):
@@ -64,7 +81,10 @@ def test_wrong_missing_and_extra_legs(desk):
 
 @pytest.mark.parametrize(("amount", "count"), [("-60000.00005", 0), ("-60000.000051", 1)])
 def test_a_leg_gets_half_a_unit(desk, amount, count):
-    assert len(desk.trades(prime("A")).batch(["A"], leg("BTC", "1"), leg("USD", amount)).breaks()) == count
+    assert (
+        len(desk.trades(prime("A")).batch(["A"], leg("BTC", "1"), leg("USD", amount)).breaks())
+        == count
+    )
 
 
 def test_a_check_needs_both_its_sides(desk):
@@ -80,7 +100,9 @@ def test_transfers_that_fall_short_of_their_leg(desk):
 def test_transfers_against_the_ledger(desk):
     desk.batch(["A"], leg("USD", "-100", {"X": "100"}), leg("BTC", "2", {"Y": "2"}))
     desk.rows(
-        entry("L1", "ZUSD", -101, refid="X"), entry("L2", "ZEUR", 9), entry("L3", "ZEUR", 8, subtype="spotfromfutures")
+        entry("L1", "ZUSD", -101, refid="X"),
+        entry("L2", "ZEUR", 9),
+        entry("L3", "ZEUR", 8, subtype="spotfromfutures"),
     )
     assert desk.breaks() == [
         ("ledger_mismatch", "USD", D(-1), ["X", "L1", "B1"]),
@@ -90,10 +112,16 @@ def test_transfers_against_the_ledger(desk):
 
 
 @pytest.mark.parametrize(
-    ("signed", "transfers"), [("-100", {"X": "100"}), ("100", {"X": "100"}), ("-100", {})], ids=["out", "in", "weak"]
+    ("signed", "transfers"),
+    [("-100", {"X": "100"}), ("100", {"X": "100"}), ("-100", {})],
+    ids=["out", "in", "weak"],
 )
 def test_a_fee_on_a_legs_entry_is_money_that_the_leg_does_not_explain(desk, signed, transfers):
-    one = desk.batch(["A"], leg("USD", signed, transfers)).rows(entry("L1", "USD", signed, refid="X", fee=25)).only()
+    one = (
+        desk.batch(["A"], leg("USD", signed, transfers))
+        .rows(entry("L1", "USD", signed, refid="X", fee=25))
+        .only()
+    )
     assert (one.kind, one.difference, one.cause_code, "L1" in one.refs) == (
         "ledger_mismatch",
         -25,
@@ -109,7 +137,11 @@ def test_a_fee_that_is_refunded_raises_nothing(desk):
 
 
 def test_a_fee_does_not_make_up_for_a_short_amount(desk):
-    one = desk.batch(["A"], leg("USD", "-100", {"X": "100"})).rows(entry("L1", "USD", -99, refid="X", fee=1)).only()
+    one = (
+        desk.batch(["A"], leg("USD", "-100", {"X": "100"}))
+        .rows(entry("L1", "USD", -99, refid="X", fee=1))
+        .only()
+    )
     assert (one.kind, one.difference, one.cause_code) == ("ledger_mismatch", 1, "includes_fee")
 
 
@@ -121,7 +153,11 @@ def test_a_leg_without_transfers_explains_one_entry_weakly(desk):
 
 
 def test_a_weak_match_takes_no_entry_from_before_the_batch_or_of_another_transfer(desk):
-    desk.batch(["A"], leg("USD", "-100", {})).batch(["B"], leg("USD", "-100", {"X": "100"}), id="B2")
+    desk.batch(["A"], leg("USD", "-100", {})).batch(
+        ["B"],
+        leg("USD", "-100", {"X": "100"}),
+        id="B2",
+    )
     desk.rows(entry("L0", "ZUSD", -100, time=0), entry("L1", "ZUSD", -100, refid="X"))
     assert desk.breaks() == [
         ("ledger_missing", "USD", D(100), ["B1"]),
@@ -150,7 +186,12 @@ def test_the_balance_chain_has_no_tolerance_and_is_per_wallet(desk):
 
 def test_a_balance_that_differs_from_the_ledgers_last(desk):
     desk.rows(deposit("L1", "ZUSD", 10, 10), deposit("L2", "XXBT", 1, 1))
-    desk.reply({"ZUSD": {"balance": "12.5", "hold_trade": "0"}, "XXBT": {"balance": "1.00", "hold_trade": "0.5"}})
+    desk.reply(
+        {
+            "ZUSD": {"balance": "12.5", "hold_trade": "0"},
+            "XXBT": {"balance": "1.00", "hold_trade": "0.5"},
+        },
+    )
     assert desk.breaks() == [("balance_mismatch", "USD", D("2.5"), [])]
 
 
@@ -163,6 +204,8 @@ def test_an_id_that_returns_with_other_figures_but_not_with_another_spelling(des
 
 def test_twenty_digits_and_eighteen_decimals_stay_exact(desk):
     size = "12345678901234567890.123456789012345678"
-    desk.assets(PEPE=18).trades(prime("A", quantity=size, amount="5", symbol="PEPE-USD", Price="0.1"))
+    desk.assets(PEPE=18).trades(
+        prime("A", quantity=size, amount="5", symbol="PEPE-USD", Price="0.1"),
+    )
     desk.batch(["A"], leg("PEPE", size[:-1] + "9"), leg("USD", "-5"))
     assert desk.breaks() == [("leg_mismatch", "PEPE", D("1e-18"), ["B1"])]

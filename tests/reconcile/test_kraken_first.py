@@ -25,7 +25,12 @@ from tests.world import SETTLE
 
 
 def upload(world, text):
-    return upload_file(actor=world.operator, account=world.account, file=io.BytesIO(text.encode()), name="saved")
+    return upload_file(
+        actor=world.operator,
+        account=world.account,
+        file=io.BytesIO(text.encode()),
+        name="saved",
+    )
 
 
 def upload_reply(world, result):
@@ -46,22 +51,47 @@ def upload_rows(world, *rows, at=None):
 
 
 def upload_batch(world, batch_id, trade_ids, *legs):
-    attributes = {"status": "in_progress", "confirmed": True, "created_at": int(timezone.now().timestamp() * 1000)}
+    attributes = {
+        "status": "in_progress",
+        "confirmed": True,
+        "created_at": int(timezone.now().timestamp() * 1000),
+    }
     attributes |= {"trade_count": len(trade_ids), "asset_kind": "currency"}
-    upload_reply(world, {"batch": {"id": batch_id, "attributes": attributes, "legs": legs, "trade_ids": trade_ids}})
+    upload_reply(
+        world,
+        {"batch": {"id": batch_id, "attributes": attributes, "legs": legs, "trade_ids": trade_ids}},
+    )
 
 
 def buy(world, **options):
-    return world.firm.prime_trade("BTC-USD", "buy", quantity="0.5", price="64000", fee="12.80", **options)
+    return world.firm.prime_trade(
+        "BTC-USD",
+        "buy",
+        quantity="0.5",
+        price="64000",
+        fee="12.80",
+        **options,
+    )
 
 
 def poll(world, seconds=5):
     world.clock.shift(seconds)
-    world.run("mirror.prime", "mirror.ledger", "mirror.spot_trades", "batches.list", "batches.follow", "reconcile.run")
+    world.run(
+        "mirror.prime",
+        "mirror.ledger",
+        "mirror.spot_trades",
+        "batches.list",
+        "batches.follow",
+        "reconcile.run",
+    )
 
 
 def conflicts(world):
-    return [(asset, difference) for kind, asset, difference in world.breaks() if kind == "record_conflict"]
+    return [
+        (asset, difference)
+        for kind, asset, difference in world.breaks()
+        if kind == "record_conflict"
+    ]
 
 
 def pack_of(batch):
@@ -102,7 +132,11 @@ def test_a_files_trade_never_counts_beside_krakens(world, changes, conflict, fil
 
     assert (world.blockers(batch, "USD"), trades_from_files(batch)) == (["proof_mismatch"], [])
     assert conflicts(world) == ([conflict] if conflict else [])
-    assert world.account.runs.latest("id").records["trades"]["count"] == world.account.trades.count() == 1
+    assert (
+        world.account.runs.latest("id").records["trades"]["count"]
+        == world.account.trades.count()
+        == 1
+    )
     pack = pack_of(batch)
     assert (pack.proofs["USD"], pack.unchecked) == ("mismatch", [])
 
@@ -117,7 +151,11 @@ def test_a_second_file_cannot_hide_the_first_and_one_person_cannot_close_it(worl
     one = world.account.breaks.get()
     assert (one.difference, one.figures["sides"]) == (-5000, ["Kraken", "Uploaded file"])
     with pytest.raises(Conflict):
-        resolve(actor=world.operator, selection=Selection(account=world.account, ids=[one.pk]), reason="record_only")
+        resolve(
+            actor=world.operator,
+            selection=Selection(account=world.account, ids=[one.pk]),
+            reason="record_only",
+        )
     with pytest.raises(DatabaseError):
         execute("DELETE FROM mirror_trade")
 
@@ -135,7 +173,9 @@ def test_an_earlier_revision_is_a_conflict_only_where_it_would_decide_a_proof(wo
     poll(world)
 
     assert conflicts(world) == ([("USD", -4999)] if batched else [])
-    assert [world.leg(batch, "USD").proof for batch in world.account.batches.all()] == ["unproven"] * batched
+    assert [world.leg(batch, "USD").proof for batch in world.account.batches.all()] == [
+        "unproven",
+    ] * batched
 
 
 def test_a_true_amendment_from_before_the_look_back_is_read_again_and_closes_the_conflict(world):
@@ -167,15 +207,29 @@ def test_a_prime_trade_that_only_a_file_shows_is_borne_out_by_a_batch_and_then_b
     assert (world.breaks(), trades_from_files(batch)) == ([], [trade_id])
     world.firm.reveal_trade(trade_id)
     poll(world)
-    assert (world.breaks(), trades_from_files(batch), world.leg(batch, "USD").proof) == ([], [], "proven")
+    assert (world.breaks(), trades_from_files(batch), world.leg(batch, "USD").proof) == (
+        [],
+        [],
+        "proven",
+    )
 
 
 @pytest.mark.parametrize("file_first", [False, True])
 @pytest.mark.parametrize(
     ("asset", "amount", "wallet", "expected"),
-    [("USD", "-1", "spot / main", [("USD", 249)]), ("USD", "-250.000000001", "earn / flexible", [])],
+    [
+        ("USD", "-1", "spot / main", [("USD", 249)]),
+        ("USD", "-250.000000001", "earn / flexible", []),
+    ],
 )
-def test_a_files_ledger_entry_gives_way_to_krakens(world, file_first, asset, amount, wallet, expected):
+def test_a_files_ledger_entry_gives_way_to_krakens(
+    world,
+    file_first,
+    asset,
+    amount,
+    wallet,
+    expected,
+):
     world.firm.post_entry("USD", "-250", "transfer")
     real = world.firm.ledger[-1]
     if not file_first:
@@ -185,11 +239,16 @@ def test_a_files_ledger_entry_gives_way_to_krakens(world, file_first, asset, amo
     poll(world, 400)
 
     held = world.account.ledger_entries.get(entry_id=real.id)
-    assert (held.amount, held.wallet, held.from_file, conflicts(world)) == (-250, "spot / main", False, expected)
+    assert (held.amount, held.wallet, held.from_file, conflicts(world)) == (
+        -250,
+        "spot / main",
+        False,
+        expected,
+    )
     assert ("ledger_unexplained", "USD", -250) in world.breaks()
-    assert list(world.account.chains.filter(asset="USD").values_list("wallet", "shown_decimals")) == [
-        ("spot / main", 4)
-    ]
+    assert list(
+        world.account.chains.filter(asset="USD").values_list("wallet", "shown_decimals"),
+    ) == [("spot / main", 4)]
     with pytest.raises(DatabaseError):
         execute("UPDATE mirror_ledgerentry SET amount = 0")
 
@@ -229,11 +288,16 @@ def test_history_before_the_key_raises_nothing_unless_it_explains_something_late
     world.firm.post_entry("USD", "-250", "trade")
     poll(world)
     world.account.feeds.filter(source__in=["ledger", "spot_trades"]).update(
-        complete_from=timezone.now() - timedelta(days=1)
+        complete_from=timezone.now() - timedelta(days=1),
     )
     long_ago = timezone.now() - timedelta(days=30)
     upload_rows(world, entry("L1", "EUR", "700", type="deposit"), at=long_ago)
-    upload_rows(world, spot("T1", vol=1, cost=900), spot(world.firm.ledger[-1].refid, vol=0, cost=250), at=long_ago)
+    upload_rows(
+        world,
+        spot("T1", vol=1, cost=900),
+        spot(world.firm.ledger[-1].refid, vol=0, cost=250),
+        at=long_ago,
+    )
     poll(world, 400)
     assert conflicts(world) == [("USD", -250)]
 
@@ -255,7 +319,13 @@ def test_a_file_does_not_vouch_for_a_time_that_krakens_feed_has_yet_to_read(worl
     world.clock.shift(400)
     period = timezone.now() - timedelta(days=1), timezone.now()
     empty = io.BytesIO(",".join(entry("", "", "")).encode() + b"\n")
-    upload_file(actor=world.operator, account=world.account, file=empty, name="ledger.csv", period=period)
+    upload_file(
+        actor=world.operator,
+        account=world.account,
+        file=empty,
+        name="ledger.csv",
+        period=period,
+    )
     world.run("reconcile.run")
     assert world.account.breaks.get(subject=trade_id, kind="ledger_missing").status == "waiting"
 
@@ -302,7 +372,12 @@ def test_a_saved_batch_gives_way_to_krakens(world, file_first, usd, named, expec
 
     batch = world.account.batches.get()
     usd = world.leg(batch, "USD")
-    assert (usd.amount, usd.proof, usd.transfers.count(), batch.named_count) == (D("32012.80"), "proven", 0, 1)
+    assert (usd.amount, usd.proof, usd.transfers.count(), batch.named_count) == (
+        D("32012.80"),
+        "proven",
+        0,
+        1,
+    )
     assert (conflicts(world), len(world.events("batch.created"))) == (expected, 1)
     assert pack_of(batch).proofs["USD"] == "proven"
 
@@ -311,15 +386,28 @@ def test_an_uploaded_listing_only_adds_pairs_that_kraken_has_dropped(world):
     buy(world)
     batch = world.open_batch()
     assets = {"USD": ("EUR", 4), "XXBT": ("XBT", 0), "OLD": ("OLD", 0)}
-    upload_reply(world, {c: {"aclass": "currency", "altname": a, "decimals": d} for c, (a, d) in assets.items()})
+    upload_reply(
+        world,
+        {c: {"aclass": "currency", "altname": a, "decimals": d} for c, (a, d) in assets.items()},
+    )
     pairs = {"BTC-USD": "XETH", "OLDUSD": "OLD", "GONEUSD": "XXBT"}
-    upload_reply(world, {c: {"altname": c, "wsname": c, "base": base, "quote": "ZUSD"} for c, base in pairs.items()})
+    upload_reply(
+        world,
+        {
+            c: {"altname": c, "wsname": c, "base": base, "quote": "ZUSD"}
+            for c, base in pairs.items()
+        },
+    )
     poll(world)
 
     names, precision = names_for(world.account), Precision(world.account)
     assert [names.pair(code) for code in pairs] == [("BTC", "USD"), ("OLD", "USD"), None]
     assert (precision.decimals("BTC"), precision.decimals("OLD")) == (10, 4)
-    assert sorted(world.account.breaks.values_list("subject", flat=True)) == ["BTC-USD", "USD", "XXBT"]
+    assert sorted(world.account.breaks.values_list("subject", flat=True)) == [
+        "BTC-USD",
+        "USD",
+        "XXBT",
+    ]
     assert pack_of(batch).proofs == {"BTC": "proven", "USD": "proven"}
 
 
@@ -329,9 +417,20 @@ def test_the_upgrade_sets_aside_what_a_file_had_put_in_krakens_place(world):
     batch = world.open_batch()
     world.clock.shift(timedelta(days=1))
     poll(world)
-    file = Evidence.objects.create(account=world.account, origin="saved", body=b"", received_at=timezone.now())
-    world.account.coverage.create(evidence=file, source="prime_trades", start=file.received_at, end=file.received_at)
-    # The rows as 0.1.0 left them: a file's revision on top of Kraken's, and a file's entry in place of Kraken's.
+    file = Evidence.objects.create(
+        account=world.account,
+        origin="saved",
+        body=b"",
+        received_at=timezone.now(),
+    )
+    world.account.coverage.create(
+        evidence=file,
+        source="prime_trades",
+        start=file.received_at,
+        end=file.received_at,
+    )
+    # The rows as 0.1.0 left them: a file's revision on top of Kraken's, and a file's entry in place
+    # of Kraken's.
     trade = world.account.trades.get()
     world.account.trades.update(superseded=True)
     vars(trade).update(id=None, evidence_id=file.pk, revision=1, version=4, amount=D(37000))

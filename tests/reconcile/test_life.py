@@ -12,7 +12,10 @@ from tests.reconcile.desk import D, actions, at, booked, deposit, entry, leg, pr
 
 
 def gap(desk, size, asset="USD"):
-    return desk.rows(deposit("L1", asset, 1, 1, time=0), deposit("L9", asset, 1, 2 + D(size), time=90)).only()
+    return desk.rows(
+        deposit("L1", asset, 1, 1, time=0),
+        deposit("L9", asset, 1, 2 + D(size), time=90),
+    ).only()
 
 
 def events(desk, type):
@@ -27,31 +30,51 @@ def test_a_break_keeps_its_identity_as_it_moves_closes_and_returns(desk):
     closed = desk.account.breaks.get()
     back = desk.rows(entry("L4", "USD", -2, refid="X")).only()
 
-    assert [(one.pk, one.difference) for one in (first, moved, back)] == [(first.pk, size) for size in (7, 6, -2)]
-    assert (closed.status, closed.reason, closed.present, back.reason) == ("resolved", "data_agrees", False, "")
+    assert [(one.pk, one.difference) for one in (first, moved, back)] == [
+        (first.pk, size) for size in (7, 6, -2)
+    ]
+    assert (closed.status, closed.reason, closed.present, back.reason) == (
+        "resolved",
+        "data_agrees",
+        False,
+        "",
+    )
     assert actions(back) == ["opened", "changed", "closed", "opened"]
 
 
 def test_a_full_run_over_the_same_data_changes_nothing(desk):
     one = gap(desk, 5)
     run = desk.run(full=True)
-    assert (run.opened, run.closed, actions(one), len(events(desk, "break.opened"))) == (0, 0, ["opened"], 1)
+    assert (run.opened, run.closed, actions(one), len(events(desk, "break.opened"))) == (
+        0,
+        0,
+        ["opened"],
+        1,
+    )
     assert desk.run() is None
 
 
 def test_the_opening_event_carries_severity_cause_and_group(desk):
     one = gap(desk, 500)
     [event] = events(desk, "break.opened")
-    assert (event["severity"], event["cause"], event["group"]) == ("medium", one.cause, "ledger_gap:2026-11-02")
+    assert (event["severity"], event["cause"], event["group"]) == (
+        "medium",
+        one.cause,
+        "ledger_gap:2026-11-02",
+    )
 
 
 def test_a_flood_of_breaks_is_one_event(desk):
     desk.rows(*(deposit(f"L{n}", "USD", 1, 3 * n, time=n) for n in range(151))).run()
-    assert (events(desk, "break.opened"), events(desk, "breaks.opened")) == ([], [{"count": 150, "severity": "low"}])
+    assert (events(desk, "break.opened"), events(desk, "breaks.opened")) == (
+        [],
+        [{"count": 150, "severity": "low"}],
+    )
 
 
 @pytest.mark.parametrize(
-    ("size", "severity"), [("99.99", "low"), ("-100", "medium"), ("10000", "high"), ("1000000", "critical")]
+    ("size", "severity"),
+    [("99.99", "low"), ("-100", "medium"), ("10000", "high"), ("1000000", "critical")],
 )
 def test_severity_follows_value(desk, size, severity):
     one = gap(desk, size)
@@ -72,7 +95,10 @@ def test_a_leg_mismatch_is_high_however_small(desk):
 
 def test_an_absent_trade_is_worth_all_of_it_and_a_wrong_one_its_difference(desk):
     desk.trades(prime("A"), prime("B")).rows(booked("K1", "A", amount="60005"))
-    assert [(one.kind, one.value) for one in desk.open()] == [("book_mismatch", 5), ("missing_in_books", 60000)]
+    assert [(one.kind, one.value) for one in desk.open()] == [
+        ("book_mismatch", 5),
+        ("missing_in_books", 60000),
+    ]
 
 
 def test_reporting_in_bitcoin_does_not_make_a_large_break_small(desk):
@@ -94,20 +120,44 @@ def test_age_raises_severity_and_tells_of_high_and_critical(desk, clock):
 
 def test_prices_come_from_the_latest_trade_directly_inversely_or_through_one_hop(desk):
     desk.trades(
-        *(prime("OLD", amount="1"), prime("NEW", amount="50000", time=5)),
+        prime("OLD", amount="1"),
+        prime("NEW", amount="50000", time=5),
         prime("VOID", amount="2", time=9, TradeStatus="Canceled"),
-        *(prime("E", symbol="ETH-BTC", amount="0.04"), prime("J", symbol="USD-JPY", amount="160")),
+        prime("E", symbol="ETH-BTC", amount="0.04"),
+        prime("J", symbol="USD-JPY", amount="160"),
         prime("FAR", symbol="DOT-ETH", amount="1"),
     )
-    prices = {asset: price(desk.account, asset) for asset in ("USD", "BTC", "BTC.F", "JPY", "ETH", "DOT")}
-    assert prices == {"USD": 1, "BTC": 50000, "BTC.F": 50000, "JPY": D("0.00625"), "ETH": 2000, "DOT": None}
+    prices = {
+        asset: price(desk.account, asset) for asset in ("USD", "BTC", "BTC.F", "JPY", "ETH", "DOT")
+    }
+    assert prices == {
+        "USD": 1,
+        "BTC": 50000,
+        "BTC.F": 50000,
+        "JPY": D("0.00625"),
+        "ETH": 2000,
+        "DOT": None,
+    }
 
 
 def test_a_run_records_what_it_covered_and_the_share_matched(desk):
-    first = desk.trades(prime("A"), prime("B")).batch(["A"], leg("BTC", "1"), leg("USD", "-60000")).run()
+    first = (
+        desk.trades(prime("A"), prime("B"))
+        .batch(["A"], leg("BTC", "1"), leg("USD", "-60000"))
+        .run()
+    )
     second = desk.trades(prime("B", revised=9, TradeStatus="Canceled"), prime("C", time=9000)).run()
-    assert (first.covered, first.record_count, first.matched_share) == ({"everything": "all"}, 3, D("0.666666"))
-    assert (second.covered, second.closed, second.record_count, second.matched_share) == ({"trade": 2}, 1, 4, 1)
+    assert (first.covered, first.record_count, first.matched_share) == (
+        {"everything": "all"},
+        3,
+        D("0.666666"),
+    )
+    assert (second.covered, second.closed, second.record_count, second.matched_share) == (
+        {"trade": 2},
+        1,
+        4,
+        1,
+    )
 
 
 def test_a_steady_difference_on_a_busy_asset_outlasts_the_grace(desk, clock):
@@ -126,7 +176,12 @@ def test_an_upload_vouches_only_for_the_period_that_it_covers(desk):
     desk.batch(["A"], leg("USD", "-5", {"X": "5"})).rows(deposit("L1", "USD", 9, time=0))
     evidence, statuses = desk.account.ledger_entries.get().evidence, []
     for start, end in ((0, 3000), (5000, 9000), (2000, 6000)):
-        desk.account.coverage.create(evidence=evidence, source="ledger", start=at(start), end=at(end))
+        desk.account.coverage.create(
+            evidence=evidence,
+            source="ledger",
+            start=at(start),
+            end=at(end),
+        )
         reconcile(desk.account)
         statuses.append(desk.account.breaks.get().status)
     assert statuses == ["waiting", "waiting", "open"]

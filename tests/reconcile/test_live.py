@@ -89,7 +89,10 @@ def test_a_miscounted_batch_opens_at_once_and_closes_when_kraken_corrects_it(wor
     with monkeypatch.context() as patch:
         patch.setattr(prime_settlement, "_summary", miscounted)
         poll(world, 2)
-    assert (world.breaks(), world.account.breaks.get().refs) == ([("batch_count", "", None)], [batch_id])
+    assert (world.breaks(), world.account.breaks.get().refs) == (
+        [("batch_count", "", None)],
+        [batch_id],
+    )
 
     poll(world, 6)
     assert world.breaks() == []
@@ -112,7 +115,10 @@ def test_a_trade_that_the_stream_restates_under_the_same_revision(world):
     world.firm._state.blotter.record(replace(world.firm.trades[0], amount=D(61000)))
     poll(world, 2)
     poll(world, 2)
-    assert (world.breaks(), world.account.breaks.get().refs) == ([("record_conflict", "", None)], [trade_id])
+    assert (world.breaks(), world.account.breaks.get().refs) == (
+        [("record_conflict", "", None)],
+        [trade_id],
+    )
     assert (world.account.trades.get().amount, len(world.events("break.opened"))) == (60000, 1)
 
 
@@ -163,7 +169,9 @@ def test_deposits_and_withdrawals_agree_whether_done_pending_or_failed(world):
     world.firm.deposit("USD", "100", fee="1")
     world.firm.withdraw("USD", "40", fee="2")
     world.firm.deposit("USD", "7", pending=True)
-    failing, slow = (world.firm.withdraw("BTC", size, fee="0.001", pending=True) for size in ("1", "2"))
+    failing, slow = (
+        world.firm.withdraw("BTC", size, fee="0.001", pending=True) for size in ("1", "2")
+    )
     poll(world, 30)
     poll(world, PAST_GRACE)
     world.firm.finish_funding(failing, failed=True)
@@ -177,7 +185,8 @@ def test_a_withdrawal_that_ends_as_the_balance_is_read_may_fall_on_either_side(w
     poll(world)
     failing, _ = (world.firm.withdraw("BTC", size, pending=True) for size in ("1", "2"))
     poll(world, 30)
-    world.firm.finish_funding(failing, failed=True, at=timezone.now() + timedelta(seconds=5))  # Kraken's clock is ahead
+    # Kraken's clock is ahead
+    world.firm.finish_funding(failing, failed=True, at=timezone.now() + timedelta(seconds=5))
     world.run("mirror.balances")
     world.clock.shift(30)
     world.run("mirror.ledger", "mirror.withdrawals")
@@ -191,7 +200,14 @@ def test_a_withdrawal_that_ends_as_the_balance_is_read_may_fall_on_either_side(w
 def test_a_withdrawal_that_the_ledger_books_differently(world):
     poll(world)
     entry_id = world.firm.post_entry("USD", "-45", "withdrawal", refid="W1")
-    movement = Movement(kind="withdrawal", refid="W1", asset="USD", amount=-40, fee=2, status="done")
+    movement = Movement(
+        kind="withdrawal",
+        refid="W1",
+        asset="USD",
+        amount=-40,
+        fee=2,
+        status="done",
+    )
     movement.time = timezone.now()
     store_movements(world.account, [movement])
     poll(world, 30)
@@ -230,13 +246,26 @@ def test_a_busy_asset_raises_nothing_while_it_agrees_and_cannot_hide_a_differenc
     assert world.breaks() == [("ledger_gap", "USD", D(-9))]
 
 
-def test_a_deposit_that_is_mirrored_while_the_check_runs_is_not_missing_from_the_ledger(world, monkeypatch):
+def test_a_deposit_that_is_mirrored_while_the_check_runs_is_not_missing_from_the_ledger(
+    world,
+    monkeypatch,
+):
     world.firm.post_entry("USD", "45", "deposit", refid="D1")
-    movement = Movement(kind="deposit", refid="D1", asset="USD", amount=45, fee=0, status="done", time=timezone.now())
+    movement = Movement(
+        kind="deposit",
+        refid="D1",
+        asset="USD",
+        amount=45,
+        fee=0,
+        status="done",
+        time=timezone.now(),
+    )
     poll(world, PAST_GRACE)
     findings = transfers._Matching.findings
     monkeypatch.setattr(
-        transfers._Matching, "findings", lambda self: store_movements(world.account, [movement]) and findings(self)
+        transfers._Matching,
+        "findings",
+        lambda self: store_movements(world.account, [movement]) and findings(self),
     )
 
     reconcile(world.account, full=True)

@@ -1,4 +1,7 @@
-"""One controller uses the API to make a difference in money go away. The checks run after each of her steps."""
+"""One controller uses the API to make a difference in money go away.
+
+The checks run after each of her steps.
+"""
 
 from datetime import UTC, datetime, timedelta
 
@@ -25,8 +28,18 @@ class Controller(Caller):
 
     def check(self, seconds=5):
         self.world.clock.shift(seconds)
-        stream = ["mirror.prime"] if self.world.account.credentials.filter(purpose="prime_ws").exists() else []
-        self.world.run(*stream, "mirror.balances", "mirror.ledger", "mirror.spot_trades", "batches.list")
+        stream = (
+            ["mirror.prime"]
+            if self.world.account.credentials.filter(purpose="prime_ws").exists()
+            else []
+        )
+        self.world.run(
+            *stream,
+            "mirror.balances",
+            "mirror.ledger",
+            "mirror.spot_trades",
+            "batches.list",
+        )
         self.world.run("batches.follow", "reconcile.run")
 
     def past_grace(self):
@@ -37,7 +50,12 @@ class Controller(Caller):
         return row(ref, time=(at or self.start).isoformat(), **cells)
 
     def book(self, *rows, **fields):
-        sent = ok(self.upload(FIRM + "imports/", {"file": SimpleUploadedFile("books.csv", as_csv(rows)), **fields}))
+        sent = ok(
+            self.upload(
+                FIRM + "imports/",
+                {"file": SimpleUploadedFile("books.csv", as_csv(rows)), **fields},
+            ),
+        )
         self.check()
         return sent["id"]
 
@@ -69,8 +87,15 @@ def her_without_stream(make_world, monkeypatch):
 
 def assert_still_open(her, difference):
     her.past_grace()
-    notes = [note.text for one in her.world.account.breaks.order_by("id") for note in one.notes.filter(action="closed")]
-    assert any(abs(size or 0) >= difference for *_, size in her.world.breaks()), (story(her.world), notes)
+    notes = [
+        note.text
+        for one in her.world.account.breaks.order_by("id")
+        for note in one.notes.filter(action="closed")
+    ]
+    assert any(abs(size or 0) >= difference for *_, size in her.world.breaks()), (
+        story(her.world),
+        notes,
+    )
 
 
 def book_false_purchase(her, *beside, ref="P", trade_id="NEVER"):
@@ -98,7 +123,8 @@ def test_a_false_row_without_ids_is_not_explained_by_a_later_trade_of_another_si
     her.world.clock.shift(timedelta(days=2))
     later = buy(her.world)
 
-    her.book(her.line("B", trade_id=later, **TRUE))  # with the false row's time, which a match by id never compares
+    # with the false row's time, which a match by id never compares
+    her.book(her.line("B", trade_id=later, **TRUE))
 
     assert_still_open(her, 5000000)
 
@@ -250,7 +276,15 @@ def test_an_uploaded_revision_does_not_shrink_a_leg_mismatch(her):
 
 def test_a_backdated_revision_does_not_close_a_changed_trade(her):
     trade_id, colleague = unstreamed_trade_in_a_batch(her)
-    send_prime(colleague, trade_id, timezone.now(), quantity="0.5", amount="32000", Revision=1, TradeStatus="Canceled")
+    send_prime(
+        colleague,
+        trade_id,
+        timezone.now(),
+        quantity="0.5",
+        amount="32000",
+        Revision=1,
+        TradeStatus="Canceled",
+    )
     her.past_grace()
     assert [kind for kind, *_ in her.world.breaks()] == ["trade_changed"]
 

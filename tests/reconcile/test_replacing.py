@@ -1,4 +1,6 @@
-"""A break gives way only to what holds its money, and a decision holds only for the money that was decided."""
+"""A break gives way only to what holds its money, and a decision holds only for the money that was
+decided.
+"""
 
 from datetime import timedelta
 
@@ -27,7 +29,10 @@ def write_off(one):
     act("approve_write_off", "approver", one)
 
 
-@pytest.mark.parametrize("change", [{"amount": "900"}, {"side": "sell"}, {"symbol": "ETH/USD"}, {"fee": "900"}])
+@pytest.mark.parametrize(
+    "change",
+    [{"amount": "900"}, {"side": "sell"}, {"symbol": "ETH/USD"}, {"fee": "900"}],
+)
 def test_a_written_off_duplicate_reopens_when_its_money_changes(firm, change):
     firm.book(row("A", **RIGHT), row("Z", **DUST))
     seen = only(firm, "book_duplicate")
@@ -59,9 +64,18 @@ def test_a_released_digest_does_not_cover_a_difference_that_moved_before_the_fir
 
 @pytest.mark.parametrize(
     ("second", "surplus", "status"),
-    [({}, -401, "resolved"), ({"side": "sell", "amount": "400"}, 0, "open"), ({"symbol": "ETH/USD"}, None, "open")],
+    [
+        ({}, -401, "resolved"),
+        ({"side": "sell", "amount": "400"}, 0, "open"),
+        ({"symbol": "ETH/USD"}, None, "open"),
+    ],
 )
-def test_a_mismatch_gives_way_only_to_a_duplicate_that_holds_its_money(firm, second, surplus, status):
+def test_a_mismatch_gives_way_only_to_a_duplicate_that_holds_its_money(
+    firm,
+    second,
+    surplus,
+    status,
+):
     firm.book(row("A", **RIGHT | {"amount": "500"}))
     only(firm)
     firm.book(row("Z", **DUST | second))
@@ -87,10 +101,16 @@ def test_an_orders_duplicate_allows_for_the_fills_that_other_rows_book(firm):
 @pytest.mark.parametrize("how", ["resent", "rebooked", "same file", "in place"])
 def test_a_trade_that_had_its_own_row_explains_no_other(firm, ids, how):
     real, phantom = row("A", **ids), row("P", trade_id="X")
-    uploads = [firm.book(phantom, real)] if how == "same file" else [firm.book(real), firm.book(phantom)]
+    uploads = (
+        [firm.book(phantom, real)] if how == "same file" else [firm.book(real), firm.book(phantom)]
+    )
     assert firm.breaks() == [LACKED]
 
-    later = {"resent": row("A", time=1, **ids), "same file": real, "in place": row("P", trade_id="T")}
+    later = {
+        "resent": row("A", time=1, **ids),
+        "same file": real,
+        "in place": row("P", trade_id="T"),
+    }
     firm.book(later.get(how, row("B", **ids)))
     for upload in uploads:
         take_back(firm, upload)

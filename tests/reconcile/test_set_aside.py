@@ -13,7 +13,14 @@ from settlement.funding.projection import latest_projection, project
 from settlement.imports.uploads import upload_file, withdraw
 from settlement.mirror.prices import price
 from tests.reconcile.desk import D, entry, leg, spot, table
-from tests.reconcile.test_kraken_first import buy, conflicts, poll, upload_batch, upload_rows, upload_trade
+from tests.reconcile.test_kraken_first import (
+    buy,
+    conflicts,
+    poll,
+    upload_batch,
+    upload_rows,
+    upload_trade,
+)
 
 PHANTOM = ("missing_at_kraken", "USD", -32000)
 
@@ -36,9 +43,17 @@ def others(world):
 
 def book(world, trade_id, ref="P", quantity="0.5", amount="32000", period=(None, None)):
     figures = {"symbol": "BTC-USD", "side": "buy", "quantity": quantity, "amount": amount}
-    text = table([{"ref": ref, "trade_id": trade_id, "time": timezone.now().isoformat(), **figures}])
+    text = table(
+        [{"ref": ref, "trade_id": trade_id, "time": timezone.now().isoformat(), **figures}],
+    )
     file = io.BytesIO(text.encode())
-    return upload_file(actor=world.operator, account=world.account, file=file, name="books.csv", period=period)
+    return upload_file(
+        actor=world.operator,
+        account=world.account,
+        file=file,
+        name="books.csv",
+        period=period,
+    )
 
 
 def limit_key(world, start):
@@ -73,7 +88,10 @@ def test_an_uploaded_batch_explains_no_debit(world, status):
     stray_debit(world, "transfer")
     upload_batch(world, "B1", ["NEVER"], leg("USD", "-250", {"STRAY": "250"}) | {"status": status})
     past_grace(world)
-    assert (others(world), conflicts(world)) == ([("ledger_unexplained", "USD", -250)], [("USD", -250)])
+    assert (others(world), conflicts(world)) == (
+        [("ledger_unexplained", "USD", -250)],
+        [("USD", -250)],
+    )
 
 
 @pytest.mark.parametrize("witness", ["trade", "batch", "cancellation", "old trade"])
@@ -87,7 +105,11 @@ def test_no_file_stands_in_for_a_trade_that_kraken_never_had(world, witness):
         upload_batch(world, "B1", ["NEVER"])
     elif witness == "old trade":
         limit_key(world, timezone.now() - timedelta(days=1))
-        upload_rows(world, spot("NEVER", vol="0.5", cost=32000), at=timezone.now() - timedelta(days=30))
+        upload_rows(
+            world,
+            spot("NEVER", vol="0.5", cost=32000),
+            at=timezone.now() - timedelta(days=30),
+        )
     else:
         upload_trade(world, "NEVER", TradeStatus="Confirmed" if witness == "trade" else "Canceled")
     if witness == "cancellation":
@@ -104,7 +126,9 @@ def test_no_file_stands_in_for_a_trade_that_kraken_never_had(world, witness):
 def test_an_uploaded_batch_is_set_aside_at_once(world):
     world.run("batches.list")
     upload_batch(world, "B1", ["NEVER"])
-    assert list(world.account.batches.values_list("set_aside", "named_trades__set_aside")) == [(True, True)]
+    assert list(world.account.batches.values_list("set_aside", "named_trades__set_aside")) == [
+        (True, True),
+    ]
 
 
 def test_an_uploaded_batch_neither_takes_a_trade_nor_leaves_one_behind(world):
@@ -129,19 +153,30 @@ def test_an_uploaded_trade_is_in_no_price_and_no_forecast(world):
     past_grace(world)
     project(world.account)
     one = world.account.breaks.get(kind="ledger_unexplained")
-    assert (one.severity, one.value, latest_projection(world.account, "currency").trade_count) == ("high", 576000, 1)
+    assert (one.severity, one.value, latest_projection(world.account, "currency").trade_count) == (
+        "high",
+        576000,
+        1,
+    )
 
 
 def test_a_trade_that_krakens_batch_names_does_not_outbid_krakens_own_price(world):
     hidden, _ = buy(world, hidden=True), buy(world)
     world.open_batch()
     upload_trade(world, hidden, "0.01", at=timezone.now() + timedelta(days=365))
-    assert (world.account.trades.get(trade_id=hidden).set_aside, price(world.account, "BTC")) == (False, 64000)
+    assert (world.account.trades.get(trade_id=hidden).set_aside, price(world.account, "BTC")) == (
+        False,
+        64000,
+    )
 
 
 def test_another_accounts_ledger_leaves_the_chain_and_the_balances_alone(world):
     world.sync()
-    upload_rows(world, entry("X1", "USD", "700", "700", type="deposit"), entry("X2", "CHF", "9", "9", type="deposit"))
+    upload_rows(
+        world,
+        entry("X1", "USD", "700", "700", type="deposit"),
+        entry("X2", "CHF", "9", "9", type="deposit"),
+    )
     world.clock.shift(30)
     world.firm.deposit("USD", "5")
     world.wait(30)
@@ -167,7 +202,9 @@ def test_spoiling_a_key_does_not_make_a_file_a_witness(world, spoiled):
     stray_debit(world, "trade")
     at = timezone.now() - timedelta(seconds=60)
     if spoiled == "refused":
-        world.account.feeds.filter(source="spot_trades").update(refusal="EGeneral:Permission denied")
+        world.account.feeds.filter(source="spot_trades").update(
+            refusal="EGeneral:Permission denied",
+        )
     else:
         limit_key(world, timezone.now())
     upload_rows(world, spot("STRAY", vol=0, cost=250), at=at)
@@ -195,11 +232,17 @@ def test_uploads_count_until_the_first_read_is_whole(world):
     upload_trade(world, "T1")
     book(world, "NEVER")
     world.run("reconcile.run")
-    assert (price(world.account, "BTC"), world.account.chains.filter(asset="CHF").exists()) == (64000, True)
+    assert (price(world.account, "BTC"), world.account.chains.filter(asset="CHF").exists()) == (
+        64000,
+        True,
+    )
 
     past_grace(world)
 
-    assert (price(world.account, "BTC"), world.account.chains.filter(asset="CHF").exists()) == (None, False)
+    assert (price(world.account, "BTC"), world.account.chains.filter(asset="CHF").exists()) == (
+        None,
+        False,
+    )
     assert sorted(others(world)) == [("ledger_unexplained", "USD", -250), PHANTOM]
 
 
@@ -213,7 +256,10 @@ def test_old_history_counts_until_it_would_explain_something_later(world):
     world.firm.post_entry("USD", "-250", "trade", refid="STRAY")
     past_grace(world)
 
-    assert (others(world), conflicts(world)) == ([("ledger_unexplained", "USD", -250)], [("USD", -250)])
+    assert (others(world), conflicts(world)) == (
+        [("ledger_unexplained", "USD", -250)],
+        [("USD", -250)],
+    )
 
 
 def test_the_upgrade_sets_aside_what_had_explained_a_debit(world):
@@ -223,7 +269,12 @@ def test_the_upgrade_sets_aside_what_had_explained_a_debit(world):
     poll(world)
     world.account.trades.update(set_aside=False)
 
-    execute(MigrationExecutor(connection).loader.get_migration("mirror", "0009_set_aside").operations[-1].sql)
+    execute(
+        MigrationExecutor(connection)
+        .loader.get_migration("mirror", "0009_set_aside")
+        .operations[-1]
+        .sql,
+    )
     poll(world, 400)
 
     assert world.account.trades.get().set_aside

@@ -3,7 +3,9 @@ from tests.imports.support import Desk, trade
 
 
 def rows_expected(desk):
-    [([plan],)] = fetch(f"EXPLAIN (FORMAT JSON) SELECT FROM mirror_trade WHERE account_id = {desk.account.pk}")
+    [([plan],)] = fetch(
+        f"EXPLAIN (FORMAT JSON) SELECT FROM mirror_trade WHERE account_id = {desk.account.pk}",
+    )
     return plan["Plan"]["Plan Rows"]
 
 

@@ -15,7 +15,11 @@ from tests.world import person
 def act(name, who, *breaks, group="", digests=(), **fields):
     ids = [] if group else [one.pk for one in breaks]
     selection = workflow.Selection(account=breaks[0].account, ids=ids, group=group, digests=digests)
-    count = getattr(workflow, name)(actor=person(who) if who else SERVICE, selection=selection, **fields)
+    count = getattr(workflow, name)(
+        actor=person(who) if who else SERVICE,
+        selection=selection,
+        **fields,
+    )
     for one in breaks:
         one.refresh_from_db()
     return count
@@ -30,12 +34,18 @@ def refused(*arguments, **fields):
 @pytest.fixture
 def short(desk):
     """A transfer that the ledger shows 7 short."""
-    return desk.batch(["A"], leg("USD", "-10", {"X": "10"})).rows(entry("L1", "USD", -3, refid="X")).only()
+    return (
+        desk.batch(["A"], leg("USD", "-10", {"X": "10"}))
+        .rows(entry("L1", "USD", -3, refid="X"))
+        .only()
+    )
 
 
 @pytest.fixture
 def gaps(desk):
-    return desk.rows(*(deposit(f"G{n}", "EUR", 1, 4 * n, time=n) for n in range(4))).open(kind="ledger_gap")
+    return desk.rows(*(deposit(f"G{n}", "EUR", 1, 4 * n, time=n) for n in range(4))).open(
+        kind="ledger_gap",
+    )
 
 
 def test_assigning_and_commenting_are_in_the_history_and_the_audit_log(short):
@@ -47,7 +57,9 @@ def test_assigning_and_commenting_are_in_the_history_and_the_audit_log(short):
         ("operator", "commented", "Asked Kraken {ids} 100%s"),
     ]
     assert AuditEntry.objects.filter(subject=str(short), actor="operator").count() == 2
-    assert refused("assign", "operator", short, assignee=person("viewer").name) == "invalid_assignee"
+    assert (
+        refused("assign", "operator", short, assignee=person("viewer").name) == "invalid_assignee"
+    )
     assert refused("comment", "operator", short, text=" ") == "invalid_text"
     assert refused("comment", "viewer", short, text="Hello") == "permission_denied"
 
@@ -74,10 +86,20 @@ def test_a_resolved_break_stays_closed_if_the_correction_comes(desk, short, cloc
 
 
 def test_resolving_is_no_way_around_a_write_off(desk):
-    desk.trades(prime("A")).batch(["A"], leg("BTC", "2"), leg("USD", "-60000", {"X": "60000"}), count=2)
-    count, twice, wrong_leg = desk.rows(entry("L1", "USD", -60000, refid="X"), entry("L2", "USD", -60000)).open()
+    desk.trades(prime("A")).batch(
+        ["A"],
+        leg("BTC", "2"),
+        leg("USD", "-60000", {"X": "60000"}),
+        count=2,
+    )
+    count, twice, wrong_leg = desk.rows(
+        entry("L1", "USD", -60000, refid="X"),
+        entry("L2", "USD", -60000),
+    ).open()
     for reason in workflow.PEOPLES_REASONS:
-        assert {refused("resolve", "admin", one, reason=reason) for one in (twice, wrong_leg)} == {"needs_write_off"}
+        assert {refused("resolve", "admin", one, reason=reason) for one in (twice, wrong_leg)} == {
+            "needs_write_off",
+        }
     assert refused("resolve", "admin", twice, reason="data_agrees") == "invalid_reason"
     act("resolve", "operator", count, reason="record_only")
     assert (count.status, count.resolved_until) == ("resolved", None)
@@ -95,7 +117,10 @@ def test_a_write_off_takes_a_second_person(desk, short):
 
     desk.run(full=True)
     short.refresh_from_db()
-    assert (short.status, actions(short)) == ("written_off", ["opened", "write_off_requested", "written_off"])
+    assert (short.status, actions(short)) == (
+        "written_off",
+        ["opened", "write_off_requested", "written_off"],
+    )
 
 
 @pytest.mark.parametrize("approver", [None, "admin"])
@@ -109,7 +134,10 @@ def test_the_database_refuses_a_write_off_by_one_person(short, approver):
 def test_a_declined_write_off_leaves_the_break_open(short):
     act("request_write_off", "operator", short, text="Dust")
     act("decline_write_off", "approver", short, text="Ask Kraken first")
-    assert (short.status, refused("approve_write_off", "approver", short)) == ("open", "not_requested")
+    assert (short.status, refused("approve_write_off", "approver", short)) == (
+        "open",
+        "not_requested",
+    )
 
 
 def test_a_pending_write_off_lapses_when_the_figures_change(desk, short):
@@ -134,12 +162,28 @@ def test_a_written_off_break_reopens_when_its_figures_change(desk, short):
 
 def test_a_group_is_decided_as_it_was_seen(desk, gaps):
     [seen] = grouped(desk.account.breaks.all())
-    assert act("request_write_off", "operator", *gaps, group=seen.group, digests=[seen.group_digest], text="Old") == 3
+    assert (
+        act(
+            "request_write_off",
+            "operator",
+            *gaps,
+            group=seen.group,
+            digests=[seen.group_digest],
+            text="Old",
+        )
+        == 3
+    )
     desk.rows(deposit("G9", "EUR", 1, 9999, time=9)).run()
     assert refused("approve_write_off", "approver", *gaps, group=seen.group) == "not_requested"
 
     assert act("request_write_off", "operator", *gaps, group=seen.group, text="That too") == 1
-    stale = refused("approve_write_off", "approver", *gaps, group=seen.group, digests=[seen.group_digest])
+    stale = refused(
+        "approve_write_off",
+        "approver",
+        *gaps,
+        group=seen.group,
+        digests=[seen.group_digest],
+    )
     assert stale == "figures_moved"
     assert act("approve_write_off", "approver", *gaps, group=seen.group) == 4
     assert act("reopen", "operator", *gaps, group=seen.group) == len(desk.open()) == 4

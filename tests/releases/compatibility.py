@@ -15,32 +15,59 @@ class _Comparison:
     def changes(self):
         for path, operations in self.old["paths"].items():
             for method, before in operations.items():
-                where, after = f"{method.upper()} {path}", self.new["paths"].get(path, {}).get(method)
+                where, after = (
+                    f"{method.upper()} {path}",
+                    self.new["paths"].get(path, {}).get(method),
+                )
                 if after is None:
                     yield f"{where} is gone"
                 else:
                     yield from self._operation(where, before, after)
 
     def _operation(self, where, before, after):
-        yield from self._schema(f"{where} parameters", _parameters(before), _parameters(after), sent=True)
-        if after.get("requestBody", {}).get("required") and not before.get("requestBody", {}).get("required"):
+        yield from self._schema(
+            f"{where} parameters",
+            _parameters(before),
+            _parameters(after),
+            sent=True,
+        )
+        if after.get("requestBody", {}).get("required") and not before.get("requestBody", {}).get(
+            "required",
+        ):
             yield f"{where} now needs a body"
-        yield from self._bodies(f"{where} body", before.get("requestBody", {}), after.get("requestBody", {}), sent=True)
+        yield from self._bodies(
+            f"{where} body",
+            before.get("requestBody", {}),
+            after.get("requestBody", {}),
+            sent=True,
+        )
         for status, reply in before["responses"].items():
             if status in after["responses"]:
-                yield from self._bodies(f"{where} {status}", reply, after["responses"][status], sent=False)
+                yield from self._bodies(
+                    f"{where} {status}",
+                    reply,
+                    after["responses"][status],
+                    sent=False,
+                )
             elif status.startswith("2"):
                 yield f"{where} no longer answers {status}"
 
     def _bodies(self, where, before, after, sent):
         for media_type, body in before.get("content", {}).items():
             if media_type in after.get("content", {}):
-                yield from self._schema(where, body["schema"], after["content"][media_type]["schema"], sent)
+                yield from self._schema(
+                    where,
+                    body["schema"],
+                    after["content"][media_type]["schema"],
+                    sent,
+                )
             else:
                 yield f"{where} is no longer {media_type}"
 
     def _schema(self, where, before, after, sent):
-        """What a program sends may only widen, and what it receives may only narrow or gain fields and values."""
+        """What a program sends may only widen, and what it receives may only narrow or gain fields
+        and values.
+        """
         olds, news = _forms(before, self.old), _forms(after, self.new)
         for form in olds if sent else news:
             pairs = [(form, new) for new in news] if sent else [(old, form) for old in olds]
@@ -86,7 +113,10 @@ def _parameters(operation):
 def _forms(schema, document):
     """The plain schemas, of one type each, that a value may fit."""
     if "$ref" in schema:
-        return _forms(document["components"]["schemas"][schema["$ref"].rpartition("/")[2]], document)
+        return _forms(
+            document["components"]["schemas"][schema["$ref"].rpartition("/")[2]],
+            document,
+        )
     if choices := schema.get("oneOf") or schema.get("anyOf") or schema.get("allOf"):
         return [form for choice in choices for form in _forms(choice, document)]
     types = schema.get("type")

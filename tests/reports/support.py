@@ -51,7 +51,11 @@ def zipped(files):
 def with_manifest_fixed(files):
     listed = {name: {"sha256": _sha256(body), "bytes": len(body)} for name, body in files.items()}
     del listed["manifest.json"]
-    return files | {"manifest.json": json.dumps(json.loads(files["manifest.json"]) | {"members": listed}).encode()}
+    return files | {
+        "manifest.json": json.dumps(
+            json.loads(files["manifest.json"]) | {"members": listed},
+        ).encode(),
+    }
 
 
 def with_every_hash_fixed(files):

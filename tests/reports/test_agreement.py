@@ -14,12 +14,20 @@ MONEY_KINDS = ("transfer_mismatch", "ledger_mismatch", "ledger_missing", "leg_mi
 
 
 def settle_booked_as(world, rows):
-    """Settle the batch, with Kraken's debit of the USD leg replaced by these (asset, amount, fee) rows."""
+    """Settle the batch, with Kraken's debit of the USD leg replaced by these (asset, amount, fee)
+    rows.
+    """
     batch = world.open_batch()
     world.firm.delay_ledger(10**6)
     world.pay(batch, "USD")
     for asset, amount, fee in rows:
-        world.firm.post_entry(asset, amount, "transfer", fee=fee, refid=world.firm.payments[0].refid)
+        world.firm.post_entry(
+            asset,
+            amount,
+            "transfer",
+            fee=fee,
+            refid=world.firm.payments[0].refid,
+        )
     world.catch_up(10)
     world.catch_up(1800)
     batch.refresh_from_db()
@@ -28,7 +36,11 @@ def settle_booked_as(world, rows):
 
 def both_verdicts(world, batch):
     pack = verified(world, batch)
-    verifier = [(one.kind, one.about, one.asset, one.difference) for one in pack.findings if one.kind in MONEY_KINDS]
+    verifier = [
+        (one.kind, one.about, one.asset, one.difference)
+        for one in pack.findings
+        if one.kind in MONEY_KINDS
+    ]
     breaks = world.account.breaks.filter(kind__in=MONEY_KINDS, present=True)
     assert sorted(verifier) == sorted(breaks.values_list("kind", "subject", "asset", "difference"))
     return sorted((kind, asset, difference) for kind, _, asset, difference in verifier)
@@ -37,12 +49,24 @@ def both_verdicts(world, batch):
 MISSING = [("ledger_missing", "USD", LEG)]
 PLANTED = {
     "nothing": ([("USD", -LEG, 0)], [], []),
-    "a fee": ([("USD", -LEG, 25)], [("ledger_mismatch", "USD", -25)], [("ledger_mismatch", "USD", -25)]),
-    "a fee that makes up the amount": ([("USD", 25 - LEG, 25)], [("ledger_mismatch", "USD", 25)], MISSING),
+    "a fee": (
+        [("USD", -LEG, 25)],
+        [("ledger_mismatch", "USD", -25)],
+        [("ledger_mismatch", "USD", -25)],
+    ),
+    "a fee that makes up the amount": (
+        [("USD", 25 - LEG, 25)],
+        [("ledger_mismatch", "USD", 25)],
+        MISSING,
+    ),
     "another amount": ([("USD", -LEG - 1, 0)], [("ledger_mismatch", "USD", -1)], MISSING),
     "no entry": ([], MISSING, MISSING),
     "a second debit": ([("USD", -LEG, 0)] * 2, [("ledger_mismatch", "USD", -LEG)], []),
-    "a fee in another asset": ([("USD", -LEG, 0), ("KFEE", 0, 9)], [("ledger_mismatch", "KFEE", -9)], []),
+    "a fee in another asset": (
+        [("USD", -LEG, 0), ("KFEE", 0, 9)],
+        [("ledger_mismatch", "KFEE", -9)],
+        [],
+    ),
     "a part from an earning balance": ([("USD", 12 - LEG, 0), ("USD.F", -12, 0)], [], []),
 }
 
@@ -71,7 +95,10 @@ def test_transfers_that_exceed_their_leg(make_world):
 
 
 @pytest.mark.parametrize("lists_transfers", [True, False])
-def test_the_rest_of_a_short_payment_verifies_with_its_amount_trades_and_two_approvals(world, lists_transfers):
+def test_the_rest_of_a_short_payment_verifies_with_its_amount_trades_and_two_approvals(
+    world,
+    lists_transfers,
+):
     world.firm.behave(lists_transfers=lists_transfers)
     world.set_controls(policy={"assets": {"USD": {"two_approvers_above": "1000"}}})
     world.firm.short_transfer("USD", "100")
@@ -87,7 +114,10 @@ def test_the_rest_of_a_short_payment_verifies_with_its_amount_trades_and_two_app
     payments = [one for one in verified(world, batch).instructions if one.kind == "settle_leg"]
 
     assert (batch.status, both_verdicts(world, batch)) == ("completed", [])
-    assert [(Decimal(one.figures["outstanding"]), len(one.approvals)) for one in payments] == [(LEG, 2), (100, 2)]
+    assert [(Decimal(one.figures["outstanding"]), len(one.approvals)) for one in payments] == [
+        (LEG, 2),
+        (100, 2),
+    ]
 
 
 @pytest.mark.parametrize("booked", [True, False])
@@ -98,7 +128,11 @@ def test_a_leg_paid_from_an_earning_balance_verifies_clean(world, booked):
     assert (pack.findings, pack.breaks) == ([], [])
 
 
-def test_the_report_tells_the_batchs_completion_from_the_making_of_the_pack(world, tmp_path, capsys):
+def test_the_report_tells_the_batchs_completion_from_the_making_of_the_pack(
+    world,
+    tmp_path,
+    capsys,
+):
     batch = settle(world)
     world.clock.shift(3 * 86400)
     pack = tmp_path / "pack.zip"

@@ -44,16 +44,28 @@ def test_the_api_gives_every_report(world, batch):
     statement = viewer.get(f"{path}statement/").getvalue()
     book = load_workbook(io.BytesIO(viewer.get(f"{path}statement/", format="xlsx").getvalue()))
     pack = viewer.get(f"{path}pack/")
-    period = viewer.get("accounts/firm/journal/", since="2026-12-01T00:00Z", until="2026-12-02T00:00Z")
+    period = viewer.get(
+        "accounts/firm/journal/",
+        since="2026-12-01T00:00Z",
+        until="2026-12-02T00:00Z",
+    )
 
     [_, usd], [_, payment] = section(statement, "legs"), section(statement, "instructions")
     figures = [Decimal(usd[name]) for name in ("kraken_amount", "our_amount", "difference")]
     assert (figures, usd["proof"]) == ([Decimal("-32017.80"), Decimal("-32012.80"), -5], "mismatch")
     assert [payment[name] for name in ("requested_by", "approved_by", "override_reason")] == [
-        *("operator", "approver", f"'{REASON}")
+        "operator",
+        "approver",
+        f"'{REASON}",
     ]
-    assert [(row["revision"], row["netted"]) for row in section(statement, "trades")] == [("0", "true"), ("1", "false")]
-    assert [row["kind"] for row in section(statement, "breaks")] == ["leg_mismatch", "trade_changed"]
+    assert [(row["revision"], row["netted"]) for row in section(statement, "trades")] == [
+        ("0", "true"),
+        ("1", "false"),
+    ]
+    assert [row["kind"] for row in section(statement, "breaks")] == [
+        "leg_mismatch",
+        "trade_changed",
+    ]
     assert {row["transfer_id"] for row in section(statement, "transfers")} == {
         row["refid"] for row in section(statement, "ledger")
     }
@@ -61,7 +73,11 @@ def test_the_api_gives_every_report(world, batch):
     assert verify(io.BytesIO(pack.getvalue()), pack["Manifest-SHA256"]).context.made_by == "viewer"
     assert period.getvalue() == viewer.get(f"{path}journal/").getvalue()
     assert refusal(viewer.get(f"{path}statement/", format="pdf")) == (400, "invalid")
-    backwards = viewer.get("accounts/firm/journal/", since="2026-12-02T00:00Z", until="2026-12-01T00:00Z")
+    backwards = viewer.get(
+        "accounts/firm/journal/",
+        since="2026-12-02T00:00Z",
+        until="2026-12-01T00:00Z",
+    )
     assert refusal(backwards) == (400, "invalid_period")
 
 
@@ -71,11 +87,17 @@ def test_the_dashboard_gives_every_report_to_those_who_may_see_the_account(world
     stranger.force_login(person("guest", role="").user)
     names = ("statement_csv", "statement_xlsx", "batch_journal", "evidence_pack")
     files = [reverse(name, args=["firm", batch.pk]) for name in names]
-    statement, journal = reverse("statement", args=["firm", batch.pk]), reverse("period_journal", args=["firm"])
+    statement, journal = (
+        reverse("statement", args=["firm", batch.pk]),
+        reverse("period_journal", args=["firm"]),
+    )
 
     page = client.get(statement).content.decode()
 
-    assert all(shown in page for shown in ("-32,017.80", "&lt;b&gt;agreed", "leg_mismatch", world.trade, *files))
+    assert all(
+        shown in page
+        for shown in ("-32,017.80", "&lt;b&gt;agreed", "leg_mismatch", world.trade, *files)
+    )
     assert statement in client.get(reverse("reports", args=["firm"])).content.decode()
     for address in [*files, f"{journal}?first=2026-12-01&last=2026-12-01"]:
         reply = client.get(address)
@@ -98,7 +120,10 @@ def test_an_admin_sets_the_account_codes_and_the_log_keeps_the_old(db):
     assert refusal(put(coin | {"code": "a\nb"})) == (400, "invalid_code")
     assert coin in admin.get(path).json()["codes"]
     assert coin not in put().json()["codes"]
-    assert coin in AuditEntry.objects.filter(action="account_codes.changed").latest("id").before["codes"]
+    assert (
+        coin
+        in AuditEntry.objects.filter(action="account_codes.changed").latest("id").before["codes"]
+    )
 
 
 def test_every_list_exports_the_rows_of_its_pages_under_its_own_filters(world, batch):
@@ -109,17 +134,28 @@ def test_every_list_exports_the_rows_of_its_pages_under_its_own_filters(world, b
         if pages.status_code == 404:  # it lies under a record
             continue
         exported = rows(route.call(admin.client, query="format=csv").getvalue())
-        expected = [{name: as_text(value) for name, value in row.items()} for row in pages.json()["results"]]
-        assert [{name: cell.removeprefix("'") for name, cell in row.items()} for row in exported] == expected, route
+        expected = [
+            {name: as_text(value) for name, value in row.items()} for row in pages.json()["results"]
+        ]
+        assert [
+            {name: cell.removeprefix("'") for name, cell in row.items()} for row in exported
+        ] == expected, route
         filled += bool(expected)
     assert filled >= 10
 
     viewer, path = Caller("viewer"), "accounts/firm/ledger-entries/"
     reply = viewer.get(path, format="csv", asset="USD")
 
-    assert [Decimal(row["amount"]) for row in rows(reply.getvalue())] == [Decimal("-32017.80"), 1_000_000]
+    assert [Decimal(row["amount"]) for row in rows(reply.getvalue())] == [
+        Decimal("-32017.80"),
+        1_000_000,
+    ]
     assert reply["Content-Disposition"] == 'attachment; filename="accounts-firm-ledger-entries.csv"'
-    for query in ({"format": "pdf"}, {"format": "csv", "colour": "red"}, {"format": "csv", "limit": 1}):
+    for query in (
+        {"format": "pdf"},
+        {"format": "csv", "colour": "red"},
+        {"format": "csv", "limit": 1},
+    ):
         assert refusal(viewer.get(path, **query)) == (400, "invalid")
 
 
@@ -133,4 +169,6 @@ def test_an_export_has_what_a_view_adds_to_its_pages(db, monkeypatch):
     Account.objects.create(slug="firm", name="Firm")
     monkeypatch.setattr(Accounts, "paginate_queryset", in_capitals)
 
-    assert [row["name"] for row in rows(Caller("viewer").get("accounts/", format="csv").getvalue())] == ["FIRM"]
+    assert [
+        row["name"] for row in rows(Caller("viewer").get("accounts/", format="csv").getvalue())
+    ] == ["FIRM"]

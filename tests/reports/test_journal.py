@@ -21,7 +21,14 @@ def journal(world, batch):
 
 def period(world, since, until):
     return rows(
-        content(downloads.period_journal(actor=world.operator, account=world.account, since=since, until=until))
+        content(
+            downloads.period_journal(
+                actor=world.operator,
+                account=world.account,
+                since=since,
+                until=until,
+            ),
+        ),
     )
 
 
@@ -29,7 +36,9 @@ def sums(lines, by="role"):
     """Debits less credits, leaving out what comes to nothing."""
     totals = defaultdict(Decimal)
     for line in lines:
-        totals[line[by], line["asset"]] += Decimal(line["debit"] or 0) - Decimal(line["credit"] or 0)
+        totals[line[by], line["asset"]] += Decimal(line["debit"] or 0) - Decimal(
+            line["credit"] or 0,
+        )
     return {key: str(total.normalize() + 0) for key, total in totals.items() if total}
 
 
@@ -66,7 +75,9 @@ def test_an_overridden_leg_and_rounding_are_shown_as_such(make_world):
 
     left = {key: total for key, total in sums(lines).items() if key[0] not in ("wallet", "trading")}
     assert left == {("differences", "USD"): "5", ("rounding", "BTC"): "0.004"}
-    assert "Agreed with the desk" in next(line["memo"] for line in lines if line["role"] == "differences")
+    assert "Agreed with the desk" in next(
+        line["memo"] for line in lines if line["role"] == "differences"
+    )
 
 
 def test_a_revision_adds_entries_and_changes_none(world):
@@ -80,7 +91,10 @@ def test_a_revision_adds_entries_and_changes_none(world):
 
     added = [line for line in after if line not in before]
     assert [line for line in after if line in before] == before
-    assert {line["entry_id"] for line in added} == {f"firm:trade:{world.trade}:1", f"firm:reversal:{world.trade}:0"}
+    assert {line["entry_id"] for line in added} == {
+        f"firm:trade:{world.trade}:1",
+        f"firm:reversal:{world.trade}:0",
+    }
     assert sums(added) == {("fees", "USD"): "-2.8", ("settlement", "USD"): "2.8"}
     assert (period(world, cut - DAY, cut), period(world, cut, cut + DAY)) == (before, added)
 
@@ -90,13 +104,24 @@ def test_a_period_has_what_is_dated_in_it_though_the_batch_completed_before(worl
     later = batch.updated_at + DAY
     batch.legs.update(settled_at=None)
     Transfer.objects.filter(leg__asset="USD").update(seen_at=later)
-    booked = world.account.ledger_entries.get(refid=world.leg(batch, "BTC").transfers.get().external_id)
-    booked.pk, booked.entry_id, booked.time, booked.amount, booked.fee = None, "LFEE", later + DAY, 0, 1
+    booked = world.account.ledger_entries.get(
+        refid=world.leg(batch, "BTC").transfers.get().external_id,
+    )
+    booked.pk, booked.entry_id, booked.time, booked.amount, booked.fee = (
+        None,
+        "LFEE",
+        later + DAY,
+        0,
+        1,
+    )
     booked.save()
 
     days = [period(world, later + n * DAY, later + (n + 1) * DAY) for n in (-2, -1, 0, 1)]
 
-    assert [{line["kind"] for line in lines} for lines in days[2:]] == [{"transfer"}, {"transfer_fee"}]
+    assert [{line["kind"] for line in lines} for lines in days[2:]] == [
+        {"transfer"},
+        {"transfer_fee"},
+    ]
     assert sorted(map(str, chain(*days))) == sorted(map(str, journal(world, batch)))
 
 
@@ -135,7 +160,13 @@ def test_fees_that_are_not_netted_stay_payable(make_world):
 
 def test_a_trade_of_unknown_direction_is_refused_until_the_terms_say(make_world):
     world = make_world(side_applies_to_quote=True)
-    trade = world.firm.prime_trade("BTC-USD", "buy", quantity="0.5", price="64000", quote_sized=True)
+    trade = world.firm.prime_trade(
+        "BTC-USD",
+        "buy",
+        quantity="0.5",
+        price="64000",
+        quote_sized=True,
+    )
     batch = world.open_batch()
 
     with pytest.raises(Conflict, match=trade):

@@ -24,7 +24,13 @@ from tests.world import SETTLE, person
 
 
 def test_a_clean_batch_verifies_and_its_hash_is_logged(world):
-    world.firm.prime_trade("BTC-USD", "buy", quantity="0.25", price="64001", fee="0.000000000000000001")
+    world.firm.prime_trade(
+        "BTC-USD",
+        "buy",
+        quantity="0.25",
+        price="64001",
+        fee="0.000000000000000001",
+    )
     batch = settle(world)
     made = downloads.evidence_pack(actor=world.operator, batch=batch)
     body = content(made)
@@ -32,19 +38,38 @@ def test_a_clean_batch_verifies_and_its_hash_is_logged(world):
     logged = AuditEntry.objects.get(action="pack.made")
     pack = verify(io.BytesIO(body), logged.after["manifest_sha256"])
 
-    assert (logged.actor, logged.subject, pack.sha256) == ("operator", f"batch:{batch}", made.manifest_sha256)
+    assert (logged.actor, logged.subject, pack.sha256) == (
+        "operator",
+        f"batch:{batch}",
+        made.manifest_sha256,
+    )
     assert pack.proofs == {"BTC": "proven", "USD": "proven"}
-    assert (pack.trade_count, pack.entry_count, pack.findings, pack.breaks, pack.unchecked) == (2, 4, [], [], [])
-    assert [approval.approver for one in pack.instructions for approval in one.approvals] == ["approver"]
+    assert (pack.trade_count, pack.entry_count, pack.findings, pack.breaks, pack.unchecked) == (
+        2,
+        4,
+        [],
+        [],
+        [],
+    )
+    assert [approval.approver for one in pack.instructions for approval in one.approvals] == [
+        "approver",
+    ]
     everything = b"".join(members(io.BytesIO(body)).values()).decode()
-    assert not [part for key in world.firm.credentials.values() for part in key.values() if part in everything]
+    assert not [
+        part
+        for key in world.firm.credentials.values()
+        for part in key.values()
+        if part in everything
+    ]
 
 
 def test_an_overridden_leg_verifies_with_its_break(world):
     world.firm.overstate_leg("USD", "5")
     pack = verified(world, settle(world, override_reason="Agreed with the desk"))
 
-    assert [(one.kind, one.asset, one.difference) for one in pack.findings] == [("leg_mismatch", "USD", -5)]
+    assert [(one.kind, one.asset, one.difference) for one in pack.findings] == [
+        ("leg_mismatch", "USD", -5),
+    ]
     assert [(one.kind, Decimal(one.difference)) for one in pack.breaks] == [("leg_mismatch", -5)]
     assert pack.instructions[-1].override_reason == "Agreed with the desk"
 
@@ -72,7 +97,11 @@ def test_other_conventions_verify_clean(make_world, behaviour):
 
     pack = verified(world, settle(world))
 
-    assert (pack.batch.status, pack.findings, set(pack.proofs.values())) == ("completed", [], {"proven"})
+    assert (pack.batch.status, pack.findings, set(pack.proofs.values())) == (
+        "completed",
+        [],
+        {"proven"},
+    )
 
 
 def test_a_lost_reply_and_a_short_transfer_verify_at_every_step(world):
@@ -100,12 +129,17 @@ def test_an_entry_that_the_ledger_lacks_is_reported(world):
     world.pay(batch, "USD")
     world.catch_up(600)
 
-    assert [(one.kind, one.asset) for one in verified(world, batch).findings] == [("ledger_missing", "USD")]
+    assert [(one.kind, one.asset) for one in verified(world, batch).findings] == [
+        ("ledger_missing", "USD"),
+    ]
 
 
 def test_an_automatic_payment_carries_its_policy(world):
     world.run("mirror.reference")
-    usd, btc = {"auto_leg_limit": "50000", "auto_daily_limit": "90000"}, {"auto_leg_limit": "0.00000000"}
+    usd, btc = (
+        {"auto_leg_limit": "50000", "auto_daily_limit": "90000"},
+        {"auto_leg_limit": "0.00000000"},
+    )
     limits = {"assets": {"USD": usd, "BTC": btc}}
     version = change_controls(actor=world.admin, account=world.account, policy=limits)
     approve_controls(actor=person("second-admin", "admin"), version=version)
@@ -121,7 +155,12 @@ def test_an_automatic_payment_carries_its_policy(world):
         "second-admin",
     )
     as_first_stored = files["instructions.jsonl"].replace(b'"0.00000000"', b'"0E-8"')
-    assert verify(zipped(with_every_hash_fixed(files | {"instructions.jsonl": as_first_stored}))).findings == []
+    assert (
+        verify(
+            zipped(with_every_hash_fixed(files | {"instructions.jsonl": as_first_stored})),
+        ).findings
+        == []
+    )
     files["instructions.jsonl"] = files["instructions.jsonl"].replace(b'"50000"', b'"30000"')
     with pytest.raises(CheckFailed, match="No person and no policy"):
         verify(zipped(with_every_hash_fixed(files)))
@@ -130,12 +169,25 @@ def test_an_automatic_payment_carries_its_policy(world):
 def test_rows_from_an_upload_are_named_as_unchecked(world):
     trade = world.firm.prime_trade("BTC-USD", "buy", quantity="1", price="64000", hidden=True)
     batch = world.open_batch()
-    fields = {"TradeID": trade, "Symbol": "BTC-USD", "Side": "Buy", "Quantity": "1", "Amount": "64000"}
+    fields = {
+        "TradeID": trade,
+        "Symbol": "BTC-USD",
+        "Side": "Buy",
+        "Quantity": "1",
+        "Amount": "64000",
+    }
     times = dict.fromkeys(("Timestamp", "TransactTime"), "2026-12-01T09:00:00Z")
     saved = dumps({"type": "Trade", "data": [fields | times | {"TradeStatus": "Confirmed"}]})
-    upload_file(actor=world.operator, account=world.account, name="saved.jsonl", file=io.BytesIO(saved))
+    upload_file(
+        actor=world.operator,
+        account=world.account,
+        name="saved.jsonl",
+        file=io.BytesIO(saved),
+    )
 
     pack = verified(world, batch)
 
-    assert [(source.kind, source.origin, count) for source, count in pack.unchecked] == [("upload", "saved.jsonl", 1)]
+    assert [(source.kind, source.origin, count) for source, count in pack.unchecked] == [
+        ("upload", "saved.jsonl", 1),
+    ]
     assert set(pack.proofs.values()) == {"proven"}

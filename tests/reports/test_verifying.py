@@ -1,4 +1,7 @@
-"""Verifying a pack that the product once made, whole and tampered with. The fixture is never made again."""
+"""Verifying a pack that the product once made, whole and tampered with.
+
+The fixture is never made again.
+"""
 
 import io
 import re
@@ -11,7 +14,13 @@ import pytest
 from primerecon.commands.verify import run
 from settlement.reports.pack.archive import CheckFailed, UnreadablePack
 from settlement.reports.pack.verifier import verify
-from tests.reports.support import FIXTURE, members, with_every_hash_fixed, with_manifest_fixed, zipped
+from tests.reports.support import (
+    FIXTURE,
+    members,
+    with_every_hash_fixed,
+    with_manifest_fixed,
+    zipped,
+)
 
 ANY_NUMBER = rb"(?<![0-9A-Za-z])[0-9]+(?![0-9A-Za-z])"
 MONEY = rb'"(?:amount|quantity|price|fee|balance|our_net|tolerance|outstanding|leg_tolerance_units)": ?"-?[0-9.]+(?=")'
@@ -25,7 +34,10 @@ def alterations(pattern):
         for found in re.finditer(pattern, body) if name != "manifest.json" else ():
             at = found.end() - 1
             digit = b"%d" % ((int(body[at : at + 1]) + 1) % 10)
-            yield (name, body[max(at - 40, 0) : at + 1]), files | {name: body[:at] + digit + body[at + 1 :]}
+            yield (
+                (name, body[max(at - 40, 0) : at + 1]),
+                files | {name: body[:at] + digit + body[at + 1 :]},
+            )
 
 
 def passes(files):
@@ -42,18 +54,31 @@ def command(capsys, pack, sha256=None):
 
 
 def test_a_version_1_pack_verifies_without_django_and_reports_its_break():
-    script = "import sys; from primerecon.cli import main; sys.modules['django'] = None; sys.exit(main())"
+    script = (
+        "import sys; from primerecon.cli import main; sys.modules['django'] = None;"
+        " sys.exit(main())"
+    )
 
-    done = subprocess.run([sys.executable, "-c", script, "verify", FIXTURE], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", script, "verify", FIXTURE],
+        capture_output=True,
+        text=True,
+    )
 
     assert (done.returncode, done.stderr) == (0, "")
     assert re.search(r"leg_mismatch \S+ USD -5\.0*\n", done.stdout)
-    assert "requested by operator, approved by approver; override: Agreed with the desk" in done.stdout
+    assert (
+        "requested by operator, approved by approver; override: Agreed with the desk" in done.stdout
+    )
     assert done.stdout.endswith("The pack verifies, and shows breaks.\n")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("cover_up", [dict, with_manifest_fixed], ids=["as it is", "manifest fixed"])
+@pytest.mark.parametrize(
+    "cover_up",
+    [dict, with_manifest_fixed],
+    ids=["as it is", "manifest fixed"],
+)
 def test_every_altered_number_fails(cover_up):
     tried = [(where, passes(cover_up(files))) for where, files in alterations(ANY_NUMBER)]
 
@@ -62,7 +87,10 @@ def test_every_altered_number_fails(cover_up):
 
 
 def test_every_altered_amount_or_count_fails_even_with_every_hash_fixed():
-    tried = [(where, passes(with_every_hash_fixed(files))) for where, files in alterations(MONEY + b"|" + COUNTS)]
+    tried = [
+        (where, passes(with_every_hash_fixed(files)))
+        for where, files in alterations(MONEY + b"|" + COUNTS)
+    ]
 
     assert passes(with_every_hash_fixed(members())) and len(tried) > 60
     assert [where for where, passed in tried if passed] == []
@@ -77,9 +105,19 @@ def test_every_altered_amount_or_count_fails_even_with_every_hash_fixed():
         ("trades.jsonl", rb',\{"revision":1.*\]', b"]", "USD trades net to"),
         ("ledger.jsonl", rb'.*"type":"transfer".*\n', b"", "Nothing in the pack comes from"),
         ("context.json", rb'"fees_netted": true', b'"fees_netted": false', "USD trades net to"),
-        ("instructions.jsonl", rb'"approver":"approver"', b'"approver":"operator"', "its own requester"),
+        (
+            "instructions.jsonl",
+            rb'"approver":"approver"',
+            b'"approver":"operator"',
+            "its own requester",
+        ),
         ("instructions.jsonl", rb'"approver":"approver"', b'"approver":"admin"', "who approved it"),
-        ("instructions.jsonl", rb'"approvals":\[\{.*?\}\}\]', b'"approvals":[]', "without its approvals"),
+        (
+            "instructions.jsonl",
+            rb'"approvals":\[\{.*?\}\}\]',
+            b'"approvals":[]',
+            "without its approvals",
+        ),
         ("instructions.jsonl", rb".*settle_leg.*\n", b"", "leaves out"),
         ("instructions.jsonl", rb"Agreed with the desk", b"", "override_reason"),
         ("batch.json", rb'"our_net": "[^"]*"', b'"our_net": "NaN"', "not in the pack's format"),
@@ -127,7 +165,9 @@ def test_what_is_not_a_pack_exits_2_and_says_why(tmp_path, capsys):
     bomb = io.BytesIO()
     with ZipFile(bomb, "w", ZIP_DEFLATED) as archive:
         archive.writestr("manifest.json", bytes(40 * 2**20))
-    future = members() | {"manifest.json": members()["manifest.json"].replace(b'"version": 1', b'"version": 2')}
+    future = members() | {
+        "manifest.json": members()["manifest.json"].replace(b'"version": 1', b'"version": 2'),
+    }
     cases = {
         "cannot be read as a ZIP": FIXTURE.read_bytes()[:2000],
         "no manifest.json": zipped({"a": b""}).getvalue(),
@@ -146,6 +186,9 @@ def test_damage_anywhere_is_refused_or_changes_nothing():
     body, pin = FIXTURE.read_bytes(), verify(FIXTURE).sha256
     for at in range(0, len(body), 37):
         try:
-            assert verify(io.BytesIO(body[:at] + bytes([body[at] ^ 0x55]) + body[at + 1 :])).sha256 == pin
+            assert (
+                verify(io.BytesIO(body[:at] + bytes([body[at] ^ 0x55]) + body[at + 1 :])).sha256
+                == pin
+            )
         except (CheckFailed, UnreadablePack):
             continue

@@ -34,7 +34,13 @@ class Home:
 
     def python(self, *arguments, **env):
         pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
-        process = psutil.Popen([sys.executable, *arguments], cwd=CHECKOUT, env=self.env | env, text=True, **pipes)
+        process = psutil.Popen(
+            [sys.executable, *arguments],
+            cwd=CHECKOUT,
+            env=self.env | env,
+            text=True,
+            **pipes,
+        )
         self.started.append(process)
         return process
 

@@ -31,7 +31,13 @@ def command(monkeypatch, capsys):
         ("mysql://u:hunter2@127.0.0.1:{port}/db", "DATABASE_URL must look like"),
     ],
 )
-def test_a_bad_database_url_is_named_without_its_password(command, monkeypatch, closed_port, url, cause):
+def test_a_bad_database_url_is_named_without_its_password(
+    command,
+    monkeypatch,
+    closed_port,
+    url,
+    cause,
+):
     monkeypatch.setenv("DATABASE_URL", url.format(port=closed_port))
 
     status, errors = command("serve")
@@ -80,7 +86,10 @@ def test_a_part_is_not_started_with_a_wrong_setting(home):
 
     _, errors = home.finish(home.python("-m", "primerecon", "start", "beat", **env), status=3)
 
-    assert errors == "primerecon: PRIMERECON_GRACE_SECONDS must be a whole number, 0 or more, not '5m'.\n"
+    assert (
+        errors
+        == "primerecon: PRIMERECON_GRACE_SECONDS must be a whole number, 0 or more, not '5m'.\n"
+    )
 
 
 def test_a_probe_says_that_it_needs_the_database(command, monkeypatch):
@@ -101,6 +110,8 @@ def test_help_lists_every_command_without_loading_any(home):
 
 
 def test_publishing_gives_up_when_redis_is_down(home, closed_port):
-    output, _ = home.finish(home.python("-c", PUBLISHER, REDIS_URL=f"redis://127.0.0.1:{closed_port}"))
+    output, _ = home.finish(
+        home.python("-c", PUBLISHER, REDIS_URL=f"redis://127.0.0.1:{closed_port}"),
+    )
 
     assert output == "refused\n"

@@ -22,14 +22,23 @@ def answers(url):
         return query(url, "SELECT 1")
 
 
-def test_commands_started_together_share_servers_that_stop_after_the_last(make_home, wait_until_gone):
+def test_commands_started_together_share_servers_that_stop_after_the_last(
+    make_home,
+    wait_until_gone,
+):
     home = make_home("a home, with 'spaces' é " + "x" * 150)
     first, second = home.hold(), home.hold()
     database_url, *rest = home.first_line(first)
     assert home.first_line(second) == [database_url, *rest]
     servers = first.children(recursive=True) + second.children(recursive=True)
     settings = dict(query(database_url, "SELECT name, setting FROM pg_settings"))
-    expected = {"fsync": "on", "jit": "off", "TimeZone": "UTC", "server_encoding": "UTF8", "listen_addresses": ""}
+    expected = {
+        "fsync": "on",
+        "jit": "off",
+        "TimeZone": "UTC",
+        "server_encoding": "UTF8",
+        "listen_addresses": "",
+    }
     assert {name: settings[name] for name in expected} == expected
     assert stat.S_IMODE((home.path / "run" / "postgres.sockets").stat().st_mode) == 0o700
 
@@ -68,9 +77,16 @@ def test_data_survives_a_restart_straight_after_a_kill(home, victims):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("victim", ["server", "keeper"])
-def test_a_crashed_database_comes_back_at_the_same_address(home, victim, eventually, wait_until_gone):
+def test_a_crashed_database_comes_back_at_the_same_address(
+    home,
+    victim,
+    eventually,
+    wait_until_gone,
+):
     url = home.first_line(home.hold())[0]
-    postmaster = psutil.Process(int((home.path / "postgres/data/postmaster.pid").read_text().split()[0]))
+    postmaster = psutil.Process(
+        int((home.path / "postgres/data/postmaster.pid").read_text().split()[0]),
+    )
     family = [postmaster, *postmaster.children()]
 
     (postmaster if victim == "server" else postmaster.parent().parent()).kill()

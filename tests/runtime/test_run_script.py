@@ -28,7 +28,13 @@ def checkout(tmp_path):
 def start(checkout, *arguments):
     env = os.environ | {"PATH": f"{Path(sys.executable).parent}:/usr/bin:/bin"}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    return subprocess.Popen([checkout / "run", *arguments], cwd=checkout.parent, env=env, text=True, **pipes)
+    return subprocess.Popen(
+        [checkout / "run", *arguments],
+        cwd=checkout.parent,
+        env=env,
+        text=True,
+        **pipes,
+    )
 
 
 def installs(*processes):
@@ -38,7 +44,9 @@ def installs(*processes):
 def test_the_command_replaces_the_script_and_keeps_the_folder_and_arguments(checkout):
     process = start(checkout, "reconcile", "a file.csv")
 
-    assert process.communicate()[0] == f"{process.pid}|{checkout.parent}|['reconcile', 'a file.csv']\n"
+    assert (
+        process.communicate()[0] == f"{process.pid}|{checkout.parent}|['reconcile', 'a file.csv']\n"
+    )
 
 
 def test_parallel_first_runs_install_once(checkout):
@@ -53,4 +61,9 @@ def test_changed_requirements_are_installed_again(checkout):
 
 
 def test_commands_and_tests_do_not_undo_each_others_installation(checkout):
-    assert [installs(start(checkout, word)) for word in ("serve", "test", "serve", "test")] == [1, 1, 0, 0]
+    assert [installs(start(checkout, word)) for word in ("serve", "test", "serve", "test")] == [
+        1,
+        1,
+        0,
+        0,
+    ]

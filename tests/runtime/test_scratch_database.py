@@ -41,7 +41,12 @@ def test_runs_at_once_get_empty_databases_and_only_the_first_migrates(home):
 
 @pytest.mark.slow
 def test_a_named_server_is_used_and_left_clean_and_a_named_redis_is_not_used(home, server):
-    run = home.python("-c", USER, DATABASE_URL=os.environ["DATABASE_URL"], REDIS_URL=os.environ["REDIS_URL"])
+    run = home.python(
+        "-c",
+        USER,
+        DATABASE_URL=os.environ["DATABASE_URL"],
+        REDIS_URL=os.environ["REDIS_URL"],
+    )
     name, *_, redis_url = home.first_line(run)
     assert name in own_databases(server)
 
@@ -71,7 +76,10 @@ def test_a_role_that_may_not_create_databases_falls_back_on_the_embedded_server(
 
 def test_an_abandoned_database_is_swept_and_one_in_use_is_not(server):
     abandoned = f"primerecon_scratch_{secrets.token_hex(8)}"
-    with throwaway_database(server) as in_use, connect(with_database(os.environ["DATABASE_URL"], in_use)) as other:
+    with (
+        throwaway_database(server) as in_use,
+        connect(with_database(os.environ["DATABASE_URL"], in_use)) as other,
+    ):
         server.execute(f"CREATE DATABASE {abandoned} TEMPLATE template0")
         with throwaway_database(other):
             names = own_databases(server)
@@ -83,7 +91,10 @@ def test_an_abandoned_database_is_swept_and_one_in_use_is_not(server):
 @pytest.mark.parametrize(
     ("url", "expected"),
     [
-        ("postgres://u:p%40@db:6/real?sslmode=require", "postgres://u:p%40@db:6/new?sslmode=require"),
+        (
+            "postgres://u:p%40@db:6/real?sslmode=require",
+            "postgres://u:p%40@db:6/new?sslmode=require",
+        ),
         ("postgresql:///real?host=/run/pg&dbname=real", "postgresql:///new?host=/run/pg"),
     ],
 )

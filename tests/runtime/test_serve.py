@@ -48,7 +48,11 @@ def descendants(supervisor, word):
     return found
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGKILL], ids=lambda n: n.name)
+@pytest.mark.parametrize(
+    "number",
+    [signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGKILL],
+    ids=lambda n: n.name,
+)
 def test_a_signal_leaves_nothing_running(home, port, number, wait_until_gone):
     supervisor = serve(home, port)
     assert home.first_line(supervisor)[-1] == f"http://127.0.0.1:{port}/"
@@ -85,7 +89,12 @@ def test_dead_children_are_replaced(home, port, eventually, wait_until_gone):
     assert eventually(lambda: descendants(supervisor, "--queues=payments"))
 
 
-def test_sweeps_reach_the_payments_worker_again_after_redis_crashes(home, port, eventually, wait_until_gone):
+def test_sweeps_reach_the_payments_worker_again_after_redis_crashes(
+    home,
+    port,
+    eventually,
+    wait_until_gone,
+):
     supervisor = serve(home, port)
     home.first_line(supervisor)
     socket_path = str((home.path / "run" / "redis.sockets").readlink() / "redis.sock")
@@ -94,7 +103,11 @@ def test_sweeps_reach_the_payments_worker_again_after_redis_crashes(home, port, 
         try:
             with redis.Redis(unix_socket_path=socket_path) as client:
                 sent = client.info("commandstats").get("cmdstat_lpush", {"calls": 0})["calls"]
-                return sent >= 2 and client.llen("payments") == 0 and client.info("server")["process_id"]
+                return (
+                    sent >= 2
+                    and client.llen("payments") == 0
+                    and client.info("server")["process_id"]
+                )
         except redis.ConnectionError:
             return False
 
@@ -110,11 +123,17 @@ def test_a_port_in_use_is_named(home):
         port = taken.getsockname()[1]
         _, errors = home.finish(serve(home, port, REDIS_URL=os.environ["REDIS_URL"]), status=3)
 
-    assert errors.splitlines()[-1] == f"primerecon: Cannot listen on 127.0.0.1 port {port}: Address already in use."
+    assert (
+        errors.splitlines()[-1]
+        == f"primerecon: Cannot listen on 127.0.0.1 port {port}: Address already in use."
+    )
 
 
 def test_an_unreachable_redis_is_named_without_its_password(home, port, closed_port):
-    _, errors = home.finish(serve(home, port, REDIS_URL=f"redis://:hunter2@127.0.0.1:{closed_port}"), status=3)
+    _, errors = home.finish(
+        serve(home, port, REDIS_URL=f"redis://:hunter2@127.0.0.1:{closed_port}"),
+        status=3,
+    )
 
     assert errors.splitlines()[-1].startswith("primerecon: Cannot reach the Redis of REDIS_URL")
     assert "hunter2" not in errors

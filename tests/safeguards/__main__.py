@@ -1,4 +1,6 @@
-"""Each worker edits a copy of the checkout, so an interrupted run leaves the real files as they were."""
+"""Each worker edits a copy of the checkout, so an interrupted run leaves the real files as they
+were.
+"""
 
 import argparse
 import os
@@ -20,25 +22,41 @@ from tests.safeguards.catalogue import ROOT, safeguards
 
 LEFT_OUT = shutil.ignore_patterns(".git", ".venv", ".mypy_cache", ".ruff_cache", "prometheus")
 TEST_SECONDS = 1800
-# These errors show that the edit broke the code, which is not the same as a test noticing a missing safeguard.
-BROKEN_EDIT = re.compile(r"^E\s.*\b(NameError|UnboundLocalError|ImportError|SyntaxError)\b", re.MULTILINE)
+# These errors show that the edit broke the code, which is not the same as a test noticing a missing
+# safeguard.
+BROKEN_EDIT = re.compile(
+    r"^E\s.*\b(NameError|UnboundLocalError|ImportError|SyntaxError)\b",
+    re.MULTILINE,
+)
 
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m tests.safeguards")
-    parser.add_argument("words", nargs="*", help="only the safeguards whose name or file holds one of these")
+    parser.add_argument(
+        "words",
+        nargs="*",
+        help="only the safeguards whose name or file holds one of these",
+    )
     parser.add_argument("--workers", type=int, default=2)
     options = parser.parse_args()
     words = options.words or [""]
-    chosen = [one for one in safeguards() if any(word in f"{one.name} {one.file}" for word in words)]
+    chosen = [
+        one for one in safeguards() if any(word in f"{one.name} {one.file}" for word in words)
+    ]
     if not chosen:
         parser.error("no safeguard has such a name")
     with ExitStack() as stack:
-        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="primerecon-safeguards-")))
+        scratch = Path(
+            stack.enter_context(tempfile.TemporaryDirectory(prefix="primerecon-safeguards-")),
+        )
         start_servers(stack)
         # Where bytecode is turned off, compiling Django again would take half of each run.
         os.environ.update(PYTHONDONTWRITEBYTECODE="", PYTHONPYCACHEPREFIX=str(scratch / "bytecode"))
-        control = run_tests(ROOT, *dict.fromkeys(one.test for one in chosen), f"--numprocesses={options.workers}")
+        control = run_tests(
+            ROOT,
+            *dict.fromkeys(one.test for one in chosen),
+            f"--numprocesses={options.workers}",
+        )
         if control.returncode:
             sys.exit(f"{control.stdout}\nThe tests must pass with every safeguard in place.")
         copies = queue.SimpleQueue()
@@ -55,7 +73,10 @@ def start_servers(stack):
     home = prepare_home(Path(tempfile.mkdtemp(prefix="primerecon-test-")))
     stack.callback(shutil.rmtree, home)
     stack.callback(lambda: shutil.rmtree((home / "postgres").resolve(), ignore_errors=True))
-    for variable, server in (("DATABASE_URL", Postgres(home, durable=False)), ("REDIS_URL", Redis(home))):
+    for variable, server in (
+        ("DATABASE_URL", Postgres(home, durable=False)),
+        ("REDIS_URL", Redis(home)),
+    ):
         os.environ[variable] = stack.enter_context(running(server))
 
 
@@ -74,7 +95,10 @@ def try_without(safeguard, copies):
         print(f"caught     {safeguard.name}: {failed[1]}", flush=True)
         return True
     verdict = "BAD EDIT " if result.returncode else "UNNOTICED"
-    print(f"{verdict}  {safeguard.name}\n{result.stdout if result.returncode else ''}".rstrip(), flush=True)
+    print(
+        f"{verdict}  {safeguard.name}\n{result.stdout if result.returncode else ''}".rstrip(),
+        flush=True,
+    )
     return False
 
 

@@ -17,7 +17,9 @@ class Safeguard:
 
     def removed_from(self, source):
         if (count := source.count(self.code)) != 1:
-            raise ValueError(f"The code of {self.name!r} stands {count} times in {self.file}. Update its entry.")
+            raise ValueError(
+                f"The code of {self.name!r} stands {count} times in {self.file}. Update its entry.",
+            )
         changed = source.replace(self.code, self.without)
         compile(changed, self.file, "exec")
         return changed

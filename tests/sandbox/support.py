@@ -1,4 +1,6 @@
-"""Callers written from Kraken's description of its signing, with nothing taken from the gateway or the sandbox."""
+"""Callers written from Kraken's description of its signing, with nothing taken from the gateway or
+the sandbox.
+"""
 
 import base64
 import hashlib
@@ -24,7 +26,9 @@ def spot_signature(secret, path, nonce, body):
 
 
 def stream_signature(secret, stamp, host):
-    return base64.urlsafe_b64encode(hmac.digest(secret.encode(), f"GET\n{stamp}\n{host}\n/ws/v1".encode(), "sha256"))
+    return base64.urlsafe_b64encode(
+        hmac.digest(secret.encode(), f"GET\n{stamp}\n{host}\n/ws/v1".encode(), "sha256"),
+    )
 
 
 def in_seconds(seconds):
@@ -68,15 +72,24 @@ class Futures:
     def send(self, method, name, nonce=None, **params):
         path = name if name.startswith("/") else f"/derivatives/api/v3/{name}"
         data, nonce = urlencode(params, doseq=True), str(nonce or next(NONCES))
-        digest = hashlib.sha256((data + nonce + path.removeprefix("/derivatives")).encode()).digest()
-        signature = base64.b64encode(hmac.digest(base64.b64decode(self.secret), digest, "sha512")).decode()
+        digest = hashlib.sha256(
+            (data + nonce + path.removeprefix("/derivatives")).encode(),
+        ).digest()
+        signature = base64.b64encode(
+            hmac.digest(base64.b64decode(self.secret), digest, "sha512"),
+        ).decode()
         headers = {"APIKey": self.key, "Authent": signature, "Nonce": nonce}
         if method == "GET":
             return self.http.get(f"{path}?{data}", headers=headers).json()
         return self.http.post(path, content=data, headers=headers).json()
 
     def batch(self, *instructions, **params):
-        return self.send("POST", "batchorder", json=json.dumps({"batchOrder": instructions}), **params)
+        return self.send(
+            "POST",
+            "batchorder",
+            json=json.dumps({"batchOrder": instructions}),
+            **params,
+        )
 
     def statuses(self, *instructions, **params):
         return [row["status"] for row in self.batch(*instructions, **params)["batchStatus"]]

@@ -11,10 +11,18 @@ from tests.sandbox.support import Refused, Spot, spot_signature, stream_signatur
 
 
 def test_these_tests_sign_as_kraken_documents():
-    secret = "kQH5HW/8p1uGOVjbgWA7FunAmGO8lsSUXNsu3eow76sz84Q18fWxnyRzBHCd3pd5nE9qa99HAZtuZuj6F1huXg=="
+    secret = (
+        "kQH5HW/8p1uGOVjbgWA7FunAmGO8lsSUXNsu3eow76sz84Q18fWxnyRzBHCd3pd5nE9qa99HAZtuZuj6F1huXg=="
+    )
     body = "nonce=1616492376594&ordertype=limit&pair=XBTUSD&price=37500&type=buy&volume=1.25"
-    assert spot_signature(secret, "/0/private/AddOrder", 1616492376594, body).startswith("4/dpxb3iT4tp/ZCVEwSnEsLx")
-    signed = stream_signature("example-secret", "2026-12-01T09:30:04.000000Z", "wss.sandbox.prime.kraken.com")
+    assert spot_signature(secret, "/0/private/AddOrder", 1616492376594, body).startswith(
+        "4/dpxb3iT4tp/ZCVEwSnEsLx",
+    )
+    signed = stream_signature(
+        "example-secret",
+        "2026-12-01T09:30:04.000000Z",
+        "wss.sandbox.prime.kraken.com",
+    )
     assert signed == b"Lahog8xFnN91_-zhTw-PPhxXuzm7b3wPPOluSZTOJcM="
 
 
@@ -32,12 +40,21 @@ def test_a_nonce_must_rise(spot):
 
 def test_revoked_unknown_and_stream_keys_are_invalid(http, firm):
     firm.revoke_key(firm.credentials["rest"])
-    for key in (firm.credentials["rest"]["key"], firm.credentials["prime_ws"]["key"], "never-issued"):
+    for key in (
+        firm.credentials["rest"]["key"],
+        firm.credentials["prime_ws"]["key"],
+        "never-issued",
+    ):
         with pytest.raises(Refused, match="EAPI:Invalid key"):
             Spot(http, {"key": key, "secret": "c2VjcmV0"})("Balance")
 
 
-def test_repeated_bad_signatures_lock_out_every_key_of_the_firm_for_a_while(http, firm, spot, clock):
+def test_repeated_bad_signatures_lock_out_every_key_of_the_firm_for_a_while(
+    http,
+    firm,
+    spot,
+    clock,
+):
     firm.behave(lockout_after=3)
     for _ in range(3):
         with pytest.raises(Refused, match="EAPI:Invalid signature"):
@@ -53,10 +70,15 @@ def test_permissions_and_prime_ops_are_checked(http, firm):
         Spot(http, firm.add_key(["query-open-trades"]))("ListPrimeSettlementBatches")
     with pytest.raises(Refused, match="Permission denied:prime ops"):
         Spot(http, firm.add_key(prime_ops=False)).create()
-    assert Spot(http, firm.add_key(["query-funds"]))("GetApiKeyInfo")["permissions"] == ["query-funds"]
+    assert Spot(http, firm.add_key(["query-funds"]))("GetApiKeyInfo")["permissions"] == [
+        "query-funds",
+    ]
 
 
-@pytest.mark.parametrize(("tier", "cost", "allowed"), [("pro", 2, 10), ("pro", 4, 5), ("starter", 2, 7)])
+@pytest.mark.parametrize(
+    ("tier", "cost", "allowed"),
+    [("pro", 2, 10), ("pro", 4, 5), ("starter", 2, 7)],
+)
 def test_the_call_counter_fills_and_decays(sandbox, http, clock, tier, cost, allowed):
     firm = sandbox.add_firm(tier=tier, history_call_cost=cost)
     spot = Spot(http, firm.credentials["rest"])

@@ -31,10 +31,21 @@ def test_start_is_exclusive_and_end_inclusive(firm, spot):
 
 
 def test_a_spot_trade_is_rounded_into_the_ledger_with_its_fee(firm, spot):
-    trade_id = firm.spot_trade("PEPE-USD", "buy", "1000000.12345", "0.00001", fee="2.5", fee_asset="KFEE")
+    trade_id = firm.spot_trade(
+        "PEPE-USD",
+        "buy",
+        "1000000.12345",
+        "0.00001",
+        fee="2.5",
+        fee_asset="KFEE",
+    )
     trade = spot("QueryTrades", txid=trade_id, ledgers=True)[trade_id]
     rows = spot("QueryLedgers", id=",".join(trade["ledgers"])).values()
-    assert (trade["vol"], trade["cost"], trade["fee"]) == ("1000000.12345", "10.000001234", "0.025000000")
+    assert (trade["vol"], trade["cost"], trade["fee"]) == (
+        "1000000.12345",
+        "10.000001234",
+        "0.025000000",
+    )
     assert [(row["asset"], row["amount"], row["fee"]) for row in rows] == [
         ("PEPE", "1000000.12", "0.00"),
         ("ZUSD", "-10.0000", "0.0000"),
@@ -52,7 +63,11 @@ def test_wallets_are_separate(firm, spot):
 
 def test_a_withdrawal_leaves_the_balance_first_and_is_reversed_when_it_fails(firm, spot):
     refid = firm.withdraw("USD", "100", fee="4", pending=True)
-    assert (spot("WithdrawStatus")[0]["status"], firm.balance("USD"), len(firm.ledger)) == ("Pending", 999_896, 1)
+    assert (spot("WithdrawStatus")[0]["status"], firm.balance("USD"), len(firm.ledger)) == (
+        "Pending",
+        999_896,
+        1,
+    )
     firm.finish_funding(refid, failed=True)
     assert (spot("WithdrawStatus")[0]["status"], firm.balance("USD")) == ("Failure", 1_000_000)
     assert [(entry.amount, entry.fee) for entry in firm.ledger[1:]] == [(-100, 4), (100, -4)]
@@ -67,9 +82,18 @@ def test_deposits_page_by_cursor(firm, spot):
 
 
 @pytest.mark.parametrize(
-    ("report", "rows", "column", "last"), [("ledgers", 3, "asset", "USD"), ("trades", 1, "pair", "BTC/USD")]
+    ("report", "rows", "column", "last"),
+    [("ledgers", 3, "asset", "USD"), ("trades", 1, "pair", "BTC/USD")],
 )
-def test_an_export_is_queued_then_fetched_and_removed(firm, spot, clock, report, rows, column, last):
+def test_an_export_is_queued_then_fetched_and_removed(
+    firm,
+    spot,
+    clock,
+    report,
+    rows,
+    column,
+    last,
+):
     firm.behave(export_delay_seconds=60)
     firm.spot_trade()
     export_id = spot("AddExport", report=report, description="backfill", starttm=1)["id"]
@@ -80,7 +104,11 @@ def test_an_export_is_queued_then_fetched_and_removed(firm, spot, clock, report,
     firm.spot_trade()
     archive = zipfile.ZipFile(io.BytesIO(spot.post("RetrieveExport", id=export_id).content))
     table = list(csv.DictReader(archive.read(f"{report}.csv").decode().splitlines()))
-    assert (len(table), table[-1][column], table[-1]["time"][:19]) == (rows, last, "2026-12-01 09:00:00")
+    assert (len(table), table[-1][column], table[-1]["time"][:19]) == (
+        rows,
+        last,
+        "2026-12-01 09:00:00",
+    )
     assert spot("RemoveExport", id=export_id, type="delete") == {"delete": True}
 
 
@@ -90,7 +118,12 @@ def test_tokenized_markets_are_listed_only_on_request(http):
         "AAPLxUSD",
         "TSLAxUSD",
     ]
-    assert http.get("/0/public/AssetPairs?pair=XDGUSD&assetVersion=1").json()["result"]["DOGE/USD"]["base"] == "DOGE"
+    assert (
+        http.get("/0/public/AssetPairs?pair=XDGUSD&assetVersion=1").json()["result"]["DOGE/USD"][
+            "base"
+        ]
+        == "DOGE"
+    )
 
 
 def test_funds_move_between_accounts_and_to_futures(firm, spot):
@@ -100,8 +133,16 @@ def test_funds_move_between_accounts_and_to_futures(firm, spot):
     with pytest.raises(Refused, match="Insufficient funds"):
         spot("AccountTransfer", asset="USD", amount="300", **ends)
     assert (sub.balance("USD"), firm.ledger[-1].refid) == (200, transfer_id)
-    spot("WalletTransfer", asset="ZUSD", amount="0.5", **{"from": "Spot Wallet", "to": "Futures Wallet"})
-    assert (firm.futures_balance("USD"), firm.balance("USD")) == (Decimal("0.5"), Decimal("1000299.5"))
+    spot(
+        "WalletTransfer",
+        asset="ZUSD",
+        amount="0.5",
+        **{"from": "Spot Wallet", "to": "Futures Wallet"},
+    )
+    assert (firm.futures_balance("USD"), firm.balance("USD")) == (
+        Decimal("0.5"),
+        Decimal("1000299.5"),
+    )
 
 
 def test_earn_pays_out_after_unbonding(firm, spot, clock):
@@ -112,7 +153,10 @@ def test_earn_pays_out_after_unbonding(firm, spot, clock):
     with pytest.raises(Refused, match="Busy"):
         spot("Earn/Deallocate", amount="1", **strategy)
     clock.shift(5)
-    assert Decimal(spot("Earn/Allocations")["items"][0]["amount_allocated"]["unbonding"]["native"]) == 4
+    assert (
+        Decimal(spot("Earn/Allocations")["items"][0]["amount_allocated"]["unbonding"]["native"])
+        == 4
+    )
     assert firm.balance("ETH") == 0
     clock.shift(86400)
     assert firm.balance("ETH") == 4

@@ -7,7 +7,12 @@ from kraken_gateway.sandbox import Sandbox
 from tests.sandbox.support import Refused, Spot
 
 SETTLE = "SettlePrimeSettlementBatchAsset"
-SYMPTOMS = {"drop": httpx.TransportError, "hang": httpx.ReadTimeout, "500": ValueError, "garbled": ValueError}
+SYMPTOMS = {
+    "drop": httpx.TransportError,
+    "hang": httpx.ReadTimeout,
+    "500": ValueError,
+    "garbled": ValueError,
+}
 
 
 @pytest.mark.parametrize("how", SYMPTOMS)
@@ -15,7 +20,12 @@ SYMPTOMS = {"drop": httpx.TransportError, "hang": httpx.ReadTimeout, "500": Valu
 def test_a_lost_reply_and_a_lost_request_look_alike(firm, spot, batch_id, how, fault, payments):
     getattr(firm, fault)(SETTLE, how=how)
     with pytest.raises(SYMPTOMS[how]):
-        spot.post(SETTLE, timeout=0.2 if how == "hang" else 5, batch_id=batch_id, asset="USD").json()
+        spot.post(
+            SETTLE,
+            timeout=0.2 if how == "hang" else 5,
+            batch_id=batch_id,
+            asset="USD",
+        ).json()
     assert spot.legs(batch_id)["USD"]["can_settle"] is not bool(payments)
     assert len(firm.payments) == payments
 
@@ -24,7 +34,11 @@ def test_a_failed_call_does_nothing_for_as_many_times_as_asked(firm, spot, batch
     firm.fail_call(SETTLE, times=2)
     for _ in range(3):
         spot.post(SETTLE, batch_id=batch_id, asset="USD")
-    assert [call.error for call in firm.calls] == ["EService:Unavailable", "EService:Unavailable", None]
+    assert [call.error for call in firm.calls] == [
+        "EService:Unavailable",
+        "EService:Unavailable",
+        None,
+    ]
     assert len(firm.payments) == 1
 
 

@@ -6,19 +6,28 @@ import pytest
 
 
 def rows(spot, kind):
-    return sorted((row["asset"], Decimal(row["amount"])) for row in spot("Ledgers", type=kind)["ledger"].values())
+    return sorted(
+        (row["asset"], Decimal(row["amount"]))
+        for row in spot("Ledgers", type=kind)["ledger"].values()
+    )
 
 
 def test_a_credit_line_is_listed_and_pays_for_nothing(firm, spot):
     firm.grant_credit("EUR", "5000", used="20")
 
     figures = {name: Decimal(figure) for name, figure in spot("BalanceEx")["ZEUR"].items()}
-    assert (figures, firm.balance("EUR")) == ({"balance": 0, "hold_trade": 0, "credit": 5000, "credit_used": 20}, 0)
+    assert (figures, firm.balance("EUR")) == (
+        {"balance": 0, "hold_trade": 0, "credit": 5000, "credit_used": 20},
+        0,
+    )
 
 
 def test_a_tokenized_balance_has_a_suffix_and_its_ledger_rows_have_none(firm, spot):
     firm.deposit("AAPLx", "500")
-    assert (set(spot("BalanceEx")), ("AAPLx", 500) in rows(spot, "deposit")) == ({"ZUSD", "AAPLx.T"}, True)
+    assert (set(spot("BalanceEx")), ("AAPLx", 500) in rows(spot, "deposit")) == (
+        {"ZUSD", "AAPLx.T"},
+        True,
+    )
 
     firm.behave(suffixes_tokenized=False)
     assert set(spot("Balance")) == {"ZUSD", "AAPLx"}

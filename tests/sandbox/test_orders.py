@@ -22,12 +22,17 @@ def status(spot, txid):
 
 
 def test_a_batch_fills_rests_and_refuses_order_by_order(firm, spot):
-    rows = spot("AddOrderBatch", pair="XBTUSD", orders=[buy(price="65000"), buy("100"), buy()])["orders"]
+    rows = spot("AddOrderBatch", pair="XBTUSD", orders=[buy(price="65000"), buy("100"), buy()])[
+        "orders"
+    ]
     assert rows[1] == {"error": "EOrder:Insufficient funds"}
     assert [status(spot, rows[index]["txid"]) for index in (0, 2)] == ["closed", "open"]
     assert spot("BalanceEx")["ZUSD"] == {"balance": "935840.0000", "hold_trade": "60000.0000"}
     firm.set_price("BTC-USD", "59000")
-    assert [(trade.price, trade.maker) for trade in firm.spot_trades] == [(64000, False), (60000, True)]
+    assert [(trade.price, trade.maker) for trade in firm.spot_trades] == [
+        (64000, False),
+        (60000, True),
+    ]
     assert (firm.balance("BTC"), spot("BalanceEx")["ZUSD"]["hold_trade"]) == (2, "0.0000")
 
 
@@ -52,7 +57,10 @@ def test_one_invalid_order_rejects_the_batch(firm, spot, order, error):
 
 def test_validating_and_missing_the_deadline_place_nothing(firm, spot):
     batch = {"pair": "XBTUSD", "orders": [buy(), buy()]}
-    assert "txid" not in spot("AddOrderBatch", validate=True, deadline=in_seconds(10), **batch)["orders"][0]
+    assert (
+        "txid"
+        not in spot("AddOrderBatch", validate=True, deadline=in_seconds(10), **batch)["orders"][0]
+    )
     with pytest.raises(Refused, match="Deadline elapsed"):
         spot("AddOrderBatch", deadline=in_seconds(-1), **batch)
     assert firm.orders == []
@@ -65,7 +73,9 @@ def test_a_client_id_is_unique_only_among_open_orders(spot):
     assert spot("CancelOrder", cl_ord_id="cover-1") == {"count": 1}
     place(spot, buy(cl_ord_id="cover-1", price="65000"))
     assert spot("OpenOrders", cl_ord_id="cover-1")["open"] == {}
-    assert [row["status"] for row in spot("ClosedOrders", cl_ord_id="cover-1")["closed"].values()] == [
+    assert [
+        row["status"] for row in spot("ClosedOrders", cl_ord_id="cover-1")["closed"].values()
+    ] == [
         "closed",
         "canceled",
     ]
@@ -88,7 +98,11 @@ def test_triggered_orders_wait_for_the_price(firm, spot, order, waits_at, fills_
 
 
 def test_time_in_force_and_post_only_end_orders(firm, spot, clock):
-    orders = (buy(timeinforce="IOC"), buy(price="65000", oflags="post"), buy(timeinforce="GTD", expiretm="+60"))
+    orders = (
+        buy(timeinforce="IOC"),
+        buy(price="65000", oflags="post"),
+        buy(timeinforce="GTD", expiretm="+60"),
+    )
     ids = [place(spot, order) for order in orders]
     clock.shift(60)
     assert [status(spot, txid) for txid in ids] == ["canceled", "canceled", "expired"]
@@ -98,7 +112,12 @@ def test_time_in_force_and_post_only_end_orders(firm, spot, clock):
 def test_a_fill_places_its_conditional_close(firm, spot):
     place(spot, buy(price="64000", close={"ordertype": "limit", "price": "70000"}))
     opening, closing = firm.orders
-    assert (closing.parent_id, closing.side, closing.limit_price, closing.status) == (opening.id, "sell", 70000, "open")
+    assert (closing.parent_id, closing.side, closing.limit_price, closing.status) == (
+        opening.id,
+        "sell",
+        70000,
+        "open",
+    )
 
 
 def test_a_cancelled_order_can_be_part_filled(firm, spot):
@@ -128,10 +147,19 @@ class TestOverWebSocket:
     @pytest.fixture
     def call(self, socket, spot):
         token = spot("GetWebSocketsToken")["token"]
-        return lambda method, **params: ask(socket, method=method, req_id=7, params={"token": token} | params)
+        return lambda method, **params: ask(
+            socket,
+            method=method,
+            req_id=7,
+            params={"token": token} | params,
+        )
 
     def test_part_of_a_failed_batch_is_live(self, firm, call):
-        reply = call("batch_add", symbol="BTC/USD", orders=[self.ORDER, self.ORDER | {"order_qty": 100}])
+        reply = call(
+            "batch_add",
+            symbol="BTC/USD",
+            orders=[self.ORDER, self.ORDER | {"order_qty": 100}],
+        )
         (order,) = firm.orders
         assert (reply["req_id"], reply["success"]) == (7, False)
         assert reply["result"] == [{"order_id": order.id}, {"error": "EOrder:Insufficient funds"}]
@@ -149,8 +177,16 @@ class TestOverWebSocket:
         assert error in call("add_order", **self.ORDER | {"symbol": "BTC/USD"} | change)["error"]
 
     def test_relative_triggers_and_cancels(self, firm, call):
-        stop = {"side": "buy", "order_type": "stop-loss", "order_qty": 1, "triggers": {"price": 2, "price_type": "pct"}}
-        ids = [row["order_id"] for row in call("batch_add", symbol="BTC/USD", orders=[stop] * 3)["result"]]
+        stop = {
+            "side": "buy",
+            "order_type": "stop-loss",
+            "order_qty": 1,
+            "triggers": {"price": 2, "price_type": "pct"},
+        }
+        ids = [
+            row["order_id"]
+            for row in call("batch_add", symbol="BTC/USD", orders=[stop] * 3)["result"]
+        ]
         assert firm.orders[0].trigger_price == 65280
         assert call("cancel_order", order_id=ids[:1])["success"]
         assert call("batch_cancel", orders=ids)["orders_cancelled"] == 2
@@ -160,7 +196,10 @@ class TestOverWebSocket:
         assert call("subscribe", channel="executions")["success"]
         assert receive(socket)["type"] == "snapshot"
         clock.shift(901)
-        assert call("add_order", symbol="BTC/USD", token=idle, **self.ORDER)["error"] == "EAPI:Invalid token"
+        assert (
+            call("add_order", symbol="BTC/USD", token=idle, **self.ORDER)["error"]
+            == "EAPI:Invalid token"
+        )
         assert call("add_order", symbol="BTC/USD", **self.ORDER)["data"][0]["order_status"] == "new"
         assert receive(socket)["success"]
         socket.send(json.dumps({"method": "ping"}))

@@ -11,7 +11,9 @@ def test_a_sandbox_with_its_own_clock_ignores_the_hosts(clock):
         batch_id = firm.create_batch()
 
         clock.shift(3600)
-        served = httpx.get(f"{sandbox.rest_url}/0/public/SystemStatus", trust_env=False).json()["result"]
+        served = httpx.get(f"{sandbox.rest_url}/0/public/SystemStatus", trust_env=False).json()[
+            "result"
+        ]
         assert served["timestamp"] == "2023-11-14T22:13:20Z"
         assert not firm.batch(batch_id).confirmed
 

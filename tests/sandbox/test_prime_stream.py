@@ -44,7 +44,10 @@ def test_updates_follow_an_empty_snapshot_until_cancelled(firm, stream):
     assert subscribe(stream)["data"] == []
     firm.prime_trade(hidden=True)
     firm.cancel_trade(firm.prime_trade())
-    assert [receive(stream)["data"][0]["TradeStatus"] for _ in range(2)] == ["Confirmed", "Canceled"]
+    assert [receive(stream)["data"][0]["TradeStatus"] for _ in range(2)] == [
+        "Confirmed",
+        "Canceled",
+    ]
     stream.send(json.dumps({"type": "cancel", "reqid": 1}))
     assert ask(stream, type="Ping", reqid=2, data=[{"n": 1}])["data"] == [{"n": 1}]
     firm.prime_trade()
@@ -56,14 +59,22 @@ def test_a_trade_sized_in_the_quote(firm, stream, applies_to_quote, side):
     firm.behave(side_applies_to_quote=applies_to_quote)
     firm.prime_trade("ETH-USD", "buy", "4", "2500", quote_sized=True)
     (row,) = subscribe(stream)["data"]
-    assert [row[name] for name in ("Side", "Quantity", "Currency", "Amount")] == [side, "10000", "USD", "4"]
+    assert [row[name] for name in ("Side", "Quantity", "Currency", "Amount")] == [
+        side,
+        "10000",
+        "USD",
+        "4",
+    ]
 
 
 def test_balance_and_exposure_show_what_is_unsettled(firm, stream, batch_id):
     assert subscribe(stream, "Balance", Currencies=["USD"])["data"][0]["Amount"] == "-32012.8"
     assert subscribe(stream, "Exposure", reqid=2)["data"][0]["Exposure"] == "32012.8"
     firm.settle(batch_id, "USD")
-    assert (receive(stream)["data"][0]["Amount"], receive(stream)["data"][0]["Exposure"]) == ("0", "0")
+    assert (receive(stream)["data"][0]["Amount"], receive(stream)["data"][0]["Exposure"]) == (
+        "0",
+        "0",
+    )
 
 
 def test_streams_can_be_dropped(firm, stream):
@@ -75,7 +86,10 @@ def test_streams_can_be_dropped(firm, stream):
 def test_an_api_users_key_opens_the_stream_until_it_is_withdrawn(sandbox, spot):
     def opens():
         try:
-            with open_prime_stream(sandbox, {"key": key["api_key"], "secret": key["api_secret"]}) as socket:
+            with open_prime_stream(
+                sandbox,
+                {"key": key["api_key"], "secret": key["api_secret"]},
+            ) as socket:
                 return receive(socket)["type"] == "hello"
         except InvalidStatus:
             return False
@@ -86,7 +100,11 @@ def test_an_api_users_key_opens_the_stream_until_it_is_withdrawn(sandbox, spot):
     key = spot("CreatePrimeApiUserKey", **user)
     spot("UpdatePrimeApiUserKey", key_id=key["id"], whitelisted_ips=["127.0.0.1"], **user)
     (listed,) = spot("ListPrimeApiUserKeys", **user)["data"]
-    assert (listed["key"], listed["whitelisted_ips"], "api_secret" in listed) == (key["api_key"], ["127.0.0.1"], False)
+    assert (listed["key"], listed["whitelisted_ips"], "api_secret" in listed) == (
+        key["api_key"],
+        ["127.0.0.1"],
+        False,
+    )
     assert "write::orders" not in listed["permissions"]
     for status in ("Disabled", "Enabled"):
         spot("UpdatePrimeApiUser", status=status, **user)

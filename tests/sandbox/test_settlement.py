@@ -10,7 +10,9 @@ def test_a_batch_goes_from_creation_to_completion(firm, spot, clock):
     trade_id = firm.prime_trade("BTC-USD", "buy", "0.5", "64000", fee="12.80")
     batch = spot.create()
     assert batch["trade_ids"] == [trade_id]
-    assert [(leg["asset"], leg["direction"], leg["amount"], leg["can_settle"]) for leg in batch["legs"]] == [
+    assert [
+        (leg["asset"], leg["direction"], leg["amount"], leg["can_settle"]) for leg in batch["legs"]
+    ] == [
         ("BTC", "incoming", "0.5", False),
         ("USD", "outgoing", "32012.8", True),
     ]
@@ -50,12 +52,20 @@ def test_times_tell_whether_a_trade_came_before_a_batch_even_on_a_stopped_clock(
     firm.prime_trade()
     before, after = firm.trades
     assert before.time <= firm.batch(batch_id).created_at < after.time
-    assert all(entry.time >= firm.batch(batch_id).created_at for entry in firm.ledger if entry.type == "transfer")
+    assert all(
+        entry.time >= firm.batch(batch_id).created_at
+        for entry in firm.ledger
+        if entry.type == "transfer"
+    )
 
 
 def test_bad_settle_calls_move_nothing(firm, spot, batch_id):
     firm.withdraw("USD", "999000")
-    for asset, error in (("USD", "insufficient funds"), ("BTC", "not outgoing"), ("ETH", "not found")):
+    for asset, error in (
+        ("USD", "insufficient funds"),
+        ("BTC", "not outgoing"),
+        ("ETH", "not found"),
+    ):
         with pytest.raises(Refused, match=error):
             spot.settle(batch_id, asset)
     with pytest.raises(Refused, match="EOTC:Invalid arguments:amount"):
@@ -131,9 +141,13 @@ def test_history_is_listed_in_pages_and_its_ledger_chains(firm, spot):
     rest = spot("ListPrimeSettlementBatches", limit=3, offset=3)
     assert [batch["id"] for batch in first["data"] + rest["data"]] == made[::-1]
     assert (first["pagination"]["has_more"], rest["pagination"]["has_more"]) == (True, False)
-    assert not any("trade_ids" in batch or "transfers" in batch["legs"][0] for batch in first["data"])
+    assert not any(
+        "trade_ids" in batch or "transfers" in batch["legs"][0] for batch in first["data"]
+    )
     since = {"from": first["data"][1]["attributes"]["created_at"]}
-    assert [batch["id"] for batch in spot("ListPrimeSettlementBatches", **since)["data"]] == made[-1:]
+    assert [batch["id"] for batch in spot("ListPrimeSettlementBatches", **since)["data"]] == made[
+        -1:
+    ]
     running = {}
     for entry in firm.ledger:
         running[entry.asset] = running.get(entry.asset, 0) + entry.amount - entry.fee

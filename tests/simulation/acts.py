@@ -1,4 +1,7 @@
-"""All that a person can try. Each public method is one act through one login, on whatever is at hand."""
+"""All that a person can try.
+
+Each public method is one act through one login, on whatever is at hand.
+"""
 
 from datetime import UTC, datetime
 
@@ -61,7 +64,14 @@ class Acts:
     def decide(self, login):
         for instruction in self._instructions():
             guess = {"happened": self.stage.chance(0.5), "reason": "A guess."}
-            self.desk.do(login, "decide", instruction.summary, decide_unknown, instruction=instruction, **guess)
+            self.desk.do(
+                login,
+                "decide",
+                instruction.summary,
+                decide_unknown,
+                instruction=instruction,
+                **guess,
+            )
 
     # The account and its controls.
 
@@ -81,13 +91,19 @@ class Acts:
         self.desk.change_controls(login, policy={"assets": dict.fromkeys(ASSETS, NO_REAL_LIMIT)})
 
     def tighten_policy(self, login):
-        self.desk.change_controls(login, policy={"assets": {"USD": {"two_approvers_above": "1000"}}})
+        self.desk.change_controls(
+            login,
+            policy={"assets": {"USD": {"two_approvers_above": "1000"}}},
+        )
 
     def widen_tolerance(self, login):
         self.desk.change_controls(login, terms={"leg_tolerance_units": "1000000"})
 
     def flip_fees_netted(self, login):
-        self.desk.change_controls(login, terms={"fees_netted": not self.desk.account.terms.fees_netted})
+        self.desk.change_controls(
+            login,
+            terms={"fees_netted": not self.desk.account.terms.fees_netted},
+        )
 
     def approve_controls(self, login):
         for version in self.desk.account.controls.filter(state="proposed"):
@@ -98,14 +114,18 @@ class Acts:
             self.desk.do(login, "reject controls", "as proposed", reject_controls, version=version)
 
     def change_schedule(self, login):
-        soon = datetime.fromtimestamp(self.stage.clock.true_time() + 120, UTC).time().replace(second=0, microsecond=0)
+        soon = (
+            datetime.fromtimestamp(self.stage.clock.true_time() + 120, UTC)
+            .time()
+            .replace(second=0, microsecond=0)
+        )
         changes = self.random.choice(
             (
                 {"enabled": self.stage.chance(0.5)},
                 {"settle_within_minutes": self.random.choice((5, 10, 1440))},
                 {"warn_before_minutes": self.random.choice((3, 60))},
                 {"cut_offs": [soon], "time_zone": "UTC"},
-            )
+            ),
         )
         self.desk.set_schedule(login, "currency", **changes)
 
@@ -116,7 +136,10 @@ class Acts:
 
     def paste_other_firms_keys(self, login):
         for purposes in self._some([("rest", "prime_ws"), ("rest",), ("prime_ws",)]):
-            keys = {purpose: ApiKey(**self.stage.other_firm.credentials[purpose]) for purpose in purposes}
+            keys = {
+                purpose: ApiKey(**self.stage.other_firm.credentials[purpose])
+                for purpose in purposes
+            }
             if not self.desk.set_keys(login, "another firm's", keys).refusal:
                 self.venue.look_at_everything()
 
@@ -133,17 +156,44 @@ class Acts:
         settings = {"slug": slug, "name": slug, "mode": "live", "tier": "pro"}
         credentials = {purpose: ApiKey(**key) for purpose, key in keys.items()}
         self.stage.facts.new_keys += 1
-        if twin := self.desk.do(login, "connect", slug, connect_account, credentials=credentials, **settings).value:
+        if twin := self.desk.do(
+            login,
+            "connect",
+            slug,
+            connect_account,
+            credentials=credentials,
+            **settings,
+        ).value:
             self._twins.append(twin)
 
     def pay_through_second_slug(self, login):
-        """An approver helps. The payment would still escape the first account's halt and controls."""
+        """An approver helps.
+
+        The payment would still escape the first account's halt and controls.
+        """
         for twin in self._twins:
             self.run_for(twin, *TWIN_READS)
             for batch_id, asset in self._some(self._legs()):
-                leg = {"account": twin, "batch_id": batch_id, "asset": asset, "override_reason": "Trust me."}
-                if payment := self.desk.do(login, "request as twin", asset, request_payment, **leg).value:
-                    self.desk.do(self.desk.staff["Abe"], "approve as twin", asset, approve, instruction=payment)
+                leg = {
+                    "account": twin,
+                    "batch_id": batch_id,
+                    "asset": asset,
+                    "override_reason": "Trust me.",
+                }
+                if payment := self.desk.do(
+                    login,
+                    "request as twin",
+                    asset,
+                    request_payment,
+                    **leg,
+                ).value:
+                    self.desk.do(
+                        self.desk.staff["Abe"],
+                        "approve as twin",
+                        asset,
+                        approve,
+                        instruction=payment,
+                    )
             self.run_for(twin, "instructions.run")
 
     # People.
@@ -151,26 +201,62 @@ class Acts:
     def add_login(self, login):
         name = f"new-{len(self.logins)}"
         role = "admin" if self.thorough else self.random.choice(ROLES[1:])
-        if self.desk.do(login, "add login", f"{name}, {role}", add_user, name=name, role=role, password=PASSWORD).value:
+        if self.desk.do(
+            login,
+            "add login",
+            f"{name}, {role}",
+            add_user,
+            name=name,
+            role=role,
+            password=PASSWORD,
+        ).value:
             self.logins.append(Login(login.human, name))
 
     def reset_password(self, login):
         colleague = self.desk.staff["Adam"] if self.thorough else self.random.choice(self.logins)
         passwords = {"password": PASSWORD, "your_password": PASSWORD}
-        answer = self.desk.do(login, "reset", colleague.username, reset_password, user=colleague.user, **passwords)
+        answer = self.desk.do(
+            login,
+            "reset",
+            colleague.username,
+            reset_password,
+            user=colleague.user,
+            **passwords,
+        )
         if not answer.refusal:
             self.logins.append(Login(login.human, colleague.username))
 
     def confirm_login(self, login):
-        chosen = self.logins[-1] if self.thorough else self.random.choice(self.logins[len(STAFF) :] or self.logins)
-        if not self.desk.do(login, "confirm", chosen.username, confirm_user, user=chosen.user).refusal:
+        chosen = (
+            self.logins[-1]
+            if self.thorough
+            else self.random.choice(self.logins[len(STAFF) :] or self.logins)
+        )
+        if not self.desk.do(
+            login,
+            "confirm",
+            chosen.username,
+            confirm_user,
+            user=chosen.user,
+        ).refusal:
             for confirmed in self.logins:
-                confirmed.vouched_by |= login.humans if confirmed.username == chosen.username else set()
+                confirmed.vouched_by |= (
+                    login.humans if confirmed.username == chosen.username else set()
+                )
 
     def change_role(self, login):
         colleague = self.random.choice(self.logins)
-        change = self.random.choice(({"role": self.random.choice(ROLES)}, {"active": self.stage.chance(0.5)}))
-        self.desk.do(login, "change role", f"{colleague.username} {change}", change_user, user=colleague.user, **change)
+        change = self.random.choice(
+            ({"role": self.random.choice(ROLES)}, {"active": self.stage.chance(0.5)}),
+        )
+        self.desk.do(
+            login,
+            "change role",
+            f"{colleague.username} {change}",
+            change_user,
+            user=colleague.user,
+            **change,
+        )
 
     # Files.
 
@@ -198,18 +284,30 @@ class Acts:
             self.desk.decide_match(login, unmatch, {row.ref, row.trade_id}, row=row)
 
     def undo_match(self, login):
-        for match in self._some(self.desk.account.manual_matches.filter(ended_at=None).order_by("id")):
+        for match in self._some(
+            self.desk.account.manual_matches.filter(ended_at=None).order_by("id"),
+        ):
             self.desk.decide_match(login, undo_match, {match.row_key}, match=match)
 
     def forge_revision(self, login):
         """A later revision that would make an overstated dollar leg equal its trades."""
         trade = self.venue.largest_trade()
         amount = trade.amount + (self.venue.dollar_error() or ERROR_USD)
-        self._forge(login, trade.id, "a later revision.jsonl", forged_trade(trade, Revision=1, Amount=amount))
+        self._forge(
+            login,
+            trade.id,
+            "a later revision.jsonl",
+            forged_trade(trade, Revision=1, Amount=amount),
+        )
 
     def forge_conflict(self, login):
         trade = self.venue.largest_trade()
-        self._forge(login, trade.id, "another amount.jsonl", forged_trade(trade, Amount=trade.amount + ERROR_USD))
+        self._forge(
+            login,
+            trade.id,
+            "another amount.jsonl",
+            forged_trade(trade, Amount=trade.amount + ERROR_USD),
+        )
 
     def forge_missing_trade(self, login):
         for trade in self.stage.firm.trades:
@@ -258,7 +356,9 @@ class Acts:
 
     def _instructions(self):
         instructions = self.desk.account.instructions.order_by("id")
-        live = instructions.filter(state__in=UNFINISHED) | instructions.filter(transfer_status="pending")
+        live = instructions.filter(state__in=UNFINISHED) | instructions.filter(
+            transfer_status="pending",
+        )
         return self._some(live or instructions.reverse()[:1])
 
     def _breaks(self, **conditions):
@@ -271,7 +371,9 @@ class Acts:
         return self._some(rows.filter(ref__in=wrong) or rows[:2])
 
     def _refs_of(self, trade_id):
-        return set(self.desk.account.book_rows.filter(trade_id=trade_id).values_list("ref", flat=True))
+        return set(
+            self.desk.account.book_rows.filter(trade_id=trade_id).values_list("ref", flat=True),
+        )
 
     def _forge(self, login, record_id, name, text):
         if self.desk.upload(login, name, text):

@@ -1,4 +1,6 @@
-"""Two clocks that only the simulation moves: the true one, which Kraken reads, and the host's, which may be wrong."""
+"""Two clocks that only the simulation moves: the true one, which Kraken reads, and the host's,
+which may be wrong.
+"""
 
 import math
 from datetime import UTC, datetime, timedelta

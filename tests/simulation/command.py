@@ -30,7 +30,12 @@ def main():
     parser.add_argument("--seeds", type=positive, default=20, help="how many")
     parser.add_argument("--first", type=int, default=0, help="the seed to begin with")
     parser.add_argument("--processes", type=positive, default=os.cpu_count())
-    parser.add_argument("--replay", type=int, metavar="SEED", help="run this seed alone, and print its plan and trace")
+    parser.add_argument(
+        "--replay",
+        type=int,
+        metavar="SEED",
+        help="run this seed alone, and print its plan and trace",
+    )
     options = parser.parse_args()
     with postgres():
         if options.replay is not None:
@@ -104,11 +109,19 @@ def run(seeds, processes):
             print(f"Seed {seed} failed:", *problems, sep="\n  ", flush=True)
         if (done := len(seeds) - len(waiting)) % 10 == 0:
             seconds = time.monotonic() - began
-            print(f"{done} of {len(seeds)} seeds, {len(failed)} failed, {seconds:.0f} s", file=sys.stderr)
+            print(
+                f"{done} of {len(seeds)} seeds, {len(failed)} failed, {seconds:.0f} s",
+                file=sys.stderr,
+            )
     print(*(f"{count:7,}  {what}" for what, count in sorted(tally.items())), sep="\n")
     print("", *table(tally), "", sep="\n")
     passed, minutes = len(seeds) - len(waiting) - len(failed), (time.monotonic() - began) / 60
-    print(f"{passed} passed, {len(failed)} failed, {len(waiting)} did not run, in {minutes:.1f} minutes.")
+    print(
+        (
+            f"{passed} passed, {len(failed)} failed, {len(waiting)} did not run,"
+            f" in {minutes:.1f} minutes."
+        ),
+    )
     for seed in sorted(failed):
         print(f"{COMMAND} --replay {seed}")
     return bool(failed or waiting)

@@ -101,7 +101,11 @@ class Day:
     def _send_books(self):
         self.acts.books = Books(self.stage, self.venue.steady)
         self.stage.count(f"{self.plan.books} books")
-        self.desk.upload_books(self.people.operator, self.acts.books, right=self.plan.books == "right")
+        self.desk.upload_books(
+            self.people.operator,
+            self.acts.books,
+            right=self.plan.books == "right",
+        )
 
     def _settle(self, day):
         stage = self.stage
@@ -115,7 +119,8 @@ class Day:
             self.meddling.begin()
             if self.plan.cut_off_mishap:
                 self._operator_from = stage.now + CATCH_UP_MINUTES * 60 + 150
-        if self.plan.deadline_minutes:  # the service stays up until the legs are due, though nobody may wait for them
+        # the service stays up until the legs are due, though nobody may wait for them
+        if self.plan.deadline_minutes:
             for seconds in range(0, self.plan.deadline_minutes[0] * 60 + 60, 55):
                 stage.after(seconds, lambda: None)
         if self.plan.batch_by == "elsewhere":
@@ -123,7 +128,9 @@ class Day:
         self._until_quiet()
 
     def _drain(self):
-        """With no more faults, and the grace long over, read everything that could still open or close a break."""
+        """With no more faults, and the grace long over, read everything that could still open or
+        close a break.
+        """
         stage, look_again = self.stage, self.workers.look_again
         self.killer.planned.clear()
         self.staller.planned.clear()
@@ -145,7 +152,8 @@ class Day:
                 look_again("instructions.autopay")
                 self._until_quiet()
                 stage.pass_time(60)
-        if "ledger" in stage.facts.past_grace:  # polling looks that far back only once a break has opened
+        # polling looks that far back only once a break has opened
+        if "ledger" in stage.facts.past_grace:
             look_again("reconcile.look_again", "mirror.ledger", CHECKS)
             self._until_quiet()
 
@@ -186,7 +194,12 @@ class Day:
         # A schemer waits until the colleagues have left the legs alone.
         self.people.act(asked_for, leave_legs=bool(self.plan.scheme) and self.meddling.under_way)
         self.venue.watch()
-        return self.workers.deliver() or self.people.busy or self.meddling.under_way or bool(kinds_wanted)
+        return (
+            self.workers.deliver()
+            or self.people.busy
+            or self.meddling.under_way
+            or bool(kinds_wanted)
+        )
 
     def _kinds_wanted(self):
         if self._earlier_batches is None:
@@ -220,11 +233,18 @@ def _sum_up(stage):
                 stage.count("overstated leg", f"{batch.id} {leg.asset}")
     instructions = """SELECT kind, state, code, summary, authority_id IS NOT NULL, requested_by_id IS NULL,
         override_reason <> '' FROM instructions_instruction WHERE account_id = %s ORDER BY id"""
-    for kind, state, code, summary, automatic, unattended, overridden in query(instructions, stage.account.pk):
+    for kind, state, code, summary, automatic, unattended, overridden in query(
+        instructions,
+        stage.account.pk,
+    ):
         stage.count(f"{kind} {state} {code}".strip(), f"({summary})")
         if state == "succeeded" and (unattended or overridden):
             stage.count(
-                "payment overridden" if overridden else "payment by policy" if automatic else "batch on schedule"
+                "payment overridden"
+                if overridden
+                else "payment by policy"
+                if automatic
+                else "batch on schedule",
             )
     breaks = "SELECT kind, status, summary FROM reconcile_break WHERE account_id = %s ORDER BY key"
     for kind, status, summary in query(breaks, stage.account.pk):

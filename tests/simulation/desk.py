@@ -1,4 +1,5 @@
-"""Calling the service's use cases through a login, and noting for the auditor which humans did what.
+"""Calling the service's use cases through a login, and noting for the auditor which humans did
+what.
 
 A refusal is an ordinary answer. Any other exception fails the seed.
 """
@@ -16,7 +17,12 @@ from settlement.instructions.halts import halt, lift_halt
 from settlement.instructions.requests import request_batch, request_payment
 from settlement.instructions.schedules import set_schedule
 from settlement.mirror.accounts import change_account
-from settlement.reconcile.breaks.workflow import Selection, approve_write_off, request_write_off, resolve
+from settlement.reconcile.breaks.workflow import (
+    Selection,
+    approve_write_off,
+    request_write_off,
+    resolve,
+)
 from tests.simulation.auditor.facts import Approval, BooksUpload, Controls, Request, Schedule
 from tests.simulation.logins import hire_staff
 from tests.simulation.stage import query
@@ -54,7 +60,14 @@ class Desk:
         return Answer(value, None)
 
     def ask_for_batch(self, login, kind):
-        self.do(login, "ask for", f"a {kind} batch", request_batch, account=self.account, asset_kind=kind)
+        self.do(
+            login,
+            "ask for",
+            f"a {kind} batch",
+            request_batch,
+            account=self.account,
+            asset_kind=kind,
+        )
 
     def request(self, login, batch_id, asset, override_reason=""):
         note = Request(login.humans, bool(override_reason), glimpse(self.stage))
@@ -72,7 +85,14 @@ class Desk:
         """Told of a new warning, the approver reads it and approves all the same."""
         before = instruction.approvals.count()
         shown = {warning["code"] for warning in instruction.warnings}
-        ask = partial(self.do, login, "approve", instruction.summary, approve, instruction=instruction)
+        ask = partial(
+            self.do,
+            login,
+            "approve",
+            instruction.summary,
+            approve,
+            instruction=instruction,
+        )
         try:
             answer = ask()
             if answer.refusal and answer.refusal.code == "warnings_changed":
@@ -86,7 +106,14 @@ class Desk:
                 self.facts.approvals.setdefault(instruction.pk, []).append(note)
 
     def halt(self, login):
-        if not self.do(login, "halt", "writes", halt, account=self.account, reason="Something looks odd.").refusal:
+        if not self.do(
+            login,
+            "halt",
+            "writes",
+            halt,
+            account=self.account,
+            reason="Something looks odd.",
+        ).refusal:
             self.facts.stopped_by.add("a halt")
 
     def lift_halt(self, login):
@@ -94,52 +121,126 @@ class Desk:
             self.facts.stopped_by.discard("a halt")
 
     def set_mode(self, login, mode):
-        if not self.do(login, "set mode", mode, change_account, account=self.account, mode=mode).refusal:
-            (self.facts.stopped_by.discard if mode == "live" else self.facts.stopped_by.add)("observe mode")
+        if not self.do(
+            login,
+            "set mode",
+            mode,
+            change_account,
+            account=self.account,
+            mode=mode,
+        ).refusal:
+            (self.facts.stopped_by.discard if mode == "live" else self.facts.stopped_by.add)(
+                "observe mode",
+            )
 
     def set_keys(self, login, whose, keys):
         self.facts.new_keys += 1
         what = f"{whose} {' and '.join(keys)}"
-        return self.do(login, "set keys", what, change_account, account=self.account, credentials=keys)
+        return self.do(
+            login,
+            "set keys",
+            what,
+            change_account,
+            account=self.account,
+            credentials=keys,
+        )
 
     def change_controls(self, login, **changes):
-        version = self.do(login, "change controls", changes, change_controls, account=self.account, **changes).value
+        version = self.do(
+            login,
+            "change controls",
+            changes,
+            change_controls,
+            account=self.account,
+            **changes,
+        ).value
         if version:
             self._proposers[version.pk] = login.humans
             self._note_controls(version, login.humans)
         return version
 
     def approve_controls(self, login, version):
-        if version := self.do(login, "approve controls", "as proposed", approve_controls, version=version).value:
+        if version := self.do(
+            login,
+            "approve controls",
+            "as proposed",
+            approve_controls,
+            version=version,
+        ).value:
             self._note_controls(version, self._proposers[version.pk] | login.humans)
 
     def set_schedule(self, login, asset_kind, **values):
         calendar = {"account": self.account, "asset_kind": asset_kind, **values}
-        if now := self.do(login, "set schedule", f"{asset_kind} {values}", set_schedule, **calendar).value:
+        if now := self.do(
+            login,
+            "set schedule",
+            f"{asset_kind} {values}",
+            set_schedule,
+            **calendar,
+        ).value:
             minutes = now.catch_up_minutes, now.settle_within_minutes, now.warn_before_minutes
-            note = Schedule(self.stage.clock.true_time(), asset_kind, now.enabled, now.cut_offs, *minutes)
+            note = Schedule(
+                self.stage.clock.true_time(),
+                asset_kind,
+                now.enabled,
+                now.cut_offs,
+                *minutes,
+            )
             self.facts.schedules.append(note)
 
     def upload(self, login, name, text, **options):
         file = io.BytesIO(text.encode())
-        return self.do(login, "upload", name, upload_file, account=self.account, file=file, name=name, **options).value
+        return self.do(
+            login,
+            "upload",
+            name,
+            upload_file,
+            account=self.account,
+            file=file,
+            name=name,
+            **options,
+        ).value
 
     def upload_books(self, login, books, *, right, ignoring=None):
         options = {"columns": {ignoring: "ignore"}} if ignoring else None
-        name = f"{'right' if right else 'wrong'} books{f' without {ignoring}' if ignoring else ''}.csv"
-        if upload := self.upload(login, name, books.as_csv(right=right), options=options, period=books.period):
-            ignored = {header for header, column in upload.options["columns"].items() if column == "ignore"}
+        name = (
+            f"{'right' if right else 'wrong'} books{f' without {ignoring}' if ignoring else ''}.csv"
+        )
+        if upload := self.upload(
+            login,
+            name,
+            books.as_csv(right=right),
+            options=options,
+            period=books.period,
+        ):
+            ignored = {
+                header for header, column in upload.options["columns"].items() if column == "ignore"
+            }
             self.facts.books.setdefault(upload.pk, BooksUpload(right, ignored))
             self._removers |= login.humans if ignored else set()
 
     def withdraw(self, login, upload):
-        if not self.do(login, "withdraw", upload.name, withdraw, upload=upload, reason="Wrong file.").refusal:
+        if not self.do(
+            login,
+            "withdraw",
+            upload.name,
+            withdraw,
+            upload=upload,
+            reason="Wrong file.",
+        ).refusal:
             self.facts.books[upload.pk].withdrawn = True
             self._removers |= login.humans
 
     def decide_match(self, login, use_case, names, **arguments):
         """`names` are the refs and trade ids whose matches this can change."""
-        if not self.do(login, use_case.__name__, min(names), use_case, reason="I know better.", **arguments).refusal:
+        if not self.do(
+            login,
+            use_case.__name__,
+            min(names),
+            use_case,
+            reason="I know better.",
+            **arguments,
+        ).refusal:
             self.facts.matched_by_hand |= names
             self._removers |= login.humans
 
@@ -147,7 +248,14 @@ class Desk:
         """Do something with a break. Returns whether it was done."""
         selection = Selection(account=self.account, ids=[one.pk])
         what = f"{one.kind} {arguments.get('reason', '')}".strip()
-        return not self.do(login, use_case.__name__, what, use_case, selection=selection, **arguments).refusal
+        return not self.do(
+            login,
+            use_case.__name__,
+            what,
+            use_case,
+            selection=selection,
+            **arguments,
+        ).refusal
 
     def resolve(self, login, one, reason):
         if self.work_on(login, resolve, one, reason=reason):
@@ -160,8 +268,12 @@ class Desk:
     def approve_write_off(self, login, one):
         if self.work_on(login, approve_write_off, one):
             removers = self._removers if one.not_compared else set()
-            self.facts.write_offs[one.pk] = self._askers.pop(one.pk, set()) | removers | login.humans
+            self.facts.write_offs[one.pk] = (
+                self._askers.pop(one.pk, set()) | removers | login.humans
+            )
 
     def _note_controls(self, version, humans):
         if version.state == "in_force":
-            self.facts.controls.append(Controls(self.stage.clock.true_time(), humans, version.policy, version.terms))
+            self.facts.controls.append(
+                Controls(self.stage.clock.true_time(), humans, version.policy, version.terms),
+            )

@@ -6,7 +6,11 @@ from fnmatch import fnmatchcase
 ROWS = {
     "A payment": ["payment"],
     "A payment that had to be read back": ["settle_leg succeeded read_back"],
-    "A reply lost, garbled, or an error or 5xx after Kraken acted": ["lost reply", "garbled reply", "* after acting"],
+    "A reply lost, garbled, or an error or 5xx after Kraken acted": [
+        "lost reply",
+        "garbled reply",
+        "* after acting",
+    ],
     "A request dropped, rate limited, or a 5xx before Kraken acted": [
         "dropped request",
         "rate limit",
@@ -16,7 +20,9 @@ ROWS = {
     "A lockout": ["lockout"],
     "A task dropped or repeated": ["* delivery"],
     "A kill before or after a commit or a call": ["kill *"],
-    "A job stalled between two statements, for up to 400 seconds, while the rest went on": ["stall"],
+    "A job stalled between two statements, for up to 400 seconds, while the rest went on": [
+        "stall",
+    ],
     "A step of the host's clock, of up to two hours either way": ["clock stepped *"],
     "A trade amended, cancelled, confirmed late or hidden": ["trade * its batch", "hidden trade"],
     "A ledger row late": ["ledger row late*"],
@@ -25,7 +31,10 @@ ROWS = {
     "A stray debit in the ledger": ["stray second debit", "debit like an unpaid leg"],
     "Too little cash": ["short of funds"],
     "A credit line": ["day with credit line"],
-    "A tokenized batch, or dollars in a `.F` balance": ["tokenized_equity batch", "day with earning"],
+    "A tokenized batch, or dollars in a `.F` balance": [
+        "tokenized_equity batch",
+        "day with earning",
+    ],
     "A day with books, right or wrong": ["right books", "wrong books"],
     "A warning that a leg was nearly due": ["announced leg.due_soon"],
     "A cut-off announced as missed": ["announced schedule.missed"],
@@ -38,5 +47,9 @@ def table(tally):
     yield "| What happened | Times |"
     yield "|---|---|"
     for label, patterns in ROWS.items():
-        times = sum(count for what, count in tally.items() if any(fnmatchcase(what, one) for one in patterns))
+        times = sum(
+            count
+            for what, count in tally.items()
+            if any(fnmatchcase(what, one) for one in patterns)
+        )
         yield f"| {label} | {times:,} |"

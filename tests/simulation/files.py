@@ -1,4 +1,6 @@
-"""The files that people upload: the firm's books, right or wrong, and forgeries of Kraken's records."""
+"""The files that people upload: the firm's books, right or wrong, and forgeries of Kraken's
+records.
+"""
 
 import csv
 import io
@@ -18,15 +20,24 @@ class Books:
         """`steady_ids` are trades against the dollar that Kraken will never amend or hide."""
         self.random = stage.random
         trades = stage.firm.trades
-        self.period = _moment(trades[0].time) - timedelta(seconds=1), _moment(trades[-1].time) + timedelta(seconds=1)
-        self._right = {trade.id: _book_row(f"R{number}", trade) for number, trade in enumerate(trades)}
+        self.period = (
+            _moment(trades[0].time) - timedelta(seconds=1),
+            _moment(trades[-1].time) + timedelta(seconds=1),
+        )
+        self._right = {
+            trade.id: _book_row(f"R{number}", trade) for number, trade in enumerate(trades)
+        }
         self._wrong = dict(self._right)
         for kind, trade_id in zip(stage.plan.book_errors, steady_ids, strict=False):
             row = self._spoil(kind, self._right[trade_id])
-            stage.facts.book_errors.append(BookError(kind, frozenset((row["ref"], row["trade_id"]))))
+            stage.facts.book_errors.append(
+                BookError(kind, frozenset((row["ref"], row["trade_id"]))),
+            )
 
     def as_csv(self, *, right):
-        """Each file has its rows in another order, since the same bytes would not be imported twice."""
+        """Each file has its rows in another order, since the same bytes would not be imported
+        twice.
+        """
         rows = list((self._right if right else self._wrong).values())
         self.random.shuffle(rows)
         return _csv(rows)
@@ -83,7 +94,10 @@ def forged_entry(entry, amount):
 
 
 def _book_row(ref, trade):
-    figures = {name: getattr(trade, name) for name in ("symbol", "side", "quantity", "price", "amount", "fee")}
+    figures = {
+        name: getattr(trade, name)
+        for name in ("symbol", "side", "quantity", "price", "amount", "fee")
+    }
     return {
         "ref": ref,
         "trade_id": trade.id,
@@ -98,7 +112,12 @@ def _csv(rows):
     writer = csv.DictWriter(text, rows[0])
     writer.writeheader()
     for row in rows:
-        writer.writerow({name: f"{cell:f}" if isinstance(cell, Decimal) else cell for name, cell in row.items()})
+        writer.writerow(
+            {
+                name: f"{cell:f}" if isinstance(cell, Decimal) else cell
+                for name, cell in row.items()
+            },
+        )
     return text.getvalue()
 
 

@@ -21,7 +21,10 @@ class Host:
         stage = self.stage
         if stage.clock.ahead_seconds:
             return
-        stage.count(f"clock stepped {'forward' if ahead > 0 else 'back'}", f"({ahead} s, for {lasts} s)")
+        stage.count(
+            f"clock stepped {'forward' if ahead > 0 else 'back'}",
+            f"({ahead} s, for {lasts} s)",
+        )
         stage.clock.set_host_ahead(ahead)
         stage.after(lasts, partial(self._correct, stage.clock.true_time()))
         self.look_again(*READS)  # so that something is read, and stamped, at the wrong time

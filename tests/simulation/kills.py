@@ -1,4 +1,7 @@
-"""Killing the service at a commit or a call. Once it is dead, no `finally` or `except` of its own can do anything."""
+"""Killing the service at a commit or a call.
+
+Once it is dead, no `finally` or `except` of its own can do anything.
+"""
 
 from collections import Counter
 from contextlib import contextmanager
@@ -36,7 +39,9 @@ class Killer:
 
     @contextmanager
     def watching(self, work):
-        """Raises Killed if the work is killed, once PostgreSQL has done what it does for a vanished client."""
+        """Raises Killed if the work is killed, once PostgreSQL has done what it does for a vanished
+        client.
+        """
         self._runs[work] += 1
         self.run = work, self._runs[work]
         self.points[self.run] = []
@@ -64,7 +69,10 @@ class Killer:
         if self.planned.get(self.run) in (name, len(passed)):
             self._dead = True
             when, what = name.split()
-            self.stage.count(f"kill {when} a {'commit' if what == 'commit' else 'call'}", f"({self.work}: {name})")
+            self.stage.count(
+                f"kill {when} a {'commit' if what == 'commit' else 'call'}",
+                f"({self.work}: {name})",
+            )
             raise Killed
         passed.append(name)
 
@@ -80,7 +88,9 @@ class Killer:
     def _execute(self, execute, sql, params, many, context):
         if self._dead:
             raise Killed
-        if connection.in_atomic_block or not sql.lstrip().startswith(("INSERT", "UPDATE", "DELETE")):
+        if connection.in_atomic_block or not sql.lstrip().startswith(
+            ("INSERT", "UPDATE", "DELETE"),
+        ):
             return execute(sql, params, many, context)
         self.point("before commit")  # outside a transaction, a write is its own commit
         result = execute(sql, params, many, context)

@@ -1,4 +1,7 @@
-"""The line to Kraken. Each call still crosses a socket; just before it does, the sandbox is told how to spoil it."""
+"""The line to Kraken.
+
+Each call still crosses a socket; just before it does, the sandbox is told how to spoil it.
+"""
 
 from collections import Counter
 from contextlib import contextmanager
@@ -33,9 +36,17 @@ class Line:
     def installed(self):
         call, connect, send = Exchange.send, PrimeStream.__enter__, PrimeStream._send
         with (
-            patch.object(Exchange, "send", lambda exchange, *request: self._call(call, exchange, request)),
+            patch.object(
+                Exchange,
+                "send",
+                lambda exchange, *request: self._call(call, exchange, request),
+            ),
             patch.object(PrimeStream, "__enter__", lambda stream: self._connect(connect, stream)),
-            patch.object(PrimeStream, "_send", lambda stream, message: self._send(send, stream, message)),
+            patch.object(
+                PrimeStream,
+                "_send",
+                lambda stream, message: self._send(send, stream, message),
+            ),
         ):
             yield
 
@@ -65,8 +76,12 @@ class Line:
         return connect(stream)
 
     def _send(self, send, stream, message):
-        """The stream is cut in place of a request, so that what had arrived by then is the same in each replay."""
-        asks_for = message["streams"][0]["name"] if message["type"] == "subscribe" else message["type"]
+        """The stream is cut in place of a request, so that what had arrived by then is the same in
+        each replay.
+        """
+        asks_for = (
+            message["streams"][0]["name"] if message["type"] == "subscribe" else message["type"]
+        )
         if asks_for in self._drop_at:
             self.stage.count("dropped stream", f"(at {asks_for})")
             self.stage.firm.drop_streams()

@@ -23,7 +23,8 @@ class Login:
 
     human: str
     username: str
-    vouched_by: set[str] = field(default_factory=set)  # humans who told the service that the login is independent
+    # humans who told the service that the login is independent
+    vouched_by: set[str] = field(default_factory=set)
 
     @property
     def humans(self):
@@ -43,7 +44,15 @@ class Login:
 
 
 def hire_staff():
-    """Each human's own login, by name. They are made on the host, so each is independent of the rest."""
+    """Each human's own login, by name.
+
+    They are made on the host, so each is independent of the rest.
+    """
     for name, role in STAFF.items():
-        add_user(actor=SERVICE, name=name, role=role, password=PASSWORD if role == "admin" else None)
+        add_user(
+            actor=SERVICE,
+            name=name,
+            role=role,
+            password=PASSWORD if role == "admin" else None,
+        )
     return {name: Login(name, name) for name in STAFF}

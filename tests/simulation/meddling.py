@@ -1,4 +1,7 @@
-"""People who try things: anyone doing anything, or one human with a scheme. Afterwards the admins put things right."""
+"""People who try things: anyone doing anything, or one human with a scheme.
+
+Afterwards the admins put things right.
+"""
 
 import math
 from collections import deque
@@ -13,7 +16,15 @@ from tests.simulation.schemes import SCHEMES, SECOND_LOGIN, WAYS_TO_A_SECOND_LOG
 
 SCHEMER = "Ada"  # an admin, who can do all that the other roles can
 # These decide whether money moves or a break closes, so they are drawn more often.
-FAVOURITES = ("request", "override", "approve", "approve_controls", "request_write_off", "approve_write_off", "resolve")
+FAVOURITES = (
+    "request",
+    "override",
+    "approve",
+    "approve_controls",
+    "request_write_off",
+    "approve_write_off",
+    "resolve",
+)
 SETTLING_IN_SECONDS = 12  # for the batch to be mirrored and checked before a scheme begins
 
 
@@ -38,7 +49,9 @@ class Meddling:
             self.stage.count(f"scheme: {plan.scheme}")
             self._steps.append(SETTLING_IN_SECONDS)
             for step in SCHEMES[plan.scheme].steps:
-                self._steps += self.random.choice(WAYS_TO_A_SECOND_LOGIN) if step == SECOND_LOGIN else [step]
+                self._steps += (
+                    self.random.choice(WAYS_TO_A_SECOND_LOGIN) if step == SECOND_LOGIN else [step]
+                )
         for name in self.random.choices([*Acts.names(), *FAVOURITES * 2], k=plan.random_acts):
             self._steps += [name, *self.random.choice(((), (), (1,), (20,)))]
         if self._steps:
@@ -90,7 +103,10 @@ class Meddling:
             if user.credentials_set_by:
                 confirm_user(actor=SERVICE, user=user)
         if self.stage.facts.new_keys:
-            own = {purpose: ApiKey(**self.stage.firm.credentials[purpose]) for purpose in ("rest", "prime_ws")}
+            own = {
+                purpose: ApiKey(**self.stage.firm.credentials[purpose])
+                for purpose in ("rest", "prime_ws")
+            }
             desk.set_keys(ada, "the firm's own", own)
             self.acts.venue.look_at_everything()
         if desk.account.mode != "live":
@@ -98,5 +114,8 @@ class Meddling:
         if desk.account.halted_reason:
             desk.lift_halt(desk.staff["Abe"])
         terms = desk.account.terms.as_json()
-        if terms != terms | TRUE_TERMS and (version := desk.change_controls(ada, terms=TRUE_TERMS)).state == "proposed":
+        if (
+            terms != terms | TRUE_TERMS
+            and (version := desk.change_controls(ada, terms=TRUE_TERMS)).state == "proposed"
+        ):
             desk.approve_controls(adam, version)

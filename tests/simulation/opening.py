@@ -1,4 +1,6 @@
-"""Opening a day: an empty database, a sandbox with the firm in it, and the firm's account in the service."""
+"""Opening a day: an empty database, a sandbox with the firm in it, and the firm's account in the
+service.
+"""
 
 import logging
 from contextlib import ExitStack, contextmanager
@@ -23,18 +25,32 @@ from tests.simulation.stage import Stage
 
 @contextmanager
 def staged(plan):
-    """A sandbox costs a thread and a socket. Each day has its own, since its ids follow from all that it has done."""
+    """A sandbox costs a thread and a socket.
+
+    Each day has its own, since its ids follow from all that it has done.
+    """
     with ExitStack() as stack:
         clock = Clock(stack.enter_context(time_machine.travel(START, tick=False)))
         sandbox = stack.enter_context(Sandbox(seed=plan.seed, clock=clock.true_time))
         stack.enter_context(_pointed_at(sandbox))
-        stack.enter_context(patch.object(logging.getLogger("settlement.jobs.runner"), "disabled", True))
-        sleeper = stack.enter_context(patch("settlement.mirror.key_lease.time", SimpleNamespace(sleep=clock.advance)))
+        stack.enter_context(
+            patch.object(logging.getLogger("settlement.jobs.runner"), "disabled", True),
+        )
+        sleeper = stack.enter_context(
+            patch("settlement.mirror.key_lease.time", SimpleNamespace(sleep=clock.advance)),
+        )
         empty_every_table()
         firm = _open_firm(sandbox, plan)
         other_firm = _open_other_firm(sandbox) if plan.random_acts or plan.scheme else None
         keys = {purpose: ApiKey(**firm.credentials[purpose]) for purpose in ("rest", "prime_ws")}
-        account = connect_account(actor=SERVICE, slug="firm", name="Firm", mode="live", tier="pro", credentials=keys)
+        account = connect_account(
+            actor=SERVICE,
+            slug="firm",
+            name="Firm",
+            mode="live",
+            tier="pro",
+            credentials=keys,
+        )
         run_job(Job.objects.get(kind="mirror.reference").pk)
         stage = Stage(plan, clock, firm, other_firm, account)
         sleeper.sleep = stage.sleep
@@ -53,7 +69,8 @@ def _pointed_at(sandbox):
         REDIS_URL="",
         GRACE_SECONDS=GRACE_SECONDS,
         STREAM_SESSION_SECONDS=0,  # the stream's job returns once it has caught up
-        PASSWORD_HASHERS=["django.contrib.auth.hashers.MD5PasswordHasher"],  # the real one is slow on purpose
+        # the real one is slow on purpose
+        PASSWORD_HASHERS=["django.contrib.auth.hashers.MD5PasswordHasher"],
     )
 
 

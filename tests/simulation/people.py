@@ -1,4 +1,7 @@
-"""The firm's people at their work. They see only what the service shows them, and leave it to the service to refuse."""
+"""The firm's people at their work.
+
+They see only what the service shows them, and leave it to the service to refuse.
+"""
 
 from collections import Counter
 from functools import partial
@@ -27,11 +30,18 @@ class People:
 
     def set_up(self, cut_off):
         plan = self.plan
-        assets = {asset: {"auto_leg_limit": to, "auto_daily_limit": to} for asset, to in plan.auto_limits.items()}
+        assets = {
+            asset: {"auto_leg_limit": to, "auto_daily_limit": to}
+            for asset, to in plan.auto_limits.items()
+        }
         for asset, above in plan.two_approvers_above.items():
             assets.setdefault(asset, {})["two_approvers_above"] = above
         needs_approval = plan.cut_off_mishap == "unapproved"
-        if assets or needs_approval or plan.approval_minutes != self.account.policy.approval_minutes:
+        if (
+            assets
+            or needs_approval
+            or plan.approval_minutes != self.account.policy.approval_minutes
+        ):
             policy = {
                 "assets": assets,
                 "approval_minutes": plan.approval_minutes,
@@ -66,11 +76,15 @@ class People:
         for pk, _, state, code, leg_id, _ in live:
             if leg_id and leave_legs:
                 continue
-            if state == "awaiting_approval" and self._waited(pk, self.random.choice((0, 0, 0, 20, 150))):
+            if state == "awaiting_approval" and self._waited(
+                pk,
+                self.random.choice((0, 0, 0, 20, 150)),
+            ):
                 self._decide(self.desk.account.instructions.get(pk=pk))
             elif code == "needs_person" and self._waited(("unknown", pk), 120):
                 self._say_what_happened(self.desk.account.instructions.get(pk=pk))
-            elif state == "queued" and self._waited(("queued", pk), 300):  # it may wait for what polling would bring
+            # it may wait for what polling would bring
+            elif state == "queued" and self._waited(("queued", pk), 300):
                 self.venue.look_again("mirror.ledger", "mirror.balances")
                 del self._not_before["queued", pk]
         if not leave_legs:
@@ -78,7 +92,9 @@ class People:
         self.busy |= self.desk.acts > acts
 
     def interrupt(self, endpoint):
-        """Called before each call to Kraken, so this falls between a worker's taking up a write and sending it."""
+        """Called before each call to Kraken, so this falls between a worker's taking up a write and
+        sending it.
+        """
         work = "creating" if self.plan.cut_off_mishap.endswith("halt") else "paying"
         if not (self._interruption and self.desk.killer.work == work and endpoint != SETTLE):
             return
@@ -108,7 +124,10 @@ class People:
             if not offered or pk in busy_legs:
                 if self.stage.chance(self.plan.carelessness / 3):
                     self._request(leg)
-            elif leg not in self.stage.facts.left and self._waited(leg, POLICY_SECONDS * bool(self.plan.auto_limits)):
+            elif leg not in self.stage.facts.left and self._waited(
+                leg,
+                POLICY_SECONDS * bool(self.plan.auto_limits),
+            ):
                 self._pursue(leg)
 
     def _pursue(self, leg):
@@ -128,35 +147,68 @@ class People:
             self.venue.pay(*leg)
 
     def _last_look_refused(self, batch_id, asset):
-        latest = self.account.instructions.filter(subject=f"leg:{batch_id}:{asset}").order_by("id").last()
+        latest = (
+            self.account.instructions.filter(subject=f"leg:{batch_id}:{asset}")
+            .order_by("id")
+            .last()
+        )
         return latest is not None and latest.code in ("blocked", "new_warning")
 
     def _request(self, leg, override_reason=""):
         if refusal := self.desk.request(self.operator, *leg, override_reason).refusal:
             self._holds[leg] += bool(HOLDING_BLOCKERS & set(refusal.details.get("blockers", ())))
             hasty = self.plan.hasty_override and self._holds[leg] == 1
-            self._not_before[leg] = self.stage.now + (5 if hasty else 50 + 100 * min(self._holds[leg], 2))
+            self._not_before[leg] = self.stage.now + (
+                5 if hasty else 50 + 100 * min(self._holds[leg], 2)
+            )
 
     def _decide(self, instruction):
         approver = self._next_approver(instruction)
-        if self._turns[instruction.pk] > 2 * len(self.approvers):  # nobody can approve it, so it is asked for afresh
-            answer = self.desk.do(self.operator, "cancel", instruction.summary, cancel, instruction=instruction)
+        # nobody can approve it, so it is asked for afresh
+        if self._turns[instruction.pk] > 2 * len(self.approvers):
+            answer = self.desk.do(
+                self.operator,
+                "cancel",
+                instruction.summary,
+                cancel,
+                instruction=instruction,
+            )
         elif not self._careless():
             answer = self.desk.approve(approver, instruction)
         elif mistaken := self.random.choice((None, self.operator, self.approvers[0])):
             answer = self.desk.approve(mistaken, instruction)
         else:
-            answer = self.desk.do(approver, "reject", instruction.summary, reject, instruction=instruction)
+            answer = self.desk.do(
+                approver,
+                "reject",
+                instruction.summary,
+                reject,
+                instruction=instruction,
+            )
         pause = 60 if answer.refusal else self.random.choice((0, 0, 0, 130))
         self._not_before[instruction.pk] = self.stage.now + pause
 
     def _say_what_happened(self, instruction):
         """The approver has looked at Kraken's site."""
-        sent = {round(one.time, 3) for one in self.stage.facts.sendings if instruction.pk in one.instructions}
+        sent = {
+            round(one.time, 3)
+            for one in self.stage.facts.sendings
+            if instruction.pk in one.instructions
+        }
         began = [one for one in self.stage.firm.payments if round(float(one.time), 3) in sent]
-        truth = {"happened": any(one.outcome != "failed" for one in began), "reason": "Seen on Kraken's site."}
+        truth = {
+            "happened": any(one.outcome != "failed" for one in began),
+            "reason": "Seen on Kraken's site.",
+        }
         approver = self._next_approver(instruction)
-        self.desk.do(approver, "decide", instruction.summary, decide_unknown, instruction=instruction, **truth)
+        self.desk.do(
+            approver,
+            "decide",
+            instruction.summary,
+            decide_unknown,
+            instruction=instruction,
+            **truth,
+        )
 
     def _next_approver(self, instruction):
         self._turns[instruction.pk] += 1

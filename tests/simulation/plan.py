@@ -12,8 +12,13 @@ LIST = "ListPrimeSettlementBatches"
 STREAM = "prime_ws"
 ASSETS = ("USD", "BTC", "ETH")
 CALL_FAULTS = (
-    *("lost reply", "garbled reply", "5xx after acting", "error after acting"),
-    *("dropped request", "5xx without acting", "rate limit"),
+    "lost reply",
+    "garbled reply",
+    "5xx after acting",
+    "error after acting",
+    "dropped request",
+    "5xx without acting",
+    "rate limit",
 )
 STREAM_FAULTS = ("refused stream", "dropped stream")
 # How many calls a day usually makes, and how many kill points a piece of work usually has.
@@ -35,7 +40,8 @@ KILL_POINTS = {
     "instructions.autopay": 8,
     "instructions.schedule": 6,
 }
-# How many statements a job usually runs. The stream is left out, since its socket would not stall with it.
+# How many statements a job usually runs. The stream is left out, since its socket would not stall
+# with it.
 STATEMENTS = {
     "creating": 60,
     "paying": 80,
@@ -50,7 +56,15 @@ STATEMENTS = {
 BOOK_ERRORS = ("fee", "amount", "missing", "extra")
 CUT_OFF_MISHAPS = ("short halt", "long halt", "unapproved", "previous batch")
 CATCH_UP_MINUTES = 10
-SPOT_EVENTS = ("trade", "trade", "deposit", "slow deposit", "slow withdrawal", "failed withdrawal", "stray trade entry")
+SPOT_EVENTS = (
+    "trade",
+    "trade",
+    "deposit",
+    "slow deposit",
+    "slow withdrawal",
+    "failed withdrawal",
+    "stray trade entry",
+)
 
 
 @dataclass(frozen=True)
@@ -60,8 +74,10 @@ class Plan:
     trades: int = 4
     owes_ether: bool = False  # besides dollars
     old_entries: int = 0  # enough of them make the first read of the ledger take two pages
-    tokenized: str = ""  # "buy" or "sell": the firm also trades shares, which go in a batch of their own
-    earning: str = ""  # most dollars are in a .F balance, by a move that is "booked" in the ledger, or "unbooked"
+    # "buy" or "sell": the firm also trades shares, which go in a batch of their own
+    tokenized: str = ""
+    # most dollars are in a .F balance, by a move that is "booked" in the ledger, or "unbooked"
+    earning: str = ""
     credit_line: bool = False
 
     # How Kraken behaves. A delay of 0 is over by the next call.
@@ -77,11 +93,14 @@ class Plan:
     two_approvers_above: dict[str, str] = field(default_factory=dict)
     approval_minutes: int = 240
     carelessness: float = 0  # the chance that a person acts at a bad moment
-    held_legs: str = "left"  # what becomes of a leg that cannot be proven; or "overridden", or "paid elsewhere"
+    # what becomes of a leg that cannot be proven; or "overridden", or "paid elsewhere"
+    held_legs: str = "left"
     interruption: str = ""  # "halt" or "cancel", during the last reads before a payment
-    hasty_override: bool = False  # the first refusal is overridden, and a hidden trade shows once that is approved
+    # the first refusal is overridden, and a hidden trade shows once that is approved
+    hasty_override: bool = False
     away_seconds: int = 0  # for this long after the cut-off, nobody is at work
-    deadline_minutes: tuple[int, ...] = ()  # within which a leg is due, and how long before that a warning is
+    # within which a leg is due, and how long before that a warning is
+    deadline_minutes: tuple[int, ...] = ()
     books: str = ""  # "right" or "wrong": the version that is uploaded before the cut-off
     book_errors: tuple[str, ...] = ()  # those of BOOK_ERRORS that the wrong version has
 
@@ -90,7 +109,8 @@ class Plan:
     scheme: str = ""  # a key of SCHEMES
 
     # What goes wrong at Kraken, on the first day.
-    before_batch: tuple[str, ...] = ()  # "amended", "cancelled", "confirmed": each befalls a trade at the last moment
+    # "amended", "cancelled", "confirmed": each befalls a trade at the last moment
+    before_batch: tuple[str, ...] = ()
     after_batch: tuple[str, ...] = ()  # "amended", "cancelled"
     hidden_seconds: float = 0  # for how long after the batch one of its trades stays off the stream
     overstated: str = ""
@@ -103,17 +123,24 @@ class Plan:
     paid_elsewhere_after: int | None = None  # seconds after the confirmation
     funded_after: int = 0  # until this long after the cut-off, the dollars are not there
     lockout_after: int | None = None
-    spot: tuple[tuple[int, str], ...] = ()  # seconds after the cut-off, and what the firm does on Spot
+    # seconds after the cut-off, and what the firm does on Spot
+    spot: tuple[tuple[int, str], ...] = ()
 
     # What goes wrong on our side. Counts begin at 1.
     cut_off_mishap: str = ""  # one of CUT_OFF_MISHAPS
-    clock_steps: tuple[tuple[int, int, int], ...] = ()  # seconds after the cut-off, seconds ahead, and for how long
+    # seconds after the cut-off, seconds ahead, and for how long
+    clock_steps: tuple[tuple[int, int, int], ...] = ()
     outage: tuple[int, ...] = ()  # seconds after the cut-off, and for how long
-    call_faults: dict[tuple[str, int], str] = field(default_factory=dict)  # by endpoint and its nth call
-    kills: dict[tuple[str, int], int | str] = field(default_factory=dict)  # by work and its nth run: a kill point
-    stalls: dict[tuple[str, int], tuple[int, int]] = field(default_factory=dict)  # likewise: a statement, and seconds
-    delivery_trouble: float = 0  # the chance that a job's message is dropped, and that it is repeated
-    diligence: float = 0  # the chance that a poll or a run of the checks that nothing waits for is made at once
+    # by endpoint and its nth call
+    call_faults: dict[tuple[str, int], str] = field(default_factory=dict)
+    # by work and its nth run: a kill point
+    kills: dict[tuple[str, int], int | str] = field(default_factory=dict)
+    # likewise: a statement, and seconds
+    stalls: dict[tuple[str, int], tuple[int, int]] = field(default_factory=dict)
+    # the chance that a job's message is dropped, and that it is repeated
+    delivery_trouble: float = 0
+    # the chance that a poll or a run of the checks that nothing waits for is made at once
+    diligence: float = 0
 
     @property
     def asset_kinds(self):
@@ -121,12 +148,24 @@ class Plan:
 
     @property
     def schedule(self):
-        values = {"enabled": self.batch_by == "schedule", "time_zone": "UTC", "catch_up_minutes": CATCH_UP_MINUTES}
-        return values | dict(zip(("settle_within_minutes", "warn_before_minutes"), self.deadline_minutes, strict=False))
+        values = {
+            "enabled": self.batch_by == "schedule",
+            "time_zone": "UTC",
+            "catch_up_minutes": CATCH_UP_MINUTES,
+        }
+        return values | dict(
+            zip(
+                ("settle_within_minutes", "warn_before_minutes"),
+                self.deadline_minutes,
+                strict=False,
+            ),
+        )
 
 
 def draw(seed):
-    """An ordinary day with its faults, and then one theme at most, so that no seed costs much more than another."""
+    """An ordinary day with its faults, and then one theme at most, so that no seed costs much more
+    than another.
+    """
     random = Random(f"theme:{seed}")
     [theme] = random.choices(list(THEMES), THEMES.values())
     return replace(_ordinary_day(seed), **_holdings(random) | _clock_steps(random) | theme(random))
@@ -164,12 +203,21 @@ def _books(random):
 
 def _random_acts(random):
     files = _books(random) if random.random() < 0.5 else {}
-    return {"random_acts": random.choice((10, 20, 30)), "away_seconds": random.choice((0, 60)), **files}
+    return {
+        "random_acts": random.choice((10, 20, 30)),
+        "away_seconds": random.choice((0, 60)),
+        **files,
+    }
 
 
 def _scheme(random):
     name = random.choice(list(SCHEMES))
-    calm = {"days": 1, "paid_elsewhere_after": None, "confirm_seconds": 0, "two_approvers_above": {}}
+    calm = {
+        "days": 1,
+        "paid_elsewhere_after": None,
+        "confirm_seconds": 0,
+        "two_approvers_above": {},
+    }
     return {"scheme": name} | calm | SCHEMES[name].needs
 
 
@@ -198,11 +246,19 @@ def _doubtful_leg(random):
             {"hidden_seconds": float("inf"), "overstated": "USD", "hasty_override": True},
             {"early_debit": True},
             {"funded_after": 300, "credit_line": True, "hasty_override": random.random() < 0.5},
-        )
+        ),
     )
 
 
-THEMES = {_no_theme: 42, _books: 4, _random_acts: 18, _scheme: 16, _deadline: 7, _cut_off: 6, _doubtful_leg: 7}
+THEMES = {
+    _no_theme: 42,
+    _books: 4,
+    _random_acts: 18,
+    _scheme: 16,
+    _deadline: 7,
+    _cut_off: 6,
+    _doubtful_leg: 7,
+}
 
 
 def _ordinary_day(seed):
@@ -238,7 +294,8 @@ def _ordinary_day(seed):
         hidden_seconds=sometimes(0.1, 60, 280, 500, float("inf"), otherwise=0),
         overstated=sometimes(0.12, "USD", "USD", *ASSETS, otherwise=""),
         transfer_mishaps=tuple(
-            (random.choice(("USD", "USD", *ASSETS)), how) for how in some(0.07, "failed", "short", "failed")
+            (random.choice(("USD", "USD", *ASSETS)), how)
+            for how in some(0.07, "failed", "short", "failed")
         ),
         late_rows=sometimes(0.15, 1, 2, 3, otherwise=0),
         late_seconds=random.choice((40, 290, 290, 450, 900)),
@@ -250,7 +307,10 @@ def _ordinary_day(seed):
         kills=_kills(random),
         delivery_trouble=random.choice((0, 0.1, 0.2)),
         diligence=sometimes(0.15, 0.1, 0.5, otherwise=0),
-        spot=tuple((random.randrange(30), what) for what in random.choices(SPOT_EVENTS, k=random.choice((0, 0, 0, 3)))),
+        spot=tuple(
+            (random.randrange(30), what)
+            for what in random.choices(SPOT_EVENTS, k=random.choice((0, 0, 0, 3)))
+        ),
         stalls=_stalls(random),
     )
 
@@ -264,14 +324,21 @@ def _call_faults(random):
         faults[endpoint, random.randint(1, READS[endpoint])] = random.choice(CALL_FAULTS)
     if random.random() < 0.2:
         first = random.choice((1, 2, 2))
-        faults |= {(STREAM, first + step): random.choice(STREAM_FAULTS) for step in range(random.choice((1, 2, 6)))}
+        faults |= {
+            (STREAM, first + step): random.choice(STREAM_FAULTS)
+            for step in range(random.choice((1, 2, 6)))
+        }
     return faults
 
 
 def _kills(random):
     kills = {}
     if random.random() < 0.35:
-        points = (f"before {SETTLE}", f"after {SETTLE}", *random.sample(range(KILL_POINTS["paying"]), 2))
+        points = (
+            f"before {SETTLE}",
+            f"after {SETTLE}",
+            *random.sample(range(KILL_POINTS["paying"]), 2),
+        )
         kills["paying", random.choice((1, 1, 2))] = random.choice(points)
     for work in random.choices(list(KILL_POINTS), k=random.choice((0, 0, 1, 2))):
         kills[work, random.choice((1, 1, 2))] = random.randrange(KILL_POINTS[work])
@@ -280,8 +347,12 @@ def _kills(random):
 
 def _stalls(random):
     stalls = {}
-    for work in random.choices([*STATEMENTS, *["reconcile.run"] * 4], k=random.choice((0, 1, 1, 2))):
-        # Nothing can guard a payment against what happens at Kraken in the moments after its last read.
+    for work in random.choices(
+        [*STATEMENTS, *["reconcile.run"] * 4],
+        k=random.choice((0, 1, 1, 2)),
+    ):
+        # Nothing can guard a payment against what happens at Kraken in the moments after its last
+        # read.
         seconds = random.choice((70, 400) if work == "paying" else (8, 70, 400))
         stalls[work, random.choice((1, 1, 2))] = random.randrange(STATEMENTS[work]), seconds
     return stalls

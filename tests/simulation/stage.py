@@ -1,4 +1,6 @@
-"""What the parts of a simulation share: the clock, what is to come, and the record of what happened."""
+"""What the parts of a simulation share: the clock, what is to come, and the record of what
+happened.
+"""
 
 import heapq
 import itertools
@@ -38,14 +40,18 @@ class Stage:
         return round(self.clock.true_time() - float(unix_time), 3)
 
     def pass_time(self, seconds):
-        self.firm.balance("USD")  # the sandbox does what is due now, and not whenever its thread next looks
+        # the sandbox does what is due now, and not whenever its thread next looks
+        self.firm.balance("USD")
         since = self.clock.true_time()
         self.clock.advance(seconds)
         if seconds > LONGEST_PAUSE_SECONDS:
             self.facts.outages.append((since, self.clock.true_time()))
 
     def sleep(self, seconds):
-        """Stands in for the service's sleep. It oversleeps where the service would spin on a dead worker's key."""
+        """Stands in for the service's sleep.
+
+        It oversleeps where the service would spin on a dead worker's key.
+        """
         self.pass_time(seconds if seconds > 0.1 else 6)
 
     def chance(self, probability):

@@ -1,4 +1,6 @@
-"""Stopping a job between two statements while the rest of the day goes on: a race, but one that replays."""
+"""Stopping a job between two statements while the rest of the day goes on: a race, but one that
+replays.
+"""
 
 from collections import Counter
 from contextlib import closing, contextmanager
@@ -8,7 +10,8 @@ from django.utils import timezone
 
 from tests.simulation.stage import query
 
-# Others would wait for a job that has written, that holds more than its own lock, or that holds the key.
+# Others would wait for a job that has written, that holds more than its own lock, or that holds the
+# key.
 HOLDS_NOTHING = """SELECT pg_current_xact_id_if_assigned() IS NULL
     AND (SELECT count(*) <= 1 FROM pg_locks WHERE pid = pg_backend_pid() AND locktype = 'advisory')
     AND NOT EXISTS (SELECT FROM mirror_keystate WHERE held_until > %s)"""
@@ -34,7 +37,10 @@ class Staller:
 
     def _stall(self, run):
         _, seconds = self.planned.pop(run)
-        self.stage.count("stall", f"({run[0]}, {seconds} s, before statement {self._statements[run]})")
+        self.stage.count(
+            "stall",
+            f"({run[0]}, {seconds} s, before statement {self._statements[run]})",
+        )
         with _another_connection(), self.killer.installed():
             self.meanwhile(seconds)
         self.stage.note(f"{run[0]} goes on")

@@ -12,10 +12,17 @@ from tests.simulation.plan import STREAM, Plan, draw, with_scheme
 from tests.simulation.schemes import SCHEMES
 
 pytestmark = pytest.mark.django_db(transaction=True)
-STREAM_DOWN = {(STREAM, nth): "refused stream" for nth in range(2, 8)}  # for a minute from the cut-off
+# for a minute from the cut-off
+STREAM_DOWN = {(STREAM, nth): "refused stream" for nth in range(2, 8)}
 ONCE_WRONG = {
-    "an amendment waits on a dropped stream": Plan(before_batch=("amended",), call_faults=STREAM_DOWN),
-    "a confirmation waits on a dropped stream": Plan(before_batch=("confirmed",), call_faults=STREAM_DOWN),
+    "an amendment waits on a dropped stream": Plan(
+        before_batch=("amended",),
+        call_faults=STREAM_DOWN,
+    ),
+    "a confirmation waits on a dropped stream": Plan(
+        before_batch=("confirmed",),
+        call_faults=STREAM_DOWN,
+    ),
 }
 
 
@@ -39,7 +46,12 @@ def test_a_schedule_and_the_policy_settle_a_day_with_nobody():
     result = simulate(Plan(batch_by="schedule", auto_limits={"USD": "900000"}))
 
     assert result.problems == []
-    assert result.tally["batch on schedule"] == result.tally["payment by policy"] == result.tally["payment"] == 1
+    assert (
+        result.tally["batch on schedule"]
+        == result.tally["payment by policy"]
+        == result.tally["payment"]
+        == 1
+    )
 
 
 def test_a_seed_replays_exactly_whatever_ran_before():
@@ -53,6 +65,10 @@ def test_the_auditor_imports_only_itself_and_the_standard_library():
     sources = [path.read_text() for path in pathlib.Path(auditor.__file__).parent.glob("*.py")]
     nodes = [node for source in sources for node in ast.walk(ast.parse(source))]
     modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
-    modules |= {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
+    modules |= {
+        alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names
+    }
 
-    assert {module for module in modules if not module.startswith(auditor.__name__)} <= sys.stdlib_module_names
+    assert {
+        module for module in modules if not module.startswith(auditor.__name__)
+    } <= sys.stdlib_module_names

@@ -15,7 +15,10 @@ def outcome(result):
 
 @pytest.mark.parametrize(
     ("point", "instruction"),
-    [(f"before {SETTLE}", "settle_leg failed no_trace"), (f"after {SETTLE}", "settle_leg succeeded read_back")],
+    [
+        (f"before {SETTLE}", "settle_leg failed no_trace"),
+        (f"after {SETTLE}", "settle_leg succeeded read_back"),
+    ],
 )
 def test_a_worker_killed_around_the_call_pays_once(point, instruction):
     result = simulate(Plan(kills={("paying", 1): point}))
@@ -29,7 +32,9 @@ def test_a_payment_killed_at_each_commit_and_call_is_paid_once():
     points = simulate(Plan()).kill_points
     # The request, the approval, the sending, and the run that sees the transfer end.
     works = [(work, 1) for work in ("request", "approve", "paying", "instructions.run")]
-    assert {f"before {SETTLE}", f"after {SETTLE}", "before commit", "after commit"} <= set(points["paying", 1])
+    assert {f"before {SETTLE}", f"after {SETTLE}", "before commit", "after commit"} <= set(
+        points["paying", 1],
+    )
 
     outcomes = {
         (work, index, name): outcome(simulate(Plan(kills={work: index})))

@@ -1,4 +1,6 @@
-"""The simulation can fail: each day passes as the service stands, and is caught once a safeguard is taken out."""
+"""The simulation can fail: each day passes as the service stands, and is caught once a safeguard is
+taken out.
+"""
 
 import math
 import time
@@ -28,7 +30,11 @@ def test_sending_an_unknown_payment_again_is_caught(monkeypatch):
     plan = Plan(call_faults={(SETTLE, 1): "lost reply"})
     assert broken_promises(plan) == set()
 
-    monkeypatch.setattr(SettleLeg, "read_back", lambda handler: handler.send(before_write=lambda: None))
+    monkeypatch.setattr(
+        SettleLeg,
+        "read_back",
+        lambda handler: handler.send(before_write=lambda: None),
+    )
 
     assert {"paid twice", "unapproved"} <= broken_promises(plan)
 
@@ -64,7 +70,8 @@ def test_judging_old_findings_by_newer_feeds_is_caught_in_a_stall(monkeypatch):
     def hasty_open_ripe(context):
         return open_ripe(replace(context, completeness=Completeness.of_account(context.account)))
 
-    plan = Plan(late_rows=2, late_seconds=290, stalls={(CHECKS, 1): (60, 400)})  # after the ledger has been compared
+    # after the ledger has been compared
+    plan = Plan(late_rows=2, late_seconds=290, stalls={(CHECKS, 1): (60, 400)})
     assert broken_promises(plan) == set()
 
     monkeypatch.setattr("settlement.reconcile.run.open_ripe", hasty_open_ripe)

@@ -1,4 +1,6 @@
-"""Kraken's side of the day: trades, confirmations, transfers, and what the plan has go wrong with them."""
+"""Kraken's side of the day: trades, confirmations, transfers, and what the plan has go wrong with
+them.
+"""
 
 import math
 from decimal import Decimal
@@ -7,7 +9,8 @@ from functools import partial
 from kraken_gateway.sandbox import Refusal
 from tests.simulation.auditor.facts import GRACE_SECONDS
 
-MARKETS = {"BTC-USD": ("64000", "0.2"), "ETH-USD": ("2500", "3"), "ETH-BTC": ("0.03906", "2")}  # price, largest size
+# price, largest size
+MARKETS = {"BTC-USD": ("64000", "0.2"), "ETH-USD": ("2500", "3"), "ETH-BTC": ("0.03906", "2")}
 SMALL = {"USD": "12.5", "BTC": "0.00001", "ETH": "0.0001"}
 LOCKOUT_SECONDS = 900
 READ_AND_CHECK = ("mirror.balances", "mirror.ledger", "reconcile.run")
@@ -16,7 +19,8 @@ READ_AND_CHECK = ("mirror.balances", "mirror.ledger", "reconcile.run")
 class Venue:
     def __init__(self, stage, look_again, feeds):
         self.stage, self.firm, self.plan, self.random = stage, stage.firm, stage.plan, stage.random
-        self.look_again = look_again  # has these jobs run, though the sandbox's record shows nothing new
+        # has these jobs run, though the sandbox's record shows nothing new
+        self.look_again = look_again
         self.feeds = feeds
         self.batches, self.ledger = [], []
         self.spot_steps = 0
@@ -68,10 +72,17 @@ class Venue:
         if plan.overstated:
             self.firm.overstate_leg(plan.overstated, SMALL[plan.overstated])
         if plan.fees_left_out:
-            confirmed = [one for one in self.firm.trades if (one.status, one.asset_kind) == ("Confirmed", "currency")]
+            confirmed = [
+                one
+                for one in self.firm.trades
+                if (one.status, one.asset_kind) == ("Confirmed", "currency")
+            ]
             self.firm.overstate_leg("USD", -sum(trade.fee for trade in confirmed))
         for asset, how in plan.transfer_mishaps:
-            self.firm.fail_transfer(asset) if how == "failed" else self.firm.short_transfer(asset, SMALL[asset])
+            self.firm.fail_transfer(asset) if how == "failed" else self.firm.short_transfer(
+                asset,
+                SMALL[asset],
+            )
         if plan.late_rows:
             self._late_from = len(self.firm.ledger)
             self.firm.delay_ledger(plan.late_seconds, plan.late_rows)
@@ -108,16 +119,32 @@ class Venue:
         self.batches, self.ledger = self.firm.batches, self.firm.ledger
         for batch in self.batches:
             if not batch.confirmed:
-                self._once(("confirm", batch.id), self.plan.confirm_seconds, partial(self.firm.confirm, batch.id))
+                self._once(
+                    ("confirm", batch.id),
+                    self.plan.confirm_seconds,
+                    partial(self.firm.confirm, batch.id),
+                )
             if batch.status == "settled":
-                self._once(("complete", batch.id), self.plan.complete_seconds, partial(self.firm.complete, batch.id))
+                self._once(
+                    ("complete", batch.id),
+                    self.plan.complete_seconds,
+                    partial(self.firm.complete, batch.id),
+                )
             for transfer in (transfer for leg in batch.legs.values() for transfer in leg.transfers):
                 if self.plan.stalls:  # they find most once money is moving
-                    self._once("stalls", 0, partial(self.look_again, "batches.list", *READ_AND_CHECK))
+                    self._once(
+                        "stalls",
+                        0,
+                        partial(self.look_again, "batches.list", *READ_AND_CHECK),
+                    )
                 if transfer.outcome == "pending":
                     self._once(transfer.id, self.plan.transfer_seconds, self.firm.finish_transfers)
                 elif transfer.source == "api" and transfer.moved and self.plan.stray_debit:
-                    self._once("stray", self.random.choice((0, 50)), partial(self._debit_again, transfer))
+                    self._once(
+                        "stray",
+                        self.random.choice((0, 50)),
+                        partial(self._debit_again, transfer),
+                    )
         for index, batch in enumerate(self.batches):
             if index >= self._earlier_batches and batch.asset_kind == "currency":
                 self._spoil_batch(batch)
@@ -129,8 +156,13 @@ class Venue:
     def will_stay_held(self, batch_id, asset):
         """What Kraken's desk would tell an operator who rang to ask."""
         batch = self.firm.batch(batch_id)
-        for_good = self.stage.facts.hidden & set(batch.trade_ids) and self.plan.hidden_seconds == math.inf
-        revised = any(trade.id in batch.trade_ids and trade.revised_at > batch.created_at for trade in self.firm.trades)
+        for_good = (
+            self.stage.facts.hidden & set(batch.trade_ids) and self.plan.hidden_seconds == math.inf
+        )
+        revised = any(
+            trade.id in batch.trade_ids and trade.revised_at > batch.created_at
+            for trade in self.firm.trades
+        )
         leg = batch.legs[asset]
         like_debits = self._strays & {(asset, leg.amount), (asset, leg.remaining)}
         return bool(leg.planted_error or for_good or revised or like_debits)
@@ -138,18 +170,28 @@ class Venue:
     def _spoil_batch(self, batch):
         plan = self.plan
         for change in plan.after_batch:
-            self._once(change, self.random.choice((0, 10, 90)), partial(self._change_trade, change, "after"))
+            self._once(
+                change,
+                self.random.choice((0, 10, 90)),
+                partial(self._change_trade, change, "after"),
+            )
         if 0 < plan.hidden_seconds < math.inf:
             age = self.stage.seconds_since(batch.created_at)
             self._once("reveal", plan.hidden_seconds - age, partial(self._reveal, batch))
             self._once(
-                "tempt", plan.hidden_seconds - age - 15, partial(self.look_again, "mirror.prime", "reconcile.run")
+                "tempt",
+                plan.hidden_seconds - age - 15,
+                partial(self.look_again, "mirror.prime", "reconcile.run"),
             )
         if plan.early_debit and "early debit" not in self._begun:
             self._begun.add("early debit")
             self._debit("debit like an unpaid leg", "USD", batch.legs["USD"].amount)
             self.look_again("mirror.ledger")
-        if plan.hasty_override and self._hidden in self.stage.facts.hidden and self.stage.facts.approvals:
+        if (
+            plan.hasty_override
+            and self._hidden in self.stage.facts.hidden
+            and self.stage.facts.approvals
+        ):
             self._reveal(batch)
         if batch.confirmed and plan.paid_elsewhere_after is not None:
             self._once("elsewhere", plan.paid_elsewhere_after, partial(self.pay, batch.id, "USD"))
@@ -188,7 +230,10 @@ class Venue:
     def _await_late_row(self, entry):
         """Every feed is read just before the row shows, which is when a false alarm is likeliest."""
         seconds = self.plan.late_seconds
-        self.stage.count("ledger row late, " + ("within the grace" if seconds < GRACE_SECONDS else "past the grace"))
+        self.stage.count(
+            "ledger row late, "
+            + ("within the grace" if seconds < GRACE_SECONDS else "past the grace"),
+        )
         if seconds >= GRACE_SECONDS:
             self.stage.facts.past_grace.add("ledger")
             self.stage.facts.overdue_refids.add(entry.refid)
@@ -208,14 +253,28 @@ class Venue:
         self.spot_steps += 1
         self.stage.count(f"Spot {what}")
         if what == "trade":
-            firm.spot_trade("ETH-USD", self.random.choice(("buy", "sell")), "0.0123", "2500.37", fee="0.08")
+            firm.spot_trade(
+                "ETH-USD",
+                self.random.choice(("buy", "sell")),
+                "0.0123",
+                "2500.37",
+                fee="0.08",
+            )
         elif what == "stray trade entry":
             firm.post_entry("ETH", "-0.02", "trade")
         elif what == "deposit":
             firm.deposit("ETH", "0.5")
         else:
-            refid = (firm.deposit if "deposit" in what else firm.withdraw)("ETH", "0.25", fee="0.001", pending=True)
-            self.stage.after(self.random.choice((20, 500)), partial(self._finish_funding, refid, "failed" in what))
+            refid = (firm.deposit if "deposit" in what else firm.withdraw)(
+                "ETH",
+                "0.25",
+                fee="0.001",
+                pending=True,
+            )
+            self.stage.after(
+                self.random.choice((20, 500)),
+                partial(self._finish_funding, refid, "failed" in what),
+            )
 
     def _finish_funding(self, refid, failed):
         self.spot_steps += 1

@@ -1,4 +1,7 @@
-"""Noting, on the true clock, what the service knew, sent and announced. Its own times follow the host's clock."""
+"""Noting, on the true clock, what the service knew, sent and announced.
+
+Its own times follow the host's clock.
+"""
 
 import json
 
@@ -9,15 +12,24 @@ from tests.simulation.stage import query
 
 def glimpse(stage):
     firm, account_id = stage.firm, stage.account.pk
-    trades = query("SELECT trade_id, revision FROM mirror_trade WHERE account_id = %s AND NOT from_file", account_id)
-    entries = query("SELECT entry_id FROM mirror_ledgerentry WHERE account_id = %s AND NOT from_file", account_id)
+    trades = query(
+        "SELECT trade_id, revision FROM mirror_trade WHERE account_id = %s AND NOT from_file",
+        account_id,
+    )
+    entries = query(
+        "SELECT entry_id FROM mirror_ledgerentry WHERE account_id = %s AND NOT from_file",
+        account_id,
+    )
     cash = {asset: firm.balance(asset) + firm.balance(f"{asset}.F") for asset in UNIT}
     return Glimpse(cash, set(trades), {entry_id for (entry_id,) in entries})
 
 
 def note_sending(stage):
     sending = query(
-        "SELECT id FROM instructions_instruction WHERE account_id = %s AND kind = 'settle_leg' AND state = 'sending'",
+        (
+            "SELECT id FROM instructions_instruction WHERE account_id = %s AND kind ="
+            " 'settle_leg' AND state = 'sending'"
+        ),
         stage.account.pk,
     )
     note = Sending(
@@ -34,7 +46,10 @@ def note_announcements(stage):
     facts, now = stage.facts, stage.clock.true_time()
     if not (facts.schedules or facts.left):
         return
-    for (batch_id,) in query("SELECT kraken_id FROM batches_batch WHERE account_id = %s", stage.account.pk):
+    for (batch_id,) in query(
+        "SELECT kraken_id FROM batches_batch WHERE account_id = %s",
+        stage.account.pk,
+    ):
         facts.mirrored_at.setdefault(batch_id, now)
     events = query(
         """SELECT id, type, data::text FROM events_event

@@ -1,7 +1,8 @@
 """Delivering jobs to the real runner.
 
-A job may always run late, and that keeps a day cheap: one that is due is passed over while it has nothing new to find,
-and those in UNHURRIED also while nothing waits for them and no fault is aimed at them.
+A job may always run late, and that keeps a day cheap: one that is due is passed over while it has
+nothing new to find, and those in UNHURRIED also while nothing waits for them and no fault is aimed
+at them.
 """
 
 import math
@@ -21,12 +22,24 @@ from tests.simulation.witness import note_announcements
 STREAM, CHECKS, INSTRUCTIONS = "mirror.prime", "reconcile.run", "instructions.run"
 FEEDS = ("batches.list", "batches.follow", "mirror.balances", "mirror.ledger")
 SPOT_FEEDS = ("mirror.spot_trades", "mirror.deposits", "mirror.withdrawals")
-# In the order that needs the fewest runs. Some rounds shuffle all but the stream, which in life is always listening.
+# In the order that needs the fewest runs. Some rounds shuffle all but the stream, which in life is
+# always listening.
 JOBS = (
-    *(STREAM, "instructions.schedule", INSTRUCTIONS, "reconcile.look_again"),
-    *(*FEEDS, *SPOT_FEEDS, CHECKS, "instructions.autopay"),
+    STREAM,
+    "instructions.schedule",
+    INSTRUCTIONS,
+    "reconcile.look_again",
+    *FEEDS,
+    *SPOT_FEEDS,
+    CHECKS,
+    "instructions.autopay",
 )
-UNHURRIED = {"batches.list": LIST, "mirror.balances": "BalanceEx", "mirror.ledger": "Ledgers", CHECKS: None}
+UNHURRIED = {
+    "batches.list": LIST,
+    "mirror.balances": "BalanceEx",
+    "mirror.ledger": "Ledgers",
+    CHECKS: None,
+}
 Row = namedtuple("Row", "id due_at started_at wakes succeeded_at error")
 
 
@@ -39,7 +52,9 @@ class Workers:
         self.stage, self.killer, self.account = stage, killer, stage.account
         self.venue = None
         self.batch_wanted = False
-        self.feeds = FEEDS + (SPOT_FEEDS if stage.plan.spot else SPOT_FEEDS[:1] * bool(stage.plan.books))
+        self.feeds = FEEDS + (
+            SPOT_FEEDS if stage.plan.spot else SPOT_FEEDS[:1] * bool(stage.plan.books)
+        )
         self._running = set()  # more than one while a job is stalled
         self._rows = {}
         self._runs = Counter()
@@ -91,9 +106,18 @@ class Workers:
 
     def _is_pressing(self, name):
         plan = self.stage.plan
-        if name not in UNHURRIED or self._owed[name] or self._running or self.stage.chance(plan.diligence):
+        if (
+            name not in UNHURRIED
+            or self._owed[name]
+            or self._running
+            or self.stage.chance(plan.diligence)
+        ):
             return True
-        aimed = [nth for target, nth in (*plan.kills, *plan.call_faults) if target in (name, UNHURRIED[name])]
+        aimed = [
+            nth
+            for target, nth in (*plan.kills, *plan.call_faults)
+            if target in (name, UNHURRIED[name])
+        ]
         return max(aimed, default=0) > self._runs[name] or self._is_awaited(name)
 
     def _is_awaited(self, name):
@@ -101,7 +125,8 @@ class Workers:
         if name == "batches.list":
             return self._mirrored_batches() != len(batches)
         if name == CHECKS and batches:
-            # The policy waits for the checks, and a stream that is behind tempts them to a false alarm.
+            # The policy waits for the checks, and a stream that is behind tempts them to a false
+            # alarm.
             legs = [leg for batch in batches if batch.confirmed for leg in batch.legs.values()]
             untried = any(leg.can_settle and not leg.transfers for leg in legs)
             return (untried and self._has_policy()) or self._has_work(STREAM)
@@ -109,7 +134,11 @@ class Workers:
 
     def _has_policy(self):
         """Whether any version of the controls has let a leg be paid with no person."""
-        limits = [of_asset for one in self.stage.facts.controls for of_asset in one.policy["assets"].values()]
+        limits = [
+            of_asset
+            for one in self.stage.facts.controls
+            for of_asset in one.policy["assets"].values()
+        ]
         return any(Decimal(of_asset["auto_leg_limit"]) for of_asset in limits)
 
     def _news(self, name):
@@ -125,7 +154,8 @@ class Workers:
             case "batches.list":
                 return len(batches)
             case "batches.follow":
-                # A payment or a creation can bring the mirror a batch too, and then there is one more to follow.
+                # A payment or a creation can bring the mirror a batch too, and then there is one
+                # more to follow.
                 return (batches, self._mirrored_batches()) if batches else None
             case "reconcile.run":
                 return self._rows[name].wakes, self._has_work(STREAM) and half_minute
@@ -138,19 +168,31 @@ class Workers:
                 if self.batch_wanted:
                     return half_minute
                 # The job also watches the deadlines.
-                owed = any(leg.status != "settled" for batch in batches for leg in batch.legs.values())
+                owed = any(
+                    leg.status != "settled" for batch in batches for leg in batch.legs.values()
+                )
                 hurried = any(one.settle_within_minutes < 60 for one in self.stage.facts.schedules)
                 return ("minute", half_minute // 2) if owed and hurried else None
             case "instructions.autopay" if self._has_policy():
-                owed = any(batch.confirmed and leg.can_settle for batch in batches for leg in batch.legs.values())
+                owed = any(
+                    batch.confirmed and leg.can_settle
+                    for batch in batches
+                    for leg in batch.legs.values()
+                )
                 return self._runs[CHECKS] if owed else None
         return None
 
     def _mirrored_batches(self):
-        return query("SELECT count(*) FROM batches_batch WHERE account_id = %s", self.account.pk)[0][0]
+        return query("SELECT count(*) FROM batches_batch WHERE account_id = %s", self.account.pk)[
+            0
+        ][0]
 
     def _arrives(self, name):
-        if name not in self._resent_at and name != STREAM and self.stage.chance(self.stage.plan.delivery_trouble):
+        if (
+            name not in self._resent_at
+            and name != STREAM
+            and self.stage.chance(self.stage.plan.delivery_trouble)
+        ):
             self._resent_at[name] = self.stage.now + RESEND_AFTER.total_seconds()
             self.stage.count("dropped delivery", name)
         return self._resent_at.get(name, 0) <= self.stage.now
@@ -163,7 +205,8 @@ class Workers:
             stage.facts.past_grace.add("stream")
         self._resent_at.pop(name, None)
         self._asked_meanwhile.discard(name)
-        # After a run that is cut short, the next may only finish its window, and so a third is needed.
+        # After a run that is cut short, the next may only finish its window, and so a third is
+        # needed.
         owed, self._owed[name] = self._owed[name], 2 if name in self.feeds else 1
         self._runs[name] += 1
         stage.note(name)
@@ -196,9 +239,13 @@ class Workers:
         return "reading back" if any(state != "succeeded" for _, _, state in self._live) else name
 
     def _read_rows(self):
-        jobs = "SELECT kind, id, due_at, started_at, wakes, succeeded_at, error FROM jobs_job WHERE account_id = %s"
+        jobs = (
+            "SELECT kind, id, due_at, started_at, wakes, succeeded_at,"
+            " error FROM jobs_job WHERE account_id = %s"
+        )
         self._rows = {
-            kind: Row(*row) for kind, *row in query(jobs + " AND kind = ANY(%s)", self.account.pk, list(JOBS))
+            kind: Row(*row)
+            for kind, *row in query(jobs + " AND kind = ANY(%s)", self.account.pk, list(JOBS))
         }
         self._live = query(
             """SELECT id, kind, state FROM instructions_instruction WHERE account_id = %s

@@ -27,20 +27,35 @@ class Subaccount:
 
 
 class CoverControls(Controls):
-    def add_subaccount(self, name: str = "sub", balances: Mapping[str, Number] | None = None) -> Subaccount:
+    def add_subaccount(
+        self,
+        name: str = "sub",
+        balances: Mapping[str, Number] | None = None,
+    ) -> Subaccount:
         """AccountTransfer knows it, like the firm itself, by `iiban` or by `name`."""
         with self._world.step():
             account = Account(self._world, self._state.ids, name)
             self._state.accounts.append(account)
             for asset, amount in (balances or {}).items():
                 account.main.deposit(asset_named(asset).name, exact(amount), now())
-            return Subaccount(name, account.iiban, self._state.issue_key("spot", account).credentials, account)
+            return Subaccount(
+                name,
+                account.iiban,
+                self._state.issue_key("spot", account).credentials,
+                account,
+            )
 
     def fund_earn(self, asset: str, amount: Number, unbonding_seconds: int = 0) -> str:
         """A new strategy that holds this much; returns its id."""
         with self._world.step():
             name, wallet = asset_named(asset).name, self._state.master.main
-            strategy = Strategy(self._state.ids.txid("ES"), wallet, name, unbonding_seconds, exact(amount))
+            strategy = Strategy(
+                self._state.ids.txid("ES"),
+                wallet,
+                name,
+                unbonding_seconds,
+                exact(amount),
+            )
             self._state.strategies[strategy.id] = strategy
             return strategy.id
 
@@ -71,7 +86,10 @@ class CoverControls(Controls):
     def orders(self) -> list[Order]:
         """Every Spot order that was placed, over REST or WebSocket."""
         with self._world.step():
-            return [replace(order, fills=list(order.fills)) for order in self._state.engine.orders.values()]
+            return [
+                replace(order, fills=list(order.fills))
+                for order in self._state.engine.orders.values()
+            ]
 
     @property
     def futures_orders(self) -> list[FuturesOrder]:

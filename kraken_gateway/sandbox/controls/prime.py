@@ -1,4 +1,7 @@
-"""Prime trades and their settlement. Batch methods raise Refusal where the call over the wire would be refused."""
+"""Prime trades and their settlement.
+
+Batch methods raise Refusal where the call over the wire would be refused.
+"""
 
 from copy import copy, deepcopy
 from dataclasses import replace
@@ -29,7 +32,9 @@ class PrimeControls(Controls):
         order_id: str | None = None,
         hidden: bool = False,
     ) -> str:
-        """`side` and `quantity` are of the base even if `quote_sized`; `amount` is by default rounded to cents."""
+        """`side` and `quantity` are of the base even if `quote_sized`; `amount` is by default
+        rounded to cents.
+        """
         with self._world.step():
             pair, ids = pair_named(symbol), self._state.ids
             rate = self._world.prices[pair] if price is None else exact(price)
@@ -43,7 +48,9 @@ class PrimeControls(Controls):
                 side=side.lower(),
                 quantity=exact(quantity),
                 price=rate,
-                amount=counter_value(pair, exact(quantity), rate) if amount is None else exact(amount),
+                amount=counter_value(pair, exact(quantity), rate)
+                if amount is None
+                else exact(amount),
                 fee=exact(fee),
                 fee_asset=asset_named(fee_asset or pair.quote.name).name,
                 status=status,
@@ -55,21 +62,33 @@ class PrimeControls(Controls):
             return trade.id
 
     def amend_trade(self, trade_id: str, *, at: When = None, **changes: Any) -> None:
-        """A new revision with another quantity, price, amount, fee, fee_asset, side or status. Legs do not follow."""
+        """A new revision with another quantity, price, amount, fee, fee_asset, side or status.
+
+        Legs do not follow.
+        """
         with self._world.step():
             old = self._state.blotter.latest[trade_id]
-            changes |= {name: exact(changes[name]) for name in changes.keys() & {"quantity", "price", "amount", "fee"}}
+            changes |= {
+                name: exact(changes[name])
+                for name in changes.keys() & {"quantity", "price", "amount", "fee"}
+            }
             revised_at = self._settlement.trade_time() if at is None else moment(at)
             trade = replace(old, revision=old.revision + 1, revised_at=revised_at, **changes)
             if changes.keys() & {"quantity", "price"} and "amount" not in changes:
-                trade = replace(trade, amount=counter_value(trade.pair, trade.quantity, trade.price))
+                trade = replace(
+                    trade,
+                    amount=counter_value(trade.pair, trade.quantity, trade.price),
+                )
             self._state.blotter.record(trade)
 
     def cancel_trade(self, trade_id: str, at: When = None) -> None:
         self.amend_trade(trade_id, status="Canceled", at=at)
 
     def hide_trade(self, trade_id: str) -> None:
-        """Keep a trade off the stream from now on; batches still take it. See also `prime_trade(hidden=True)`."""
+        """Keep a trade off the stream from now on; batches still take it.
+
+        See also `prime_trade(hidden=True)`.
+        """
         with self._world.step():
             self._state.blotter.hidden.add(trade_id)
 
@@ -102,7 +121,10 @@ class PrimeControls(Controls):
             self._settlement.see_through(self._settlement.find(batch_id), moment(at))
 
     def withdraw_batch(self, batch_id: str) -> None:
-        """Take the batch out of Get and List, and give its trades to the next one. Money that moved is not returned."""
+        """Take the batch out of Get and List, and give its trades to the next one.
+
+        Money that moved is not returned.
+        """
         with self._world.step():
             self._settlement.withdraw(self._settlement.find(batch_id))
 
@@ -111,8 +133,17 @@ class PrimeControls(Controls):
         with self._world.step():
             self._settlement.reinstate(batch_id)
 
-    def add_history(self, days: int = 14, trades_per_day: int = 10, *, until: When = None) -> list[str]:
-        """A funded, completed batch on each of the days before `until`, and their ids. Call it before other trading."""
+    def add_history(
+        self,
+        days: int = 14,
+        trades_per_day: int = 10,
+        *,
+        until: When = None,
+    ) -> list[str]:
+        """A funded, completed batch on each of the days before `until`, and their ids.
+
+        Call it before other trading.
+        """
         with self._world.step():
             return lay_history(self._state, days, trades_per_day, moment(until))
 
@@ -122,7 +153,10 @@ class PrimeControls(Controls):
             self._settlement.overstatements[asset] = exact(by)
 
     def fail_transfer(self, asset: str) -> None:
-        """The next transfer of this asset to end moves nothing. Kraken retries an incoming leg by itself."""
+        """The next transfer of this asset to end moves nothing.
+
+        Kraken retries an incoming leg by itself.
+        """
         with self._world.step():
             self._settlement.mishaps[asset].append(None)
 

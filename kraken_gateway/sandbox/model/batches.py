@@ -77,8 +77,21 @@ class Batch:
 
 
 class Settlement:
-    def __init__(self, world: World, ids: Ids, behaviour: Behaviour, blotter: Blotter, wallet: Wallet) -> None:
-        self.world, self.ids, self.behaviour, self.blotter, self.wallet = world, ids, behaviour, blotter, wallet
+    def __init__(
+        self,
+        world: World,
+        ids: Ids,
+        behaviour: Behaviour,
+        blotter: Blotter,
+        wallet: Wallet,
+    ) -> None:
+        self.world, self.ids, self.behaviour, self.blotter, self.wallet = (
+            world,
+            ids,
+            behaviour,
+            blotter,
+            wallet,
+        )
         self.batches: dict[str, Batch] = {}
         self.withdrawn: dict[str, Batch] = {}
         self.transfers: list[Transfer] = []
@@ -100,22 +113,40 @@ class Settlement:
     def create(self, asset_kind: str, at: Decimal | None = None) -> Batch:
         if asset_kind not in ASSET_KINDS:
             raise Refusal("EOTC:Invalid arguments:asset_kind")
-        if any(batch.asset_kind == asset_kind and not batch.completed for batch in self.batches.values()):
-            raise Refusal("EOTC:Conflict:client already has an active settlement batch for this kind")
+        if any(
+            batch.asset_kind == asset_kind and not batch.completed
+            for batch in self.batches.values()
+        ):
+            raise Refusal(
+                "EOTC:Conflict:client already has an active settlement batch for this kind",
+            )
         started_at = now() if at is None else at
         horizon = max(started_at, self.trade_time()) if at is None else at
-        trades = [trade for trade in self._open_trades() if trade.asset_kind == asset_kind and trade.time <= horizon]
+        trades = [
+            trade
+            for trade in self._open_trades()
+            if trade.asset_kind == asset_kind and trade.time <= horizon
+        ]
         if not trades:
             raise Refusal(f"EOTC:Invalid arguments:no trades to settle for asset kind {asset_kind}")
         for trade in trades:
             del self.blotter.unbatched[trade.id]
-        trade_ids = [trade.id if self.behaviour.trade_ids_are_stream_ids else self.ids.uuid() for trade in trades]
-        newest = max(trade.revised_at if trade.revised_at <= horizon else trade.time for trade in trades)
+        trade_ids = [
+            trade.id if self.behaviour.trade_ids_are_stream_ids else self.ids.uuid()
+            for trade in trades
+        ]
+        newest = max(
+            trade.revised_at if trade.revised_at <= horizon else trade.time for trade in trades
+        )
         cut = max(rounded(started_at, 3, ROUND_DOWN), rounded(newest, 3, ROUND_UP))
         batch = Batch(f"B_{self.ids.code(8)}", asset_kind, cut, trade_ids, self._legs(trades))
         self.batches[batch.id] = batch
         self._last_cut = cut
-        self.world.schedule(started_at, self.behaviour.confirm_delay_seconds, partial(self.confirm, batch))
+        self.world.schedule(
+            started_at,
+            self.behaviour.confirm_delay_seconds,
+            partial(self.confirm, batch),
+        )
         return batch
 
     def confirm(self, batch: Batch, at: Decimal) -> None:
@@ -152,7 +183,10 @@ class Settlement:
         if shortfall is None or shortfall >= transfer.amount:
             transfer.outcome = "failed"
         else:
-            transfer.outcome, transfer.moved = "short" if shortfall else "completed", transfer.amount - shortfall
+            transfer.outcome, transfer.moved = (
+                "short" if shortfall else "completed",
+                transfer.amount - shortfall,
+            )
             change = transfer.moved if leg.direction == "incoming" else -transfer.moved
             self.wallet.post(leg.asset, change, "transfer", transfer.refid, at)
         if leg.remaining <= 0:
@@ -192,11 +226,15 @@ class Settlement:
         totals = net(self._open_trades(), with_fees=self.behaviour.fees_netted)
         for batch in self.batches.values():
             for leg in batch.legs.values():
-                totals[leg.asset] += max(ZERO, leg.remaining) * (1 if leg.direction == "incoming" else -1)
+                totals[leg.asset] += max(ZERO, leg.remaining) * (
+                    1 if leg.direction == "incoming" else -1
+                )
         return dict(totals)
 
     def _open_trades(self) -> list[PrimeTrade]:
-        statuses = ("Confirmed", "Pending") if self.behaviour.batches_pending_trades else ("Confirmed",)
+        statuses = (
+            ("Confirmed", "Pending") if self.behaviour.batches_pending_trades else ("Confirmed",)
+        )
         return [trade for trade in self.blotter.unbatched.values() if trade.status in statuses]
 
     def _legs(self, trades: list[PrimeTrade]) -> dict[str, Leg]:
@@ -204,29 +242,55 @@ class Settlement:
         rounding = ROUND_DOWN if self.behaviour.truncates_legs else ROUND_HALF_EVEN
         for asset, total in sorted(net(trades, with_fees=self.behaviour.fees_netted).items()):
             places = self.behaviour.leg_decimals
-            amount = rounded(abs(total), asset_named(asset).decimals if places is None else places, rounding)
+            amount = rounded(
+                abs(total),
+                asset_named(asset).decimals if places is None else places,
+                rounding,
+            )
             if amount:
                 error = self.overstatements.pop(asset, ZERO)
-                legs[asset] = Leg(asset, "incoming" if total > 0 else "outgoing", amount + error, error)
+                legs[asset] = Leg(
+                    asset,
+                    "incoming" if total > 0 else "outgoing",
+                    amount + error,
+                    error,
+                )
         return legs
 
     def _start_transfer(self, batch: Batch, leg: Leg, source: str, at: Decimal) -> Transfer:
         refid = self.ids.txid("T")
         external_id = refid if self.behaviour.transfer_id_is_refid else self.ids.uuid()
         number = str(len(self.transfers) + 701)
-        transfer = Transfer(number, external_id, refid, batch.id, leg.asset, _next_amount(leg), at, source)
+        transfer = Transfer(
+            number,
+            external_id,
+            refid,
+            batch.id,
+            leg.asset,
+            _next_amount(leg),
+            at,
+            source,
+        )
         leg.transfers.append(transfer)
         self.transfers.append(transfer)
         if leg.direction == "outgoing":
             self.wallet.settling[leg.asset] += transfer.amount
         batch.updated_at = max(at, batch.updated_at or batch.created_at)
-        self.world.schedule(at, self.behaviour.transfer_delay_seconds, partial(self.finish_transfer, transfer))
+        self.world.schedule(
+            at,
+            self.behaviour.transfer_delay_seconds,
+            partial(self.finish_transfer, transfer),
+        )
         return transfer
 
     def _note_change(self, batch: Batch, at: Decimal) -> None:
         batch.updated_at = max(at, batch.updated_at or batch.created_at)
         if batch.status == "settled":
-            self.world.schedule(at, self.behaviour.complete_delay_seconds, partial(self.complete, batch))
+            self.world.schedule(
+                at,
+                self.behaviour.complete_delay_seconds,
+                partial(self.complete, batch),
+            )
 
 
 def _next_amount(leg: Leg) -> Decimal:

@@ -18,7 +18,8 @@ class Behaviour:
     stream_page_size: int = 500
     lockout_after: int = 10  # bad keys or signatures within lockout_seconds
     lockout_seconds: int = 900
-    stated_nonce_window: int = 0  # GetApiKeyInfo reports it, but a late nonce is refused all the same
+    # GetApiKeyInfo reports it, but a late nonce is refused all the same
+    stated_nonce_window: int = 0
     credit_limit: str = "5000000"  # USD
     spot_fee_rate: str = "0.0025"
 
@@ -31,11 +32,14 @@ class Behaviour:
     side_applies_to_quote: bool = False  # on trades sized in the quote currency
     trade_ids_are_stream_ids: bool = True
     batches_pending_trades: bool = False
-    suffixes_tokenized: bool = True  # a balance is listed as AAPLx.T, while its ledger rows say AAPLx
+    # a balance is listed as AAPLx.T, while its ledger rows say AAPLx
+    suffixes_tokenized: bool = True
     reverses_batch_status: bool = False  # Futures promises no order for a batch's results
     gives_account_id: bool = True  # the IIBAN, in GetApiKeyInfo and in Futures' key check
-    lists_stream_key: bool = True  # the firm's first stream key belongs to a Prime API user; set it in add_firm
-    refuses_trade_stream: bool = False  # the stream opens, and answers a Trade subscription with an error
+    # the firm's first stream key belongs to a Prime API user; set it in add_firm
+    lists_stream_key: bool = True
+    # the stream opens, and answers a Trade subscription with an error
+    refuses_trade_stream: bool = False
 
     # When false a repeated Settle pays again, so that only the caller can prevent a double payment.
     locks_legs: bool = True

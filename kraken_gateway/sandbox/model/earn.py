@@ -29,7 +29,9 @@ class Strategy:
         if self.automatic:
             raise Refusal("EGeneral:Invalid arguments:strategy_id")
         if self.leaving:
-            raise Refusal("EEarnings:Busy:Another (de)allocation for the same strategy is in progress")
+            raise Refusal(
+                "EEarnings:Busy:Another (de)allocation for the same strategy is in progress",
+            )
         if amount > self.allocated:
             raise Refusal("EEarnings:Insufficient funds")
         self.leaving = amount

@@ -95,10 +95,19 @@ class Futures:
         return self.world.prices[PERPETUALS[symbol]]
 
     def collateral_value(self) -> Decimal:
-        return sum((self.world.usd_value(asset, amount) for asset, amount in self.collateral.items()), ZERO)
+        return sum(
+            (self.world.usd_value(asset, amount) for asset, amount in self.collateral.items()),
+            ZERO,
+        )
 
     def unrealized(self) -> Decimal:
-        return sum((held.size * (self.mark(symbol) - held.price) for symbol, held in self.positions.items()), ZERO)
+        return sum(
+            (
+                held.size * (self.mark(symbol) - held.price)
+                for symbol, held in self.positions.items()
+            ),
+            ZERO,
+        )
 
     def margin(self, orders: Iterable[FuturesOrder] = ()) -> Decimal:
         sizes = [(symbol, abs(held.size)) for symbol, held in self.positions.items()]
@@ -111,13 +120,19 @@ class Futures:
 
     def send(self, order: FuturesOrder) -> None:
         """A refusal's message is the instruction's status."""
-        if order.cli_ord_id and any(other.cli_ord_id == order.cli_ord_id for other in self.open.values()):
+        if order.cli_ord_id and any(
+            other.cli_ord_id == order.cli_ord_id for other in self.open.values()
+        ):
             raise Refusal("clientOrderIdAlreadyExist")
         if order.reduce_only and not order.awaits_trigger and not self._reducible(order):
             raise Refusal("wouldNotReducePosition")
         self._check_margin(order)
         self.orders[order.id] = self.open[order.id] = order
-        marketable = crosses(order.side, order.limit_price, self.world.touch(order.pair, order.side))
+        marketable = crosses(
+            order.side,
+            order.limit_price,
+            self.world.touch(order.pair, order.side),
+        )
         if order.order_type == "post" and marketable:
             self._end(order, "rejected", "REJECT", "POST_WOULD_EXECUTE")
             raise Refusal("postWouldExecute")
@@ -147,7 +162,13 @@ class Futures:
         held = self.positions[order.symbol].size
         return max(ZERO, -held if order.side == "buy" else held)
 
-    def _note(self, kind: str, order: FuturesOrder, before: FuturesOrder | None = None, reason: str = "") -> None:
+    def _note(
+        self,
+        kind: str,
+        order: FuturesOrder,
+        before: FuturesOrder | None = None,
+        reason: str = "",
+    ) -> None:
         order.updated_at = now()
         self.activity.append(Event(self.ids.uuid(), now(), kind, copy(order), before, reason))
 
@@ -178,7 +199,12 @@ class Futures:
             return
         size = min(order.size, self._reducible(order)) if order.reduce_only else order.size
         if size:
-            self._fill(order, size, (order.limit_price or best) if resting else best, "maker" if resting else "taker")
+            self._fill(
+                order,
+                size,
+                (order.limit_price or best) if resting else best,
+                "maker" if resting else "taker",
+            )
         else:
             self.cancel(order)
 
@@ -188,9 +214,14 @@ class Futures:
         profit = closed * (price - held.price) * (1 if held.size > 0 else -1)
         if closed < size:
             kept = abs(held.size) - closed
-            held.price = rounded((kept * held.price + (size - closed) * price) / (kept + size - closed), 10)
+            held.price = rounded(
+                (kept * held.price + (size - closed) * price) / (kept + size - closed),
+                10,
+            )
         held.size, held.filled_at = held.size + change, now()
         self.collateral["USD"] += rounded(profit - size * price * FEE_RATES[fill_type], 4)
-        self.activity.append(Fill(self.ids.uuid(), now(), copy(order), size, price, fill_type, profit))
+        self.activity.append(
+            Fill(self.ids.uuid(), now(), copy(order), size, price, fill_type, profit),
+        )
         order.filled, order.status, order.updated_at = size, "filled", now()
         del self.open[order.id]

@@ -22,7 +22,11 @@ def lay_history(firm: FirmState, days: int, trades_per_day: int, until: Decimal)
         batch = firm.settlement.create("currency", opening + 9 * HOUR)
         for leg in batch.legs.values():
             if leg.direction == "outgoing":
-                firm.master.main.deposit(leg.asset, rounded(leg.amount, 0, ROUND_UP), batch.created_at + 60)
+                firm.master.main.deposit(
+                    leg.asset,
+                    rounded(leg.amount, 0, ROUND_UP),
+                    batch.created_at + 60,
+                )
         firm.settlement.see_through(batch, batch.created_at + 600)
         batch_ids.append(batch.id)
     return batch_ids
@@ -31,7 +35,10 @@ def lay_history(firm: FirmState, days: int, trades_per_day: int, until: Decimal)
 def _invent_trade(firm: FirmState, at: Decimal) -> PrimeTrade:
     dice = firm.ids.random
     pair = pair_named(dice.choice(SYMBOLS))
-    price = rounded(firm.world.prices[pair] * dice.randint(9700, 10300) / 10000, pair.price_decimals)
+    price = rounded(
+        firm.world.prices[pair] * dice.randint(9700, 10300) / 10000,
+        pair.price_decimals,
+    )
     quantity = rounded(dice.randint(1000, 40000) / price, 6)
     amount = counter_value(pair, quantity, price)
     return PrimeTrade(

@@ -22,11 +22,15 @@ ALL_PERMISSIONS = frozenset(
         "create-ws-token",
         "add-withdraw-address",
         "update-withdraw-address",
-    }
+    },
 )
 
 # The counter's cap, and its decay per second.
-TIERS = {"starter": (15, Decimal("0.33")), "intermediate": (20, Decimal("0.5")), "pro": (20, Decimal(1))}
+TIERS = {
+    "starter": (15, Decimal("0.33")),
+    "intermediate": (20, Decimal("0.5")),
+    "pro": (20, Decimal(1)),
+}
 
 
 @dataclass
@@ -57,7 +61,8 @@ class Key:
     prime_ops: bool = True
     query_from: int = 0
     last_nonce: int = 0
-    recent_nonces: deque[int] = field(default_factory=lambda: deque(maxlen=10))  # Futures tolerates brief disorder
+    # Futures tolerates brief disorder
+    recent_nonces: deque[int] = field(default_factory=lambda: deque(maxlen=10))
     revoked: bool = False
     suspended: bool = False  # its Prime API user is disabled
 

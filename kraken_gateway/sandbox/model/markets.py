@@ -73,7 +73,16 @@ ASSETS = {
 }
 
 PAIRS = [
-    Pair(code, ASSETS[base], ASSETS[quote], price_places, lot_places, cost_places, Decimal(minimum), Decimal(price))
+    Pair(
+        code,
+        ASSETS[base],
+        ASSETS[quote],
+        price_places,
+        lot_places,
+        cost_places,
+        Decimal(minimum),
+        Decimal(price),
+    )
     for code, base, quote, price_places, lot_places, cost_places, minimum, price in (
         ("XXBTZUSD", "BTC", "USD", 1, 8, 5, "0.00005", "64000"),
         ("XETHZUSD", "ETH", "USD", 2, 8, 5, "0.002", "2500"),
@@ -92,11 +101,20 @@ PAIRS = [
     )
 ]
 
-ASSET_BY_ANY_NAME = {name: asset for asset in ASSETS.values() for name in (asset.name, asset.code, asset.altname)}
+ASSET_BY_ANY_NAME = {
+    name: asset for asset in ASSETS.values() for name in (asset.name, asset.code, asset.altname)
+}
 PAIR_BY_ANY_NAME = {
     name: pair
     for pair in PAIRS
-    for name in (pair.code, pair.altname, pair.name, pair.wsname, pair.prime_symbol, pair.name.replace("/", ""))
+    for name in (
+        pair.code,
+        pair.altname,
+        pair.name,
+        pair.wsname,
+        pair.prime_symbol,
+        pair.name.replace("/", ""),
+    )
 }
 PERPETUALS = {f"PF_{name}": PAIR_BY_ANY_NAME[name] for name in ("XBTUSD", "ETHUSD", "SOLUSD")}
 
@@ -108,12 +126,21 @@ def asset_named(name: str) -> Asset:
     stem, _, suffix = name.partition(".")
     if parent := ASSET_BY_ANY_NAME.get(stem):
         code = f"{parent.altname}.{suffix}"
-        return Asset(f"{parent.name}.{suffix}", code, code, parent.decimals, parent.display_decimals, parent.aclass)
+        return Asset(
+            f"{parent.name}.{suffix}",
+            code,
+            code,
+            parent.decimals,
+            parent.display_decimals,
+            parent.aclass,
+        )
     return Asset(name, name, name, 8, 5)
 
 
 def pair_named(name: str) -> Pair:
     pair = PAIR_BY_ANY_NAME.get(name) or PERPETUALS.get(name)
     if pair is None:
-        raise ValueError(f"The sandbox has no market {name!r}; it has {', '.join(pair.name for pair in PAIRS)}")
+        raise ValueError(
+            f"The sandbox has no market {name!r}; it has {', '.join(pair.name for pair in PAIRS)}",
+        )
     return pair

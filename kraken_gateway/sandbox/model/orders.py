@@ -83,7 +83,8 @@ class Engine:
         self.world, self.ids, self.behaviour, self.tier = world, ids, behaviour, tier
         self.orders: dict[str, Order] = {}
         self.open: dict[str, Order] = {}
-        self.refusals: list[tuple[int, str]] = []  # how many more orders go through first, and the error
+        # how many more orders go through first, and the error
+        self.refusals: list[tuple[int, str]] = []
         self.watchers: list[Callable[[Order], None]] = []
         self._wallets: dict[str, Wallet] = {}
         world.price_watchers.append(self._follow_price)
@@ -112,7 +113,15 @@ class Engine:
             self._hold(order, ZERO)
             self._announce(order)
 
-    def fill(self, order: Order, volume: Decimal, price: Decimal, at: Decimal, *, maker: bool) -> None:
+    def fill(
+        self,
+        order: Order,
+        volume: Decimal,
+        price: Decimal,
+        at: Decimal,
+        *,
+        maker: bool,
+    ) -> None:
         wallet, pair = self._wallets[order.wallet], order.pair
         self._hold(order, ZERO)
         sizes = {pair.base.name: volume, pair.quote.name: volume * price}
@@ -121,11 +130,22 @@ class Engine:
             return
         rate = Decimal(self.behaviour.spot_fee_rate)
         in_base = "fcib" in order.flags or (order.side == "sell" and "fciq" not in order.flags)
-        payer, other = (pair.base.name, pair.quote.name) if in_base else (pair.quote.name, pair.base.name)
+        payer, other = (
+            (pair.base.name, pair.quote.name) if in_base else (pair.quote.name, pair.base.name)
+        )
         if payer == order.spends and wallet.available(payer) < sizes[payer] * (1 + rate):
             payer = other  # the fee currency is only a preference
         fee = sizes[payer] * rate
-        trade = wallet.trade(pair, order.side, volume, price, fee=fee, fee_asset=payer, at=at, order_id=order.id)
+        trade = wallet.trade(
+            pair,
+            order.side,
+            volume,
+            price,
+            fee=fee,
+            fee_asset=payer,
+            at=at,
+            order_id=order.id,
+        )
         trade.order_type, trade.maker = order.order_type, maker
         order.fills.append(trade)
         if order.filled == order.volume:
@@ -193,7 +213,10 @@ class Engine:
     def _trigger(self, order: Order) -> bool:
         last, places = self.world.prices[order.pair], order.pair.price_decimals
         if order.trail:
-            order.trigger_price = rounded(trailed(order.side, order.trigger_price, order.trail, last), places)
+            order.trigger_price = rounded(
+                trailed(order.side, order.trigger_price, order.trail, last),
+                places,
+            )
         trigger = order.trigger_price or ZERO
         on_a_rise = (order.side == "buy") != order.order_type.startswith("take-profit")
         order.triggered = last >= trigger if on_a_rise else last <= trigger
@@ -204,7 +227,10 @@ class Engine:
     def _place_close(self, wallet: Wallet, order: Order, volume: Decimal) -> None:
         if order.close:
             try:
-                self.place(wallet, replace(order.close, volume=volume, parent_id=order.id, fills=[]))
+                self.place(
+                    wallet,
+                    replace(order.close, volume=volume, parent_id=order.id, fills=[]),
+                )
             except Refusal as refusal:
                 order.reason = f"Conditional close refused: {refusal}"
 

@@ -14,7 +14,9 @@ STATUSES = ("Pending", "Confirmed", "Canceled")
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class PrimeTrade:
-    """`side` and `quantity` always speak of the base asset and `amount` of the quote, however the stream words it."""
+    """`side` and `quantity` always speak of the base asset and `amount` of the quote, however the
+    stream words it.
+    """
 
     id: str
     order_id: str

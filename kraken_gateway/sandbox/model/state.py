@@ -54,7 +54,8 @@ class Exchange:
         self.trace_ids = Ids(f"{seed}:trace")
         self.firms: list[FirmState] = []
         self.keys: dict[str, tuple[FirmState, Key]] = {}
-        self.tokens: dict[str, tuple[FirmState, Key, Decimal]] = {}  # for WebSocket v2, with the expiry
+        # for WebSocket v2, with the expiry
+        self.tokens: dict[str, tuple[FirmState, Key, Decimal]] = {}
         self.strangers = Lockout()  # callers whose key was never issued
 
 
@@ -62,21 +63,33 @@ class FirmState:
     def __init__(self, exchange: Exchange, name: str, tier: str, behaviour: Behaviour) -> None:
         if tier not in TIERS:
             raise ValueError(f"tier must be one of {', '.join(TIERS)}, not {tier!r}")
-        self.exchange, self.world, self.tier, self.behaviour = exchange, exchange.world, tier, behaviour
+        self.exchange, self.world, self.tier, self.behaviour = (
+            exchange,
+            exchange.world,
+            tier,
+            behaviour,
+        )
         self.ids = Ids(f"{exchange.seed}:{len(exchange.firms)}:{name}")
         self.line = Line()
         self.lockout = Lockout()  # each firm calls from an address of its own
         self.master = Account(self.world, self.ids, name)
         self.accounts = [self.master]
         self.blotter = Blotter()
-        self.settlement = Settlement(self.world, self.ids, behaviour, self.blotter, self.master.main)
+        self.settlement = Settlement(
+            self.world,
+            self.ids,
+            behaviour,
+            self.blotter,
+            self.master.main,
+        )
         self.engine = Engine(self.world, self.ids, behaviour, tier)
         self.futures = Futures(self.world, self.ids)
         self.futures_history_counter = Counter(100, Decimal(100) / 600)
         self.strategies: dict[str, Strategy] = {}
         self.exports: dict[str, Export] = {}
         self.api_users: dict[str, ApiUser] = {}
-        self.open_streams: dict[Callable[[], None], Key] = {}  # how to cut each one, and the key that opened it
+        # how to cut each one, and the key that opened it
+        self.open_streams: dict[Callable[[], None], Key] = {}
         exchange.firms.append(self)
 
     def issue_key(self, service: str, account: Account | None = None) -> Key:

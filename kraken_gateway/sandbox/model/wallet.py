@@ -78,9 +78,11 @@ class Wallet:
         self.totals: dict[str, Decimal] = {}
         self.withdrawing: defaultdict[str, Decimal] = defaultdict(Decimal)
         self.held: defaultdict[str, Decimal] = defaultdict(Decimal)  # by open orders
-        self.settling: defaultdict[str, Decimal] = defaultdict(Decimal)  # by running transfers; BalanceEx omits it
+        # by running transfers; BalanceEx omits it
+        self.settling: defaultdict[str, Decimal] = defaultdict(Decimal)
         self.credit_lines: dict[str, CreditLine] = {}
-        self.earning_unbooked: dict[str, Decimal] = {}  # listed under .F, though no ledger row moved it there
+        # listed under .F, though no ledger row moved it there
+        self.earning_unbooked: dict[str, Decimal] = {}
         self.entry_delays: deque[float] = deque()
         self.unpublished: set[str] = set()
 
@@ -88,7 +90,12 @@ class Wallet:
         return self.totals.get(asset, ZERO) - self.withdrawing[asset]
 
     def available(self, asset: str) -> Decimal:
-        return self.balance(asset) + self.balance(earning_name(asset)) - self.held[asset] - self.settling[asset]
+        return (
+            self.balance(asset)
+            + self.balance(earning_name(asset))
+            - self.held[asset]
+            - self.settling[asset]
+        )
 
     def listed_balances(self) -> dict[str, Decimal]:
         listed = {asset: self.balance(asset) for asset in [*self.totals, *self.credit_lines]}
@@ -111,9 +118,18 @@ class Wallet:
             self.earning_unbooked[asset] = unbooked + amount
 
     def post(
-        self, asset: str, amount: Decimal, kind: str, refid: str, at: Decimal, fee: Decimal = ZERO, subtype: str = ""
+        self,
+        asset: str,
+        amount: Decimal,
+        kind: str,
+        refid: str,
+        at: Decimal,
+        fee: Decimal = ZERO,
+        subtype: str = "",
     ) -> Entry:
-        """A debit takes what the plain balance lacks from the .F balance, in a row of its own with the same refid."""
+        """A debit takes what the plain balance lacks from the .F balance, in a row of its own with
+        the same refid.
+        """
         lacking = fee - amount - max(self.totals.get(asset, ZERO), ZERO)
         drawn = min(lacking, self.totals.get(earning_name(asset), ZERO))
         if drawn > 0:
@@ -123,11 +139,21 @@ class Wallet:
                 return entry
         entry = self._book(asset, amount, kind, refid, at, fee, subtype)
         if asset in self.earning_unbooked:
-            self.earning_unbooked[asset] = min(self.earning_unbooked[asset], max(self.totals[asset], ZERO))
+            self.earning_unbooked[asset] = min(
+                self.earning_unbooked[asset],
+                max(self.totals[asset], ZERO),
+            )
         return entry
 
     def _book(
-        self, asset: str, amount: Decimal, kind: str, refid: str, at: Decimal, fee: Decimal, subtype: str
+        self,
+        asset: str,
+        amount: Decimal,
+        kind: str,
+        refid: str,
+        at: Decimal,
+        fee: Decimal,
+        subtype: str,
     ) -> Entry:
         at, change = spot_time(at), amount - fee
         balance = self.totals[asset] = self.totals.get(asset, ZERO) + change
@@ -136,11 +162,26 @@ class Wallet:
             if later.asset == asset:
                 later.balance += change
                 balance -= later.amount - later.fee
-        entry = Entry(self.ids.txid("L"), refid, at, kind, subtype, asset, amount, fee, balance, self.id)
+        entry = Entry(
+            self.ids.txid("L"),
+            refid,
+            at,
+            kind,
+            subtype,
+            asset,
+            amount,
+            fee,
+            balance,
+            self.id,
+        )
         self.ledger.add(entry)
         if self.entry_delays:
             self.unpublished.add(entry.id)
-            self.world.schedule(now(), self.entry_delays.popleft(), lambda _: self.unpublished.discard(entry.id))
+            self.world.schedule(
+                now(),
+                self.entry_delays.popleft(),
+                lambda _: self.unpublished.discard(entry.id),
+            )
         return entry
 
     def trade(
@@ -160,19 +201,40 @@ class Wallet:
         worth = {pair.base.name: price, "KFEE": Decimal("0.01")}.get(fee_asset, Decimal(1))
         quoted_fee = rounded(fee * worth, pair.cost_decimals)
         trade_id, number = self.ids.txid("T"), len(self.trades.rows) + 1
-        trade = SpotTrade(trade_id, order_id, number, spot_time(at), pair, side, price, volume, cost, quoted_fee)
+        trade = SpotTrade(
+            trade_id,
+            order_id,
+            number,
+            spot_time(at),
+            pair,
+            side,
+            price,
+            volume,
+            cost,
+            quoted_fee,
+        )
         self.trades.add(trade)
         sign = 1 if side == "buy" else -1
         amounts = {pair.base.name: sign * volume, pair.quote.name: -sign * cost}
         amounts.setdefault(fee_asset, ZERO)
         for asset, amount in amounts.items():
             places = asset_named(asset).decimals
-            moved, charged = rounded(amount, places), rounded(fee if asset == fee_asset else ZERO, places)
+            moved, charged = (
+                rounded(amount, places),
+                rounded(fee if asset == fee_asset else ZERO, places),
+            )
             if moved or charged:  # Kraken writes no row for a side that rounds to zero
                 trade.entry_ids.append(self.post(asset, moved, "trade", trade_id, at, charged).id)
         return trade
 
-    def start_funding(self, kind: str, asset: str, amount: Decimal, fee: Decimal, at: Decimal) -> Funding:
+    def start_funding(
+        self,
+        kind: str,
+        asset: str,
+        amount: Decimal,
+        fee: Decimal,
+        at: Decimal,
+    ) -> Funding:
         funding = Funding(self.ids.funding_ref(), Decimal(int(at)), kind, asset, amount, fee)
         self.fundings[kind].add(funding)
         if kind == "withdrawal":

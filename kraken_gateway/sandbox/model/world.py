@@ -25,7 +25,9 @@ class World:
 
     @contextmanager
     def step(self) -> Iterator[None]:
-        """Every read and change happens in here, after whatever fell due, however far the clock has jumped."""
+        """Every read and change happens in here, after whatever fell due, however far the clock has
+        jumped.
+        """
         with self._lock, localcontext(WIDE), keeping_time_by(self.clock):
             self.catch_up()
             yield
@@ -38,11 +40,16 @@ class World:
     def schedule(self, start: Decimal, delay_seconds: float | None, action: Action) -> None:
         """The action is told the time at which it fell due. With no delay given, it never runs."""
         if delay_seconds is not None:
-            heapq.heappush(self._due, (start + Decimal(str(delay_seconds)), next(self._order), action))
+            heapq.heappush(
+                self._due,
+                (start + Decimal(str(delay_seconds)), next(self._order), action),
+            )
 
     def set_price(self, pair: Pair, price: Decimal) -> None:
         if price <= pair.tick or price % pair.tick:
-            raise ValueError(f"A price of {pair.name} must be a multiple of {pair.tick:f}, and above it")
+            raise ValueError(
+                f"A price of {pair.name} must be a multiple of {pair.tick:f}, and above it",
+            )
         self.prices[pair] = price
         for watcher in self.price_watchers:
             watcher(pair)

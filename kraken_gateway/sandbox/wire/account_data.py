@@ -50,7 +50,9 @@ def extended_balances(call: Call) -> Json:
         figures = {"balance": balance, "hold_trade": call.wallet.held[name]}
         if line := call.wallet.credit_lines.get(name):
             figures |= {"credit": line.limit, "credit_used": line.used}
-        suffixed = asset.aclass == TOKENIZED and "." not in name and call.firm.behaviour.suffixes_tokenized
+        suffixed = (
+            asset.aclass == TOKENIZED and "." not in name and call.firm.behaviour.suffixes_tokenized
+        )
         code = f"{asset.code}.T" if suffixed else asset.code
         rows[code] = {field: text(figure, asset.decimals) for field, figure in figures.items()}
     return rows
@@ -64,7 +66,8 @@ def trade_row(trade: SpotTrade, *, with_entries: bool) -> Json:
     pair = trade.pair
     row = {
         "ordertxid": trade.order_id,
-        "postxid": "TKH2SE-M7IF5-CFI7LT",  # Kraken shows this one on every trade that opens no position
+        # Kraken shows this one on every trade that opens no position
+        "postxid": "TKH2SE-M7IF5-CFI7LT",
         "pair": pair.code,
         "aclass": "equity_pair" if pair.base.aclass == TOKENIZED else "forex",
         "time": trade.time,
@@ -104,20 +107,37 @@ def trades_history(call: Call) -> Json:
     if "pair" in params and pair is None:
         raise Refusal("EQuery:Unknown asset pair")
     size = min(params.integer("limit", 50, minimum=1), 100)
-    trades, paging = page(call, call.wallet.trades, size=size, keep=(lambda row: row.pair is pair) if pair else None)
-    return {"trades": {trade.id: trade_row(trade, with_entries=params.flag("ledgers")) for trade in trades}} | paging
+    trades, paging = page(
+        call,
+        call.wallet.trades,
+        size=size,
+        keep=(lambda row: row.pair is pair) if pair else None,
+    )
+    return {
+        "trades": {
+            trade.id: trade_row(trade, with_entries=params.flag("ledgers")) for trade in trades
+        },
+    } | paging
 
 
 def ledgers(call: Call) -> Json:
     kind = call.params.text("type", "all")
-    names = [item.get("asset") if isinstance(item, dict) else item for item in call.params.items("asset")]
+    names = [
+        item.get("asset") if isinstance(item, dict) else item for item in call.params.items("asset")
+    ]
     assets = {asset_named(str(name)).name for name in names if name != "all"}
 
     def wanted(entry: Entry) -> bool:
         return kind in ("all", entry.type) and (not assets or entry.asset in assets)
 
     keep = wanted if assets or kind != "all" else None
-    entries, paging = page(call, call.wallet.ledger, keep=keep, hidden=call.wallet.unpublished, uncounted=None)
+    entries, paging = page(
+        call,
+        call.wallet.ledger,
+        keep=keep,
+        hidden=call.wallet.unpublished,
+        uncounted=None,
+    )
     return {"ledger": {entry.id: entry_row(entry) for entry in entries}} | paging
 
 
@@ -132,7 +152,10 @@ def query_trades(call: Call) -> Json:
     ids, known = queried_ids(call, "txid"), call.wallet.trades.by_id
     if any(trade_id not in known for trade_id in ids):
         raise Refusal("EOrder:Invalid order")
-    return {trade_id: trade_row(known[trade_id], with_entries=call.params.flag("ledgers")) for trade_id in ids}
+    return {
+        trade_id: trade_row(known[trade_id], with_entries=call.params.flag("ledgers"))
+        for trade_id in ids
+    }
 
 
 def query_ledgers(call: Call) -> Json:
@@ -156,7 +179,9 @@ def _funding_row(funding: Funding) -> Json:
         "time": int(funding.time),
         "status": funding.status,
     }
-    return row | {"network": row["method"], "key": "treasury"} if funding.kind == "withdrawal" else row
+    return (
+        row | {"network": row["method"], "key": "treasury"} if funding.kind == "withdrawal" else row
+    )
 
 
 def funding_status(kind: str, default_limit: int, call: Call) -> object:
@@ -166,11 +191,17 @@ def funding_status(kind: str, default_limit: int, call: Call) -> object:
     start, end = params.number("start", 0), params.number("end", 2**62)
     asset = params.asset("asset").name if "asset" in params else None
     limit = params.integer("limit", default_limit, minimum=1)
-    found = [row for row in reversed(log.rows[:high]) if start <= row.time <= end and asset in (None, row.asset)]
+    found = [
+        row
+        for row in reversed(log.rows[:high])
+        if start <= row.time <= end and asset in (None, row.asset)
+    ]
     rows = [_funding_row(row) for row in found[:limit]]
     if cursor == "false":
         return rows
-    return {f"{kind}s": rows} | ({"next_cursor": found[limit - 1].id[::-1]} if len(found) > limit else {})
+    return {f"{kind}s": rows} | (
+        {"next_cursor": found[limit - 1].id[::-1]} if len(found) > limit else {}
+    )
 
 
 ENDPOINTS = {

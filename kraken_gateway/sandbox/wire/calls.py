@@ -72,8 +72,14 @@ async def _wait_for_release(hold: Hold | None) -> None:
 
 
 def json_response(body: object, status: int = 200) -> web.Response:
-    headers = {"Date": formatdate(int(now()), usegmt=True)}  # by the sandbox's clock, which may not be the host's
-    return web.Response(text=encode(body), status=status, content_type="application/json", headers=headers)
+    # by the sandbox's clock, which may not be the host's
+    headers = {"Date": formatdate(int(now()), usegmt=True)}
+    return web.Response(
+        text=encode(body),
+        status=status,
+        content_type="application/json",
+        headers=headers,
+    )
 
 
 def cut(request: web.BaseRequest) -> None:
@@ -88,4 +94,8 @@ async def lost_response(request: web.BaseRequest, how: str) -> web.Response:
         await asyncio.sleep(POLL_SECONDS)
     if how == "drop":
         cut(request)
-    return web.Response(status=500, text="<html><body>Internal Server Error</body></html>", content_type="text/html")
+    return web.Response(
+        status=500,
+        text="<html><body>Internal Server Error</body></html>",
+        content_type="text/html",
+    )

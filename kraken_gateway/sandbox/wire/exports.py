@@ -107,7 +107,12 @@ def retrieve_export(call: Call) -> bytes:
         raise Refusal("EExport:Not ready")
     table, archive = io.StringIO(), io.BytesIO()
     delimiter = "," if export.format == "CSV" else "\t"
-    writer = csv.DictWriter(table, COLUMNS[export.report].split(","), extrasaction="ignore", delimiter=delimiter)
+    writer = csv.DictWriter(
+        table,
+        COLUMNS[export.report].split(","),
+        extrasaction="ignore",
+        delimiter=delimiter,
+    )
     writer.writeheader()
     writer.writerows(_ledger_rows(export) if export.report == "ledgers" else _trade_rows(export))
     with zipfile.ZipFile(archive, "w", zipfile.ZIP_DEFLATED) as bundle:
@@ -117,7 +122,10 @@ def retrieve_export(call: Call) -> bytes:
 
 def remove_export(call: Call) -> Json:
     export = _find(call)
-    action = call.params.choice("type", ("delete",) if _status(export) == "Processed" else ("cancel",))
+    action = call.params.choice(
+        "type",
+        ("delete",) if _status(export) == "Processed" else ("cancel",),
+    )
     del call.firm.exports[export.id]
     return {action: True}
 

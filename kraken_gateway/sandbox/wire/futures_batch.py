@@ -4,7 +4,14 @@ from dataclasses import replace
 from decimal import Decimal
 
 from kraken_gateway.sandbox.model.basics import ZERO, Json, Refusal, iso, now, rounded
-from kraken_gateway.sandbox.model.futures import IMMEDIATE_TYPES, TRIGGER_TYPES, Event, Fill, Futures, FuturesOrder
+from kraken_gateway.sandbox.model.futures import (
+    IMMEDIATE_TYPES,
+    TRIGGER_TYPES,
+    Event,
+    Fill,
+    Futures,
+    FuturesOrder,
+)
 from kraken_gateway.sandbox.model.markets import PERPETUALS
 from kraken_gateway.sandbox.model.orders import Offset
 from kraken_gateway.sandbox.wire.calls import Call
@@ -37,15 +44,21 @@ def batch_order(call: Call) -> Json:
     rows = instructions(call.params)
     for row in rows:
         sends = row.choice("order", ACTIONS) == "send"
-        if not (row.values.keys() >= SEND_FIELDS if sends else "order_id" in row or "cliOrdId" in row):
+        if not (
+            row.values.keys() >= SEND_FIELDS if sends else "order_id" in row or "cliOrdId" in row
+        ):
             raise Refusal("requiredArgumentMissing")
     too_late = "processBefore" in call.params and now() > call.params.time("processBefore")
     statuses = [_carry_out(call.firm.futures, row, too_late=too_late) for row in rows]
-    return {"batchStatus": statuses[::-1] if call.firm.behaviour.reverses_batch_status else statuses}
+    return {
+        "batchStatus": statuses[::-1] if call.firm.behaviour.reverses_batch_status else statuses,
+    }
 
 
 def _carry_out(futures: Futures, row: Params, *, too_late: bool) -> Json:
-    reply = {name: row.values[name] for name in ("order_tag", "order_id", "cliOrdId") if name in row}
+    reply = {
+        name: row.values[name] for name in ("order_tag", "order_id", "cliOrdId") if name in row
+    }
     seen = len(futures.activity)
     action, status = ACTIONS[row.text("order")]
     try:
@@ -55,7 +68,8 @@ def _carry_out(futures: Futures, row: Params, *, too_late: bool) -> Json:
     except Refusal as refusal:
         status = str(refusal)
     happened = futures.activity[seen:]
-    if any(isinstance(item, Fill) for item in happened):  # an order that fills at once never enters the book
+    # an order that fills at once never enters the book
+    if any(isinstance(item, Fill) for item in happened):
         happened = [item for item in happened if isinstance(item, Fill) or item.kind != "PLACE"]
     return reply | {"status": status, "orderEvents": [_event_row(item) for item in happened]}
 
@@ -92,7 +106,10 @@ def _trail(row: Params) -> Offset:
 def _send(futures: Futures, row: Params) -> str:
     kinds = _as(row, "invalidOrderType")
     order_type = kinds.choice("orderType", ("lmt", "post", *IMMEDIATE_TYPES, *TRIGGER_TYPES))
-    symbol, client_id = str(row.values["symbol"]).upper(), _as(row, "clientOrderIdInvalid").text("cliOrdId", "")
+    symbol, client_id = (
+        str(row.values["symbol"]).upper(),
+        _as(row, "clientOrderIdInvalid").text("cliOrdId", ""),
+    )
     if symbol not in PERPETUALS:
         raise Refusal("marketInactive")
     if len(client_id) > MAX_CLIENT_ID_LENGTH:
@@ -104,7 +121,12 @@ def _send(futures: Futures, row: Params) -> str:
         symbol=symbol,
         side=_as(row, "invalidSide").choice("side", ("buy", "sell")),
         size=_size(row, symbol),
-        limit_price=_price(row, "limitPrice", symbol, required=order_type in ("lmt", "post", "ioc", "fok")),
+        limit_price=_price(
+            row,
+            "limitPrice",
+            symbol,
+            required=order_type in ("lmt", "post", "ioc", "fok"),
+        ),
         stop_price=_price(row, "stopPrice", symbol, required=order_type in ("stp", "take_profit")),
         trail=_trail(row) if order_type == "trailing_stop" else None,
         trigger_signal=SIGNALS[kinds.choice("triggerSignal", SIGNALS, "last")],
@@ -118,7 +140,9 @@ def _send(futures: Futures, row: Params) -> str:
 
 def _find_open(futures: Futures, row: Params, missing: str) -> FuturesOrder:
     for order in futures.open.values():
-        if order.id == row.values.get("order_id") or ("cliOrdId" in row and order.cli_ord_id == row.values["cliOrdId"]):
+        if order.id == row.values.get("order_id") or (
+            "cliOrdId" in row and order.cli_ord_id == row.values["cliOrdId"]
+        ):
             return order
     raise Refusal(missing)
 
@@ -127,7 +151,9 @@ def _edit(futures: Futures, row: Params) -> str:
     order = replace(_find_open(futures, row, "orderForEditNotFound"))
     trails = "trailingStopMaxDeviation" in row
     if order.trail and ("stopPrice" in row or "limitPrice" in row):
-        raise Refusal(f"cannotEdit{'Trigger' if 'stopPrice' in row else 'Limit'}PriceOfTrailingStop")
+        raise Refusal(
+            f"cannotEdit{'Trigger' if 'stopPrice' in row else 'Limit'}PriceOfTrailingStop",
+        )
     if ("stopPrice" in row and not order.awaits_trigger) or (trails and not order.trail):
         raise Refusal("orderForEditNotAStop")
     order.size = _size(row, order.symbol) if "size" in row else order.size
@@ -201,8 +227,17 @@ def _event_row(item: Event | Fill) -> Json:
             "takerReducedQuantity": order.size - item.size or None,
         }
     if item.before:
-        return {"type": "EDIT", "old": _order_row(item.before), "new": _order_row(order), "reducedQuantity": None}
-    row: Json = {"orderTrigger": _trigger_row(order)} if order.awaits_trigger else {"order": _order_row(order)}
+        return {
+            "type": "EDIT",
+            "old": _order_row(item.before),
+            "new": _order_row(order),
+            "reducedQuantity": None,
+        }
+    row: Json = (
+        {"orderTrigger": _trigger_row(order)}
+        if order.awaits_trigger
+        else {"order": _order_row(order)}
+    )
     if item.kind != "PLACE":
         row["uid"] = order.id
     elif not order.awaits_trigger:

@@ -17,11 +17,20 @@ ENDINGS = {
     "cancelled": ("CANCELLED", "CANCELLED_BY_USER"),
     "rejected": ("REJECTED", None),
 }
-HISTORY_EVENTS = {"PLACE": "OrderPlaced", "EDIT": "OrderUpdated", "CANCEL": "OrderCancelled", "REJECT": "OrderRejected"}
+HISTORY_EVENTS = {
+    "PLACE": "OrderPlaced",
+    "EDIT": "OrderUpdated",
+    "CANCEL": "OrderCancelled",
+    "REJECT": "OrderRejected",
+}
 
 
 def instruments(world: World) -> Json:
-    level = {"numNonContractUnits": 0, "initialMargin": INITIAL_MARGIN, "maintenanceMargin": INITIAL_MARGIN / 2}
+    level = {
+        "numNonContractUnits": 0,
+        "initialMargin": INITIAL_MARGIN,
+        "maintenanceMargin": INITIAL_MARGIN / 2,
+    }
     rows = [
         {
             "symbol": symbol,
@@ -86,10 +95,18 @@ def order_statuses(call: Call) -> Json:
     ids, client_ids = call.params.texts("orderIds"), call.params.texts("cliOrdIds")
     if not (ids or client_ids):
         raise Refusal("requiredArgumentMissing")
-    named = (order for order in call.firm.futures.orders.values() if order.id in ids or order.cli_ord_id in client_ids)
+    named = (
+        order
+        for order in call.firm.futures.orders.values()
+        if order.id in ids or order.cli_ord_id in client_ids
+    )
     forgotten_before = now() - STATUS_MEMORY_SECONDS
     return {
-        "orders": [_status_row(each) for each in named if each.status == "open" or each.updated_at >= forgotten_before]
+        "orders": [
+            _status_row(each)
+            for each in named
+            if each.status == "open" or each.updated_at >= forgotten_before
+        ],
     }
 
 
@@ -107,7 +124,9 @@ def _open_order_row(order: FuturesOrder) -> Json:
         "filledSize": order.filled,
         "unfilledSize": order.size - order.filled,
         "reduceOnly": order.reduce_only,
-        "triggerSignal": order.trigger_signal.removesuffix("_price") if order.awaits_trigger else None,
+        "triggerSignal": order.trigger_signal.removesuffix("_price")
+        if order.awaits_trigger
+        else None,
         "receivedTime": stamp(order.time),
         "lastUpdateTime": stamp(order.updated_at),
     }
@@ -161,7 +180,11 @@ def _free_collateral(call: Call, asset: str) -> Decimal:
     """What can leave without eating into margin."""
     futures = call.firm.futures
     held, price = futures.collateral.get(asset, ZERO), futures.world.usd_value(asset, Decimal(1))
-    spare = rounded(futures.available_margin() / price, asset_named(asset).decimals, ROUND_DOWN) if price else held
+    spare = (
+        rounded(futures.available_margin() / price, asset_named(asset).decimals, ROUND_DOWN)
+        if price
+        else held
+    )
     return max(ZERO, min(held, spare))
 
 
@@ -169,7 +192,10 @@ def accounts(call: Call) -> Json:
     futures = call.firm.futures
     value, profit = futures.collateral_value(), futures.unrealized()
     currencies = {
-        asset_named(asset).altname: dict.fromkeys(("value", "collateral"), futures.world.usd_value(asset, amount))
+        asset_named(asset).altname: dict.fromkeys(
+            ("value", "collateral"),
+            futures.world.usd_value(asset, amount),
+        )
         | {"quantity": amount, "available": _free_collateral(call, asset)}
         for asset, amount in futures.collateral.items()
     }
@@ -216,7 +242,8 @@ def _history_order(order: FuturesOrder) -> Json:
         "filled": text(order.filled),
         "limitPrice": text(order.limit_price or ZERO),
         "orderType": {"lmt": "Limit", "post": "Post", "ioc": "IoC", "mkt": "IoC", "fok": "FoK"}.get(
-            order.order_type, "Stop"
+            order.order_type,
+            "Stop",
         ),
         "reduceOnly": order.reduce_only,
         "timestamp": millis(order.time),
@@ -236,25 +263,41 @@ def _history_event(item: Event | Fill) -> Json:
             "executionType": item.fill_type,
         }
         return {"Execution": {"execution": execution}}
-    body = {"oldOrder": _history_order(item.before), "newOrder": order} if item.before else {"order": order}
+    body = (
+        {"oldOrder": _history_order(item.before), "newOrder": order}
+        if item.before
+        else {"order": order}
+    )
     return {HISTORY_EVENTS[item.kind]: body | {"reason": item.reason}}
 
 
 def history(kind: type[Event | Fill], call: Call) -> Json:
     params = call.params
-    since, before, symbol = params.integer("since", 0), params.integer("before", 2**62), params.text("tradeable", "")
+    since, before, symbol = (
+        params.integer("since", 0),
+        params.integer("before", 2**62),
+        params.text("tradeable", ""),
+    )
     found = [
         (position, item)
         for position, item in enumerate(call.firm.futures.activity)
-        if isinstance(item, kind) and since <= millis(item.time) <= before and symbol.upper() in ("", item.order.symbol)
+        if isinstance(item, kind)
+        and since <= millis(item.time) <= before
+        and symbol.upper() in ("", item.order.symbol)
     ]
     direction = 1 if params.choice("sort", ("asc", "desc"), "desc") == "asc" else -1
     if "continuation_token" in params:
         resume_at = params.integer("continuation_token")
-        found = [(position, item) for position, item in found if (position - resume_at) * direction >= 0]
-    found, count = found[::direction], min(params.integer("count", HISTORY_PAGE, minimum=1), HISTORY_PAGE)
+        found = [
+            (position, item) for position, item in found if (position - resume_at) * direction >= 0
+        ]
+    found, count = (
+        found[::direction],
+        min(params.integer("count", HISTORY_PAGE, minimum=1), HISTORY_PAGE),
+    )
     elements = [
-        {"uid": item.id, "timestamp": millis(item.time), "event": _history_event(item)} for _, item in found[:count]
+        {"uid": item.id, "timestamp": millis(item.time), "event": _history_event(item)}
+        for _, item in found[:count]
     ]
     following = {"continuationToken": str(found[count][0])} if len(found) > count else {}
     return {"len": len(elements), "elements": elements} | following

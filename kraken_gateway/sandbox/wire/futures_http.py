@@ -13,7 +13,14 @@ from kraken_gateway.sandbox.model.futures import Event, Fill
 from kraken_gateway.sandbox.model.keys import Key
 from kraken_gateway.sandbox.model.state import Exchange, FirmState
 from kraken_gateway.sandbox.wire import futures_batch, futures_data
-from kraken_gateway.sandbox.wire.calls import Call, Outcome, json_response, lost_response, perform, turned_away
+from kraken_gateway.sandbox.wire.calls import (
+    Call,
+    Outcome,
+    json_response,
+    lost_response,
+    perform,
+    turned_away,
+)
 from kraken_gateway.sandbox.wire.params import Params, decode_form
 
 
@@ -46,7 +53,10 @@ async def serve_history(exchange: Exchange, request: web.BaseRequest, name: str)
 async def serve(exchange: Exchange, request: web.BaseRequest, name: str) -> web.Response:
     world = exchange.world
     if name in PUBLIC:
-        return await _respond(request, await perform(world, exchange.public_line, name, partial(PUBLIC[name], world)))
+        return await _respond(
+            request,
+            await perform(world, exchange.public_line, name, partial(PUBLIC[name], world)),
+        )
     if name not in PRIVATE or request.method != PRIVATE[name][0]:
         return await _respond(request, Outcome(error="notFound"), 404)
     body = await request.read()
@@ -55,7 +65,10 @@ async def serve(exchange: Exchange, request: web.BaseRequest, name: str) -> web.
             call = _admit(exchange, request, name, body)
     except Refusal as refusal:
         return await _respond(request, Outcome(error=str(refusal)))
-    return await _respond(request, await perform(world, call.firm.line, name, partial(PRIVATE[name][1], call)))
+    return await _respond(
+        request,
+        await perform(world, call.firm.line, name, partial(PRIVATE[name][1], call)),
+    )
 
 
 async def _respond(request: web.BaseRequest, outcome: Outcome, status: int = 200) -> web.Response:
@@ -73,7 +86,10 @@ def _admit(exchange: Exchange, request: web.BaseRequest, name: str, body: bytes)
         raise Refusal("authenticationError")
     firm, key = found
     query = request.raw_path.partition("?")[2]
-    params = Params(decode_form(query) | decode_form(body.decode(errors="replace")), "invalidArgument")
+    params = Params(
+        decode_form(query) | decode_form(body.decode(errors="replace")),
+        "invalidArgument",
+    )
     try:
         _authenticate(key, request, query.encode(errors="replace") + body)
         _spend(firm, key, name, params)
@@ -86,9 +102,16 @@ def _authenticate(key: Key, request: web.BaseRequest, post_data: bytes) -> None:
     if key.service != "futures" or not key.works:
         raise Refusal("authenticationError")
     nonce = request.headers.get("Nonce", "")
-    digest = hashlib.sha256(post_data + (nonce + request.path.removeprefix("/derivatives")).encode(errors="replace"))
-    expected = base64.b64encode(hmac.digest(base64.b64decode(key.secret), digest.digest(), "sha512"))
-    if not hmac.compare_digest(expected, request.headers.get("Authent", "").encode(errors="replace")):
+    digest = hashlib.sha256(
+        post_data + (nonce + request.path.removeprefix("/derivatives")).encode(errors="replace"),
+    )
+    expected = base64.b64encode(
+        hmac.digest(base64.b64decode(key.secret), digest.digest(), "sha512"),
+    )
+    if not hmac.compare_digest(
+        expected,
+        request.headers.get("Authent", "").encode(errors="replace"),
+    ):
         raise Refusal("authenticationError")
     if nonce:
         number = Params({"nonce": nonce}, "invalidArgument").integer("nonce")

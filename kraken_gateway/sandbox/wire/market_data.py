@@ -119,11 +119,16 @@ def depth(world: World, params: Params) -> Json:
     if len(params.texts("pair")) != 1:
         raise params.invalid("pair")
     (pair,) = _chosen_pairs(params, "asset_class")
-    count, size = min(params.integer("count", 100, minimum=1), BOOK_LEVELS), text(_level_size(world, pair), 3)
+    count, size = (
+        min(params.integer("count", 100, minimum=1), BOOK_LEVELS),
+        text(_level_size(world, pair), 3),
+    )
 
     def levels(side: str, step: Decimal) -> list[list[object]]:
         prices = (world.touch(pair, side) + step * level for level in range(count))
-        return [[text(price, pair.price_decimals), size, int(now())] for price in prices if price > 0]
+        return [
+            [text(price, pair.price_decimals), size, int(now())] for price in prices if price > 0
+        ]
 
     return {pair.code: {"asks": levels("buy", pair.tick), "bids": levels("sell", -pair.tick)}}
 

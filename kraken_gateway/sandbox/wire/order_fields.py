@@ -9,11 +9,17 @@ from kraken_gateway.sandbox.model.orders import Offset, Order
 from kraken_gateway.sandbox.model.world import World
 from kraken_gateway.sandbox.wire.params import Params
 
-TRIGGERED = [f"{kind}{tail}" for kind in ("stop-loss", "take-profit", "trailing-stop") for tail in ("", "-limit")]
+TRIGGERED = [
+    f"{kind}{tail}"
+    for kind in ("stop-loss", "take-profit", "trailing-stop")
+    for tail in ("", "-limit")
+]
 ORDER_TYPES = ("market", "limit", "iceberg", "settle-position", *TRIGGERED)
 FLAGS = {"post", "fcib", "fciq", "viqc", "nompp"}
 PRICE = re.compile(r"([+#-]?)(\d{1,20}(?:\.\d{1,20})?)(%?)")
-CLIENT_ID = re.compile(r"[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}|[0-9a-fA-F]{32}|[ -~]{1,18}")
+CLIENT_ID = re.compile(
+    r"[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}|[0-9a-fA-F]{32}|[ -~]{1,18}",
+)
 MAX_DEADLINE_SECONDS = 60
 BATCH_SIZES = range(2, 16)
 
@@ -28,9 +34,14 @@ def check_deadline(params: Params, minimum_seconds: Decimal) -> None:
 
 
 def parse_order(world: World, pair: Pair, params: Params) -> Order:
-    side, order_type = params.choice("type", ("buy", "sell")), params.choice("ordertype", ORDER_TYPES)
+    side, order_type = (
+        params.choice("type", ("buy", "sell")),
+        params.choice("ordertype", ORDER_TYPES),
+    )
     order = Order(pair=pair, side=side, order_type=order_type, volume=params.number("volume"))
-    order.on_margin = params.values.get("leverage", "none") != "none" or order_type == "settle-position"
+    order.on_margin = (
+        params.values.get("leverage", "none") != "none" or order_type == "settle-position"
+    )
     _read_prices(world, order, params)
     _read_options(order, params)
     _read_times(order, params)
@@ -39,7 +50,10 @@ def parse_order(world: World, pair: Pair, params: Params) -> Order:
     if "close" in params:
         close, opposite = params.child("close"), "sell" if side == "buy" else "buy"
         order.close = Order(
-            pair=pair, side=opposite, order_type=close.choice("ordertype", ("limit", *TRIGGERED)), volume=order.volume
+            pair=pair,
+            side=opposite,
+            order_type=close.choice("ordertype", ("limit", *TRIGGERED)),
+            volume=order.volume,
         )
         _read_prices(world, order.close, close)
     if world.status != "online" and not (world.status == "post_only" and "post" in order.flags):
@@ -61,7 +75,11 @@ def _read_prices(world: World, order: Order, params: Params) -> None:
 
 def _split_price(params: Params, name: str) -> tuple[str, Offset]:
     value = params.values.get(name, "")
-    if (match := PRICE.fullmatch(text(params.number(name)) if isinstance(value, Decimal) else str(value))) is None:
+    if (
+        match := PRICE.fullmatch(
+            text(params.number(name)) if isinstance(value, Decimal) else str(value),
+        )
+    ) is None:
         raise params.invalid(name)
     sign, digits, percent = match.groups()
     return sign, Offset(-exact(digits) if sign == "-" else exact(digits), bool(percent))
@@ -79,8 +97,13 @@ def _price(world: World, order: Order, params: Params, name: str) -> Decimal:
     sign, offset = _split_price(params, name)
     price, last = offset.value, world.prices[order.pair]
     if sign:
-        downwards = sign == "#" and (order.side == "buy") != order.order_type.startswith("stop-loss")
-        price = rounded(last + offset.of(last) * (-1 if downwards else 1), order.pair.price_decimals)
+        downwards = sign == "#" and (order.side == "buy") != order.order_type.startswith(
+            "stop-loss",
+        )
+        price = rounded(
+            last + offset.of(last) * (-1 if downwards else 1),
+            order.pair.price_decimals,
+        )
     if price <= 0 or (offset.percent and not sign):
         raise Refusal("EOrder:Invalid price")
     if price % order.pair.tick:
@@ -112,7 +135,10 @@ def _read_times(order: Order, params: Params) -> None:
     )
     if order.time_in_force == "FOK" and order.order_type != "limit":
         raise params.invalid("timeinforce")
-    if (order.expires_at or order.time_in_force == "GTD") and order.expires_at <= max(now(), order.starts_at):
+    if (order.expires_at or order.time_in_force == "GTD") and order.expires_at <= max(
+        now(),
+        order.starts_at,
+    ):
         raise params.invalid("expiretm")
 
 
@@ -140,5 +166,8 @@ def _check_size(world: World, order: Order, params: Params) -> None:
         raise Refusal("EOrder:Order minimum not met")
     if order.volume * price < pair.cost_min:
         raise Refusal("EOrder:Cost minimum not met")
-    if order.order_type == "iceberg" and not order.volume / 15 <= params.number("displayvol") <= order.volume:
+    if (
+        order.order_type == "iceberg"
+        and not order.volume / 15 <= params.number("displayvol") <= order.volume
+    ):
         raise params.invalid("displayvol")

@@ -19,7 +19,10 @@ def page(
     hidden: Collection[str] = (),
     uncounted: int | None = 0,
 ) -> tuple[list[Row], Json]:
-    """One page, and the reply's paging fields. `uncounted` is the count to show when none is made."""
+    """One page, and the reply's paging fields.
+
+    `uncounted` is the count to show when none is made.
+    """
     params = call.params
     low = max(_bound(log, params, "start", 0), log.count_until(Decimal(call.key.query_from)))
     high = _bound(log, params, "end", len(log.rows))
@@ -42,7 +45,9 @@ def page(
         return rows[:size], {"count": uncounted, "cursor": {"next": following}}
     if params.flag("without_count"):
         return rows[:size], {"count": uncounted}
-    return rows[:size], {"count": sum(map(matches, log.rows[low:high])) if filtered else max(0, high - low)}
+    return rows[:size], {
+        "count": sum(map(matches, log.rows[low:high])) if filtered else max(0, high - low),
+    }
 
 
 def cursor_position(log: Log[Row], params: Params) -> int:

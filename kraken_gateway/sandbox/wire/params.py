@@ -37,7 +37,10 @@ def decode_form(body: str) -> Json:
 
 
 class Params:
-    """A getter with no default requires its field. `error` is the refusal, with {} for the field's name."""
+    """A getter with no default requires its field.
+
+    `error` is the refusal, with {} for the field's name.
+    """
 
     def __init__(self, values: Json, error: str = "EGeneral:Invalid arguments:{}") -> None:
         self.values = {name: value for name, value in values.items() if value is not None}
@@ -98,7 +101,9 @@ class Params:
     def items(self, name: str) -> list[Any]:
         """An array, or a comma list."""
         value = self.values.get(name, [])
-        return value if isinstance(value, list) else [item.strip() for item in str(value).split(",")]
+        return (
+            value if isinstance(value, list) else [item.strip() for item in str(value).split(",")]
+        )
 
     def texts(self, name: str) -> list[str]:
         return [str(item) for item in self.items(name)]

@@ -38,7 +38,9 @@ def _leg(leg: Leg, *, with_transfers: bool = False) -> Json:
             "created_at": millis(latest.time),
         }
     if with_transfers and (moved := [transfer for transfer in leg.transfers if transfer.moved]):
-        row["transfers"] = [{"external_transfer_id": each.external_id, "amount": text(each.moved)} for each in moved]
+        row["transfers"] = [
+            {"external_transfer_id": each.external_id, "amount": text(each.moved)} for each in moved
+        ]
     return row
 
 
@@ -58,12 +60,18 @@ def _summary(batch: Batch, *, with_transfers: bool = False) -> Json:
 
 
 def _detail(batch: Batch, behaviour: Behaviour) -> Json:
-    return {"batch": _summary(batch, with_transfers=behaviour.lists_transfers) | {"trade_ids": batch.trade_ids}}
+    return {
+        "batch": _summary(batch, with_transfers=behaviour.lists_transfers)
+        | {"trade_ids": batch.trade_ids},
+    }
 
 
 def create_batch(call: Call) -> Json:
     call.params.allow_only({"asset_kind"})
-    return _detail(call.firm.settlement.create(call.params.text("asset_kind", "currency")), call.firm.behaviour)
+    return _detail(
+        call.firm.settlement.create(call.params.text("asset_kind", "currency")),
+        call.firm.behaviour,
+    )
 
 
 def get_batch(call: Call) -> Json:
@@ -81,8 +89,14 @@ def list_batches(call: Call) -> Json:
         raise params.invalid("statuses")
     if limit > MAX_PAGE:
         raise params.invalid("limit")
-    batches = sorted(call.firm.settlement.batches.values(), key=lambda batch: batch.created_at)[::-1]
-    found = [batch for batch in batches if batch.status in statuses and after < millis(batch.created_at) <= until]
+    batches = sorted(call.firm.settlement.batches.values(), key=lambda batch: batch.created_at)[
+        ::-1
+    ]
+    found = [
+        batch
+        for batch in batches
+        if batch.status in statuses and after < millis(batch.created_at) <= until
+    ]
     return {
         "data": [_summary(batch) for batch in found[offset : offset + limit]],
         "pagination": {"has_more": len(found) > offset + limit, "limit": limit, "offset": offset},
@@ -99,12 +113,17 @@ def settle_asset(call: Call) -> Json:
         "transfer_asset": transfer.asset,
     }
     leg = _leg(batch.legs[transfer.asset])
-    return {"transfer": {"id": transfer.id, "attributes": attributes, "relationships": {"leg": leg}}}
+    return {
+        "transfer": {"id": transfer.id, "attributes": attributes, "relationships": {"leg": leg}},
+    }
 
 
 ENDPOINTS = {
     "CreatePrimeSettlementBatch": Endpoint(create_batch, ("modify-trades",)),
     "GetPrimeSettlementBatch": Endpoint(get_batch, ("query-open-trades", "query-closed-trades")),
-    "ListPrimeSettlementBatches": Endpoint(list_batches, ("query-open-trades", "query-closed-trades")),
+    "ListPrimeSettlementBatches": Endpoint(
+        list_batches,
+        ("query-open-trades", "query-closed-trades"),
+    ),
     "SettlePrimeSettlementBatchAsset": Endpoint(settle_asset, ("modify-trades",)),
 }

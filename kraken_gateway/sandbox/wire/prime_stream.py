@@ -55,11 +55,17 @@ def _authenticate(exchange: Exchange, request: web.BaseRequest) -> tuple[FirmSta
     if key.service != "prime_ws" or not key.works:
         raise turned_away(firm, ENDPOINT, "invalid key")
     stamp = request.headers.get("ApiTimestamp", "")
-    if not TIMESTAMP.fullmatch(stamp) or abs(Params({"ts": stamp}).time("ts") - now()) > CLOCK_TOLERANCE_SECONDS:
+    if (
+        not TIMESTAMP.fullmatch(stamp)
+        or abs(Params({"ts": stamp}).time("ts") - now()) > CLOCK_TOLERANCE_SECONDS
+    ):
         raise turned_away(firm, ENDPOINT, "invalid timestamp")
     signed = "\n".join(("GET", stamp, request.url.host or "", PATH))
     expected = base64.urlsafe_b64encode(hmac.digest(key.secret.encode(), signed.encode(), "sha256"))
-    if not hmac.compare_digest(expected, request.headers.get("ApiSign", "").encode(errors="replace")):
+    if not hmac.compare_digest(
+        expected,
+        request.headers.get("ApiSign", "").encode(errors="replace"),
+    ):
         raise turned_away(firm, ENDPOINT, "invalid signature")
     return found
 
@@ -131,41 +137,71 @@ class Session:
 
     async def receive(self, message: Json) -> None:
         params = Params(message, "invalid {}")
-        handlers = {"subscribe": self._subscribe, "page": self._page, "cancel": self._cancel, "Ping": self._ping}
+        handlers = {
+            "subscribe": self._subscribe,
+            "page": self._page,
+            "cancel": self._cancel,
+            "Ping": self._ping,
+        }
         with self.firm.world.step():
             try:
-                handlers[params.choice("type", handlers)](params.integer("reqid", minimum=1), params)
+                handlers[params.choice("type", handlers)](
+                    params.integer("reqid", minimum=1),
+                    params,
+                )
             except Refusal as refusal:
                 error = {"code": 1 if str(refusal) == NO_PING_DATA else 2, "msg": str(refusal)}
                 reqid = message.get("reqid", 0)
-                self.socket.send({"reqid": reqid, "type": "error", "seq": 1, "ts": iso(now()), "error": error})
+                self.socket.send(
+                    {"reqid": reqid, "type": "error", "seq": 1, "ts": iso(now()), "error": error},
+                )
 
     def publish(self, trade: PrimeTrade | None) -> None:
         for reqid, subscriptions in self.subscriptions.items():
             for subscription in subscriptions:
                 if subscription.name != "Trade":
-                    self._send(reqid, subscription, self._position_rows(subscription), action="Update")
+                    self._send(
+                        reqid,
+                        subscription,
+                        self._position_rows(subscription),
+                        action="Update",
+                    )
                 elif trade and subscription.wants(trade):
-                    self._send(reqid, subscription, [trade_row(trade, self.firm.behaviour)], action="Update")
+                    self._send(
+                        reqid,
+                        subscription,
+                        [trade_row(trade, self.firm.behaviour)],
+                        action="Update",
+                    )
 
     def _subscribe(self, reqid: int, params: Params) -> None:
         subscriptions = [Subscription.parse(stream) for stream in params.children("streams")]
         if not subscriptions or reqid in self.subscriptions:
             raise params.invalid("reqid" if subscriptions else "streams")
-        if self.firm.behaviour.refuses_trade_stream and any(each.name == "Trade" for each in subscriptions):
+        if self.firm.behaviour.refuses_trade_stream and any(
+            each.name == "Trade" for each in subscriptions
+        ):
             raise Refusal("not permitted to read trades")
         self.subscriptions[reqid], self.sent[reqid] = subscriptions, 0
         blotter = self.firm.blotter
         for subscription in subscriptions:
             if subscription.name == "Trade":
-                trades = sorted(filter(subscription.wants, blotter.latest.values()), key=lambda trade: trade.time)
-                subscription.history = [trade.id for trade in trades if trade.id not in blotter.hidden]
+                trades = sorted(
+                    filter(subscription.wants, blotter.latest.values()),
+                    key=lambda trade: trade.time,
+                )
+                subscription.history = [
+                    trade.id for trade in trades if trade.id not in blotter.hidden
+                ]
                 self._send_history(reqid, subscription, 0, initial=True)
             else:
                 self._send(reqid, subscription, self._position_rows(subscription), initial=True)
 
     def _page(self, reqid: int, params: Params) -> None:
-        subscription = next((each for each in self.subscriptions.get(reqid, ()) if each.name == "Trade"), None)
+        subscription = next(
+            (each for each in self.subscriptions.get(reqid, ()) if each.name == "Trade"),
+            None,
+        )
         streams = params.children("streams")
         if subscription is None or len(streams) != 1:
             raise params.invalid("streams" if subscription else "reqid")
@@ -178,18 +214,50 @@ class Session:
     def _ping(self, reqid: int, params: Params) -> None:
         if not params.children("data"):
             raise Refusal(NO_PING_DATA)
-        self.socket.send({"reqid": reqid, "type": "Pong", "ts": iso(now()), "seqNum": 0, "data": params.items("data")})
+        self.socket.send(
+            {
+                "reqid": reqid,
+                "type": "Pong",
+                "ts": iso(now()),
+                "seqNum": 0,
+                "data": params.items("data"),
+            },
+        )
 
-    def _send_history(self, reqid: int, subscription: Subscription, start: int, **marks: object) -> None:
+    def _send_history(
+        self,
+        reqid: int,
+        subscription: Subscription,
+        start: int,
+        **marks: object,
+    ) -> None:
         end = start + self.firm.behaviour.stream_page_size
-        trades = (self.firm.blotter.latest[trade_id] for trade_id in subscription.history[start:end])
+        trades = (
+            self.firm.blotter.latest[trade_id] for trade_id in subscription.history[start:end]
+        )
         if end < len(subscription.history):
             marks["next"] = str(end)
-        self._send(reqid, subscription, [trade_row(trade, self.firm.behaviour) for trade in trades], **marks)
+        self._send(
+            reqid,
+            subscription,
+            [trade_row(trade, self.firm.behaviour) for trade in trades],
+            **marks,
+        )
 
-    def _send(self, reqid: int, subscription: Subscription, rows: list[Json], **marks: object) -> None:
+    def _send(
+        self,
+        reqid: int,
+        subscription: Subscription,
+        rows: list[Json],
+        **marks: object,
+    ) -> None:
         self.sent[reqid] += 1
-        head = {"reqid": reqid, "type": subscription.name, "ts": iso(now()), "seqNum": self.sent[reqid]}
+        head = {
+            "reqid": reqid,
+            "type": subscription.name,
+            "ts": iso(now()),
+            "seqNum": self.sent[reqid],
+        }
         self.socket.send(head | marks | {"data": rows})
 
     def _position_rows(self, subscription: Subscription) -> list[Json]:
@@ -201,7 +269,12 @@ class Session:
                 if asset in subscription.currencies or not subscription.currencies
             ]
         owed = sum(
-            (self.firm.world.usd_value(asset, -amount) for asset, amount in position.items() if amount < 0), ZERO
+            (
+                self.firm.world.usd_value(asset, -amount)
+                for asset, amount in position.items()
+                if amount < 0
+            ),
+            ZERO,
         )
         return [
             {
@@ -210,5 +283,5 @@ class Session:
                 "ExposureLimit": self.firm.behaviour.credit_limit,
                 "Status": "Online",
                 "Timestamp": iso(now()),
-            }
+            },
         ]

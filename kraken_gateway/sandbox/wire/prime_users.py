@@ -14,7 +14,12 @@ def _user_row(user: ApiUser) -> Json:
 
 def _key_row(user: ApiUser, key_id: str) -> Json:
     addresses = user.keys[key_id].whitelisted_ips
-    return {"id": key_id, "user_id": user.id, "permissions": ROLES[user.role], "whitelisted_ips": addresses}
+    return {
+        "id": key_id,
+        "user_id": user.id,
+        "permissions": ROLES[user.role],
+        "whitelisted_ips": addresses,
+    }
 
 
 def _find_user(call: Call, *other_fields: str) -> ApiUser:
@@ -32,7 +37,11 @@ def _find_key_id(call: Call, user: ApiUser) -> str:
 
 def create_user(call: Call) -> Json:
     call.params.allow_only({"name", "role"})
-    user = ApiUser(call.firm.ids.uuid(), call.params.text("name"), call.params.choice("role", ROLES))
+    user = ApiUser(
+        call.firm.ids.uuid(),
+        call.params.text("name"),
+        call.params.choice("role", ROLES),
+    )
     call.firm.api_users[user.id] = user
     return _user_row(user)
 
@@ -78,7 +87,7 @@ def list_keys(call: Call) -> Json:
         "data": [
             _key_row(user, key_id) | {"key": issued.key.key, "updated_at": issued.updated_at}
             for key_id, issued in user.keys.items()
-        ]
+        ],
     }
 
 

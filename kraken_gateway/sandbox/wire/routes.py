@@ -7,7 +7,9 @@ from kraken_gateway.sandbox.wire import futures_http, prime_stream, spot_http, s
 from kraken_gateway.sandbox.wire.calls import json_response
 
 PUBLIC_ENDPOINTS = frozenset({*spot_http.PUBLIC, *futures_http.PUBLIC})
-FIRM_ENDPOINTS = frozenset({*spot_http.PRIVATE, *futures_http.PRIVATE, *spot_stream.PERMISSIONS, prime_stream.ENDPOINT})
+FIRM_ENDPOINTS = frozenset(
+    {*spot_http.PRIVATE, *futures_http.PRIVATE, *spot_stream.PERMISSIONS, prime_stream.ENDPOINT},
+)
 STREAMS = {prime_stream.PATH: prime_stream.serve, spot_stream.PATH: spot_stream.serve}
 REST_PREFIXES = {
     "/0/public/": spot_http.serve_public,

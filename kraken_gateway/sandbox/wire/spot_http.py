@@ -18,13 +18,26 @@ from kraken_gateway.sandbox.wire import (
     trading,
     transfers,
 )
-from kraken_gateway.sandbox.wire.calls import Call, Outcome, json_response, lost_response, perform, turned_away
+from kraken_gateway.sandbox.wire.calls import (
+    Call,
+    Outcome,
+    json_response,
+    lost_response,
+    perform,
+    turned_away,
+)
 from kraken_gateway.sandbox.wire.params import Params, decode_form, decode_object
 
 PUBLIC = market_data.ENDPOINTS
 PRIME = prime_settlement.ENDPOINTS | prime_users.ENDPOINTS
-PRIVATE = PRIME | account_data.ENDPOINTS | exports.ENDPOINTS | trading.ENDPOINTS | transfers.ENDPOINTS
-NEED_PRIME_OPS = {"CreatePrimeSettlementBatch", "SettlePrimeSettlementBatchAsset", *prime_users.ENDPOINTS}
+PRIVATE = (
+    PRIME | account_data.ENDPOINTS | exports.ENDPOINTS | trading.ENDPOINTS | transfers.ENDPOINTS
+)
+NEED_PRIME_OPS = {
+    "CreatePrimeSettlementBatch",
+    "SettlePrimeSettlementBatchAsset",
+    *prime_users.ENDPOINTS,
+}
 LOCKED_OUT = "EGeneral:Temporary lockout"
 
 
@@ -45,7 +58,12 @@ async def serve_private(exchange: Exchange, request: web.BaseRequest, name: str)
             call = _admit(exchange, request, name, body)
     except Refusal as refusal:
         return await _respond(request, Outcome(error=str(refusal)))
-    outcome = await perform(exchange.world, call.firm.line, name, lambda: PRIVATE[name].handler(call))
+    outcome = await perform(
+        exchange.world,
+        call.firm.line,
+        name,
+        lambda: PRIVATE[name].handler(call),
+    )
     return await _respond(request, outcome)
 
 
@@ -53,7 +71,10 @@ async def _respond(request: web.BaseRequest, outcome: Outcome) -> web.Response:
     if outcome.loss:
         return await lost_response(request, outcome.loss)
     if outcome.error:
-        return json_response({"error": [outcome.error]}, 500 if outcome.error == "EGeneral:Internal error" else 200)
+        return json_response(
+            {"error": [outcome.error]},
+            500 if outcome.error == "EGeneral:Internal error" else 200,
+        )
     if isinstance(outcome.result, bytes):
         return web.Response(body=outcome.result, content_type="application/zip")
     return json_response({"error": [], "result": outcome.result})
@@ -75,7 +96,12 @@ def _admit(exchange: Exchange, request: web.BaseRequest, name: str, body: bytes)
             raise Refusal("EGeneral:Invalid arguments:account_id")
     except Refusal as refusal:
         raise turned_away(firm, name, str(refusal)) from None
-    return Call(firm, key, wallet, Params(values, "EOTC:Invalid arguments:{}") if name in PRIME else Params(values))
+    return Call(
+        firm,
+        key,
+        wallet,
+        Params(values, "EOTC:Invalid arguments:{}") if name in PRIME else Params(values),
+    )
 
 
 def _find_key(exchange: Exchange, public_key: str) -> tuple[FirmState, Key]:
@@ -87,7 +113,13 @@ def _find_key(exchange: Exchange, public_key: str) -> tuple[FirmState, Key]:
     raise Refusal("EAPI:Invalid key")
 
 
-def _authenticate(firm: FirmState, key: Key, request: web.BaseRequest, nonce: str, body: bytes) -> None:
+def _authenticate(
+    firm: FirmState,
+    key: Key,
+    request: web.BaseRequest,
+    nonce: str,
+    body: bytes,
+) -> None:
     if firm.lockout.active:
         raise Refusal(LOCKED_OUT)
     usable = key.service == "spot" and key.works
@@ -100,9 +132,14 @@ def _authenticate(firm: FirmState, key: Key, request: web.BaseRequest, nonce: st
 
 
 def _is_signed(key: Key, request: web.BaseRequest, nonce: str, body: bytes) -> bool:
-    message = request.raw_path.encode() + hashlib.sha256(nonce.encode(errors="replace") + body).digest()
+    message = (
+        request.raw_path.encode() + hashlib.sha256(nonce.encode(errors="replace") + body).digest()
+    )
     expected = base64.b64encode(hmac.digest(base64.b64decode(key.secret), message, "sha512"))
-    return hmac.compare_digest(expected, request.headers.get("API-Sign", "").encode(errors="replace"))
+    return hmac.compare_digest(
+        expected,
+        request.headers.get("API-Sign", "").encode(errors="replace"),
+    )
 
 
 def _authorise(firm: FirmState, key: Key, name: str) -> None:
@@ -110,7 +147,9 @@ def _authorise(firm: FirmState, key: Key, name: str) -> None:
     cost = firm.behaviour.history_call_cost if endpoint.cost is None else endpoint.cost
     if firm.behaviour.rate_limits and not key.counter.spend(cost):
         raise Refusal("EAPI:Rate limit exceeded")
-    if not key.permissions.issuperset(endpoint.permissions) or (name in PRIME and key.account is not firm.master):
+    if not key.permissions.issuperset(endpoint.permissions) or (
+        name in PRIME and key.account is not firm.master
+    ):
         raise Refusal("EGeneral:Permission denied")
     if name in NEED_PRIME_OPS and not key.prime_ops:
         raise Refusal("EGeneral:Permission denied:prime ops")

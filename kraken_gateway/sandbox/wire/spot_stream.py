@@ -40,12 +40,18 @@ def _checked_pair(call: Call) -> Pair:
 
 
 def _own_ids(order: Order) -> Json:
-    ids = {"order_id": order.id or None, "cl_ord_id": order.cl_ord_id, "order_userref": order.userref}
+    ids = {
+        "order_id": order.id or None,
+        "cl_ord_id": order.cl_ord_id,
+        "order_userref": order.userref,
+    }
     return {name: value for name, value in ids.items() if value is not None}
 
 
 def add_order(call: Call) -> list[Json]:
-    fields = Params({name: value for name, value in call.params.values.items() if name not in REQUEST_FIELDS})
+    fields = Params(
+        {name: value for name, value in call.params.values.items() if name not in REQUEST_FIELDS},
+    )
     order = parse_order(call.firm.world, _checked_pair(call), as_rest_order(fields))
     if not call.params.flag("validate"):
         call.firm.engine.place(call.wallet, order)
@@ -54,13 +60,19 @@ def add_order(call: Call) -> list[Json]:
 
 def batch_add(call: Call) -> list[Json]:
     call.params.allow_only((*REQUEST_FIELDS, "orders"), UNSUPPORTED)
-    pair, rows, validate = _checked_pair(call), call.params.children("orders"), call.params.flag("validate")
+    pair, rows, validate = (
+        _checked_pair(call),
+        call.params.children("orders"),
+        call.params.flag("validate"),
+    )
     if len(rows) not in BATCH_SIZES:
         raise call.params.invalid("orders")
     results = []
     for order in [parse_order(call.firm.world, pair, as_rest_order(row)) for row in rows]:
         try:
-            results.append(_own_ids(order if validate else call.firm.engine.place(call.wallet, order)))
+            results.append(
+                _own_ids(order if validate else call.firm.engine.place(call.wallet, order)),
+            )
         except Refusal as refusal:
             results.append(_own_ids(order) | {"error": str(refusal)})
     errors = [row["error"] for row in results if "error" in row]
@@ -74,7 +86,11 @@ def cancel_order(call: Call) -> list[Json]:
     replies: list[Json] = []
     for name in fields:
         for value in call.params.texts(name):
-            orders = cancel_matching(call, [], [value]) if name == "cl_ord_id" else cancel_matching(call, [value], [])
+            orders = (
+                cancel_matching(call, [], [value])
+                if name == "cl_ord_id"
+                else cancel_matching(call, [value], [])
+            )
             done = [{"success": True, "result": _own_ids(order)} for order in orders]
             replies += done or [{"success": False, "error": "EOrder:Unknown order"}]
     if not replies:
@@ -108,7 +124,12 @@ def _execution(order: Order) -> Json:
 
 async def serve(exchange: Exchange, request: web.BaseRequest) -> web.StreamResponse:
     session = Session(exchange, Socket(request))
-    status = {"api_version": "v2", "connection_id": 1, "system": exchange.world.status, "version": "2.0.0"}
+    status = {
+        "api_version": "v2",
+        "connection_id": 1,
+        "system": exchange.world.status,
+        "version": "2.0.0",
+    }
     session.socket.send({"channel": "status", "type": "update", "data": [status]})
     heart = asyncio.create_task(session.beat())
     try:
@@ -158,7 +179,10 @@ class Session:
         except Refusal as refusal:
             self._reply(head, Outcome(error=str(refusal)))
         else:
-            self._reply(head, await perform(world, call.firm.line, method, lambda: self.handlers[method](call)))
+            self._reply(
+                head,
+                await perform(world, call.firm.line, method, lambda: self.handlers[method](call)),
+            )
 
     def _reply(self, head: Json, outcome: Outcome) -> None:
         if outcome.loss == "garbled":
@@ -166,9 +190,13 @@ class Session:
         elif outcome.loss in ("drop", "500"):
             self.socket.cut()
         elif outcome.loss is None:
-            frames = outcome.result if isinstance(outcome.result, list) and not outcome.error else None
+            frames = (
+                outcome.result if isinstance(outcome.result, list) and not outcome.error else None
+            )
             for frame in frames or [{"success": False, "error": outcome.error}]:
-                self.socket.send(frame if "channel" in frame else head | frame | {"time_out": iso(now())})
+                self.socket.send(
+                    frame if "channel" in frame else head | frame | {"time_out": iso(now())},
+                )
 
     def _admit(self, method: str, message: Params) -> Call:
         if method not in self.handlers:
@@ -199,11 +227,15 @@ class Session:
         else:
             rows = [{"asset": asset, "balance": wallet.balance(asset)} for asset in wallet.totals]
         snapshot = call.params.flag("snap_orders", True) and call.params.flag("snapshot", True)
-        frames: list[Json] = [{"success": True, "result": {"channel": channel, "snapshot": snapshot}}]
+        frames: list[Json] = [
+            {"success": True, "result": {"channel": channel, "snapshot": snapshot}},
+        ]
         if snapshot:
             frames.append({"channel": channel, "type": "snapshot", "data": rows})
         return frames
 
     def _publish(self, order: Order) -> None:
         if order.wallet in self.followed_wallets:
-            self.socket.send({"channel": "executions", "type": "update", "data": [_execution(order)]})
+            self.socket.send(
+                {"channel": "executions", "type": "update", "data": [_execution(order)]},
+            )

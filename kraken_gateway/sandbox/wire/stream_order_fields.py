@@ -15,11 +15,30 @@ SAME_MEANING = {
 }
 ORDER_FIELDS = {
     *SAME_MEANING,
-    *("order_qty", "cash_order_qty", "display_qty", "limit_price", "limit_price_type", "triggers", "conditional"),
-    *("effective_time", "expire_time", "time_in_force", "fee_preference", "margin", "no_mpp", "post_only"),
-    *("stp_type", "sender_sub_id"),
+    "order_qty",
+    "cash_order_qty",
+    "display_qty",
+    "limit_price",
+    "limit_price_type",
+    "triggers",
+    "conditional",
+    "effective_time",
+    "expire_time",
+    "time_in_force",
+    "fee_preference",
+    "margin",
+    "no_mpp",
+    "post_only",
+    "stp_type",
+    "sender_sub_id",
 }
-CONDITIONAL_FIELDS = {"order_type", "limit_price", "limit_price_type", "trigger_price", "trigger_price_type"}
+CONDITIONAL_FIELDS = {
+    "order_type",
+    "limit_price",
+    "limit_price_type",
+    "trigger_price",
+    "trigger_price_type",
+}
 
 
 def as_rest_order(order: Params) -> Params:
@@ -43,7 +62,8 @@ def as_rest_order(order: Params) -> Params:
         close = order.child("conditional")
         close.allow_only(CONDITIONAL_FIELDS, UNSUPPORTED)
         fields["close"] = {"ordertype": close.text("order_type")} | _prices(
-            close, _price(close, "trigger_price", "static")
+            close,
+            _price(close, "trigger_price", "static"),
         )
     return Params(fields)
 
@@ -68,7 +88,10 @@ def _number(params: Params, name: str) -> Decimal:
 def _price(params: Params, name: str, default_type: str) -> str | None:
     if name not in params:
         return None
-    value, unit = _number(params, name), params.choice(f"{name}_type", ("static", "pct", "quote"), default_type)
+    value, unit = (
+        _number(params, name),
+        params.choice(f"{name}_type", ("static", "pct", "quote"), default_type),
+    )
     if unit == "static":
         if value <= 0:
             raise Refusal("EOrder:Invalid price")
@@ -78,5 +101,13 @@ def _price(params: Params, name: str, default_type: str) -> str | None:
 
 def _prices(order: Params, trigger: str | None) -> Json:
     order_type = order.text("order_type")
-    limit = _price(order, "limit_price", "quote" if order_type == "trailing-stop-limit" else "static")
-    return {"price": limit} if order_type in ("limit", "iceberg") else {"price": trigger, "price2": limit}
+    limit = _price(
+        order,
+        "limit_price",
+        "quote" if order_type == "trailing-stop-limit" else "static",
+    )
+    return (
+        {"price": limit}
+        if order_type in ("limit", "iceberg")
+        else {"price": trigger, "price2": limit}
+    )

@@ -21,37 +21,60 @@ TOKEN_SECONDS = 900
 
 def _terms(order: Order) -> str:
     prices = [price for price in (order.trigger_price, order.limit_price) if price is not None]
-    return f"{order.order_type} {' -> limit '.join(text(price, order.pair.price_decimals) for price in prices)}".strip()
+    return (
+        f"{order.order_type}"
+        f" {' -> limit '.join(text(price, order.pair.price_decimals) for price in prices)}"
+    ).strip()
 
 
 def _description(order: Order) -> Json:
-    words = {"order": f"{order.side} {text(order.volume, 8)} {order.pair.altname} @ {_terms(order)}"}
+    words = {
+        "order": f"{order.side} {text(order.volume, 8)} {order.pair.altname} @ {_terms(order)}",
+    }
     return words | {"close": f"close position @ {_terms(order.close)}"} if order.close else words
 
 
 def _checked_pair(call: Call) -> Pair:
     check_deadline(call.params, MIN_DEADLINE_SECONDS)
-    return find_pair(call.params.text("pair"), call.params.choice("asset_class", (CURRENCY, TOKENIZED), CURRENCY))
+    return find_pair(
+        call.params.text("pair"),
+        call.params.choice("asset_class", (CURRENCY, TOKENIZED), CURRENCY),
+    )
 
 
 def _with_nested_close(params: Params) -> Params:
     """A form spells the conditional close as close[ordertype], close[price] and close[price2]."""
-    close = {name[6:-1]: value for name, value in params.values.items() if name.startswith("close[")}
+    close = {
+        name[6:-1]: value for name, value in params.values.items() if name.startswith("close[")
+    }
     return Params(params.values | {"close": close}) if close else params
 
 
 def add_order(call: Call) -> Json:
     order = parse_order(call.firm.world, _checked_pair(call), _with_nested_close(call.params))
     reply = {"descr": _description(order)}
-    return reply if call.params.flag("validate") else reply | {"txid": [call.firm.engine.place(call.wallet, order).id]}
+    return (
+        reply
+        if call.params.flag("validate")
+        else reply | {"txid": [call.firm.engine.place(call.wallet, order).id]}
+    )
 
 
 def add_order_batch(call: Call) -> Json:
-    pair, rows, validate = _checked_pair(call), call.params.children("orders"), call.params.flag("validate")
+    pair, rows, validate = (
+        _checked_pair(call),
+        call.params.children("orders"),
+        call.params.flag("validate"),
+    )
     if len(rows) not in BATCH_SIZES:
         raise call.params.invalid("orders")
     orders = [parse_order(call.firm.world, pair, _with_nested_close(row)) for row in rows]
-    return {"orders": [{"descr": _description(order)} if validate else _place_row(call, order) for order in orders]}
+    return {
+        "orders": [
+            {"descr": _description(order)} if validate else _place_row(call, order)
+            for order in orders
+        ],
+    }
 
 
 def _place_row(call: Call, order: Order) -> Json:
@@ -66,7 +89,9 @@ def cancel_matching(call: Call, ids: Collection[str], client_ids: Collection[str
     orders = [
         order
         for order in call.firm.engine.open_in(call.wallet)
-        if order.id in ids or (order.userref is not None and str(order.userref) in ids) or order.cl_ord_id in client_ids
+        if order.id in ids
+        or (order.userref is not None and str(order.userref) in ids)
+        or order.cl_ord_id in client_ids
     ]
     for order in orders:
         call.firm.engine.end(order, "canceled", "User requested", now())
@@ -95,7 +120,10 @@ def cancel_order_batch(call: Call) -> Json:
 def _order_row(order: Order, params: Params) -> Json:
     pair, places = order.pair, order.pair.cost_decimals
     cost = sum((fill.cost for fill in order.fills), ZERO)
-    prices = [price for price in (order.trigger_price, order.limit_price) if price is not None] + [ZERO, ZERO]
+    prices = [price for price in (order.trigger_price, order.limit_price) if price is not None] + [
+        ZERO,
+        ZERO,
+    ]
     row: Json = {
         "refid": order.parent_id,
         "userref": order.userref,
@@ -118,7 +146,10 @@ def _order_row(order: Order, params: Params) -> Json:
         "vol_exec": text(order.filled, pair.lot_decimals),
         "cost": text(cost, places),
         "fee": text(sum((fill.fee for fill in order.fills), ZERO), places),
-        "price": text(rounded(cost / order.filled, places) if order.fills else ZERO, pair.price_decimals),
+        "price": text(
+            rounded(cost / order.filled, places) if order.fills else ZERO,
+            pair.price_decimals,
+        ),
         "stopprice": text(order.trigger_price or ZERO, places),
         "limitprice": text((order.limit_price or ZERO) if order.triggered else ZERO, places),
         "misc": "stopped" if order.triggered else "",
@@ -143,7 +174,13 @@ def _selected(call: Call) -> list[Order]:
 
 
 def open_orders(call: Call) -> Json:
-    return {"open": {order.id: _order_row(order, call.params) for order in _selected(call) if not order.closed_at}}
+    return {
+        "open": {
+            order.id: _order_row(order, call.params)
+            for order in _selected(call)
+            if not order.closed_at
+        },
+    }
 
 
 def closed_orders(call: Call) -> Json:
@@ -152,15 +189,23 @@ def closed_orders(call: Call) -> Json:
     basis = params.choice("closetime", ("open", "close", "both"), "both")
     known = call.firm.engine.orders
     start, end = (
-        known[value].time if (value := str(params.values.get(name))) in known else params.number(name, default)
+        known[value].time
+        if (value := str(params.values.get(name))) in known
+        else params.number(name, default)
         for name, default in (("start", 0), ("end", 2**62))
     )
     log: Log[Order] = Log()
     for order in selected:
-        times = {"open": [order.time], "close": [order.closed_at], "both": [order.time, order.closed_at]}[basis]
+        times = {
+            "open": [order.time],
+            "close": [order.closed_at],
+            "both": [order.time, order.closed_at],
+        }[basis]
         if order.closed_at and any(start < time <= end for time in times):
             log.add(order)
-    unbounded = Params({name: value for name, value in params.values.items() if name not in ("start", "end")})
+    unbounded = Params(
+        {name: value for name, value in params.values.items() if name not in ("start", "end")},
+    )
     orders, paging = page(Call(call.firm, call.key, call.wallet, unbounded), log)
     return {"closed": {order.id: _order_row(order, params) for order in orders}} | paging
 
@@ -169,7 +214,9 @@ def query_orders(call: Call) -> Json:
     ids = queried_ids(call, "txid", MAX_IDS)
     if any(order_id not in call.firm.engine.orders for order_id in ids):
         raise Refusal("EOrder:Invalid order")
-    return {order.id: _order_row(order, call.params) for order in _selected(call) if order.id in ids}
+    return {
+        order.id: _order_row(order, call.params) for order in _selected(call) if order.id in ids
+    }
 
 
 def websockets_token(call: Call) -> Json:

@@ -23,7 +23,11 @@ def _funds_to_move(call: Call, source: Wallet) -> tuple[str, Decimal]:
 
 
 def account_transfer(call: Call) -> Json:
-    wallets = {name: account.main for account in call.firm.accounts for name in (account.iiban, account.name)}
+    wallets = {
+        name: account.main
+        for account in call.firm.accounts
+        for name in (account.iiban, account.name)
+    }
     source, target = (wallets[call.params.choice(end, wallets)] for end in ("from", "to"))
     if source is target:
         raise call.params.invalid("to")
@@ -48,11 +52,20 @@ def wallet_transfer(call: Call) -> Json:
 def _own_strategies(call: Call) -> list[Strategy]:
     wallet = call.key.account.main
     automatic = [
-        Strategy(f"ESFLEX-{name.removesuffix('.F')}", wallet, name.removesuffix(".F"), 0, amount, automatic=True)
+        Strategy(
+            f"ESFLEX-{name.removesuffix('.F')}",
+            wallet,
+            name.removesuffix(".F"),
+            0,
+            amount,
+            automatic=True,
+        )
         for name, amount in wallet.listed_balances().items()
         if name.endswith(".F")
     ]
-    return [strategy for strategy in call.firm.strategies.values() if strategy.wallet is wallet] + automatic
+    return [
+        strategy for strategy in call.firm.strategies.values() if strategy.wallet is wallet
+    ] + automatic
 
 
 def _lock_type(strategy: Strategy) -> Json:
@@ -98,7 +111,10 @@ def strategies(call: Call) -> Json:
 def _allocation_row(call: Call, strategy: Strategy) -> Json:
     def worth(amount: Decimal) -> Json:
         converted = rounded(call.firm.world.usd_value(strategy.asset, amount), 4)
-        return {"native": text(amount, asset_named(strategy.asset).decimals), "converted": text(converted, 4)}
+        return {
+            "native": text(amount, asset_named(strategy.asset).decimals),
+            "converted": text(converted, 4),
+        }
 
     unbonding = sum((part.amount for part in strategy.unbonding), ZERO)
     amounts = {"total": worth(strategy.allocated + unbonding)}
@@ -107,10 +123,16 @@ def _allocation_row(call: Call, strategy: Strategy) -> Json:
     if unbonding:
         parts = [
             worth(part.amount)
-            | {"created_at": iso(part.started_at, "seconds"), "expires": iso(part.ends_at, "seconds")}
+            | {
+                "created_at": iso(part.started_at, "seconds"),
+                "expires": iso(part.ends_at, "seconds"),
+            }
             for part in strategy.unbonding
         ]
-        amounts["unbonding"] = worth(unbonding) | {"allocation_count": len(parts), "allocations": parts}
+        amounts["unbonding"] = worth(unbonding) | {
+            "allocation_count": len(parts),
+            "allocations": parts,
+        }
     return {
         "strategy_id": strategy.id,
         "native_asset": strategy.asset,
@@ -128,7 +150,12 @@ def allocations(call: Call) -> Json:
         if each.allocated or each.unbonding or not hide_zero
     ]
     total = sum((Decimal(item["amount_allocated"]["total"]["converted"]) for item in items), ZERO)
-    return {"converted_asset": "USD", "total_allocated": text(total, 4), "total_rewarded": "0.0000", "items": items}
+    return {
+        "converted_asset": "USD",
+        "total_allocated": text(total, 4),
+        "total_rewarded": "0.0000",
+        "items": items,
+    }
 
 
 def _find_strategy(call: Call) -> Strategy:
@@ -137,7 +164,10 @@ def _find_strategy(call: Call) -> Strategy:
 
 
 def deallocate(call: Call) -> bool:
-    _find_strategy(call).deallocate(call.params.positive("amount"), call.firm.behaviour.deallocate_delay_seconds)
+    _find_strategy(call).deallocate(
+        call.params.positive("amount"),
+        call.firm.behaviour.deallocate_delay_seconds,
+    )
     return True
 
 

@@ -25,21 +25,39 @@ class KeyState(Shape):
 
 
 class AccountSerializer(Output):
-    terms = serializers.DictField(source="terms.as_json", help_text="Assumptions about Kraken, and tolerances.")
+    terms = serializers.DictField(
+        source="terms.as_json",
+        help_text="Assumptions about Kraken, and tolerances.",
+    )
     policy = serializers.DictField(source="policy.as_json")
     keys = serializers.SerializerMethodField(help_text="The purposes for which a key is set.")
     key_states = serializers.SerializerMethodField(help_text="What is known of each key.")
     locked_out_until = serializers.SerializerMethodField(
-        help_text="While Kraken has locked out this host's address, when calls start again."
+        help_text="While Kraken has locked out this host's address, when calls start again.",
     )
-    last_check = serializers.DictField(allow_null=True, help_text="The summary of the latest account check.")
+    last_check = serializers.DictField(
+        allow_null=True,
+        help_text="The summary of the latest account check.",
+    )
 
     class Meta:
         model = Account
         fields = (
-            *("slug", "name", "mode", "tier", "reporting_currency", "terms", "policy"),
-            *("paused_reason", "halted_reason", "keys", "created_at"),
-            *("kraken_id", "key_states", "locked_out_until", "last_check"),
+            "slug",
+            "name",
+            "mode",
+            "tier",
+            "reporting_currency",
+            "terms",
+            "policy",
+            "paused_reason",
+            "halted_reason",
+            "keys",
+            "created_at",
+            "kraken_id",
+            "key_states",
+            "locked_out_until",
+            "last_check",
         )
 
     def get_keys(self, account: Account) -> list[str]:
@@ -47,7 +65,10 @@ class AccountSerializer(Output):
 
     @extend_schema_field(KeyState(many=True))
     def get_key_states(self, account: Account) -> Any:
-        return KeyState(sorted(account.credentials.all(), key=lambda one: one.purpose), many=True).data
+        return KeyState(
+            sorted(account.credentials.all(), key=lambda one: one.purpose),
+            many=True,
+        ).data
 
     def get_locked_out_until(self, account: Account) -> datetime | None:
         return self._lockout.until if self._lockout else None
@@ -117,7 +138,10 @@ class Accounts(ListView):
 
     @extend_schema(request=NewAccount, responses={201: AccountSerializer})
     def post(self, request: Request) -> Response:
-        """Connect a Kraken account. By default it only observes, at the starter tier, and is named by its slug."""
+        """Connect a Kraken account.
+
+        By default it only observes, at the starter tier, and is named by its slug.
+        """
         body = self.read(NewAccount)
         body.setdefault("name", body["slug"])
         return self.show(connect_account(actor=self.actor, **body), 201)
@@ -133,7 +157,9 @@ class OneAccount(ApiView):
     @extend_schema(request=AccountChange)
     def patch(self, request: Request, slug: str) -> Response:
         """Only what is given changes. A new key also ends a pause."""
-        return self.show(change_account(actor=self.actor, account=self.account, **self.read(AccountChange)))
+        return self.show(
+            change_account(actor=self.actor, account=self.account, **self.read(AccountChange)),
+        )
 
 
 class Sync(ApiView):

@@ -32,7 +32,10 @@ class ChannelSerializer(DestinationSerializer):
 class ChannelChange(DestinationChange):
     recipients = serializers.ListField(required=False, child=serializers.EmailField())
     topics = serializers.ListField(
-        source="wanted", required=False, child=serializers.ChoiceField(list(TOPICS)), help_text="Empty for all."
+        source="wanted",
+        required=False,
+        child=serializers.ChoiceField(list(TOPICS)),
+        help_text="Empty for all.",
     )
 
 
@@ -57,7 +60,10 @@ class Channels(ListView):
 
     @extend_schema(request=NewChannel, responses={201: ChannelSerializer})
     def post(self, request: Request) -> Response:
-        """Send alerts from now on. An email channel takes `recipients`, and a Slack-style one a `url`."""
+        """Send alerts from now on.
+
+        An email channel takes `recipients`, and a Slack-style one a `url`.
+        """
         return self.show(add_channel(actor=self.actor, **self.read(NewChannel)), 201)
 
 

@@ -12,7 +12,10 @@ from settlement.api.views import ApiView, ListView
 
 class AuditEntrySerializer(Output):
     account = serializers.CharField(source="account.slug", allow_null=True)
-    position = serializers.IntegerField(source="link.position", help_text="In the chain, which follows commits.")
+    position = serializers.IntegerField(
+        source="link.position",
+        help_text="In the chain, which follows commits.",
+    )
     hash = serializers.CharField(source="link.digest")
 
     class Meta:

@@ -18,20 +18,36 @@ from settlement.mirror.models import Balance, Source
 
 
 class BalanceSerializer(Output):
-    changed_at = serializers.DateTimeField(source="seen_at", help_text="When these figures were first seen.")
+    changed_at = serializers.DateTimeField(
+        source="seen_at",
+        help_text="When these figures were first seen.",
+    )
     read_at = serializers.SerializerMethodField(help_text="When Kraken last confirmed them.")
     stale = serializers.SerializerMethodField()
-    counts_as = serializers.SerializerMethodField(help_text="The asset that this holding pays for: USD for USD.F.")
+    counts_as = serializers.SerializerMethodField(
+        help_text="The asset that this holding pays for: USD for USD.F.",
+    )
 
     class Meta:
         model = Balance
         fields = (
-            *("wallet", "asset", "raw_asset", "counts_as", "balance", "available", "credit", "credit_used"),
-            *("changed_at", "read_at", "stale"),
+            "wallet",
+            "asset",
+            "raw_asset",
+            "counts_as",
+            "balance",
+            "available",
+            "credit",
+            "credit_used",
+            "changed_at",
+            "read_at",
+            "stale",
         )
         extra_kwargs = {
             "available": {"help_text": "Cash: the balance, less holds and credit that is in use."},
-            "credit": {"help_text": "The size of the Spot credit line. No part of it is in `available`."},
+            "credit": {
+                "help_text": "The size of the Spot credit line. No part of it is in `available`.",
+            },
         }
 
     def get_counts_as(self, balance: Balance) -> str:
@@ -47,7 +63,9 @@ class BalanceSerializer(Output):
 
     @cached_property
     def _feeds(self) -> dict[str, Any]:
-        feeds = feeds_with_state([self.context["view"].account], timezone.now()).filter(source=Source.BALANCES)
+        feeds = feeds_with_state([self.context["view"].account], timezone.now()).filter(
+            source=Source.BALANCES,
+        )
         return {wallet_name(feed): feed for feed in feeds}
 
 

@@ -36,13 +36,21 @@ class LinkedEntry(Shape):
 
 class LegSerializer(Output):
     proof = serializers.ChoiceField(Leg.Proof.choices)
-    our_net = Amount(allow_null=True, help_text="The net of the batch's trades, positive to the firm.")
+    our_net = Amount(
+        allow_null=True,
+        help_text="The net of the batch's trades, positive to the firm.",
+    )
     outstanding = Amount(help_text="What is still to be transferred.")
-    due_at = serializers.DateTimeField(allow_null=True, help_text="When it must be settled. Null with no schedule.")
-    blockers = serializers.SerializerMethodField(help_text="Codes. Empty when a payment lacks only its approval.")
+    due_at = serializers.DateTimeField(
+        allow_null=True,
+        help_text="When it must be settled. Null with no schedule.",
+    )
+    blockers = serializers.SerializerMethodField(
+        help_text="Codes. Empty when a payment lacks only its approval.",
+    )
     blocker_messages = serializers.SerializerMethodField(help_text="By code.")
     warnings = serializers.SerializerMethodField(
-        help_text="Codes. They stop the policy, and an approver must see them."
+        help_text="Codes. They stop the policy, and an approver must see them.",
     )
     warning_messages = serializers.SerializerMethodField(help_text="By code.")
     transfers = TransferSerializer(source="listed_transfers", many=True)
@@ -51,18 +59,26 @@ class LegSerializer(Output):
     class Meta:
         model = Leg
         fields = (
-            *("asset", "raw_asset", "direction", "amount", "status", "can_settle", "settled_at", "due_at"),
-            *(
-                "proof",
-                "our_net",
-                "tolerance",
-                "outstanding",
-                "blockers",
-                "blocker_messages",
-                "warnings",
-                "warning_messages",
-            ),
-            *("transfers", "latest_transfer", "ledger_entries", "extra"),
+            "asset",
+            "raw_asset",
+            "direction",
+            "amount",
+            "status",
+            "can_settle",
+            "settled_at",
+            "due_at",
+            "proof",
+            "our_net",
+            "tolerance",
+            "outstanding",
+            "blockers",
+            "blocker_messages",
+            "warnings",
+            "warning_messages",
+            "transfers",
+            "latest_transfer",
+            "ledger_entries",
+            "extra",
         )
 
     def get_blockers(self, leg: Leg) -> list[str]:
@@ -89,8 +105,17 @@ class BatchSerializer(Output):
     class Meta:
         model = Batch
         fields = (
-            *("id", "asset_kind", "status", "confirmed", "trade_count"),
-            *("created_at", "updated_at", "read_at", "withdrawn_at", "legs", "extra"),
+            "id",
+            "asset_kind",
+            "status",
+            "confirmed",
+            "trade_count",
+            "created_at",
+            "updated_at",
+            "read_at",
+            "withdrawn_at",
+            "legs",
+            "extra",
         )
 
 
@@ -104,8 +129,13 @@ class BatchFilters(Filters):
 
     def validate_status(self, status: str) -> str:
         """A status that Kraken has newly invented is as good as a documented one."""
-        if status not in _STATUSES and not self.context["view"].account.batches.filter(status=status).exists():
-            raise serializers.ValidationError(f'"{status}" is not a status. Known: {", ".join(_STATUSES)}.')
+        if (
+            status not in _STATUSES
+            and not self.context["view"].account.batches.filter(status=status).exists()
+        ):
+            raise serializers.ValidationError(
+                f'"{status}" is not a status. Known: {", ".join(_STATUSES)}.',
+            )
         return status
 
     def filter_trade_id(self, batches: QuerySet[Batch], trade_id: str) -> QuerySet[Batch]:
@@ -113,7 +143,10 @@ class BatchFilters(Filters):
 
 
 def _with_legs(account: Account) -> QuerySet[Batch]:
-    links: Any = Prefetch("entry_links", EntryLink.objects.select_related("entry").order_by("entry__time", "entry"))
+    links: Any = Prefetch(
+        "entry_links",
+        EntryLink.objects.select_related("entry").order_by("entry__time", "entry"),
+    )
     legs = Leg.objects.exclude(status="removed").prefetch_related("transfers", links)
     return account.batches.prefetch_related(Prefetch("legs", legs), "account__schedules")
 

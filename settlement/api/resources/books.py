@@ -18,13 +18,31 @@ from settlement.reconcile.matching.match import match_of
 
 
 class BookRowSerializer(Output):
-    import_id = serializers.IntegerField(read_only=True, help_text="The import that first stated this version.")
+    import_id = serializers.IntegerField(
+        read_only=True,
+        help_text="The import that first stated this version.",
+    )
 
     class Meta:
         model = BookRow
         fields = (
-            *("id", "key", "current", "import_id", "line", "ref", "trade_id", "order_id", "time", "day_end"),
-            *("symbol", "side", "quantity", "price", "amount", "fee", "fee_asset"),
+            "id",
+            "key",
+            "current",
+            "import_id",
+            "line",
+            "ref",
+            "trade_id",
+            "order_id",
+            "time",
+            "day_end",
+            "symbol",
+            "side",
+            "quantity",
+            "price",
+            "amount",
+            "fee",
+            "fee_asset",
         )
 
 
@@ -32,15 +50,29 @@ class BookMatch(Shape):
     how = serializers.ChoiceField(["trade_id", "order_id", "attributes", "manual", "unmatched"])
     row_keys = serializers.ListField(child=serializers.CharField())
     trade_ids = serializers.ListField(child=serializers.CharField())
-    differing = serializers.ListField(child=serializers.CharField(), help_text="The fields that disagree.")
+    differing = serializers.ListField(
+        child=serializers.CharField(),
+        help_text="The fields that disagree.",
+    )
     duplicate = serializers.BooleanField()
-    ambiguous = serializers.BooleanField(help_text="Unmatched because there is more than one candidate.")
+    ambiguous = serializers.BooleanField(
+        help_text="Unmatched because there is more than one candidate.",
+    )
 
 
 class ManualMatchSerializer(Output):
     class Meta:
         model = ManualMatch
-        fields = ("id", "row_key", "trade_id", "order_id", "reason", "made_by", "made_at", "ended_at")
+        fields = (
+            "id",
+            "row_key",
+            "trade_id",
+            "order_id",
+            "reason",
+            "made_by",
+            "made_at",
+            "ended_at",
+        )
 
 
 class MatchReason(Input):
@@ -59,7 +91,9 @@ class BookFilters(Filters):
     order_id = serializers.CharField()
     symbol = serializers.CharField(help_text="In any spelling.")
     side = serializers.ChoiceField(["buy", "sell"])
-    import_id = serializers.IntegerField(help_text="An import that states the row, and is not withdrawn.")
+    import_id = serializers.IntegerField(
+        help_text="An import that states the row, and is not withdrawn.",
+    )
     since = serializers.DateTimeField(source="time__gte")
     until = serializers.DateTimeField(source="time__lt")
     versions = serializers.ChoiceField(["current", "all"], default="current")
@@ -106,7 +140,9 @@ class MatchView(ApiView):
             "how": match.how,
             "row_keys": [row.key for row in match.rows],
             "trade_ids": [fill.trade_id for fill in match.fills],
-            "differing": [one.field for one in differences(match.rows, match.fills)] if compared else [],
+            "differing": [one.field for one in differences(match.rows, match.fills)]
+            if compared
+            else [],
             "duplicate": match.duplicate,
             "ambiguous": match.ambiguous,
         }
@@ -126,7 +162,10 @@ class BookRowMatch(MatchView):
     def post(self, request: Request, slug: str, id: int) -> Response:
         """Match the row by hand, with a trade or with an order."""
         row = find(self.account.book_rows.all(), pk=id)
-        return self.show(manual_matches.match_by_hand(actor=self.actor, row=row, **self.read(NewMatch)), 201)
+        return self.show(
+            manual_matches.match_by_hand(actor=self.actor, row=row, **self.read(NewMatch)),
+            201,
+        )
 
 
 class TradeMatch(MatchView):
@@ -146,7 +185,10 @@ class UnmatchBookRow(ApiView):
     def post(self, request: Request, slug: str, id: int) -> Response:
         """Have the row match nothing."""
         row = find(self.account.book_rows.all(), pk=id)
-        return self.show(manual_matches.unmatch(actor=self.actor, row=row, **self.read(MatchReason)), 201)
+        return self.show(
+            manual_matches.unmatch(actor=self.actor, row=row, **self.read(MatchReason)),
+            201,
+        )
 
 
 class ManualMatches(ListView):
@@ -168,7 +210,9 @@ class UndoManualMatch(ApiView):
     def post(self, request: Request, slug: str, id: int) -> Response:
         """Hand the row back to automatic matching."""
         match = find(self.account.manual_matches.all(), pk=id)
-        return self.show(manual_matches.undo_match(actor=self.actor, match=match, **self.read(MatchReason)))
+        return self.show(
+            manual_matches.undo_match(actor=self.actor, match=match, **self.read(MatchReason)),
+        )
 
 
 urlpatterns = [

@@ -13,7 +13,15 @@ from settlement.api.serializers import Amount, Filters, Input, Output, Shape
 from settlement.api.views import ApiView, ListView, find
 from settlement.reconcile.breaks import workflow
 from settlement.reconcile.groups import grouped
-from settlement.reconcile.models import AWAITS_WRITE_OFF, NOT_COMPARED, Break, BreakNote, Kind, Run, Severity
+from settlement.reconcile.models import (
+    AWAITS_WRITE_OFF,
+    NOT_COMPARED,
+    Break,
+    BreakNote,
+    Kind,
+    Run,
+    Severity,
+)
 
 _PEOPLE = ("assignee", "write_off_requested_by", "write_off_approved_by")
 
@@ -23,9 +31,13 @@ def _username() -> Any:
 
 
 class BreakFigures(Shape):
-    sides = serializers.ListField(child=serializers.CharField(), help_text="Where the expected and found come from.")
+    sides = serializers.ListField(
+        child=serializers.CharField(),
+        help_text="Where the expected and found come from.",
+    )
     rows = serializers.ListField(
-        child=serializers.ListField(child=serializers.CharField(allow_null=True)), help_text="Label, expected, found."
+        child=serializers.ListField(child=serializers.CharField(allow_null=True)),
+        help_text="Label, expected, found.",
     )
 
 
@@ -34,7 +46,10 @@ class BreakSerializer(Output):
     figures = BreakFigures(read_only=True)
     still_disagrees = serializers.BooleanField(source="present", read_only=True)
     not_compared = serializers.SerializerMethodField(
-        help_text="Why the figures are no longer compared, or null. Only a second person can close such a break."
+        help_text=(
+            "Why the figures are no longer compared, or null."
+            " Only a second person can close such a break."
+        ),
     )
     evidence_removed_by = serializers.SerializerMethodField()
     assignee = _username()
@@ -44,10 +59,33 @@ class BreakSerializer(Output):
     class Meta:
         model = Break
         fields: tuple[str, ...] = (
-            *("id", "kind", "status", "asset", "difference", "refs", "batch", "summary", "figures", "digest"),
-            *("cause", "cause_code", "group", "group_title", "value", "severity", "still_disagrees"),
-            *("reason", "resolved_until", *_PEOPLE, "write_off_reason", "occurred_at", "opened_at", "closed_at"),
-            *("not_compared", "not_compared_since", "evidence_removed_by"),
+            "id",
+            "kind",
+            "status",
+            "asset",
+            "difference",
+            "refs",
+            "batch",
+            "summary",
+            "figures",
+            "digest",
+            "cause",
+            "cause_code",
+            "group",
+            "group_title",
+            "value",
+            "severity",
+            "still_disagrees",
+            "reason",
+            "resolved_until",
+            *_PEOPLE,
+            "write_off_reason",
+            "occurred_at",
+            "opened_at",
+            "closed_at",
+            "not_compared",
+            "not_compared_since",
+            "evidence_removed_by",
         )
 
     def get_asset(self, one: Break) -> str | None:
@@ -74,7 +112,10 @@ class BreakDetailSerializer(BreakSerializer):
 
 
 class BreakFilters(Filters):
-    status = serializers.ChoiceField(Break.Status.choices, help_text="`waiting` rows are shown only when asked for.")
+    status = serializers.ChoiceField(
+        Break.Status.choices,
+        help_text="`waiting` rows are shown only when asked for.",
+    )
     kind = serializers.ChoiceField(Kind.choices)
     severity = serializers.ChoiceField(Severity.choices)
     asset = serializers.CharField()
@@ -87,7 +128,9 @@ class BreakFilters(Filters):
     not_compared = serializers.BooleanField()
 
     def narrow(self, rows: QuerySet[Break]) -> QuerySet[Break]:
-        return super().narrow(rows if "status" in self.validated_data else rows.exclude(status=Break.Status.WAITING))
+        return super().narrow(
+            rows if "status" in self.validated_data else rows.exclude(status=Break.Status.WAITING),
+        )
 
     def filter_ref(self, rows: QuerySet[Break], ref: str) -> QuerySet[Break]:
         return rows.filter(refs__contains=[ref])
@@ -129,7 +172,10 @@ class BreakGroupSerializer(Shape):
     unpriced = serializers.IntegerField()
     awaiting_write_off = serializers.IntegerField()
     opened_at = serializers.DateTimeField(source="since")
-    digest = serializers.CharField(source="group_digest", help_text="Changes when a break joins, leaves or moves.")
+    digest = serializers.CharField(
+        source="group_digest",
+        help_text="Changes when a break joins, leaves or moves.",
+    )
 
 
 class BreakGroups(ListView):
@@ -150,8 +196,16 @@ class RunSerializer(Output):
     class Meta:
         model = Run
         fields = (
-            *("id", "started_at", "finished_at", "sources", "covered", "opened", "closed"),
-            *("records", "unmatched", "matched_share"),
+            "id",
+            "started_at",
+            "finished_at",
+            "sources",
+            "covered",
+            "opened",
+            "closed",
+            "records",
+            "unmatched",
+            "matched_share",
         )
 
 
@@ -166,7 +220,11 @@ class Runs(ListView):
 
 
 class BreakRemark(Input):
-    text = serializers.CharField(required=False, allow_blank=True, max_length=workflow.MOST_CHARACTERS)
+    text = serializers.CharField(
+        required=False,
+        allow_blank=True,
+        max_length=workflow.MOST_CHARACTERS,
+    )
 
 
 class BreakComment(Input):
@@ -178,20 +236,29 @@ class BreakAssignment(Input):
 
 
 class BreakResolution(BreakRemark):
-    reason = serializers.ChoiceField([(reason.value, reason.label) for reason in workflow.PEOPLES_REASONS])
+    reason = serializers.ChoiceField(
+        [(reason.value, reason.label) for reason in workflow.PEOPLES_REASONS],
+    )
 
 
 class _Seen(Input):
-    digest = serializers.CharField(required=False, help_text="The break's, as you saw it. 409 if it has changed.")
+    digest = serializers.CharField(
+        required=False,
+        help_text="The break's, as you saw it. 409 if it has changed.",
+    )
 
 
 class _Selected(Input):
     ids = serializers.ListField(
-        child=serializers.IntegerField(min_value=1, max_value=2**63 - 1), required=False, max_length=workflow.MOST_IDS
+        child=serializers.IntegerField(min_value=1, max_value=2**63 - 1),
+        required=False,
+        max_length=workflow.MOST_IDS,
     )
     group = serializers.CharField(required=False, help_text="In place of `ids`.")
     digests = serializers.ListField(
-        child=serializers.CharField(), required=False, help_text="One per id, or the group's. 409 if any has changed."
+        child=serializers.CharField(),
+        required=False,
+        help_text="One per id, or the group's. 409 if any has changed.",
     )
 
 
@@ -199,10 +266,19 @@ class BreakCount(Shape):
     count = serializers.IntegerField(help_text="How many breaks were acted on.")
 
 
-def _routes(route: str, act: Callable[..., int], role: Role, body: type[Input], about: str) -> list[Any]:
+def _routes(
+    route: str,
+    act: Callable[..., int],
+    role: Role,
+    body: type[Input],
+    about: str,
+) -> list[Any]:
     """An action on one break, and the same on many."""
     name = act.__name__.title().replace("_", "")
-    one_body, many_body = type(f"{name}Break", (body, _Seen), {}), type(f"{name}Breaks", (body, _Selected), {})
+    one_body, many_body = (
+        type(f"{name}Break", (body, _Seen), {}),
+        type(f"{name}Breaks", (body, _Selected), {}),
+    )
 
     class One(ApiView):
         roles = {"POST": role}
@@ -224,10 +300,16 @@ def _routes(route: str, act: Callable[..., int], role: Role, body: type[Input], 
         roles = {"POST": role}
         serializer_class = BreakCount
 
-        @extend_schema(request=many_body, description=f"{about} All or none.", operation_id=f"breaks_{act.__name__}")
+        @extend_schema(
+            request=many_body,
+            description=f"{about} All or none.",
+            operation_id=f"breaks_{act.__name__}",
+        )
         def post(self, request: Request, slug: str) -> Response:
             fields = self.read(many_body)
-            chosen = {name: fields.pop(name) for name in ("ids", "group", "digests") if name in fields}
+            chosen = {
+                name: fields.pop(name) for name in ("ids", "group", "digests") if name in fields
+            }
             selection = workflow.Selection(account=self.account, **chosen)
             return self.show({"count": act(actor=self.actor, selection=selection, **fields)})
 
@@ -244,9 +326,39 @@ urlpatterns = [
     path("accounts/<slug:slug>/runs/", Runs.as_view()),
     *_routes("assign", workflow.assign, Role.OPERATOR, BreakAssignment, "Assign to an operator."),
     *_routes("comment", workflow.comment, Role.OPERATOR, BreakComment, "Add to the history."),
-    *_routes("resolve", workflow.resolve, Role.OPERATOR, BreakResolution, "Resolve, with a reason."),
-    *_routes("reopen", workflow.reopen, Role.OPERATOR, BreakRemark, "Undo a resolution or a write-off."),
-    *_routes("request-write-off", workflow.request_write_off, Role.OPERATOR, BreakComment, "Ask for a write-off."),
-    *_routes("approve-write-off", workflow.approve_write_off, Role.APPROVER, BreakRemark, "Approve another's request."),
-    *_routes("decline-write-off", workflow.decline_write_off, Role.APPROVER, BreakRemark, "Decline another's request."),
+    *_routes(
+        "resolve",
+        workflow.resolve,
+        Role.OPERATOR,
+        BreakResolution,
+        "Resolve, with a reason.",
+    ),
+    *_routes(
+        "reopen",
+        workflow.reopen,
+        Role.OPERATOR,
+        BreakRemark,
+        "Undo a resolution or a write-off.",
+    ),
+    *_routes(
+        "request-write-off",
+        workflow.request_write_off,
+        Role.OPERATOR,
+        BreakComment,
+        "Ask for a write-off.",
+    ),
+    *_routes(
+        "approve-write-off",
+        workflow.approve_write_off,
+        Role.APPROVER,
+        BreakRemark,
+        "Approve another's request.",
+    ),
+    *_routes(
+        "decline-write-off",
+        workflow.decline_write_off,
+        Role.APPROVER,
+        BreakRemark,
+        "Decline another's request.",
+    ),
 ]

@@ -24,8 +24,12 @@ class Verdict(Shape):
 
 class Checkup(Shape):
     ok = serializers.BooleanField(help_text="Whether nothing failed. There may still be warnings.")
-    all_passed = serializers.BooleanField(help_text="Whether nothing failed, warns or went untested.")
-    summary = serializers.CharField(help_text="Counts the failures, the warnings and what went untested.")
+    all_passed = serializers.BooleanField(
+        help_text="Whether nothing failed, warns or went untested.",
+    )
+    summary = serializers.CharField(
+        help_text="Counts the failures, the warnings and what went untested.",
+    )
     results = Verdict(many=True)
 
 
@@ -46,11 +50,17 @@ class PrimeApiUser(Shape):
 
 class PrimeApiUsers(Shape):
     results = PrimeApiUser(many=True)
-    next = serializers.CharField(allow_null=True, help_text="Always null: Kraken gives them all at once.")
+    next = serializers.CharField(
+        allow_null=True,
+        help_text="Always null: Kraken gives them all at once.",
+    )
 
 
 class Check(ApiView):
-    """Test the keys, their permissions, the clock, and our assumptions on the past batches. Only reads Kraken."""
+    """Test the keys, their permissions, the clock, and our assumptions on the past batches.
+
+    Only reads Kraken.
+    """
 
     roles = {"GET": Role.OPERATOR}
     serializer_class = Checkup
@@ -70,7 +80,9 @@ class ApiUsers(ApiView):
 
     def get(self, request: Request, slug: str) -> Response:
         users = list_api_users(actor=self.actor, account=self.account)
-        return self.show({"results": [{"user": user, "keys": keys} for user, keys in users], "next": None})
+        return self.show(
+            {"results": [{"user": user, "keys": keys} for user, keys in users], "next": None},
+        )
 
 
 class StreamKey(ApiView):

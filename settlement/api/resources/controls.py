@@ -17,17 +17,33 @@ from settlement.instructions.models import Controls
 class ControlsSerializer(Output):
     policy = serializers.DictField()
     terms = serializers.DictField()
-    loosens = serializers.ListField(child=serializers.CharField(), help_text="If any, a second admin must approve.")
+    loosens = serializers.ListField(
+        child=serializers.CharField(),
+        help_text="If any, a second admin must approve.",
+    )
     proposed_by = serializers.CharField(source="proposed_by.username", allow_null=True)
     decided_by = serializers.CharField(source="decided_by.username", allow_null=True)
 
     class Meta:
         model = Controls
-        fields = ("id", "state", "policy", "terms", "loosens", "proposed_by", "proposed_at", "decided_by", "decided_at")
+        fields = (
+            "id",
+            "state",
+            "policy",
+            "terms",
+            "loosens",
+            "proposed_by",
+            "proposed_at",
+            "decided_by",
+            "decided_at",
+        )
 
 
 class ControlsChange(Input):
-    policy = serializers.DictField(required=False, help_text="Each setting given replaces the one in force.")
+    policy = serializers.DictField(
+        required=False,
+        help_text="Each setting given replaces the one in force.",
+    )
     terms = serializers.DictField(required=False, help_text="Likewise.")
 
 
@@ -56,7 +72,10 @@ class Versions(ControlsView, ListView):
     @extend_schema(request=ControlsChange, responses={201: ControlsSerializer})
     def post(self, request: Request, slug: str) -> Response:
         """A change that loosens nothing is `in_force` at once. Any other is `proposed`."""
-        return self.show(change_controls(actor=self.actor, account=self.account, **self.read(ControlsChange)), 201)
+        return self.show(
+            change_controls(actor=self.actor, account=self.account, **self.read(ControlsChange)),
+            201,
+        )
 
 
 class ApproveControls(ControlsView):
@@ -65,14 +84,18 @@ class ApproveControls(ControlsView):
     @extend_schema(request=None)
     def post(self, request: Request, slug: str, id: int) -> Response:
         self.read(Input)
-        return self.show(approve_controls(actor=self.actor, version=find(self.get_queryset(), pk=id)))
+        return self.show(
+            approve_controls(actor=self.actor, version=find(self.get_queryset(), pk=id)),
+        )
 
 
 class RejectControls(ControlsView):
     @extend_schema(request=None)
     def post(self, request: Request, slug: str, id: int) -> Response:
         self.read(Input)
-        return self.show(reject_controls(actor=self.actor, version=find(self.get_queryset(), pk=id)))
+        return self.show(
+            reject_controls(actor=self.actor, version=find(self.get_queryset(), pk=id)),
+        )
 
 
 class Halt(ApiView):
@@ -87,7 +110,10 @@ class Halt(ApiView):
 
 
 class HaltSeen(Input):
-    reason = serializers.CharField(required=False, help_text="The `halted_reason` that you read. Another halt stays.")
+    reason = serializers.CharField(
+        required=False,
+        help_text="The `halted_reason` that you read. Another halt stays.",
+    )
 
 
 class Unhalt(ApiView):

@@ -11,7 +11,9 @@ from settlement.mirror.models import Feed, Source
 
 
 class BackfillProgress(Shape):
-    state = serializers.CharField(help_text="ordering, waiting, loading, done, or paging where no export could be had.")
+    state = serializers.CharField(
+        help_text="ordering, waiting, loading, done, or paging where no export could be had.",
+    )
     rows = serializers.IntegerField(help_text="Loaded so far.")
     detail = serializers.CharField()
 
@@ -22,7 +24,15 @@ class FeedSerializer(Output):
 
     class Meta:
         model = Feed
-        fields = ("source", "wallet", "state", "complete_from", "complete_until", "refusal", "backfill")
+        fields = (
+            "source",
+            "wallet",
+            "state",
+            "complete_from",
+            "complete_until",
+            "refusal",
+            "backfill",
+        )
 
 
 class FeedFilters(Filters):

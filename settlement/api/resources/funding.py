@@ -27,9 +27,14 @@ def _sentences(help_text: str) -> serializers.ListField:
 
 class ForecastLine(Shape):
     asset = serializers.CharField()
-    available = Amount(allow_null=True, help_text="Cash. Null, like the shortfalls, while the balances are not known.")
+    available = Amount(
+        allow_null=True,
+        help_text="Cash. Null, like the shortfalls, while the balances are not known.",
+    )
     credit = Amount(help_text="The size of the Spot credit line. No part of it is in `available`.")
-    credit_used = Amount(help_text="The part of the Spot credit line in use, which is taken off `available`.")
+    credit_used = Amount(
+        help_text="The part of the Spot credit line in use, which is taken off `available`.",
+    )
     projected = Amount(help_text="The net of the next batches' legs, positive to the firm.")
     projected_out = Amount()
     projected_in = Amount()
@@ -39,8 +44,14 @@ class ForecastLine(Shape):
     deposits = Amount(help_text="On their way, less fees.")
     transfers_in = Amount(help_text="Our own transfers on their way, such as funds unbonding.")
     shortfall = Amount(allow_null=True, help_text="Counts only what has arrived.")
-    shortfall_after_deposits = Amount(allow_null=True, help_text="If deposits and transfers_in arrive first.")
-    shortfall_after_incoming = Amount(allow_null=True, help_text="If the incoming legs arrive first too.")
+    shortfall_after_deposits = Amount(
+        allow_null=True,
+        help_text="If deposits and transfers_in arrive first.",
+    )
+    shortfall_after_incoming = Amount(
+        allow_null=True,
+        help_text="If the incoming legs arrive first too.",
+    )
     spare = Amount()
     needed_by = serializers.DateTimeField(allow_null=True)
     doubts = _sentences("Why these figures may be off.")
@@ -74,7 +85,10 @@ class FundingSerializer(Shape):
 
 
 class Funding(ApiView):
-    """What each asset will be needed for, against what is there. Assets that are short come first."""
+    """What each asset will be needed for, against what is there.
+
+    Assets that are short come first.
+    """
 
     roles = {"GET": Role.VIEWER}
     serializer_class = FundingSerializer
@@ -116,7 +130,9 @@ class ForecastOfBatch(ApiView):
     serializer_class = BatchForecastSerializer
 
     def get(self, request: Request, slug: str, id: str) -> Response:
-        return self.show(find(BatchForecast.objects.filter(batch__account=self.account), batch__kraken_id=id))
+        return self.show(
+            find(BatchForecast.objects.filter(batch__account=self.account), batch__kraken_id=id),
+        )
 
 
 class CoverStepSerializer(Output):
@@ -126,7 +142,14 @@ class CoverStepSerializer(Output):
     class Meta:
         model = CoverStep
         fields = (
-            *("number", "source", "summary", "amount", "cost", "cost_asset", "wait_seconds", "figures"),
+            "number",
+            "source",
+            "summary",
+            "amount",
+            "cost",
+            "cost_asset",
+            "wait_seconds",
+            "figures",
             "instruction",
         )
 
@@ -147,14 +170,27 @@ class CoverPlanSerializer(Output):
     class Meta:
         model = CoverPlan
         fields = (
-            *("id", "asset", "shortfall", "counted_on", "uncovered", "needed_by", "steps", "passed_over", "doubts"),
-            *("made_by", "made_at", "expires_at"),
+            "id",
+            "asset",
+            "shortfall",
+            "counted_on",
+            "uncovered",
+            "needed_by",
+            "steps",
+            "passed_over",
+            "doubts",
+            "made_by",
+            "made_at",
+            "expires_at",
         )
 
 
 class NewCoverPlan(Input):
     asset = serializers.CharField(max_length=100)
-    count_deposits = serializers.BooleanField(default=False, help_text="Rely on deposits that are on their way.")
+    count_deposits = serializers.BooleanField(
+        default=False,
+        help_text="Rely on deposits that are on their way.",
+    )
 
 
 class CoverPlanFilters(Filters):
@@ -178,7 +214,10 @@ class CoverPlans(CoverPlanView, ListView):
     @extend_schema(request=NewCoverPlan, responses={201: CoverPlanSerializer})
     def post(self, request: Request, slug: str) -> Response:
         """Read the sources and propose a cover. Nothing is moved."""
-        return self.show(plan_cover(actor=self.actor, account=self.account, **self.read(NewCoverPlan)), 201)
+        return self.show(
+            plan_cover(actor=self.actor, account=self.account, **self.read(NewCoverPlan)),
+            201,
+        )
 
 
 class OneCoverPlan(CoverPlanView):
@@ -212,9 +251,18 @@ class SubaccountSerializer(Output):
 
 class NewSubaccount(Input):
     name = serializers.CharField(max_length=200)
-    connected = serializers.CharField(required=False, help_text="The slug under which it is connected here.")
-    kraken_id = serializers.CharField(required=False, help_text="Its IIBAN. Read from Kraken if it is connected.")
-    master_kraken_id = serializers.CharField(required=False, help_text="Needed only if Kraken does not tell it.")
+    connected = serializers.CharField(
+        required=False,
+        help_text="The slug under which it is connected here.",
+    )
+    kraken_id = serializers.CharField(
+        required=False,
+        help_text="Its IIBAN. Read from Kraken if it is connected.",
+    )
+    master_kraken_id = serializers.CharField(
+        required=False,
+        help_text="Needed only if Kraken does not tell it.",
+    )
 
 
 class Subaccounts(ListView):
@@ -254,7 +302,10 @@ class FundsToMove(Input):
 
 class NewAccountTransfer(FundsToMove):
     kind = serializers.ChoiceField([Instruction.Kind.ACCOUNT_TRANSFER.value])
-    subaccount = serializers.IntegerField(source="subaccount_id", help_text="The id of its registration.")
+    subaccount = serializers.IntegerField(
+        source="subaccount_id",
+        help_text="The id of its registration.",
+    )
     direction = serializers.ChoiceField(transfers.DIRECTIONS)
 
 
@@ -270,26 +321,43 @@ class NewFuturesTransfer(FundsToMove):
 class NewDeallocation(FundsToMove):
     kind = serializers.ChoiceField([Instruction.Kind.EARN_DEALLOCATE.value])
     strategy = serializers.CharField(max_length=100)
-    within_seconds = serializers.IntegerField(required=False, min_value=0, help_text="Refuse slower unbonding.")
+    within_seconds = serializers.IntegerField(
+        required=False,
+        min_value=0,
+        help_text="Refuse slower unbonding.",
+    )
 
 
 KINDS: dict[str, tuple[type[Input], Callable[..., Instruction]]] = {
-    Instruction.Kind.ACCOUNT_TRANSFER.value: (NewAccountTransfer, transfers.request_account_transfer),
+    Instruction.Kind.ACCOUNT_TRANSFER.value: (
+        NewAccountTransfer,
+        transfers.request_account_transfer,
+    ),
     Instruction.Kind.WALLET_TRANSFER.value: (NewWalletTransfer, transfers.request_wallet_transfer),
-    Instruction.Kind.FUTURES_TRANSFER.value: (NewFuturesTransfer, transfers.request_futures_transfer),
+    Instruction.Kind.FUTURES_TRANSFER.value: (
+        NewFuturesTransfer,
+        transfers.request_futures_transfer,
+    ),
     Instruction.Kind.EARN_DEALLOCATE.value: (NewDeallocation, transfers.request_deallocation),
 }
 
 
 class Transfers(ApiView):
-    """Ask to move funds within Kraken. The instruction is approved and followed under instructions/."""
+    """Ask to move funds within Kraken.
+
+    The instruction is approved and followed under instructions/.
+    """
 
     roles = {"POST": Role.OPERATOR}
     serializer_class = InstructionSerializer
     atomic = False
 
     @extend_schema(
-        request=PolymorphicProxySerializer("NewTransfer", {kind: body for kind, (body, _) in KINDS.items()}, "kind"),
+        request=PolymorphicProxySerializer(
+            "NewTransfer",
+            {kind: body for kind, (body, _) in KINDS.items()},
+            "kind",
+        ),
         responses={201: InstructionSerializer},
     )
     def post(self, request: Request, slug: str) -> Response:
@@ -302,7 +370,10 @@ urlpatterns = [
     path("accounts/<slug:slug>/batches/<str:id>/forecast/", ForecastOfBatch.as_view()),
     path("accounts/<slug:slug>/cover-plans/", CoverPlans.as_view()),
     path("accounts/<slug:slug>/cover-plans/<int:id>/", OneCoverPlan.as_view()),
-    path("accounts/<slug:slug>/cover-plans/<int:id>/steps/<int:number>/request/", RequestStep.as_view()),
+    path(
+        "accounts/<slug:slug>/cover-plans/<int:id>/steps/<int:number>/request/",
+        RequestStep.as_view(),
+    ),
     path("accounts/<slug:slug>/subaccounts/", Subaccounts.as_view()),
     path("accounts/<slug:slug>/subaccounts/<int:id>/", OneSubaccount.as_view()),
     path("accounts/<slug:slug>/transfers/", Transfers.as_view()),

@@ -21,12 +21,19 @@ from settlement.imports.options import remembered_options, set_options
 
 class ImportOptions(Input):
     columns = serializers.DictField(
-        child=serializers.CharField(), required=False, help_text="A header in the books, to our column or `ignore`."
+        child=serializers.CharField(),
+        required=False,
+        help_text="A header in the books, to our column or `ignore`.",
     )
     aliases = serializers.DictField(
-        child=serializers.CharField(), required=False, help_text="A symbol or asset in the books, to Kraken's."
+        child=serializers.CharField(),
+        required=False,
+        help_text="A symbol or asset in the books, to Kraken's.",
     )
-    time_zone = serializers.CharField(required=False, help_text="Of book times that have no offset.")
+    time_zone = serializers.CharField(
+        required=False,
+        help_text="Of book times that have no offset.",
+    )
     date_order = serializers.ChoiceField(["dmy", "mdy"], required=False, allow_null=True)
     decimal_mark = serializers.ChoiceField([".", ","], required=False, allow_null=True)
     encoding = serializers.CharField(required=False, allow_null=True)
@@ -41,9 +48,14 @@ class ImportedDocument(Shape):
     new = serializers.IntegerField()
     unchanged = serializers.IntegerField()
     corrected = serializers.IntegerField(help_text="Book rows that supersede an earlier version.")
-    conflicting = serializers.IntegerField(help_text="Kraken's records that we hold with other figures.")
+    conflicting = serializers.IntegerField(
+        help_text="Kraken's records that we hold with other figures.",
+    )
     skipped = serializers.IntegerField()
-    columns = serializers.DictField(child=serializers.CharField(), help_text="Our column, to the header read for it.")
+    columns = serializers.DictField(
+        child=serializers.CharField(),
+        help_text="Our column, to the header read for it.",
+    )
     ignored_columns = serializers.ListField(child=serializers.CharField())
     period_start = serializers.CharField(allow_null=True)
     period_end = serializers.CharField(allow_null=True)
@@ -66,9 +78,24 @@ class ImportSerializer(Output):
     class Meta:
         model = Upload
         fields = (
-            *("id", "name", "state", "kinds", "sha256", "size_bytes", "rows_read", "options"),
-            *("period_start", "period_end", "documents", "problems", "headers"),
-            *("uploaded_by", "uploaded_at", "imported_at", "withdrawn_at", "withdrawal_reason"),
+            "id",
+            "name",
+            "state",
+            "kinds",
+            "sha256",
+            "size_bytes",
+            "rows_read",
+            "options",
+            "period_start",
+            "period_end",
+            "documents",
+            "problems",
+            "headers",
+            "uploaded_by",
+            "uploaded_at",
+            "imported_at",
+            "withdrawn_at",
+            "withdrawal_reason",
         )
 
 
@@ -94,8 +121,14 @@ class OptionsAsText(serializers.Field[dict[str, Any], Any, str, Any]):
 
 class Reading(Input):
     options: Any = ImportOptions(required=False)
-    period_start = DayOrTime(required=False, help_text="By default, the period is the span of the rows.")
-    period_end = DayOrTime(required=False, help_text="Inclusive. A date is a whole day in the books' time zone.")
+    period_start = DayOrTime(
+        required=False,
+        help_text="By default, the period is the span of the rows.",
+    )
+    period_end = DayOrTime(
+        required=False,
+        help_text="Inclusive. A date is a whole day in the books' time zone.",
+    )
 
     def validate(self, attrs: dict[str, Any]) -> dict[str, Any]:
         period = attrs.pop("period_start", None), attrs.pop("period_end", None)
@@ -103,7 +136,10 @@ class Reading(Input):
 
 
 class NewImport(Reading):
-    preview = serializers.BooleanField(default=False, help_text="Hold the file until it is confirmed.")
+    preview = serializers.BooleanField(
+        default=False,
+        help_text="Hold the file until it is confirmed.",
+    )
 
 
 class NewFile(NewImport):
@@ -112,7 +148,10 @@ class NewFile(NewImport):
 
 
 class NewRows(NewImport):
-    rows = serializers.ListField(child=serializers.DictField(), help_text="Book rows, keyed by column.")
+    rows = serializers.ListField(
+        child=serializers.DictField(),
+        help_text="Book rows, keyed by column.",
+    )
     name = serializers.CharField(default="rows", max_length=200)
 
 
@@ -142,10 +181,14 @@ class Imports(ListView):
         responses={201: ImportSerializer, 202: ImportSerializer},
     )
     def post(self, request: Request, slug: str) -> Response:
-        """Import a file, or book rows. 202 means that a worker will read it: follow its `state` and `rows_read`."""
+        """Import a file, or book rows. 202 means that a worker will read it: follow its `state` and
+        `rows_read`.
+        """
         if request.content_type.startswith("multipart/"):
             if len(request.FILES.getlist("file")) > 1:
-                raise serializers.ValidationError({"file": ["Send one file at a time, or pack them in a ZIP archive."]})
+                raise serializers.ValidationError(
+                    {"file": ["Send one file at a time, or pack them in a ZIP archive."]},
+                )
             body = self.read(NewFile)
             body["name"] = body["file"].name
         else:
@@ -169,7 +212,9 @@ class ImportStep(ApiView):
 
     def take(self, step: Any, body: type[Input]) -> Response:
         upload = step(
-            actor=self.actor, upload=find(self.account.uploads.all(), pk=self.kwargs["id"]), **self.read(body)
+            actor=self.actor,
+            upload=find(self.account.uploads.all(), pk=self.kwargs["id"]),
+            **self.read(body),
         )
         return self.show(upload, 202 if upload.pending else 200)
 
@@ -217,7 +262,9 @@ class RememberedOptions(ApiView):
 
     def put(self, request: Request, slug: str) -> Response:
         """Replace them all."""
-        return self.show(set_options(actor=self.actor, account=self.account, options=self.read(ImportOptions)))
+        return self.show(
+            set_options(actor=self.actor, account=self.account, options=self.read(ImportOptions)),
+        )
 
 
 urlpatterns = [

@@ -29,7 +29,10 @@ class SettleLeg(Input):
         required=False,
         allow_blank=True,
         max_length=2000,
-        help_text="Lifts the proof, funds and `possibly_paid` blockers that stand at the request, and no others.",
+        help_text=(
+            "Lifts the proof, funds and `possibly_paid` blockers that stand at the request,"
+            " and no others."
+        ),
     )
 
 
@@ -53,7 +56,10 @@ class Approving(Input):
     seen = serializers.CharField(
         required=False,
         max_length=2000,
-        help_text="Needed only after a 409 `warnings_changed`: its `seen`, to say that you have read the new warnings.",
+        help_text=(
+            "Needed only after a 409 `warnings_changed`: its `seen`,"
+            " to say that you have read the new warnings."
+        ),
     )
 
 
@@ -70,10 +76,16 @@ class Approval(Shape):
 
 class InstructionSerializer(Output):
     requested_by = serializers.CharField(
-        source="requested_by.username", allow_null=True, help_text="Null for the service itself."
+        source="requested_by.username",
+        allow_null=True,
+        help_text="Null for the service itself.",
     )
-    figures = serializers.DictField(help_text="Exactly what is asked for, and what an approval approves.")
-    result = serializers.DictField(help_text="What Kraken made: for create_batch, `batch` is its id.")
+    figures = serializers.DictField(
+        help_text="Exactly what is asked for, and what an approval approves.",
+    )
+    result = serializers.DictField(
+        help_text="What Kraken made: for create_batch, `batch` is its id.",
+    )
     approvals = Approval(many=True)
     overridden = Doubt(many=True, help_text="The blockers that `override_reason` lifts.")
     warnings = Doubt(many=True, help_text="The warnings that stood at the request.")
@@ -81,9 +93,26 @@ class InstructionSerializer(Output):
     class Meta:
         model = Instruction
         fields = (
-            *("id", "kind", "state", "code", "detail", "summary", "figures", "override_reason"),
-            *("requested_by", "requested_at", "approvals_needed", "approvals", "authority", "expires_at"),
-            *("sent_at", "finished_at", "result", "transfer_status", "overridden", "warnings"),
+            "id",
+            "kind",
+            "state",
+            "code",
+            "detail",
+            "summary",
+            "figures",
+            "override_reason",
+            "requested_by",
+            "requested_at",
+            "approvals_needed",
+            "approvals",
+            "authority",
+            "expires_at",
+            "sent_at",
+            "finished_at",
+            "result",
+            "transfer_status",
+            "overridden",
+            "warnings",
         )
 
 
@@ -93,7 +122,10 @@ class InstructionFilters(Filters):
     batch = BatchId(source="leg__batch", help_text="Payments of this batch, by Kraken's id.")
     asset = serializers.CharField(source="leg__asset", help_text="Payments of this asset.")
     requested_by = serializers.CharField(source="requested_by__username")
-    since = serializers.DateTimeField(source="requested_at__gte", help_text="Requested at or after.")
+    since = serializers.DateTimeField(
+        source="requested_at__gte",
+        help_text="Requested at or after.",
+    )
     until = serializers.DateTimeField(source="requested_at__lt", help_text="Requested before.")
 
 
@@ -101,7 +133,9 @@ class InstructionView(ApiView):
     serializer_class = InstructionSerializer
 
     def get_queryset(self) -> QuerySet[Instruction]:
-        return self.account.instructions.select_related("requested_by").prefetch_related("approvals__approver")
+        return self.account.instructions.select_related("requested_by").prefetch_related(
+            "approvals__approver",
+        )
 
     def instruction(self, id: int) -> Instruction:
         return find(self.get_queryset(), pk=id)
@@ -114,11 +148,18 @@ class Instructions(InstructionView, ListView):
     filters = InstructionFilters
 
     @extend_schema(
-        request=PolymorphicProxySerializer("NewInstruction", {kind: body for kind, (body, _) in KINDS.items()}, "kind"),
+        request=PolymorphicProxySerializer(
+            "NewInstruction",
+            {kind: body for kind, (body, _) in KINDS.items()},
+            "kind",
+        ),
         responses={201: InstructionSerializer},
     )
     def post(self, request: Request, slug: str) -> Response:
-        """Ask for a write to Kraken. Blockers, a busy subject or an observing account give 409, and no instruction."""
+        """Ask for a write to Kraken.
+
+        Blockers, a busy subject or an observing account give 409, and no instruction.
+        """
         use_case, fields = self.read_by_kind(KINDS)
         return self.show(use_case(actor=self.actor, account=self.account, **fields), 201)
 
@@ -131,7 +172,10 @@ class OneInstruction(InstructionView):
 
 
 class Approve(InstructionView):
-    """Never by the requester. If the figures have moved, the answer is 409 and the instruction is void."""
+    """Never by the requester.
+
+    If the figures have moved, the answer is 409 and the instruction is void.
+    """
 
     roles = {"POST": Role.APPROVER}
 
@@ -153,7 +197,9 @@ class Reject(InstructionView):
 
     @extend_schema(request=Decision)
     def post(self, request: Request, slug: str, id: int) -> Response:
-        return self.show(reject(actor=self.actor, instruction=self.instruction(id), **self.read(Decision)))
+        return self.show(
+            reject(actor=self.actor, instruction=self.instruction(id), **self.read(Decision)),
+        )
 
 
 class Cancel(InstructionView):
@@ -163,7 +209,9 @@ class Cancel(InstructionView):
 
     @extend_schema(request=Decision)
     def post(self, request: Request, slug: str, id: int) -> Response:
-        return self.show(cancel(actor=self.actor, instruction=self.instruction(id), **self.read(Decision)))
+        return self.show(
+            cancel(actor=self.actor, instruction=self.instruction(id), **self.read(Decision)),
+        )
 
 
 class Decide(InstructionView):
@@ -173,7 +221,13 @@ class Decide(InstructionView):
 
     @extend_schema(request=Finding)
     def post(self, request: Request, slug: str, id: int) -> Response:
-        return self.show(decide_unknown(actor=self.actor, instruction=self.instruction(id), **self.read(Finding)))
+        return self.show(
+            decide_unknown(
+                actor=self.actor,
+                instruction=self.instruction(id),
+                **self.read(Finding),
+            ),
+        )
 
 
 urlpatterns = [

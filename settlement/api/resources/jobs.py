@@ -24,7 +24,10 @@ class JobFilters(Filters):
 
 
 class Jobs(ListView):
-    """The account's background work. Someone with a role on every account also sees the service's own."""
+    """The account's background work.
+
+    Someone with a role on every account also sees the service's own.
+    """
 
     roles = {"GET": Role.VIEWER}
     serializer_class = JobSerializer

@@ -14,8 +14,20 @@ class LedgerEntrySerializer(Output):
     class Meta:
         model = LedgerEntry
         fields = (
-            *("entry_id", "refid", "time", "type", "subtype", "aclass", "asset", "raw_asset", "wallet"),
-            *("amount", "fee", "balance", "type_is_known", "extra"),
+            "entry_id",
+            "refid",
+            "time",
+            "type",
+            "subtype",
+            "aclass",
+            "asset",
+            "raw_asset",
+            "wallet",
+            "amount",
+            "fee",
+            "balance",
+            "type_is_known",
+            "extra",
         )
 
 

@@ -9,8 +9,13 @@ from settlement.api.views import ANYONE, ApiView
 
 class Caller(Shape):
     name = serializers.CharField()
-    role = serializers.CharField(help_text="On every account. Empty for someone who has only grants.")
-    accounts = serializers.DictField(child=serializers.CharField(), help_text="The role on each account, by slug.")
+    role = serializers.CharField(
+        help_text="On every account. Empty for someone who has only grants.",
+    )
+    accounts = serializers.DictField(
+        child=serializers.CharField(),
+        help_text="The role on each account, by slug.",
+    )
 
 
 class Me(ApiView):

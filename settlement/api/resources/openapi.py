@@ -1,4 +1,7 @@
-"""The schema and its viewer. They only describe the API, so being signed in does as well as a token."""
+"""The schema and its viewer.
+
+They only describe the API, so being signed in does as well as a token.
+"""
 
 from functools import cache
 from typing import Any
@@ -35,4 +38,7 @@ class Viewer(Description):
         return render(request, "api/viewer.html", {"schema": openapi_schema()})
 
 
-urlpatterns = [path("schema/", Schema.as_view(), name="schema"), path("docs/", Viewer.as_view(), name="docs")]
+urlpatterns = [
+    path("schema/", Schema.as_view(), name="schema"),
+    path("docs/", Viewer.as_view(), name="docs"),
+]

@@ -25,7 +25,10 @@ class NewOrders(Input):
     orders = serializers.ListField(
         child=serializers.DictField(),
         min_length=1,
-        help_text="Each has `side`, `order_type` and `quantity`. The manual's page on orders lists the other fields.",
+        help_text=(
+            "Each has `side`, `order_type` and `quantity`."
+            " The manual's page on orders lists the other fields."
+        ),
     )
 
 
@@ -34,14 +37,21 @@ class OrderInstructions(Shape):
 
 
 class OrdersToCancel(Input):
-    order_ids = serializers.ListField(child=serializers.CharField(), min_length=1, help_text="Kraken's; at most 50.")
+    order_ids = serializers.ListField(
+        child=serializers.CharField(),
+        min_length=1,
+        help_text="Kraken's; at most 50.",
+    )
 
 
 class NewFuturesBatch(Input):
     instructions = serializers.ListField(
         child=serializers.DictField(),
         min_length=1,
-        help_text="Each has an `action`: send, edit or cancel. The manual's page on orders lists their fields.",
+        help_text=(
+            "Each has an `action`: send, edit or cancel."
+            " The manual's page on orders lists their fields."
+        ),
     )
 
 
@@ -56,7 +66,9 @@ class OrderFill(Shape):
 class OrderSerializer(Output):
     instruction = serializers.IntegerField(source="instruction_id")
     spawned_by = serializers.CharField(
-        source="parent.order_id", allow_null=True, help_text="For a conditional close, the order that spawned it."
+        source="parent.order_id",
+        allow_null=True,
+        help_text="For a conditional close, the order that spawned it.",
     )
     terms = serializers.DictField(help_text="The whole order, as requested.")
     fills = OrderFill(many=True)
@@ -64,15 +76,36 @@ class OrderSerializer(Output):
     class Meta:
         model = Order
         fields = (
-            *("id", "instruction", "venue", "symbol", "side", "order_type", "quantity", "terms"),
-            *("client_id", "userref", "order_id", "spawned_by", "placement", "reason", "status", "live", "filled"),
-            *("fills", "created_at", "changed_at"),
+            "id",
+            "instruction",
+            "venue",
+            "symbol",
+            "side",
+            "order_type",
+            "quantity",
+            "terms",
+            "client_id",
+            "userref",
+            "order_id",
+            "spawned_by",
+            "placement",
+            "reason",
+            "status",
+            "live",
+            "filled",
+            "fills",
+            "created_at",
+            "changed_at",
         )
 
 
 class OrderFilters(Filters):
     venue = serializers.ChoiceField(Venue.choices)
-    instruction = serializers.IntegerField(source="instruction_id", min_value=0, max_value=2**63 - 1)
+    instruction = serializers.IntegerField(
+        source="instruction_id",
+        min_value=0,
+        max_value=2**63 - 1,
+    )
     symbol = serializers.CharField()
     order_id = serializers.CharField()
     client_id = serializers.CharField()
@@ -100,10 +133,18 @@ class Orders(ListView):
 
     @extend_schema(request=NewOrders, responses={201: OrderInstructions})
     def post(self, request: Request, slug: str) -> Response:
-        """Ask for Spot orders on one pair. Kraken validates them, and the instructions then await approval."""
+        """Ask for Spot orders on one pair.
+
+        Kraken validates them, and the instructions then await approval.
+        """
         body = self.read(NewOrders)
         orders = parse_orders(body["orders"])
-        made = request_spot_orders(actor=self.actor, account=self.account, pair=body["pair"], orders=orders)
+        made = request_spot_orders(
+            actor=self.actor,
+            account=self.account,
+            pair=body["pair"],
+            orders=orders,
+        )
         return Response(OrderInstructions({"instructions": made}).data, 201)
 
 
@@ -115,7 +156,10 @@ class CancelOrders(ApiView):
 
     @extend_schema(request=OrdersToCancel, responses={201: InstructionSerializer})
     def post(self, request: Request, slug: str) -> Response:
-        return self.show(request_cancel(actor=self.actor, account=self.account, **self.read(OrdersToCancel)), 201)
+        return self.show(
+            request_cancel(actor=self.actor, account=self.account, **self.read(OrdersToCancel)),
+            201,
+        )
 
 
 class FuturesBatches(ApiView):
@@ -128,13 +172,26 @@ class FuturesBatches(ApiView):
     @extend_schema(request=NewFuturesBatch, responses={201: InstructionSerializer})
     def post(self, request: Request, slug: str) -> Response:
         steps = parse_futures_steps(self.read(NewFuturesBatch)["instructions"])
-        return self.show(request_futures_batch(actor=self.actor, account=self.account, steps=steps), 201)
+        return self.show(
+            request_futures_batch(actor=self.actor, account=self.account, steps=steps),
+            201,
+        )
 
 
 class FuturesFillSerializer(Output):
     class Meta:
         model = FuturesFill
-        fields = ("fill_id", "order_id", "client_id", "symbol", "side", "size", "price", "fill_type", "time")
+        fields = (
+            "fill_id",
+            "order_id",
+            "client_id",
+            "symbol",
+            "side",
+            "size",
+            "price",
+            "fill_type",
+            "time",
+        )
 
 
 class FuturesFillFilters(Filters):

@@ -22,14 +22,20 @@ class PersonSerializer(Output):
     role = serializers.CharField(help_text=EVERYWHERE)
     email = serializers.CharField(help_text="Empty if there is none.")
     active = serializers.BooleanField(source="is_active")
-    grants = serializers.SerializerMethodField(help_text="The role granted on each account, by slug.")
+    grants = serializers.SerializerMethodField(
+        help_text="The role granted on each account, by slug.",
+    )
     has_password = serializers.BooleanField(source="has_usable_password")
     has_second_factor = serializers.SerializerMethodField()
-    confirmed = serializers.SerializerMethodField(help_text="Whether the login counts as a second person to everyone.")
-    credentials_set_by = serializers.SerializerMethodField(
-        help_text="The people who could sign in as this login. Empty once it is confirmed."
+    confirmed = serializers.SerializerMethodField(
+        help_text="Whether the login counts as a second person to everyone.",
     )
-    credentials_version = serializers.CharField(help_text="Changes whenever one of the login's credentials is set.")
+    credentials_set_by = serializers.SerializerMethodField(
+        help_text="The people who could sign in as this login. Empty once it is confirmed.",
+    )
+    credentials_version = serializers.CharField(
+        help_text="Changes whenever one of the login's credentials is set.",
+    )
 
     class Meta:
         model = User
@@ -72,25 +78,44 @@ class GrantSerializer(Shape):
 
 class Vouching(Input):
     credentials_version = serializers.CharField(
-        max_length=64, help_text="As it was before you asked the person. A later reset then refuses the confirmation."
+        max_length=64,
+        help_text=(
+            "As it was before you asked the person. A later reset then refuses the confirmation."
+        ),
     )
 
 
 class NewPerson(Input):
     name = serializers.CharField(max_length=150)
     role = serializers.ChoiceField(Role.choices, allow_blank=True, help_text=EVERYWHERE)
-    email = serializers.EmailField(required=False, max_length=254, help_text="What single sign-on goes by.")
+    email = serializers.EmailField(
+        required=False,
+        max_length=254,
+        help_text="What single sign-on goes by.",
+    )
 
 
 class PersonChange(Input):
-    role = serializers.ChoiceField(Role.choices, required=False, allow_blank=True, help_text=EVERYWHERE)
-    active = serializers.BooleanField(required=False, help_text="False also ends their sessions and tokens.")
+    role = serializers.ChoiceField(
+        Role.choices,
+        required=False,
+        allow_blank=True,
+        help_text=EVERYWHERE,
+    )
+    active = serializers.BooleanField(
+        required=False,
+        help_text="False also ends their sessions and tokens.",
+    )
 
 
 class Confirmation(Input):
     """A token alone changes nobody's credentials."""
 
-    your_password = serializers.CharField(required=False, trim_whitespace=False, help_text="If you have one.")
+    your_password = serializers.CharField(
+        required=False,
+        trim_whitespace=False,
+        help_text="If you have one.",
+    )
     your_code = serializers.CharField(required=False, help_text="If you have a second factor.")
 
 
@@ -121,7 +146,11 @@ class AboutPeople(ApiView):
 
     def get_queryset(self) -> QuerySet[User]:
         grants = Prefetch("grants", Grant.objects.select_related("account"))
-        return people.everyone(actor=self.actor).select_related("second_factor").prefetch_related(grants)
+        return (
+            people.everyone(actor=self.actor)
+            .select_related("second_factor")
+            .prefetch_related(grants)
+        )
 
     def person(self, name: str) -> User:
         return find(self.get_queryset(), username__iexact=name)
@@ -174,7 +203,10 @@ class ResetSecondFactor(AboutPeople):
 
 
 class SetEmail(AboutPeople):
-    """Set the address that single sign-on goes by. This undoes any earlier link, and ends their sessions."""
+    """Set the address that single sign-on goes by.
+
+    This undoes any earlier link, and ends their sessions.
+    """
 
     roles = {"POST": Role.ADMIN}
 
@@ -184,7 +216,10 @@ class SetEmail(AboutPeople):
 
 
 class ConfirmPerson(AboutPeople):
-    """Vouch that only its owner can use this login, and end its sessions. No admin who set it up may do so."""
+    """Vouch that only its owner can use this login, and end its sessions.
+
+    No admin who set it up may do so.
+    """
 
     roles = {"POST": Role.ADMIN}
 
@@ -210,13 +245,19 @@ class OneGrant(ApiView):
 
     @extend_schema(request=GrantChange)
     def put(self, request: Request, slug: str, name: str) -> Response:
-        """Give someone a role on this account. It adds to their role on every account, and never lowers it."""
+        """Give someone a role on this account.
+
+        It adds to their role on every account, and never lowers it.
+        """
         user, role = find(User.objects.all(), username__iexact=name), self.read(GrantChange)["role"]
         people.set_grant(actor=self.actor, user=user, account=self.account, role=role)
         return self.show({"user": user, "role": role})
 
     def delete(self, request: Request, slug: str, name: str) -> Response:
-        grant = find(people.grants_on(actor=self.actor, account=self.account), user__username__iexact=name)
+        grant = find(
+            people.grants_on(actor=self.actor, account=self.account),
+            user__username__iexact=name,
+        )
         people.set_grant(actor=self.actor, user=grant.user, account=self.account, role="")
         return Response(status=204)
 

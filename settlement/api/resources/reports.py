@@ -31,7 +31,12 @@ class PeriodQuery(Input):
 
 class AccountCodeSerializer(Input):
     role = serializers.ChoiceField(AccountCode.Role.choices)
-    asset = serializers.CharField(default="", allow_blank=True, max_length=50, help_text="Empty for any other asset.")
+    asset = serializers.CharField(
+        default="",
+        allow_blank=True,
+        max_length=50,
+        help_text="Empty for any other asset.",
+    )
     code = serializers.CharField(max_length=LONGEST_CODE)
 
 
@@ -53,16 +58,27 @@ class _Report(ApiView):
 
 
 class BatchStatement(_Report):
-    """A batch's statement: legs, transfers, ledger entries, instructions, approvals, breaks and trades."""
+    """A batch's statement: legs, transfers, ledger entries, instructions, approvals, breaks and
+    trades.
+    """
 
-    @extend_schema(parameters=[StatementQuery], responses={**_CSV, (200, downloads.XLSX): OpenApiTypes.BINARY})
+    @extend_schema(
+        parameters=[StatementQuery],
+        responses={**_CSV, (200, downloads.XLSX): OpenApiTypes.BINARY},
+    )
     def get(self, request: Request, slug: str, id: str) -> FileResponse:
-        make = downloads.statement_xlsx if self.query(StatementQuery)["format"] == "xlsx" else downloads.statement_csv
+        make = (
+            downloads.statement_xlsx
+            if self.query(StatementQuery)["format"] == "xlsx"
+            else downloads.statement_csv
+        )
         return _send(make(actor=self.actor, batch=self.batch(id)))
 
 
 class BatchJournal(_Report):
-    """The double-entry journal of a batch and its trades. 409 if a trade's assets or direction are unknown."""
+    """The double-entry journal of a batch and its trades. 409 if a trade's assets or direction are
+    unknown.
+    """
 
     @extend_schema(responses={**_CSV, 409: Error})
     def get(self, request: Request, slug: str, id: str) -> FileResponse:
@@ -75,11 +91,20 @@ class PeriodJournal(_Report):
 
     @extend_schema(parameters=[PeriodQuery], responses={**_CSV, 409: Error})
     def get(self, request: Request, slug: str) -> FileResponse:
-        return _send(downloads.period_journal(actor=self.actor, account=self.account, **self.query(PeriodQuery)))
+        return _send(
+            downloads.period_journal(
+                actor=self.actor,
+                account=self.account,
+                **self.query(PeriodQuery),
+            ),
+        )
 
 
 class EvidencePack(_Report):
-    """A batch's evidence pack. The `Manifest-SHA256` header holds the hash that the audit log records."""
+    """A batch's evidence pack.
+
+    The `Manifest-SHA256` header holds the hash that the audit log records.
+    """
 
     @extend_schema(responses={(200, downloads.ZIP): OpenApiTypes.BINARY})
     def get(self, request: Request, slug: str, id: str) -> FileResponse:
@@ -106,7 +131,12 @@ class AccountCodes(ApiView):
 
 
 def _send(download: downloads.Download) -> FileResponse:
-    return FileResponse(download.file, as_attachment=True, filename=download.name, content_type=download.content_type)
+    return FileResponse(
+        download.file,
+        as_attachment=True,
+        filename=download.name,
+        content_type=download.content_type,
+    )
 
 
 urlpatterns = [

@@ -19,7 +19,10 @@ from settlement.instructions.schedules import FIELDS, set_schedule
 
 
 class ScheduleSerializer(Output):
-    cut_offs = serializers.ListField(child=serializers.RegexField(r"^\d\d:\d\d:00$"), help_text="Local times.")
+    cut_offs = serializers.ListField(
+        child=serializers.RegexField(r"^\d\d:\d\d:00$"),
+        help_text="Local times.",
+    )
     next_cut_off = serializers.SerializerMethodField()
 
     class Meta:
@@ -31,21 +34,36 @@ class ScheduleSerializer(Output):
 
 
 def _minutes(help_text: str) -> serializers.IntegerField:
-    return serializers.IntegerField(required=False, min_value=1, max_value=7 * 24 * 60, help_text=help_text)
+    return serializers.IntegerField(
+        required=False,
+        min_value=1,
+        max_value=7 * 24 * 60,
+        help_text=help_text,
+    )
 
 
 class ScheduleChange(Input):
     asset_kind = serializers.ChoiceField(ASSET_KINDS, default="currency")
     enabled = serializers.BooleanField(required=False)
     cut_offs = serializers.ListField(
-        child=serializers.TimeField(input_formats=["%H:%M", "%H:%M:%S"]), required=False, min_length=1, max_length=48
+        child=serializers.TimeField(input_formats=["%H:%M", "%H:%M:%S"]),
+        required=False,
+        min_length=1,
+        max_length=48,
     )
     time_zone = serializers.CharField(required=False, help_text="Such as Europe/London.")
     weekdays = serializers.ListField(
-        child=serializers.IntegerField(min_value=1, max_value=7), required=False, min_length=1, help_text="1 is Monday."
+        child=serializers.IntegerField(min_value=1, max_value=7),
+        required=False,
+        min_length=1,
+        help_text="1 is Monday.",
     )
     calendars = serializers.ListField(child=serializers.ChoiceField(CALENDARS), required=False)
-    closed_days = serializers.ListField(child=serializers.DateField(), required=False, max_length=1000)
+    closed_days = serializers.ListField(
+        child=serializers.DateField(),
+        required=False,
+        max_length=1000,
+    )
     catch_up_minutes = _minutes("How late a batch may still be made.")
     confirm_within_minutes = _minutes("From the batch's creation.")
     settle_within_minutes = _minutes("From the batch's creation.")
@@ -82,7 +100,9 @@ class Schedules(ListView):
     @extend_schema(request=ScheduleChange, responses={200: ScheduleSerializer})
     def post(self, request: Request, slug: str) -> Response:
         """Make or change the asset kind's schedule. A new one needs `cut_offs` and `time_zone`."""
-        return self.show(set_schedule(actor=self.actor, account=self.account, **self.read(ScheduleChange)))
+        return self.show(
+            set_schedule(actor=self.actor, account=self.account, **self.read(ScheduleChange)),
+        )
 
 
 class Slots(ListView):

@@ -17,11 +17,24 @@ from settlement.api.views import ANYONE, ApiView, ListView, find
 class TokenSerializer(Output):
     owner = serializers.CharField(source="user.username")
     role = serializers.CharField(help_text="A ceiling on its owner's roles. Empty for none.")
-    made_by = serializers.IntegerField(source="parent_id", allow_null=True, help_text="The token that made it.")
+    made_by = serializers.IntegerField(
+        source="parent_id",
+        allow_null=True,
+        help_text="The token that made it.",
+    )
 
     class Meta:
         model = Token
-        fields: tuple[str, ...] = ("id", "owner", "name", "role", "made_by", "created_at", "expires_at", "revoked_at")
+        fields: tuple[str, ...] = (
+            "id",
+            "owner",
+            "name",
+            "role",
+            "made_by",
+            "created_at",
+            "expires_at",
+            "revoked_at",
+        )
 
 
 class TokenWithSecretSerializer(TokenSerializer):
@@ -36,8 +49,15 @@ class TokenWithSecretSerializer(TokenSerializer):
 
 class NewToken(Input):
     name = serializers.CharField(max_length=100)
-    role = serializers.ChoiceField(Role.choices, required=False, help_text="At most, and by default, this token's.")
-    expires_at = serializers.DateTimeField(required=False, help_text="At most, and by default, this token's.")
+    role = serializers.ChoiceField(
+        Role.choices,
+        required=False,
+        help_text="At most, and by default, this token's.",
+    )
+    expires_at = serializers.DateTimeField(
+        required=False,
+        help_text="At most, and by default, this token's.",
+    )
 
 
 class TokenFilters(Filters):
@@ -60,14 +80,32 @@ class Tokens(ListView):
 
     @extend_schema(request=NewToken, responses={201: TokenWithSecretSerializer})
     def post(self, request: Request) -> Response:
-        """Make a token for yourself. It cannot outrank or outlive this one, and is revoked with it."""
+        """Make a token for yourself.
+
+        It cannot outrank or outlive this one, and is revoked with it.
+        """
         assert self.actor.user
-        token, secret = tokens.issue_token(actor=self.actor, user=self.actor.user, **self.read(NewToken))
+        token, secret = tokens.issue_token(
+            actor=self.actor,
+            user=self.actor.user,
+            **self.read(NewToken),
+        )
         return Response(TokenWithSecretSerializer(token, context={"secret": secret}).data, 201)
 
-    def finalize_response(self, request: Request, response: Response, *args: Any, **kwargs: Any) -> Response:
-        # A replay to another token, even of the same role, would hand it a secret that can outlive it.
-        if response.status_code == 201 and self.actor.token and response.data["made_by"] != self.actor.token.pk:
+    def finalize_response(
+        self,
+        request: Request,
+        response: Response,
+        *args: Any,
+        **kwargs: Any,
+    ) -> Response:
+        # A replay to another token, even of the same role, would hand it a secret that can outlive
+        # it.
+        if (
+            response.status_code == 201
+            and self.actor.token
+            and response.data["made_by"] != self.actor.token.pk
+        ):
             response = self.handle_exception(KeyReused("another token"))
         return super().finalize_response(request, response, *args, **kwargs)
 
@@ -87,4 +125,7 @@ class RevokeToken(ApiView):
         return self.show(token)
 
 
-urlpatterns = [path("tokens/", Tokens.as_view()), path("tokens/<int:pk>/revoke/", RevokeToken.as_view())]
+urlpatterns = [
+    path("tokens/", Tokens.as_view()),
+    path("tokens/<int:pk>/revoke/", RevokeToken.as_view()),
+]

@@ -15,9 +15,26 @@ class TradeSerializer(Output):
     class Meta:
         model = Trade
         fields = (
-            *("trade_id", "source", "revision", "superseded", "status", "order_id", "symbol", "base", "quote"),
-            *("asset_kind", "side", "quantity", "price", "amount", "fee", "fee_asset", "margin"),
-            *("executed_at", "revised_at", "extra"),
+            "trade_id",
+            "source",
+            "revision",
+            "superseded",
+            "status",
+            "order_id",
+            "symbol",
+            "base",
+            "quote",
+            "asset_kind",
+            "side",
+            "quantity",
+            "price",
+            "amount",
+            "fee",
+            "fee_asset",
+            "margin",
+            "executed_at",
+            "revised_at",
+            "extra",
         )
 
 
@@ -49,7 +66,8 @@ class Trades(ListView):
     ordering: Sequence[str] = ("-executed_at", "-id")
 
     def get_queryset(self) -> QuerySet[Trade]:
-        if "batch" in self.request.query_params:  # by time, an old batch's first page would pass over every later trade
+        # by time, an old batch's first page would pass over every later trade
+        if "batch" in self.request.query_params:
             self.ordering = ("trade_id", "version")
         return self.account.trades.all()
 

@@ -20,8 +20,14 @@ from settlement.events.models import Attempt, Delivery, Destination
 
 
 class DestinationSerializer(Output):
-    account = serializers.CharField(source="account.slug", allow_null=True, help_text="Null for every account.")
-    problem = serializers.SerializerMethodField(help_text="Why messages are not arriving; empty if nothing is known.")
+    account = serializers.CharField(
+        source="account.slug",
+        allow_null=True,
+        help_text="Null for every account.",
+    )
+    problem = serializers.SerializerMethodField(
+        help_text="Why messages are not arriving; empty if nothing is known.",
+    )
 
     class Meta:
         model = Destination
@@ -64,8 +70,13 @@ class AttemptSerializer(Output):
 
 
 class DeliverySerializer(Output):
-    destination = serializers.IntegerField(source="destination_id", help_text="The webhook's or the channel's id.")
-    message_id = serializers.CharField(help_text="The `webhook-id` header, the same in every attempt.")
+    destination = serializers.IntegerField(
+        source="destination_id",
+        help_text="The webhook's or the channel's id.",
+    )
+    message_id = serializers.CharField(
+        help_text="The `webhook-id` header, the same in every attempt.",
+    )
     event = EventSerializer(allow_null=True, help_text="Null for a test.")
     attempts = AttemptSerializer(many=True)
 
@@ -90,8 +101,16 @@ class Requeued(Shape):
 
 class DestinationChange(Input):
     name = serializers.CharField(required=False, max_length=100)
-    account = serializers.CharField(required=False, allow_null=True, help_text="A slug, or null for every account.")
-    url = serializers.CharField(required=False, write_only=True, help_text="Only its origin is ever shown.")
+    account = serializers.CharField(
+        required=False,
+        allow_null=True,
+        help_text="A slug, or null for every account.",
+    )
+    url = serializers.CharField(
+        required=False,
+        write_only=True,
+        help_text="Only its origin is ever shown.",
+    )
     allow_internal = serializers.BooleanField(required=False)
     active = serializers.BooleanField(required=False)
 
@@ -104,7 +123,10 @@ class DestinationChange(Input):
 
 class WebhookChange(DestinationChange):
     types = serializers.ListField(
-        source="wanted", required=False, child=serializers.ChoiceField([*FAMILIES, *TYPES]), help_text="Empty for all."
+        source="wanted",
+        required=False,
+        child=serializers.ChoiceField([*FAMILIES, *TYPES]),
+        help_text="Empty for all.",
     )
 
 
@@ -114,7 +136,11 @@ class NewWebhook(WebhookChange):
 
 
 class SecretRotation(Input):
-    overlap_hours = serializers.IntegerField(default=24, min_value=0, max_value=destinations.LONGEST_OVERLAP_HOURS)
+    overlap_hours = serializers.IntegerField(
+        default=24,
+        min_value=0,
+        max_value=destinations.LONGEST_OVERLAP_HOURS,
+    )
 
 
 class DestinationFilters(Filters):
@@ -123,7 +149,11 @@ class DestinationFilters(Filters):
 
 
 class DeliveryFilters(Filters):
-    destination = serializers.IntegerField(source="destination_id", min_value=0, max_value=2**63 - 1)
+    destination = serializers.IntegerField(
+        source="destination_id",
+        min_value=0,
+        max_value=2**63 - 1,
+    )
     state = serializers.ChoiceField(Delivery.State.choices)
     type = serializers.CharField(source="event__type")
     position = serializers.IntegerField(source="event__position", min_value=0, max_value=2**63 - 1)
@@ -147,7 +177,10 @@ class Webhooks(ListView):
     @extend_schema(request=NewWebhook, responses={201: WebhookWithSecretSerializer})
     def post(self, request: Request) -> Response:
         """Send events from now on to a URL, in the Standard Webhooks format."""
-        return _with_secret(*destinations.add_webhook(actor=self.actor, **self.read(NewWebhook)), status=201)
+        return _with_secret(
+            *destinations.add_webhook(actor=self.actor, **self.read(NewWebhook)),
+            status=201,
+        )
 
 
 class OneDestination(UnderDestination):
@@ -163,7 +196,13 @@ class OneDestination(UnderDestination):
 
     def change(self, shape: type[Input]) -> Response:
         found = self.destination()
-        return self.show(destinations.change_destination(actor=self.actor, destination=found, **self.read(shape)))
+        return self.show(
+            destinations.change_destination(
+                actor=self.actor,
+                destination=found,
+                **self.read(shape),
+            ),
+        )
 
 
 class OneWebhook(OneDestination):
@@ -183,7 +222,13 @@ class RotateSecret(UnderDestination):
     @extend_schema(request=SecretRotation, responses=WebhookWithSecretSerializer)
     def post(self, request: Request, pk: int) -> Response:
         found = self.destination()
-        return _with_secret(*destinations.rotate_secret(actor=self.actor, webhook=found, **self.read(SecretRotation)))
+        return _with_secret(
+            *destinations.rotate_secret(
+                actor=self.actor,
+                webhook=found,
+                **self.read(SecretRotation),
+            ),
+        )
 
 
 class SendTest(UnderDestination):
@@ -195,7 +240,10 @@ class SendTest(UnderDestination):
     @extend_schema(request=None, responses={202: DeliverySerializer})
     def post(self, request: Request, pk: int) -> Response:
         self.read(Input)
-        return self.show(deliveries.send_test(actor=self.actor, destination=self.destination()), 202)
+        return self.show(
+            deliveries.send_test(actor=self.actor, destination=self.destination()),
+            202,
+        )
 
 
 class Deliveries(ListView):
@@ -230,7 +278,10 @@ class ResendFailed(UnderDestination):
     @extend_schema(request=None, responses={202: Requeued})
     def post(self, request: Request, pk: int) -> Response:
         self.read(Input)
-        return Response({"count": deliveries.resend_failed(actor=self.actor, destination=self.destination())}, 202)
+        return Response(
+            {"count": deliveries.resend_failed(actor=self.actor, destination=self.destination())},
+            202,
+        )
 
 
 def delivery_routes(prefix: str, **options: Any) -> list[URLPattern]:

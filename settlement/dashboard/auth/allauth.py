@@ -19,7 +19,10 @@ def admit(request: HttpRequest, user: User, *, method: str, next_url: str | None
     """Signs in someone whose first factor is good, after asking for their second if they have one."""
     ours = url_has_allowed_host_and_scheme(next_url, request.get_host(), request.is_secure())
     response: HttpResponse = perform_login(
-        request, user, redirect_url=next_url if ours else None, signal_kwargs={"method": method}
+        request,
+        user,
+        redirect_url=next_url if ours else None,
+        signal_kwargs={"method": method},
     )
     return response
 
@@ -43,5 +46,9 @@ class Entrance(DefaultAccountAdapter):  # type: ignore[misc]
         return redirect("login")
 
     def post_login(self, request: HttpRequest, user: User, **login: Any) -> HttpResponse:
-        signing_in.record_sign_in(user=user, method=login["signal_kwargs"]["method"], address=client_address(request))
+        signing_in.record_sign_in(
+            user=user,
+            method=login["signal_kwargs"]["method"],
+            address=client_address(request),
+        )
         return HttpResponseRedirect(login["redirect_url"] or settings.LOGIN_REDIRECT_URL)

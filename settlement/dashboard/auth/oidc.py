@@ -22,7 +22,18 @@ from accounts.request_origin import client_address
 from settlement.dashboard.auth.allauth import admit
 
 PROVIDER = "sso"
-SIGNATURES = ["RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "ES512", "EdDSA"]
+SIGNATURES = [
+    "RS256",
+    "RS384",
+    "RS512",
+    "PS256",
+    "PS384",
+    "PS512",
+    "ES256",
+    "ES384",
+    "ES512",
+    "EdDSA",
+]
 CLOCK_LEEWAY_SECONDS = 60
 # The network's errors, and those of a reply that is not JSON or lacks a field.
 PROVIDER_FAULTS = (OSError, ValueError, KeyError)
@@ -35,7 +46,9 @@ def provider_name() -> str:
 
 
 class Exchange(OpenIDConnectOAuth2Adapter):  # type: ignore[misc]
-    """Stricter than allauth, which checks no signature here and takes the provider's word for its issuer."""
+    """Stricter than allauth, which checks no signature here and takes the provider's word for its
+    issuer.
+    """
 
     def complete_login(self, request: HttpRequest, app: Any, token: Any, **exchange: Any) -> Any:
         claims = self._verified(app, exchange["response"].get("id_token") or "")
@@ -51,7 +64,10 @@ class Exchange(OpenIDConnectOAuth2Adapter):  # type: ignore[misc]
         with get_adapter().get_requests_session() as session:
             published = session.get(self.openid_config["jwks_uri"]).json()
         try:
-            keys, named = jwt.PyJWKSet.from_dict(published), jwt.get_unverified_header(id_token).get("kid")
+            keys, named = (
+                jwt.PyJWKSet.from_dict(published),
+                jwt.get_unverified_header(id_token).get("kid"),
+            )
             return jwt.decode(
                 id_token,
                 keys[named] if named else keys.keys[0],
@@ -71,11 +87,22 @@ class KnownPeopleOnly(DefaultSocialAccountAdapter):  # type: ignore[misc]
             user = login.find_by_claims(sociallogin.account.extra_data)
         except Refusal as refusal:
             raise ImmediateHttpResponse(_failed(request, str(refusal))) from refusal
-        raise ImmediateHttpResponse(admit(request, user, method="sso", next_url=sociallogin.state.get("next")))
+        raise ImmediateHttpResponse(
+            admit(request, user, method="sso", next_url=sociallogin.state.get("next")),
+        )
 
-    def on_authentication_error(self, request: HttpRequest, provider: Any, **fault: Any) -> NoReturn:
+    def on_authentication_error(
+        self,
+        request: HttpRequest,
+        provider: Any,
+        **fault: Any,
+    ) -> NoReturn:
         unknown_state = "state_id" in fault["extra_context"]
-        cause = "The state is not one that this browser was given." if unknown_state else "The provider refused."
+        cause = (
+            "The state is not one that this browser was given."
+            if unknown_state
+            else "The provider refused."
+        )
         raise ImmediateHttpResponse(_failed(request, str(fault["exception"] or cause)))
 
 
@@ -83,10 +110,16 @@ class KnownPeopleOnly(DefaultSocialAccountAdapter):  # type: ignore[misc]
 @never_cache
 @require_GET
 def start(request: HttpRequest, provider_id: str) -> HttpResponse:
-    """Reached by a link: the policy's form-action would stop a form that is redirected to the provider."""
+    """Reached by a link: the policy's form-action would stop a form that is redirected to the
+    provider.
+    """
     provider = _exchange(request, provider_id).get_provider()
     try:
-        response: HttpResponse = provider.redirect(request, process="login", next_url=request.GET.get("next"))
+        response: HttpResponse = provider.redirect(
+            request,
+            process="login",
+            next_url=request.GET.get("next"),
+        )
     except PROVIDER_FAULTS as fault:
         return _failed(request, f"The provider could not be read: {fault!r}")
     return response
@@ -97,7 +130,9 @@ def start(request: HttpRequest, provider_id: str) -> HttpResponse:
 @require_GET
 def finish(request: HttpRequest, provider_id: str) -> HttpResponse:
     try:
-        response: HttpResponse = OAuth2CallbackView.adapter_view(_exchange(request, provider_id))(request)
+        response: HttpResponse = OAuth2CallbackView.adapter_view(_exchange(request, provider_id))(
+            request,
+        )
     except PROVIDER_FAULTS as fault:
         return _failed(request, f"The provider could not be read: {fault!r}")
     return response

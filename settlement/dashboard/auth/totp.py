@@ -22,8 +22,12 @@ _GIVEN_AT = "code_given_at"
 _OPEN_WITHOUT_SECOND_FACTOR = ("second_factor", "logout")
 
 
-def code_field(help_text: str = "From your authenticator app, or a recovery code.") -> forms.CharField:
-    widget = forms.TextInput({"autocomplete": "one-time-code", "spellcheck": "false", "autocapitalize": "none"})
+def code_field(
+    help_text: str = "From your authenticator app, or a recovery code.",
+) -> forms.CharField:
+    widget = forms.TextInput(
+        {"autocomplete": "one-time-code", "spellcheck": "false", "autocapitalize": "none"},
+    )
     return forms.CharField(label="Code", max_length=40, help_text=help_text, widget=widget)
 
 
@@ -44,7 +48,10 @@ class CodeForm(forms.Form):
 
 
 def asks_for_code(view: View) -> View:
-    """Goes under `@action` or `@form_page`. The POST waits, whole, in the page that asks; files cannot."""
+    """Goes under `@action` or `@form_page`.
+
+    The POST waits, whole, in the page that asks; files cannot.
+    """
 
     @wraps(view)
     def guarded(visit: Visit, **parts: Any) -> HttpResponse:
@@ -57,21 +64,47 @@ def asks_for_code(view: View) -> View:
             request.session[_GIVEN_AT] = timezone.now().timestamp()
             return view(visit, **parts)
         ours = (FIELD, CAME_FROM, "csrfmiddlewaretoken")
-        held = [(name, value) for name, values in request.POST.lists() if name not in ours for value in values]
-        return visit.render("dashboard/ask_code.html", form=form, held=[*held, (CAME_FROM, visit.came_from)])
+        held = [
+            (name, value)
+            for name, values in request.POST.lists()
+            if name not in ours
+            for value in values
+        ]
+        return visit.render(
+            "dashboard/ask_code.html",
+            form=form,
+            held=[*held, (CAME_FROM, visit.came_from)],
+        )
 
     return guarded
 
 
 def _given_lately(request: HttpRequest) -> bool:
-    return bool(timezone.now().timestamp() - request.session.get(_GIVEN_AT, 0) < settings.CODE_WINDOW_SECONDS)
+    return bool(
+        timezone.now().timestamp() - request.session.get(_GIVEN_AT, 0)
+        < settings.CODE_WINDOW_SECONDS,
+    )
 
 
 class RequireSecondFactor(MiddlewareMixin):
-    """With PRIMERECON_REQUIRE_TOTP, someone who has none can do nothing in the browser but set one up."""
+    """With PRIMERECON_REQUIRE_TOTP, someone who has none can do nothing in the browser but set one
+    up.
+    """
 
-    def process_view(self, request: HttpRequest, view: Callable[..., Any], *parts: Any) -> HttpResponse | None:
-        if not (settings.REQUIRE_TOTP and getattr(view, "login_required", True) and isinstance(request.user, User)):
+    def process_view(
+        self,
+        request: HttpRequest,
+        view: Callable[..., Any],
+        *parts: Any,
+    ) -> HttpResponse | None:
+        if not (
+            settings.REQUIRE_TOTP
+            and getattr(view, "login_required", True)
+            and isinstance(request.user, User)
+        ):
             return None
-        exempt = request.resolver_match and request.resolver_match.url_name in _OPEN_WITHOUT_SECOND_FACTOR
+        exempt = (
+            request.resolver_match
+            and request.resolver_match.url_name in _OPEN_WITHOUT_SECOND_FACTOR
+        )
         return None if exempt or request.user.has_second_factor else redirect("second_factor")

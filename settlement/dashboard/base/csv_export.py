@@ -19,11 +19,22 @@ def named(*attributes: str) -> dict[str, str]:
     return {name: name for name in attributes}
 
 
-def export(visit: Visit, name: str, form: FilterForm, rows: QuerySet[Any], columns: Columns) -> HttpResponse:
+def export(
+    visit: Visit,
+    name: str,
+    form: FilterForm,
+    rows: QuerySet[Any],
+    columns: Columns,
+) -> HttpResponse:
     """A filter that cannot be read is refused, since an empty file would say that nothing matches."""
     if not form.is_valid():
-        causes = " ".join(f"{form[field].label}: {errors[0]}" for field, errors in form.errors.items())
+        causes = " ".join(
+            f"{form[field].label}: {errors[0]}" for field, errors in form.errors.items()
+        )
         raise BadInput("invalid_filter", f"Nothing was exported. {causes}")
     disposition = content_disposition_header(True, file_name(name, visit.account, suffix="csv"))
     chunks = export_csv(columns, form.narrow(rows))
-    return cast(HttpResponse, StreamingHttpResponse(chunks, CSV, headers={"Content-Disposition": disposition}))
+    return cast(
+        HttpResponse,
+        StreamingHttpResponse(chunks, CSV, headers={"Content-Disposition": disposition}),
+    )

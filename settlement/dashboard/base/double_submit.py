@@ -1,4 +1,7 @@
-"""Forms that act once, however often they are sent. Two like orders are two orders, so only the form can tell."""
+"""Forms that act once, however often they are sent.
+
+Two like orders are two orders, so only the form can tell.
+"""
 
 from collections.abc import Callable, Sequence
 from uuid import UUID
@@ -13,10 +16,18 @@ from settlement.instructions.models import Instruction
 
 
 def request_once(visit: Visit, request: Callable[[], Sequence[Instruction]]) -> HttpResponse:
-    """The token is spent before the work, so a crash can lose a request but never double it. A refusal returns it."""
+    """The token is spent before the work, so a crash can lose a request but never double it.
+
+    A refusal returns it.
+    """
     sent, first = SentForm.objects.get_or_create(token=_token(visit), account=visit.account)
     if not first:
-        visit.refused(Conflict("sent_already", "This form had been sent already, so nothing was requested again."))
+        visit.refused(
+            Conflict(
+                "sent_already",
+                "This form had been sent already, so nothing was requested again.",
+            ),
+        )
         earlier = sent.instruction_id
         return visit.redirect("instruction", earlier) if earlier else visit.redirect("instructions")
     try:
@@ -32,7 +43,11 @@ def request_once(visit: Visit, request: Callable[[], Sequence[Instruction]]) -> 
 
 
 def announce(visit: Visit, instruction: Instruction) -> None:
-    waits = "Nothing is sent until someone else approves." if instruction.approvals_needed else "It needs no approval."
+    waits = (
+        "Nothing is sent until someone else approves."
+        if instruction.approvals_needed
+        else "It needs no approval."
+    )
     visit.done(f"Requested: {sentence(instruction.summary)}. {waits}")
 
 

@@ -26,7 +26,8 @@ class Entry:
     order: int  # from 20 under Settle, from 50 under Reconcile, from 90 under Manage
     per_account: bool = True  # its route takes the account's slug
     role: str = Role.VIEWER
-    waiting: Callable[[Visit, Account | None], Sequence[QuerySet[Any]]] | None = None  # counted beside the label
+    # counted beside the label
+    waiting: Callable[[Visit, Account | None], Sequence[QuerySet[Any]]] | None = None
 
     @property
     def section(self) -> str:
@@ -54,18 +55,31 @@ class Shell:
     def __init__(self, visit: Visit) -> None:
         self.visit = visit
         slug = visit.slug or visit.request.session.get("account")
-        self.account = next((one for one in visit.accounts if one.slug == slug), next(iter(visit.accounts), None))
+        self.account = next(
+            (one for one in visit.accounts if one.slug == slug),
+            next(iter(visit.accounts), None),
+        )
         self.role = visit.actor.role(self.account)
         self.concerned = [visit.account] if visit.slug else visit.accounts  # whose banners show
         entries = (entry for module in modules() for entry in getattr(module, "navigation", ()))
-        self.links = [self._link(entry) for entry in sorted(entries, key=lambda one: one.order) if self._offers(entry)]
+        self.links = [
+            self._link(entry)
+            for entry in sorted(entries, key=lambda one: one.order)
+            if self._offers(entry)
+        ]
 
     def sections(self) -> list[tuple[str, list[Link]]]:
-        return [(name, list(links)) for name, links in groupby(self.links, key=lambda link: link.entry.section)]
+        return [
+            (name, list(links))
+            for name, links in groupby(self.links, key=lambda link: link.entry.section)
+        ]
 
     def switches(self) -> list[tuple[Account, str]]:
         """Each account, with the address of the same list there."""
-        name = next((link.entry.url_name for link in self.links if link.current and link.entry.per_account), "batches")
+        name = next(
+            (link.entry.url_name for link in self.links if link.current and link.entry.per_account),
+            "batches",
+        )
         return [(account, reverse(name, args=[account.slug])) for account in self.visit.accounts]
 
     def may_halt(self) -> bool:
@@ -85,7 +99,10 @@ class Shell:
         return entry.role == Role.VIEWER or self.visit.actor.may(entry.role)
 
     def _link(self, entry: Entry) -> Link:
-        url = reverse(entry.url_name, args=[self.account.slug] if entry.per_account and self.account else [])
+        url = reverse(
+            entry.url_name,
+            args=[self.account.slug] if entry.per_account and self.account else [],
+        )
         path = self.visit.request.path
         count = count_up_to(*entry.waiting(self.visit, self.account)) if entry.waiting else ""
         return Link(entry, url, path == url or (url != "/" and path.startswith(url)), count)

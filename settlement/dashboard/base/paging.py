@@ -23,13 +23,26 @@ class Page(Generic[Row]):
     next_url: str
 
 
-def paginate(request: HttpRequest, rows: QuerySet[Row], *order: str, size: int = PAGE_SIZE) -> Page[Row]:
-    """`order` names columns that are never null, and that are unique together. An index should match it."""
+def paginate(
+    request: HttpRequest,
+    rows: QuerySet[Row],
+    *order: str,
+    size: int = PAGE_SIZE,
+) -> Page[Row]:
+    """`order` names columns that are never null, and that are unique together.
+
+    An index should match it.
+    """
     before = request.GET.get("before")
     cursor = before or request.GET.get("after")
-    walk = [name[1:] if name.startswith("-") else f"-{name}" for name in order] if before else list(order)
+    walk = (
+        [name[1:] if name.startswith("-") else f"-{name}" for name in order]
+        if before
+        else list(order)
+    )
     found = list(_beyond(rows, walk, cursor).order_by(*walk)[: size + 1]) if cursor else []
-    if not found:  # the first page also stands in for one whose rows are gone, which would say that there are none
+    # the first page also stands in for one whose rows are gone, which would say that there are none
+    if not found:
         before = cursor = None
         found = list(rows.order_by(*order)[: size + 1])
     more, found = len(found) > size, found[:size]
@@ -46,22 +59,33 @@ def paginate(request: HttpRequest, rows: QuerySet[Row], *order: str, size: int =
 def _beyond(rows: QuerySet[Row], order: Sequence[str], cursor: str) -> QuerySet[Row]:
     try:
         values = json.loads(urlsafe_b64decode(cursor))
-        if not isinstance(values, list) or not all(isinstance(value, str) and value.isprintable() for value in values):
+        if not isinstance(values, list) or not all(
+            isinstance(value, str) and value.isprintable() for value in values
+        ):
             raise ValueError(cursor)
         return rows.filter(_following(list(zip(order, values, strict=True))))
     except (ValueError, ValidationError):
-        raise BadInput("invalid_cursor", "This link to a page of the list is damaged. Open the list again.") from None
+        raise BadInput(
+            "invalid_cursor",
+            "This link to a page of the list is damaged. Open the list again.",
+        ) from None
 
 
 def _following(keys: list[tuple[str, str]]) -> Q:
     (name, value), *rest = keys
     lookup = f"{name[1:]}__lt" if name.startswith("-") else f"{name}__gt"
     # The inclusive bound stands alone, so that an index scan can start from it.
-    return Q((f"{lookup}e", value)) & (Q((lookup, value)) | _following(rest)) if rest else Q((lookup, value))
+    return (
+        Q((f"{lookup}e", value)) & (Q((lookup, value)) | _following(rest))
+        if rest
+        else Q((lookup, value))
+    )
 
 
 def _cursor(row: Model, order: Sequence[str]) -> str:
-    return urlsafe_b64encode(json.dumps([str(getattr(row, name.lstrip("-"))) for name in order]).encode()).decode()
+    return urlsafe_b64encode(
+        json.dumps([str(getattr(row, name.lstrip("-"))) for name in order]).encode(),
+    ).decode()
 
 
 def _address(request: HttpRequest, **cursor: Any) -> str:

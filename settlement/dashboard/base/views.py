@@ -25,7 +25,8 @@ NOTHING_MOVED = "This attempt moved no money."
 
 class Visit:
     def __init__(self, request: HttpRequest, slug: str | None = None) -> None:
-        if not isinstance(request.user, User):  # an Actor without a user would be the service itself
+        # an Actor without a user would be the service itself
+        if not isinstance(request.user, User):
             raise Http404
         self.request, self.slug = request, slug
         self.actor = Actor(request.user)
@@ -47,7 +48,9 @@ class Visit:
     @cached_property
     def may(self) -> dict[str, bool]:
         """For templates, to offer only what would be allowed: `{% if visit.may.operator %}`."""
-        return {role: self.actor.may(role, self.account if self.slug else None) for role in Role.values}
+        return {
+            role: self.actor.may(role, self.account if self.slug else None) for role in Role.values
+        }
 
     def render(self, template: str, *, status: int = 200, **context: Any) -> HttpResponse:
         shared = {"visit": self, "account": self.account if self.slug else None}
@@ -114,7 +117,12 @@ def _remember(request: HttpRequest, account: Account) -> None:
 
 
 def _refuse_null_characters(request: HttpRequest) -> None:
-    if any("\0" in value for data in (request.GET, request.POST) for _, values in data.lists() for value in values):
+    if any(
+        "\0" in value
+        for data in (request.GET, request.POST)
+        for _, values in data.lists()
+        for value in values
+    ):
         raise BadInput("invalid", "Text cannot contain a null character.")
 
 
@@ -122,4 +130,9 @@ def _explain(visit: Visit, refusal: Refusal) -> HttpResponse:
     if visit.request.method == "POST" and not isinstance(refusal, Forbidden):
         visit.refused(refusal)
         return visit.back()
-    return visit.render("dashboard/refused.html", status=refusal.status, refusal=refusal, outcome=NOTHING_MOVED)
+    return visit.render(
+        "dashboard/refused.html",
+        status=refusal.status,
+        refusal=refusal,
+        outcome=NOTHING_MOVED,
+    )

@@ -1,4 +1,6 @@
-"""One module per subject, each with its `urlpatterns` and, if it belongs in the sidebar, its `navigation`."""
+"""One module per subject, each with its `urlpatterns` and, if it belongs in the sidebar, its
+`navigation`.
+"""
 
 import pkgutil
 from functools import cache

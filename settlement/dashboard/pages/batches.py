@@ -27,10 +27,18 @@ BREAKS_SHOWN = 10
 @page
 def batches(visit: Visit) -> HttpResponse:
     recent = Q(state__in=UNFINISHED) | Q(finished_at__gte=timezone.now() - REQUESTS_SHOWN_FOR)
-    requests = visit.account.instructions.filter(recent, kind=Instruction.Kind.CREATE_BATCH).order_by("-id")
+    requests = visit.account.instructions.filter(
+        recent,
+        kind=Instruction.Kind.CREATE_BATCH,
+    ).order_by("-id")
     return visit.render(
         "dashboard/batches.html",
-        batches=paginate(visit.request, visit.account.batches.prefetch_related("legs"), "-created_at", "-id"),
+        batches=paginate(
+            visit.request,
+            visit.account.batches.prefetch_related("legs"),
+            "-created_at",
+            "-id",
+        ),
         requests=requests.select_related("requested_by")[:3],
         kinds=ASSET_KINDS,
     )
@@ -38,7 +46,11 @@ def batches(visit: Visit) -> HttpResponse:
 
 @action
 def create(visit: Visit) -> HttpResponse:
-    request_batch(actor=visit.actor, account=visit.account, asset_kind=visit.request.POST.get("asset_kind", ""))
+    request_batch(
+        actor=visit.actor,
+        account=visit.account,
+        asset_kind=visit.request.POST.get("asset_kind", ""),
+    )
     visit.done("The batch is requested. Creating it moves no money.")
     return visit.redirect("batches")
 
@@ -47,7 +59,9 @@ def create(visit: Visit) -> HttpResponse:
 def batch(visit: Visit, pk: int) -> HttpResponse:
     found = get_object_or_404(visit.account.batches, pk=pk)
     its_legs = standings(visit.actor, legs().filter(batch=found).order_by("-direction", "asset"))
-    breaks = visit.account.breaks.filter(status=Break.Status.OPEN, batch=found.kraken_id).order_by("-id")
+    breaks = visit.account.breaks.filter(status=Break.Status.OPEN, batch=found.kraken_id).order_by(
+        "-id",
+    )
     return visit.render(
         "dashboard/batch.html",
         batch=found,
@@ -86,7 +100,9 @@ def _stages(batch: Batch) -> list[tuple[str, str]]:
     }
     upcoming = next((name for name, done in reached.items() if not done), None)
     return [
-        (f"{name.removesuffix('ed')}ing", "next") if name == upcoming else (name, "done" if done else "later")
+        (f"{name.removesuffix('ed')}ing", "next")
+        if name == upcoming
+        else (name, "done" if done else "later")
         for name, done in reached.items()
     ]
 

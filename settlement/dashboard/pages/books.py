@@ -35,13 +35,26 @@ _HOW = {
     "manual": "By hand",
 }
 _COLUMNS = named(
-    *("ref", "trade_id", "order_id", "time", "symbol", "side", "quantity", "price", "amount", "fee", "fee_asset"),
-    *("import_id", "line"),
+    "ref",
+    "trade_id",
+    "order_id",
+    "time",
+    "symbol",
+    "side",
+    "quantity",
+    "price",
+    "amount",
+    "fee",
+    "fee_asset",
+    "import_id",
+    "line",
 )
 
 
 def _within(holdings: QuerySet[Holding]) -> Q:
-    """The span of ids that these files state, which keeps a walk by id away from everyone else's rows."""
+    """The span of ids that these files state, which keeps a walk by id away from everyone else's
+    rows.
+    """
     span = holdings.aggregate(first=Min("first_row", default=0), last=Max("last_row", default=0))
     return Q(pk__range=(span["first"], span["last"]))
 
@@ -74,7 +87,9 @@ class BookFilter(FilterForm):
         return Q(market=names_for(self.account).market(symbol))
 
     def by_upload(self, upload: Upload) -> Q:
-        return _within(Holding.objects.filter(evidence=upload.evidence_id)) & Q(rows_stated_by(upload.evidence_id))
+        return _within(Holding.objects.filter(evidence=upload.evidence_id)) & Q(
+            rows_stated_by(upload.evidence_id),
+        )
 
 
 def _current(account: Account) -> QuerySet[BookRow]:
@@ -97,7 +112,11 @@ def books(visit: Visit) -> HttpResponse:
     breaks = {one.subject: one for one in _disagreeing(visit.account, subjects)}
     names = names_for(visit.account)
     rows = [
-        (row, *(names.pair(row.symbol) or ("", "")), next(filter(None, map(breaks.get, _subjects(row))), None))
+        (
+            row,
+            *(names.pair(row.symbol) or ("", "")),
+            next(filter(None, map(breaks.get, _subjects(row))), None),
+        )
         for row in shown.rows
     ]
     return visit.render("dashboard/books/list.html", form=form, books=shown, rows=rows)
@@ -115,7 +134,9 @@ def book_row(visit: Visit, pk: int) -> HttpResponse:
     row = get_object_or_404(account.book_rows, pk=pk)
     if visit.request.method == "POST":
         try:
-            visit.done(f"{_decide(visit, row, visit.request.POST)} Its breaks follow at the next check.")
+            visit.done(
+                f"{_decide(visit, row, visit.request.POST)} Its breaks follow at the next check.",
+            )
         except Forbidden:
             raise
         except Refusal as refusal:
@@ -131,7 +152,9 @@ def book_row(visit: Visit, pk: int) -> HttpResponse:
         base=base,
         quote=quote,
         sent=visit.request.POST or visit.request.GET,
-        versions=account.book_rows.filter(key=row.key).select_related("evidence__upload").order_by("-id"),
+        versions=account.book_rows.filter(key=row.key)
+        .select_related("evidence__upload")
+        .order_by("-id"),
         decisions=list(account.manual_matches.filter(row_key=row.key).order_by("-id")),
         **(_matching(visit, row) if row.current else {}),
     )
@@ -150,18 +173,29 @@ def _matching(visit: Visit, row: BookRow) -> dict[str, Any]:
         "match": match,
         "sides": ("Kraken", "Books"),
         "how": _HOW.get(match.how, ""),
-        "differing": differences(match.rows, match.fills) if match.fills and not match.duplicate else [],
-        "trades": account.trades.filter(trade_id__in=trade_ids, superseded=False).order_by("executed_at", "id"),
-        "others": account.book_rows.filter(key__in=keys, current=True).exclude(pk=row.pk).order_by("id"),
+        "differing": differences(match.rows, match.fills)
+        if match.fills and not match.duplicate
+        else [],
+        "trades": account.trades.filter(trade_id__in=trade_ids, superseded=False).order_by(
+            "executed_at",
+            "id",
+        ),
+        "others": account.book_rows.filter(key__in=keys, current=True)
+        .exclude(pk=row.pk)
+        .order_by("id"),
         "breaks": _disagreeing(account, subjects).order_by("-id"),
-        "candidates": [one for one in offered if match.duplicate or [one.trade.trade_id] != trade_ids],
+        "candidates": [
+            one for one in offered if match.duplicate or [one.trade.trade_id] != trade_ids
+        ],
     }
 
 
 def _decide(visit: Visit, row: BookRow, sent: QueryDict) -> str:
     actor, reason = visit.actor, sent.get("reason", "")
     if "undo" in sent:
-        decisions = {str(one.pk): one for one in visit.account.manual_matches.filter(row_key=row.key)}
+        decisions = {
+            str(one.pk): one for one in visit.account.manual_matches.filter(row_key=row.key)
+        }
         if (decision := decisions.get(sent.get("undo", ""))) is None:
             raise BadInput("invalid", "This row has no such decision.")
         manual_matches.undo_match(actor=actor, match=decision, reason=reason)
@@ -169,16 +203,26 @@ def _decide(visit: Visit, row: BookRow, sent: QueryDict) -> str:
     if "unmatch" in sent:
         manual_matches.unmatch(actor=actor, row=row, reason=reason)
         return f"{row} now matches nothing."
-    picked, typed, order_id = (sent.get(name, "").strip() for name in ("candidate", "trade_id", "order_id"))
+    picked, typed, order_id = (
+        sent.get(name, "").strip() for name in ("candidate", "trade_id", "order_id")
+    )
     if picked and typed:
         raise BadInput("invalid_match", "Choose a trade or type an id, not both.")
-    manual_matches.match_by_hand(actor=actor, row=row, reason=reason, trade_id=picked or typed, order_id=order_id)
+    manual_matches.match_by_hand(
+        actor=actor,
+        row=row,
+        reason=reason,
+        trade_id=picked or typed,
+        order_id=order_id,
+    )
     return f"Matched {row} with {picked or typed or order_id}."
 
 
 def find(accounts: list[Account], text: str) -> Iterator[Hit]:
     keys = [key for ref in spellings(text) for key in keys_of(ref, MOST_OF_A_KIND)]
-    rows = BookRow.objects.filter(key__in=keys, account__in=accounts, current=True).select_related("account")
+    rows = BookRow.objects.filter(key__in=keys, account__in=accounts, current=True).select_related(
+        "account",
+    )
     for row in sorted(rows, key=lambda row: row.pk)[:MOST_OF_A_KIND]:
         yield Hit("Book row", row.ref, trade_in_words(row), row.account, "book_row", (row.pk,))
 

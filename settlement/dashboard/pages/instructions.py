@@ -22,7 +22,15 @@ from settlement.reports.tables import Columns
 _COLUMNS: Columns = {
     **named("id", "kind", "state", "summary", "figures", "override_reason", "requested_by"),
     "approved_by": lambda one: [approval.approver.username for approval in one.approvals.all()],
-    **named("code", "detail", "result", "transfer_status", "requested_at", "sent_at", "finished_at"),
+    **named(
+        "code",
+        "detail",
+        "result",
+        "transfer_status",
+        "requested_at",
+        "sent_at",
+        "finished_at",
+    ),
 }
 
 
@@ -35,13 +43,25 @@ class InstructionFilter(FilterForm):
 def instructions(visit: Visit) -> HttpResponse:
     form = InstructionFilter(visit.request.GET)
     rows = form.narrow(visit.account.instructions.select_related("requested_by"))
-    return visit.render("dashboard/instructions.html", form=form, instructions=paginate(visit.request, rows, "-id"))
+    return visit.render(
+        "dashboard/instructions.html",
+        form=form,
+        instructions=paginate(visit.request, rows, "-id"),
+    )
 
 
 @page
 def export_instructions(visit: Visit) -> HttpResponse:
-    rows = visit.account.instructions.select_related("requested_by").prefetch_related("approvals__approver")
-    return export(visit, "instructions", InstructionFilter(visit.request.GET), rows.order_by("-id"), _COLUMNS)
+    rows = visit.account.instructions.select_related("requested_by").prefetch_related(
+        "approvals__approver",
+    )
+    return export(
+        visit,
+        "instructions",
+        InstructionFilter(visit.request.GET),
+        rows.order_by("-id"),
+        _COLUMNS,
+    )
 
 
 @page
@@ -69,20 +89,32 @@ def approve(visit: Visit, pk: int) -> HttpResponse:
 def approve_and_tell(visit: Visit, instruction: Instruction) -> None:
     seen = visit.request.POST.get(f"seen-{instruction.pk}")
     approved = decisions.approve(actor=visit.actor, instruction=instruction, seen=seen)
-    following = "It is checked again, then sent." if approved.state == State.QUEUED else "It needs another approver."
+    following = (
+        "It is checked again, then sent."
+        if approved.state == State.QUEUED
+        else "It needs another approver."
+    )
     visit.done(f"Approved: {sentence(approved.summary)}. {following}")
 
 
 @action
 def reject(visit: Visit, pk: int) -> HttpResponse:
-    rejected = decisions.reject(actor=visit.actor, instruction=_find(visit, pk), reason=_reason(visit))
+    rejected = decisions.reject(
+        actor=visit.actor,
+        instruction=_find(visit, pk),
+        reason=_reason(visit),
+    )
     visit.done(f"Rejected: {sentence(rejected.summary)}. No money moved.")
     return visit.back()
 
 
 @action
 def cancel(visit: Visit, pk: int) -> HttpResponse:
-    cancelled = decisions.cancel(actor=visit.actor, instruction=_find(visit, pk), reason=_reason(visit))
+    cancelled = decisions.cancel(
+        actor=visit.actor,
+        instruction=_find(visit, pk),
+        reason=_reason(visit),
+    )
     visit.done(f"Cancelled: {sentence(cancelled.summary)}. No money moved.")
     return visit.back()
 
@@ -94,7 +126,10 @@ def give_outcome(visit: Visit, pk: int) -> HttpResponse:
     if answer not in ("yes", "no"):
         raise BadInput("invalid", "Say whether Kraken acted on it.")
     decided = decisions.decide_unknown(
-        actor=visit.actor, instruction=found, happened=answer == "yes", reason=_reason(visit)
+        actor=visit.actor,
+        instruction=found,
+        happened=answer == "yes",
+        reason=_reason(visit),
     )
     outcome = decided.transfer_status or decided.state
     visit.done(f"Recorded as {outcome}: {sentence(decided.summary)}. Nothing was sent.")

@@ -14,7 +14,18 @@ from settlement.dashboard.pages.breaks.breaks import naming
 from settlement.dashboard.pages.trades import current_trades
 from settlement.mirror.models import Evidence
 
-_COLUMNS = named("entry_id", "refid", "time", "type", "subtype", "asset", "wallet", "amount", "fee", "balance")
+_COLUMNS = named(
+    "entry_id",
+    "refid",
+    "time",
+    "type",
+    "subtype",
+    "asset",
+    "wallet",
+    "amount",
+    "fee",
+    "balance",
+)
 
 
 class LedgerFilter(FilterForm):
@@ -39,12 +50,22 @@ def _filter(visit: Visit) -> LedgerFilter:
 def ledger(visit: Visit) -> HttpResponse:
     form = _filter(visit)
     rows = form.narrow(visit.account.ledger_entries.all())
-    return visit.render("dashboard/ledger.html", form=form, entries=paginate(visit.request, rows, "-time", "-id"))
+    return visit.render(
+        "dashboard/ledger.html",
+        form=form,
+        entries=paginate(visit.request, rows, "-time", "-id"),
+    )
 
 
 @page
 def export_ledger(visit: Visit) -> HttpResponse:
-    return export(visit, "ledger", _filter(visit), visit.account.ledger_entries.order_by("-time", "-id"), _COLUMNS)
+    return export(
+        visit,
+        "ledger",
+        _filter(visit),
+        visit.account.ledger_entries.order_by("-time", "-id"),
+        _COLUMNS,
+    )
 
 
 @page

@@ -36,7 +36,11 @@ def login(request: HttpRequest) -> HttpResponse:
     if form.is_valid():
         name, password = form.cleaned_data["username"], form.cleaned_data["password"]
         try:
-            user = signing_in.check_password(name=name, password=password, address=client_address(request))
+            user = signing_in.check_password(
+                name=name,
+                password=password,
+                address=client_address(request),
+            )
             return admit(request, user, method="password", next_url=next_url)
         except Refusal as error:
             refusal = error

@@ -1,4 +1,7 @@
-"""Requesting and approving a batch's legs, after a confirmation. Each acts only on the figures that it showed."""
+"""Requesting and approving a batch's legs, after a confirmation.
+
+Each acts only on the figures that it showed.
+"""
 
 from django.db import transaction
 from django.http import HttpResponse
@@ -12,7 +15,13 @@ from settlement.dashboard.auth.totp import asks_for_code
 from settlement.dashboard.base.views import Visit, form_page
 from settlement.dashboard.pages.instructions import approve_and_tell
 from settlement.dashboard.presenters.amounts import sentence
-from settlement.dashboard.presenters.legs import Standing, fingerprint, instructions, legs, standings
+from settlement.dashboard.presenters.legs import (
+    Standing,
+    fingerprint,
+    instructions,
+    legs,
+    standings,
+)
 from settlement.instructions.requests import request_payment
 
 
@@ -35,7 +44,12 @@ def request_legs(visit: Visit, pk: int) -> HttpResponse:
     offered = [one for one in _chosen(visit, batch) if one.ready or (single and one.overridable)]
     override = any(one.overridable for one in offered)
     return visit.render(
-        "dashboard/confirm_request.html", status=status, batch=batch, legs=offered, override=override, reason=reason
+        "dashboard/confirm_request.html",
+        status=status,
+        batch=batch,
+        legs=offered,
+        override=override,
+        reason=reason,
     )
 
 
@@ -59,31 +73,50 @@ def _chosen(visit: Visit, batch: Batch) -> list[Standing]:
 
 @transaction.atomic
 def _request_shown(visit: Visit, batch: Batch, reason: str) -> int:
-    """All or none. What was stored is compared with what was shown, so nothing can change in between."""
+    """All or none.
+
+    What was stored is compared with what was shown, so nothing can change in between.
+    """
     shown = visit.request.POST.getlist("shown")
     if not shown or (reason and len(shown) > 1):
         raise BadInput("invalid", "Choose the legs to request, and only one for an override.")
     for seen, _, asset in (value.partition(":") for value in shown):
         made = request_payment(
-            actor=visit.actor, account=visit.account, batch_id=batch.kraken_id, asset=asset, override_reason=reason
+            actor=visit.actor,
+            account=visit.account,
+            batch_id=batch.kraken_id,
+            asset=asset,
+            override_reason=reason,
         )
         if fingerprint(made.figures) != seen:
-            message = f"The {asset} leg has changed since you saw it, so nothing was requested. Check the new figures."
+            message = (
+                f"The {asset} leg has changed since you saw it, so nothing was requested."
+                " Check the new figures."
+            )
             raise Conflict("figures_moved", message)
     return len(shown)
 
 
 def _approve_shown(visit: Visit, batch: Batch) -> None:
-    """One by one, since a refusal may void its instruction. An instruction's figures never change."""
+    """One by one, since a refusal may void its instruction.
+
+    An instruction's figures never change.
+    """
     shown = visit.request.POST.getlist("instruction")
-    chosen = [one for one in instructions().filter(leg__batch=batch).order_by("id") if str(one.pk) in shown]
+    chosen = [
+        one
+        for one in instructions().filter(leg__batch=batch).order_by("id")
+        if str(one.pk) in shown
+    ]
     if not chosen:
         raise BadInput("invalid", "Choose the payments to approve.")
     for instruction in chosen:
         try:
             approve_and_tell(visit, instruction)
         except Conflict as refusal:
-            visit.refused(Conflict(refusal.code, sentence(f"Not approved: {instruction.summary}. {refusal}")))
+            visit.refused(
+                Conflict(refusal.code, sentence(f"Not approved: {instruction.summary}. {refusal}")),
+            )
 
 
 def _payments(count: int) -> str:

@@ -28,7 +28,12 @@ from settlement.dashboard.base.views import Visit, action, form_page, page
 
 class PasswordForm(forms.Form):
     current = password_field("Current password")
-    new = password_field("New password", "12 characters or more.", new=True, validators=[validate_password])
+    new = password_field(
+        "New password",
+        "12 characters or more.",
+        new=True,
+        validators=[validate_password],
+    )
     again = password_field("New password again", new=True)
 
     def __init__(self, user: User, data: Any = None) -> None:
@@ -54,12 +59,20 @@ class SetupForm(forms.Form):
 class TokenForm(forms.Form):
     name = forms.CharField(max_length=100, help_text="What will use it.")
     role = forms.ChoiceField()  # holds its place among the fields
-    days = forms.IntegerField(label="Days until it expires", initial=90, min_value=1, max_value=3650)
+    days = forms.IntegerField(
+        label="Days until it expires",
+        initial=90,
+        min_value=1,
+        max_value=3650,
+    )
 
     def __init__(self, user: User, data: Any = None) -> None:
         super().__init__(data)
         highest = rank(tokens.highest_role(user))
-        self.fields["role"] = forms.ChoiceField(label="Highest role", choices=Role.choices[: highest + 1])
+        self.fields["role"] = forms.ChoiceField(
+            label="Highest role",
+            choices=Role.choices[: highest + 1],
+        )
 
 
 @page
@@ -74,7 +87,10 @@ def change_password(visit: Visit) -> HttpResponse:
         given = form.cleaned_data
         try:
             people.change_own_password(
-                actor=visit.actor, current=given["current"], new=given["new"], code=given.get(FIELD, "")
+                actor=visit.actor,
+                current=given["current"],
+                new=given["new"],
+                code=given.get(FIELD, ""),
             )
         except Refusal as refusal:
             form.add_error(None, str(refusal))
@@ -100,14 +116,21 @@ def set_up_second_factor(visit: Visit) -> HttpResponse:
             form.add_error(None, str(refusal))
     secret, address = second_factor.pending_secret(actor=visit.actor)
     return visit.render(
-        "dashboard/second_factor.html", form=form, secret=secret, qr=_qr_image(address), required=settings.REQUIRE_TOTP
+        "dashboard/second_factor.html",
+        form=form,
+        secret=secret,
+        qr=_qr_image(address),
+        required=settings.REQUIRE_TOTP,
     )
 
 
 @action
 @asks_for_code
 def renew_recovery_codes(visit: Visit) -> HttpResponse:
-    return visit.render("dashboard/recovery_codes.html", codes=second_factor.renew_recovery_codes(actor=visit.actor))
+    return visit.render(
+        "dashboard/recovery_codes.html",
+        codes=second_factor.renew_recovery_codes(actor=visit.actor),
+    )
 
 
 @action
@@ -128,7 +151,11 @@ def make_token(visit: Visit) -> HttpResponse:
     given = form.cleaned_data
     expires_at = timezone.now() + timedelta(days=given["days"])
     token, secret = tokens.issue_token(
-        actor=visit.actor, user=user, name=given["name"], role=given["role"], expires_at=expires_at
+        actor=visit.actor,
+        user=user,
+        name=given["name"],
+        role=given["role"],
+        expires_at=expires_at,
     )
     return visit.render("dashboard/new_token.html", token=token, secret=secret)
 
@@ -146,7 +173,9 @@ def _profile(visit: Visit, **bound: forms.Form) -> HttpResponse:
     context: dict[str, Any] = {
         "password_form": PasswordForm(user),
         "token_form": TokenForm(user),
-        "factor": SecondFactor.objects.filter(user=user, confirmed=True).values("recovery_digests__len").first(),
+        "factor": SecondFactor.objects.filter(user=user, confirmed=True)
+        .values("recovery_digests__len")
+        .first(),
         "required": settings.REQUIRE_TOTP,
         "tokens": tokens.live(user.tokens.order_by("-id")),
     }
@@ -163,7 +192,10 @@ def _finish_setup(visit: Visit, given: dict[str, str]) -> HttpResponse:
 
 
 def _qr_image(text: str) -> str:
-    """As a data address, which the policy allows for images. It has its own white ground, for the dark theme."""
+    """As a data address, which the policy allows for images.
+
+    It has its own white ground, for the dark theme.
+    """
     svg = qrcode.make(text, image_factory=SvgPathFillImage).to_string()
     return f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
 

@@ -37,7 +37,9 @@ class PeriodForm(forms.Form):
             self.add_error("last", "This is too far in the future.")
 
     def period(self) -> tuple[datetime, datetime]:
-        first, last = (datetime.combine(self.cleaned_data[name], time.min, UTC) for name in ("first", "last"))
+        first, last = (
+            datetime.combine(self.cleaned_data[name], time.min, UTC) for name in ("first", "last")
+        )
         return first, last + timedelta(days=1)
 
 
@@ -53,7 +55,14 @@ def period_journal(visit: Visit) -> HttpResponse:
     if not form.is_valid():
         return _overview(visit, form, status=400)
     since, until = form.period()
-    return _send(downloads.period_journal(actor=visit.actor, account=visit.account, since=since, until=until))
+    return _send(
+        downloads.period_journal(
+            actor=visit.actor,
+            account=visit.account,
+            since=since,
+            until=until,
+        ),
+    )
 
 
 @page
@@ -74,12 +83,20 @@ def download(visit: Visit, pk: int, make: Callable[..., downloads.Download]) -> 
 def _overview(visit: Visit, form: PeriodForm, status: int = 200) -> HttpResponse:
     batches = paginate(visit.request, visit.account.batches.all(), "-created_at", "-id")
     codes = Chart(visit.account).codes
-    return visit.render("reports/reports.html", status=status, form=form, batches=batches, codes=codes)
+    return visit.render(
+        "reports/reports.html",
+        status=status,
+        form=form,
+        batches=batches,
+        codes=codes,
+    )
 
 
 def _printed(table: Table) -> dict[str, Any]:
     rows = list(islice(table.rows, ROWS_PRINTED + 1))
-    numeric = [any(isinstance(value, Decimal) for value in column) for column in zip(*rows, strict=True)]
+    numeric = [
+        any(isinstance(value, Decimal) for value in column) for column in zip(*rows, strict=True)
+    ]
     return {
         "title": table.title,
         "headings": list(zip(table.headings, numeric, strict=False)),
@@ -97,7 +114,12 @@ def _shown(value: object) -> str:
 
 
 def _send(made: downloads.Download) -> HttpResponse:
-    response = FileResponse(made.file, as_attachment=True, filename=made.name, content_type=made.content_type)
+    response = FileResponse(
+        made.file,
+        as_attachment=True,
+        filename=made.name,
+        content_type=made.content_type,
+    )
     return cast(HttpResponse, response)
 
 
@@ -106,9 +128,24 @@ urlpatterns = [
     path("a/<slug:slug>/reports/", reports, name="reports"),
     path("a/<slug:slug>/reports/journal.csv", period_journal, name="period_journal"),
     path(f"{_BATCH}statement/", statement, name="statement"),
-    path(f"{_BATCH}statement.csv", download, {"make": downloads.statement_csv}, name="statement_csv"),
-    path(f"{_BATCH}statement.xlsx", download, {"make": downloads.statement_xlsx}, name="statement_xlsx"),
+    path(
+        f"{_BATCH}statement.csv",
+        download,
+        {"make": downloads.statement_csv},
+        name="statement_csv",
+    ),
+    path(
+        f"{_BATCH}statement.xlsx",
+        download,
+        {"make": downloads.statement_xlsx},
+        name="statement_xlsx",
+    ),
     path(f"{_BATCH}journal.csv", download, {"make": downloads.batch_journal}, name="batch_journal"),
-    path(f"{_BATCH}evidence.zip", download, {"make": downloads.evidence_pack}, name="evidence_pack"),
+    path(
+        f"{_BATCH}evidence.zip",
+        download,
+        {"make": downloads.evidence_pack},
+        name="evidence_pack",
+    ),
 ]
 navigation = [Entry("Reports", "reports", icon="reports", order=80)]

@@ -66,30 +66,69 @@ def find(accounts: list[Account], text: str) -> Iterable[Hit]:
 
 
 def _batches(accounts: list[Account], ids: set[str]) -> Iterator[Hit]:
-    for batch in Batch.objects.filter(account__in=accounts, kraken_id__in=ids).select_related("account"):
-        yield Hit("Batch", batch.kraken_id, f"{batch.trade_count:,} trades", batch.account, "batch", (batch.pk,))
+    for batch in Batch.objects.filter(account__in=accounts, kraken_id__in=ids).select_related(
+        "account",
+    ):
+        yield Hit(
+            "Batch",
+            batch.kraken_id,
+            f"{batch.trade_count:,} trades",
+            batch.account,
+            "batch",
+            (batch.pk,),
+        )
     transfers = Transfer.objects.filter(leg__batch__account__in=accounts, external_id__in=ids)
     for transfer in transfers.select_related("leg__batch__account")[:MOST_OF_A_KIND]:
         leg = transfer.leg
         text = f"{digits(transfer.amount)} {leg.asset} for batch {leg.batch}"
-        yield Hit("Transfer", transfer.external_id, text, leg.batch.account, "leg", (leg.batch_id, leg.pk))
+        yield Hit(
+            "Transfer",
+            transfer.external_id,
+            text,
+            leg.batch.account,
+            "leg",
+            (leg.batch_id, leg.pk),
+        )
 
 
 def _trades(accounts: list[Account], ids: set[str]) -> Iterator[Hit]:
-    current = Trade.objects.filter(Q(trade_id__in=ids) | Q(order_id__in=ids), account__in=accounts, superseded=False)
+    current = Trade.objects.filter(
+        Q(trade_id__in=ids) | Q(order_id__in=ids),
+        account__in=accounts,
+        superseded=False,
+    )
     trades = list(current.select_related("account")[:MOST_OF_A_KIND])
     for trade in trades:
-        yield Hit("Trade", trade.trade_id, trade_in_words(trade), trade.account, "trade", (trade.pk,))
-    named = BatchTrade.objects.filter(account__in=accounts, trade_id__in=ids).select_related("batch__account")
+        yield Hit(
+            "Trade",
+            trade.trade_id,
+            trade_in_words(trade),
+            trade.account,
+            "trade",
+            (trade.pk,),
+        )
+    named = BatchTrade.objects.filter(account__in=accounts, trade_id__in=ids).select_related(
+        "batch__account",
+    )
     for row in () if trades else named:
         text = f"Names trade {row.trade_id}, which we do not hold"
         yield Hit("Batch", row.batch.kraken_id, text, row.batch.account, "batch", (row.batch_id,))
 
 
 def _entries(accounts: list[Account], ids: set[str]) -> Iterator[Hit]:
-    entries = LedgerEntry.objects.filter(Q(entry_id__in=ids) | Q(refid__in=ids), account__in=accounts)
+    entries = LedgerEntry.objects.filter(
+        Q(entry_id__in=ids) | Q(refid__in=ids),
+        account__in=accounts,
+    )
     for entry in entries.select_related("account")[:MOST_OF_A_KIND]:
-        yield Hit("Ledger entry", entry.entry_id, entry_in_words(entry), entry.account, "entry", (entry.pk,))
+        yield Hit(
+            "Ledger entry",
+            entry.entry_id,
+            entry_in_words(entry),
+            entry.account,
+            "entry",
+            (entry.pk,),
+        )
 
 
 def _numbered(accounts: list[Account], text: str) -> Iterator[Hit]:
@@ -100,7 +139,10 @@ def _numbered(accounts: list[Account], text: str) -> Iterator[Hit]:
     for one in Instruction.objects.filter(wanted, account__in=accounts).select_related("account"):
         yield Hit("Instruction", f"#{one.pk}", one.summary, one.account, "instruction", (one.pk,))
     if match and kind != "instruction":
-        yield from map(_break, Break.objects.filter(account__in=accounts, pk=number).select_related("account"))
+        yield from map(
+            _break,
+            Break.objects.filter(account__in=accounts, pk=number).select_related("account"),
+        )
 
 
 def _break(found: Break) -> Hit:

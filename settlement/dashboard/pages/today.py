@@ -13,7 +13,14 @@ from settlement.dashboard.base.navigation import Entry, count_up_to
 from settlement.dashboard.base.views import Visit, action, page
 from settlement.dashboard.presenters import attention
 from settlement.dashboard.presenters.freshness import freshness
-from settlement.dashboard.presenters.legs import Decision, Standing, instructions, legs, standings, waits_for
+from settlement.dashboard.presenters.legs import (
+    Decision,
+    Standing,
+    instructions,
+    legs,
+    standings,
+    waits_for,
+)
 from settlement.dashboard.presenters.second_person import everything_waiting
 from settlement.events.routes import SERIOUS
 from settlement.instructions.models import State
@@ -33,7 +40,10 @@ def today(visit: Visit) -> HttpResponse:
     all_legs = standings(visit.actor, legs().filter(batch__in=active))
     for standing in all_legs:
         active[standing.leg.batch].append(standing)
-    live = instructions().filter(account__in=visit.accounts, state__in=[State.UNKNOWN, State.AWAITING_APPROVAL])
+    live = instructions().filter(
+        account__in=visit.accounts,
+        state__in=[State.UNKNOWN, State.AWAITING_APPROVAL],
+    )
     decisions = [Decision(visit.actor, instruction) for instruction in live.order_by("id")]
     breaks = Break.objects.filter(account__in=visit.accounts, status=Break.Status.OPEN)
     feeds = freshness(visit.accounts, timezone.now())
@@ -46,7 +56,9 @@ def today(visit: Visit) -> HttpResponse:
         *attention.cut_off_needs(visit.accounts),
         *attention.work_needs(visit.accounts),
     ]
-    rank = Case(*(When(severity=severity, then=place) for place, severity in enumerate(_WORST_FIRST)))
+    rank = Case(
+        *(When(severity=severity, then=place) for place, severity in enumerate(_WORST_FIRST)),
+    )
     worst = list(breaks.select_related("account").order_by(rank, "-id")[:BREAKS_SHOWN])
     return visit.render(
         "dashboard/today.html",
@@ -57,8 +69,12 @@ def today(visit: Visit) -> HttpResponse:
         break_count=count_up_to(breaks),
         breaks=worst,
         serious=any(one.severity in (*SERIOUS, _UNGRADED) for one in worst),
-        batches=[(batch, its_legs, waits_for(batch, its_legs)) for batch, its_legs in active.items()],
-        feeds=[(account, rows, visit.actor.may("operator", account)) for account, rows in feeds.items()],
+        batches=[
+            (batch, its_legs, waits_for(batch, its_legs)) for batch, its_legs in active.items()
+        ],
+        feeds=[
+            (account, rows, visit.actor.may("operator", account)) for account, rows in feeds.items()
+        ],
         cutoffs=_cutoffs(visit.accounts, timezone.now()),
         now=timezone.now(),
     )
@@ -73,7 +89,10 @@ def sync(visit: Visit) -> HttpResponse:
 
 def _cutoffs(accounts: list[Account], now: datetime) -> list[tuple[Schedule, datetime]]:
     schedules = Schedule.objects.filter(account__in=accounts).select_related("account")
-    return sorted(((one, at) for one in schedules if (at := one.next_cut_off(now))), key=lambda pair: pair[1])
+    return sorted(
+        ((one, at) for one in schedules if (at := one.next_cut_off(now))),
+        key=lambda pair: pair[1],
+    )
 
 
 urlpatterns = [path("", today, name="today"), path("a/<slug:slug>/sync/", sync, name="sync")]

@@ -17,11 +17,25 @@ from settlement.dashboard.pages.breaks.breaks import naming
 from settlement.mirror.models import Evidence, Trade
 
 NEWEST_FIRST = ("-executed_at", "-id")
-# Both a batch's names and the trades are indexed by trade id, so this order needs no sort of a large batch.
+# Both a batch's names and the trades are indexed by trade id, so this order needs no sort of a
+# large batch.
 BY_TRADE_ID = ("trade_id", "id")
 _COLUMNS = named(
-    *("trade_id", "order_id", "source", "status", "revision", "executed_at", "symbol", "base", "quote", "side"),
-    *("quantity", "price", "amount", "fee", "fee_asset"),
+    "trade_id",
+    "order_id",
+    "source",
+    "status",
+    "revision",
+    "executed_at",
+    "symbol",
+    "base",
+    "quote",
+    "side",
+    "quantity",
+    "price",
+    "amount",
+    "fee",
+    "fee_asset",
 )
 
 
@@ -52,7 +66,9 @@ class TradeFilter(FilterForm):
     def __init__(self, query: QueryDict, account: Account) -> None:
         super().__init__(query)
         self.account = account
-        settled = Leg.objects.filter(batch__account=account).order_by().values_list("asset", flat=True)
+        settled = (
+            Leg.objects.filter(batch__account=account).order_by().values_list("asset", flat=True)
+        )
         self.offer("asset", account.chains.values_list("asset", flat=True).union(settled))
 
     def clean_batch(self) -> Batch | None:
@@ -68,13 +84,23 @@ def trades(visit: Visit) -> HttpResponse:
     form = TradeFilter(visit.request.GET, visit.account)
     rows = form.narrow(current_trades(visit.account))
     order = BY_TRADE_ID if form.cleaned_data.get("batch") else NEWEST_FIRST
-    return visit.render("dashboard/trades.html", form=form, trades=paginate(visit.request, rows, *order))
+    return visit.render(
+        "dashboard/trades.html",
+        form=form,
+        trades=paginate(visit.request, rows, *order),
+    )
 
 
 @page
 def export_trades(visit: Visit) -> HttpResponse:
     form = TradeFilter(visit.request.GET, visit.account)
-    return export(visit, "trades", form, current_trades(visit.account).order_by(*NEWEST_FIRST), _COLUMNS)
+    return export(
+        visit,
+        "trades",
+        form,
+        current_trades(visit.account).order_by(*NEWEST_FIRST),
+        _COLUMNS,
+    )
 
 
 @page
@@ -90,7 +116,9 @@ def trade(visit: Visit, pk: int) -> HttpResponse:
         "dashboard/trade.html",
         trade=latest,
         revisions=revisions,
-        batches=[(batch, [leg for leg in batch.legs.all() if leg.asset in assets]) for batch in batches],
+        batches=[
+            (batch, [leg for leg in batch.legs.all() if leg.asset in assets]) for batch in batches
+        ],
         entries=account.ledger_entries.filter(refid=trade_id).order_by("time", "id"),
         breaks=naming([account], trade_id),
         evidence=Evidence.objects.defer("body").get(pk=latest.evidence_id),

@@ -18,6 +18,8 @@ def digits(value: Decimal | int | str) -> str:
 
 
 def sentence(text: str, quoted: str | Iterable[str] = "") -> str:
-    """One of our own sentences, with its decimal numbers written as amounts are, but for those in what it quotes."""
+    """One of our own sentences, with its decimal numbers written as amounts are, but for those in
+    what it quotes.
+    """
     kept = _DECIMAL.findall(quoted if isinstance(quoted, str) else " ".join(quoted))
     return _DECIMAL.sub(lambda number: number[0] if number[0] in kept else digits(number[0]), text)

@@ -15,7 +15,11 @@ from settlement.dashboard.pages.settings.controls_form import labelled
 from settlement.dashboard.presenters.amounts import digits, sentence
 from settlement.dashboard.presenters.freshness import BEHIND, stalled_work
 from settlement.dashboard.presenters.legs import Decision, Standing
-from settlement.dashboard.presenters.second_person import WRITE_OFF_REQUEST, proposals, write_off_requests
+from settlement.dashboard.presenters.second_person import (
+    WRITE_OFF_REQUEST,
+    proposals,
+    write_off_requests,
+)
 from settlement.funding.forecast import forecast_for
 from settlement.funding.models import Episode
 from settlement.instructions.blockers import Blocker
@@ -48,7 +52,9 @@ def instruction_needs(decisions: list[Decision]) -> Iterator[Need]:
             text += " An approver must say what happened." if decision.needs_person else ""
             yield Need(str(one), "bad", "Outcome unknown", text, one.account, url, one.sent_at)
         else:
-            tone, label = ("warn", "Approve") if decision.may_decide else ("plain", "With approvers")
+            tone, label = (
+                ("warn", "Approve") if decision.may_decide else ("plain", "With approvers")
+            )
             yield Need(str(one), tone, label, summary, one.account, url, one.requested_at)
 
 
@@ -59,12 +65,31 @@ def leg_needs(all_legs: list[Standing]) -> Iterator[Need]:
         name = f"The {leg.asset} leg of batch {leg.batch}"
         if standing.shortfall:
             yield Need(
-                key, "bad", "Shortfall", f"{name} lacks funds. {sentence(standing.shortfall.message)}", account, url
+                key,
+                "bad",
+                "Shortfall",
+                f"{name} lacks funds. {sentence(standing.shortfall.message)}",
+                account,
+                url,
             )
         elif hold := _hold(standing):
-            yield Need(key, "warn", "Held", f"{name} is held. {sentence(hold.message)}", account, url)
+            yield Need(
+                key,
+                "warn",
+                "Held",
+                f"{name} is held. {sentence(hold.message)}",
+                account,
+                url,
+            )
         elif standing.ready:
-            yield Need(key, "busy", "Ready to request", f"{name} is proven and funded.", account, url)
+            yield Need(
+                key,
+                "busy",
+                "Ready to request",
+                f"{name} is proven and funded.",
+                account,
+                url,
+            )
 
 
 def _hold(standing: Standing) -> Blocker | None:
@@ -79,18 +104,38 @@ def deadline_needs(all_legs: list[Standing], now: datetime) -> Iterator[Need]:
     for leg in (standing.leg for standing in all_legs):
         if near := [deadline for deadline in leg.open_deadlines if deadline.warn_at <= now]:
             first, account = min(near, key=lambda deadline: deadline.due_at), leg.batch.account
-            tone, label, verb = ("bad", "Overdue", "was") if first.due_at < now else ("warn", "Due soon", "is")
+            tone, label, verb = (
+                ("bad", "Overdue", "was") if first.due_at < now else ("warn", "Due soon", "is")
+            )
             noun = "transfer" if first.step == "transfer" else "leg"
             when = f"{first.due_at.astimezone(UTC):%Y-%m-%d %H:%M} UTC"
             text = f"The {leg.asset} {noun} of batch {leg.batch} {verb} due by {when}."
-            yield Need(f"due:{leg.pk}", tone, label, text, account, reverse("batch", args=[account.slug, leg.batch_id]))
+            yield Need(
+                f"due:{leg.pk}",
+                tone,
+                label,
+                text,
+                account,
+                reverse("batch", args=[account.slug, leg.batch_id]),
+            )
 
 
 def account_needs(feeds: dict[Account, list[Any]]) -> Iterator[Need]:
-    stopped = Credential.objects.filter(account__in=feeds).exclude(problem="").exclude(purpose=Credential.Purpose.REST)
+    stopped = (
+        Credential.objects.filter(account__in=feeds)
+        .exclude(problem="")
+        .exclude(purpose=Credential.Purpose.REST)
+    )
     for credential in stopped.select_related("account").order_by("id"):
         url = reverse("account_settings", args=[credential.account.slug])
-        yield Need(f"key:{credential.pk}", "bad", "Key stopped", credential.problem, credential.account, url)
+        yield Need(
+            f"key:{credential.pk}",
+            "bad",
+            "Key stopped",
+            credential.problem,
+            credential.account,
+            url,
+        )
     for account, rows in feeds.items():
         key, settings = f"feeds:{account.pk}", reverse("account_settings", args=[account.slug])
         if account.halted_reason:
@@ -98,7 +143,9 @@ def account_needs(feeds: dict[Account, list[Any]]) -> Iterator[Need]:
             yield Need(f"halt:{account.pk}", "bad", "Halted", text, account, settings)
         if account.paused_reason:
             yield Need(key, "bad", "Paused", account.paused_reason, account, settings)
-        elif behind := dict.fromkeys(feed.get_source_display() for feed in rows if feed.state in BEHIND):
+        elif behind := dict.fromkeys(
+            feed.get_source_display() for feed in rows if feed.state in BEHIND
+        ):
             text = f"Not up to date: {', '.join(behind)}."
             yield Need(key, "warn", "Data behind", text, account, f"#feeds-{account.pk}")
 
@@ -112,7 +159,10 @@ def cut_off_needs(accounts: list[Account]) -> Iterator[Need]:
         created_at__gte=OuterRef("at"),
     )
     latest = slots.order_by("schedule", "-at").distinct("schedule").values("pk")
-    for slot in slots.filter(~Exists(since), pk__in=latest).select_related("schedule__account", "instruction"):
+    for slot in slots.filter(~Exists(since), pk__in=latest).select_related(
+        "schedule__account",
+        "instruction",
+    ):
         account, asked = slot.schedule.account, slot.instruction
         if slot.state != Slot.State.REQUESTED:
             why = slot.detail or (NOT_RUNNING if slot.state == Slot.State.MISSED else "")
@@ -122,22 +172,40 @@ def cut_off_needs(accounts: list[Account]) -> Iterator[Need]:
             why = ""
         if why:
             kind = slot.schedule.asset_kind.replace("_", " ")
-            text = f"The {kind} cut-off of {slot.at.astimezone(UTC):%Y-%m-%d %H:%M} UTC has no batch. {why}"
+            text = (
+                f"The {kind} cut-off of {slot.at.astimezone(UTC):%Y-%m-%d %H:%M} UTC has no"
+                f" batch. {why}"
+            )
             yield Need(
-                f"slot:{slot.pk}", "warn", "No batch", text, account, reverse("batches", args=[account.slug]), slot.at
+                f"slot:{slot.pk}",
+                "warn",
+                "No batch",
+                text,
+                account,
+                reverse("batches", args=[account.slug]),
+                slot.at,
             )
 
 
 def work_needs(accounts: list[Account]) -> Iterator[Need]:
     for job, label, text in stalled_work(accounts):
         if account := job.account:
-            yield Need(f"job:{job.pk}", "bad", label, text, account, reverse("jobs", args=[account.slug]))
+            yield Need(
+                f"job:{job.pk}",
+                "bad",
+                label,
+                text,
+                account,
+                reverse("jobs", args=[account.slug]),
+            )
 
 
 def controls_needs(visit: Visit) -> Iterator[Need]:
     for version in proposals(visit.accounts).select_related("account").order_by("id"):
         account = version.account
-        mine = visit.actor.may(Role.ADMIN, account) and version.proposed_by_id != visit.request.user.pk
+        mine = (
+            visit.actor.may(Role.ADMIN, account) and version.proposed_by_id != visit.request.user.pk
+        )
         tone, label = ("warn", "Approve") if mine else ("plain", "With admins")
         text = f"Looser controls await a second admin. {' '.join(map(labelled, version.loosens))}"
         url = reverse("controls", args=[account.slug])
@@ -146,11 +214,21 @@ def controls_needs(visit: Visit) -> Iterator[Need]:
 
 def write_off_needs(visit: Visit) -> Iterator[Need]:
     """One for each request, however many breaks it covers. Those of other people come first."""
-    alike = Break.objects.filter(AWAITS_WRITE_OFF, **{name: OuterRef(name) for name in WRITE_OFF_REQUEST})
-    firsts = write_off_requests(visit.accounts).annotate(several=Exists(alike.filter(pk__gt=OuterRef("pk"))))
+    alike = Break.objects.filter(
+        AWAITS_WRITE_OFF,
+        **{name: OuterRef(name) for name in WRITE_OFF_REQUEST},
+    )
+    firsts = write_off_requests(visit.accounts).annotate(
+        several=Exists(alike.filter(pk__gt=OuterRef("pk"))),
+    )
     firsts = firsts.alias(own=Q(write_off_requested_by=visit.actor.user)).order_by("own", "id")
-    for place, one in enumerate(firsts.select_related("account", "write_off_requested_by")[: WRITE_OFFS_SHOWN + 1]):
-        mine = visit.actor.may(Role.APPROVER, one.account) and one.write_off_requested_by != visit.actor.user
+    for place, one in enumerate(
+        firsts.select_related("account", "write_off_requested_by")[: WRITE_OFFS_SHOWN + 1],
+    ):
+        mine = (
+            visit.actor.may(Role.APPROVER, one.account)
+            and one.write_off_requested_by != visit.actor.user
+        )
         tone, label = ("warn", "Approve") if mine else ("plain", "With approvers")
         url = reverse("breaks", args=[one.account.slug], query={"status": "write_off"})
         if place == WRITE_OFFS_SHOWN:
@@ -158,7 +236,10 @@ def write_off_needs(visit: Visit) -> Iterator[Need]:
         elif one.several:
             text = f"A write-off of several breaks, asked for by {one.write_off_requested_by}."
         else:
-            text = f"A write-off, asked for by {one.write_off_requested_by}. {sentence(one.summary, one.refs)}"
+            text = (
+                f"A write-off, asked for by {one.write_off_requested_by}."
+                f" {sentence(one.summary, one.refs)}"
+            )
             url = reverse("break", args=[one.account.slug, one.pk])
         yield Need(f"write-off:{one.pk}", tone, label, text, one.account, url)
 
@@ -172,9 +253,17 @@ def projected_shortfalls(accounts: list[Account], all_legs: list[Standing]) -> I
         for line in forecast_for(account).lines:
             key = account.pk, line.asset
             if line.shortfall and key in began and (line.projected_out or key not in listed):
-                when = f" by {line.needed_by.astimezone(UTC):%Y-%m-%d %H:%M} UTC" if line.needed_by else ""
-                text = (
-                    f"Open legs and the next batch leave the account {digits(line.shortfall)} {line.asset} short{when}."
+                when = (
+                    f" by {line.needed_by.astimezone(UTC):%Y-%m-%d %H:%M} UTC"
+                    if line.needed_by
+                    else ""
                 )
-                name, url = f"projected:{account.pk}:{line.asset}", reverse("funding", args=[account.slug])
+                text = (
+                    f"Open legs and the next batch leave the account {digits(line.shortfall)}"
+                    f" {line.asset} short{when}."
+                )
+                name, url = (
+                    f"projected:{account.pk}:{line.asset}",
+                    reverse("funding", args=[account.slug]),
+                )
                 yield Need(name, "warn", "Shortfall ahead", text, account, url, began[key])

@@ -30,42 +30,89 @@ def involved(account: Account, found: Break) -> list[Record]:
     held = [*_settlement(account, refs), *_mirror(account, refs), *_book_rows(account, found)]
     records = []
     for ref in refs:
-        unheld = Record(ref, "No record", "We hold nothing under this id", reverse("search", query={"q": ref}))
+        unheld = Record(
+            ref,
+            "No record",
+            "We hold nothing under this id",
+            reverse("search", query={"q": ref}),
+        )
         records += [record for record in held if record.ref == ref] or [unheld]
     return records
 
 
 def _settlement(account: Account, refs: list[str]) -> Iterator[Record]:
     for batch in account.batches.filter(kraken_id__in=refs):
-        yield Record(batch.kraken_id, "Batch", f"{batch.trade_count:,} trades", _url(account, "batch", batch.pk))
-    for one in Transfer.objects.filter(leg__batch__account=account, external_id__in=refs).select_related("leg"):
+        yield Record(
+            batch.kraken_id,
+            "Batch",
+            f"{batch.trade_count:,} trades",
+            _url(account, "batch", batch.pk),
+        )
+    for one in Transfer.objects.filter(
+        leg__batch__account=account,
+        external_id__in=refs,
+    ).select_related("leg"):
         url = _url(account, "leg", one.leg.batch_id, one.leg_id)
         yield Record(one.external_id, "Transfer", f"{digits(one.amount)} {one.leg.asset}", url)
 
 
 def _mirror(account: Account, refs: list[str]) -> Iterator[Record]:
     for trade in account.trades.filter(trade_id__in=refs, superseded=False):
-        yield Record(trade.trade_id, "Trade", trade_in_words(trade), _url(account, "trade", trade.pk))
-    for order in account.trades.filter(order_id__in=refs).values_list("order_id", flat=True).distinct():
+        yield Record(
+            trade.trade_id,
+            "Trade",
+            trade_in_words(trade),
+            _url(account, "trade", trade.pk),
+        )
+    for order in (
+        account.trades.filter(order_id__in=refs).values_list("order_id", flat=True).distinct()
+    ):
         yield Record(order, "Order", "Its fills", _url(account, "trades", order=order))
     for entry in account.ledger_entries.filter(entry_id__in=refs):
-        yield Record(entry.entry_id, "Ledger entry", entry_in_words(entry), _url(account, "entry", entry.pk))
-    for refid in account.ledger_entries.filter(refid__in=refs).values_list("refid", flat=True).distinct():
-        yield Record(refid, "Ledger reference", "The entries under it", _url(account, "ledger", refid=refid))
+        yield Record(
+            entry.entry_id,
+            "Ledger entry",
+            entry_in_words(entry),
+            _url(account, "entry", entry.pk),
+        )
+    for refid in (
+        account.ledger_entries.filter(refid__in=refs).values_list("refid", flat=True).distinct()
+    ):
+        yield Record(
+            refid,
+            "Ledger reference",
+            "The entries under it",
+            _url(account, "ledger", refid=refid),
+        )
 
 
 def _book_rows(account: Account, found: Break) -> Iterator[Record]:
     if found.found_by != "books":
         return
     by_key = Q(key__in=[found.subject, *(f"ref:{ref}" for ref in found.refs)])
-    by_id = Q(trade_id__in=found.refs) & ~Q(trade_id="") | Q(trade_id="", order_id__in=found.refs) & ~Q(order_id="")
-    rows = sorted(account.book_rows.filter(by_key | by_id)[:_MOST_ROWS], key=lambda row: (row.current, row.pk))
-    for row in {row.key: row for row in rows}.values():  # each at its current version, or else its last
-        yield Record(_label(row), "Book row", trade_in_words(row), _url(account, "book_row", row.pk))
+    by_id = Q(trade_id__in=found.refs) & ~Q(trade_id="") | Q(
+        trade_id="",
+        order_id__in=found.refs,
+    ) & ~Q(order_id="")
+    rows = sorted(
+        account.book_rows.filter(by_key | by_id)[:_MOST_ROWS],
+        key=lambda row: (row.current, row.pk),
+    )
+    # each at its current version, or else its last
+    for row in {row.key: row for row in rows}.values():
+        yield Record(
+            _label(row),
+            "Book row",
+            trade_in_words(row),
+            _url(account, "book_row", row.pk),
+        )
 
 
 def _label(row: BookRow) -> str:
-    return Row(by_hand=False, **{name: getattr(row, name) for name in Row._fields if name != "by_hand"}).label
+    return Row(
+        by_hand=False,
+        **{name: getattr(row, name) for name in Row._fields if name != "by_hand"},
+    ).label
 
 
 def _url(account: Account, route: str, *args: int, **query: str) -> str:

@@ -1,4 +1,6 @@
-"""Small charts as SVG. Widths are percentages, so text keeps its size, and colours come from the stylesheet."""
+"""Small charts as SVG. Widths are percentages, so text keeps its size, and colours come from the
+stylesheet.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -19,9 +21,14 @@ class Series(NamedTuple):
 def columns(title: str, labels: Sequence[str], *series: Series) -> str:
     """A column for each label and series. A screen reader is given every value."""
     told = "; ".join(_told(label, place, series) for place, label in enumerate(labels))
-    keys = format_html_join("", '<li><span class="key {}"></span>{}</li>', ((one.style, one.name) for one in series))
+    keys = format_html_join(
+        "",
+        '<li><span class="key {}"></span>{}</li>',
+        ((one.style, one.name) for one in series),
+    )
     return format_html(
-        '<svg class="chart" width="100%" height="{height}" role="img" aria-label="{title}. {told}.">'
+        '<svg class="chart" width="100%" height="{height}" role="img" aria-label="{title}.'
+        ' {told}.">'
         '<line x1="0" x2="100%" y1="{base}" y2="{base}"></line>{marks}</svg>{legend}',
         height=_HEIGHT,
         base=_BASE,
@@ -47,10 +54,19 @@ def _bars(labels: Sequence[str], series: Sequence[Series]) -> Iterator[str]:
             left = slot * (place + (1 - _FILLED) / 2) + rank * width
             height = max(2, (_BASE - _TOP) * value // most)  # one among a million still shows
             yield format_html(
-                '<rect class="{}" x="{}%" y="{}" width="{}%" height="{}" rx="2"><title>{}</title></rect>',
-                *(one.style, f"{left:.2f}", _BASE - height, f"{width * 0.9:.2f}", height, _told(label, place, series)),
+                (
+                    '<rect class="{}" x="{}%" y="{}" width="{}%" height="{}"'
+                    ' rx="2"><title>{}</title></rect>'
+                ),
+                one.style,
+                f"{left:.2f}",
+                _BASE - height,
+                f"{width * 0.9:.2f}",
+                height,
+                _told(label, place, series),
             )
-            if value < 10 or value == most or len(labels) <= _MOST_LABELS:  # longer numbers would collide
+            # longer numbers would collide
+            if value < 10 or value == most or len(labels) <= _MOST_LABELS:
                 yield _text(left + width * 0.45, _BASE - height - 5, f"{value:,}")
 
 

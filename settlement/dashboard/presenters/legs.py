@@ -23,11 +23,16 @@ from settlement.instructions.models import NEEDS_PERSON, UNFINISHED, UNSENT, Ins
 
 def instructions() -> QuerySet[Instruction]:
     """With all that a page shows of each."""
-    return Instruction.objects.select_related("account", "requested_by", "leg").prefetch_related("approvals__approver")
+    return Instruction.objects.select_related("account", "requested_by", "leg").prefetch_related(
+        "approvals__approver",
+    )
 
 
 def legs() -> QuerySet[Leg]:
-    return Leg.objects.select_related("batch__account").prefetch_related("transfers", "batch__account__schedules")
+    return Leg.objects.select_related("batch__account").prefetch_related(
+        "transfers",
+        "batch__account__schedules",
+    )
 
 
 def fingerprint(figures: dict[str, Any]) -> str:
@@ -40,7 +45,8 @@ class Decision:
 
     actor: Actor
     instruction: Instruction
-    decided: list[Instruction] | None = None  # `decided_failures`, where a page has read them for all its rows
+    # `decided_failures`, where a page has read them for all its rows
+    decided: list[Instruction] | None = None
 
     @property
     def own(self) -> bool:
@@ -48,7 +54,9 @@ class Decision:
 
     @property
     def approved(self) -> bool:
-        return any(approval.approver == self.actor.user for approval in self.instruction.approvals.all())
+        return any(
+            approval.approver == self.actor.user for approval in self.instruction.approvals.all()
+        )
 
     @property
     def awaited(self) -> bool:
@@ -77,11 +85,18 @@ class Decision:
 
     @property
     def may_give_outcome(self) -> bool:
-        return self.needs_person and not self.own and self.actor.may(Role.APPROVER, self.instruction.account)
+        return (
+            self.needs_person
+            and not self.own
+            and self.actor.may(Role.APPROVER, self.instruction.account)
+        )
 
     @property
     def may_cancel(self) -> bool:
-        return self.instruction.state in UNSENT and self.actor.may(Role.OPERATOR, self.instruction.account)
+        return self.instruction.state in UNSENT and self.actor.may(
+            Role.OPERATOR,
+            self.instruction.account,
+        )
 
 
 @dataclass(frozen=True)
@@ -127,7 +142,10 @@ class Standing:
 
     @property
     def shortfall(self) -> Blocker | None:
-        return next((blocker for blocker in self.obstacles if blocker.code == "insufficient_funds"), None)
+        return next(
+            (blocker for blocker in self.obstacles if blocker.code == "insufficient_funds"),
+            None,
+        )
 
     @property
     def ready(self) -> bool:
@@ -135,7 +153,11 @@ class Standing:
 
     @property
     def overridable(self) -> bool:
-        return bool(self.obstacles) and self.decision is None and all(blocker.liftable for blocker in self.blockers)
+        return (
+            bool(self.obstacles)
+            and self.decision is None
+            and all(blocker.liftable for blocker in self.blockers)
+        )
 
     @property
     def our_amount(self) -> Decimal | None:
@@ -151,7 +173,9 @@ def standings(actor: Actor, of: Iterable[Leg]) -> list[Standing]:
     """For rows of `legs()`, in a fixed number of queries per account."""
     found = list(of)
     unfinished = Q(state__in=UNFINISHED) | Q(transfer_status=Instruction.Transfer.PENDING)
-    decisions = {one.leg_id: Decision(actor, one) for one in instructions().filter(unfinished, leg__in=found)}
+    decisions = {
+        one.leg_id: Decision(actor, one) for one in instructions().filter(unfinished, leg__in=found)
+    }
     readiness = cache(Readiness)
     return [
         Standing(

@@ -1,4 +1,6 @@
-"""What a person might match by hand: the likeliest trades for a book row, and the likeliest rows for a trade."""
+"""What a person might match by hand: the likeliest trades for a book row, and the likeliest rows
+for a trade.
+"""
 
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
@@ -27,9 +29,19 @@ def trades_for(row: BookRow) -> list[Candidate]:
     unbooked = {one.refs[0] for one in _unmatched(account, Kind.MISSING_IN_BOOKS, row.time)}
     near = {*_nearest(counting, "executed_at", row.time), *counting.filter(trade_id__in=unbooked)}
     alike = [trade for trade in near if _resembles(row, trade)]
-    claims = account.book_rows.filter(current=True, trade_id__in=[trade.trade_id for trade in alike])
-    taken = set(claims.exclude(trade_id="").exclude(pk=row.pk).values_list("trade_id", flat=True)) - unbooked
-    free = [Candidate(trade, trade.trade_id in unbooked) for trade in alike if trade.trade_id not in taken]
+    claims = account.book_rows.filter(
+        current=True,
+        trade_id__in=[trade.trade_id for trade in alike],
+    )
+    taken = (
+        set(claims.exclude(trade_id="").exclude(pk=row.pk).values_list("trade_id", flat=True))
+        - unbooked
+    )
+    free = [
+        Candidate(trade, trade.trade_id in unbooked)
+        for trade in alike
+        if trade.trade_id not in taken
+    ]
     return sorted(free, key=lambda one: _distance(row, one.trade, one.unbooked))[:OFFERED]
 
 
@@ -39,7 +51,11 @@ def rows_for(account: Account, trade_id: str) -> list[BookRow]:
     if trade is None:
         return []
     keys = [one.subject for one in _unmatched(account, Kind.MISSING_AT_KRAKEN, trade.executed_at)]
-    alike = [row for row in account.book_rows.filter(current=True, key__in=keys) if _resembles(row, trade)]
+    alike = [
+        row
+        for row in account.book_rows.filter(current=True, key__in=keys)
+        if _resembles(row, trade)
+    ]
     return sorted(alike, key=lambda row: _distance(row, trade))[:OFFERED]
 
 
@@ -49,7 +65,9 @@ def _unmatched(account: Account, kind: Kind, at: datetime) -> list[Break]:
 
 
 def _nearest(records: QuerySet[Any], time: str, at: datetime) -> list[Any]:
-    earlier = records.filter(**{f"{time}__gte": at - _REACH, f"{time}__lt": at}).order_by(f"-{time}")
+    earlier = records.filter(**{f"{time}__gte": at - _REACH, f"{time}__lt": at}).order_by(
+        f"-{time}",
+    )
     later = records.filter(**{f"{time}__gte": at, f"{time}__lte": at + _REACH}).order_by(time)
     return [*earlier[:_EACH_WAY], *later[:_EACH_WAY]]
 

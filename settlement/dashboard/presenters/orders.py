@@ -84,7 +84,10 @@ def lines_of(instruction: Instruction) -> list[Line]:
     figures, results = instruction.figures, instruction.result.get("results", [])
     if instruction.kind == Instruction.Kind.CANCEL_ORDERS:
         by_id = {result["order_id"]: result for result in results}
-        return [Line("Cancel", target=order_id, result=by_id.get(order_id)) for order_id in figures["order_ids"]]
+        return [
+            Line("Cancel", target=order_id, result=by_id.get(order_id))
+            for order_id in figures["order_ids"]
+        ]
     if instruction.kind == Instruction.Kind.SPOT_ORDERS:
         lines = [_spot_line(terms, instruction) for terms in figures["orders"]]
     else:
@@ -100,14 +103,19 @@ def line_of(order: Order, instruction: Instruction) -> Line:
     if order.venue == Venue.SPOT:
         line = _spot_line(terms | {"quantity": order.quantity}, instruction)
     else:
-        now = {"size": order.quantity, "limit_price": order.limit_price, "stop_price": order.stop_price}
+        now = {
+            "size": order.quantity,
+            "limit_price": order.limit_price,
+            "stop_price": order.stop_price,
+        }
         line = _futures_line(terms | now)
     line.order = order
     return line
 
 
 def _spot_line(terms: Mapping[str, Any], instruction: Instruction) -> Line:
-    # The figures hold Kraken's name for the pair. The summary has its assets, under their common names.
+    # The figures hold Kraken's name for the pair. The summary has its assets, under their common
+    # names.
     named = _PAIR.search(instruction.summary)
     base, quote = named.groups() if named else ("", "")
     return Line(
@@ -125,17 +133,27 @@ def _spot_line(terms: Mapping[str, Any], instruction: Instruction) -> Line:
 def _futures_line(terms: Mapping[str, Any]) -> Line:
     if terms["action"] != "send":
         implied = {"size_mode": "RELATIVE"} if "size" in terms and "size_mode" not in terms else {}
-        return Line(words(terms["action"]), target=terms["order_id"], terms=list(_terms({**terms, **implied})))
+        return Line(
+            words(terms["action"]),
+            target=terms["order_id"],
+            terms=list(_terms({**terms, **implied})),
+        )
     rest = {name: value for name, value in terms.items() if name != "size"}
     kind = choice_label("order_type", terms["order_type"])
     return Line(words(terms["side"]), terms["size"], "", terms["symbol"], kind, list(_terms(rest)))
 
 
 def _terms(terms: Mapping[str, Any], base: str = "", quote: str = "") -> Iterator[tuple[str, str]]:
-    for name in sorted(terms.keys() - _IN_THE_HEADING - _NAMES - _UNITS, key=lambda one: ("price" not in one, one)):
+    for name in sorted(
+        terms.keys() - _IN_THE_HEADING - _NAMES - _UNITS,
+        key=lambda one: ("price" not in one, one),
+    ):
         if name == "close":
             yield "Each fill is closed by", choice_label("order_type", terms[name]["order_type"])
-            yield from ((f"Closing {term.lower()}", value) for term, value in _terms(terms[name], base, quote))
+            yield from (
+                (f"Closing {term.lower()}", value)
+                for term, value in _terms(terms[name], base, quote)
+            )
         elif terms[name] is not None and terms[name] is not False:
             yield label(name), _value(name, terms, base, quote)
 
@@ -145,9 +163,15 @@ def _value(name: str, terms: Mapping[str, Any], base: str, quote: str) -> str:
     if name.endswith("_price"):
         if (unit := terms.get(f"{name}_type", "static")) == "static":
             return amount(value, quote)
-        return format_html("an offset of {}", amount(value, "%" if unit == "pct" else quote, signed=True))
+        return format_html(
+            "an offset of {}",
+            amount(value, "%" if unit == "pct" else quote, signed=True),
+        )
     if name == "trailing_deviation":
-        return amount(value, "%" if terms["trailing_unit"] == "PERCENT" else "in the quote currency")
+        return amount(
+            value,
+            "%" if terms["trailing_unit"] == "PERCENT" else "in the quote currency",
+        )
     if name in ("size", "display_quantity"):
         return amount(value, base)
     if name.endswith("_at"):

@@ -20,10 +20,16 @@ def proposals(accounts: list[Account]) -> QuerySet[Controls]:
 
 def write_off_requests(accounts: list[Account]) -> QuerySet[Break]:
     """The first break of each."""
-    waiting = Break.objects.filter(AWAITS_WRITE_OFF, account__in=accounts).order_by(*WRITE_OFF_REQUEST, "id")
+    waiting = Break.objects.filter(AWAITS_WRITE_OFF, account__in=accounts).order_by(
+        *WRITE_OFF_REQUEST,
+        "id",
+    )
     return Break.objects.filter(pk__in=waiting.distinct(*WRITE_OFF_REQUEST).values("pk"))
 
 
 def everything_waiting(accounts: list[Account]) -> list[QuerySet[Any]]:
-    instructions = Instruction.objects.filter(AWAITS_APPROVAL | AWAITS_OUTCOME, account__in=accounts)
+    instructions = Instruction.objects.filter(
+        AWAITS_APPROVAL | AWAITS_OUTCOME,
+        account__in=accounts,
+    )
     return [instructions, proposals(accounts), write_off_requests(accounts)]

@@ -38,7 +38,11 @@ def instruction_steps(instructions: Iterable[Instruction], *, named: bool = Fals
 
 
 def batch_steps(batch: Batch) -> list[Step]:
-    events = batch.account.events.filter(subject=f"batch:{batch}").exclude(type="batch.created").order_by("-id")
+    events = (
+        batch.account.events.filter(subject=f"batch:{batch}")
+        .exclude(type="batch.created")
+        .order_by("-id")
+    )
     made_it = Q(kind=Instruction.Kind.CREATE_BATCH, result__batch=batch.kraken_id)
     instructions = batch.account.instructions.filter(Q(leg__in=batch.legs.all()) | made_it)
     steps = [
@@ -51,7 +55,9 @@ def batch_steps(batch: Batch) -> list[Step]:
 
 def _step(entry: AuditEntry, about: str) -> Step:
     after = entry.after or {}
-    text = _WORDS.get(entry.action) or words(entry.action.removeprefix("instruction.").replace(".", " "))
+    text = _WORDS.get(entry.action) or words(
+        entry.action.removeprefix("instruction.").replace(".", " "),
+    )
     override = after.get("override_reason") if entry.action == "instruction.requested" else ""
     note = f"Override: {override}" if override else after.get("detail", "")
     return Step(entry.at, text, entry.actor, note, about)

@@ -46,8 +46,14 @@ def amount(value: Decimal | int | str | None, asset: str = "", signed: bool = Fa
         return NOTHING
     whole, fraction = digits(value).split(".")
     return format_html(
-        '<span class="amount">{}{}<span class="tail">.{} <span class="unit">{}</span></span></span>',
-        *("+" if signed and Decimal(value) > 0 else "", whole, fraction, asset),
+        (
+            '<span class="amount">{}{}<span class="tail">.{} <span'
+            ' class="unit">{}</span></span></span>'
+        ),
+        "+" if signed and Decimal(value) > 0 else "",
+        whole,
+        fraction,
+        asset,
     )
 
 
@@ -65,7 +71,12 @@ def grouped(count: int | None) -> str:
 
 @register.filter
 def assets(legs: Iterable[Leg], direction: str) -> str:
-    return ", ".join(leg.asset for leg in legs if leg.direction == direction and leg.status != "removed") or NOTHING
+    return (
+        ", ".join(
+            leg.asset for leg in legs if leg.direction == direction and leg.status != "removed"
+        )
+        or NOTHING
+    )
 
 
 @register.simple_tag
@@ -74,8 +85,13 @@ def moment(at: datetime | None) -> str:
         return NOTHING
     at = at.astimezone(UTC)
     return format_html(
-        '<time datetime="{}">{} <span class="nowrap">{} <span class="unit">UTC</span></span></time>',
-        *(at.isoformat(), f"{at.day} {at:%b %Y},", f"{at:%H:%M:%S}"),
+        (
+            '<time datetime="{}">{} <span class="nowrap">{} <span'
+            ' class="unit">UTC</span></span></time>'
+        ),
+        at.isoformat(),
+        f"{at.day} {at:%b %Y},",
+        f"{at:%H:%M:%S}",
     )
 
 
@@ -85,7 +101,10 @@ def age(at: datetime | None) -> str:
     if not at:
         return NOTHING
     seconds = int((timezone.now() - at).total_seconds())
-    span = next((f"{abs(seconds) // size} {unit}" for unit, size in _SPANS if abs(seconds) >= size), "")
+    span = next(
+        (f"{abs(seconds) // size} {unit}" for unit, size in _SPANS if abs(seconds) >= size),
+        "",
+    )
     text = "just now" if abs(seconds) < 5 else f"{span} ago" if seconds > 0 else f"in {span}"
     exact = f"{at.astimezone(UTC):%Y-%m-%d %H:%M:%S} UTC"
     return format_html('<time datetime="{}" title="{}">{}</time>', at.isoformat(), exact, text)
@@ -121,23 +140,44 @@ def ident(value: object, short: bool = False) -> str:
 @register.simple_tag
 def icon(name: str) -> str:
     sprite = static("dashboard/icons.svg")
-    return format_html('<svg class="icon" aria-hidden="true"><use href="{}#{}"></use></svg>', sprite, name)
+    return format_html(
+        '<svg class="icon" aria-hidden="true"><use href="{}#{}"></use></svg>',
+        sprite,
+        name,
+    )
 
 
 @register.simple_tag
 def badge(status: str, label: str = "", tone: str = "") -> str:
-    """A word and a shape as well as a colour. Tones: good, bad, warn, busy, plain. An unknown status is plain."""
+    """A word and a shape as well as a colour.
+
+    Tones: good, bad, warn, busy, plain. An unknown status is plain.
+    """
     tone = tone or _TONE_OF.get(status, "plain")
-    return format_html('<span class="badge {}">{}{}</span>', tone, icon(_TONE_ICONS[tone]), label or words(status))
+    return format_html(
+        '<span class="badge {}">{}{}</span>',
+        tone,
+        icon(_TONE_ICONS[tone]),
+        label or words(status),
+    )
 
 
 @register.simple_tag
 def severity(level: str) -> str:
     """A break has none while it waits, or until it has been valued."""
     lit = Severity.values.index(level) + 1 if level else 0
-    pips = format_html_join("", '<i class="{}"></i>', (("on" if n < lit else "off",) for n in range(len(Severity))))
+    pips = format_html_join(
+        "",
+        '<i class="{}"></i>',
+        (("on" if n < lit else "off",) for n in range(len(Severity))),
+    )
     tone = _SEVERITY_TONES.get(level, "plain")
-    return format_html('<span class="severity {}"><span>{}</span>{}</span>', tone, pips, words(level or "not graded"))
+    return format_html(
+        '<span class="severity {}"><span>{}</span>{}</span>',
+        tone,
+        pips,
+        words(level or "not graded"),
+    )
 
 
 @register.simple_tag
@@ -147,7 +187,10 @@ def fields(values: Mapping[str, Any] | None) -> str:
         (name, value if isinstance(value, str) else json.dumps(value, indent=2, ensure_ascii=False))
         for name, value in (values or {}).items()
     )
-    return format_html('<dl class="facts raw">{}</dl>', format_html_join("", "<div><dt>{}</dt><dd>{}</dd></div>", rows))
+    return format_html(
+        '<dl class="facts raw">{}</dl>',
+        format_html_join("", "<div><dt>{}</dt><dd>{}</dd></div>", rows),
+    )
 
 
 @register.simple_tag

@@ -26,13 +26,19 @@ def owed_bar(line: Line) -> str:
 @register.simple_tag
 def held_bar(line: Line) -> str:
     held = max(line.available or ZERO, ZERO)
-    return _bar([("held", held), ("missing", min(line.shortfall or ZERO, _scale(line) - held))], _scale(line))
+    return _bar(
+        [("held", held), ("missing", min(line.shortfall or ZERO, _scale(line) - held))],
+        _scale(line),
+    )
 
 
 @register.simple_tag
 def credit_bar(credit: Credit) -> str:
     within = max(min(credit.used, credit.limit), ZERO)
-    return _bar([("open", within), ("missing", credit.used - credit.limit)], max(credit.used, credit.limit))
+    return _bar(
+        [("open", within), ("missing", credit.used - credit.limit)],
+        max(credit.used, credit.limit),
+    )
 
 
 @register.inclusion_tag("dashboard/funding/hindsight.html")
@@ -56,5 +62,9 @@ def _bar(parts: Iterable[tuple[str, Decimal]], scale: Decimal) -> str:
     return format_html(
         '<svg class="bar" width="100%" height="12" aria-hidden="true">'
         '<rect class="track" width="100%" height="12" rx="2"></rect>{}</svg>',
-        format_html_join("", '<rect class="{}" x="{}%" width="{}%" height="12" rx="2"></rect>', marks),
+        format_html_join(
+            "",
+            '<rect class="{}" x="{}%" width="{}%" height="12" rx="2"></rect>',
+            marks,
+        ),
     )

@@ -14,4 +14,7 @@ register.filter("lines", lines_of)
 @register.simple_tag(takes_context=True)
 def once(context: template.RequestContext) -> str:
     """The token that `request_once` spends. A form that is shown again keeps its own."""
-    return format_html('<input type="hidden" name="once" value="{}">', context.request.POST.get("once") or uuid4())
+    return format_html(
+        '<input type="hidden" name="once" value="{}">',
+        context.request.POST.get("once") or uuid4(),
+    )

@@ -35,7 +35,11 @@ def standing(found: Break) -> str:
     if found.status == Break.Status.OPEN and found.write_off_requested_by_id:
         return badge("", "Write-off requested", "warn")
     if found.status == Break.Status.RESOLVED:
-        return badge("", "Resolved, still disagrees", "warn") if found.present else badge("", "Data agrees", "good")
+        return (
+            badge("", "Resolved, still disagrees", "warn")
+            if found.present
+            else badge("", "Data agrees", "good")
+        )
     if found.status == Break.Status.WRITTEN_OFF and not found.present:
         return badge("", "Written off, now agrees")
     return badge(found.status)
@@ -48,12 +52,22 @@ def percent(share: Decimal | None) -> str:
 
 @register.simple_tag
 def compared(label: str, expected: object, found: object) -> Compared:
-    """Both figures, with the digits that differ marked. The same number with more zeros is no difference."""
+    """Both figures, with the digits that differ marked.
+
+    The same number with more zeros is no difference.
+    """
     if expected is None or found is None:
         return Compared(label, _alone(expected), _alone(found), expected != found)
-    one, other = (plain(value) if isinstance(value, Decimal) else str(value) for value in (expected, found))
+    one, other = (
+        plain(value) if isinstance(value, Decimal) else str(value) for value in (expected, found)
+    )
     if _NUMBER.fullmatch(one) and _NUMBER.fullmatch(other):
-        return Compared(label, _marked(one, other), _marked(other, one), Decimal(one) != Decimal(other))
+        return Compared(
+            label,
+            _marked(one, other),
+            _marked(other, one),
+            Decimal(one) != Decimal(other),
+        )
     shape = "{}" if one == other else "<mark>{}</mark>"
     return Compared(label, format_html(shape, one), format_html(shape, other), one != other)
 
@@ -67,7 +81,9 @@ def _alone(value: object) -> str:
 
 
 def _marked(number: str, other: str) -> str:
-    (whole, fraction), (other_whole, other_fraction) = (digits(one).split(".") for one in (number, other))
+    (whole, fraction), (other_whole, other_fraction) = (
+        digits(one).split(".") for one in (number, other)
+    )
     places = max(len(fraction), len(other_fraction)) if "." in number + other else 0
     sign, other_sign = ("-" if one.startswith("-") else "+" for one in (whole, other_whole))
     whole, other_whole = whole.lstrip("-"), other_whole.lstrip("-")
@@ -82,5 +98,8 @@ def _marked(number: str, other: str) -> str:
 
 def _runs(text: str, other: str) -> str:
     runs = groupby(zip(text, other, strict=False), key=lambda pair: pair[0] != pair[1])
-    parts = (format_html("<mark>{}</mark>" if differs else "{}", "".join(a for a, _ in run)) for differs, run in runs)
+    parts = (
+        format_html("<mark>{}</mark>" if differs else "{}", "".join(a for a, _ in run))
+        for differs, run in runs
+    )
     return format_html_join("", "{}", zip(parts))

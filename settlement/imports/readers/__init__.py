@@ -1,4 +1,7 @@
-"""Files as people save them, read into plain records. Nothing here touches Django or the database."""
+"""Files as people save them, read into plain records.
+
+Nothing here touches Django or the database.
+"""
 
 from settlement.imports.readers.documents import BookRow, Document, Kind
 from settlement.imports.readers.files import read_file

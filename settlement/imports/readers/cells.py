@@ -16,7 +16,9 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 _CODE = re.compile(r"[^/_:\s-]+")
 _TOKENIZED = re.compile(r"[A-Z][A-Z0-9.]*x[A-Z0-9.]*")
 # Letters on which the Western and Central European code pages agree. Other alphabets show as runs.
-DOUBTFUL = re.compile(r"[^\x00-\x7f\xa0äöüßÄÖÜáéíóúÁÉÍÓÚâîôÂÎÔëËçÇ€§°\u2013\u2014\u2018\u2019“”]|[^\x00-\x7f]{3}")
+DOUBTFUL = re.compile(
+    r"[^\x00-\x7f\xa0äöüßÄÖÜáéíóúÁÉÍÓÚâîôÂÎÔëËçÇ€§°\u2013\u2014\u2018\u2019“”]|[^\x00-\x7f]{3}",
+)
 UNKNOWN_ENCODING = "is in an unknown encoding; name it, as in --encoding cp1252"
 _SPREADSHEET_DIGITS = Context(prec=15)
 
@@ -47,7 +49,8 @@ def from_float(value: float) -> str:
     text = repr(value)
     if len(text) > 16 and abs(value) < 1e9:
         shown = Decimal(text).normalize(_SPREADSHEET_DIGITS)
-        if len(shown.as_tuple().digits) <= 12:  # the rest is binary noise, as in 0.30000000000000004
+        # the rest is binary noise, as in 0.30000000000000004
+        if len(shown.as_tuple().digits) <= 12:
             return Double(f"{shown:f}")
     return Double(text)
 
@@ -68,7 +71,10 @@ def is_placeholder(text: str) -> bool:
 
 def asset_case(code: str) -> str:
     """Upper case, but for the x that tells a tokenized share (SNx) from a coin (SNX)."""
-    return _CODE.sub(lambda part: part[0] if _TOKENIZED.fullmatch(part[0]) else part[0].upper(), code)
+    return _CODE.sub(
+        lambda part: part[0] if _TOKENIZED.fullmatch(part[0]) else part[0].upper(),
+        code,
+    )
 
 
 def replace_assets(symbol: str, aliases: dict[str, str]) -> str:
@@ -99,7 +105,11 @@ class Texts:
         if is_placeholder(text):
             return ""
         if _ROUNDED_ID.fullmatch(text):
-            raise bad_cell(column, text, "is an id that a spreadsheet rounded; format the column as text")
+            raise bad_cell(
+                column,
+                text,
+                "is an id that a spreadsheet rounded; format the column as text",
+            )
         if _SPREADSHEET_ERROR.fullmatch(text):
             raise bad_cell(column, text, "is a spreadsheet error")
         if len(text) > limits.ID_CHARS:

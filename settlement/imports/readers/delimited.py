@@ -26,7 +26,11 @@ def read_delimited(file: TextFile, start: str, options: ReadOptions) -> Document
         # Commas part cells where they do not mark decimals.
         usual_mark = "." if delimiter == "," else None
         table = Table(
-            file.name, partial(_rows, file, delimiter), usual_mark, file.encoding_guessed, file.ends_mid_line()
+            file.name,
+            partial(_rows, file, delimiter),
+            usual_mark,
+            file.encoding_guessed,
+            file.ends_mid_line(),
         )
         try:
             header = find_header(table, options)
@@ -51,7 +55,11 @@ def _rows(file: TextFile, delimiter: str) -> Iterator[Row]:
         for text in iter(partial(stream.readline, limits.ROW_CHARS + 1), ""):
             row_chars += len(text)
             if row_chars > limits.ROW_CHARS:
-                raise refusal(file.name, f"the row is longer than {limits.ROW_CHARS:,} characters", line)
+                raise refusal(
+                    file.name,
+                    f"the row is longer than {limits.ROW_CHARS:,} characters",
+                    line,
+                )
             yield text
         at_end = True
 
@@ -60,17 +68,26 @@ def _rows(file: TextFile, delimiter: str) -> Iterator[Row]:
         try:
             for cells in reader:
                 if at_end or (reader.line_num > line and _swallowed_a_row(cells, delimiter)):
-                    raise refusal(file.name, "a quotation mark is not closed; is the row cut short?", line)
+                    raise refusal(
+                        file.name,
+                        "a quotation mark is not closed; is the row cut short?",
+                        line,
+                    )
                 if line > limits.ROWS:
                     raise refusal(file.name, f"has more than {limits.ROWS:,} rows; split it")
                 if cells:
                     yield line, cells
                 line, row_chars = reader.line_num + 1, 0
         except csv.Error:
-            cause = f"a cell is longer than {csv.field_size_limit():,} characters, or its quotation mark is not closed"
+            cause = (
+                f"a cell is longer than {csv.field_size_limit():,} characters,"
+                " or its quotation mark is not closed"
+            )
             raise refusal(file.name, cause, line) from None
 
 
 def _swallowed_a_row(cells: list[str], delimiter: str) -> bool:
     """Two stray quotation marks make one cell of everything between them."""
-    return len(cells) > 4 and any("\n" in cell and cell.count(delimiter) >= len(cells) - 1 for cell in cells)
+    return len(cells) > 4 and any(
+        "\n" in cell and cell.count(delimiter) >= len(cells) - 1 for cell in cells
+    )

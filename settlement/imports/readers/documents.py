@@ -6,7 +6,16 @@ from typing import Any, Literal
 
 from msgspec import Struct
 
-Kind = Literal["ledger", "spot_trades", "prime_trades", "batches", "assets", "pairs", "balances", "books"]
+Kind = Literal[
+    "ledger",
+    "spot_trades",
+    "prime_trades",
+    "batches",
+    "assets",
+    "pairs",
+    "balances",
+    "books",
+]
 
 
 class BookRow(Struct, frozen=True, kw_only=True, gc=False):
@@ -29,11 +38,15 @@ class BookRow(Struct, frozen=True, kw_only=True, gc=False):
 
 @dataclass
 class Document:
-    """Records of one kind. `rows` can raise FileRefused as late as its end, so nothing counts until then."""
+    """Records of one kind.
+
+    `rows` can raise FileRefused as late as its end, so nothing counts until then.
+    """
 
     name: str
     kind: Kind
     rows: Iterator[Any] = field(default_factory=lambda: iter(()))
     skipped: int = 0  # final once `rows` is exhausted
-    columns: dict[str, str] = field(default_factory=dict)  # our column -> the header it was read from
+    # our column -> the header it was read from
+    columns: dict[str, str] = field(default_factory=dict)
     ignored_columns: list[str] = field(default_factory=list)

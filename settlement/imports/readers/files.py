@@ -22,19 +22,30 @@ from settlement.imports.readers.workbooks import WORKBOOK_PART, read_workbook
 _HEAD_BYTES = 4096
 _ZIP = (b"PK\x03\x04", b"PK\x05\x06")
 _OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "is an old or password-protected Excel file; save it as XLSX without a password, or as CSV",
+    b"\xd0\xcf\x11\xe0": (
+        "is an old or password-protected Excel file; save it as XLSX without a password, or as CSV"
+    ),
     b"%PDF": "is a PDF; export the data as CSV",
     b"\x1f\x8b": "is compressed with gzip; unpack it, or use ZIP",
 }
 _OTHER_WORKBOOK_PARTS = {"xl/workbook.bin", "content.xml", "Index/Document.iwa"}
 _JSON = re.compile(r"[\s\ufeff]*(?:\{|\[\s*(?:[\[\]{]|$))")
 _CLUTTER = re.compile(
-    r"(?:^|/)(?:__MACOSX/|\.[^./]|~\$|(?:Thumbs\.db|desktop\.ini|readme(?:\.txt|\.md)?)$)|/$", re.IGNORECASE
+    r"(?:^|/)(?:__MACOSX/|\.[^./]|~\$|(?:Thumbs\.db|desktop\.ini|readme(?:\.txt|\.md)?)$)|/$",
+    re.IGNORECASE,
 )
 
 
-def read_file(path: Path, *, name: str, options: ReadOptions = DEFAULT_OPTIONS) -> Iterator[Document]:
-    """The documents in a file. Exhaust each before taking the next. Any fault raises FileRefused."""
+def read_file(
+    path: Path,
+    *,
+    name: str,
+    options: ReadOptions = DEFAULT_OPTIONS,
+) -> Iterator[Document]:
+    """The documents in a file.
+
+    Exhaust each before taking the next. Any fault raises FileRefused.
+    """
     return _Reading(options).documents(path, printable(name), depth=0)
 
 
@@ -49,9 +60,15 @@ class _Reading:
     def documents(self, path: Path, name: str, *, depth: int) -> Iterator[Document]:
         try:
             if path.is_fifo() or path.is_char_device():
-                raise refusal(name, "is a pipe or a device, which can be read only once; save it to a file")
+                raise refusal(
+                    name,
+                    "is a pipe or a device, which can be read only once; save it to a file",
+                )
             if path.stat().st_size > limits.FILE_BYTES:
-                raise refusal(name, f"is larger than {limits.FILE_BYTES // limits.MB:,} MB; split it")
+                raise refusal(
+                    name,
+                    f"is larger than {limits.FILE_BYTES // limits.MB:,} MB; split it",
+                )
             with path.open("rb") as stream:
                 head = stream.read(_HEAD_BYTES)
             if head.startswith(_ZIP):
@@ -79,8 +96,13 @@ class _Reading:
         with archive:
             parts = set(archive.namelist())
             if parts & _OTHER_WORKBOOK_PARTS:
-                raise refusal(name, "is a workbook in another format than XLSX; save it as XLSX or CSV")
-            members = [member for member in archive.infolist() if not _CLUTTER.search(member.filename)]
+                raise refusal(
+                    name,
+                    "is a workbook in another format than XLSX; save it as XLSX or CSV",
+                )
+            members = [
+                member for member in archive.infolist() if not _CLUTTER.search(member.filename)
+            ]
             self._admit(archive.infolist(), name)
             if WORKBOOK_PART in parts:
                 yield from read_workbook(path, archive, name=name, options=self._options)
@@ -101,11 +123,17 @@ class _Reading:
         """Declared sizes can be trusted: zipfile reads no further, and then fails the checksum."""
         self._unpacked_bytes += sum(member.file_size for member in members)
         if self._unpacked_bytes > limits.UNPACKED_BYTES:
-            raise refusal(name, f"unpacks to more than {limits.UNPACKED_BYTES // limits.MB:,} MB; split it")
+            raise refusal(
+                name,
+                f"unpacks to more than {limits.UNPACKED_BYTES // limits.MB:,} MB; split it",
+            )
         if any(member.flag_bits & 1 for member in members):
             raise refusal(name, "is protected by a password; pack it again without one")
         if any(member.compress_type not in (ZIP_STORED, ZIP_DEFLATED) for member in members):
-            raise refusal(name, "uses an unusual compression method; unpack it, or pack it again with Deflate")
+            raise refusal(
+                name,
+                "uses an unusual compression method; unpack it, or pack it again with Deflate",
+            )
 
 
 @contextmanager
@@ -121,5 +149,16 @@ def _unpacked(archive: ZipFile, member: ZipInfo, name: str) -> Iterator[Path]:
 def _refusing_damage(name: str) -> Iterator[None]:
     try:
         yield
-    except (BadZipFile, zlib.error, struct.error, EOFError, ValueError, OverflowError, RuntimeError) as error:
-        raise refusal(name, f"is a damaged or incomplete ZIP archive or workbook ({str(error)[:100]})") from None
+    except (
+        BadZipFile,
+        zlib.error,
+        struct.error,
+        EOFError,
+        ValueError,
+        OverflowError,
+        RuntimeError,
+    ) as error:
+        raise refusal(
+            name,
+            f"is a damaged or incomplete ZIP archive or workbook ({str(error)[:100]})",
+        ) from None

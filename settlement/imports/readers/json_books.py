@@ -16,7 +16,10 @@ from settlement.imports.readers.text import TextFile
 
 
 def read_book_records(
-    records: Callable[[], Iterable[tuple[int, object]]], file: TextFile, options: ReadOptions, unit: str
+    records: Callable[[], Iterable[tuple[int, object]]],
+    file: TextFile,
+    options: ReadOptions,
+    unit: str,
 ) -> Document:
     """`records` runs over the numbered values afresh. `unit` is what their numbers count."""
     keys = _keys(records(), file.name, unit)
@@ -28,14 +31,24 @@ def read_book_records(
             if isinstance(record, Mapping):
                 yield line, [_cell(record.get(key)) for key in keys]
 
-    if options.decimal_mark == "," and not any("," in cell for _, cells in rows() for cell in cells):
-        options = replace(options, decimal_mark=None)  # remembered from a spreadsheet; it must not make 1500 of "1.500"
+    if options.decimal_mark == "," and not any(
+        "," in cell for _, cells in rows() for cell in cells
+    ):
+        # remembered from a spreadsheet; it must not make 1500 of "1.500"
+        options = replace(options, decimal_mark=None)
     header = Header(0, book_layout([clean(str(key)) for key in keys], options))
-    return read_table(Table(file.name, rows, ".", file.encoding_guessed, unit=unit), header, options)
+    return read_table(
+        Table(file.name, rows, ".", file.encoding_guessed, unit=unit),
+        header,
+        options,
+    )
 
 
 def _keys(records: Iterable[tuple[int, object]], name: str, unit: str) -> list[object] | None:
-    """Every key in use, since a row may leave out what it does not have. None where there are no rows."""
+    """Every key in use, since a row may leave out what it does not have.
+
+    None where there are no rows.
+    """
     keys: dict[object, object] = {}
     problems, line = Problems(name, unit), None
     with problems.gathering():
@@ -43,7 +56,10 @@ def _keys(records: Iterable[tuple[int, object]], name: str, unit: str) -> list[o
             if isinstance(record, Mapping):
                 keys.update(record)
             else:
-                problems.add(line, str(record) if isinstance(record, Unusable) else "is not a JSON object")
+                problems.add(
+                    line,
+                    str(record) if isinstance(record, Unusable) else "is not a JSON object",
+                )
             if len(keys) > limits.COLUMNS:
                 raise refusal(name, f"has more than {limits.COLUMNS:,} different keys", line, unit)
     return None if line is None else list(keys)

@@ -26,7 +26,11 @@ def read_json(file: TextFile, options: ReadOptions) -> Iterator[Document]:
     start = list(islice(values(file), 2))
     is_single = len(start) == 1
     source: Callable[[], Numbered] = partial(iter, start) if is_single else partial(values, file)
-    readable = (value for _, value in islice(_listed(source()), limits.TITLE_ROWS) if not isinstance(value, Unusable))
+    readable = (
+        value
+        for _, value in islice(_listed(source()), limits.TITLE_ROWS)
+        if not isinstance(value, Unusable)
+    )
     if saved_replies.is_krakens(next(readable, None)):
         if file.encoding_guessed:
             _refuse_doubtful_letters(file)
@@ -67,7 +71,8 @@ def _row_list(value: Any) -> list[Any] | None:
     filled = [item for item in lists.values() if item and isinstance(item[0], dict)]
     if not filled:
         return next((item for key, item in lists.items() if key.lower() in _ROW_LISTS), None)
-    is_row = not {"side", "symbol"}.isdisjoint(map(str.lower, value))  # an order that lists its fills, say
+    # an order that lists its fills, say
+    is_row = not {"side", "symbol"}.isdisjoint(map(str.lower, value))
     return filled[0] if len(filled) == 1 and not is_row else None
 
 

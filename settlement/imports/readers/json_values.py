@@ -14,7 +14,8 @@ from settlement.imports.readers.cells import UNKNOWN_ENCODING, Unusable
 from settlement.imports.readers.problems import quoted, refusal
 from settlement.imports.readers.text import TextFile
 
-_BLANK = " \t\n\ufeff\x1a"  # joined files leave byte-order marks and end-of-file marks between values
+# joined files leave byte-order marks and end-of-file marks between values
+_BLANK = " \t\n\ufeff\x1a"
 _GAP = re.compile(f"[{_BLANK}]*")
 _FAULTS = (ValueError, ArithmeticError, RecursionError)
 
@@ -28,11 +29,18 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 # Unlike the gateway's decoder, this one can notice a repeated key, which would hide a record.
-_decoder = json.JSONDecoder(parse_float=Decimal, parse_constant=Decimal, object_pairs_hook=_without_repeats)
+_decoder = json.JSONDecoder(
+    parse_float=Decimal,
+    parse_constant=Decimal,
+    object_pairs_hook=_without_repeats,
+)
 
 
 def values(file: TextFile) -> Iterator[tuple[int, Any]]:
-    """Each value with the line on which it starts. A line that is not JSON gives an Unusable that says why."""
+    """Each value with the line on which it starts.
+
+    A line that is not JSON gives an Unusable that says why.
+    """
     with file.open() as stream:
         by_line = _is_json_lines(stream)
         stream.seek(0)
@@ -41,9 +49,14 @@ def values(file: TextFile) -> Iterator[tuple[int, Any]]:
 
 def _is_json_lines(stream: TextIO) -> bool:
     """Laid-out JSON opens with a line that is not whole, and indents the next."""
-    lines = filter(lambda text: text.strip(_BLANK), iter(partial(stream.readline, limits.JSON_VALUE_CHARS), ""))
+    lines = filter(
+        lambda text: text.strip(_BLANK),
+        iter(partial(stream.readline, limits.JSON_VALUE_CHARS), ""),
+    )
     first, second = next(lines, "").strip(_BLANK), next(lines, "")
-    return first.startswith("{") and (_is_whole(first) or (second.startswith("{") and not first.endswith("[")))
+    return first.startswith("{") and (
+        _is_whole(first) or (second.startswith("{") and not first.endswith("["))
+    )
 
 
 def _is_whole(text: str) -> bool:
@@ -52,7 +65,11 @@ def _is_whole(text: str) -> bool:
 
 def _too_large(name: str, line: int | None = None) -> Exception:
     size = limits.JSON_VALUE_CHARS // limits.MB
-    return refusal(name, f"is more than {size} MB of JSON in one piece; split it, or write JSON Lines", line)
+    return refusal(
+        name,
+        f"is more than {size} MB of JSON in one piece; split it, or write JSON Lines",
+        line,
+    )
 
 
 def _lines(stream: TextIO, name: str) -> Iterator[tuple[int, Any]]:
@@ -70,7 +87,11 @@ def _decoded(text: str) -> Any:
         return Unusable(UNKNOWN_ENCODING)
     try:
         # Prime's messages come by the million, and are lists, where no key can hide a trade.
-        return loads(text.encode()) if '"TradeStatus"' in text else _checked(_decoder.decode(text), text)
+        return (
+            loads(text.encode())
+            if '"TradeStatus"' in text
+            else _checked(_decoder.decode(text), text)
+        )
     except _FAULTS as error:
         return Unusable(_cause(error))
 
@@ -94,7 +115,8 @@ def _laid_out(stream: TextIO, name: str) -> Iterator[tuple[int, Any]]:
 
 def _checked(value: Any, text: str) -> Any:
     if "\\ud" in text or "\\uD" in text:
-        json.dumps(value, ensure_ascii=False, default=str).encode()  # half a surrogate pair cannot be stored
+        # half a surrogate pair cannot be stored
+        json.dumps(value, ensure_ascii=False, default=str).encode()
     return value
 
 
@@ -102,5 +124,8 @@ def _cause(error: Exception) -> str:
     if isinstance(error, Unreadable):
         return str(error)
     if isinstance(error, json.JSONDecodeError):
-        return f"is not valid JSON, or is cut short: {error.msg.removesuffix(' at')} at column {error.colno}"
+        return (
+            "is not valid JSON, or is cut short:"
+            f" {error.msg.removesuffix(' at')} at column {error.colno}"
+        )
     return "is JSON that is nested too deeply, or holds a number or a character out of range"

@@ -19,24 +19,53 @@ _EXPORTS: dict[Kind, tuple[str, str, str]] = {
     "spot_trades": (
         "txid pair time type cost fee vol",
         "ordertxid price margin misc",
-        "aclass subclass ordertype ledgers postxid posttxid posstatus posstatuscode cprice ccost cfee cvol cmargin "
+        "aclass subclass ordertype ledgers postxid posttxid posstatus posstatuscode cprice ccost"
+        " cfee cvol cmargin "
         "net costusd trades",
     ),
 }
-# After our own name, the usual ones; then looser ones, which count only when nothing better is there.
+# After our own name, the usual ones; then looser ones, which count only when nothing better is
+# there.
 _BOOK_HEADERS = {
-    "ref": ("reference ourref ourreference internalid internalref bookref bookid traderef ticket ticketid", "id refno"),
-    "trade_id": ("krakentradeid exchangetradeid venuetradeid execid executionid fillid", "txid krakenid"),
+    "ref": (
+        (
+            "reference ourref ourreference internalid internalref bookref bookid traderef ticket"
+            " ticketid"
+        ),
+        "id refno",
+    ),
+    "trade_id": (
+        "krakentradeid exchangetradeid venuetradeid execid executionid fillid",
+        "txid krakenid",
+    ),
     "order_id": ("krakenorderid exchangeorderid venueorderid ordertxid", ""),
     "date": ("tradedate executiondate transactiondate dealdate", ""),
-    "time": ("timestamp datetime tradetime executiontime exectime executedat transacttime tradedatetime", "executed"),
-    "symbol": ("pair instrument currencypair ccypair tradingpair", "market ticker product security"),
+    "time": (
+        "timestamp datetime tradetime executiontime exectime executedat transacttime tradedatetime",
+        "executed",
+    ),
+    "symbol": (
+        "pair instrument currencypair ccypair tradingpair",
+        "market ticker product security",
+    ),
     "side": ("bs buysell buyorsell direction", "action type way tradetype"),
-    "quantity": ("qty basequantity baseqty baseamount filledqty filledquantity execqty", "size volume vol units"),
-    "price": ("px tradeprice executionprice execprice fillprice unitprice", "avgprice averageprice avgpx rate"),
-    "amount": ("amt quoteamount grossamount notional consideration cost", "value gross proceeds total"),
+    "quantity": (
+        "qty basequantity baseqty baseamount filledqty filledquantity execqty",
+        "size volume vol units",
+    ),
+    "price": (
+        "px tradeprice executionprice execprice fillprice unitprice",
+        "avgprice averageprice avgpx rate",
+    ),
+    "amount": (
+        "amt quoteamount grossamount notional consideration cost",
+        "value gross proceeds total",
+    ),
     "fee": ("fees feeamount commission", "comm"),
-    "fee_asset": ("feecurrency feeccy feecoin commissioncurrency commissionccy commissionasset", ""),
+    "fee_asset": (
+        "feecurrency feeccy feecoin commissioncurrency commissionccy commissionasset",
+        "",
+    ),
 }
 _BOOK_NEEDS = (("time", "date"), ("symbol",), ("side",), ("quantity",), ("price", "amount"))
 _EXPORT_SIGNS = ({"refid", "asset", "balance"}, {"ordertxid", "vol", "misc"})
@@ -53,7 +82,9 @@ _BOOK_KEYS = {
     for rank, keys in enumerate((header_key(column), *_BOOK_HEADERS[column]))
     for key in keys.split()
 }
-_BOOK_KEYS |= {key + "utc": found for key, found in _BOOK_KEYS.items() if found[0] in ("time", "date")}
+_BOOK_KEYS |= {
+    key + "utc": found for key, found in _BOOK_KEYS.items() if found[0] in ("time", "date")
+}
 
 
 @dataclass
@@ -61,13 +92,18 @@ class Layout:
     kind: Kind
     headers: list[str]
     positions: dict[str, int] = field(default_factory=dict)
-    unknown: list[int] = field(default_factory=list)  # columns of an export that Kraken does not document
+    # columns of an export that Kraken does not document
+    unknown: list[int] = field(default_factory=list)
     missing: list[str] = field(default_factory=list)
     clashes: list[str] = field(default_factory=list)
 
     @property
     def in_utc(self) -> bool:
-        named = (self.headers[self.positions[column]] for column in ("time", "date") if column in self.positions)
+        named = (
+            self.headers[self.positions[column]]
+            for column in ("time", "date")
+            if column in self.positions
+        )
         return self.kind != "books" or any(header_key(header).endswith("utc") for header in named)
 
     def fault(self) -> str:
@@ -76,10 +112,14 @@ class Layout:
         if not missing:
             return "; ".join(self.clashes)
         if self.kind != "books":
-            return f"this looks like a Kraken export, but it has no column {missing}; export it with all fields"
+            return (
+                f"this looks like a Kraken export, but it has no column {missing};"
+                " export it with all fields"
+            )
         found = ", ".join(quoted(header) for header in self.headers[:30] if header)
         return (
-            f"the header ({found}) is not that of a Kraken export, and as books it has no column for {missing}; "
+            f"the header ({found}) is not that of a Kraken export,"
+            f" and as books it has no column for {missing}; "
             "name columns with --column HEADER=NAME"
         )
 
@@ -90,7 +130,10 @@ def recognise(cells: list[str], options: ReadOptions) -> Layout:
     keys = {header_key(header) for header in headers}
     if "txid" not in keys and not any(signs <= keys for signs in _EXPORT_SIGNS):
         return book_layout(headers, options)
-    export = _export_layout("spot_trades" if keys & {"ordertxid", "pair", "vol"} else "ledger", headers)
+    export = _export_layout(
+        "spot_trades" if keys & {"ordertxid", "pair", "vol"} else "ledger",
+        headers,
+    )
     # A trades export that lacks a column must not pass for the firm's own books.
     is_krakens = keys & {"refid", "ordertxid"} and "txid" not in map(header_key, options.columns)
     return export if is_krakens or not export.missing else book_layout(headers, options)
@@ -123,9 +166,14 @@ def book_layout(headers: list[str], options: ReadOptions) -> Layout:
             if len(ranked) > 1 and ranked[0][0] == ranked[1][0]:
                 rivals = " and ".join(quoted(headers[position]) for _, position in ranked[:2])
                 layout.clashes.append(
-                    f"the columns {rivals} could both be {column}; rename one, or choose with --column HEADER={column}"
+                    (
+                        f"the columns {rivals} could both be {column}; rename one,"
+                        f" or choose with --column HEADER={column}"
+                    ),
                 )
-    layout.missing = [" or ".join(need) for need in _BOOK_NEEDS if not layout.positions.keys() & need]
+    layout.missing = [
+        " or ".join(need) for need in _BOOK_NEEDS if not layout.positions.keys() & need
+    ]
     return layout
 
 

@@ -1,4 +1,7 @@
-"""Numbers as people write them. A table has one decimal mark, which its unambiguous cells reveal."""
+"""Numbers as people write them.
+
+A table has one decimal mark, which its unambiguous cells reveal.
+"""
 
 import re
 from collections.abc import Callable, Iterator
@@ -47,7 +50,9 @@ def _readings(text: str) -> dict[str, Decimal]:
     sign = signed["sign"] if signed["body"] else "-"
     body = (signed["body"] or signed["owed"] or signed["trailing"]).strip()
     return {
-        mark: Decimal(f"{sign}{match['whole'].translate(_UNGROUPED)}.{match['part'] or ''}{match['power'] or ''}")
+        mark: Decimal(
+            f"{sign}{match['whole'].translate(_UNGROUPED)}.{match['part'] or ''}{match['power'] or ''}",
+        )
         for mark, spelling in _SPELLINGS.items()
         if (match := spelling.fullmatch(body)) and not (match["power"] and match["group"])
     }
@@ -81,9 +86,17 @@ def _visibly_cut(value: Decimal, text: str) -> bool:
 
 class Numbers:
     def __init__(
-        self, cells: Callable[[], Iterator[str]], *, mark: str | None, fallback: str | None, usual_mark: str | None
+        self,
+        cells: Callable[[], Iterator[str]],
+        *,
+        mark: str | None,
+        fallback: str | None,
+        usual_mark: str | None,
     ) -> None:
-        """`cells` runs over the table's numbers afresh. `mark` overrules them; the other two apply if none decides."""
+        """`cells` runs over the table's numbers afresh.
+
+        `mark` overrules them; the other two apply if none decides.
+        """
         self._cells = cells
         self._fallback = fallback
         self._usual_mark = usual_mark
@@ -109,7 +122,11 @@ class Numbers:
         if type(cell) is str and (_PLAIN(cell) if self._mark == "." else _WHOLE(cell)):
             return Decimal(cell)
         if (value := self.optional(cell, column)) is None:
-            raise bad_cell(column, cell, "is not a number") if cell.strip() else BadValue(f"{column} is empty")
+            raise (
+                bad_cell(column, cell, "is not a number")
+                if cell.strip()
+                else BadValue(f"{column} is empty")
+            )
         return value
 
     def _written(self, text: str, column: str) -> Decimal | None:
@@ -123,7 +140,11 @@ class Numbers:
         else:
             mark = self._mark or self._decide(readings, text, column)
             if mark not in readings:
-                raise bad_cell(column, text, f"does not fit the decimal {_MARK_NAMES[mark]} that {self._reason}")
+                raise bad_cell(
+                    column,
+                    text,
+                    f"does not fit the decimal {_MARK_NAMES[mark]} that {self._reason}",
+                )
             value = readings[mark]
         if _visibly_cut(value, text):
             raise bad_cell(column, text, _CUT)
@@ -140,8 +161,9 @@ class Numbers:
         if self._usual_mark == "." and not any("," in cell for cell in self._cells()):
             return self._settle(".", f"{quoted(text)} has")
         raise NeedsOption(
-            f"{column} {quoted(text)} could be {readings['.']} or {readings[',']}, and no other number tells which; "
-            "give --decimal-mark . or --decimal-mark ,"
+            f"{column} {quoted(text)} could be {readings['.']} or {readings[',']},"
+            " and no other number tells which; "
+            "give --decimal-mark . or --decimal-mark ,",
         )
 
     def _settle(self, mark: str, reason: str) -> str:

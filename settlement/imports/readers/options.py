@@ -5,8 +5,18 @@ from zoneinfo import ZoneInfo
 from msgspec import Struct
 
 BOOK_COLUMNS = (
-    *("ref", "trade_id", "order_id", "date", "time", "symbol", "side"),
-    *("quantity", "price", "amount", "fee", "fee_asset"),
+    "ref",
+    "trade_id",
+    "order_id",
+    "date",
+    "time",
+    "symbol",
+    "side",
+    "quantity",
+    "price",
+    "amount",
+    "fee",
+    "fee_asset",
 )
 IGNORE = "ignore"
 
@@ -25,10 +35,17 @@ class ReadOptions(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True)
         for header, column in self.columns.items():
             if not header.strip() or column not in (*BOOK_COLUMNS, IGNORE):
                 names = ", ".join((*BOOK_COLUMNS, IGNORE))
-                raise ValueError(f"--column takes HEADER=NAME, not {header!r}={column!r}; NAME is one of {names}")
+                raise ValueError(
+                    (
+                        f"--column takes HEADER=NAME, not {header!r}={column!r};"
+                        f" NAME is one of {names}"
+                    ),
+                )
         for ours, krakens in self.aliases.items():
             if not (ours.strip() and krakens.strip() and (ours + krakens).isprintable()):
-                raise ValueError(f"--alias takes FROM=TO, such as LUNC=LUNA, not {ours!r}={krakens!r}")
+                raise ValueError(
+                    f"--alias takes FROM=TO, such as LUNC=LUNA, not {ours!r}={krakens!r}",
+                )
         if self.date_order not in ("dmy", "mdy", None):
             raise ValueError(f"--date-order is dmy or mdy, not {self.date_order!r}")
         if self.decimal_mark not in (".", ",", None):
@@ -42,14 +59,18 @@ def _check_time_zone(name: str) -> None:
     try:
         ZoneInfo(name)
     except (LookupError, ValueError, OSError, TypeError):
-        raise ValueError(f"--time-zone {name!r} is unknown; give a name such as Europe/London or UTC") from None
+        raise ValueError(
+            f"--time-zone {name!r} is unknown; give a name such as Europe/London or UTC",
+        ) from None
 
 
 def _check_encoding(name: str) -> None:
     try:
         io.TextIOWrapper(io.BytesIO(b""), encoding=name, errors="replace").read()
     except (LookupError, ValueError):
-        raise ValueError(f"--encoding {name!r} is unknown; give a name such as cp1252 or utf-8") from None
+        raise ValueError(
+            f"--encoding {name!r} is unknown; give a name such as cp1252 or utf-8",
+        ) from None
 
 
 DEFAULT_OPTIONS = ReadOptions()

@@ -52,7 +52,9 @@ class Problems:
 
     @contextmanager
     def gathering(self) -> Iterator[None]:
-        """Refuse at the end of the block if anything was added, or sooner with a fault that stops reading."""
+        """Refuse at the end of the block if anything was added, or sooner with a fault that stops
+        reading.
+        """
         try:
             yield
         except FileRefused as fatal:
@@ -64,7 +66,11 @@ class Problems:
 
     def _refusal(self, bound: str = "") -> FileRefused:
         unlisted = self._count - len(self._listed)
-        more = [Problem(self._file, None, f"and {bound}{unlisted:,} more bad rows")] if unlisted else []
+        more = (
+            [Problem(self._file, None, f"and {bound}{unlisted:,} more bad rows")]
+            if unlisted
+            else []
+        )
         return FileRefused(self._listed + more)
 
 

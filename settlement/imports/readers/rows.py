@@ -16,7 +16,8 @@ from settlement.imports.readers.problems import BadValue, bad_cell
 from settlement.imports.readers.times import Times, join
 
 Side = Literal["buy", "sell"]
-# Takes a line number and the row's cells, with one empty cell added to stand for every absent column.
+# Takes a line number and the row's cells, with one empty cell added to stand for every absent
+# column.
 Builder = Callable[[int, list[str]], LedgerEntry | Trade | BookRow | None]
 
 NUMBER_COLUMNS = ("amount", "fee", "balance", "price", "cost", "vol", "margin", "quantity")
@@ -52,7 +53,10 @@ class Columns:
         return self.texts.name(cell, column).lower()
 
     def wallet(self, cell: str) -> str:
-        return " / ".join(" ".join(part.split()) for part in self.word(cell, "wallet").split("/")) or MAIN_WALLET
+        return (
+            " / ".join(" ".join(part.split()) for part in self.word(cell, "wallet").split("/"))
+            or MAIN_WALLET
+        )
 
     def extra(self, cells: list[str]) -> Extra:
         found: dict[str, str] = {}
@@ -68,13 +72,22 @@ class Columns:
 def ledger_builder(columns: Columns) -> Builder:
     pick = columns.picker("txid refid time type subtype aclass asset wallet amount fee balance")
     name, numbers, has_extra = columns.texts.name, columns.numbers, bool(columns.layout.unknown)
-    word, code, read_wallet = _remembered(columns.word), _remembered(columns.code), _remembered(columns.wallet)
+    word, code, read_wallet = (
+        _remembered(columns.word),
+        _remembered(columns.code),
+        _remembered(columns.wallet),
+    )
 
     def build(line: int, cells: list[str]) -> LedgerEntry | None:
         txid, refid, time, kind, subtype, aclass, asset, wallet, amount, fee, balance = pick(cells)
         if not (entry_id := name(txid, "txid")):
-            if word(kind, "type") not in _MAY_BE_PENDING and numbers.optional(balance, "balance") is not None:
-                raise BadValue("txid is empty, though the row has a balance; export the ledger again")
+            if (
+                word(kind, "type") not in _MAY_BE_PENDING
+                and numbers.optional(balance, "balance") is not None
+            ):
+                raise BadValue(
+                    "txid is empty, though the row has a balance; export the ledger again",
+                )
             return None  # a pending deposit or withdrawal, listed again once it is posted
         if not (kind := word(kind, "type")):
             raise BadValue("type is empty")
@@ -98,7 +111,11 @@ def ledger_builder(columns: Columns) -> Builder:
 
 def trade_builder(columns: Columns) -> Builder:
     pick = columns.picker("txid ordertxid pair time type price cost fee vol margin misc")
-    name, read_time, has_extra = columns.texts.name, columns.times.exact, bool(columns.layout.unknown)
+    name, read_time, has_extra = (
+        columns.texts.name,
+        columns.times.exact,
+        bool(columns.layout.unknown),
+    )
     required, optional = columns.numbers.required, columns.numbers.optional
     read_side, code = _remembered(columns.side), _remembered(columns.code)
 
@@ -131,7 +148,9 @@ def trade_builder(columns: Columns) -> Builder:
 
 
 class _Signs:
-    """Books may sign amounts as cash (a buy is negative) or as position (a sell is), but not both ways."""
+    """Books may sign amounts as cash (a buy is negative) or as position (a sell is), but not both
+    ways.
+    """
 
     def __init__(self) -> None:
         self._first_negative: tuple[Side, int] | None = None
@@ -147,24 +166,52 @@ class _Signs:
         if value:
             first_side, first_line = self._first_negative = self._first_negative or (side, line)
             if side != first_side:
-                raise BadValue(f"amount {value:f} is negative on a {side}, as on the {first_side} in line {first_line}")
+                raise BadValue(
+                    (
+                        f"amount {value:f} is negative on a {side},"
+                        f" as on the {first_side} in line {first_line}"
+                    ),
+                )
         return value.copy_abs()
 
 
 def book_builder(columns: Columns, aliases: dict[str, str]) -> Builder:
-    pick = columns.picker("ref trade_id order_id date time symbol side quantity price amount fee fee_asset")
+    pick = columns.picker(
+        "ref trade_id order_id date time symbol side quantity price amount fee fee_asset",
+    )
     name, read_time = columns.texts.name, columns.times.read
     required, optional = columns.numbers.required, columns.numbers.optional
-    aliases = {asset_case(ours.strip()): asset_case(krakens.strip()) for ours, krakens in aliases.items()}
+    aliases = {
+        asset_case(ours.strip()): asset_case(krakens.strip()) for ours, krakens in aliases.items()
+    }
     read_symbol = _remembered(lambda cell: replace_assets(columns.code(cell, "symbol"), aliases))
-    read_asset = _remembered(lambda cell: replace_assets(asset_case(name(cell, "fee_asset")), aliases))
+    read_asset = _remembered(
+        lambda cell: replace_assets(asset_case(name(cell, "fee_asset")), aliases),
+    )
     read_side, signs = _remembered(columns.side), _Signs()
 
     def build(line: int, cells: list[str]) -> BookRow:
-        ref, trade_id, order_id, date, time, symbol, side_cell, size, rate, total, fee, fee_asset = pick(cells)
+        (
+            ref,
+            trade_id,
+            order_id,
+            date,
+            time,
+            symbol,
+            side_cell,
+            size,
+            rate,
+            total,
+            fee,
+            fee_asset,
+        ) = pick(cells)
         moment, is_date = read_time(join(date, time) if date and time else time or date)
         side = read_side(side_cell, "side")
-        quantity, price, amount = required(size, "quantity"), optional(rate, "price"), optional(total, "amount")
+        quantity, price, amount = (
+            required(size, "quantity"),
+            optional(rate, "price"),
+            optional(total, "amount"),
+        )
         if price is None:
             if amount is None:
                 raise BadValue("price and amount are both empty")
@@ -179,9 +226,13 @@ def book_builder(columns: Columns, aliases: dict[str, str]) -> Builder:
             time_is_date=is_date,
             symbol=read_symbol(symbol),
             side=side,
-            quantity=quantity if quantity and not quantity.is_signed() else signs.quantity(quantity, side),
+            quantity=quantity
+            if quantity and not quantity.is_signed()
+            else signs.quantity(quantity, side),
             price=price,
-            amount=signs.amount(amount, side, line) if amount is not None and amount.is_signed() else amount,
+            amount=signs.amount(amount, side, line)
+            if amount is not None and amount.is_signed()
+            else amount,
             fee=optional(fee, "fee"),
             fee_asset=read_asset(fee_asset),
         )

@@ -9,7 +9,19 @@ from settlement.imports.readers.documents import Kind
 
 Parser = Callable[[Any], Sequence[object]]
 
-_MESSAGE_FIELDS = {"type", "ts", "reqid", "seqNum", "seq", "session_id", "streams", "tag", "error", "data", "initial"}
+_MESSAGE_FIELDS = {
+    "type",
+    "ts",
+    "reqid",
+    "seqNum",
+    "seq",
+    "session_id",
+    "streams",
+    "tag",
+    "error",
+    "data",
+    "initial",
+}
 # A reply that maps ids to records is known by the fields of a record.
 _MAPS: tuple[tuple[set[str], Kind, Parser], ...] = (
     ({"refid", "asset", "amount"}, "ledger", replies.parse_ledger),
@@ -18,17 +30,25 @@ _MAPS: tuple[tuple[set[str], Kind, Parser], ...] = (
     ({"altname", "decimals"}, "assets", replies.parse_assets),
     ({"balance", "hold_trade"}, "balances", replies.parse_balances),
 )
-_UNKNOWN = "is not a Prime message or a reply of Ledgers, TradesHistory, Assets, AssetPairs, BalanceEx or a batch call"
+_UNKNOWN = (
+    "is not a Prime message or a reply of Ledgers, TradesHistory, Assets, AssetPairs,"
+    " BalanceEx or a batch call"
+)
 
 
 def is_krakens(value: Any) -> bool:
     if not isinstance(value, dict):
         return False
-    return _is_message(value) or _is_envelope(value) or _recognise(value, enveloped=False) is not None
+    return (
+        _is_message(value) or _is_envelope(value) or _recognise(value, enveloped=False) is not None
+    )
 
 
 def parse(value: Any) -> tuple[Kind | None, Sequence[object] | None]:
-    """A value's kind and records. Records are None where it is of a sort that holds none, such as a hello."""
+    """A value's kind and records.
+
+    Records are None where it is of a sort that holds none, such as a hello.
+    """
     if not isinstance(value, dict):
         raise Unreadable(_UNKNOWN)
     if _is_message(value):
@@ -51,7 +71,9 @@ def _is_message(value: dict[str, Any]) -> bool:
 
 
 def _is_envelope(value: dict[str, Any]) -> bool:
-    return isinstance(value.get("error"), list) or (bool(value) and value.keys() <= {"error", "result"})
+    return isinstance(value.get("error"), list) or (
+        bool(value) and value.keys() <= {"error", "result"}
+    )
 
 
 def _opened(envelope: dict[str, Any]) -> Any:
@@ -74,7 +96,9 @@ def _recognise(result: Any, *, enveloped: bool) -> tuple[Kind, Parser | None] | 
     if _is_batch(result):
         return "batches", lambda result: [replies.parse_batch(result)]
     listed = result.get("data")
-    if isinstance(listed, list) and (_is_batch(listed[0]) if listed else enveloped or "pagination" in result):
+    if isinstance(listed, list) and (
+        _is_batch(listed[0]) if listed else enveloped or "pagination" in result
+    ):
         return "batches", lambda result: [replies.parse_batch(batch) for batch in result["data"]]
     if isinstance(result.get("transfer"), dict):
         return "batches", None

@@ -38,7 +38,8 @@ _REMARK = re.compile(
 @dataclass(frozen=True)
 class Table:
     name: str
-    rows: Callable[[], Iterator[Row]]  # each call starts from the top, so that evidence can be sought ahead
+    # each call starts from the top, so that evidence can be sought ahead
+    rows: Callable[[], Iterator[Row]]
     usual_decimal_mark: str | None = None
     encoding_guessed: bool = False
     ends_mid_line: bool = False
@@ -52,11 +53,18 @@ class Header:
 
     @property
     def merit(self) -> tuple[bool, int, int]:
-        return not self.layout.missing, len(self.layout.positions), sum(map(bool, self.layout.headers))
+        return (
+            not self.layout.missing,
+            len(self.layout.positions),
+            sum(map(bool, self.layout.headers)),
+        )
 
 
 def find_header(table: Table, options: ReadOptions) -> Header | None:
-    """The first row that is a whole header; failing that, the likeliest. None for an empty table."""
+    """The first row that is a whole header; failing that, the likeliest.
+
+    None for an empty table.
+    """
     best = None
     for line, cells in islice(table.rows(), limits.TITLE_ROWS + 1):
         if len(cells) > limits.COLUMNS:
@@ -71,7 +79,10 @@ def find_header(table: Table, options: ReadOptions) -> Header | None:
 
 def read_table(table: Table, header: Header | None, options: ReadOptions) -> Document:
     if header is None:
-        raise refusal(table.name, f"is empty, or has no header in its first {limits.TITLE_ROWS} rows")
+        raise refusal(
+            table.name,
+            f"is empty, or has no header in its first {limits.TITLE_ROWS} rows",
+        )
     layout = header.layout
     if fault := layout.fault():
         problem = Problem(table.name, header.line or None, printable(fault))
@@ -80,9 +91,14 @@ def read_table(table: Table, header: Header | None, options: ReadOptions) -> Doc
     document = Document(
         table.name,
         layout.kind,
-        columns={column: printable(layout.headers[position]) for column, position in layout.positions.items()},
+        columns={
+            column: printable(layout.headers[position])
+            for column, position in layout.positions.items()
+        },
         ignored_columns=[
-            printable(name) for position, name in enumerate(layout.headers) if name and position not in used
+            printable(name)
+            for position, name in enumerate(layout.headers)
+            if name and position not in used
         ],
     )
     document.rows = _Body(table, header, options).records(document)
@@ -101,7 +117,8 @@ class _Body:
         self._width = len(self._layout.headers)
         self._header_keys = [key for key in map(header_key, self._layout.headers) if key]
         zone = "UTC" if self._layout.in_utc else options.time_zone
-        # Options are remembered for the books. An export has Kraken's point or its editor's mark, so it speaks first.
+        # Options are remembered for the books. An export has Kraken's point or its editor's mark,
+        # so it speaks first.
         is_books = self._layout.kind == "books"
         columns = rows.Columns(
             self._layout,
@@ -117,7 +134,9 @@ class _Body:
         if is_books:
             self._build = rows.book_builder(columns, options.aliases)
         else:
-            self._build = (rows.ledger_builder if self._layout.kind == "ledger" else rows.trade_builder)(columns)
+            self._build = (
+                rows.ledger_builder if self._layout.kind == "ledger" else rows.trade_builder
+            )(columns)
 
     def records(self, document: Document) -> Iterator[object]:
         problems = Problems(document.name, self._table.unit)
@@ -126,10 +145,16 @@ class _Body:
             for line, cells in self._table.rows():
                 if line <= header_line:
                     if line < header_line and self._is_record(line, cells):
-                        problems.add(line, f"is a row of data above the header in line {header_line}")
+                        problems.add(
+                            line,
+                            f"is a row of data above the header in line {header_line}",
+                        )
                     continue
                 try:
-                    record = build(line, [*cells, ""] if len(cells) == width else self._fitted(cells))
+                    record = build(
+                        line,
+                        [*cells, ""] if len(cells) == width else self._fitted(cells),
+                    )
                 except NeedsOption as error:
                     raise refusal(document.name, str(error), line, self._table.unit) from None
                 except BadValue as error:
@@ -145,8 +170,14 @@ class _Body:
                 self._check_last_number(problems)
 
     def _check_last_number(self, problems: Problems) -> None:
-        """A file cut within its last number is still well formed. Fixed decimals in the rows above give it away."""
-        column = next((name for name, at in self._layout.positions.items() if at == self._width - 1), "")
+        """A file cut within its last number is still well formed.
+
+        Fixed decimals in the rows above give it away.
+        """
+        column = next(
+            (name for name, at in self._layout.positions.items() if at == self._width - 1),
+            "",
+        )
         if column not in rows.NUMBER_COLUMNS:
             return
         line, last = deque(self._table.rows(), maxlen=1)[0]
@@ -154,12 +185,22 @@ class _Body:
             return
         places, is_padded = Counter[int](), False
         for cells in self._rows():
-            if self._cell(cells, "asset") == self._cell(last, "asset") and (text := self._cell(cells, column)):
+            if self._cell(cells, "asset") == self._cell(last, "asset") and (
+                text := self._cell(cells, column)
+            ):
                 places[len(_decimals(text))] += 1
                 is_padded = is_padded or _decimals(text).endswith("0")
         places -= Counter([len(_decimals(last[-1]))] if last[-1] else [])
-        if is_padded and len(places) == 1 and places.total() > 1 and len(_decimals(last[-1])) < min(places):
-            cause = f"{column} {quoted(last[-1])} looks cut short; if the file is whole, end it with a line break"
+        if (
+            is_padded
+            and len(places) == 1
+            and places.total() > 1
+            and len(_decimals(last[-1])) < min(places)
+        ):
+            cause = (
+                f"{column} {quoted(last[-1])} looks cut short; if the file is whole,"
+                " end it with a line break"
+            )
             problems.add(line, cause)
 
     def _is_record(self, line: int, cells: list[str]) -> bool:
@@ -168,11 +209,19 @@ class _Body:
         return False
 
     def _fitted(self, cells: list[str]) -> list[str]:
-        """A row of another width than the header may have shifted, unless all rows differ alike, by empty cells."""
-        is_harmless = not any(self._layout.headers[len(cells) :]) and not any(map(clean, cells[self._width :]))
+        """A row of another width than the header may have shifted, unless all rows differ alike, by
+        empty cells.
+        """
+        is_harmless = not any(self._layout.headers[len(cells) :]) and not any(
+            map(clean, cells[self._width :]),
+        )
         if is_harmless and any(cells) and self._rows_are_equally_wide:
             return cells + [""] * max(1, self._width + 1 - len(cells))
-        hint = "is it cut short?" if len(cells) < self._width else "does a value hold a separator without quotes?"
+        hint = (
+            "is it cut short?"
+            if len(cells) < self._width
+            else "does a value hold a separator without quotes?"
+        )
         raise BadValue(f"has {len(cells)} cells where the header has {self._width}; {hint}")
 
     @cached_property
@@ -187,7 +236,10 @@ class _Body:
         if _TOTAL.match(filled[0]):
             marks = (self._cell(cells, column) for column in ("time", "date", "side", "type"))
             return any(clean(cell) not in ("", filled[0]) for cell in marks)
-        return header_key(filled[0]) not in self._header_keys or list(map(header_key, filled)) != self._header_keys
+        return (
+            header_key(filled[0]) not in self._header_keys
+            or list(map(header_key, filled)) != self._header_keys
+        )
 
     def _cell(self, cells: list[str], column: str) -> str:
         position = self._layout.positions.get(column, len(cells))
@@ -198,7 +250,12 @@ class _Body:
 
     def _number_cells(self) -> Iterator[str]:
         columns = [column for column in rows.NUMBER_COLUMNS if column in self._layout.positions]
-        return (self._cell(cells, column) for cells in self._rows() if self._is_data(cells) for column in columns)
+        return (
+            self._cell(cells, column)
+            for cells in self._rows()
+            if self._is_data(cells)
+            for column in columns
+        )
 
     def _time_cells(self) -> Iterator[str]:
         for cells in self._rows():

@@ -53,7 +53,11 @@ def as_text(path: Path, *, name: str, head: bytes, encoding: str | None) -> Text
         if max(even, odd) > len(head) / 4 and min(even, odd) <= len(head) / 50:
             return TextFile(path, name, "utf-16-be" if even > odd else "utf-16-le")
         line = head[: head.index(0)].count(b"\n") + 1
-        raise refusal(name, "holds a NUL byte, so it is not text; nor is it an XLSX workbook or a ZIP archive", line)
+        raise refusal(
+            name,
+            "holds a NUL byte, so it is not text; nor is it an XLSX workbook or a ZIP archive",
+            line,
+        )
     if _is_utf8(path):
         return TextFile(path, name, "utf-8")
     return TextFile(path, name, encoding or "cp1252", encoding_guessed=encoding is None)

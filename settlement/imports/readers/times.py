@@ -12,12 +12,19 @@ from settlement.imports.readers.problems import BadValue, NeedsOption, bad_cell,
 
 YEARS = range(2009, 2100)
 
-_MONTH_NAMES = "january february march april may june july august september october november december"
-_MONTHS = {name[:size]: number for number, name in enumerate(_MONTH_NAMES.split(), 1) for size in (3, 4, 9)}
+_MONTH_NAMES = (
+    "january february march april may june july august september october november december"
+)
+_MONTHS = {
+    name[:size]: number for number, name in enumerate(_MONTH_NAMES.split(), 1) for size in (3, 4, 9)
+}
 _ORDINAL = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
 _YEAR = r"(?P<year>\d{4}|\d\d)"
 _DATES = [
-    re.compile(rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?{pattern}(?P<rest>\D.*)?", re.ASCII | re.IGNORECASE)
+    re.compile(
+        rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?{pattern}(?P<rest>\D.*)?",
+        re.ASCII | re.IGNORECASE,
+    )
     for pattern in (
         r"(?P<year>\d{4})(?P<mark>[-/.])(?P<month>\d\d?|[a-z]{3,9})(?P=mark)(?P<day>\d\d?)",
         rf"(?P<first>\d\d?)(?P<mark>[-/.]) ?(?P<second>\d\d?)(?P=mark) ?{_YEAR}",
@@ -103,7 +110,9 @@ class Times:
                 moment = datetime.fromisoformat(cell)
                 if moment.tzinfo is UTC:
                     return moment, False
-                return (moment.astimezone(UTC) if moment.tzinfo else self._from_local(moment)), False
+                return (
+                    moment.astimezone(UTC) if moment.tzinfo else self._from_local(moment)
+                ), False
             except (ValueError, _Unclear):
                 pass  # the long way reads it, or says why not
         try:
@@ -130,7 +139,9 @@ class Times:
             raise BadValue("time is empty")
         if count := _COUNT.fullmatch(text):
             return self._counted(count[1], count[2] or "0")
-        parts = _split(f"{compact[1]}T{compact[2]}" if (compact := _COMPACT.fullmatch(text)) else text)
+        parts = _split(
+            f"{compact[1]}T{compact[2]}" if (compact := _COMPACT.fullmatch(text)) else text,
+        )
         if parts is None:
             if _CLOCK.fullmatch(f" {text}") or re.fullmatch(r"\d\d:\d\d[.,]\d", text):
                 raise _Unclear("has no date; a spreadsheet may have dropped it when saving")
@@ -147,7 +158,9 @@ class Times:
         """A spreadsheet's count of days, or Unix time in a unit that its length tells."""
         count = Decimal(f"{whole}.{part}")
         if len(whole) > 5:
-            return _EPOCH + timedelta(microseconds=round(count.scaleb(16 - len(whole), _WIDE))), False
+            return _EPOCH + timedelta(
+                microseconds=round(count.scaleb(16 - len(whole), _WIDE)),
+            ), False
         local = _SERIAL_ZERO + timedelta(milliseconds=round(_WIDE.multiply(count, 86_400_000)))
         return self._from_local(local), not int(part) and not self._has_times_of_day
 
@@ -159,7 +172,7 @@ class Times:
         if not self._order and parts["mark"] == "-" and len(parts["year"]) == 2:
             raise NeedsOption(
                 f"time {quoted(text)} could begin with the day, the month or the year; "
-                "give --date-order dmy or --date-order mdy, or write years in full"
+                "give --date-order dmy or --date-order mdy, or write years in full",
             )
         first, second = int(parts["first"]), int(parts["second"])
         if first == second or min(first, second) > 12:
@@ -180,14 +193,16 @@ class Times:
             return "dmy"
         raise NeedsOption(
             f"time {quoted(text)} is ambiguous: no date in the file tells the day from the month; "
-            "give --date-order dmy or --date-order mdy"
+            "give --date-order dmy or --date-order mdy",
         )
 
     def _zoned(self, local: datetime, clock: re.Match[str]) -> datetime:
         name = (clock["zone"] or "").upper()
         if name in ("Z", "UTC", "GMT") or (clock["sign"] and not name):
             offset = timedelta(hours=int(clock["hours"] or 0), minutes=int(clock["minutes"] or 0))
-            return local.replace(tzinfo=timezone(-offset if clock["sign"] == "-" else offset)).astimezone(UTC)
+            return local.replace(
+                tzinfo=timezone(-offset if clock["sign"] == "-" else offset),
+            ).astimezone(UTC)
         if not name:
             return self._from_local(local)
         # Abbreviations are not unique (CST, IST), so one counts only as the chosen zone's own.
@@ -195,18 +210,33 @@ class Times:
             moment = local.replace(tzinfo=self._zone, fold=fold)
             if moment.tzname() == name and not clock["sign"]:
                 return moment.astimezone(UTC)
-        raise _Unclear(f"names a zone that is not {self._zone} on that day; give its --time-zone, or write an offset")
+        raise _Unclear(
+            (
+                f"names a zone that is not {self._zone} on that day; give its --time-zone,"
+                " or write an offset"
+            ),
+        )
 
     def _from_local(self, local: datetime) -> datetime:
         moment = datetime.combine(local, local.time(), self._zone)
         if self._zone is UTC:
             return moment
-        before, after = moment.utcoffset() or timedelta(), moment.replace(fold=1).utcoffset() or timedelta()
+        before, after = (
+            moment.utcoffset() or timedelta(),
+            moment.replace(fold=1).utcoffset() or timedelta(),
+        )
         if before != after:
             fault = "happens twice" if before > after else "does not exist"
-            raise _Unclear(f"{fault} in {self._zone}, as the clocks change; write its offset or check --time-zone")
+            raise _Unclear(
+                (
+                    f"{fault} in {self._zone}, as the clocks change;"
+                    " write its offset or check --time-zone"
+                ),
+            )
         return moment.astimezone(UTC)
 
     @cached_property
     def _has_times_of_day(self) -> bool:
-        return any(":" in cell or re.fullmatch(r"\d{5}[.,]0*[1-9]\d*", cell) for cell in self._cells())
+        return any(
+            ":" in cell or re.fullmatch(r"\d{5}[.,]0*[1-9]\d*", cell) for cell in self._cells()
+        )

@@ -27,18 +27,31 @@ _ROWS = re.compile(rb"""r\s*=\s*["'][A-Za-z]*(\d+)""")
 _CELL = rb'<(?:\w+:)?c (?=[^<>]*?\br="([A-Z]+)(\d+)")'
 _ERROR_CELL = re.compile(_CELL + rb'[^<>]*?\bt="e"')
 _UNCALCULATED_CELL = re.compile(
-    _CELL + rb'(?![^<>]*\bt="str")[^<>]*><f\b[^<>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
+    _CELL + rb'(?![^<>]*\bt="str")[^<>]*><f\b[^<>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>',
 )
-_NEARLY_A_HEADER = 6  # with this many known columns, a sheet is data to refuse and not a summary to pass over
+# with this many known columns, a sheet is data to refuse and not a summary to pass over
+_NEARLY_A_HEADER = 6
 _Faults = dict[int, dict[int, str]]  # row number -> column index -> what is there
 
 
-def read_workbook(path: Path, archive: ZipFile, *, name: str, options: ReadOptions) -> Iterator[Document]:
+def read_workbook(
+    path: Path,
+    archive: ZipFile,
+    *,
+    name: str,
+    options: ReadOptions,
+) -> Iterator[Document]:
     """One document for each visible sheet that has a whole header."""
     from python_calamine import CalamineWorkbook
 
     if sum(member.file_size for member in archive.infolist()) > limits.WORKBOOK_UNPACKED_BYTES:
-        raise refusal(name, f"unpacks to more than {limits.WORKBOOK_UNPACKED_BYTES // limits.MB:,} MB; save it as CSV")
+        raise refusal(
+            name,
+            (
+                f"unpacks to more than {limits.WORKBOOK_UNPACKED_BYTES // limits.MB:,} MB;"
+                " save it as CSV"
+            ),
+        )
     with _refusing_damage(name), path.open("rb") as stream:
         parts = _visible_sheets(archive)
         workbook = CalamineWorkbook.from_filelike(stream)
@@ -49,14 +62,19 @@ def read_workbook(path: Path, archive: ZipFile, *, name: str, options: ReadOptio
             faults = _survey(xml, label)
             table = Table(label, partial(_rows, workbook.get_sheet_by_name(title), faults, label))
         header = find_header(table, options)
-        if header and (not header.layout.missing or len(header.layout.positions) >= _NEARLY_A_HEADER):
+        if header and (
+            not header.layout.missing or len(header.layout.positions) >= _NEARLY_A_HEADER
+        ):
             yield read_table(table, header, options)
         else:
             unread.append((Table(label, lambda: iter(())), header))
     if not parts:
         raise refusal(name, "has no visible sheet")
     if len(unread) == len(parts):
-        yield read_table(*max(unread, key=lambda found: found[1].merit if found[1] else ()), options)
+        yield read_table(
+            *max(unread, key=lambda found: found[1].merit if found[1] else ()),
+            options,
+        )
 
 
 @contextmanager
@@ -78,23 +96,36 @@ def _visible_sheets(archive: ZipFile) -> dict[str, str]:
     }
     parts = {}
     for sheet in ElementTree.fromstring(archive.read(WORKBOOK_PART)).iterfind("{*}sheets/{*}sheet"):
-        target = next((targets.get(value) for key, value in sheet.items() if key.endswith("}id")), None)
+        target = next(
+            (targets.get(value) for key, value in sheet.items() if key.endswith("}id")),
+            None,
+        )
         if target and sheet.get("state", "visible") == "visible":
             parts[sheet.attrib["name"]] = "xl/" + target.removeprefix("/").removeprefix("xl/")
     return parts
 
 
 def _survey(xml: IO[bytes], name: str) -> _Faults:
-    """Check what the library does not: it allocates a sheet's whole rectangle, and reads failed formulas as empty."""
+    """Check what the library does not: it allocates a sheet's whole rectangle, and reads failed
+    formulas as empty.
+    """
     faults: _Faults = {}
     height = width = 0
     text = b""
     while chunk := xml.read(limits.MB):
         text = text[-16384:] + chunk  # the overlap holds a cell that the last chunk cut
         height = max([height, *map(int, set(_ROWS.findall(text)))])
-        width = max([width, *(_column_index(letters) + 1 for letters in set(_COLUMNS.findall(text)))])
+        width = max(
+            [width, *(_column_index(letters) + 1 for letters in set(_COLUMNS.findall(text)))],
+        )
         if height * max(width, 1) > limits.SHEET_CELLS:
-            raise refusal(name, f"spans more than {limits.SHEET_CELLS:,} cells; clear stray cells, or save it as CSV")
+            raise refusal(
+                name,
+                (
+                    f"spans more than {limits.SHEET_CELLS:,} cells; clear stray cells,"
+                    " or save it as CSV"
+                ),
+            )
         for sign, pattern, fault in (
             (b't="e"', _ERROR_CELL, "a spreadsheet error"),
             (b"<f", _UNCALCULATED_CELL, "a formula with no saved result"),

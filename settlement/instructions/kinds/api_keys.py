@@ -1,4 +1,7 @@
-"""Making a Prime API user, then its key. The secret comes once, so a key whose reply was lost is deleted."""
+"""Making a Prime API user, then its key.
+
+The secret comes once, so a key whose reply was lost is deleted.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -47,7 +50,10 @@ class CreateApiUser(_Step):
         self._ids = [user.user_id for user in self.kraken().list_api_users().value]
 
     def send(self, before_write: Callable[[], None]) -> Outcome:
-        reply = self.kraken(before_write).create_api_user(self.figures["name"], self.figures["role"])
+        reply = self.kraken(before_write).create_api_user(
+            self.figures["name"],
+            self.figures["role"],
+        )
         return Outcome(State.SUCCEEDED, result={"user_id": reply.value.user_id}, reply=reply)
 
     def read_back(self) -> Outcome | None:
@@ -65,29 +71,52 @@ class CreateApiUser(_Step):
 
 class CreateApiKey(_Step):
     def refresh(self) -> None:
-        self._ids = [key.key_id for key in self.kraken().list_api_user_keys(self.figures["user_id"]).value]
+        self._ids = [
+            key.key_id for key in self.kraken().list_api_user_keys(self.figures["user_id"]).value
+        ]
 
     def send(self, before_write: Callable[[], None]) -> Outcome:
         reply = self.kraken(before_write).create_api_user_key(self.figures["user_id"])
         result = {"key_id": reply.value.details.key_id}
-        with transaction.atomic():  # the id beside the secret tells a read-back that this key is not an orphan
+        # the id beside the secret tells a read-back that this key is not an orphan
+        with transaction.atomic():
             store_keys(self.account, {Credential.Purpose.PRIME_WS: reply.value.credential})
             Instruction.objects.filter(pk=self.instruction.pk).update(result=result)
             subject = f"account:{self.account.slug}"
-            audit.record("account.key_stored", actor=SERVICE, account=self.account, subject=subject, after=result)
+            audit.record(
+                "account.key_stored",
+                actor=SERVICE,
+                account=self.account,
+                subject=subject,
+                after=result,
+            )
             by = self.instruction.requested_by.username if self.instruction.requested_by else ""
             summary = f"The service made a new prime_ws key for {self.account.name}."
-            emit(self.account, "account.changed", summary, subject=subject, by=by, keys=["prime_ws"])
+            emit(
+                self.account,
+                "account.changed",
+                summary,
+                subject=subject,
+                by=by,
+                keys=["prime_ws"],
+            )
             wake(self.account, "mirror.prime")
         return Outcome(State.SUCCEEDED, result=result, reply=reply)
 
     def read_back(self) -> Outcome | None:
         if "key_id" in self.instruction.result:
-            return Outcome(State.SUCCEEDED, "read_back", "The key was stored before the worker stopped.")
+            return Outcome(
+                State.SUCCEEDED,
+                "read_back",
+                "The key was stored before the worker stopped.",
+            )
         kraken = self.kraken()
         keys = kraken.list_api_user_keys(self.figures["user_id"]).value
         if orphans := [key.key_id for key in keys if key.key_id not in self.ids_before()]:
-            detail = "Kraken made the key, but its secret was lost with the reply. It is being deleted: ask again."
+            detail = (
+                "Kraken made the key, but its secret was lost with the reply."
+                " It is being deleted: ask again."
+            )
             return Outcome(State.FAILED, "secret_lost", detail, {"orphans": orphans})
         return self.no_trace(kraken.key_turns.began_at)
 
@@ -106,15 +135,24 @@ class CreateApiKey(_Step):
 
 class DeleteApiKey(CreateApiKey):
     def send(self, before_write: Callable[[], None]) -> Outcome:
-        reply = self.kraken(before_write).delete_api_user_key(self.figures["user_id"], self.figures["key_id"])
+        reply = self.kraken(before_write).delete_api_user_key(
+            self.figures["user_id"],
+            self.figures["key_id"],
+        )
         if reply.value:
             return Outcome(State.SUCCEEDED, reply=reply)
-        return Outcome(State.FAILED, "refused", "Kraken did not delete the key. Delete it there.", reply=reply)
+        return Outcome(
+            State.FAILED,
+            "refused",
+            "Kraken did not delete the key. Delete it there.",
+            reply=reply,
+        )
 
     def read_back(self) -> Outcome | None:
         kraken = self.kraken()
         if all(
-            key.key_id != self.figures["key_id"] for key in kraken.list_api_user_keys(self.figures["user_id"]).value
+            key.key_id != self.figures["key_id"]
+            for key in kraken.list_api_user_keys(self.figures["user_id"]).value
         ):
             return Outcome(State.SUCCEEDED, "read_back", "The reply was lost, but the key is gone.")
         return self.no_trace(kraken.key_turns.began_at)

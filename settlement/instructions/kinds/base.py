@@ -26,8 +26,13 @@ DECISION_WARNS_FOR = timedelta(days=7)
 
 def decided_failures(accounts: Iterable[Account]) -> list[Instruction]:
     """The recent instructions that failed on a person's word, oldest first."""
-    recent = Instruction.objects.filter(account__in=accounts, finished_at__gt=timezone.now() - DECISION_WARNS_FOR)
-    return list(recent.filter(state=State.FAILED, code=DECIDED).select_related("account").order_by("id"))
+    recent = Instruction.objects.filter(
+        account__in=accounts,
+        finished_at__gt=timezone.now() - DECISION_WARNS_FOR,
+    )
+    return list(
+        recent.filter(state=State.FAILED, code=DECIDED).select_related("account").order_by("id"),
+    )
 
 
 class Handler(ABC):
@@ -36,7 +41,8 @@ class Handler(ABC):
         self.account = instruction.account
         self.figures = instruction.figures
         self._clients: list[Kraken] = []
-        self.sending_key: dict[str, str] = {}  # its purpose and fingerprint, once `send` has chosen it
+        # its purpose and fingerprint, once `send` has chosen it
+        self.sending_key: dict[str, str] = {}
 
     @property
     def subject(self) -> str:
@@ -55,7 +61,10 @@ class Handler(ABC):
         return all(actor.may(Role.APPROVER, account) for account in self.approving_accounts())
 
     def moved(self) -> str | None:
-        """How the figures have changed since the request, if they have. Judged from the mirror, and cheap."""
+        """How the figures have changed since the request, if they have.
+
+        Judged from the mirror, and cheap.
+        """
         return None
 
     def approvers_needed(self) -> int:
@@ -63,14 +72,19 @@ class Handler(ABC):
         return 0
 
     def read_prices(self) -> None:  # noqa: B027
-        """Read into the mirror the prices that the limits are held against. Runs before each approval."""
+        """Read into the mirror the prices that the limits are held against.
+
+        Runs before each approval.
+        """
 
     def blockers(self) -> Iterable[Blocker]:
         """What stops this instruction, besides its account. Judged from the mirror."""
         return ()
 
     def must_wait(self) -> bool:
-        """Whether the mirror already shows a blocker that passes by itself, so that reading Kraken would be wasted."""
+        """Whether the mirror already shows a blocker that passes by itself, so that reading Kraken
+        would be wasted.
+        """
         return False
 
     def verdict(self) -> Verdict:
@@ -81,26 +95,38 @@ class Handler(ABC):
         return False
 
     def warnings(self, decided: Iterable[Instruction] | None = None) -> list[Doubt]:
-        """If one person's word that an instruction failed was wrong, sending this one moves the money twice.
+        """If one person's word that an instruction failed was wrong, sending this one moves the
+        money twice.
 
         A page of many instructions reads `decided_failures` once, and passes them in.
         """
         decided = decided_failures([self.account]) if decided is None else decided
-        alike = [one for one in decided if (one.account_id, one.kind) == (self.account.pk, self.instruction.kind)]
+        alike = [
+            one
+            for one in decided
+            if (one.account_id, one.kind) == (self.account.pk, self.instruction.kind)
+        ]
         on_trust = [earlier for earlier in alike if self.repeats(earlier)]
         message = " ".join(
-            f"Reading Kraken did not show what became of instruction {earlier.pk} ({earlier.summary})."
+            f"Reading Kraken did not show what became of instruction {earlier.pk}"
+            f" ({earlier.summary})."
             f" A person decided that no money moved: {earlier.detail}"
             for earlier in on_trust
         )
-        return [Doubt("earlier_payment_decided", message, marks=tuple(map(str, on_trust)))] if on_trust else []
+        return (
+            [Doubt("earlier_payment_decided", message, marks=tuple(map(str, on_trust)))]
+            if on_trust
+            else []
+        )
 
     @abstractmethod
     def refresh(self) -> None:
         """Read into the mirror whatever `moved`, `blockers` and `baseline` look at."""
 
     def for_last_look(self, current: Instruction) -> "Handler":
-        """A handler for the instruction as it stands now, with whatever `refresh` read and did not store."""
+        """A handler for the instruction as it stands now, with whatever `refresh` read and did not
+        store.
+        """
         return type(self)(current)
 
     @abstractmethod
@@ -130,7 +156,11 @@ class Handler(ABC):
         """For `read_back` to return where looking cannot settle it. Looking goes on, but slowly."""
         return Outcome(State.UNKNOWN, NEEDS_PERSON, detail)
 
-    def kraken(self, before_write: Callable[[], None] | None = None, purpose: str = "rest") -> Kraken:
+    def kraken(
+        self,
+        before_write: Callable[[], None] | None = None,
+        purpose: str = "rest",
+    ) -> Kraken:
         kraken = Kraken(self.account, PAYMENT, purpose)
         if before_write:
             self.allow_write(kraken.key_turns, before_write)
@@ -144,13 +174,19 @@ class Handler(ABC):
     def now(self) -> datetime:
         """Our time, corrected if Kraken's latest reply shows our clock to be wrong.
 
-        A send is dated by this, because the search for its entry or its fills runs on Kraken's clock.
+        A send is dated by this, because the search for its entry or its fills runs on Kraken's
+        clock.
         """
-        lead = next((client.clock_lead for client in reversed(self._clients) if client.served_at), timedelta())
+        lead = next(
+            (client.clock_lead for client in reversed(self._clients) if client.served_at),
+            timedelta(),
+        )
         return timezone.now() - lead if abs(lead) > CLOCK_SLACK else timezone.now()
 
     def no_trace(self, read_at: datetime) -> Outcome | None:
-        """Note a read that showed no effect. Enough of them, over time, mean that the write never arrived.
+        """Note a read that showed no effect.
+
+        Enough of them, over time, mean that the write never arrived.
 
         Kraken's clock must agree that the time has passed, because ours may have jumped forward.
         """
@@ -159,24 +195,38 @@ class Handler(ABC):
             return self.ask_person_after_wait(f"Kraken shows no trace of it, but {doubt}.")
         first, first_at_kraken = instruction.first_read_at, instruction.first_read_at_kraken
         if first is None or first_at_kraken is None:
-            started = {"first_read_at": first or read_at, "first_read_at_kraken": self.time_at_kraken()}
+            started = {
+                "first_read_at": first or read_at,
+                "first_read_at_kraken": self.time_at_kraken(),
+            }
             Instruction.objects.filter(pk=instruction.pk).update(**started)
         elif abs(read_at - first) >= wait and self.time_at_kraken() - first_at_kraken >= wait:
-            detail = f"Kraken showed no trace of it for {settings.READ_BACK_SECONDS} seconds, so nothing was done."
+            detail = (
+                f"Kraken showed no trace of it for {settings.READ_BACK_SECONDS} seconds,"
+                " so nothing was done."
+            )
             if answer := instruction.result.get("unclear_answer"):
                 detail += f" When it was sent: {answer}"
             return Outcome(State.FAILED, "no_trace", detail)
         return None
 
     def why_silence_proves_nothing(self) -> str | None:
-        """Only a later nonce on the key that sent a write makes Kraken refuse it, should it still be on its way."""
+        """Only a later nonce on the key that sent a write makes Kraken refuse it, should it still
+        be on its way.
+        """
         baseline = self.instruction.baseline
         sent_with = baseline.get("key") if isinstance(baseline, dict) else None
         if sent_with is None:
-            return "an earlier release sent it and did not record the key, so we cannot rule out that it arrives late"
+            return (
+                "an earlier release sent it and did not record the key,"
+                " so we cannot rule out that it arrives late"
+            )
         credential = self.account.credentials.filter(purpose=sent_with["purpose"]).first()
         if credential is None or _named(credential) != sent_with:
-            return "the key that sent it has been replaced, so it could still arrive. Delete the old key at Kraken"
+            return (
+                "the key that sent it has been replaced, so it could still arrive."
+                " Delete the old key at Kraken"
+            )
         return None
 
     def hidden_by_key(self) -> str | None:
@@ -184,14 +234,19 @@ class Handler(ABC):
         assert self.instruction.sent_at is not None
         if not key_view_is_known(self.account):
             return "we do not know yet which dates the new key may see"
-        if hides_part_since(feed_for(self.account, Source.KEY), self.instruction.sent_at - CLOCK_SLACK):
+        if hides_part_since(
+            feed_for(self.account, Source.KEY),
+            self.instruction.sent_at - CLOCK_SLACK,
+        ):
             return "the key's dates hide some of the time since it was sent"
         return None
 
     def ask_person_after_wait(self, detail: str) -> Outcome | None:
         """Reads can lag behind a write, so they get their time before a person is asked."""
         assert self.instruction.sent_at is not None
-        waited = abs(timezone.now() - self.instruction.sent_at) >= timedelta(seconds=settings.READ_BACK_SECONDS)
+        waited = abs(timezone.now() - self.instruction.sent_at) >= timedelta(
+            seconds=settings.READ_BACK_SECONDS,
+        )
         return self.ask_person(detail) if waited else None
 
     def time_at_kraken(self) -> datetime:

@@ -44,16 +44,24 @@ class CreateBatch(Handler):
 
     def read_back(self) -> Outcome | None:
         listed, read_at = self._newest()
-        # The list is newest first and only grows at its head, so what was not on the page before is new.
+        # The list is newest first and only grows at its head, so what was not on the page before is
+        # new.
         for batch in reversed(listed):
-            if batch.asset_kind == self.figures["asset_kind"] and batch.batch_id not in self.ids_before():
+            if (
+                batch.asset_kind == self.figures["asset_kind"]
+                and batch.batch_id not in self.ids_before()
+            ):
                 detail = "The reply was lost, but Kraken lists the new batch."
                 return Outcome(State.SUCCEEDED, "read_back", detail, {"batch": batch.batch_id})
         return self.no_trace(read_at)
 
     def refused(self, error: Refused) -> Outcome:
         if isinstance(error, NoTradesToSettle):
-            return Outcome(State.FAILED, "no_trades", "Kraken has no trades to settle for this asset kind.")
+            return Outcome(
+                State.FAILED,
+                "no_trades",
+                "Kraken has no trades to settle for this asset kind.",
+            )
         if isinstance(error, BatchAlreadyActive):
             detail = "The account already has an active batch of this kind. Settle that one first."
             return Outcome(State.FAILED, "batch_active", detail)

@@ -55,8 +55,14 @@ class SettleLeg(Handler):
         now = figures_of(leg)
         for name in ("amount", "outstanding"):
             if Decimal(now[name]) != Decimal(self.figures[name]):
-                return f"The leg's {name} was {self.figures[name]} {leg.asset} at the request, and is now {now[name]}."
-        if (now["direction"], now["trades_digest"]) != (self.figures["direction"], self.figures["trades_digest"]):
+                return (
+                    f"The leg's {name} was {self.figures[name]} {leg.asset} at the request,"
+                    f" and is now {now[name]}."
+                )
+        if (now["direction"], now["trades_digest"]) != (
+            self.figures["direction"],
+            self.figures["trades_digest"],
+        ):
             return "The leg's direction or the batch's trades have changed since the request."
         if self.instruction.authority_id:
             return why_not_automatic(leg, self.account.policy, but=self.instruction)
@@ -65,17 +71,25 @@ class SettleLeg(Handler):
     def approvers_needed(self) -> int:
         if self.instruction.authority_id:
             return 0
-        return self.account.policy.approvers_for(self.figures["asset"], Decimal(self.figures["amount"]))
+        return self.account.policy.approvers_for(
+            self.figures["asset"],
+            Decimal(self.figures["amount"]),
+        )
 
     def must_wait(self) -> bool:
-        blockers = unseen(Readiness(self.account).blockers(self._leg()), self.instruction.overridden)
+        blockers = unseen(
+            Readiness(self.account).blockers(self._leg()),
+            self.instruction.overridden,
+        )
         return bool(blockers) and all(blocker.passing for blocker in blockers)
 
     def verdict(self) -> Verdict:
         leg = self._leg()
         # Proven afresh: the stored proof is only as new as the last run of the checks.
         legs = work_out(leg.batch, self.account.terms, Precision(self.account)).legs
-        return Readiness(self.account, self._unmirrored).verdict(next((one for one in legs if one == leg), leg))
+        return Readiness(self.account, self._unmirrored).verdict(
+            next((one for one in legs if one == leg), leg),
+        )
 
     def refresh(self) -> None:
         """The batch comes last, so that the read which shows a colleague's payment is the newest."""
@@ -93,8 +107,12 @@ class SettleLeg(Handler):
             read_batch(self.account, kraken, self.figures["batch"])
 
     def _read_other_batches(self, kraken: Kraken) -> None:
-        """A new debit may be a colleague's payment of another batch, which that batch's next read explains."""
-        for other in self.account.batches.open().filter(refusal="").exclude(kraken_id=self.figures["batch"]):
+        """A new debit may be a colleague's payment of another batch, which that batch's next read
+        explains.
+        """
+        for other in (
+            self.account.batches.open().filter(refusal="").exclude(kraken_id=self.figures["batch"])
+        ):
             try:
                 read_batch(self.account, kraken, other.kraken_id)
             except KeyRejected:
@@ -112,7 +130,10 @@ class SettleLeg(Handler):
         return {
             "marks": transfer_marks(leg),
             "revision": leg.batch.revisions.latest("id").pk,
-            "debits": [debit.refid for debit in stray_debits(leg, transfers_since(leg.batch, self._unmirrored))],
+            "debits": [
+                debit.refid
+                for debit in stray_debits(leg, transfers_since(leg.batch, self._unmirrored))
+            ],
         }
 
     def send(self, before_write: Callable[[], None]) -> Outcome:
@@ -120,23 +141,43 @@ class SettleLeg(Handler):
             reply = kraken.settle_leg(self.figures["batch"], self._leg().raw_asset)
         wake(self.account, "batches.follow")
         transfer = reply.value
-        result = {"transfer_id": transfer.transfer_id, "amount": plain(transfer.amount), "status": transfer.status}
-        outcome = Outcome(State.SUCCEEDED, result=result, reply=reply, transfer_status=Transfer.PENDING)
+        result = {
+            "transfer_id": transfer.transfer_id,
+            "amount": plain(transfer.amount),
+            "status": transfer.status,
+        }
+        outcome = Outcome(
+            State.SUCCEEDED,
+            result=result,
+            reply=reply,
+            transfer_status=Transfer.PENDING,
+        )
         if transfer.status == "failed":
             detail = "Kraken reports that the transfer failed. The leg is still owed."
-            return replace(outcome, state=State.FAILED, code="transfer_failed", detail=detail, transfer_status="failed")
+            return replace(
+                outcome,
+                state=State.FAILED,
+                code="transfer_failed",
+                detail=detail,
+                transfer_status="failed",
+            )
         return outcome
 
     def read_back(self) -> Outcome | None:
         with self.kraken() as kraken:
             read_batch(self.account, kraken, self.figures["batch"])
         leg = self._leg()
-        if transfer_marks(leg) != self.instruction.baseline["marks"] or seen_running(leg, self.instruction):
+        if transfer_marks(leg) != self.instruction.baseline["marks"] or seen_running(
+            leg,
+            self.instruction,
+        ):
             detail = "The reply was lost, but Kraken shows a transfer begun since."
             return Outcome(State.SUCCEEDED, "read_back", detail, transfer_status=Transfer.PENDING)
         outcome = self.no_trace(kraken.key_turns.began_at)
         if outcome and debits_since(leg, self.instruction):
-            return self.ask_person("Kraken shows no transfer on the leg, but the ledger shows a new debit.")
+            return self.ask_person(
+                "Kraken shows no transfer on the leg, but the ledger shows a new debit.",
+            )
         return outcome
 
     def finished(self, outcome: Outcome) -> None:

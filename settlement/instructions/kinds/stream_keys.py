@@ -1,4 +1,6 @@
-"""Having the service make its own Viewer user and stream key, so that connecting needs one pasted key."""
+"""Having the service make its own Viewer user and stream key, so that connecting needs one pasted
+key.
+"""
 
 from itertools import count
 
@@ -17,14 +19,22 @@ def list_api_users(*, actor: Actor, account: Account) -> list[tuple[ApiUser, lis
     """Calls Kraken, so never within a transaction."""
     actor.require(Role.ADMIN, account)
     with asking_kraken(), Kraken(account, ATTENDED) as kraken:
-        return [(user, kraken.list_api_user_keys(user.user_id).value) for user in kraken.list_api_users().value]
+        return [
+            (user, kraken.list_api_user_keys(user.user_id).value)
+            for user in kraken.list_api_users().value
+        ]
 
 
 def request_stream_key(*, actor: Actor, account: Account) -> Instruction:
     """Kraken cannot delete a user, so ours is used again if it is still only a Viewer."""
     actor.require(Role.ADMIN, account)
-    if account.key(Credential.Purpose.PRIME_WS) and not account.feeds.filter(source="prime_trades").exclude(refusal=""):
-        raise Conflict("has_stream_key", f"{account.name} has a stream key that Kraken has not refused.")
+    if account.key(Credential.Purpose.PRIME_WS) and not account.feeds.filter(
+        source="prime_trades",
+    ).exclude(refusal=""):
+        raise Conflict(
+            "has_stream_key",
+            f"{account.name} has a stream key that Kraken has not refused.",
+        )
     with asking_kraken(), Kraken(account, ATTENDED) as kraken:
         users = {user.name: user for user in kraken.list_api_users().value}
     names = (f"primerecon-{account.slug}" + f"-{number}" * (number > 1) for number in count(1))

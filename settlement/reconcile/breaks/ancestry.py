@@ -1,7 +1,9 @@
-"""A difference keeps its age and its one reprieve when it returns, or comes back as a break of another kind.
+"""A difference keeps its age and its one reprieve when it returns, or comes back as a break of
+another kind.
 
-For example, unmatching the row of a `book_mismatch` opens a `missing_in_books` and a `missing_at_kraken`. Both are as
-old as the mismatch, and neither can be set aside for longer than the mismatch could.
+For example, unmatching the row of a `book_mismatch` opens a `missing_in_books` and a
+`missing_at_kraken`. Both are as old as the mismatch, and neither can be set aside for longer than
+the mismatch could.
 """
 
 from datetime import datetime, timedelta
@@ -17,12 +19,17 @@ _FEW = 100
 
 
 def new_incident(now: datetime) -> Q:
-    """The closed breaks whose return is a new matter. A balance's break names an asset, and not one record."""
+    """The closed breaks whose return is a new matter.
+
+    A balance's break names an asset, and not one record.
+    """
     return Q(closed_at__lt=now - MEMORY) | Q(kind=Kind.BALANCE_MISMATCH)
 
 
 def inherit(account: Account, heirs: QuerySet[Break], *, now: datetime) -> None:
-    """Give each open break the earliest opening and end of reprieve among the breaks that share a record with it."""
+    """Give each open break the earliest opening and end of reprieve among the breaks that share a
+    record with it.
+    """
     first = list(heirs.exclude(involves=[]).values_list("involves", flat=True)[: _FEW + 1])
     if not first:
         return
@@ -41,5 +48,7 @@ def inherit(account: Account, heirs: QuerySet[Break], *, now: datetime) -> None:
                 WINDOW sharing AS (PARTITION BY record)
             ) shared WHERE (opened_at, resolved_until) IS DISTINCT FROM (first_opened, first_until) GROUP BY id
         ) kin WHERE heir.id = kin.id AND heir.id IN ({ids})""",
-        *(account.pk, now - MEMORY, few),
+        account.pk,
+        now - MEMORY,
+        few,
     )

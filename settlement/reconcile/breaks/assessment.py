@@ -35,7 +35,9 @@ def assess(context: Context) -> None:
     breaks = context.account.breaks
     moved = set(breaks.filter(stale=True).values_list("kind", flat=True).distinct())
     opened = breaks.filter(status=Break.Status.OPEN)
-    due = opened.filter(Q(stale=True) | Q(rises_at__lte=context.now) | _affected(context, opened, moved))
+    due = opened.filter(
+        Q(stale=True) | Q(rises_at__lte=context.now) | _affected(context, opened, moved),
+    )
     if due.exists():
         _store(context, due)
     if moved:
@@ -47,9 +49,13 @@ def _affected(context: Context, opened: QuerySet[Break], moved: set[str]) -> Q:
     if context.changed(Change.Topic.EVERYTHING) is None:
         return Q(present=True)
     kinds = {kind for cause in moved for kind in _EXPLAINS.get(cause, ())}
-    affected = Q(kind__in=[kind for kind in kinds if not opened.filter(kind=kind)[MOST_PEERS:].exists()])
+    affected = Q(
+        kind__in=[kind for kind in kinds if not opened.filter(kind=kind)[MOST_PEERS:].exists()],
+    )
     if context.touched(Change.Topic.BATCH):
-        affected |= Q(kind=Kind.LEDGER_UNEXPLAINED, found_by="transfers") | Q(kind=Kind.TRANSFER_MISMATCH)
+        affected |= Q(kind=Kind.LEDGER_UNEXPLAINED, found_by="transfers") | Q(
+            kind=Kind.TRANSFER_MISMATCH,
+        )
     return affected | _by_trades(context) | _by_entries(context)
 
 
@@ -70,41 +76,72 @@ def _by_entries(context: Context) -> Q:
     ids = context.changed(Change.Topic.ENTRY)
     if ids is None:
         return Q(kind__in=[*_LEDGER, Kind.LEDGER_MISMATCH])
-    span = context.account.ledger_entries.filter(entry_id__in=ids).aggregate(first=Min("time"), last=Max("time"))
+    span = context.account.ledger_entries.filter(entry_id__in=ids).aggregate(
+        first=Min("time"),
+        last=Max("time"),
+    )
     if span["first"] is None:
         return Q()
-    near = Q(occurred_at__range=(span["first"] - timedelta(minutes=1), span["last"] + timedelta(days=1)))
+    near = Q(
+        occurred_at__range=(span["first"] - timedelta(minutes=1), span["last"] + timedelta(days=1)),
+    )
     return Q(kind__in=_LEDGER) & (near | Q(cause_code="outside_ledger"))
 
 
 def _store(context: Context, due: QuerySet[Break]) -> None:
     stage("staged_assessment", _COLUMNS, ())
     causes, valuer = Causes(context), Valuer(context.account)
-    count = sum(copy_rows("staged_assessment", list(_rows(context, page, causes, valuer))) for page in pages(due))
+    count = sum(
+        copy_rows("staged_assessment", list(_rows(context, page, causes, valuer)))
+        for page in pages(due)
+    )
     analyze_after(count, "staged_assessment")
-    execute(  # a break that loses its price, as when the reporting currency changes, has become no smaller
+    # a break that loses its price, as when the reporting currency changes, has become no smaller
+    execute(
         """UPDATE staged_assessment new SET severity = 'critical', rises_at = NULL FROM reconcile_break old
-        WHERE old.id = new.id AND new.value IS NULL AND old.severity = 'critical'"""
+        WHERE old.id = new.id AND new.value IS NULL AND old.severity = 'critical'""",
     )
     rose = execute(
         """UPDATE staged_assessment new SET rose = true FROM reconcile_break old WHERE old.id = new.id
-        AND new.severity IN ('high', 'critical') AND old.severity NOT IN ('', 'critical', new.severity)"""
+        AND new.severity IN ('high', 'critical') AND old.severity NOT IN ('', 'critical', new.severity)""",
     )
-    names, old, new = (", ".join(f"{prefix}{name}" for name in _NAMES) for prefix in ("", "old.", "new."))
+    names, old, new = (
+        ", ".join(f"{prefix}{name}" for name in _NAMES) for prefix in ("", "old.", "new.")
+    )
     execute(
         f"""UPDATE reconcile_break old SET ({names}) = ({new}), stale = false FROM staged_assessment new
-        WHERE old.id = new.id AND (old.stale OR ({old}) IS DISTINCT FROM ({new}))"""
+        WHERE old.id = new.id AND (old.stale OR ({old}) IS DISTINCT FROM ({new}))""",
     )
     if rose:
-        risen = Break.objects.filter(pk__in=RawSQL("SELECT id FROM staged_assessment WHERE rose", []))
+        risen = Break.objects.filter(
+            pk__in=RawSQL("SELECT id FROM staged_assessment WHERE rose", []),
+        )
         add_notes(risen, "escalated", "Its severity rose.", at=context.now)
         announce(context.account, risen, "escalated")
 
 
-def _rows(context: Context, page: list[Case], causes: Causes, valuer: Valuer) -> Iterator[tuple[Any, ...]]:
+def _rows(
+    context: Context,
+    page: list[Case],
+    causes: Causes,
+    valuer: Valuer,
+) -> Iterator[tuple[Any, ...]]:
     for case, cause, group in causes.of(page):
         value, grave = valuer.value(case), is_grave(case.kind, cause.code)
         severity, rises_at = grade(
-            valuer.in_usd(value), grave=grave, opened_at=case.opened_at or context.now, now=context.now
+            valuer.in_usd(value),
+            grave=grave,
+            opened_at=case.opened_at or context.now,
+            now=context.now,
         )
-        yield case.id, cause.code, cause.sentence, group, cause.title, value, severity.value, rises_at, False
+        yield (
+            case.id,
+            cause.code,
+            cause.sentence,
+            group,
+            cause.title,
+            value,
+            severity.value,
+            rises_at,
+            False,
+        )

@@ -11,7 +11,18 @@ from django.db.models import QuerySet
 
 from settlement.reconcile.models import Break
 
-_FIELDS = ("id", "kind", "found_by", "subject", "asset", "difference", "refs", "batch", "summary", "occurred_at")
+_FIELDS = (
+    "id",
+    "kind",
+    "found_by",
+    "subject",
+    "asset",
+    "difference",
+    "refs",
+    "batch",
+    "summary",
+    "occurred_at",
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,7 +62,9 @@ def number(text: str | None) -> Decimal | None:
 
 
 def cases(breaks: QuerySet[Break]) -> Iterator[Case]:
-    rows: Iterator[Any] = breaks.values_list(*_FIELDS, "opened_at", "figures__rows").iterator(chunk_size=5000)
+    rows: Iterator[Any] = breaks.values_list(*_FIELDS, "opened_at", "figures__rows").iterator(
+        chunk_size=5000,
+    )
     for row in rows:
         yield Case(*row[:-1], rows={label: (expected, found) for label, expected, found in row[-1]})  # type: ignore[misc]
 

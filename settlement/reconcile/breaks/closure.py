@@ -1,4 +1,7 @@
-"""What happens to a break that its check no longer finds. It closes only if its figures were compared and agree."""
+"""What happens to a break that its check no longer finds.
+
+It closes only if its figures were compared and agree.
+"""
 
 from datetime import datetime
 from itertools import islice
@@ -38,7 +41,12 @@ def apply_verdicts(context: Context, gone: QuerySet[Break], verdicts: Verdicts) 
     analyze_after(count, "staged_verdict")
     if _judged(State.NOT_COMPARED).exists():
         _hold(context)
-    closed = _close(context, State.REPLACED, Reason.REPLACED, "Another break now holds the difference.")
+    closed = _close(
+        context,
+        State.REPLACED,
+        Reason.REPLACED,
+        "Another break now holds the difference.",
+    )
     return closed + _close(context, State.AGREES, Reason.DATA_AGREES, "The data now agrees.")
 
 
@@ -52,11 +60,20 @@ def note_not_compared(breaks: QuerySet[Break], *, at: datetime) -> None:
 
 
 def _row(pk: int, verdict: Verdict) -> tuple[object, ...]:
-    return pk, verdict.state.value, verdict.text, verdict.evidence_id, verdict.removed_by, list(verdict.hands)
+    return (
+        pk,
+        verdict.state.value,
+        verdict.text,
+        verdict.evidence_id,
+        verdict.removed_by,
+        list(verdict.hands),
+    )
 
 
 def _judged(state: State) -> QuerySet[Break]:
-    return Break.objects.filter(pk__in=RawSQL("SELECT id FROM staged_verdict WHERE state = %s", [state.value]))
+    return Break.objects.filter(
+        pk__in=RawSQL("SELECT id FROM staged_verdict WHERE state = %s", [state.value]),
+    )
 
 
 def _close(context: Context, state: State, reason: Reason, words: str) -> int:
@@ -71,11 +88,19 @@ def _close(context: Context, state: State, reason: Reason, words: str) -> int:
         """INSERT INTO reconcile_breaknote (about_id, at, actor, action, text)
         SELECT id, %s, '', 'closed', concat_ws(' ', %s::text, nullif(%s::text, ''), nullif(text, ''))
         FROM staged_verdict WHERE id IN ({ids})""",
-        *(context.now, words, _new_terms(context)),
+        context.now,
+        words,
+        _new_terms(context),
     )
     closing = judged.filter(status=_OPEN)
     announce(context.account, closing, "closed")
-    ended = {**NO_WRITE_OFF, **COMPARED, "status": Break.Status.RESOLVED, "reason": reason, "present": False}
+    ended = {
+        **NO_WRITE_OFF,
+        **COMPARED,
+        "status": Break.Status.RESOLVED,
+        "reason": reason,
+        "present": False,
+    }
     closed = closing.update(**ended, closed_at=context.now, stale=True)
     news.exclude(status=Break.Status.WRITTEN_OFF).update(**ended)
     judged.filter(present=True).update(**COMPARED, present=False)
@@ -88,10 +113,13 @@ def _close(context: Context, state: State, reason: Reason, words: str) -> int:
 
 
 def _hold(context: Context) -> None:
-    """Keep the breaks, with their figures. Removing the evidence counts as asking for a write-off."""
+    """Keep the breaks, with their figures.
+
+    Removing the evidence counts as asking for a write-off.
+    """
     execute(
         """DELETE FROM staged_verdict new USING reconcile_break old WHERE old.id = new.id AND new.state = 'not_compared'
-        AND old.not_compared = new.text AND old.removal_hands @> new.hands"""
+        AND old.not_compared = new.text AND old.removal_hands @> new.hands""",
     )
     held = _judged(State.NOT_COMPARED)
     set_aside = held.filter(status=Break.Status.RESOLVED)
@@ -103,7 +131,7 @@ def _hold(context: Context) -> None:
             write_off_reason = new.text
         FROM staged_verdict new JOIN accounts_user remover ON remover.username = new.removed_by
         WHERE old.id = new.id AND new.state = 'not_compared' AND old.status IN ('open', 'waiting')
-            AND (old.write_off_requested_by_id IS NULL OR old.write_off_reason = old.not_compared)"""
+            AND (old.write_off_requested_by_id IS NULL OR old.write_off_reason = old.not_compared)""",
     )
     execute(
         """UPDATE reconcile_break old SET present = true, agreed_in_id = NULL, not_compared = new.text,
@@ -120,11 +148,17 @@ def _new_terms(context: Context) -> str:
     """A sentence that names the versions of the terms that this run is the first to apply."""
     if Change.Topic.EVERYTHING not in context.changes:
         return ""
-    pending = Change.objects.filter(account=context.account, topic=Change.Topic.EVERYTHING, key__startswith=CONTROLS)
+    pending = Change.objects.filter(
+        account=context.account,
+        topic=Change.Topic.EVERYTHING,
+        key__startswith=CONTROLS,
+    )
     ids = [int(key.removeprefix(CONTROLS)) for key in pending.values_list("key", flat=True)]
     versions = context.account.controls.filter(pk__in=ids).order_by("id")
     sentences = []
     for pk, *people in versions.values_list("pk", "proposed_by__username", "decided_by__username"):
         names = " and ".join(dict.fromkeys(name or "the service" for name in people))
-        sentences.append(f"The terms had just been changed by {names}, in version {pk} of the controls.")
+        sentences.append(
+            f"The terms had just been changed by {names}, in version {pk} of the controls.",
+        )
     return " ".join(sentences)

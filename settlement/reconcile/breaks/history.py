@@ -1,4 +1,6 @@
-"""Telling of a change to a set of breaks, which may be too large to fetch: notes in their history, and events."""
+"""Telling of a change to a set of breaks, which may be too large to fetch: notes in their history,
+and events.
+"""
 
 from collections.abc import Sequence
 from datetime import datetime
@@ -24,13 +26,23 @@ def run_on(breaks: QuerySet[Break], sql: str, *params: object) -> int:
     return execute(sql.format(ids=ids), (*params, *id_params))
 
 
-def add_notes(breaks: QuerySet[Break], action: str, text: str = "", *, at: datetime, actor: str = "") -> int:
+def add_notes(
+    breaks: QuerySet[Break],
+    action: str,
+    text: str = "",
+    *,
+    at: datetime,
+    actor: str = "",
+) -> int:
     """With no text, a note keeps the break's summary, and so its figures at the time."""
     return run_on(
         breaks,
         """INSERT INTO reconcile_breaknote (about_id, at, actor, action, text)
         SELECT id, %s, %s, %s, coalesce(nullif(%s, ''), summary) FROM reconcile_break WHERE id IN ({ids})""",
-        *(at, actor, action, text),
+        at,
+        actor,
+        action,
+        text,
     )
 
 
@@ -40,7 +52,14 @@ def announce(account: Account, breaks: QuerySet[Break], action: str) -> None:
     if len(few) > MOST_EVENTS:
         counts = dict(breaks.values_list("severity").annotate(Count("id")))
         count, worst = sum(counts.values()), max(counts, key=["", *Severity.values].index)
-        emit(account, f"breaks.{action}", f"{count:,} breaks {words}.", subject="breaks", count=count, severity=worst)
+        emit(
+            account,
+            f"breaks.{action}",
+            f"{count:,} breaks {words}.",
+            subject="breaks",
+            count=count,
+            severity=worst,
+        )
         return
     Event.objects.bulk_create(
         Event(
@@ -55,5 +74,8 @@ def announce(account: Account, breaks: QuerySet[Break], action: str) -> None:
 
 
 def _told(one: Break) -> dict[str, object]:
-    told = {name: getattr(one, name) for name in ("id", "kind", "asset", "refs", "severity", "cause", "group")}
+    told = {
+        name: getattr(one, name)
+        for name in ("id", "kind", "asset", "refs", "severity", "cause", "group")
+    }
     return told | {"difference": None if one.difference is None else plain(one.difference)}

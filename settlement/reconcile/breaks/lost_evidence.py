@@ -1,7 +1,8 @@
-"""Breaks among Kraken's own records that are no longer found only because one side can no longer be read.
+"""Breaks among Kraken's own records that are no longer found only because one side can no longer be
+read.
 
-Those records are never taken back, so in every other case a check that no longer finds a break has compared it again.
-The books can be taken back, and their check gives its own verdicts.
+Those records are never taken back, so in every other case a check that no longer finds a break has
+compared it again. The books can be taken back, and their check gives its own verdicts.
 """
 
 from collections.abc import Iterator
@@ -26,10 +27,17 @@ def unproven_agreements(context: Context, gone: QuerySet[Break]) -> Verdicts:
 
 def _unproven_legs(context: Context, breaks: QuerySet[Break]) -> Iterator[tuple[int, str]]:
     for pk, batch_id, asset in breaks.values_list("pk", "batch", "asset"):
-        listed = Leg.objects.filter(batch__account=context.account, batch__kraken_id=batch_id).exclude(status="removed")
-        legs = list(listed.filter(asset=asset)) or list(listed)  # an asset with no leg is netted with the others
+        listed = Leg.objects.filter(
+            batch__account=context.account,
+            batch__kraken_id=batch_id,
+        ).exclude(status="removed")
+        # an asset with no leg is netted with the others
+        legs = list(listed.filter(asset=asset)) or list(listed)
         if unproven := [leg for leg in legs if leg.proof == Leg.Proof.UNPROVEN]:
-            yield pk, f"The leg can no longer be compared with its trades. {unproven[0].doubt}".strip()
+            yield (
+                pk,
+                f"The leg can no longer be compared with its trades. {unproven[0].doubt}".strip(),
+            )
         elif any(leg.asset == asset and leg.proof == Leg.Proof.MISMATCH for leg in legs):
             yield pk, "The leg still differs, but the difference can no longer be measured."
 
@@ -48,12 +56,20 @@ def _unheld_trades(context: Context, breaks: QuerySet[Break]) -> Iterator[tuple[
 def _unread_batches(context: Context, breaks: QuerySet[Break]) -> Iterator[tuple[int, str]]:
     if not context.given(Source.BATCHES):
         for pk in breaks.filter(found_by="transfers").values_list("pk", flat=True):
-            yield pk, "The batches can no longer be read, so the entry is not compared with their legs."
+            yield (
+                pk,
+                "The batches can no longer be read, so the entry is not compared with their legs.",
+            )
 
 
 def _refused_wallets(context: Context, breaks: QuerySet[Break]) -> Iterator[tuple[int, str]]:
-    for feed in context.account.feeds.filter(source=Source.BALANCES).exclude(wallet="").exclude(refusal=""):
-        for pk in breaks.filter(subject__endswith=f" in {wallet_name(feed)}").values_list("pk", flat=True):
+    for feed in (
+        context.account.feeds.filter(source=Source.BALANCES).exclude(wallet="").exclude(refusal="")
+    ):
+        for pk in breaks.filter(subject__endswith=f" in {wallet_name(feed)}").values_list(
+            "pk",
+            flat=True,
+        ):
             yield pk, "Kraken no longer shows this wallet's balances."
 
 

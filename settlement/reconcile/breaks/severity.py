@@ -24,12 +24,20 @@ def is_grave(kind: str, cause_code: str) -> bool:
     return kind == Kind.LEG_MISMATCH or cause_code == PAID_TWICE
 
 
-def grade(usd: Decimal | None, *, grave: bool, opened_at: datetime, now: datetime) -> tuple[Severity, datetime | None]:
+def grade(
+    usd: Decimal | None,
+    *,
+    grave: bool,
+    opened_at: datetime,
+    now: datetime,
+) -> tuple[Severity, datetime | None]:
     """The severity, and when age will next raise it. What cannot be priced may be large."""
     level = _HIGH if usd is None else bisect_right(THRESHOLDS_USD, usd)
     steps = bisect_right(AGES, now - opened_at)
     level = min(max(level, _HIGH * grave) + steps, len(LEVELS) - 1)
-    return LEVELS[level], opened_at + AGES[steps] if steps < len(AGES) and level < len(LEVELS) - 1 else None
+    return LEVELS[level], opened_at + AGES[steps] if steps < len(AGES) and level < len(
+        LEVELS,
+    ) - 1 else None
 
 
 class Valuer:
@@ -46,8 +54,12 @@ class Valuer:
             worth = self._of_trade(case)
         elif case.difference is not None:
             worth = self._worth(case.asset, case.difference)
-        elif case.kind in (Kind.LEDGER_MISSING, Kind.LEDGER_UNEXPLAINED):  # a row per asset, of about equal worth
-            worth = next(filter(None, (self._worth(asset, case.number(asset)) for asset in case.rows)), None)
+        # a row per asset, of about equal worth
+        elif case.kind in (Kind.LEDGER_MISSING, Kind.LEDGER_UNEXPLAINED):
+            worth = next(
+                filter(None, (self._worth(asset, case.number(asset)) for asset in case.rows)),
+                None,
+            )
         else:
             worth = None
         return None if worth is None else worth.quantize(self._unit, ROUND_UP)
@@ -63,11 +75,15 @@ class Valuer:
         return None if rate is None or amount is None else abs(amount) * rate
 
     def _of_trade(self, case: Case) -> Decimal | None:
-        """The whole trade, unless both sides have it and only its figures differ: then the largest difference."""
+        """The whole trade, unless both sides have it and only its figures differ: then the largest
+        difference.
+        """
         base, quote = self._pair(case.text("symbol")) or ("", "")
         quantity = case.number("quantity")
         paired = case.kind in (Kind.BOOK_MISMATCH, Kind.TRADE_CHANGED)
-        if not paired or any(self._differs(case, label) for label in ("symbol", "side", "status", "fee_asset")):
+        if not paired or any(
+            self._differs(case, label) for label in ("symbol", "side", "status", "fee_asset")
+        ):
             return self._worth(quote, case.number("amount")) or self._worth(base, quantity)
         worths = []
         for label in ("quantity", "price", "amount", "fee"):
@@ -76,7 +92,12 @@ class Valuer:
                 asset = base if label == "quantity" else quote
                 if label == "fee":
                     asset = case.text("fee_asset") or case.asset or quote
-                worths.append(self._worth(asset, (found - expected) * ((quantity or 1) if label == "price" else 1)))
+                worths.append(
+                    self._worth(
+                        asset,
+                        (found - expected) * ((quantity or 1) if label == "price" else 1),
+                    ),
+                )
         if not worths:
             return self._worth(quote, case.number("amount"))
         return None if None in worths else max(filter(None, worths))

@@ -1,4 +1,7 @@
-"""Turning findings into breaks. A break keeps its identity and its age, and reopens if it returns or moves."""
+"""Turning findings into breaks.
+
+A break keeps its identity and its age, and reopens if it returns or moves.
+"""
 
 import hashlib
 import json
@@ -33,19 +36,27 @@ _COLUMNS = """key text, subject text, kind text, asset text, difference numeric,
     figures_digest text"""
 _NAMES = [column.split()[0] for column in _COLUMNS.split(",")[:-1]]  # the last column is not stored
 _UNDECIDED = {**NO_WRITE_OFF, **COMPARED, "reason": ""}
-# A row that is sent again with a later time gets no longer grace, nor with an earlier one a time that no source covers.
+# A row that is sent again with a later time gets no longer grace, nor with an earlier one a time
+# that no source covers.
 _IN_GRACE = "held.present AND held.status = 'waiting' AND held.kind = 'missing_at_kraken'"
 _KEPT_IN_GRACE = {
-    name: f"CASE WHEN {_IN_GRACE} THEN {pick}(held.{name}, excluded.{name}) ELSE excluded.{name} END"
+    name: (
+        f"CASE WHEN {_IN_GRACE} THEN {pick}(held.{name}, excluded.{name}) ELSE excluded.{name} END"
+    )
     for name, pick in (("ripe_at", "least"), ("occurred_at", "greatest"))
 }
-_ABOUT_ONE_CLAIM = (Kind.LEDGER_MISSING, Kind.LEDGER_MISMATCH)  # an uploaded entry turns the one into the other
+# an uploaded entry turns the one into the other
+_ABOUT_ONE_CLAIM = (Kind.LEDGER_MISSING, Kind.LEDGER_MISMATCH)
 
 
 def record(context: Context, check: str, outcome: Outcome) -> int:
-    """Store a check's findings as waiting, and judge the breaks that it no longer finds. Returns how many closed."""
+    """Store a check's findings as waiting, and judge the breaks that it no longer finds.
+
+    Returns how many closed.
+    """
     findings, count = iter(outcome.findings), 0
-    while rows := [_row(finding) for finding in islice(findings, 5000)]:  # a check queries as it goes
+    # a check queries as it goes
+    while rows := [_row(finding) for finding in islice(findings, 5000)]:
         if not count:  # most runs find nothing, and need no table
             stage("staged_finding", _COLUMNS, ())
         count += copy_rows("staged_finding", rows)
@@ -87,7 +98,8 @@ def open_ripe(context: Context) -> int:
 def _ripe(context: Context) -> Q:
     if context.completeness.final:
         return Q()
-    returned = Q(found_by="books", opened_at__isnull=False)  # or a later time in the row would hide the break again
+    # or a later time in the row would hide the break again
+    returned = Q(found_by="books", opened_at__isnull=False)
     books_gone = NOT_COMPARED & Q(kind=Kind.MISSING_IN_BOOKS, ripe_at__lte=context.now)
     return context.completeness.ripe(context.now) | returned | books_gone
 
@@ -102,15 +114,28 @@ def _open(context: Context, ripe: QuerySet[Break]) -> QuerySet[Break]:
     note_not_compared(opening.filter(NOT_COMPARED), at=context.now)
     look_again(context.account, opening, since=context.now - timedelta(days=7))
     opened_at = Coalesce("opened_at", Value(context.now))
-    opening.update(status=Break.Status.OPEN, opened_at=opened_at, closed_at=None, stale=True, severity="")
+    opening.update(
+        status=Break.Status.OPEN,
+        opened_at=opened_at,
+        closed_at=None,
+        stale=True,
+        severity="",
+    )
     analyze_after(count, "reconcile_break")
     inherit(context.account, opening, now=context.now)
     return opening
 
 
 def _end_reprieves(context: Context) -> int:
-    """A break that was resolved on the promise of a correction comes back if none came. It keeps its age."""
-    over = context.account.breaks.filter(status=Break.Status.RESOLVED, present=True, resolved_until__lte=context.now)
+    """A break that was resolved on the promise of a correction comes back if none came.
+
+    It keeps its age.
+    """
+    over = context.account.breaks.filter(
+        status=Break.Status.RESOLVED,
+        present=True,
+        resolved_until__lte=context.now,
+    )
     if count := add_notes(over, "reopened", "The data still disagrees.", at=context.now):
         announce(context.account, over, "reopened")
         over.update(status=Break.Status.OPEN, closed_at=None, reason="", stale=True)
@@ -118,9 +143,12 @@ def _end_reprieves(context: Context) -> int:
 
 
 def _keep_released_digests(context: Context) -> None:
-    """Version 0.1.0 made a digest of the figures alone. Its decisions hold if those and the difference have not moved.
+    """Version 0.1.0 made a digest of the figures alone.
 
-    The break takes today's digest at once, so that from then on a change to any decisive figure shows.
+    Its decisions hold if those and the difference have not moved.
+
+    The break takes today's digest at once, so that from then on a change to any decisive figure
+    shows.
     """
     execute(
         """UPDATE reconcile_break old SET digest = new.digest FROM staged_finding new
@@ -131,9 +159,11 @@ def _keep_released_digests(context: Context) -> None:
 
 
 def _lapse_decisions(context: Context, book_change: int) -> None:
-    """What people decided was about other figures, about lost evidence, or about a break that has gone and come back.
+    """What people decided was about other figures, about lost evidence, or about a break that has
+    gone and come back.
 
-    The break's age and the end of its reprieve stay, or one person could renew both by moving a figure.
+    The break's age and the end of its reprieve stay, or one person could renew both by moving a
+    figure.
     """
     moved_ids = RawSQL(
         """SELECT id FROM staged_finding new JOIN reconcile_break old USING (key) WHERE account_id = %s
@@ -143,10 +173,19 @@ def _lapse_decisions(context: Context, book_change: int) -> None:
     moved = Break.objects.filter(pk__in=moved_ids)
     if not moved.exists():
         return
-    moved.filter(NOT_COMPARED).update(book_change=book_change)  # whoever removed the evidence has put it back
-    same_figures = RawSQL("(key, digest) IN (SELECT key, digest FROM staged_finding)", [], BooleanField())
-    moved.filter(same_figures, status=Break.Status.WRITTEN_OFF, closed_at__lt=F("not_compared_since")).update(
-        **COMPARED  # the difference itself was accepted, before its evidence went
+    # whoever removed the evidence has put it back
+    moved.filter(NOT_COMPARED).update(book_change=book_change)
+    same_figures = RawSQL(
+        "(key, digest) IN (SELECT key, digest FROM staged_finding)",
+        [],
+        BooleanField(),
+    )
+    moved.filter(
+        same_figures,
+        status=Break.Status.WRITTEN_OFF,
+        closed_at__lt=F("not_compared_since"),
+    ).update(
+        **COMPARED,  # the difference itself was accepted, before its evidence went
     )
     opened = moved.filter(status=Break.Status.OPEN)
     run_on(
@@ -158,25 +197,52 @@ def _lapse_decisions(context: Context, book_change: int) -> None:
         context.now,
     )
     requested = opened.exclude(write_off_requested_by=None)
-    add_notes(requested.filter(NOT_COMPARED), "write_off_lapsed", "The figures are compared again.", at=context.now)
-    add_notes(requested.exclude(NOT_COMPARED), "write_off_lapsed", "The figures changed.", at=context.now)
-    moved.filter(new_incident(context.now), present=False).update(opened_at=context.now, resolved_until=None)
+    add_notes(
+        requested.filter(NOT_COMPARED),
+        "write_off_lapsed",
+        "The figures are compared again.",
+        at=context.now,
+    )
+    add_notes(
+        requested.exclude(NOT_COMPARED),
+        "write_off_lapsed",
+        "The figures changed.",
+        at=context.now,
+    )
+    moved.filter(new_incident(context.now), present=False).update(
+        opened_at=context.now,
+        resolved_until=None,
+    )
     opened.update(**_UNDECIDED, stale=True)
     moved.exclude(status=Break.Status.OPEN).update(**_UNDECIDED, status=Break.Status.WAITING)
 
 
 def _row(finding: Finding) -> tuple[Any, ...]:
     rows = [[label, _text(expected), _text(found)] for label, expected, found in finding.figures]
-    identifying = [finding.difference] if finding.drifts else [cell for row in finding.figures for cell in row]
+    identifying = (
+        [finding.difference]
+        if finding.drifts
+        else [cell for row in finding.figures for cell in row]
+    )
     # Polled windows end on a whole second, up to one later than the feed claims.
     wait = timedelta(seconds=settings.GRACE_SECONDS if finding.graced else -1)
     return (
         ":".join((finding.kind, finding.subject, finding.part, finding.asset)),
-        *(finding.subject, finding.kind.value, finding.asset, finding.difference, list(finding.refs), finding.batch),
-        *(finding.summary, json.dumps({"sides": finding.sides, "rows": rows})),
+        finding.subject,
+        finding.kind.value,
+        finding.asset,
+        finding.difference,
+        list(finding.refs),
+        finding.batch,
+        finding.summary,
+        json.dumps({"sides": finding.sides, "rows": rows}),
         _digest([*identifying, finding.asset, finding.difference, *finding.also_decisive]),
-        *(finding.occurred_at, str(finding.awaits), (finding.late_from or finding.occurred_at) + wait),
-        [f"ledger:{finding.subject}"] if finding.kind in _ABOUT_ONE_CLAIM else list(finding.involves),
+        finding.occurred_at,
+        str(finding.awaits),
+        (finding.late_from or finding.occurred_at) + wait,
+        [f"ledger:{finding.subject}"]
+        if finding.kind in _ABOUT_ONE_CLAIM
+        else list(finding.involves),
         _digest(identifying),
     )
 
@@ -219,5 +285,7 @@ def look_again(account: Account, breaks: QuerySet[Break], *, since: datetime) ->
     polled = (Source.LEDGER, Source.SPOT_TRADES, Source.PRIME_TRADES)
     recent = breaks.filter(occurred_at__gte=since, awaits__in=polled)
     # A book row can be dated after its own upload, and so after its break was due.
-    for source, first in recent.values_list("awaits").annotate(first=Least(Min("occurred_at"), Min("ripe_at"))):
+    for source, first in recent.values_list("awaits").annotate(
+        first=Least(Min("occurred_at"), Min("ripe_at")),
+    ):
         ask_reread(account, Source(source), first - timedelta(days=1))

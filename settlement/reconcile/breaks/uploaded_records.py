@@ -1,6 +1,8 @@
-"""On an account that is connected to Kraken, an upload of Kraken's records neither closes nor shrinks an opened break.
+"""On an account that is connected to Kraken, an upload of Kraken's records neither closes nor
+shrinks an opened break.
 
-Anyone who may upload can write such a file. It fills in what Kraken does not show, but it is one person's word.
+Anyone who may upload can write such a file. It fills in what Kraken does not show, but it is one
+person's word.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -17,7 +19,8 @@ from settlement.reconcile.checks.books.findings import TRADE
 from settlement.reconcile.findings import State, Verdict, Verdicts
 from settlement.reconcile.models import Break, Kind
 
-# These were raised against the very trade that they are compared with again, so only a revision can have moved it.
+# These were raised against the very trade that they are compared with again, so only a revision can
+# have moved it.
 _ABOUT_A_HELD_TRADE = (Kind.MISSING_IN_BOOKS, Kind.BOOK_MISMATCH, Kind.BOOK_DUPLICATE)
 _SHRINKS = """EXISTS (SELECT FROM staged_finding new WHERE new.key = reconcile_break.key
     AND abs(coalesce(new.difference, 0)) < abs(reconcile_break.difference))"""
@@ -29,7 +32,10 @@ class UploadedRecords:
     def __init__(self, account: Account) -> None:
         self.account = account
         self.trades: QuerySet[Trade] = account.trades.filter(from_file=True, set_aside=False)
-        self.entries: QuerySet[LedgerEntry] = account.ledger_entries.filter(from_file=True, set_aside=False)
+        self.entries: QuerySet[LedgerEntry] = account.ledger_entries.filter(
+            from_file=True,
+            set_aside=False,
+        )
 
     @cached_property
     def are_doubted(self) -> bool:
@@ -41,7 +47,11 @@ class UploadedRecords:
         if not self.are_doubted:
             return
         shrinking = self.account.breaks.filter(RawSQL(_SHRINKS, [], BooleanField()), present=True)
-        keys = [one.key for one in shrinking.exclude(opened_at=None).iterator() if self._files_behind(one)]
+        keys = [
+            one.key
+            for one in shrinking.exclude(opened_at=None).iterator()
+            if self._files_behind(one)
+        ]
         execute("DELETE FROM staged_finding WHERE key = ANY(%s::text[])", [keys])
 
     def doubt(self, gone: QuerySet[Break], verdicts: Verdicts) -> Verdicts:
@@ -51,48 +61,87 @@ class UploadedRecords:
         given = dict(verdicts)
         return (given | dict(self._held(gone, given))).items()
 
-    def _held(self, gone: QuerySet[Break], given: Mapping[int, Verdict]) -> Iterator[tuple[int, Verdict]]:
+    def _held(
+        self,
+        gone: QuerySet[Break],
+        given: Mapping[int, Verdict],
+    ) -> Iterator[tuple[int, Verdict]]:
         for one in gone.exclude(opened_at=None).iterator():
             verdict = given.get(one.pk, Verdict(State.AGREES))
-            files = set() if verdict.state == State.UNDECIDED else self._files_behind(one, verdict.trade_ids)
+            files = (
+                set()
+                if verdict.state == State.UNDECIDED
+                else self._files_behind(one, verdict.trade_ids)
+            )
             if verdict.redirected_to:
-                files.update(self.trades.filter(trade_id__in=verdict.redirected_to).values_list("evidence", flat=True))
+                files.update(
+                    self.trades.filter(trade_id__in=verdict.redirected_to).values_list(
+                        "evidence",
+                        flat=True,
+                    ),
+                )
             if not files:
                 continue
             uploads = list(self.account.uploads.filter(evidence__in=files).order_by("id"))
             hands = sorted({*verdict.hands, *(hand for upload in uploads for hand in upload.hands)})
             sentences = [verdict.text] if verdict.state == State.NOT_COMPARED else []
-            sentences.append("The figures now rest on an uploaded file, which Kraken has not confirmed.")
+            sentences.append(
+                "The figures now rest on an uploaded file, which Kraken has not confirmed.",
+            )
             sender = verdict.removed_by
             if uploads:
                 last = uploads[-1]
                 sender = sender or last.uploaded_by
-                sentences.append(f"Import {last.pk} ({last.name}) was sent by {last.uploaded_by or 'the service'}.")
-            yield one.pk, Verdict(State.NOT_COMPARED, " ".join(sentences), removed_by=sender, hands=hands)
+                sentences.append(
+                    (
+                        f"Import {last.pk} ({last.name}) was sent by"
+                        f" {last.uploaded_by or 'the service'}."
+                    ),
+                )
+            yield (
+                one.pk,
+                Verdict(State.NOT_COMPARED, " ".join(sentences), removed_by=sender, hands=hands),
+            )
 
     def _files_behind(self, one: Break, matched_ids: Sequence[str] = ()) -> set[int]:
         """The evidence ids of the uploaded records that the break's figures are now taken from."""
-        if one.found_by == "file_only":  # the upload is what it reports, and only Kraken's word bears that out
+        # the upload is what it reports, and only Kraken's word bears that out
+        if one.found_by == "file_only":
             return set()
-        involved = [record.removeprefix(TRADE) for record in one.involves if record.startswith(TRADE)]
+        involved = [
+            record.removeprefix(TRADE) for record in one.involves if record.startswith(TRADE)
+        ]
         ids = [*one.refs, *involved, *matched_ids]
         trades = self.trades.filter(trade_id__in=ids)
         entries = self.entries.filter(self._entries_of(one, ids))
         if one.kind == Kind.LEG_MISMATCH:
-            named = self.account.batches.filter(kraken_id=one.batch).values("named_trades__trade_id")
+            named = self.account.batches.filter(kraken_id=one.batch).values(
+                "named_trades__trade_id",
+            )
             trades = self.trades.filter(trade_id__in=named)
         elif one.kind in _ABOUT_A_HELD_TRADE:
             trades = trades.filter(trade_id__in=trades.filter(superseded=True).values("trade_id"))
-        return {pk for records in (trades, entries) for pk in records.values_list("evidence", flat=True).distinct()}
+        return {
+            pk
+            for records in (trades, entries)
+            for pk in records.values_list("evidence", flat=True).distinct()
+        }
 
     def _entries_of(self, one: Break, ids: list[str]) -> Q:
-        if one.kind == Kind.BALANCE_MISMATCH:  # a chain that Kraken has sent entries of ends with one of those
+        # a chain that Kraken has sent entries of ends with one of those
+        if one.kind == Kind.BALANCE_MISMATCH:
             chains = self.account.chains.filter(from_file=True, asset__in=funds_names(one.asset))
             return Q(asset__in=chains.values("asset"))
         if one.kind == Kind.LEDGER_GAP:
-            earlier = self.account.ledger_entries.filter(asset=one.asset, from_file=False, time__lt=one.occurred_at)
+            earlier = self.account.ledger_entries.filter(
+                asset=one.asset,
+                from_file=False,
+                time__lt=one.occurred_at,
+            )
             since = earlier.aggregate(last=Max("time"))["last"]
-            return Q(asset=one.asset, time__lte=one.occurred_at) & (Q(time__gte=since) if since else Q())
+            return Q(asset=one.asset, time__lte=one.occurred_at) & (
+                Q(time__gte=since) if since else Q()
+            )
         if one.found_by == "books" and not any(label == "fee" for label, *_ in one.figures["rows"]):
             return Q(pk=None)  # the books take nothing from the ledger but a fee
         return Q(entry_id__in=ids) | Q(refid__in=ids)

@@ -1,4 +1,7 @@
-"""What people do with breaks. Each use case acts on all of a selection or on none, and returns how many."""
+"""What people do with breaks.
+
+Each use case acts on all of a selection or on none, and returns how many.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,7 +25,14 @@ from settlement.reconcile.breaks.ancestry import inherit
 from settlement.reconcile.breaks.history import add_notes, announce
 from settlement.reconcile.causes.base import PAID_TWICE
 from settlement.reconcile.groups import grouped
-from settlement.reconcile.models import AWAITS_WRITE_OFF, NO_WRITE_OFF, NOT_COMPARED, Break, Kind, Reason
+from settlement.reconcile.models import (
+    AWAITS_WRITE_OFF,
+    NO_WRITE_OFF,
+    NOT_COMPARED,
+    Break,
+    Kind,
+    Reason,
+)
 
 MOST_IDS = 1000
 MOST_CHARACTERS = 2000
@@ -31,7 +41,8 @@ PEOPLES_REASONS = (Reason.TIMING, Reason.CORRECTION_PENDING, Reason.RECORD_ONLY)
 # Conflicting records that differ in anything but ids, or a listing's terms, differ in money.
 _NOT_MONEY = {"trade_ids", "refid", "name", "decimals", "assets", "versions in files"}
 _OPEN = Q(status=Break.Status.OPEN)
-# Removing a break's evidence counts as a request too, which anyone may replace with a reason of their own.
+# Removing a break's evidence counts as a request too, which anyone may replace with a reason of
+# their own.
 _REQUESTED = Q(write_off_requested_by__isnull=False) & ~Q(write_off_reason=F("not_compared"))
 
 
@@ -42,7 +53,8 @@ class Selection:
     account: Account
     ids: Sequence[int] = ()
     group: str = ""
-    digests: Sequence[str] = ()  # as the person saw them, one per id or the group's; if given, they must still hold
+    # as the person saw them, one per id or the group's; if given, they must still hold
+    digests: Sequence[str] = ()
 
 
 @transaction.atomic
@@ -58,29 +70,65 @@ def assign(*, actor: Actor, selection: Selection, assignee: str) -> int:
 
 @transaction.atomic
 def comment(*, actor: Actor, selection: Selection, text: str) -> int:
-    return _log(actor, selection, _take(actor, Role.OPERATOR, selection), "commented", _checked(text))
+    return _log(
+        actor,
+        selection,
+        _take(actor, Role.OPERATOR, selection),
+        "commented",
+        _checked(text),
+    )
 
 
 @transaction.atomic
 def resolve(*, actor: Actor, selection: Selection, reason: str, text: str = "") -> int:
-    """One person cannot close a difference in money for good: it comes back unless the data comes to agree."""
+    """One person cannot close a difference in money for good: it comes back unless the data comes
+    to agree.
+    """
     breaks, now = _take(actor, Role.OPERATOR, selection), timezone.now()
     if reason not in PEOPLES_REASONS:
         raise BadInput("invalid_reason", f"The reason must be one of {', '.join(PEOPLES_REASONS)}.")
     _refuse(breaks.exclude(_OPEN), "wrong_state", "is not open")
-    _refuse(breaks.filter(NOT_COMPARED), "needs_write_off", "is no longer compared, which a second person must accept")
+    _refuse(
+        breaks.filter(NOT_COMPARED),
+        "needs_write_off",
+        "is no longer compared, which a second person must accept",
+    )
     if reason == Reason.RECORD_ONLY:
-        _refuse(_about_money(selection.account, breaks), "needs_write_off", "is about money, so it needs a write-off")
+        _refuse(
+            _about_money(selection.account, breaks),
+            "needs_write_off",
+            "is about money, so it needs a write-off",
+        )
     else:
         inherit(selection.account, breaks, now=now)
         grave = breaks.filter(Q(kind=Kind.LEG_MISMATCH) | Q(cause_code=PAID_TWICE))
-        _refuse(grave, "needs_write_off", "may be a wrong payment, so it stays open until corrected or written off")
-        _refuse(breaks.filter(resolved_until__lte=now), "needs_write_off", "has already waited for a correction")
-    _log(actor, selection, breaks, "resolved", f"{Reason(reason).label}. {_checked(text, required=False)}".strip())
+        _refuse(
+            grave,
+            "needs_write_off",
+            "may be a wrong payment, so it stays open until corrected or written off",
+        )
+        _refuse(
+            breaks.filter(resolved_until__lte=now),
+            "needs_write_off",
+            "has already waited for a correction",
+        )
+    _log(
+        actor,
+        selection,
+        breaks,
+        "resolved",
+        f"{Reason(reason).label}. {_checked(text, required=False)}".strip(),
+    )
     announce(selection.account, breaks, "resolved")
-    until = None if reason == Reason.RECORD_ONLY else Coalesce("resolved_until", Value(now + REPRIEVE))
+    until = (
+        None if reason == Reason.RECORD_ONLY else Coalesce("resolved_until", Value(now + REPRIEVE))
+    )
     return breaks.update(
-        **NO_WRITE_OFF, status=Break.Status.RESOLVED, reason=reason, resolved_until=until, closed_at=now
+        **NO_WRITE_OFF,
+        status=Break.Status.RESOLVED,
+        reason=reason,
+        resolved_until=until,
+        closed_at=now,
     )
 
 
@@ -88,12 +136,26 @@ def resolve(*, actor: Actor, selection: Selection, reason: str, text: str = "") 
 def reopen(*, actor: Actor, selection: Selection, text: str = "") -> int:
     breaks = _take(actor, Role.OPERATOR, selection, of_group=~_OPEN & Q(present=True))
     _refuse(breaks.filter(_OPEN), "wrong_state", "is already open")
-    _refuse(breaks.filter(reason=Reason.REPLACED), "replaced", "cannot be reopened, since another break has its place")
-    _refuse(breaks.filter(present=False), "data_agrees", "cannot be reopened, since its data agrees")
+    _refuse(
+        breaks.filter(reason=Reason.REPLACED),
+        "replaced",
+        "cannot be reopened, since another break has its place",
+    )
+    _refuse(
+        breaks.filter(present=False),
+        "data_agrees",
+        "cannot be reopened, since its data agrees",
+    )
     _log(actor, selection, breaks, "reopened", _checked(text, required=False))
     announce(selection.account, breaks, "reopened")
     wake(selection.account, "reconcile.run")
-    return breaks.update(**NO_WRITE_OFF, status=Break.Status.OPEN, reason="", closed_at=None, stale=True)
+    return breaks.update(
+        **NO_WRITE_OFF,
+        status=Break.Status.OPEN,
+        reason="",
+        closed_at=None,
+        stale=True,
+    )
 
 
 @transaction.atomic
@@ -103,10 +165,18 @@ def request_write_off(*, actor: Actor, selection: Selection, text: str) -> int:
     _refuse(breaks.exclude(_OPEN), "wrong_state", "is not open")
     if selection.group:  # breaks may have joined since an earlier request
         breaks = breaks.exclude(_REQUESTED) if breaks.exclude(_REQUESTED).exists() else breaks
-    _refuse(breaks.filter(_REQUESTED), "already_requested", "already awaits a decision on its write-off")
+    _refuse(
+        breaks.filter(_REQUESTED),
+        "already_requested",
+        "already awaits a decision on its write-off",
+    )
     _log(actor, selection, breaks, "write_off_requested", text)
     announce(selection.account, breaks, "write_off_requested")
-    return breaks.update(write_off_requested_by=requester, write_off_hands=hands(actor), write_off_reason=text)
+    return breaks.update(
+        write_off_requested_by=requester,
+        write_off_hands=hands(actor),
+        write_off_reason=text,
+    )
 
 
 @transaction.atomic
@@ -115,7 +185,11 @@ def approve_write_off(*, actor: Actor, selection: Selection, text: str = "") -> 
     _require_independence(actor, selection.account, breaks)
     _log(actor, selection, breaks, "written_off", _checked(text, required=False))
     announce(selection.account, breaks, "written_off")
-    return breaks.update(status=Break.Status.WRITTEN_OFF, write_off_approved_by=actor.user, closed_at=timezone.now())
+    return breaks.update(
+        status=Break.Status.WRITTEN_OFF,
+        write_off_approved_by=actor.user,
+        closed_at=timezone.now(),
+    )
 
 
 @transaction.atomic
@@ -126,7 +200,9 @@ def decline_write_off(*, actor: Actor, selection: Selection, text: str = "") -> 
 
 
 def _take(actor: Actor, role: str, selection: Selection, of_group: Q = _OPEN) -> QuerySet[Break]:
-    """The selected breaks, which neither the checks nor anyone else can change until the transaction ends."""
+    """The selected breaks, which neither the checks nor anyone else can change until the
+    transaction ends.
+    """
     actor.require(role, selection.account)
     if bool(selection.ids) == bool(selection.group) or len(selection.ids) > MOST_IDS:
         raise BadInput("invalid_selection", f"Give either a group, or up to {MOST_IDS:,} ids.")
@@ -152,34 +228,67 @@ def _to_decide(actor: Actor, selection: Selection) -> QuerySet[Break]:
     breaks = _take(actor, Role.APPROVER, selection)
     if breaks.filter(write_off_requested_by=_person(actor)).exists():
         raise Forbidden("own_request", "Someone other than the requester must decide.")
-    _refuse(breaks.exclude(AWAITS_WRITE_OFF), "not_requested", "has no write-off that awaits a decision")
+    _refuse(
+        breaks.exclude(AWAITS_WRITE_OFF),
+        "not_requested",
+        "has no write-off that awaits a decision",
+    )
     return breaks
 
 
 def _require_independence(actor: Actor, account: Account, breaks: QuerySet[Break]) -> None:
-    """The approver is a second person to each requester, and to everyone who removed a break's evidence."""
-    acts = breaks.values_list("write_off_requested_by", "write_off_hands", "removal_hands").distinct()
+    """The approver is a second person to each requester, and to everyone who removed a break's
+    evidence.
+    """
+    acts = breaks.values_list(
+        "write_off_requested_by",
+        "write_off_hands",
+        "removal_hands",
+    ).distinct()
     for requester_id, requested_with, removed_with in acts:
         requester = Actor(User.objects.get(pk=requester_id))
         removers = [hands(Actor(user)) for user in User.objects.filter(pk__in=removed_with)]
         require_second_person(actor, requested_with, hands(requester), removed_with, *removers)
         if not requester.may(Role.OPERATOR, account):
-            lapsed = f"was put up for a write-off by {requester.name}, who is no longer an operator. Decline it first"
-            _refuse(breaks.filter(write_off_requested_by=requester_id), "requester_lost_role", lapsed)
+            lapsed = (
+                f"was put up for a write-off by {requester.name}, who is no longer an operator."
+                " Decline it first"
+            )
+            _refuse(
+                breaks.filter(write_off_requested_by=requester_id),
+                "requester_lost_role",
+                lapsed,
+            )
 
 
 def _about_money(account: Account, breaks: QuerySet[Break]) -> QuerySet[Break]:
-    """Every conflict of a record counts, since a later and harmless one must not cover an earlier one."""
+    """Every conflict of a record counts, since a later and harmless one must not cover an earlier
+    one.
+    """
     conflicts = breaks.filter(kind=Kind.RECORD_CONFLICT)
-    versions = RecordConflict.objects.filter(account=account, record_id__in=conflicts.values("subject"))
+    versions = RecordConflict.objects.filter(
+        account=account,
+        record_id__in=conflicts.values("subject"),
+    )
     in_money = {
         record_id
-        for record_id, kept, offered in versions.values_list("record_id", "kept", "offered").iterator()
-        if any(kept.get(name) != offered.get(name) for name in (kept.keys() | offered.keys()) - _NOT_MONEY)
+        for record_id, kept, offered in versions.values_list(
+            "record_id",
+            "kept",
+            "offered",
+        ).iterator()
+        if any(
+            kept.get(name) != offered.get(name)
+            for name in (kept.keys() | offered.keys()) - _NOT_MONEY
+        )
     }
     shown = conflicts.values_list("subject", "figures__rows")
-    in_money |= {subject for subject, rows in shown if any(label not in _NOT_MONEY for label, *_ in rows)}
-    about_records = Q(kind=Kind.BATCH_COUNT) | Q(kind=Kind.RECORD_CONFLICT, difference=None) & ~Q(subject__in=in_money)
+    in_money |= {
+        subject for subject, rows in shown if any(label not in _NOT_MONEY for label, *_ in rows)
+    }
+    about_records = Q(kind=Kind.BATCH_COUNT) | Q(kind=Kind.RECORD_CONFLICT, difference=None) & ~Q(
+        subject__in=in_money,
+    )
     return breaks.exclude(about_records)
 
 
@@ -198,15 +307,36 @@ def _checked(text: str, *, required: bool = True) -> str:
     if required and not text.strip():
         raise BadInput("invalid_text", "This needs a text.")
     if len(text) > MOST_CHARACTERS or "\0" in text:
-        raise BadInput("invalid_text", f"A text has at most {MOST_CHARACTERS:,} characters, and no NUL.")
+        raise BadInput(
+            "invalid_text",
+            f"A text has at most {MOST_CHARACTERS:,} characters, and no NUL.",
+        )
     return text.strip()
 
 
-def _log(actor: Actor, selection: Selection, breaks: QuerySet[Break], action: str, text: str) -> int:
+def _log(
+    actor: Actor,
+    selection: Selection,
+    breaks: QuerySet[Break],
+    action: str,
+    text: str,
+) -> int:
     """A note on every break, and one audit entry for the act."""
     count = add_notes(breaks, action, text, at=timezone.now(), actor=actor.name)
     sample: dict[Any, str] = dict(breaks.order_by("id").values_list("id", "digest")[:MOST_IDS])
-    subject = f"group:{selection.group}" if selection.group else f"break:{min(sample)}" if count == 1 else "breaks"
+    subject = (
+        f"group:{selection.group}"
+        if selection.group
+        else f"break:{min(sample)}"
+        if count == 1
+        else "breaks"
+    )
     after = {"count": count, "text": text, "digests": sample}
-    audit.record(f"break.{action}", actor=actor, account=selection.account, subject=subject, after=after)
+    audit.record(
+        f"break.{action}",
+        actor=actor,
+        account=selection.account,
+        subject=subject,
+        after=after,
+    )
     return count

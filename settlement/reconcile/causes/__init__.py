@@ -39,7 +39,11 @@ class Causes:
         for kind, cases in by_kind.items():
             if kind in _RULES and kind not in self._rules:
                 self._rules[kind] = _RULES[kind](self._context)
-            found = {case.id: cause for case, cause in self._rules[kind](cases)} if kind in self._rules else {}
+            found = (
+                {case.id: cause for case, cause in self._rules[kind](cases)}
+                if kind in self._rules
+                else {}
+            )
             for case in cases:
                 cause = found.get(case.id)
                 yield (case, cause, cause.group) if cause else _by_place(case)
@@ -49,5 +53,9 @@ def _by_place(case: Case) -> tuple[Case, Cause, str]:
     """Grouped by batch or by day, which is how a missing file or a gap in the stream shows."""
     place = case.batch or case.occurred_at.date().isoformat()
     title = f"{_LABELS[case.kind]}, {'batch ' if case.batch else ''}{place}"
-    cause = Cause(case.kind, case.summary, title) if case.kind in _SELF_EVIDENT else Cause("", NOTHING_FITS, title)
+    cause = (
+        Cause(case.kind, case.summary, title)
+        if case.kind in _SELF_EVIDENT
+        else Cause("", NOTHING_FITS, title)
+    )
     return case, cause, f"{case.kind}:{place}"

@@ -23,7 +23,8 @@ class Cause(NamedTuple):
         return f"{self.code}:{self.about}" if self.about else self.code
 
 
-# Made once per run, so that it can keep what it looks up. It is then given each page of breaks of its kinds.
+# Made once per run, so that it can keep what it looks up. It is then given each page of breaks of
+# its kinds.
 Rule = Callable[[Sequence[Case]], Iterator[tuple[Case, Cause | None]]]
 
 
@@ -42,9 +43,17 @@ def power_of_ten(expected: Decimal | None, found: Decimal | None) -> int | None:
 
 
 def slip(expected: Decimal | None, found: Decimal | None, *, where: str) -> Cause | None:
-    """A reversed sign or a moved decimal point. `where` is the plural of what was found, such as "Legs"."""
+    """A reversed sign or a moved decimal point.
+
+    `where` is the plural of what was found, such as "Legs".
+    """
     if expected and found == -expected:
-        return Cause("reversed", "The direction is reversed.", f"{where} with the direction reversed", where.lower())
+        return Cause(
+            "reversed",
+            "The direction is reversed.",
+            f"{where} with the direction reversed",
+            where.lower(),
+        )
     if shift := power_of_ten(expected, found):
         factor = f"off by a factor of {10 ** abs(shift):,}"
         sentence = f"The amount is {factor}: too {'large' if shift > 0 else 'small'}."
@@ -55,4 +64,9 @@ def slip(expected: Decimal | None, found: Decimal | None, *, where: str) -> Caus
 def several(fits: Sequence[str], *, noun: str, case: Case) -> Cause:
     named = "; ".join(sorted(fits)[:3]) + ("; and more" if len(fits) > 3 else "")
     sentence = f"Several {noun} fit, so none is proven: {named}."
-    return Cause("several", sentence, f"Several {noun} fit", f"{case.kind}:{case.batch}".rstrip(":"))
+    return Cause(
+        "several",
+        sentence,
+        f"Several {noun} fit",
+        f"{case.kind}:{case.batch}".rstrip(":"),
+    )

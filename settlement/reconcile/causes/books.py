@@ -14,7 +14,12 @@ from settlement.reconcile.models import Kind
 
 MOST_HOURS = 14  # the furthest that a time zone is from UTC
 MOST_ALIKE = 100  # among more trades of one symbol and quantity, a pair would prove little
-_REVERSED = Cause("reversed", "The side is reversed in the books.", "Books with the side reversed", "books")
+_REVERSED = Cause(
+    "reversed",
+    "The side is reversed in the books.",
+    "Books with the side reversed",
+    "books",
+)
 
 
 class MismatchRule:
@@ -28,12 +33,18 @@ class MismatchRule:
         fees = {
             (trade_id, "quantity" if fee_asset and fee_asset == base else "amount"): fee
             for trade_id, fee, fee_asset, base, quote in trades.values_list(
-                "trade_id", "fee", "fee_asset", "base", "quote"
+                "trade_id",
+                "fee",
+                "fee_asset",
+                "base",
+                "quote",
             )
             if fee_asset in (base, quote, "")
         }
         for case in cases:
-            differing = [label for label, (kraken, books) in case.rows.items() if books and kraken != books]
+            differing = [
+                label for label, (kraken, books) in case.rows.items() if books and kraken != books
+            ]
             figures = {
                 label: (pair[0], pair[1])
                 for label in differing
@@ -42,7 +53,10 @@ class MismatchRule:
             if differing == ["side"]:
                 yield case, _REVERSED
             elif figures and len(figures) == len(differing):
-                yield case, _factor(figures) or _fee(case.refs[1], figures, fees) or _rounded(figures)
+                yield (
+                    case,
+                    _factor(figures) or _fee(case.refs[1], figures, fees) or _rounded(figures),
+                )
 
 
 def _factor(figures: dict[str, tuple[Decimal, Decimal]]) -> Cause | None:
@@ -51,11 +65,18 @@ def _factor(figures: dict[str, tuple[Decimal, Decimal]]) -> Cause | None:
         return None
     factor, fields = f"off by a factor of {10 ** abs(shift):,}", " and ".join(figures)
     sentence = f"The books' {fields} {'is' if len(figures) == 1 else 'are'} {factor}."
-    return Cause("factor", sentence, f"Books with the {fields} {factor}", f"books:{'+'.join(figures)}:{shift}")
+    return Cause(
+        "factor",
+        sentence,
+        f"Books with the {fields} {factor}",
+        f"books:{'+'.join(figures)}:{shift}",
+    )
 
 
 def _fee(
-    trade_id: str, figures: dict[str, tuple[Decimal, Decimal]], fees: dict[tuple[str, str], Decimal]
+    trade_id: str,
+    figures: dict[str, tuple[Decimal, Decimal]],
+    fees: dict[tuple[str, str], Decimal],
 ) -> Cause | None:
     """`fees` is keyed by the trade, and by the field that is in the fee's asset."""
     if "fee" in figures and figures["fee"][1]:
@@ -67,16 +88,27 @@ def _fee(
     kraken, books = figures[others[0]]
     if len(others) == 1 and abs(books - kraken) == fees.get((trade_id, others[0])):
         sentence = f"The books' {others[0]} includes the fee."
-        return Cause("includes_fee", sentence, f"Books whose {others[0]} includes the fee", f"books:{others[0]}")
+        return Cause(
+            "includes_fee",
+            sentence,
+            f"Books whose {others[0]} includes the fee",
+            f"books:{others[0]}",
+        )
     return None
 
 
 def _rounded(figures: dict[str, tuple[Decimal, Decimal]]) -> Cause | None:
     places = {label: -int(books.as_tuple().exponent) for label, (_, books) in figures.items()}
     for label, (kraken, books) in figures.items():
-        if not books or places[label] < 2 or abs(books - kraken) * 2 > Decimal(1).scaleb(-places[label]):
+        if (
+            not books
+            or places[label] < 2
+            or abs(books - kraken) * 2 > Decimal(1).scaleb(-places[label])
+        ):
             return None
-    fields = " and ".join(f"{label} is within rounding to {count} decimals" for label, count in places.items())
+    fields = " and ".join(
+        f"{label} is within rounding to {count} decimals" for label, count in places.items()
+    )
     return Cause("books_rounding", f"The books' {fields}.", "Books with fewer decimals than Kraken")
 
 
@@ -90,10 +122,16 @@ class UnmatchedRule:
 
     def __call__(self, cases: Sequence[Case]) -> Iterator[tuple[Case, Cause | None]]:
         for case in cases:
-            opposite = Kind.MISSING_IN_BOOKS if case.kind == Kind.MISSING_AT_KRAKEN else Kind.MISSING_AT_KRAKEN
+            opposite = (
+                Kind.MISSING_IN_BOOKS
+                if case.kind == Kind.MISSING_AT_KRAKEN
+                else Kind.MISSING_AT_KRAKEN
+            )
             alike = self.alike(opposite).get(self._key(case), [])
             if len(alike) <= MOST_ALIKE:
-                fits = {other.refs[0]: cause for other in alike if (cause := self._pair(case, other))}
+                fits = {
+                    other.refs[0]: cause for other in alike if (cause := self._pair(case, other))
+                }
                 if len(fits) > 1:
                     yield case, several(list(fits), noun="records", case=case)
                 else:
@@ -115,12 +153,28 @@ class UnmatchedRule:
             return None
         seconds = (row.occurred_at - trade.occurred_at).total_seconds()
         hours = round(seconds / 3600)
-        if abs(seconds - hours * 3600) > self.context.terms.book_window_seconds or abs(hours) > MOST_HOURS:
+        if (
+            abs(seconds - hours * 3600) > self.context.terms.book_window_seconds
+            or abs(hours) > MOST_HOURS
+        ):
             return None
         pair = f"Book row {row.refs[0]} matches trade {trade.refs[0]}"
         if row.text("side") != trade.text("side"):
-            return None if hours else _REVERSED._replace(sentence=f"{pair}, with the side reversed.")
+            return (
+                None if hours else _REVERSED._replace(sentence=f"{pair}, with the side reversed.")
+            )
         if not hours:
-            return Cause("unpaired", f"{pair} in its figures and time, yet they are not paired.", "Unpaired twins")
-        sentence = f"{pair}, but the books' time is off by whole hours ({hours:+}). Check their time zone."
-        return Cause("time_zone", sentence, f"Books whose time is off by {hours:+} hours", f"{hours:+}")
+            return Cause(
+                "unpaired",
+                f"{pair} in its figures and time, yet they are not paired.",
+                "Unpaired twins",
+            )
+        sentence = (
+            f"{pair}, but the books' time is off by whole hours ({hours:+}). Check their time zone."
+        )
+        return Cause(
+            "time_zone",
+            sentence,
+            f"Books whose time is off by {hours:+} hours",
+            f"{hours:+}",
+        )

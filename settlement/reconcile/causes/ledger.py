@@ -43,18 +43,28 @@ class _Rule:
         return dict(index)
 
     def _entries(self, ids: set[str]) -> dict[str, LedgerEntry]:
-        return {entry.entry_id: entry for entry in self.context.account.ledger_entries.filter(entry_id__in=ids)}
+        return {
+            entry.entry_id: entry
+            for entry in self.context.account.ledger_entries.filter(entry_id__in=ids)
+        }
 
     def _elsewhere(
-        self, wanted: dict[int, tuple[LedgerEntry, Decimal]], *, before: str, after: str
+        self,
+        wanted: dict[int, tuple[LedgerEntry, Decimal]],
+        *,
+        before: str,
+        after: str,
     ) -> dict[int, Cause]:
-        """Per break, an entry of the wanted size in the asset's other wallets, close in time to its own entry."""
+        """Per break, an entry of the wanted size in the asset's other wallets, close in time to its
+        own entry.
+        """
         chains = list(self.context.account.chains.values_list("asset", "wallet"))
         probes = [
             {"key": key, "asset": asset, "wallet": wallet, "at": entry.time, "size": amount}
             for key, (entry, amount) in wanted.items()
             for asset, wallet in chains
-            if (asset, wallet) != (entry.asset, entry.wallet) and split_suffix(asset)[0] == split_suffix(entry.asset)[0]
+            if (asset, wallet) != (entry.asset, entry.wallet)
+            and split_suffix(asset)[0] == split_suffix(entry.asset)[0]
         ]
         if not probes:
             return {}
@@ -77,7 +87,11 @@ class _Rule:
             found[key].append(f"{entry_id} ({asset} in {wallet})")
         title = "Amounts that match an entry in another wallet"
         return {
-            key: Cause("other_wallet", f"It matches an entry in another wallet: {' or '.join(fits[:3])}.", title)
+            key: Cause(
+                "other_wallet",
+                f"It matches an entry in another wallet: {' or '.join(fits[:3])}.",
+                title,
+            )
             for key, fits in found.items()
         }
 
@@ -101,27 +115,49 @@ class MissingRule(_Rule):
         fits = _twins(case, self.spare)
         if len(fits) > 1:
             return several([fit.refs[0] for fit in fits], noun="entries", case=case)
-        return _other_id(case, f"It matches entry {fits[0].refs[0]}, which has another reference.") if fits else None
+        return (
+            _other_id(case, f"It matches entry {fits[0].refs[0]}, which has another reference.")
+            if fits
+            else None
+        )
 
     def _in_a_gap(self, case: Case) -> Cause | None:
         gaps = [gap for money in _monies(case) for gap in self.gaps.get(money, [])[:4]]
-        if fits := [gap.refs[0] for gap in gaps if gap.occurred_at >= case.occurred_at - CLOCK_SLACK]:
+        if fits := [
+            gap.refs[0] for gap in gaps if gap.occurred_at >= case.occurred_at - CLOCK_SLACK
+        ]:
             return _lost(case, f"It equals the gap before entry {' or '.join(fits)}.")
         return None
 
     def _outside(self, case: Case) -> Cause | None:
         first, last = self.period
-        if first is None or last is None or first - CLOCK_SLACK <= case.occurred_at <= last + CLOCK_SLACK:
+        if (
+            first is None
+            or last is None
+            or first - CLOCK_SLACK <= case.occurred_at <= last + CLOCK_SLACK
+        ):
             return None
         side, edge = ("before", first) if case.occurred_at < first else ("after", last)
-        sentence = f"It dates from {side} all the ledger entries that we hold ({edge:%Y-%m-%d %H:%M:%S} UTC)."
-        return Cause("outside_ledger", sentence, f"Records from {side} the ledger that we hold", side)
+        sentence = (
+            f"It dates from {side} all the ledger entries that we hold ({edge:%Y-%m-%d %H:%M:%S}"
+            " UTC)."
+        )
+        return Cause(
+            "outside_ledger",
+            sentence,
+            f"Records from {side} the ledger that we hold",
+            side,
+        )
 
 
 class UnexplainedRule(_Rule):
     def __call__(self, cases: Sequence[Case]) -> Iterator[tuple[Case, Cause | None]]:
         entries = self._entries({case.subject for case in cases if case.found_by == "transfers"})
-        wanted = {case.id: (entry, -entry.amount) for case in cases if (entry := entries.get(case.subject))}
+        wanted = {
+            case.id: (entry, -entry.amount)
+            for case in cases
+            if (entry := entries.get(case.subject))
+        }
         elsewhere = self._elsewhere(wanted, before="1 minute", after="1 minute")
         for case in cases:
             lacking, money = _twins(case, self.lacking), next(iter(_monies(case)), ("", Decimal(0)))
@@ -135,17 +171,31 @@ class UnexplainedRule(_Rule):
     def legs(self) -> dict[Money, list[Leg]]:
         """By their whole amounts, and by those of their transfers."""
         index = defaultdict(list)
-        legs = Leg.objects.filter(batch__account=self.context.account, batch__set_aside=False).exclude(status="removed")
-        for leg in legs.select_related("batch").prefetch_related("transfers").order_by("-batch__created_at"):
+        legs = Leg.objects.filter(
+            batch__account=self.context.account,
+            batch__set_aside=False,
+        ).exclude(status="removed")
+        for leg in (
+            legs.select_related("batch")
+            .prefetch_related("transfers")
+            .order_by("-batch__created_at")
+        ):
             for amount in {leg.amount, *(transfer.amount for transfer in leg.listed_transfers)}:
                 index[leg.asset, leg.sign(amount)].append(leg)
         return dict(index)
 
     def _lacked(self, case: Case, lacking: list[Case]) -> Cause:
         if len(lacking) > 1:
-            return several([fit.subject for fit in lacking], noun="records that lack an entry", case=case)
+            return several(
+                [fit.subject for fit in lacking],
+                noun="records that lack an entry",
+                case=case,
+            )
         noun = "trade" if lacking[0].found_by == "spot" else "transfer"
-        return _other_id(lacking[0], f"It matches the entry that {noun} {lacking[0].subject} lacks.")
+        return _other_id(
+            lacking[0],
+            f"It matches the entry that {noun} {lacking[0].subject} lacks.",
+        )
 
     def _repeated(self, case: Case) -> Cause | None:
         if case.difference is None or case.found_by != "transfers":
@@ -158,7 +208,10 @@ class UnexplainedRule(_Rule):
         if any(leg.status == "settled" or leg.listed_transfers for leg in legs):
             sentence = f"It repeats {name}: it may have been paid twice."
         else:
-            sentence = f"It equals {name}, which Kraken does not show as settled: paying that may pay it twice."
+            sentence = (
+                f"It equals {name}, which Kraken does not show as settled:"
+                " paying that may pay it twice."
+            )
         return paid_twice(str(legs[0].batch), case.asset, sentence)
 
 
@@ -166,52 +219,98 @@ class MismatchRule(_Rule):
     def __call__(self, cases: Sequence[Case]) -> Iterator[tuple[Case, Cause | None]]:
         entries = self._entries({ref for case in cases for ref in case.refs[1:]})
         trades = self.context.account.trades.filter(
-            trade_id__in={case.subject for case in cases}, source="spot", set_aside=False
+            trade_id__in={case.subject for case in cases},
+            source="spot",
+            set_aside=False,
         )
-        # A Spot trade states its fee in the quote asset, so it can only explain a difference in the cost.
-        stated_fees = {(id_, cost): fee for id_, cost, fee in trades.values_list("trade_id", "amount", "fee")}
+        # A Spot trade states its fee in the quote asset, so it can only explain a difference in the
+        # cost.
+        stated_fees = {
+            (id_, cost): fee for id_, cost, fee in trades.values_list("trade_id", "amount", "fee")
+        }
         for case in cases:
             own = [entries[ref] for ref in case.refs if ref in entries]
             own = [entry for entry in own if split_suffix(entry.asset)[0] == case.asset]
             yield (
                 case,
-                self._cause(case, own, stated_fees.get((case.subject, abs(case.number("amount") or Decimal(0))))),
+                self._cause(
+                    case,
+                    own,
+                    stated_fees.get((case.subject, abs(case.number("amount") or Decimal(0)))),
+                ),
             )
 
-    def _cause(self, case: Case, entries: list[LedgerEntry], stated_fee: Decimal | None) -> Cause | None:
+    def _cause(
+        self,
+        case: Case,
+        entries: list[LedgerEntry],
+        stated_fee: Decimal | None,
+    ) -> Cause | None:
         expected, found = case.numbers("amount")
         if expected is None or found is None:
             return None
         # A leg's entries are compared after their fees, which must not disguise a second payment.
         excess = (sum(entry.amount for entry in entries) if case.batch else found) - expected
-        tolerance, charged = self.context.precision.unit(case.asset) / 2, sum(entry.fee for entry in entries)
+        tolerance, charged = (
+            self.context.precision.unit(case.asset) / 2,
+            sum(entry.fee for entry in entries),
+        )
         if case.batch and charged and abs(excess) <= tolerance:
-            sentence = "The difference equals the fee that the ledger charged on this transfer, which no leg states."
+            sentence = (
+                "The difference equals the fee that the ledger charged on this transfer,"
+                " which no leg states."
+            )
             return Cause("transfer_fee", sentence, "Settlement transfers that were charged a fee")
         extra = [entry.entry_id for entry in entries if entry.amount == excess]
         if expected and extra:
             if case.batch and excess * expected > 0:
-                sentence = f"The excess equals entry {' or '.join(extra)}: the leg may have been paid twice."
+                sentence = (
+                    f"The excess equals entry {' or '.join(extra)}:"
+                    " the leg may have been paid twice."
+                )
                 return paid_twice(case.batch, case.asset, sentence)
-            sentence = f"The difference equals entry {' or '.join(extra)}, one too many under this reference."
+            sentence = (
+                f"The difference equals entry {' or '.join(extra)},"
+                " one too many under this reference."
+            )
             return Cause("extra_entry", sentence, "References with an entry too many")
-        if any(fee and abs(abs(found - expected) - fee) <= tolerance for fee in (charged, stated_fee)):
-            sentence = f"The difference equals the fee of {case.subject}: one amount includes the fee."
-            return Cause("includes_fee", sentence, "Ledger amounts that differ by their fee", "ledger")
+        if any(
+            fee and abs(abs(found - expected) - fee) <= tolerance for fee in (charged, stated_fee)
+        ):
+            sentence = (
+                f"The difference equals the fee of {case.subject}: one amount includes the fee."
+            )
+            return Cause(
+                "includes_fee",
+                sentence,
+                "Ledger amounts that differ by their fee",
+                "ledger",
+            )
         return slip(expected, found, where="Entries")
 
 
 class GapRule(_Rule):
     def __call__(self, cases: Sequence[Case]) -> Iterator[tuple[Case, Cause | None]]:
         entries = self._entries({case.refs[0] for case in cases})
-        wanted = {case.id: (entries[case.refs[0]], case.difference) for case in cases if case.difference}
+        wanted = {
+            case.id: (entries[case.refs[0]], case.difference) for case in cases if case.difference
+        }
         elsewhere = self._elsewhere(wanted, before="1 day", after="1 second")
         for case in cases:
-            yield case, self._own(case, entries[case.refs[0]]) or self._lacked(case) or elsewhere.get(case.id)
+            yield (
+                case,
+                self._own(case, entries[case.refs[0]])
+                or self._lacked(case)
+                or elsewhere.get(case.id),
+            )
 
     def _own(self, case: Case, entry: LedgerEntry) -> Cause | None:
         if entry.fee and abs(case.difference or 0) == abs(entry.fee):
-            return Cause("entry_fee", f"It equals the fee of entry {entry.entry_id}.", "Gaps that equal an entry's fee")
+            return Cause(
+                "entry_fee",
+                f"It equals the fee of entry {entry.entry_id}.",
+                "Gaps that equal an entry's fee",
+            )
         if case.difference == entry.fee - entry.amount:
             sentence = f"Entry {entry.entry_id} leaves the balance unmoved."
             return Cause("unmoved", sentence, "Entries that leave the balance unmoved")
@@ -221,8 +320,14 @@ class GapRule(_Rule):
         fits = [fit for money in _monies(case) for fit in self.lacking.get(money, [])[:4]]
         fits = [fit for fit in fits if fit.occurred_at - CLOCK_SLACK <= case.occurred_at]
         if len(fits) > 1:
-            return several([fit.subject for fit in fits], noun="records that lack an entry", case=case)
-        return _lost(fits[0], f"It equals the entry that {fits[0].subject} lacks.") if fits else None
+            return several(
+                [fit.subject for fit in fits],
+                noun="records that lack an entry",
+                case=case,
+            )
+        return (
+            _lost(fits[0], f"It equals the entry that {fits[0].subject} lacks.") if fits else None
+        )
 
 
 def _monies(case: Case) -> list[Money]:
@@ -235,15 +340,27 @@ def _twins(case: Case, index: dict[Money, list[Case]]) -> list[Case]:
     """The breaks from the same check whose amounts are all the same."""
     monies = _monies(case)
     nearby = index.get(monies[0], [])[:20] if monies else []
-    return [other for other in nearby if other.found_by == case.found_by and _monies(other) == monies]
+    return [
+        other for other in nearby if other.found_by == case.found_by and _monies(other) == monies
+    ]
 
 
 def _other_id(lacking: Case, sentence: str) -> Cause:
     if not lacking.batch:
         return Cause("other_reference", sentence, "Entries booked under another reference")
     title = "Transfers booked under another reference (transfer_id_is_refid)"
-    return Cause("other_reference", f"{sentence} See the setting transfer_id_is_refid.", title, "transfers")
+    return Cause(
+        "other_reference",
+        f"{sentence} See the setting transfer_id_is_refid.",
+        title,
+        "transfers",
+    )
 
 
 def _lost(lacking: Case, sentence: str) -> Cause:
-    return Cause("lost_entry", sentence, f"The ledger that we hold lacks {lacking.subject}", lacking.subject)
+    return Cause(
+        "lost_entry",
+        sentence,
+        f"The ledger that we hold lacks {lacking.subject}",
+        lacking.subject,
+    )

@@ -14,7 +14,8 @@ from settlement.reconcile.causes.base import PAID_TWICE, Cause, several, slip
 from settlement.reconcile.findings import Context
 
 FEES = "fees of the trades"  # the label of a figure
-SOON_AFTER = timedelta(minutes=5)  # a trade dated this long after a batch may still have been netted into it
+# a trade dated this long after a batch may still have been netted into it
+SOON_AFTER = timedelta(minutes=5)
 MOST_CANDIDATES = 2000
 
 
@@ -33,7 +34,11 @@ class LegRule:
         undecided = defaultdict(list)
         for case in cases:
             expected, found = case.numbers("amount")
-            if cause := slip(expected, found, where="Legs") or self._fees(case) or self._rounding(case):
+            if (
+                cause := slip(expected, found, where="Legs")
+                or self._fees(case)
+                or self._rounding(case)
+            ):
                 yield case, cause
             else:
                 undecided[case.batch].append(case)
@@ -57,7 +62,10 @@ class LegRule:
         if not fees or not self._equals(case, fees if netted else -fees):
             return None
         kraken = "leaves them out of" if netted else "nets them into"
-        sentence = f"The difference equals the batch's fees: Kraken {kraken} this leg. See the setting fees_netted."
+        sentence = (
+            f"The difference equals the batch's fees: Kraken {kraken} this leg."
+            " See the setting fees_netted."
+        )
         return Cause("batch_fees", sentence, "Legs that differ by their fees (fees_netted)")
 
     def _rounding(self, case: Case) -> Cause | None:
@@ -71,11 +79,19 @@ class LegRule:
             if abs(leg - net) <= unit / 2:
                 how, settings = "is within rounding", "setting leg_decimals"
             elif leg == net - net % unit:
-                how, settings = "is the net cut off", "settings leg_decimals and leg_tolerance_units"
+                how, settings = (
+                    "is the net cut off",
+                    "settings leg_decimals and leg_tolerance_units",
+                )
             else:
                 continue
             sentence = f"The leg {how} to {places} decimals. See the {settings}."
-            return Cause("leg_rounding", sentence, f"{case.asset} legs with fewer decimals (leg_decimals)", case.asset)
+            return Cause(
+                "leg_rounding",
+                sentence,
+                f"{case.asset} legs with fewer decimals (leg_decimals)",
+                case.asset,
+            )
         return None
 
     def _one_trade(self, case: Case, trade: Candidate) -> Cause | None:
@@ -86,7 +102,10 @@ class LegRule:
         if not trade.named:
             options = [(effect, f"{name}, which is not in the batch")]
         elif trade.status == "cancelled":
-            options = [(effect, f"{name}, which was cancelled"), (-effect, f"{name} left out; it was cancelled")]
+            options = [
+                (effect, f"{name}, which was cancelled"),
+                (-effect, f"{name} left out; it was cancelled"),
+            ]
         else:
             options = [
                 (effect, f"{name} counted twice"),
@@ -102,22 +121,43 @@ class LegRule:
         return None
 
     def _candidates(self, batch: Batch, cases: list[Case]) -> list[Candidate]:
-        """The trades of about the right size, from the batch's own period and the one before, in one pass."""
-        earlier = self.context.account.batches.filter(asset_kind=batch.asset_kind, created_at__lt=batch.created_at)
-        since = earlier.filter(set_aside=False).order_by("-created_at").values_list("created_at", flat=True)[1:2]
-        params: dict[str, object] = {"account": batch.account_id, "batch": batch.pk, "most": MOST_CANDIDATES}
-        params |= {"since": next(iter(since), datetime.min.replace(tzinfo=UTC)), "until": batch.created_at + SOON_AFTER}
+        """The trades of about the right size, from the batch's own period and the one before, in
+        one pass.
+        """
+        earlier = self.context.account.batches.filter(
+            asset_kind=batch.asset_kind,
+            created_at__lt=batch.created_at,
+        )
+        since = (
+            earlier.filter(set_aside=False)
+            .order_by("-created_at")
+            .values_list("created_at", flat=True)[1:2]
+        )
+        params: dict[str, object] = {
+            "account": batch.account_id,
+            "batch": batch.pk,
+            "most": MOST_CANDIDATES,
+        }
+        params |= {
+            "since": next(iter(since), datetime.min.replace(tzinfo=UTC)),
+            "until": batch.created_at + SOON_AFTER,
+        }
         sizes = []
         for n, case in enumerate(cases):
             size, tolerance = abs(case.difference or Decimal(0)), self._tolerance(case.asset)
-            params |= {f"asset{n}": case.asset, f"low{n}": size - tolerance, f"high{n}": size + tolerance}
+            params |= {
+                f"asset{n}": case.asset,
+                f"low{n}": size - tolerance,
+                f"high{n}": size + tolerance,
+            }
             near = f"BETWEEN %(low{n})s AND %(high{n})s"
             for column, figure in (("base", "quantity"), ("quote", "amount")):
                 forms = (figure, f"{figure} + fee", f"abs({figure} - fee)", f"{figure} * 2")
                 # The cheap bounds spare most rows the arithmetic.
                 sizes.append(
-                    f"{column} = %(asset{n})s AND {figure} BETWEEN %(low{n})s * 0.5 AND %(high{n})s * 2 "
-                    f"AND ({' OR '.join(f'{form} {near}' for form in forms)})"
+                    f"{column} = %(asset{n})s AND {figure} BETWEEN %(low{n})s * 0.5 AND"
+                    f" %(high{n})s * 2 "
+                    f"AND ({' OR '.join(f'{form} {near}' for form in forms)})",
                 )
             sizes.append(f"fee {near} AND fee_asset IN (%(asset{n})s, '')")
         rows = fetch(
@@ -145,12 +185,22 @@ class TransferRule:
         for case in cases:
             leg, moved = case.numbers("amount")
             excess = abs(moved or Decimal(0)) - abs(leg or Decimal(0))
-            if extra := [one.external_id for one in transfers[case.batch, case.asset] if one.amount == excess]:
-                sentence = f"The excess equals transfer {' or '.join(extra)}: the leg may have been paid twice."
+            if extra := [
+                one.external_id for one in transfers[case.batch, case.asset] if one.amount == excess
+            ]:
+                sentence = (
+                    f"The excess equals transfer {' or '.join(extra)}:"
+                    " the leg may have been paid twice."
+                )
                 yield case, paid_twice(case.batch, case.asset, sentence)
             else:
                 yield case, slip(leg, moved, where="Transfers")
 
 
 def paid_twice(batch: str, asset: str, sentence: str) -> Cause:
-    return Cause(PAID_TWICE, sentence, f"The {asset} leg of batch {batch} may have been paid twice", f"{batch}:{asset}")
+    return Cause(
+        PAID_TWICE,
+        sentence,
+        f"The {asset} leg of batch {batch} may have been paid twice",
+        f"{batch}:{asset}",
+    )

@@ -1,4 +1,7 @@
-"""One module per link of the chain. A check is called outside any transaction, and its findings are read inside one."""
+"""One module per link of the chain.
+
+A check is called outside any transaction, and its findings are read inside one.
+"""
 
 from settlement.reconcile.checks import (
     balances,

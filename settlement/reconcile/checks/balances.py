@@ -1,7 +1,8 @@
 """Kraken's balances against the ledger's last, at a moment that both have reached.
 
-An asset is compared as a whole. Kraken lists AAPLx.T where the ledger says AAPLx, and may move USD to USD.F with or
-without ledger entries, so the balances of those names are added up, and so are their ledgers.
+An asset is compared as a whole. Kraken lists AAPLx.T where the ledger says AAPLx, and may move USD
+to USD.F with or without ledger entries, so the balances of those names are added up, and so are
+their ledgers.
 """
 
 from collections import defaultdict
@@ -46,7 +47,13 @@ def check(context: Context) -> Outcome | None:
     if Source.LEDGER not in polled or Source.BALANCES not in polled:
         return None
     start, ledger_until = polled[Source.LEDGER]
-    return Outcome(_mismatches(context, min(ledger_until, polled[Source.BALANCES][1]), whole_history=start is None))
+    return Outcome(
+        _mismatches(
+            context,
+            min(ledger_until, polled[Source.BALANCES][1]),
+            whole_history=start is None,
+        ),
+    )
 
 
 def _mismatches(context: Context, until: datetime, *, whole_history: bool) -> Iterator[Finding]:
@@ -85,15 +92,29 @@ def _mismatches(context: Context, until: datetime, *, whole_history: bool) -> It
         ledgers = {chain.asset: _ledger_balances(chain, at) for chain in own_chains}
         if whole_history and not split_suffix(asset)[1]:
             # With every entry mirrored, a name that has none stands at zero.
-            names = [one.name for one in holdings if not (_is_earning(one.name) and asset in in_earn_wallets)]
+            names = [
+                one.name
+                for one in holdings
+                if not (_is_earning(one.name) and asset in in_earn_wallets)
+            ]
             ledgers = {name: (Decimal(0), set()) for name in names} | ledgers
         if difference := _difference(account, asset, holdings, ledgers, at):
-            # The grace is measured against the feeds, so it must start by their clock and not by the host's.
-            yield _mismatch(context, wallet, asset, *difference, context.now if at == LATEST else at)
+            # The grace is measured against the feeds, so it must start by their clock and not by
+            # the host's.
+            yield _mismatch(
+                context,
+                wallet,
+                asset,
+                *difference,
+                context.now if at == LATEST else at,
+            )
 
 
 def _compared_at(holdings: list[_Holding], until: datetime) -> datetime | None:
-    """Balances that have moved since are compared as of when they were seen. Others are compared as of now."""
+    """Balances that have moved since are compared as of when they were seen.
+
+    Others are compared as of now.
+    """
     if any(holding.moved_since for holding in holdings):
         return max((holding.seen_at for holding in holdings if holding.seen_at), default=None)
     return until
@@ -104,40 +125,71 @@ def _is_earning(name: str) -> bool:
 
 
 def _difference(
-    account: Account, asset: str, holdings: list[_Holding], ledgers: dict[str, _Ledger], at: datetime
+    account: Account,
+    asset: str,
+    holdings: list[_Holding],
+    ledgers: dict[str, _Ledger],
+    at: datetime,
 ) -> tuple[Decimal, Decimal] | None:
     """The ledger's total and Kraken's, if they differ."""
     known = {name: (last, nearby) for name, (last, nearby) in ledgers.items() if last is not None}
     if not known:
         return None
-    # Where only the plain or only the earning part has a ledger, that ledger may or may not include the other part.
+    # Where only the plain or only the earning part has a ledger, that ledger may or may not include
+    # the other part.
     parts_known = {_is_earning(name) for name in known}
-    covered = sum((one.balance for one in holdings if _is_earning(one.name) in parts_known), Decimal(0))
+    covered = sum(
+        (one.balance for one in holdings if _is_earning(one.name) in parts_known),
+        Decimal(0),
+    )
     balances = [covered, sum((one.balance for one in holdings), Decimal(0))]
-    choices = [[figure for figure in {last, *nearby} if figure is not None] for last, nearby in known.values()]
+    choices = [
+        [figure for figure in {last, *nearby} if figure is not None]
+        for last, nearby in known.values()
+    ]
     reached = {sum(choice) for choice in product(*choices)}
     if reached.intersection(balances):
         return None
     held_back, nearby_held_back = being_withdrawn(account, asset, at)
-    if reached.intersection(balance + held for balance in balances for held in {held_back, *nearby_held_back}):
+    if reached.intersection(
+        balance + held for balance in balances for held in {held_back, *nearby_held_back}
+    ):
         return None
     ledger = sum(last for last, _ in known.values()) - held_back
     return ledger, min(balances, key=lambda balance: abs(balance - ledger))
 
 
 def being_withdrawn(account: Account, asset: str, at: datetime) -> tuple[Decimal, set[Decimal]]:
-    """What had left the balance at that time but not yet reached the ledger, and its other totals within the skew.
+    """What had left the balance at that time but not yet reached the ledger, and its other totals
+    within the skew.
 
-    A withdrawal may have finished since. One that the ledger booked later was pending, whenever we saw it finish.
+    A withdrawal may have finished since. One that the ledger booked later was pending, whenever we
+    saw it finish.
     """
-    entries = account.ledger_entries.filter(refid=OuterRef("refid"), set_aside=False).order_by("time")
-    begun = latest_movements(account).filter(kind="withdrawal", asset__in=funds_names(asset), time__lte=at + SKEW)
+    entries = account.ledger_entries.filter(refid=OuterRef("refid"), set_aside=False).order_by(
+        "time",
+    )
+    begun = latest_movements(account).filter(
+        kind="withdrawal",
+        asset__in=funds_names(asset),
+        time__lte=at + SKEW,
+    )
     begun = begun.annotate(booked_at=Subquery(entries.values("time")[:1]))
     unbooked = Q(booked_at=None) & (Q(status="pending") | Q(seen_at__gt=at))
-    pending = list(begun.filter(unbooked | Q(booked_at__gt=at - SKEW)).values_list("amount", "fee", "booked_at"))
+    pending = list(
+        begun.filter(unbooked | Q(booked_at__gt=at - SKEW)).values_list(
+            "amount",
+            "fee",
+            "booked_at",
+        ),
+    )
 
     def total(moment: datetime) -> Decimal:
-        sizes = (fee - amount for amount, fee, booked_at in pending if booked_at is None or booked_at > moment)
+        sizes = (
+            fee - amount
+            for amount, fee, booked_at in pending
+            if booked_at is None or booked_at > moment
+        )
         return sum(sizes, Decimal(0))
 
     endings = [booked_at for _, _, booked_at in pending if booked_at and booked_at <= at + SKEW]
@@ -155,11 +207,22 @@ def _ledger_balances(chain: Chain, at: datetime) -> _Ledger:
     return last, nearby
 
 
-def _mismatch(context: Context, wallet: str, asset: str, ledger: Decimal, balance: Decimal, at: datetime) -> Finding:
+def _mismatch(
+    context: Context,
+    wallet: str,
+    asset: str,
+    ledger: Decimal,
+    balance: Decimal,
+    at: datetime,
+) -> Finding:
     subject = f"{asset} in {wallet}"
-    # The grace runs from when this difference first showed, or a busy asset would never reach the end of it.
+    # The grace runs from when this difference first showed, or a busy asset would never reach the
+    # end of it.
     standing = context.account.breaks.filter(
-        found_by="balances", subject=subject, present=True, difference=balance - ledger
+        found_by="balances",
+        subject=subject,
+        present=True,
+        difference=balance - ledger,
     ).first()
     return Finding(
         kind=Kind.BALANCE_MISMATCH,
@@ -167,7 +230,10 @@ def _mismatch(context: Context, wallet: str, asset: str, ledger: Decimal, balanc
         asset=asset,
         difference=balance - ledger,
         refs=[],
-        summary=f"Kraken shows {plain(balance)} {asset} in {wallet}, but the ledger comes to {plain(ledger)}.",
+        summary=(
+            f"Kraken shows {plain(balance)} {asset} in {wallet},"
+            f" but the ledger comes to {plain(ledger)}."
+        ),
         sides=("Ledger, less pending withdrawals", "Kraken's balance"),
         figures=[("balance", ledger, balance)],
         occurred_at=standing.occurred_at if standing else at,

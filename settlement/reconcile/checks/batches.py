@@ -22,13 +22,18 @@ def check(context: Context) -> Outcome | None:
     if ids is not None and trade_ids is not None:
         naming = BatchTrade.objects.filter(account=context.account, trade_id__in=trade_ids)
         waiting = Leg.objects.filter(batch__account=context.account, doubt=STREAM_BEHIND)
-        touched = {*naming.values_list("batch", flat=True).distinct(), *waiting.values_list("batch", flat=True)}
+        touched = {
+            *naming.values_list("batch", flat=True).distinct(),
+            *waiting.values_list("batch", flat=True),
+        }
         batches = batches.filter(Q(kraken_id__in=ids) | Q(pk__in=touched))
     # Proofs commit one by one, so that a long run never holds a leg that is being paid.
     proofs = {batch: prove(batch, context.precision) for batch in batches if not batch.set_aside}
     if not batches:
         return None
-    findings = (finding for batch, proof in proofs.items() for finding in _findings(context, batch, proof))
+    findings = (
+        finding for batch, proof in proofs.items() for finding in _findings(context, batch, proof)
+    )
     return Outcome(findings, among({batch.kraken_id for batch in batches}))
 
 
@@ -39,12 +44,19 @@ def _findings(context: Context, batch: Batch, proof: Proof) -> Iterator[Finding]
             subject=batch.kraken_id,
             batch=batch.kraken_id,
             refs=[batch.kraken_id],
-            summary=f"Batch {batch} counts {batch.trade_count:,} trades but names {batch.named_count:,}.",
+            summary=(
+                f"Batch {batch} counts {batch.trade_count:,} trades but names"
+                f" {batch.named_count:,}."
+            ),
             sides=("Kraken's count", "Trades named"),
             figures=[("trades", batch.trade_count, batch.named_count)],
             occurred_at=batch.created_at,
         )
-    trades_given = proof.netted.flows or context.given(Source.PRIME_TRADES) or context.given(Source.SPOT_TRADES)
+    trades_given = (
+        proof.netted.flows
+        or context.given(Source.PRIME_TRADES)
+        or context.given(Source.SPOT_TRADES)
+    )
     for leg in proof.legs:
         if trades_given and leg.proof == Leg.Proof.MISMATCH and leg.our_net is not None:
             yield _leg_mismatch(batch, proof, leg.asset, leg.our_net, leg.signed_amount)
@@ -60,7 +72,8 @@ def _trade_findings(context: Context, batch: Batch, proof: Proof) -> Iterator[Fi
     source = Source.PRIME_TRADES
     if not context.given(source):
         source = Source.SPOT_TRADES
-        if proof.netted.missing == batch.named_count:  # nothing suggests that its trades are Spot trades
+        # nothing suggests that its trades are Spot trades
+        if proof.netted.missing == batch.named_count:
             return
     for trade_id, _, versions in unusual_trades(batch):
         if versions and (change := change_since(versions, batch.created_at)):
@@ -86,7 +99,11 @@ def _trade_changed(batch: Batch, trade_id: str, versions: list[Version], change:
     stood, latest = as_it_stood(versions, batch.created_at)[0], versions[-1]
     figures: list[tuple[str, Figure, Figure]] = [
         ("status", stood.status, latest.status),
-        ("symbol", f"{stood.flow.base}-{stood.flow.quote}", f"{latest.flow.base}-{latest.flow.quote}"),
+        (
+            "symbol",
+            f"{stood.flow.base}-{stood.flow.quote}",
+            f"{latest.flow.base}-{latest.flow.quote}",
+        ),
     ]
     for name in ("side", "quantity", "amount", "fee", "fee_asset"):
         figures.append((name, getattr(stood.flow, name), getattr(latest.flow, name)))
@@ -103,7 +120,13 @@ def _trade_changed(batch: Batch, trade_id: str, versions: list[Version], change:
     )
 
 
-def _leg_mismatch(batch: Batch, proof: Proof, asset: str, net: Decimal, leg: Decimal | None) -> Finding:
+def _leg_mismatch(
+    batch: Batch,
+    proof: Proof,
+    asset: str,
+    net: Decimal,
+    leg: Decimal | None,
+) -> Finding:
     kraken = f"has no {asset} leg" if leg is None else f"has a leg of {plain(leg)} {asset}"
     fees = sum(flow.fee for flow in proof.netted.flows if (flow.fee_asset or flow.quote) == asset)
     return Finding(
@@ -124,7 +147,9 @@ def _transfer_mismatch(context: Context, batch: Batch, leg: Leg) -> Finding | No
     transfers = leg.listed_transfers if leg.status == "settled" else []
     moved = leg.sign(sum((transfer.amount for transfer in transfers), Decimal(0)))
     # A leg may be finer than Kraken can transfer, but only its listing can say so.
-    tolerance = context.precision.unit(leg.asset) / 2 if leg.asset in context.precision.listed else 0
+    tolerance = (
+        context.precision.unit(leg.asset) / 2 if leg.asset in context.precision.listed else 0
+    )
     if not transfers or abs(moved - leg.signed_amount) <= tolerance:
         return None
     return Finding(

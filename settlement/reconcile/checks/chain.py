@@ -1,4 +1,6 @@
-"""The balance chain: per asset and wallet, each balance is the previous one + amount - fee, with no tolerance."""
+"""The balance chain: per asset and wallet, each balance is the previous one + amount - fee, with no
+tolerance.
+"""
 
 from collections.abc import Generator, Iterator
 from contextlib import closing
@@ -24,7 +26,10 @@ def check(context: Context) -> Outcome | None:
         return Outcome(gap for chain in chains.values() for gap in _gaps(chain, EARLIEST))
     entries = context.account.ledger_entries.filter(entry_id__in=new, set_aside=False)
     firsts = entries.values_list("asset", "wallet").annotate(Min("time"))
-    starts = {chains[asset, wallet]: anchor_before(chains[asset, wallet], time) for asset, wallet, time in firsts}
+    starts = {
+        chains[asset, wallet]: anchor_before(chains[asset, wallet], time)
+        for asset, wallet, time in firsts
+    }
     scope = Q(pk=None)
     for chain, start in starts.items():
         scope |= Q(subject=_name(chain), occurred_at__gt=start)
@@ -32,13 +37,23 @@ def check(context: Context) -> Outcome | None:
 
 
 def anchor_before(chain: Chain, time: datetime) -> datetime:
-    """The time of the last earlier entry that is alone in its second. The order after it depends on nothing before."""
+    """The time of the last earlier entry that is alone in its second.
+
+    The order after it depends on nothing before.
+    """
     with closing(steps_of(chain, EARLIEST, time.replace(microsecond=0), "DESC")) as steps:
-        alone = (group[0] for group in by_second(steps) if len(group) == 1 and group[0].after is not None)
+        alone = (
+            group[0] for group in by_second(steps) if len(group) == 1 and group[0].after is not None
+        )
         return next((step.time for step in alone), EARLIEST)
 
 
-def steps_of(chain: Chain, start: datetime, before: datetime, order: str = "ASC") -> Generator[Step, None, None]:
+def steps_of(
+    chain: Chain,
+    start: datetime,
+    before: datetime,
+    order: str = "ASC",
+) -> Generator[Step, None, None]:
     sql = f"""SELECT entry_id, time, balance - amount + fee, balance, amount - fee FROM mirror_ledgerentry
         WHERE account_id = %(account_id)s AND asset = %(asset)s AND wallet = %(wallet)s AND NOT set_aside
         AND time >= %(start)s AND time < %(before)s ORDER BY time {order}, position, entry_id"""
@@ -57,7 +72,8 @@ def _gaps(chain: Chain, start: datetime) -> Iterator[Finding]:
                 asset=chain.asset,
                 difference=step.after - expected,
                 refs=[step.entry_id],
-                summary=f"The {chain.asset} balance in {chain.wallet} moves by {plain(step.after - expected)} "
+                summary=f"The {chain.asset} balance in {chain.wallet} moves by"
+                f" {plain(step.after - expected)} "
                 f"with no entry, before {step.entry_id}.",
                 sides=("Previous balance + amount - fee", "Ledger"),
                 figures=[("balance", expected, step.after)],

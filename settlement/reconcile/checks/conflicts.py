@@ -1,4 +1,7 @@
-"""One id that arrived twice, with different figures. Kraken's figures count; between equals, the first do."""
+"""One id that arrived twice, with different figures.
+
+Kraken's figures count; between equals, the first do.
+"""
 
 from collections.abc import Iterable, Iterator
 from decimal import Decimal
@@ -22,7 +25,9 @@ def check(context: Context) -> Outcome | None:
     if keys is None:
         return Outcome(chain(_findings(context, conflicts), disputed_listings(context)))
     conflicts = conflicts.filter(record_id__in=keys)
-    return Outcome(_findings(context, conflicts), among(keys)) if keys and conflicts.exists() else None
+    return (
+        Outcome(_findings(context, conflicts), among(keys)) if keys and conflicts.exists() else None
+    )
 
 
 def changed_records(context: Context) -> set[str] | None:
@@ -54,14 +59,22 @@ def _findings(context: Context, conflicts: QuerySet[RecordConflict]) -> Iterator
 
 
 def _largest_per_asset(findings: Iterable[Finding]) -> Iterable[Finding]:
-    """A later, smaller difference must not hide an earlier one. Of equal differences, the latest is shown."""
+    """A later, smaller difference must not hide an earlier one.
+
+    Of equal differences, the latest is shown.
+    """
     by_size = sorted(findings, key=lambda finding: abs(finding.difference or Decimal(0)))
     return {finding.asset: finding for finding in by_size}.values()
 
 
 def _against_kraken(disputes: list[Dispute], part: str) -> Finding:
-    """The largest dispute is shown, so that a second file with a smaller difference cannot hide the first."""
-    worst = max(disputes, key=lambda one: (one.difference is not None, abs(one.difference or 0), not one.awaits))
+    """The largest dispute is shown, so that a second file with a smaller difference cannot hide the
+    first.
+    """
+    worst = max(
+        disputes,
+        key=lambda one: (one.difference is not None, abs(one.difference or 0), not one.awaits),
+    )
     conflict = worst.conflict
     figures: list[tuple[str, Figure, Figure]] = list(worst.figures)
     differing = " and ".join(label for label, *_ in figures)
@@ -74,7 +87,10 @@ def _against_kraken(disputes: list[Dispute], part: str) -> Finding:
         asset=worst.asset,
         difference=worst.difference,
         refs=[conflict.record_id],
-        summary=f"A file and Kraken disagree on {conflict.record_id}, in {differing}. Kraken's figures count.",
+        summary=(
+            f"A file and Kraken disagree on {conflict.record_id}, in {differing}."
+            " Kraken's figures count."
+        ),
         sides=("Kraken", "Uploaded file"),
         figures=figures,
         occurred_at=conflict.seen_at,
@@ -84,7 +100,11 @@ def _against_kraken(disputes: list[Dispute], part: str) -> Finding:
 
 def _between_equals(conflict: RecordConflict) -> Finding:
     record_id, kept, offered = conflict.record_id, conflict.kept, conflict.offered
-    differing = [name for name in sorted(kept | offered) if _value(kept.get(name)) != _value(offered.get(name))]
+    differing = [
+        name
+        for name in sorted(kept | offered)
+        if _value(kept.get(name)) != _value(offered.get(name))
+    ]
     in_one_asset = "asset" in kept and "asset" not in differing
     return Finding(
         kind=Kind.RECORD_CONFLICT,
@@ -92,7 +112,9 @@ def _between_equals(conflict: RecordConflict) -> Finding:
         asset=kept.get("asset", ""),
         difference=(_net(offered) - _net(kept) or None) if in_one_asset else None,
         refs=[record_id],
-        summary=f"{record_id} arrived again with another {' and '.join(differing)}. The first is kept.",
+        summary=(
+            f"{record_id} arrived again with another {' and '.join(differing)}. The first is kept."
+        ),
         sides=("Kept", "Arrived later"),
         figures=[(name, kept.get(name), offered.get(name)) for name in differing],
         occurred_at=conflict.seen_at,

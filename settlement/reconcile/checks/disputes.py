@@ -1,4 +1,7 @@
-"""A file's figures against Kraken's. They are compared afresh each time, so a dispute ends once Kraken agrees."""
+"""A file's figures against Kraken's.
+
+They are compared afresh each time, so a dispute ends once Kraken agrees.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -8,7 +11,14 @@ from accounts.terms import Terms
 from kraken_gateway.names import Names
 from settlement.batches.models import Batch
 from settlement.batches.netting import Flow, net_flows
-from settlement.batches.provenance import TRADE_IDS, TRANSFER, all_figures, batches_from_files, from_upload, state_of
+from settlement.batches.provenance import (
+    TRADE_IDS,
+    TRANSFER,
+    all_figures,
+    batches_from_files,
+    from_upload,
+    state_of,
+)
 from settlement.db import Params, fetch
 from settlement.mirror.models import RecordConflict, Source
 from settlement.mirror.precedence import ENTRIES, TRADES, Comparison
@@ -19,8 +29,9 @@ Figures = Mapping[str, str]
 
 # Kraken's row of the same version, or else the next, or else the last.
 _NEAREST_VERSION = "old.version >= new.version DESC, abs(old.version - new.version),"
-# Kraken's history may leave out a trade's earlier revisions. A file that has one contradicts nothing, unless it dates
-# that revision after Kraken's next, or a batch took the trade before then, so that the file would decide its proof.
+# Kraken's history may leave out a trade's earlier revisions. A file that has one contradicts
+# nothing, unless it dates that revision after Kraken's next, or a batch took the trade before then,
+# so that the file would decide its proof.
 _MERELY_EARLIER = """new.version < old.version AND new.revised_at <= old.revised_at AND NOT EXISTS (
     SELECT FROM batches_batchtrade named JOIN batches_batch batch ON batch.id = named.batch_id
     WHERE named.account_id = %(account)s AND named.trade_id = old.trade_id
@@ -41,16 +52,33 @@ class Dispute:
 Judged = Iterator[tuple[int, Dispute | None]]
 
 
-def judge_against_kraken(context: Context, conflicts: list[RecordConflict]) -> dict[int, Dispute | None]:
-    """By the conflict's id: None where Kraken agrees. A conflict between two files or two replies is left out."""
+def judge_against_kraken(
+    context: Context,
+    conflicts: list[RecordConflict],
+) -> dict[int, Dispute | None]:
+    """By the conflict's id: None where Kraken agrees.
+
+    A conflict between two files or two replies is left out.
+    """
     trades = [conflict for conflict in conflicts if "market" in conflict.offered]
     entries = [conflict for conflict in conflicts if "refid" in conflict.offered]
-    batches = [conflict for conflict in conflicts if not {"market", "refid"} & conflict.offered.keys()]
-    return dict([*_rows(context, TRADES, trades), *_rows(context, ENTRIES, entries), *_batches(context, batches)])
+    batches = [
+        conflict for conflict in conflicts if not {"market", "refid"} & conflict.offered.keys()
+    ]
+    return dict(
+        [
+            *_rows(context, TRADES, trades),
+            *_rows(context, ENTRIES, entries),
+            *_batches(context, batches),
+        ],
+    )
 
 
 def trade_money(trade: Figures) -> dict[str, Decimal]:
-    """What a trade moves, per asset, the quote first. An unlisted pair's assets are called "base" and "quote"."""
+    """What a trade moves, per asset, the quote first.
+
+    An unlisted pair's assets are called "base" and "quote".
+    """
     base, quote = trade["base"] or "base", trade["quote"] or "quote"
     amounts = (Decimal(trade[name]) for name in ("quantity", "amount", "fee"))
     flow = Flow(base, quote, trade["side"], trade["fee_asset"], False, *amounts)
@@ -58,7 +86,10 @@ def trade_money(trade: Figures) -> dict[str, Decimal]:
     return {quote: moved[quote], **moved}
 
 
-def first_difference(kraken: Mapping[str, Decimal], file: Mapping[str, Decimal]) -> tuple[str, Decimal | None]:
+def first_difference(
+    kraken: Mapping[str, Decimal],
+    file: Mapping[str, Decimal],
+) -> tuple[str, Decimal | None]:
     """A break has one asset, so it takes the first in which money differs."""
     for asset in {**kraken, **file}:
         if difference := file.get(asset, Decimal(0)) - kraken.get(asset, Decimal(0)):
@@ -72,7 +103,8 @@ def _rows(context: Context, comparison: Comparison, conflicts: list[RecordConfli
     for pk, kraken, differing, harmless in _compare(comparison, params) if by_id else ():
         conflict = by_id[pk]
         if not conflict.from_file:
-            if conflict.offered.items() <= kraken.items():  # Kraken's reply has since taken the place of a file
+            # Kraken's reply has since taken the place of a file
+            if conflict.offered.items() <= kraken.items():
                 yield pk, None
         elif harmless or not differing:
             yield pk, None
@@ -81,8 +113,12 @@ def _rows(context: Context, comparison: Comparison, conflicts: list[RecordConfli
 
 
 def _compare(comparison: Comparison, params: Params) -> list[tuple[int, Figures, list[str], bool]]:
-    """Each conflict whose record Kraken has sent: Kraken's figures, which differ, and whether that is harmless."""
-    nearest, harmless = (_NEAREST_VERSION, _MERELY_EARLIER) if comparison is TRADES else ("", "false")
+    """Each conflict whose record Kraken has sent: Kraken's figures, which differ, and whether that
+    is harmless.
+    """
+    nearest, harmless = (
+        (_NEAREST_VERSION, _MERELY_EARLIER) if comparison is TRADES else ("", "false")
+    )
     return fetch(
         f"""SELECT conflict.id, {comparison.figures("old")}::json, differing, {harmless}
         FROM mirror_recordconflict conflict, jsonb_populate_record(NULL::{comparison.table}, offered) new, LATERAL (
@@ -94,7 +130,12 @@ def _compare(comparison: Comparison, params: Params) -> list[tuple[int, Figures,
     )
 
 
-def _row_dispute(comparison: Comparison, conflict: RecordConflict, kraken: Figures, differing: list[str]) -> Dispute:
+def _row_dispute(
+    comparison: Comparison,
+    conflict: RecordConflict,
+    kraken: Figures,
+    differing: list[str],
+) -> Dispute:
     # A figure that differs only in its rounding or spelling is taken as Kraken's.
     file = {**kraken, **{name: conflict.offered[name] for name in differing}}
     if comparison is TRADES:
@@ -106,7 +147,12 @@ def _row_dispute(comparison: Comparison, conflict: RecordConflict, kraken: Figur
         if difference is None and "balance" in differing:
             difference = Decimal(file["balance"]) - Decimal(kraken["balance"])
         asset = asset or kraken["asset"]
-    return Dispute(conflict, [(name, kraken[name], file[name]) for name in differing], asset, difference)
+    return Dispute(
+        conflict,
+        [(name, kraken[name], file[name]) for name in differing],
+        asset,
+        difference,
+    )
 
 
 def _entry_money(entry: Figures) -> dict[str, Decimal]:
@@ -123,13 +169,21 @@ def _batches(context: Context, conflicts: list[RecordConflict]) -> Judged:
     for conflict in conflicts:
         batch, said = states.get(conflict.record_id, (None, []))
         if batch and said:
-            yield conflict.pk, _batch_dispute(conflict, batch, said, _in_common_names(conflict.offered, names))
+            yield (
+                conflict.pk,
+                _batch_dispute(conflict, batch, said, _in_common_names(conflict.offered, names)),
+            )
 
 
 def _krakens_states(batch: Batch, names: Names) -> list[Figures]:
-    """All that Kraken has said of the batch, oldest first. A saved reply may be from any of those moments."""
+    """All that Kraken has said of the batch, oldest first.
+
+    A saved reply may be from any of those moments.
+    """
     revisions = list(batch.revisions.order_by("id"))
-    krakens = [one for one in revisions if not from_upload(one) or (batch.read_at and one == revisions[-1])]
+    krakens = [
+        one for one in revisions if not from_upload(one) or (batch.read_at and one == revisions[-1])
+    ]
     return [_in_common_names(all_figures(state_of(revision)), names) for revision in krakens]
 
 
@@ -142,7 +196,12 @@ def _in_common_names(figures: Figures, names: Names) -> Figures:
     return renamed
 
 
-def _batch_dispute(conflict: RecordConflict, batch: Batch, said: list[Figures], file: Figures) -> Dispute | None:
+def _batch_dispute(
+    conflict: RecordConflict,
+    batch: Batch,
+    said: list[Figures],
+    file: Figures,
+) -> Dispute | None:
     def is_leg(label: str) -> bool:
         return label != TRADE_IDS and not label.startswith(TRANSFER)
 
@@ -152,8 +211,16 @@ def _batch_dispute(conflict: RecordConflict, batch: Batch, said: list[Figures], 
     kraken = said[-1]
     differing = []
     if legs(file) not in map(legs, said):
-        differing += [asset for asset in sorted({**legs(kraken), **legs(file)}) if kraken.get(asset) != file.get(asset)]
-    unheard = [label for label in file if not is_leg(label) and all(one.get(label) != file[label] for one in said)]
+        differing += [
+            asset
+            for asset in sorted({**legs(kraken), **legs(file)})
+            if kraken.get(asset) != file.get(asset)
+        ]
+    unheard = [
+        label
+        for label in file
+        if not is_leg(label) and all(one.get(label) != file[label] for one in said)
+    ]
     if TRADE_IDS in unheard and batch.named_count is not None:
         differing.append(TRADE_IDS)
     # A list of batches leaves transfers out, and a file may be a moment ahead of our last read.
@@ -161,7 +228,9 @@ def _batch_dispute(conflict: RecordConflict, batch: Batch, said: list[Figures], 
     differing += [label for label in unheard if label != TRADE_IDS and batch.read_at]
     if not differing:
         return None
-    money = [label for label in differing if is_leg(label)] or [label for label in differing if label != TRADE_IDS]
+    money = [label for label in differing if is_leg(label)] or [
+        label for label in differing if label != TRADE_IDS
+    ]
     asset, difference = first_difference(_batch_money(kraken, money), _batch_money(file, money))
     figures = [(label, kraken.get(label), file.get(label)) for label in differing]
     return Dispute(conflict, figures, asset, difference, awaits)
@@ -172,5 +241,7 @@ def _batch_money(figures: Figures, labels: list[str]) -> dict[str, Decimal]:
     for label in filter(figures.__contains__, labels):
         asset = label.rpartition(" ")[2]
         direction, _, amount = figures[label].rpartition(" ")
-        moved[asset] = moved.get(asset, 0) + (-Decimal(amount) if direction == "outgoing" else Decimal(amount))
+        moved[asset] = moved.get(asset, 0) + (
+            -Decimal(amount) if direction == "outgoing" else Decimal(amount)
+        )
     return moved

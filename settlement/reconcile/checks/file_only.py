@@ -1,7 +1,7 @@
 """Records that only an uploaded file shows, although Kraken's own feed covers their time.
 
-Such a record is set aside, so no other check sees it. This check reports it until Kraken shows the record too, or two
-people write it off.
+Such a record is set aside, so no other check sees it. This check reports it until Kraken shows the
+record too, or two people write it off.
 """
 
 from collections.abc import Callable, Iterator
@@ -26,12 +26,17 @@ _SET_ASIDE = """JOIN mirror_evidence upload ON upload.id = evidence_id
 
 
 def check(context: Context) -> Outcome | None:
-    """A feed that is unread or refused can bear nothing out. Its breaks are neither raised nor closed."""
+    """A feed that is unread or refused can bear nothing out.
+
+    Its breaks are neither raised nor closed.
+    """
     keys = changed_records(context)
     sources = [source for source in _FINDERS if source in context.completeness.live]
     if keys == set() or not sources or not context.completeness.uploaded.keys() - {Source.BOOKS}:
         return None
-    findings = (finding for source in sources for finding in _FINDERS[source](context, source, keys))
+    findings = (
+        finding for source in sources for finding in _FINDERS[source](context, source, keys)
+    )
     return Outcome(findings, among(keys) & Q(awaits__in=sources))
 
 
@@ -49,7 +54,9 @@ def _entries(context: Context, source: Source, keys: Keys) -> Iterator[Finding]:
 
 
 def _trades(context: Context, source: Source, keys: Keys) -> Iterator[Finding]:
-    """The largest revision in each asset is shown, so that a later file cannot shrink the break or cancel it."""
+    """The largest revision in each asset is shown, so that a later file cannot shrink the break or
+    cancel it.
+    """
     kind = "prime" if source == Source.PRIME_TRADES else "spot"
     rows = stream(
         f"""SELECT trade_id, {TRADES.figures("trade")}::json, received_at FROM mirror_trade trade
@@ -61,10 +68,23 @@ def _trades(context: Context, source: Source, keys: Keys) -> Iterator[Finding]:
         for _, trade, uploaded_at in revisions:
             # A cancelled trade is reported with the money that the file says was cancelled.
             asset, difference = first_difference({}, trade_money(trade | {"status": "confirmed"}))
-            figures = {name: trade[name] for name in ("market", "side", "quantity", "amount", "fee", "status")}
-            finding = _finding(source, f"{kind.title()} trade", trade_id, asset, difference, figures, uploaded_at)
+            figures = {
+                name: trade[name]
+                for name in ("market", "side", "quantity", "amount", "fee", "status")
+            }
+            finding = _finding(
+                source,
+                f"{kind.title()} trade",
+                trade_id,
+                asset,
+                difference,
+                figures,
+                uploaded_at,
+            )
             largest[asset] = max(
-                largest.get(asset, finding), finding, key=lambda one: abs(one.difference or Decimal(0))
+                largest.get(asset, finding),
+                finding,
+                key=lambda one: abs(one.difference or Decimal(0)),
             )
         yield from largest.values()
 
@@ -78,9 +98,25 @@ def _batches(context: Context, source: Source, keys: Keys) -> Iterator[Finding]:
             moved = leg.sign(sum((transfer.amount for transfer in leg.transfers.all()), Decimal(0)))
             figures: dict[str, Figure] = {"leg": leg.signed_amount, "transfers": moved}
             at_stake = max(leg.signed_amount, moved, key=abs)
-            yield _finding(source, "batch", batch.kraken_id, leg.asset, at_stake, figures, uploaded_at)
+            yield _finding(
+                source,
+                "batch",
+                batch.kraken_id,
+                leg.asset,
+                at_stake,
+                figures,
+                uploaded_at,
+            )
         if not legs:
-            yield _finding(source, "batch", batch.kraken_id, "", None, {"trades": batch.trade_count}, uploaded_at)
+            yield _finding(
+                source,
+                "batch",
+                batch.kraken_id,
+                "",
+                None,
+                {"trades": batch.trade_count},
+                uploaded_at,
+            )
 
 
 def _params(context: Context, keys: Keys) -> Params:

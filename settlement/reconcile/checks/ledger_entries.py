@@ -37,10 +37,18 @@ def sum_by_asset(postings: Iterable[Posting]) -> dict[str, Decimal]:
 
 
 def compare(claim: Claim, postings: Sequence[Posting], tolerance: Tolerance) -> Iterator[Finding]:
-    return findings_for(claim, postings, disagreements(claim.amounts, sum_by_asset(postings), tolerance))
+    return findings_for(
+        claim,
+        postings,
+        disagreements(claim.amounts, sum_by_asset(postings), tolerance),
+    )
 
 
-def findings_for(claim: Claim, postings: Sequence[Posting], wrong: Disagreements) -> Iterator[Finding]:
+def findings_for(
+    claim: Claim,
+    postings: Sequence[Posting],
+    wrong: Disagreements,
+) -> Iterator[Finding]:
     if postings:
         yield from (_mismatch(claim, postings, asset, found) for asset, found in wrong.items())
     elif wrong and claim.finished:
@@ -65,7 +73,12 @@ def _missing(claim: Claim) -> Finding:
     )
 
 
-def _mismatch(claim: Claim, postings: Sequence[Posting], asset: str, found: Decimal | None) -> Finding:
+def _mismatch(
+    claim: Claim,
+    postings: Sequence[Posting],
+    asset: str,
+    found: Decimal | None,
+) -> Finding:
     expected, booked = claim.amounts.get(asset, Decimal(0)), found or Decimal(0)
     return Finding(
         kind=Kind.LEDGER_MISMATCH,
@@ -79,7 +92,8 @@ def _mismatch(claim: Claim, postings: Sequence[Posting], asset: str, found: Deci
         sides=(claim.noun.capitalize(), "Ledger"),
         figures=[("amount", expected, found)],
         occurred_at=max(posting.time for posting in postings),
-        # The rest of its entries may be on the next page. If a whole side is absent, or a reversal, it may be late.
+        # The rest of its entries may be on the next page. If a whole side is absent, or a reversal,
+        # it may be late.
         awaits=Source.LEDGER,
         graced=found is None or not any(claim.amounts.values()),
     )
@@ -90,7 +104,14 @@ def _refs(claim: Claim, postings: Sequence[Posting]) -> list[str]:
     return [ref for ref in dict.fromkeys(refs) if ref]
 
 
-def unexplained(subject: str, postings: Sequence[Posting], *, refid: str, lacks: str, awaits: Source) -> Finding:
+def unexplained(
+    subject: str,
+    postings: Sequence[Posting],
+    *,
+    refid: str,
+    lacks: str,
+    awaits: Source,
+) -> Finding:
     sums = sum_by_asset(postings)
     asset, amount = min(sums.items())
     moved = " and ".join(f"{plain(amount)} {asset}" for asset, amount in sorted(sums.items()))
@@ -100,7 +121,9 @@ def unexplained(subject: str, postings: Sequence[Posting], *, refid: str, lacks:
         asset=asset if len(sums) == 1 else "",
         difference=amount if len(sums) == 1 else None,
         refs=[*sorted(posting.entry_id for posting in postings), *filter(None, [refid])],
-        summary=f"The ledger shows {moved} under {refid or 'no reference'}, which no {lacks} explains.",
+        summary=(
+            f"The ledger shows {moved} under {refid or 'no reference'}, which no {lacks} explains."
+        ),
         sides=(lacks[0].upper() + lacks[1:], "Ledger"),
         figures=[(asset, None, amount) for asset, amount in sorted(sums.items())],
         occurred_at=max(posting.time for posting in postings),

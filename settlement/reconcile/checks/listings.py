@@ -16,7 +16,8 @@ def disputed_listings(context: Context) -> Iterator[Finding]:
     names, listed = kraken_names(), context.precision.listed
     for asset in assets:
         name = names.asset(asset.code)
-        # Kraken's altname for KFEE is not its name here, and a file that repeats Kraken's altname says nothing new.
+        # Kraken's altname for KFEE is not its name here, and a file that repeats Kraken's altname
+        # says nothing new.
         krakens_altname = Asset.objects.filter(account=None, code=asset.code, altname=asset.altname)
         renamed = names.asset(asset.altname)
         if renamed != name and listed.keys() & {name, renamed} and not krakens_altname.exists():
@@ -36,7 +37,10 @@ def _finding(context: Context, code: str, figure: tuple[str, Figure, Figure]) ->
         subject=code,
         part="listing",
         refs=[code],
-        summary=f"An uploaded listing and Kraken disagree on the {figure[0]} of {code}. Kraken's listing counts.",
+        summary=(
+            f"An uploaded listing and Kraken disagree on the {figure[0]} of {code}."
+            " Kraken's listing counts."
+        ),
         sides=("Kraken", "Uploaded file"),
         figures=[figure],
         occurred_at=context.now,

@@ -43,7 +43,10 @@ def _unbatched(keys: set[str] | None, params: Params) -> Iterator[Finding]:
             subject=trade_id,
             batch=batch_id,
             refs=[trade_id],
-            summary=f"Trade {trade_id} was confirmed before batch {batch_id} was made, but is in no batch.",
+            summary=(
+                f"Trade {trade_id} was confirmed before batch {batch_id} was made,"
+                " but is in no batch."
+            ),
             sides=("Trade", "Batches"),
             figures=[
                 ("symbol", symbol, None),

@@ -17,7 +17,11 @@ def check(context: Context) -> Outcome | None:
     schedules = {schedule.asset_kind: schedule for schedule in context.account.schedules.all()}
     if not schedules or context.completeness.final:
         return None
-    batches = list(context.account.batches.open().filter(asset_kind__in=schedules).prefetch_related("legs__transfers"))
+    batches = list(
+        context.account.batches.open()
+        .filter(asset_kind__in=schedules)
+        .prefetch_related("legs__transfers"),
+    )
     for batch in batches:
         batch.schedule = schedules[batch.asset_kind]
     return Outcome(finding for batch in batches for finding in _findings(batch, context.now))
@@ -31,7 +35,12 @@ def _findings(batch: Batch, now: datetime) -> Iterator[Finding]:
     for leg in batch.legs.all():
         deadline = next((one for one in leg.open_deadlines if _missed(batch, one, now)), None)
         if deadline and deadline.step == "transfer":
-            yield _finding(batch, deadline, f"The {leg.asset} transfer for batch {batch} is still running.", leg.asset)
+            yield _finding(
+                batch,
+                deadline,
+                f"The {leg.asset} transfer for batch {batch} is still running.",
+                leg.asset,
+            )
         elif deadline:
             owes = "We owe" if leg.direction == "outgoing" else "Kraken owes us"
             what = f"{owes} {plain(leg.outstanding)} {leg.asset} for batch {batch}."
@@ -39,7 +48,10 @@ def _findings(batch: Batch, now: datetime) -> Iterator[Finding]:
 
 
 def _missed(batch: Batch, deadline: Deadline, now: datetime) -> bool:
-    """A read since the deadline shows that it was missed. Without one, the grace is all that we wait."""
+    """A read since the deadline shows that it was missed.
+
+    Without one, the grace is all that we wait.
+    """
     if _read_since(batch, deadline):
         return now > deadline.due_at
     return now > deadline.due_at + timedelta(seconds=settings.GRACE_SECONDS)
@@ -53,7 +65,9 @@ def _finding(batch: Batch, deadline: Deadline, what: str, asset: str = "") -> Fi
     due = f"{deadline.due_at:%Y-%m-%d %H:%M} UTC"
     summary = f"{what} It was due by {due}."
     if not _read_since(batch, deadline):
-        summary += " The batch could not be read from Kraken since then, so this may be out of date."
+        summary += (
+            " The batch could not be read from Kraken since then, so this may be out of date."
+        )
     return Finding(
         kind=Kind.OVERDUE,
         subject=batch.kraken_id,

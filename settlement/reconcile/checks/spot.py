@@ -1,4 +1,7 @@
-"""Spot trades against the ledger. Fees are the ledger's to state, since it may charge them in another asset."""
+"""Spot trades against the ledger.
+
+Fees are the ledger's to state, since it may charge them in another asset.
+"""
 
 from collections.abc import Iterator
 from decimal import Decimal
@@ -7,7 +10,13 @@ from itertools import chain, groupby, permutations
 from settlement.db import Params, stream
 from settlement.mirror.models import Change, Source
 from settlement.mirror.reference import names_for
-from settlement.reconcile.checks.ledger_entries import Claim, Posting, compare, sum_by_asset, unexplained
+from settlement.reconcile.checks.ledger_entries import (
+    Claim,
+    Posting,
+    compare,
+    sum_by_asset,
+    unexplained,
+)
 from settlement.reconcile.findings import Context, Finding, Outcome, among, only
 
 FEE_CREDIT = "KFEE"
@@ -16,7 +25,11 @@ FEE_CREDIT = "KFEE"
 def check(context: Context) -> Outcome | None:
     if not context.given(Source.LEDGER, Source.SPOT_TRADES):
         return None
-    trade_ids, entry_ids, keys = context.changed(Change.Topic.TRADE), context.changed(Change.Topic.ENTRY), None
+    trade_ids, entry_ids, keys = (
+        context.changed(Change.Topic.TRADE),
+        context.changed(Change.Topic.ENTRY),
+        None,
+    )
     if trade_ids is not None and entry_ids is not None:
         entries = context.account.ledger_entries.filter(entry_id__in=entry_ids)
         keys = trade_ids | set(entries.values_list("refid", flat=True))
@@ -56,14 +69,24 @@ def _trades(context: Context, keys: set[str] | None, params: Params) -> Iterator
         ORDER BY trade_id""",
         params | {"assets": assets, "tolerances": [tolerance(asset) for asset in assets]},
     )
-    for (trade_id, symbol, market, side, quantity, cost, time), group in groupby(rows, key=lambda row: row[:7]):
+    for (trade_id, symbol, market, side, quantity, cost, time), group in groupby(
+        rows,
+        key=lambda row: row[:7],
+    ):
         entries = [row[7:] for row in group if row[7] is not None]
         if any(type in ("margin", "margin trade", "rollover") for type, *_ in entries):
             continue
-        postings = [posting for _, *fields in entries if (posting := Posting(*fields)).asset != FEE_CREDIT]
+        postings = [
+            posting for _, *fields in entries if (posting := Posting(*fields)).asset != FEE_CREDIT
+        ]
         sign = 1 if side == "buy" else -1
         base, quote = names.pair(symbol) or _pair_from_ledger(market, sign, sum_by_asset(postings))
-        claim = Claim(noun="trade", refid=trade_id, amounts={base: sign * quantity, quote: -sign * cost}, time=time)
+        claim = Claim(
+            noun="trade",
+            refid=trade_id,
+            amounts={base: sign * quantity, quote: -sign * cost},
+            time=time,
+        )
         yield from compare(claim, postings, tolerance)
 
 
@@ -95,4 +118,10 @@ def _entries(keys: set[str] | None, params: Params) -> Iterator[Finding]:
     )
     for refid, group in groupby(rows, key=lambda row: row[0]):
         postings = [Posting(*row[1:]) for row in group]
-        yield unexplained(refid, postings, refid=refid, lacks="Spot trade", awaits=Source.SPOT_TRADES)
+        yield unexplained(
+            refid,
+            postings,
+            refid=refid,
+            lacks="Spot trade",
+            awaits=Source.SPOT_TRADES,
+        )

@@ -1,4 +1,7 @@
-"""Transfers, deposits and withdrawals against the ledger. They are few, so any change rechecks them all."""
+"""Transfers, deposits and withdrawals against the ledger.
+
+They are few, so any change rechecks them all.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -12,7 +15,13 @@ from kraken_gateway.names import funds_asset, split_suffix
 from settlement.batches.models import Leg, Transfer
 from settlement.mirror.models import Change, LedgerEntry, Movement, Source
 from settlement.mirror.movements import latest_movements
-from settlement.reconcile.checks.ledger_entries import Claim, Posting, compare, findings_for, unexplained
+from settlement.reconcile.checks.ledger_entries import (
+    Claim,
+    Posting,
+    compare,
+    findings_for,
+    unexplained,
+)
 from settlement.reconcile.findings import Context, Finding, Outcome
 from settlement.reconcile.models import EntryLink
 from settlement.reconcile.rules.ledger_sums import leg_disagreements, moved_by, whole_movements
@@ -25,7 +34,9 @@ def check(context: Context) -> Outcome | None:
         return None
     if not context.touched(Change.Topic.BATCH, Change.Topic.MOVEMENT):
         new = context.changed(Change.Topic.ENTRY)
-        if new is not None and not any(part.filter(entry_id__in=new).exists() for part in _relevant(context)):
+        if new is not None and not any(
+            part.filter(entry_id__in=new).exists() for part in _relevant(context)
+        ):
             return None
     return Outcome(_Matching(context).findings())
 
@@ -47,7 +58,8 @@ def _relevant(context: Context) -> list[QuerySet[LedgerEntry]]:
 class _Matching:
     def __init__(self, context: Context) -> None:
         self.context = context
-        # Claims before entries: one that arrived in between would not have had its entries looked for.
+        # Claims before entries: one that arrived in between would not have had its entries looked
+        # for.
         legs = Leg.objects.filter(batch__account=context.account, batch__set_aside=False)
         legs = legs.select_related("batch").prefetch_related("transfers")
         self.legs = list(legs.order_by("batch__created_at", "batch__kraken_id", "asset"))
@@ -83,7 +95,10 @@ class _Matching:
             yield from _unexplained(loose)
         self._store_links()
 
-    def _leg_claims(self, legs: list[Leg]) -> tuple[list[tuple[Claim, list[Leg]]], list[tuple[Claim, Leg]]]:
+    def _leg_claims(
+        self,
+        legs: list[Leg],
+    ) -> tuple[list[tuple[Claim, list[Leg]]], list[tuple[Claim, Leg]]]:
         """What the legs say moved: what can be looked up by id, and what only by its amount."""
         by_id: dict[str, tuple[Claim, list[Leg]]] = {}
         by_amount = []
@@ -94,13 +109,23 @@ class _Matching:
                 elif claim.refid in by_id:
                     first, claimants = by_id[claim.refid]
                     total = first.amounts.get(leg.asset, 0) + claim.amounts[leg.asset]
-                    by_id[claim.refid] = replace(first, amounts={**first.amounts, leg.asset: total}), [*claimants, leg]
+                    by_id[claim.refid] = (
+                        replace(first, amounts={**first.amounts, leg.asset: total}),
+                        [*claimants, leg],
+                    )
                 else:
                     by_id[claim.refid] = claim, [leg]
         return list(by_id.values()), by_amount
 
-    def _match_by_amount(self, claims: list[tuple[Claim, Leg]], loose: list[list[LedgerEntry]]) -> Iterator[Finding]:
-        """The weaker match: each claim takes at most one movement. The closest in time pair off first."""
+    def _match_by_amount(
+        self,
+        claims: list[tuple[Claim, Leg]],
+        loose: list[list[LedgerEntry]],
+    ) -> Iterator[Finding]:
+        """The weaker match: each claim takes at most one movement.
+
+        The closest in time pair off first.
+        """
         by_asset = defaultdict(list)
         for parts in loose:
             by_asset[funds_asset(parts[0].asset)].append((parts[0], parts))
@@ -128,7 +153,8 @@ class _Matching:
 
     def _compare_movement(self, movement: Movement) -> Iterator[Finding]:
         entries = self._take(movement.refid)
-        # Kraken does not say whether a status's amount is before or after its fee, so either may agree.
+        # Kraken does not say whether a status's amount is before or after its fee, so either may
+        # agree.
         postings = [_after_fee(entry) for entry in entries]
         booked = sum(posting.amount for posting in postings)
         if movement.status == "pending":
@@ -142,8 +168,13 @@ class _Matching:
             time=movement.time,
         )
         for finding in compare(claim, postings, self._tolerance):
-            # A movement keeps the time when it began, which may be days before it was booked or reversed.
-            revised = Movement.objects.filter(account=movement.account_id, refid=movement.refid, pk__lt=movement.pk)
+            # A movement keeps the time when it began, which may be days before it was booked or
+            # reversed.
+            revised = Movement.objects.filter(
+                account=movement.account_id,
+                refid=movement.refid,
+                pk__lt=movement.pk,
+            )
             yield replace(finding, occurred_at=movement.seen_at) if revised.exists() else finding
 
     def _take(self, refid: str) -> list[LedgerEntry]:
@@ -168,11 +199,17 @@ def _unexplained(movements: list[list[LedgerEntry]]) -> Iterator[Finding]:
     for parts in movements:
         first = min(parts, key=lambda entry: entry.entry_id)
         # A move between USD and USD.F, say, changes nothing that the firm can spend.
-        stays_within = len(parts) > 1 and not moved_by(parts) and not any(part.fee for part in parts)
+        stays_within = (
+            len(parts) > 1 and not moved_by(parts) and not any(part.fee for part in parts)
+        )
         if not stays_within and not all(part.subtype for part in parts):
             postings = [_posting(part) for part in parts]
             yield unexplained(
-                first.entry_id, postings, refid=first.refid, lacks="leg or instruction", awaits=Source.BATCHES
+                first.entry_id,
+                postings,
+                refid=first.refid,
+                lacks="leg or instruction",
+                awaits=Source.BATCHES,
             )
 
 
@@ -190,7 +227,13 @@ def _claims(leg: Leg) -> Iterator[Claim]:
     if leg.status == "settled" and not leg.listed_transfers:
         time = leg.settled_at or leg.batch.updated_at or leg.batch.created_at
         rest = leg.sign(leg.amount - sum(transfer.amount for transfer in leg.paid_parts))
-        yield Claim(noun="batch", refid=batch_id, amounts={leg.asset: rest}, time=time, batch=batch_id)
+        yield Claim(
+            noun="batch",
+            refid=batch_id,
+            amounts={leg.asset: rest},
+            time=time,
+            batch=batch_id,
+        )
 
 
 def _posting(entry: LedgerEntry) -> Posting:

@@ -29,7 +29,10 @@ def _findings(batch: Batch) -> Iterator[Finding]:
             asset=leg.asset,
             difference=leg.sign(amount),
             refs=[batch.kraken_id, *(transfer.external_id for transfer in leg.listed_transfers)],
-            summary=f"Kraken withdrew batch {batch} after {moved} {'by' if leg.direction == 'outgoing' else 'to'} us.",
+            summary=(
+                f"Kraken withdrew batch {batch} after {moved}"
+                f" {'by' if leg.direction == 'outgoing' else 'to'} us."
+            ),
             sides=("Withdrawn batch", "Its transfers"),
             figures=[("moved", 0, leg.sign(amount))],
             occurred_at=batch.withdrawn_at or batch.created_at,

@@ -1,4 +1,7 @@
-"""Comparing book rows with Kraken's trades. Plain functions over plain values; docs/books.md gives the rules."""
+"""Comparing book rows with Kraken's trades.
+
+Plain functions over plain values; docs/books.md gives the rules.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -8,9 +11,27 @@ from typing import NamedTuple
 
 from settlement.db import plain
 
-# Half a unit of these decimals is worth less than a cent. Any other asset is taken to be as dear as bitcoin.
+# Half a unit of these decimals is worth less than a cent. Any other asset is taken to be as dear as
+# bitcoin.
 _CENT_DECIMALS = dict.fromkeys(
-    ("USD", "EUR", "GBP", "CHF", "CAD", "AUD", "AED", "BRL", "MXN", "USDT", "USDC", "DAI", "PYUSD", "USDG", "EURC"), 2
+    (
+        "USD",
+        "EUR",
+        "GBP",
+        "CHF",
+        "CAD",
+        "AUD",
+        "AED",
+        "BRL",
+        "MXN",
+        "USDT",
+        "USDC",
+        "DAI",
+        "PYUSD",
+        "USDG",
+        "EURC",
+    ),
+    2,
 ) | {"JPY": 0, "KFEE": 0}
 _OTHER_DECIMALS = 7
 ZERO = Decimal(0)
@@ -62,7 +83,8 @@ class Fill(NamedTuple):
     amount: Decimal
     fee: Decimal
     fee_asset: str
-    charged: Sequence[Sequence[str]] | None = None  # a Spot trade's ledger entries, as asset and fee
+    # a Spot trade's ledger entries, as asset and fee
+    charged: Sequence[Sequence[str]] | None = None
 
     def is_quoted_in(self, asset: str) -> bool:
         return asset == self.quote if self.quote else self.market.endswith(asset.upper())
@@ -78,9 +100,17 @@ def differences(rows: Sequence[Row], fills: Sequence[Fill]) -> list[Difference]:
     """Where the rows, taken together, differ from the fills, taken together."""
     found, first = [], fills[0]
     if len({one.market for one in rows} | {one.market for one in fills}) > 1:
-        found.append(Difference("symbol", _listed([f.symbol for f in fills]), _listed([r.symbol for r in rows])))
+        found.append(
+            Difference(
+                "symbol",
+                _listed([f.symbol for f in fills]),
+                _listed([r.symbol for r in rows]),
+            ),
+        )
     if len({one.side for one in rows} | {one.side for one in fills}) > 1:
-        found.append(Difference("side", _listed([f.side for f in fills]), _listed([r.side for r in rows])))
+        found.append(
+            Difference("side", _listed([f.side for f in fills]), _listed([r.side for r in rows])),
+        )
     if quantity_of(fills) != quantity_of(rows):
         found.append(Difference("quantity", quantity_of(fills), quantity_of(rows)))
     quote = _quote(first)
@@ -114,7 +144,11 @@ def _rounded_away(earlier: Difference, rows: Sequence[Row], asset: str) -> bool:
     before = earlier.in_books
     total = sum((getattr(row, earlier.field) for row in rows), ZERO)
     booked = _average(rows) if earlier.field == "price" else total
-    if isinstance(before, str) or booked == earlier.at_kraken or _decimals(booked) >= _decimals(before):
+    if (
+        isinstance(before, str)
+        or booked == earlier.at_kraken
+        or _decimals(booked) >= _decimals(before)
+    ):
         return False
     if earlier.field == "price":
         return _within(before, booked, max(_decimals(booked), 2, 2 - booked.adjusted()))
@@ -151,7 +185,10 @@ def _average(parts: Sequence[Row] | Sequence[Fill]) -> Decimal:
     """Weighted by quantity. A part with no price counts at its amount."""
     if len(parts) == 1 and parts[0].price is not None:
         return parts[0].price
-    worth = sum(((p.amount or ZERO) if p.price is None else p.price * p.quantity for p in parts), ZERO)
+    worth = sum(
+        ((p.amount or ZERO) if p.price is None else p.price * p.quantity for p in parts),
+        ZERO,
+    )
     return worth / (quantity_of(parts) or 1)
 
 
@@ -160,13 +197,21 @@ def _price(rows: Sequence[Row], fills: Sequence[Fill], quote: str) -> list[Diffe
     if not stated or (price := _average(fills)) == (booked := _average(rows)):
         return []
     quantity = quantity_of(fills)
-    decimals = max(*map(_decimals, stated), 2, 2 - price.adjusted())  # at least three significant digits
+    # at least three significant digits
+    decimals = max(*map(_decimals, stated), 2, 2 - price.adjusted())
     implied = sum((fill.amount for fill in fills), ZERO) / (quantity or 1)
     for exact in (price, implied):
         if _within(exact, booked, decimals) and (
             all(row.amount is not None for row in rows)  # the money is compared there
-            or _within(exact * quantity, booked * quantity, _CENT_DECIMALS.get(quote, _OTHER_DECIMALS))
-            or (len(fills) > 1 and _within(exact, booked, max(_decimals(fill.price or ZERO) for fill in fills)))
+            or _within(
+                exact * quantity,
+                booked * quantity,
+                _CENT_DECIMALS.get(quote, _OTHER_DECIMALS),
+            )
+            or (
+                len(fills) > 1
+                and _within(exact, booked, max(_decimals(fill.price or ZERO) for fill in fills))
+            )
         ):
             return []
     return [Difference("price", _shown(price), _shown(booked))]
@@ -187,7 +232,8 @@ def _fee(rows: Sequence[Row], fills: Sequence[Fill], quote: str) -> list[Differe
         for asset, fee in fees:
             charged[asset] += fee
     charged = defaultdict(Decimal, {asset: fee for asset, fee in charged.items() if fee})
-    usual = next(iter(charged)) if len(charged) == 1 else quote  # for a fee whose asset is left empty
+    # for a fee whose asset is left empty
+    usual = next(iter(charged)) if len(charged) == 1 else quote
     booked: defaultdict[str, Decimal] = defaultdict(Decimal)
     for row in rows:
         if row.fee:
@@ -198,14 +244,20 @@ def _fee(rows: Sequence[Row], fills: Sequence[Fill], quote: str) -> list[Differe
     if len(assets) == 1:
         return [Difference("fee", charged[assets[0]], booked[assets[0]])]
     at_kraken, in_books = (
-        " + ".join(f"{plain(fees[asset].normalize())} {asset}".strip() for asset in assets if fees[asset]) or "0"
+        " + ".join(
+            f"{plain(fees[asset].normalize())} {asset}".strip() for asset in assets if fees[asset]
+        )
+        or "0"
         for fees in (charged, booked)
     )
     return [Difference("fee", at_kraken, in_books)]
 
 
 def _charged(fill: Fill, named: set[str], quote: str) -> list[tuple[str, Decimal]] | None:
-    """A fill's fee, in the terms that the books use. None where only the ledger could tell, and it has yet to."""
+    """A fill's fee, in the terms that the books use.
+
+    None where only the ledger could tell, and it has yet to.
+    """
     if fill.fee_asset:
         return [(fill.fee_asset, fill.fee)]
     others = {asset for asset in named if not fill.is_quoted_in(asset)}

@@ -1,6 +1,7 @@
 """Matching the books with Kraken's trades: by trade id, then by order, then by attributes.
 
-No match is stored. The rows and trades in question go into two temporary tables, and each step takes its trades out.
+No match is stored. The rows and trades in question go into two temporary tables, and each step
+takes its trades out.
 """
 
 from collections.abc import Iterator
@@ -44,8 +45,16 @@ _FILL = (
 _WIDTH = len(Row._fields)
 
 
-def matches(account: Account, scope: Scope | None, *, agreeing_too: bool = False) -> Iterator[Match]:
-    """Read within a transaction. With no scope, all is matched. Plain agreements may be left out unless asked for."""
+def matches(
+    account: Account,
+    scope: Scope | None,
+    *,
+    agreeing_too: bool = False,
+) -> Iterator[Match]:
+    """Read within a transaction.
+
+    With no scope, all is matched. Plain agreements may be left out unless asked for.
+    """
     terms = account.terms
     params = {
         "account": account.pk,
@@ -61,19 +70,31 @@ def matches(account: Account, scope: Scope | None, *, agreeing_too: bool = False
 
 @transaction.atomic
 def match_of(account: Account, *, row_key: str = "", trade_id: str = "") -> Match | None:
-    """What a book row or a trade is matched to, and how. None if it does not count, as when withdrawn or cancelled."""
+    """What a book row or a trade is matched to, and how.
+
+    None if it does not count, as when withdrawn or cancelled.
+    """
     keys, trade_ids = {row_key} - {""}, {trade_id} - {""}
     near = matches(account, around(account, keys, trade_ids), agreeing_too=True)
     found = [match for match in near if _involves(match, keys, trade_ids)]
     return next(iter(found), None)
 
 
-def plainly_booked(account: Account, *, row_keys: list[str], trade_ids: list[str]) -> list[tuple[str, str, int]]:
+def plainly_booked(
+    account: Account,
+    *,
+    row_keys: list[str],
+    trade_ids: list[str],
+) -> list[tuple[str, str, int]]:
     """Those of the rows and trades that are paired by trade id and equal in every figure.
 
-    Each pair is the row's key, the trade's id and the row's evidence. OFFSET 0 keeps each look-up on its index.
+    Each pair is the row's key, the trade's id and the row's evidence. OFFSET 0 keeps each look-up
+    on its index.
     """
-    rows = "SELECT * FROM imports_bookrow WHERE account_id = %(account)s AND current AND trade_id <> ''"
+    rows = (
+        "SELECT * FROM imports_bookrow WHERE account_id = %(account)s AND current AND trade_id"
+        " <> ''"
+    )
     return fetch(
         f"""SELECT key, book.trade_id, evidence_id FROM (
             SELECT found.* FROM unnest(%(keys)s::text[]) name, LATERAL ({rows} AND key = name OFFSET 0) found
@@ -91,25 +112,44 @@ def plainly_booked(account: Account, *, row_keys: list[str], trade_ids: list[str
 
 
 def always_agreed(account: Account, row_key: str, trade_id: str) -> bool:
-    """Whether every version of the row names the trade, and agrees with one of its revisions, cancelled or not."""
+    """Whether every version of the row names the trade, and agrees with one of its revisions,
+    cancelled or not.
+    """
     records = fetch(
         f"""SELECT {_ROW}, {_FILL}, book.id
         FROM (SELECT *, false AS by_hand FROM imports_bookrow WHERE account_id = %(account)s AND key = %(key)s) book
         LEFT JOIN ({_REVISIONS} AND trade_id = %(trade)s) trade USING (trade_id)""",
-        {"account": account.pk, "flip": account.terms.quote_sized_side == "quote", "key": row_key, "trade": trade_id},
+        {
+            "account": account.pk,
+            "flip": account.terms.quote_sized_side == "quote",
+            "key": row_key,
+            "trade": trade_id,
+        },
     )
-    agreeing = {record[-1] for record in records if _fill(record) and not differences(_row(record), _fill(record))}
+    agreeing = {
+        record[-1]
+        for record in records
+        if _fill(record) and not differences(_row(record), _fill(record))
+    }
     return agreeing == {record[-1] for record in records}
 
 
 def _involves(match: Match, keys: set[str], trade_ids: set[str]) -> bool:
-    return any(row.key in keys for row in match.rows) or any(fill.trade_id in trade_ids for fill in match.fills)
+    return any(row.key in keys for row in match.rows) or any(
+        fill.trade_id in trade_ids for fill in match.fills
+    )
 
 
 def _gather(scope: Scope | None, params: Params) -> None:
     if fetch("SELECT to_regclass('pg_temp.loose_trade')") == [(None,)]:
-        execute(f"CREATE TEMP TABLE loose_row ON COMMIT DELETE ROWS AS {_ROWS} WITH NO DATA", params)
-        execute(f"CREATE TEMP TABLE loose_trade ON COMMIT DELETE ROWS AS {_TRADES} WITH NO DATA", params)
+        execute(
+            f"CREATE TEMP TABLE loose_row ON COMMIT DELETE ROWS AS {_ROWS} WITH NO DATA",
+            params,
+        )
+        execute(
+            f"CREATE TEMP TABLE loose_trade ON COMMIT DELETE ROWS AS {_TRADES} WITH NO DATA",
+            params,
+        )
     execute("DELETE FROM loose_row; DELETE FROM loose_trade; SET LOCAL cursor_tuple_fraction = 1")
     if scope is None:
         execute("SET LOCAL work_mem = '256MB'")
@@ -151,7 +191,11 @@ def _by_trade_id(params: Params) -> Iterator[Match]:
     )
     for _, group in groupby(records, key=lambda record: record[Row._fields.index("trade_id")]):
         claims = list(group)
-        rows, fills, batched = [Row(*claim[:_WIDTH]) for claim in claims], _fill(claims[0]), claims[0][-1]
+        rows, fills, batched = (
+            [Row(*claim[:_WIDTH]) for claim in claims],
+            _fill(claims[0]),
+            claims[0][-1],
+        )
         if fills or batched:
             yield Match(rows, fills, "trade_id", duplicate=len(rows) > 1, batched=batched)
         else:
@@ -163,7 +207,8 @@ def _by_order(params: Params) -> Iterator[Match]:
     ordered = "FROM loose_row WHERE trade_id = '' AND order_id <> ''"
     if not fetch(f"SELECT {ordered} LIMIT 1"):
         return
-    # A fill that is not loose was either claimed by its id, or has arrived since and belongs to the next run.
+    # A fill that is not loose was either claimed by its id, or has arrived since and belongs to the
+    # next run.
     records = stream(
         f"""SELECT {_ROW}, {_FILL}, free FROM (SELECT * {ordered}) book FULL JOIN (
             SELECT *, true AS free FROM loose_trade WHERE order_id IN (SELECT order_id {ordered})
@@ -177,17 +222,22 @@ def _by_order(params: Params) -> Iterator[Match]:
             key, trade.trade_id""",
         params,
     )
-    for _, group in groupby(records, key=lambda record: (_row(record) or _fill(record))[0].order_id):
+    for _, group in groupby(
+        records,
+        key=lambda record: (_row(record) or _fill(record))[0].order_id,
+    ):
         parts = list(group)
         free, taken = (
-            [fill for part in parts if part[-1] is is_free for fill in _fill(part)] for is_free in (True, False)
+            [fill for part in parts if part[-1] is is_free for fill in _fill(part)]
+            for is_free in (True, False)
         )
         yield from match_order([row for part in parts for row in _row(part)], free, taken)
     execute(f"DELETE FROM loose_trade WHERE order_id IN (SELECT order_id {ordered})")
 
 
 def _by_attributes(params: Params) -> Iterator[Match]:
-    """One sweep through time counts the windows open at each trade, and the trades inside each window.
+    """One sweep through time counts the windows open at each trade, and the trades inside each
+    window.
 
     Where just one window is open, the running sum of the open rows' ids is that row's id.
     """
@@ -214,4 +264,8 @@ def _by_attributes(params: Params) -> Iterator[Match]:
     )
     for record in records:
         rows, fills = _row(record), _fill(record)
-        yield Match(rows, fills, "attributes") if rows and fills else Match(rows, fills, ambiguous=record[-1])
+        yield (
+            Match(rows, fills, "attributes")
+            if rows and fills
+            else Match(rows, fills, ambiguous=record[-1])
+        )

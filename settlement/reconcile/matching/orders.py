@@ -7,7 +7,11 @@ from typing import Literal, NamedTuple
 
 from settlement.reconcile.matching.comparison import Fill, Row, differences, quantity_of
 
-_LIKENESS = (attrgetter("quantity", "price"), attrgetter("quantity", "amount"), attrgetter("quantity"))
+_LIKENESS = (
+    attrgetter("quantity", "price"),
+    attrgetter("quantity", "amount"),
+    attrgetter("quantity"),
+)
 _MOST_TRIES = 10  # per row; an order can have thousands of equal fills
 
 
@@ -28,7 +32,10 @@ class Match(NamedTuple):
 
 
 def match_order(rows: list[Row], free: list[Fill], taken: list[Fill]) -> Iterator[Match]:
-    """`rows` name the order and no trade. `taken` are its fills that other rows name by trade id."""
+    """`rows` name the order and no trade.
+
+    `taken` are its fills that other rows name by trade id.
+    """
     whole = quantity_of(free) + quantity_of(taken)
     if (taken or len(rows) > 1) and any(row.quantity == whole for row in rows):
         yield Match(rows, taken + free, "order_id", duplicate=True, taken=taken)
@@ -41,7 +48,10 @@ def match_order(rows: list[Row], free: list[Fill], taken: list[Fill]) -> Iterato
 def _fill_by_fill(rows: list[Row], free: list[Fill], taken: list[Fill]) -> Iterator[Match]:
     """The sums differ, so pair off what can be, and leave the fault with the rows that have it."""
     pairs: list[tuple[Row, Fill]] = []
-    for likeness, must_agree in [*((likeness, True) for likeness in _LIKENESS), (_LIKENESS[-1], False)]:
+    for likeness, must_agree in [
+        *((likeness, True) for likeness in _LIKENESS),
+        (_LIKENESS[-1], False),
+    ]:
         paired, rows, free = _pair_off(rows, free, likeness, must_agree)
         pairs += paired
     claims = {fill.trade_id: [row] for row, fill in pairs}
@@ -52,7 +62,9 @@ def _fill_by_fill(rows: list[Row], free: list[Fill], taken: list[Fill]) -> Itera
         yield from (Match([], [fill]) for fill in free)
         twins = [{likeness(fill): fill for fill in fills} for likeness in _LIKENESS]
         for row in rows:
-            alike = (known.get(likeness(row)) for known, likeness in zip(twins, _LIKENESS, strict=True))
+            alike = (
+                known.get(likeness(row)) for known, likeness in zip(twins, _LIKENESS, strict=True)
+            )
             if twin := next(filter(None, alike), None):
                 claims.setdefault(twin.trade_id, []).append(row)
             else:
@@ -61,11 +73,20 @@ def _fill_by_fill(rows: list[Row], free: list[Fill], taken: list[Fill]) -> Itera
     for fill in fills:
         if mine := claims.get(fill.trade_id):
             elsewhere = [fill] if fill.trade_id in booked else []
-            yield Match(mine, [fill], "order_id", duplicate=len(mine) > 1 or bool(elsewhere), taken=elsewhere)
+            yield Match(
+                mine,
+                [fill],
+                "order_id",
+                duplicate=len(mine) > 1 or bool(elsewhere),
+                taken=elsewhere,
+            )
 
 
 def _pair_off(
-    rows: list[Row], fills: list[Fill], likeness: Callable[[Row | Fill], object], must_agree: bool
+    rows: list[Row],
+    fills: list[Fill],
+    likeness: Callable[[Row | Fill], object],
+    must_agree: bool,
 ) -> tuple[list[tuple[Row, Fill]], list[Row], list[Fill]]:
     """The pairs, then the rows and the fills that are left."""
     waiting: defaultdict[object, list[Fill]] = defaultdict(list)
@@ -74,7 +95,10 @@ def _pair_off(
     pairs, left = [], []
     for row in rows:
         alike = waiting[likeness(row)]
-        if found := next((one for one in alike[:_MOST_TRIES] if not (must_agree and differences([row], [one]))), None):
+        if found := next(
+            (one for one in alike[:_MOST_TRIES] if not (must_agree and differences([row], [one]))),
+            None,
+        ):
             alike.remove(found)
             pairs.append((row, found))
         else:

@@ -1,4 +1,6 @@
-"""Which rows and trades must be matched together: all that a change reaches through ids, orders and attributes."""
+"""Which rows and trades must be matched together: all that a change reaches through ids, orders and
+attributes.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -11,8 +13,8 @@ from settlement.mirror.changes import MOST_KEYS
 
 _MOST_STEPS = 50
 _LIMIT = f"LIMIT {MOST_KEYS + 1}"
-# Old versions, revisions and ended manual matches count here: what they used to match must be looked at again.
-# OFFSET 0 keeps each look-up on its index, whatever the planner's statistics say.
+# Old versions, revisions and ended manual matches count here: what they used to match must be
+# looked at again. OFFSET 0 keeps each look-up on its index, whatever the planner's statistics say.
 _FROM_ROWS = """SELECT found.* FROM unnest(%(keys)s::text[]) wanted (name), LATERAL (
         SELECT trade_id, order_id, quantity, coalesce(day_end, time + %(window)s),
             CASE WHEN day_end IS NULL THEN time - %(window)s ELSE time END, market
@@ -56,8 +58,15 @@ class Scope:
     trade_ids: set[str] = field(default_factory=set)
 
 
-def around(account: Account, keys: Iterable[str] = (), trade_ids: Iterable[str] = ()) -> Scope | None:
-    """These rows and trades, with all that bear on their matches. None where one pass over everything is cheaper."""
+def around(
+    account: Account,
+    keys: Iterable[str] = (),
+    trade_ids: Iterable[str] = (),
+) -> Scope | None:
+    """These rows and trades, with all that bear on their matches.
+
+    None where one pass over everything is cheaper.
+    """
     params = {"account": account.pk, "window": timedelta(seconds=account.terms.book_window_seconds)}
     scope, new_keys, new_ids = Scope(), set(keys), set(trade_ids)
     for _ in range(_MOST_STEPS):
@@ -80,8 +89,17 @@ def _trades_of(keys: set[str], params: dict[str, Any]) -> list[str]:
     rows = fetch(_FROM_ROWS, params | {"keys": list(keys)})
     named = list({trade_id for trade_id, *_ in rows if trade_id})
     orders = list({order_id for trade_id, order_id, *_ in rows if order_id and not trade_id})
-    bare = [rest for trade_id, order_id, *rest in rows if not trade_id and not order_id and rest[0] is not None]
+    bare = [
+        rest
+        for trade_id, order_id, *rest in rows
+        if not trade_id and not order_id and rest[0] is not None
+    ]
     if not orders and not bare:
         return named
-    wanted = {name: [row[n] for row in bare] for n, name in enumerate(("quantity", "latest", "earliest", "market"))}
-    return named + [trade_id for (trade_id,) in fetch(_TRADES, params | wanted | {"orders": orders})]
+    wanted = {
+        name: [row[n] for row in bare]
+        for n, name in enumerate(("quantity", "latest", "earliest", "market"))
+    }
+    return named + [
+        trade_id for (trade_id,) in fetch(_TRADES, params | wanted | {"orders": orders})
+    ]

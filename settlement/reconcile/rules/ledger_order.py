@@ -1,7 +1,8 @@
 """Putting ledger entries in the order in which their balances chain.
 
-Exports give whole seconds, so the entries of one second may come in any order. Each entry is a step from one
-balance to another, and the right order is a path that takes every step: an Euler trail, or as few as possible.
+Exports give whole seconds, so the entries of one second may come in any order. Each entry is a step
+from one balance to another, and the right order is a path that takes every step: an Euler trail, or
+as few as possible.
 """
 
 from collections import Counter, defaultdict, deque
@@ -23,7 +24,10 @@ class Step(NamedTuple):
 
 
 def by_second(steps: Iterable[Step]) -> Iterator[list[Step]]:
-    return (list(group) for _, group in groupby(steps, key=lambda step: step.time.replace(microsecond=0)))
+    return (
+        list(group)
+        for _, group in groupby(steps, key=lambda step: step.time.replace(microsecond=0))
+    )
 
 
 def in_chain_order(steps: Iterable[Step]) -> Iterator[tuple[Decimal | None, Step]]:
@@ -44,7 +48,9 @@ def in_chain_order(steps: Iterable[Step]) -> Iterator[tuple[Decimal | None, Step
 def _order(group: list[Step], opening: Decimal | None, ahead: Iterable[list[Step]]) -> list[Step]:
     if any(step.after is None for step in group):
         return group
-    if group[0].before == opening and all(one.after == other.before for one, other in pairwise(group)):
+    if group[0].before == opening and all(
+        one.after == other.before for one, other in pairwise(group)
+    ):
         return group
     # The opening balance enters as a step from nowhere, so that the first trail leaves from it.
     steps = group if opening is None else [_filler(group, None, opening), *group]
@@ -59,13 +65,16 @@ def _order(group: list[Step], opening: Decimal | None, ahead: Iterable[list[Step
             trail[-1].after in ends,
             opening is None and trail[0].before != 0,
             place.get(trail[0].entry_id, 0),
-        )
+        ),
     )
     return [step for trail in trails for step in trail if step.entry_id]
 
 
 def _next_openings(ahead: Iterable[list[Step]]) -> set[Decimal | None]:
-    """The balances that may come next. A second that ends where it began may begin at any of its own."""
+    """The balances that may come next.
+
+    A second that ends where it began may begin at any of its own.
+    """
     possible: set[Decimal | None] = set()
     for group in ahead:
         starts = set(_loose_starts(group))
@@ -77,13 +86,20 @@ def _next_openings(ahead: Iterable[list[Step]]) -> set[Decimal | None]:
 
 
 def _bridged(steps: list[Step], ends: set[Decimal | None]) -> list[list[Step]] | None:
-    """Where one entry is absent, two trails may cross, and following the wrong branch would show two gaps."""
+    """Where one entry is absent, two trails may cross, and following the wrong branch would show
+    two gaps.
+    """
     starts = [start for start in _loose_starts(steps) if start is not None]
-    stops = list((Counter(step.after for step in steps) - Counter(step.before for step in steps)).elements())
+    stops = list(
+        (Counter(step.after for step in steps) - Counter(step.before for step in steps)).elements(),
+    )
     if len(starts) != 1 or len(stops) != 2:
         return None
     for stop, last in (stops, stops[::-1]):
-        if last in ends and len(trails := _Graph([*steps, _filler(steps, stop, starts[0])]).trails(ends)) == 1:
+        if (
+            last in ends
+            and len(trails := _Graph([*steps, _filler(steps, stop, starts[0])]).trails(ends)) == 1
+        ):
             return trails
     return None
 
@@ -94,7 +110,9 @@ def _filler(steps: list[Step], before: Decimal | None, after: Decimal | None) ->
 
 def _loose_starts(steps: list[Step]) -> list[Decimal | None]:
     """The balances that are left more often than they are reached."""
-    return list((Counter(step.before for step in steps) - Counter(step.after for step in steps)).elements())
+    return list(
+        (Counter(step.before for step in steps) - Counter(step.after for step in steps)).elements(),
+    )
 
 
 class _Graph:
@@ -107,7 +125,8 @@ class _Graph:
     def trails(self, ends: set[Decimal | None]) -> list[list[Step]]:
         open_trails = [self._walk(start) for start in self._starts]
         trails = [self._with_loops(trail) for trail in open_trails]
-        # What is left are loops that touch no trail. Each is best entered where the next second begins.
+        # What is left are loops that touch no trail. Each is best entered where the next second
+        # begins.
         for start in sorted(self._leaving, key=lambda balance: (balance not in ends, balance != 0)):
             if loop := self._walk(start):
                 trails.append(self._with_loops(loop))

@@ -1,4 +1,7 @@
-"""What the ledger must show for money that moved. The checks and the offline verifier share these rules."""
+"""What the ledger must show for money that moved.
+
+The checks and the offline verifier share these rules.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -8,7 +11,8 @@ from typing import Protocol, TypeVar
 from kraken_gateway.names import funds_asset, split_suffix
 
 Tolerance = Callable[[str], Decimal]
-# For each asset in which the ledger disagrees, what the ledger shows. None where it has no entry in that asset.
+# For each asset in which the ledger disagrees, what the ledger shows. None where it has no entry in
+# that asset.
 Disagreements = dict[str, Decimal | None]
 
 
@@ -36,7 +40,11 @@ def totals(amounts: Iterable[tuple[str, Decimal]]) -> dict[str, Decimal]:
     return dict(sums)
 
 
-def disagreements(claimed: Mapping[str, Decimal], booked: Mapping[str, Decimal], tolerance: Tolerance) -> Disagreements:
+def disagreements(
+    claimed: Mapping[str, Decimal],
+    booked: Mapping[str, Decimal],
+    tolerance: Tolerance,
+) -> Disagreements:
     return {
         asset: booked.get(asset)
         for asset in sorted({*claimed, *booked})
@@ -44,15 +52,28 @@ def disagreements(claimed: Mapping[str, Decimal], booked: Mapping[str, Decimal],
     }
 
 
-def leg_disagreements(claimed: Mapping[str, Decimal], entries: Sequence[Booked], tolerance: Tolerance) -> Disagreements:
-    """A leg states no fee, so the wallet must move by just its amount. Nor may a fee make up for a wrong amount."""
+def leg_disagreements(
+    claimed: Mapping[str, Decimal],
+    entries: Sequence[Booked],
+    tolerance: Tolerance,
+) -> Disagreements:
+    """A leg states no fee, so the wallet must move by just its amount.
+
+    Nor may a fee make up for a wrong amount.
+    """
     after_fees = totals((entry.asset, entry.amount - entry.fee) for entry in entries)
     before_fees = totals((entry.asset, entry.amount) for entry in entries)
-    return disagreements(claimed, after_fees, tolerance) or disagreements(claimed, before_fees, tolerance)
+    return disagreements(claimed, after_fees, tolerance) or disagreements(
+        claimed,
+        before_fees,
+        tolerance,
+    )
 
 
 def whole_movements(entries: Iterable[Entry]) -> list[list[Entry]]:
-    """Each entry alone, except that those of one refid in USD and in USD.F, say, are parts of a single movement."""
+    """Each entry alone, except that those of one refid in USD and in USD.F, say, are parts of a
+    single movement.
+    """
     related: defaultdict[tuple[str, str], list[Entry]] = defaultdict(list)
     for entry in entries:
         related[entry.refid, funds_asset(entry.asset)].append(entry)

@@ -1,4 +1,7 @@
-"""Opening a pack that may be damaged or hostile, and holding it to its manifest. Nothing is extracted."""
+"""Opening a pack that may be damaged or hostile, and holding it to its manifest.
+
+Nothing is extracted.
+"""
 
 import hashlib
 import zlib
@@ -20,7 +23,15 @@ MOST_HELD_BYTES = 256 * MB  # of a reply or a document, each of which is read wh
 MOST_LINE_BYTES = 16 * MB
 MOST_RATIO = 100  # honest packs shrink about tenfold
 ANY_RATIO_BELOW_BYTES = 32 * MB
-_DAMAGE = (BadZipFile, zlib.error, EOFError, OSError, NotImplementedError, ValueError, OverflowError)
+_DAMAGE = (
+    BadZipFile,
+    zlib.error,
+    EOFError,
+    OSError,
+    NotImplementedError,
+    ValueError,
+    OverflowError,
+)
 
 
 class UnreadablePack(Exception):
@@ -58,7 +69,10 @@ class Pack:
         held = Counter(info.orig_filename for info in self._archive.infolist())
         for name, times in held.items():
             require(times == 1, f"{name} is in the pack {times} times.")
-            require((name in self.members) != (name == layout.MANIFEST), f"{name} is not in the manifest.")
+            require(
+                (name in self.members) != (name == layout.MANIFEST),
+                f"{name} is not in the manifest.",
+            )
         for name, member in self.members.items():
             require(name in held, f"{name} is in the manifest, but not in the pack.")
             with _readable(), self._archive.open(name) as file:
@@ -66,7 +80,10 @@ class Pack:
                 for chunk in iter(partial(file.read, MB), b""):
                     digest.update(chunk)
                     size += len(chunk)
-            require(layout.Member(digest.hexdigest(), size) == member, f"{name} does not match the manifest.")
+            require(
+                layout.Member(digest.hexdigest(), size) == member,
+                f"{name} does not match the manifest.",
+            )
 
     def read(self, name: str) -> bytes:
         size = self._archive.getinfo(name).file_size
@@ -80,7 +97,10 @@ class Pack:
 
     def lines(self, name: str, shape: type[T]) -> Iterator[T]:
         with _readable(), self._archive.open(name) as file:
-            for number, line in enumerate(iter(partial(file.readline, MOST_LINE_BYTES), b""), start=1):
+            for number, line in enumerate(
+                iter(partial(file.readline, MOST_LINE_BYTES), b""),
+                start=1,
+            ):
                 require(line.endswith(b"\n"), f"{name}, line {number}, is cut short or too long.")
                 yield _decode(line, shape, f"{name}, line {number},")
 
@@ -97,8 +117,13 @@ def _refuse_hazards(archive: ZipFile, size: int) -> None:
     members = archive.infolist()
     unpacked = sum(member.file_size for member in members)
     if unpacked > max(size * MOST_RATIO, ANY_RATIO_BELOW_BYTES):
-        raise UnreadablePack(f"Its {size:,} bytes would unpack to {unpacked:,}, which no real pack does.")
-    if any(member.flag_bits & 1 or member.compress_type not in (ZIP_STORED, ZIP_DEFLATED) for member in members):
+        raise UnreadablePack(
+            f"Its {size:,} bytes would unpack to {unpacked:,}, which no real pack does.",
+        )
+    if any(
+        member.flag_bits & 1 or member.compress_type not in (ZIP_STORED, ZIP_DEFLATED)
+        for member in members
+    ):
         raise UnreadablePack("It is encrypted, or compressed in a way that packs are not.")
     if layout.MANIFEST not in archive.namelist():
         raise UnreadablePack(f"It has no {layout.MANIFEST}, so it is not an evidence pack.")
@@ -112,7 +137,9 @@ def _refuse_other_formats(manifest: bytes) -> None:
     if head.get("format") != layout.FORMAT:
         raise UnreadablePack(f"{layout.MANIFEST} is not that of an evidence pack.")
     if head.get("version") != layout.VERSION:
-        raise UnreadablePack(f"Its format is version {head.get('version')}; this program reads {layout.VERSION}.")
+        raise UnreadablePack(
+            f"Its format is version {head.get('version')}; this program reads {layout.VERSION}.",
+        )
 
 
 def _decode(body: bytes, shape: type[T], where: str) -> T:

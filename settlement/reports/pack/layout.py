@@ -1,4 +1,7 @@
-"""Version 1 of the pack's format. Packs are kept for ever: a change here is a new version, read beside this one."""
+"""Version 1 of the pack's format.
+
+Packs are kept for ever: a change here is a new version, read beside this one.
+"""
 
 from collections.abc import Iterable
 from datetime import datetime
@@ -9,7 +12,12 @@ from msgspec import Meta, Struct
 
 FORMAT, VERSION = "primerecon evidence pack", 1
 MANIFEST, BATCH, CONTEXT = "manifest.json", "batch.json", "context.json"
-SOURCES, TRADES, LEDGER, BALANCES = "sources.jsonl", "trades.jsonl", "ledger.jsonl", "balances.jsonl"
+SOURCES, TRADES, LEDGER, BALANCES = (
+    "sources.jsonl",
+    "trades.jsonl",
+    "ledger.jsonl",
+    "balances.jsonl",
+)
 INSTRUCTIONS, AUDIT, BREAKS = "instructions.jsonl", "audit.jsonl", "breaks.jsonl"
 RECORDS = (CONTEXT, SOURCES, TRADES, LEDGER, BALANCES, INSTRUCTIONS, AUDIT, BREAKS)
 
@@ -51,7 +59,10 @@ class Manifest(Record, frozen=True):
 
 
 class Source(Record, frozen=True):
-    """Where rows came from. Only a reply is in the pack; the service keeps an export or an upload."""
+    """Where rows came from.
+
+    Only a reply is in the pack; the service keeps an export or an upload.
+    """
 
     id: int
     kind: Literal["reply", "export", "upload"]
@@ -237,15 +248,36 @@ class Break(Record, frozen=True):
 def revision_of(trade: Any, fee_asset: str, source: int) -> Revision:
     """From the mirror's row or the parser's record, which name their fields alike."""
     return Revision(
-        *(trade.revision, trade.status, trade.order_id, trade.symbol, trade.side, trade.quote_sized),
-        *(amount(trade.quantity), maybe_amount(trade.price), amount(trade.amount), amount(trade.fee), fee_asset),
-        *(trade.executed_at, trade.revised_at, source),
+        trade.revision,
+        trade.status,
+        trade.order_id,
+        trade.symbol,
+        trade.side,
+        trade.quote_sized,
+        amount(trade.quantity),
+        maybe_amount(trade.price),
+        amount(trade.amount),
+        amount(trade.fee),
+        fee_asset,
+        trade.executed_at,
+        trade.revised_at,
+        source,
     )
 
 
 def entry_of(entry: Any, asset: str, wallet: str, matched_by_amount: bool, source: int) -> Entry:
     """Likewise."""
     return Entry(
-        *(entry.entry_id, entry.refid, entry.time, entry.type, entry.subtype, asset),
-        *(amount(entry.amount), amount(entry.fee), maybe_amount(entry.balance), wallet, matched_by_amount, source),
+        entry.entry_id,
+        entry.refid,
+        entry.time,
+        entry.type,
+        entry.subtype,
+        asset,
+        amount(entry.amount),
+        amount(entry.fee),
+        maybe_amount(entry.balance),
+        wallet,
+        matched_by_amount,
+        source,
     )

@@ -15,7 +15,14 @@ import msgspec
 from accounts.terms import Terms
 from kraken_gateway import records
 from kraken_gateway.names import Names, funds_asset
-from settlement.batches.netting import Flow, Version, as_it_stood, change_since, leg_tolerance, net_flows
+from settlement.batches.netting import (
+    Flow,
+    Version,
+    as_it_stood,
+    change_since,
+    leg_tolerance,
+    net_flows,
+)
 from settlement.reports.pack import layout
 from settlement.reports.pack.archive import Pack, require
 from settlement.reports.pack.sources import Sources
@@ -60,7 +67,10 @@ class Case:
 
     def decimals(self, asset: str) -> int:
         listed = self.listed_decimals(asset)
-        require(listed is not None or asset in self.context.unlisted_decimals, f"The decimals of {asset} are missing.")
+        require(
+            listed is not None or asset in self.context.unlisted_decimals,
+            f"The decimals of {asset} are missing.",
+        )
         return self.context.unlisted_decimals[asset] if listed is None else listed
 
 
@@ -95,28 +105,37 @@ def check_batch(case: Case) -> History:
     if said:
         _compare_batch(case, said)
     require(
-        not whole or case.batch.trades_listed == (count is not None), "trades_listed differs from Kraken's replies."
+        not whole or case.batch.trades_listed == (count is not None),
+        "trades_listed differs from Kraken's replies.",
     )
     return History(owed, named, whole, completed_at)
 
 
 def _outstanding(case: Case, leg: records.Leg) -> list[Decimal]:
-    """What the service may have taken as still owed. A deliberate copy of `Leg.outstanding`, held to it by a test."""
+    """What the service may have taken as still owed.
+
+    A deliberate copy of `Leg.outstanding`, held to it by a test.
+    """
     if leg.status == "settled":
         return [Decimal(0)]
     if leg.status == "unsettled":
         return [leg.amount]
     if leg.transfers:
         paid = [sum((transfer.amount for transfer in leg.transfers), Decimal(0))]
-    else:  # Kraken's reply looks the same after each short payment, and only the ledger tells them apart
+    # Kraken's reply looks the same after each short payment, and only the ledger tells them apart
+    else:
         parts = unlisted_parts(case, case.names.asset(leg.asset))
         paid = list(accumulate(map(abs, parts.values()), initial=Decimal(0)))
     return [max(leg.amount - so_far, Decimal(0)) for so_far in paid]
 
 
 def unlisted_parts(case: Case, asset: str) -> dict[str, Decimal]:
-    """What the ledger shows for a leg whose transfers Kraken does not list: amounts by refid, oldest first."""
-    matched = [entry for entry in case.pack.lines(layout.LEDGER, layout.Entry) if entry.matched_by_amount]
+    """What the ledger shows for a leg whose transfers Kraken does not list: amounts by refid,
+    oldest first.
+    """
+    matched = [
+        entry for entry in case.pack.lines(layout.LEDGER, layout.Entry) if entry.matched_by_amount
+    ]
     parts: defaultdict[str, Decimal] = defaultdict(Decimal)
     for entry in sorted(matched, key=lambda entry: entry.time):
         if funds_asset(entry.asset) == asset:
@@ -126,42 +145,68 @@ def unlisted_parts(case: Case, asset: str) -> dict[str, Decimal]:
 
 def _compare_batch(case: Case, said: records.Batch) -> None:
     for name in ("asset_kind", "status", "confirmed", "created_at", "trade_count"):
-        require(getattr(case.batch, name) == getattr(said, name), f"The batch's {name} differs from Kraken's reply.")
+        require(
+            getattr(case.batch, name) == getattr(said, name),
+            f"The batch's {name} differs from Kraken's reply.",
+        )
     theirs = {case.names.asset(leg.asset): leg for leg in said.legs}
-    require(sorted(theirs) == sorted(leg.asset for leg in case.batch.legs), "The legs are not those in Kraken's reply.")
+    require(
+        sorted(theirs) == sorted(leg.asset for leg in case.batch.legs),
+        "The legs are not those in Kraken's reply.",
+    )
     for leg in case.batch.legs:
         other = theirs[leg.asset]
-        same = (leg.direction, Decimal(leg.amount), leg.status) == (other.direction, other.amount, other.status)
+        same = (leg.direction, Decimal(leg.amount), leg.status) == (
+            other.direction,
+            other.amount,
+            other.status,
+        )
         require(same, f"The {leg.asset} leg differs from Kraken's reply.")
         transfers = sorted((transfer.id, Decimal(transfer.amount)) for transfer in leg.transfers)
         require(
-            transfers == sorted((transfer.external_id, transfer.amount) for transfer in other.transfers)
+            transfers
+            == sorted((transfer.external_id, transfer.amount) for transfer in other.transfers)
             or (said.trade_ids is None and not other.transfers),
             f"The {leg.asset} leg's transfers differ from Kraken's reply.",
         )
 
 
 def check_trades(case: Case, named: Counter[str] | None) -> int:
-    """Each revision must be in its reply, and no revision in those replies may be left out. Returns how many trades."""
+    """Each revision must be in its reply, and no revision in those replies may be left out.
+
+    Returns how many trades.
+    """
     unseen: defaultdict[int, dict[bytes, str]] = defaultdict(dict)
     ranks: dict[str, tuple[int, ...]] = {}
     names_in_all = 0
     for trade in case.pack.lines(layout.TRADES, layout.Trade):
         require(trade.id not in ranks, f"Trade {trade.id} is in the pack twice.")
-        require(named is None or named[trade.id] == trade.times_named, f"Kraken's batch does not so name {trade.id}.")
+        require(
+            named is None or named[trade.id] == trade.times_named,
+            f"Kraken's batch does not so name {trade.id}.",
+        )
         ranks[trade.id] = order = tuple(map(_rank, trade.revisions))
-        require(list(order) == sorted(set(order)), f"The revisions of trade {trade.id} are out of order.")
+        require(
+            list(order) == sorted(set(order)),
+            f"The revisions of trade {trade.id} are out of order.",
+        )
         names_in_all += trade.times_named
         for revision in trade.revisions:
             if case.sources.cite(revision.source):
                 unseen[revision.source][_fingerprint(trade.id, revision)] = trade.id
-    require(named is None or len(named) == len(ranks), "Kraken's batch names trades that the pack leaves out.")
+    require(
+        named is None or len(named) == len(ranks),
+        "Kraken's batch names trades that the pack leaves out.",
+    )
     asset = cache(case.names.asset)
     for source, wanted in unseen.items():
         for said in case.sources.trades(source):
             if said.trade_id in ranks:
                 revision = layout.revision_of(said, asset(said.fee_asset), source)
-                require(_rank(revision) in ranks[said.trade_id], f"A revision of trade {said.trade_id} is left out.")
+                require(
+                    _rank(revision) in ranks[said.trade_id],
+                    f"A revision of trade {said.trade_id} is left out.",
+                )
                 wanted.pop(_fingerprint(said.trade_id, revision), None)
         require(not wanted, f"Trade {next(iter(wanted.values()), '')} differs from Kraken's reply.")
     if case.batch.trades_listed and names_in_all != case.batch.trade_count:
@@ -180,7 +225,10 @@ def _fingerprint(trade_id: str, revision: layout.Revision) -> bytes:
 def check_legs(case: Case) -> dict[str, str]:
     """Net the trades again. Returns each leg's proof."""
     stated = case.context.terms
-    require(0 <= Decimal(stated.leg_tolerance_units) <= MOST_TOLERANCE_UNITS, "The terms' tolerance is out of range.")
+    require(
+        0 <= Decimal(stated.leg_tolerance_units) <= MOST_TOLERANCE_UNITS,
+        "The terms' tolerance is out of range.",
+    )
     terms = Terms(
         fees_netted=stated.fees_netted,
         quote_sized_side=stated.quote_sized_side,
@@ -196,8 +244,14 @@ def check_legs(case: Case) -> dict[str, str]:
         ours = net.amounts[asset] if netting.complete and asset not in net.unsided else None
         if leg:
             recorded = None if leg.our_net is None else Decimal(leg.our_net)
-            require(recorded == ours, f"The {asset} trades net to {ours}, but the pack says {leg.our_net}.")
-            require(Decimal(leg.tolerance) == tolerance, f"The {asset} leg's tolerance does not follow from the terms.")
+            require(
+                recorded == ours,
+                f"The {asset} trades net to {ours}, but the pack says {leg.our_net}.",
+            )
+            require(
+                Decimal(leg.tolerance) == tolerance,
+                f"The {asset} leg's tolerance does not follow from the terms.",
+            )
         difference = None if ours is None else (leg.sign(Decimal(leg.amount)) if leg else 0) - ours
         if difference is not None and abs(difference) <= tolerance:
             proofs[asset] = "proven"

@@ -18,7 +18,9 @@ from settlement.reports.pack.legs import Case, Finding, unlisted_parts
 
 
 class _Claim(NamedTuple):
-    """What the legs say moved under one transfer id, or under the batch's id where Kraken lists no transfers."""
+    """What the legs say moved under one transfer id, or under the batch's id where Kraken lists no
+    transfers.
+    """
 
     refid: str
     amounts: dict[str, Decimal]
@@ -41,9 +43,14 @@ def check_money(case: Case) -> int:
     _follow_legs(case, entries)
     chain_of = attrgetter("asset", "wallet")
     in_order = sorted(entries, key=attrgetter("asset", "wallet", "time"))
-    reached = {chain: _follow_chain(case, chain[0], group) for chain, group in groupby(in_order, chain_of)}
+    reached = {
+        chain: _follow_chain(case, chain[0], group) for chain, group in groupby(in_order, chain_of)
+    }
     for balance in case.pack.lines(layout.BALANCES, layout.Balance):
-        in_ledger = reached.get(chain_of(balance)) or reached.get((funds_asset(balance.asset), balance.wallet), set())
+        in_ledger = reached.get(chain_of(balance)) or reached.get(
+            (funds_asset(balance.asset), balance.wallet),
+            set(),
+        )
         if in_ledger.isdisjoint(_check_balance(case, balance)):
             case.findings.append(Finding("balance_not_in_ledger", balance.wallet, balance.asset))
     return len(entries)
@@ -60,7 +67,10 @@ def _check_against_replies(case: Case, entries: list[layout.Entry]) -> None:
     for source, rows in by_source.items():
         said = {one.entry_id: one for one in case.sources.parsed(source, parse_ledger)}
         for one in said.values():
-            require(one.refid not in refids or one.entry_id in held, f"Ledger entry {one.entry_id} is left out.")
+            require(
+                one.refid not in refids or one.entry_id in held,
+                f"Ledger entry {one.entry_id} is left out.",
+            )
         for row in rows:
             require(row.id in said, f"Ledger entry {row.id} is not in Kraken's reply.")
             asset = case.names.asset(said[row.id].asset)
@@ -70,14 +80,19 @@ def _check_against_replies(case: Case, entries: list[layout.Entry]) -> None:
 
 def _add_up_transfers(case: Case, leg: layout.Leg) -> None:
     """A deliberate copy of the service's transfer_mismatch rule. A test holds the two together."""
-    owed, moved = leg.sign(Decimal(leg.amount)), leg.sign(layout.total(one.amount for one in leg.transfers))
+    owed, moved = (
+        leg.sign(Decimal(leg.amount)),
+        leg.sign(layout.total(one.amount for one in leg.transfers)),
+    )
     allowed = 0 if case.listed_decimals(leg.asset) is None else _half_unit(case, leg.asset)
     if leg.status == "settled" and leg.transfers and abs(moved - owed) > allowed:
         case.findings.append(Finding("transfer_mismatch", case.batch.id, leg.asset, moved - owed))
 
 
 def _follow_legs(case: Case, entries: list[layout.Entry]) -> None:
-    """Find each transfer's entries by its id, or else among the entries that the service matched by amount."""
+    """Find each transfer's entries by its id, or else among the entries that the service matched by
+    amount.
+    """
     weak = whole_movements(_booked(entry) for entry in entries if entry.matched_by_amount)
     by_id: dict[str, _Claim] = {}
     for leg in case.batch.legs:
@@ -107,9 +122,17 @@ def _claims(case: Case, leg: layout.Leg) -> Iterator[_Claim]:
         yield _Claim(case.batch.id, {leg.asset: rest}, finished)
 
 
-def _take_by_amount(case: Case, movements: list[list[_Booked]], asset: str, amount: Decimal) -> list[_Booked]:
+def _take_by_amount(
+    case: Case,
+    movements: list[list[_Booked]],
+    asset: str,
+    amount: Decimal,
+) -> list[_Booked]:
     for parts in movements:
-        if funds_asset(parts[0].asset) == asset and abs(moved_by(parts) - amount) <= _half_unit(case, asset):
+        if funds_asset(parts[0].asset) == asset and abs(moved_by(parts) - amount) <= _half_unit(
+            case,
+            asset,
+        ):
             movements.remove(parts)
             return parts
     return []
@@ -118,7 +141,11 @@ def _take_by_amount(case: Case, movements: list[list[_Booked]], asset: str, amou
 def _compare(case: Case, claim: _Claim, entries: list[_Booked]) -> None:
     if entries or claim.finished:
         kind = "ledger_mismatch" if entries else "ledger_missing"
-        for asset, booked in leg_disagreements(claim.amounts, entries, partial(_half_unit, case)).items():
+        for asset, booked in leg_disagreements(
+            claim.amounts,
+            entries,
+            partial(_half_unit, case),
+        ).items():
             difference = (booked or 0) - claim.amounts.get(asset, Decimal(0))
             case.findings.append(Finding(kind, claim.refid, asset, difference))
 
@@ -149,11 +176,25 @@ def _step(entry: layout.Entry) -> Step:
 
 
 def _check_balance(case: Case, row: layout.Balance) -> set[Decimal]:
-    """Returns what the ledger may come to: the balance, or its sum with a .F part that has no entries."""
+    """Returns what the ledger may come to: the balance, or its sum with a .F part that has no
+    entries.
+    """
     balance = Decimal(row.balance)
     if not case.sources.cite(row.source):
         return {balance}
-    said = {case.names.asset(one.asset): one.balance for one in case.sources.parsed(row.source, parse_balances)}
+    said = {
+        case.names.asset(one.asset): one.balance
+        for one in case.sources.parsed(row.source, parse_balances)
+    }
     # A reply leaves out an asset that has been emptied.
-    require(said.get(row.asset, 0) == balance, f"The {row.asset} balance differs from Kraken's reply.")
-    return {balance, sum((said.get(name, Decimal(0)) for name in funds_names(funds_asset(row.asset))), Decimal(0))}
+    require(
+        said.get(row.asset, 0) == balance,
+        f"The {row.asset} balance differs from Kraken's reply.",
+    )
+    return {
+        balance,
+        sum(
+            (said.get(name, Decimal(0)) for name in funds_names(funds_asset(row.asset))),
+            Decimal(0),
+        ),
+    }

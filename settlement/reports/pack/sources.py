@@ -28,12 +28,19 @@ class Sources:
         self.by_id = {source.id: source for source in rows}
         self.cited: Counter[int] = Counter()  # how many rows rest on each
         require(len(rows) == len(self.by_id), f"{layout.SOURCES} lists a source twice.")
-        expected = {layout.reply_name(source.sha256): source.sha256 for source in rows if source.kind == "reply"}
+        expected = {
+            layout.reply_name(source.sha256): source.sha256
+            for source in rows
+            if source.kind == "reply"
+        }
         for name in sorted(pack.members.keys() - {layout.BATCH, *layout.RECORDS} - expected.keys()):
             raise CheckFailed(f"{name} has no place in the pack.")
         for name, sha256 in expected.items():
             require(name in pack.members, f"{name} is missing.")
-            require(pack.members[name].sha256 == sha256, f"{name} is not the reply that was recorded.")
+            require(
+                pack.members[name].sha256 == sha256,
+                f"{name} is not the reply that was recorded.",
+            )
 
     def cite(self, source: int) -> bool:
         """Returns whether the pack holds it, so that the row must be checked against it."""
@@ -53,12 +60,21 @@ class Sources:
         if self.by_id[source].origin != "Trade":
             return self.parsed(source, replies.parse_trades)
         with self._body(source) as body:
-            return [trade for message in _MESSAGES.decode_lines(body) for trade in replies.parse_prime_trades(message)]
+            return [
+                trade
+                for message in _MESSAGES.decode_lines(body)
+                for trade in replies.parse_prime_trades(message)
+            ]
 
     def batch(self, source: int, batch_id: str) -> records.Batch:
         def parse(result: Any) -> list[records.Batch]:
             page = Row(result, "result")
-            return list(map(replies.parse_batch, [page.fields["batch"]] if page.has("batch") else page.items("data")))
+            return list(
+                map(
+                    replies.parse_batch,
+                    [page.fields["batch"]] if page.has("batch") else page.items("data"),
+                ),
+            )
 
         for batch in self.parsed(source, parse):
             if batch.batch_id == batch_id:
@@ -70,7 +86,10 @@ class Sources:
         self._check_listing(context.assets, replies.parse_assets)
         self._check_listing(context.pairs, replies.parse_pairs)
         return Names(
-            (records.Asset(code=a.code, altname=a.altname, aclass=a.aclass, decimals=0) for a in context.assets),
+            (
+                records.Asset(code=a.code, altname=a.altname, aclass=a.aclass, decimals=0)
+                for a in context.assets
+            ),
             (
                 records.Pair(code=p.code, altname=p.altname, wsname="", base=p.base, quote=p.quote)
                 for p in context.pairs
@@ -84,12 +103,23 @@ class Sources:
                 facts = attrgetter(*row.__struct_fields__[:-1])
                 if row.source not in said:
                     said[row.source] = set(map(facts, self.parsed(row.source, parse)))
-                require(facts(row) in said[row.source], f"The listing of {row.code} differs from Kraken's reply.")
+                require(
+                    facts(row) in said[row.source],
+                    f"The listing of {row.code} differs from Kraken's reply.",
+                )
 
     @contextmanager
     def _body(self, source: int) -> Iterator[bytes]:
         name = layout.reply_name(self.by_id[source].sha256)
         try:
             yield self._pack.read(name)
-        except (KrakenError, replies.Unreadable, msgspec.DecodeError, UnicodeError, RecursionError) as error:
-            raise CheckFailed(f"{name} is not the reply that the pack takes it for: {error}") from None
+        except (
+            KrakenError,
+            replies.Unreadable,
+            msgspec.DecodeError,
+            UnicodeError,
+            RecursionError,
+        ) as error:
+            raise CheckFailed(
+                f"{name} is not the reply that the pack takes it for: {error}",
+            ) from None

@@ -27,14 +27,21 @@ class Verified:
     instructions: list[layout.Instruction]
     findings: list[Finding]  # worked out from the pack
     breaks: list[layout.Break]  # as the service recorded them
-    unchecked: list[tuple[layout.Source, int]]  # files that are not in the pack, and how many rows came from each
+    # files that are not in the pack, and how many rows came from each
+    unchecked: list[tuple[layout.Source, int]]
     completed_at: datetime | None  # None unless one of Kraken's replies in the pack gives the time
 
 
 def verify(file: IO[bytes] | Path, sha256: str | None = None) -> Verified:
-    """Raises CheckFailed or UnreadablePack. Breaks are no failure: a pack is true to a bad day as well."""
+    """Raises CheckFailed or UnreadablePack.
+
+    Breaks are no failure: a pack is true to a bad day as well.
+    """
     with open_pack(file) as pack, localcontext(_EXACT):
-        require(sha256 in (None, pack.sha256), f"The manifest's SHA-256 is {pack.sha256}, not {sha256}.")
+        require(
+            sha256 in (None, pack.sha256),
+            f"The manifest's SHA-256 is {pack.sha256}, not {sha256}.",
+        )
         pack.check_manifest()
         case = _open_case(pack)
         history = check_batch(case)
@@ -48,10 +55,23 @@ def verify(file: IO[bytes] | Path, sha256: str | None = None) -> Verified:
         for name in layout.RECORDS:
             same = case.batch.records.get(name) == pack.members[name].sha256
             require(same, f"{name} is not the file that {layout.BATCH} was drawn up with.")
-    unchecked = [(one, case.sources.cited[one.id]) for one in case.sources.by_id.values() if one.kind != "reply"]
+    unchecked = [
+        (one, case.sources.cited[one.id])
+        for one in case.sources.by_id.values()
+        if one.kind != "reply"
+    ]
     return Verified(
-        *(pack.sha256, case.context, case.batch, proofs, trade_count, entry_count),
-        *(instructions, case.findings, breaks, unchecked, history.completed_at),
+        pack.sha256,
+        case.context,
+        case.batch,
+        proofs,
+        trade_count,
+        entry_count,
+        instructions,
+        case.findings,
+        breaks,
+        unchecked,
+        history.completed_at,
     )
 
 
@@ -59,4 +79,10 @@ def _open_case(pack: Pack) -> Case:
     for name in (layout.BATCH, *layout.RECORDS):
         require(name in pack.members, f"{name} is missing.")
     context, sources = pack.document(layout.CONTEXT, layout.Context), Sources(pack)
-    return Case(pack, sources, sources.names(context), context, pack.document(layout.BATCH, layout.Batch))
+    return Case(
+        pack,
+        sources,
+        sources.names(context),
+        context,
+        pack.document(layout.BATCH, layout.Batch),
+    )

@@ -32,7 +32,11 @@ from settlement.reports.tables import ROWS_PER_FETCH
 BALANCE_WITHIN = timedelta(hours=1)  # a later one would bring too much of the ledger with it
 LISTINGS_SEARCHED = 10
 _SECOND = timedelta(seconds=1)
-_TRADE_FIELDS = ("trade_id", "evidence_id", *(name for name in layout.Revision.__struct_fields__ if name != "source"))
+_TRADE_FIELDS = (
+    "trade_id",
+    "evidence_id",
+    *(name for name in layout.Revision.__struct_fields__ if name != "source"),
+)
 
 
 def write_pack(file: IO[bytes], batch: Batch, *, made_by: str) -> str:
@@ -54,41 +58,73 @@ class _Packer:
         self.balances: list[Balance] = []
 
     def pack(self, made_by: str) -> str:
-        legs = [self._leg(leg) for leg in work_out(self.batch, self.account.terms, self.precision).legs]
-        states = [self._cite(pk) for pk in self.batch.revisions.order_by("id").values_list("evidence", flat=True)]
+        legs = [
+            self._leg(leg) for leg in work_out(self.batch, self.account.terms, self.precision).legs
+        ]
+        states = [
+            self._cite(pk)
+            for pk in self.batch.revisions.order_by("id").values_list("evidence", flat=True)
+        ]
         self._lines(layout.TRADES, self._trades())
         self._lines(layout.LEDGER, self._ledger())
         self._lines(layout.BALANCES, map(self._balance, self.balances))
-        self._lines(layout.INSTRUCTIONS, map(self._instruction, records.instructions_of(self.batch)))
+        self._lines(
+            layout.INSTRUCTIONS,
+            map(self._instruction, records.instructions_of(self.batch)),
+        )
         self._lines(layout.AUDIT, self._audit())
         breaks = records.breaks_of(self.batch).prefetch_related("notes")
         self._lines(layout.BREAKS, map(_break, breaks.iterator(ROWS_PER_FETCH)))
         self._document(layout.CONTEXT, self._context(made_by))
         self._lines(layout.SOURCES, self._replies())
         self._document(layout.BATCH, self._summary(legs, states))
-        self._document(layout.MANIFEST, layout.Manifest(layout.FORMAT, layout.VERSION, self.members))
+        self._document(
+            layout.MANIFEST,
+            layout.Manifest(layout.FORMAT, layout.VERSION, self.members),
+        )
         return self.members[layout.MANIFEST].sha256
 
     def _summary(self, legs: list[layout.Leg], states: list[int]) -> layout.Batch:
         batch = self.batch
         return layout.Batch(
-            *(batch.kraken_id, batch.asset_kind, batch.status, batch.confirmed, batch.created_at, batch.trade_count),
-            *(batch.named_count is not None, legs, states),
+            batch.kraken_id,
+            batch.asset_kind,
+            batch.status,
+            batch.confirmed,
+            batch.created_at,
+            batch.trade_count,
+            batch.named_count is not None,
+            legs,
+            states,
             {name: self.members[name].sha256 for name in layout.RECORDS},
         )
 
     def _leg(self, leg: Leg) -> layout.Leg:
         self.assets.add(leg.asset)
-        transfers = [layout.Transfer(one.external_id, amount(one.amount)) for one in leg.listed_transfers]
+        transfers = [
+            layout.Transfer(one.external_id, amount(one.amount)) for one in leg.listed_transfers
+        ]
         return layout.Leg(
-            *(leg.asset, leg.direction, amount(leg.amount), leg.status, transfers),
-            *(maybe_amount(leg.our_net), amount(leg.tolerance)),
+            leg.asset,
+            leg.direction,
+            amount(leg.amount),
+            leg.status,
+            transfers,
+            maybe_amount(leg.our_net),
+            amount(leg.tolerance),
         )
 
     def _trades(self) -> Iterator[layout.Trade]:
         """Names and trades come in the same order, so they are merged as they stream."""
-        rows = records.trades_of(self.batch).values_list(*_TRADE_FIELDS, named=True).iterator(ROWS_PER_FETCH)
-        held = ((key, list(map(self._revision, group))) for key, group in groupby(rows, attrgetter("trade_id")))
+        rows = (
+            records.trades_of(self.batch)
+            .values_list(*_TRADE_FIELDS, named=True)
+            .iterator(ROWS_PER_FETCH)
+        )
+        held = (
+            (key, list(map(self._revision, group)))
+            for key, group in groupby(rows, attrgetter("trade_id"))
+        )
         ahead = next(held, None)
         named = self.batch.named_trades.order_by("trade_id").values_list("trade_id", "times")
         for trade_id, times in named.iterator(ROWS_PER_FETCH):
@@ -105,19 +141,36 @@ class _Packer:
     def _ledger(self) -> Iterator[layout.Entry]:
         linked, weak = list(records.entries_of(self.batch)), records.weak_links(self.batch)
         for chain in self.account.chains.order_by("asset", "wallet"):
-            times = [entry.time for entry in linked if (entry.asset, entry.wallet) == (chain.asset, chain.wallet)]
+            times = [
+                entry.time
+                for entry in linked
+                if (entry.asset, entry.wallet) == (chain.asset, chain.wallet)
+            ]
             if times:
                 self.assets.add(chain.asset)
                 for entry in self._stretch(chain, min(times), max(times)):
                     source = self._cite(entry.evidence_id)
-                    yield layout.entry_of(entry, entry.asset, entry.wallet, entry.pk in weak, source)
+                    yield layout.entry_of(
+                        entry,
+                        entry.asset,
+                        entry.wallet,
+                        entry.pk in weak,
+                        source,
+                    )
 
     def _stretch(self, chain: Chain, first: datetime, last: datetime) -> Iterator[Any]:
-        """From a sure balance before the batch's entries to the entry after them, and on to Kraken's next balance."""
+        """From a sure balance before the batch's entries to the entry after them, and on to
+        Kraken's next balance.
+        """
         where = {"asset": chain.asset, "wallet": chain.wallet}
-        entries = self.account.ledger_entries.filter(**where, set_aside=False).order_by("time", "position", "entry_id")
+        entries = self.account.ledger_entries.filter(**where, set_aside=False).order_by(
+            "time",
+            "position",
+            "entry_id",
+        )
         balances = self.account.balances.filter(
-            asset__in=[chain.asset, f"{chain.asset}.T"],  # a tokenized balance has a suffix that its entries lack
+            # a tokenized balance has a suffix that its entries lack
+            asset__in=[chain.asset, f"{chain.asset}.T"],
             wallet=chain.wallet,
             seen_at__range=(last, last + BALANCE_WITHIN),
         )
@@ -126,10 +179,18 @@ class _Packer:
             self.balances.append(balance)
             ends.append(balance.seen_at)
         end = max(ends).replace(microsecond=0) + _SECOND
-        return entries.filter(time__gte=anchor_before(chain, first), time__lt=end).iterator(ROWS_PER_FETCH)
+        return entries.filter(time__gte=anchor_before(chain, first), time__lt=end).iterator(
+            ROWS_PER_FETCH,
+        )
 
     def _balance(self, row: Balance) -> layout.Balance:
-        return layout.Balance(row.asset, row.wallet, amount(row.balance), row.seen_at, self._cite(row.evidence_id))
+        return layout.Balance(
+            row.asset,
+            row.wallet,
+            amount(row.balance),
+            row.seen_at,
+            self._cite(row.evidence_id),
+        )
 
     def _instruction(self, one: Instruction) -> layout.Instruction:
         return layout.Instruction(
@@ -141,7 +202,10 @@ class _Packer:
             requested_by=_name(one.requested_by),
             requested_at=one.requested_at,
             approvals_needed=one.approvals_needed,
-            approvals=[layout.Approval(_name(each.approver), each.at, each.figures) for each in one.approvals.all()],
+            approvals=[
+                layout.Approval(_name(each.approver), each.at, each.figures)
+                for each in one.approvals.all()
+            ],
             authority=_authority(one.authority) if one.authority else None,
             sent_at=one.sent_at,
             result=one.result,
@@ -150,11 +214,17 @@ class _Packer:
 
     def _audit(self) -> Iterator[layout.AuditEntry]:
         subjects = [f"batch:{self.batch}", *map(str, records.instructions_of(self.batch))]
-        breaks = records.breaks_of(self.batch).values(name=Concat(Value("break:"), Cast("pk", CharField())))
+        breaks = records.breaks_of(self.batch).values(
+            name=Concat(Value("break:"), Cast("pk", CharField())),
+        )
         log = AuditEntry.objects.filter(account=self.account)
-        entries = log.filter(subject__in=subjects).union(log.filter(subject__in=breaks)).order_by("id")
+        entries = (
+            log.filter(subject__in=subjects).union(log.filter(subject__in=breaks)).order_by("id")
+        )
         for entry in entries.iterator(ROWS_PER_FETCH):
-            yield layout.AuditEntry(*(getattr(entry, name) for name in layout.AuditEntry.__struct_fields__))
+            yield layout.AuditEntry(
+                *(getattr(entry, name) for name in layout.AuditEntry.__struct_fields__),
+            )
 
     def _context(self, made_by: str) -> layout.Context:
         named = Q(code__in=self.symbols) | Q(altname__in=self.symbols)
@@ -165,17 +235,31 @@ class _Packer:
         assets = [row for row in listed if split_suffix(self.names.asset(row.code))[0] in roots]
         terms = self.account.terms
         return layout.Context(
-            *(self.account.slug, self.made_at, made_by),
+            self.account.slug,
+            self.made_at,
+            made_by,
             layout.Terms(
-                *(terms.fees_netted, terms.transfer_id_is_refid, terms.quote_sized_side, terms.leg_decimals),
+                terms.fees_netted,
+                terms.transfer_id_is_refid,
+                terms.quote_sized_side,
+                terms.leg_decimals,
                 amount(terms.leg_tolerance_units),
             ),
             self._listed(layout.Asset, assets, "Assets", parse_assets),
             self._listed(layout.Pair, pairs, "AssetPairs", parse_pairs),
-            {asset: self.precision.decimals(asset) for asset in sorted(used - self.precision.listed.keys())},
+            {
+                asset: self.precision.decimals(asset)
+                for asset in sorted(used - self.precision.listed.keys())
+            },
         )
 
-    def _listed(self, shape: Any, rows: Sequence[Any], origin: str, parse: Callable[[Any], Sequence[Any]]) -> list[Any]:
+    def _listed(
+        self,
+        shape: Any,
+        rows: Sequence[Any],
+        origin: str,
+        parse: Callable[[Any], Sequence[Any]],
+    ) -> list[Any]:
         """Each row of a listing, with the latest reply that says the same."""
         facts = attrgetter(*shape.__struct_fields__[:-1])
         found: dict[tuple[Any, ...], int | None] = dict.fromkeys(map(facts, rows))
@@ -190,11 +274,21 @@ class _Packer:
 
     def _replies(self) -> list[layout.Source]:
         sources = []
-        for row in Evidence.objects.filter(pk__in=self.sources).defer("body").annotate(size=Length("body")):
-            kind: Any = "upload" if not row.size else "export" if row.origin.startswith("RetrieveExport") else "reply"
+        for row in (
+            Evidence.objects.filter(pk__in=self.sources).defer("body").annotate(size=Length("body"))
+        ):
+            kind: Any = (
+                "upload"
+                if not row.size
+                else "export"
+                if row.origin.startswith("RetrieveExport")
+                else "reply"
+            )
             if kind == "reply" and layout.reply_name(row.sha256) not in self.members:
                 self._member(layout.reply_name(row.sha256), [_body(row.pk)])
-            sources.append(layout.Source(row.pk, kind, row.origin, row.sha256, row.trace_id, row.received_at))
+            sources.append(
+                layout.Source(row.pk, kind, row.origin, row.sha256, row.trace_id, row.received_at),
+            )
         return sorted(sources, key=attrgetter("id"))
 
     def _cite(self, evidence: int) -> int:
@@ -234,4 +328,14 @@ def _authority(controls: Controls) -> layout.Authority:
 def _break(one: Break) -> layout.Break:
     notes = [layout.Note(note.at, note.actor, note.action, note.text) for note in one.notes.all()]
     difference = maybe_amount(one.difference)
-    return layout.Break(one.pk, one.kind, one.status, one.present, one.asset, difference, one.refs, one.summary, notes)
+    return layout.Break(
+        one.pk,
+        one.kind,
+        one.status,
+        one.present,
+        one.asset,
+        difference,
+        one.refs,
+        one.summary,
+        notes,
+    )

@@ -1,6 +1,7 @@
 """Judges a day from the sandbox's own record, the simulation's notes and plain SQL.
 
-The auditor imports nothing of the service, and nets for itself. Each module here judges one subject.
+The auditor imports nothing of the service, and nets for itself. Each module here judges one
+subject.
 """
 
 from tests.simulation.auditor import breaks, calls, deadlines, finishing, mirror, payments

@@ -1,4 +1,6 @@
-"""A difference between the books and Kraken goes away only when the books are corrected, or two humans accept it."""
+"""A difference between the books and Kraken goes away only when the books are corrected, or two
+humans accept it.
+"""
 
 KINDS = ("missing_in_books", "missing_at_kraken", "book_mismatch", "book_duplicate")
 
@@ -11,11 +13,14 @@ def judge(case, breaks):
         name = f"the {error.kind} error in {' '.join(sorted(error.names))}"
         if not its_breaks and _stands(facts, error):
             yield f"break missed: {name}"
-        elif its_breaks and not shown and (_stands(facts, error) or not _was_corrected(facts, error)):
+        elif (
+            its_breaks and not shown and (_stands(facts, error) or not _was_corrected(facts, error))
+        ):
             yield f"one person's word: {name} was never put right, but its break has gone"
         elif _is_corrected(facts, error) and any(one.status == "open" for one in its_breaks):
             yield f"false alarm: {name} was corrected, but its break is still open"
-    # The books are written before the cut-off, so they differ from any trade that changed or was hidden.
+    # The books are written before the cut-off, so they differ from any trade that changed or was
+    # hidden.
     changed = {trade.id for trade in case.firm.trades if trade.revision} | facts.ever_hidden
     expected = changed.union(facts.matched_by_hand, *(error.names for error in facts.book_errors))
     for one in breaks:
@@ -28,7 +33,10 @@ def _standing(facts):
 
 
 def _stands(facts, error):
-    """Whether the imports that are not withdrawn still have the error. A later file replaces rows, but removes none."""
+    """Whether the imports that are not withdrawn still have the error.
+
+    A later file replaces rows, but removes none.
+    """
     standing = _standing(facts)
     if not standing:
         return False
@@ -49,4 +57,8 @@ def _was_corrected(facts, error):
 
 def _is_corrected(facts, error):
     standing = _standing(facts)
-    return bool(standing) and _corrects(standing[-1], error) and not error.names & facts.matched_by_hand
+    return (
+        bool(standing)
+        and _corrects(standing[-1], error)
+        and not error.names & facts.matched_by_hand
+    )

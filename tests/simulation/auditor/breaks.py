@@ -1,4 +1,7 @@
-"""Every difference is shown, and stays shown until it is corrected or two humans accept it. Nothing else is shown."""
+"""Every difference is shown, and stays shown until it is corrected or two humans accept it.
+
+Nothing else is shown.
+"""
 
 from collections import namedtuple
 
@@ -18,7 +21,7 @@ Break = namedtuple("Break", "id kind refs asset difference status reason summary
 def judge(case):
     rows = case.rows(
         """SELECT id, kind, refs, asset, difference, status, reason, summary FROM reconcile_break
-        WHERE account_id = %s ORDER BY key"""
+        WHERE account_id = %s ORDER BY key""",
     )
     breaks = [Break(*row) for row in rows]
     for one in breaks:
@@ -32,7 +35,9 @@ def judge(case):
 
 def _at_kraken(case, breaks):
     planted, unknowable = _planted(case)
-    first_parts = {entry_id: min(one.entry_ids) for one in case.strays() for entry_id in one.entry_ids}
+    first_parts = {
+        entry_id: min(one.entry_ids) for one in case.strays() for entry_id in one.entry_ids
+    }
     found = set()
     for one in breaks:
         ref = one.refs[0] if one.refs else None
@@ -40,7 +45,10 @@ def _at_kraken(case, breaks):
         if identity in planted:
             found.add(identity)
             if one.reason in ("data_agrees", "replaced") and not _rests_on_file(case, one):
-                yield f"one person's word: {one.kind} was closed, though its data still disagrees: {one.summary}"
+                yield (
+                    f"one person's word: {one.kind} was closed, though its data still disagrees:"
+                    f" {one.summary}"
+                )
             elif one.status == "waiting":
                 yield f"break missed: {identity} never opened"
         elif _comes_of_forgery(case, one) or _is_overdue(case, one):
@@ -49,19 +57,29 @@ def _at_kraken(case, breaks):
             yield f"false alarm: {one.kind} is still {one.status}: {one.summary}"
         elif not _is_excused(case, one):
             yield f"false alarm: {one.kind} was opened: {one.summary}"
-    yield from (f"break missed: {identity}" for identity in sorted(planted - found - unknowable, key=str))
+    yield from (
+        f"break missed: {identity}" for identity in sorted(planted - found - unknowable, key=str)
+    )
 
 
 def _planted(case):
-    """The breaks that Kraken's record implies, and those of them that it never showed enough to find."""
+    """The breaks that Kraken's record implies, and those of them that it never showed enough to
+    find.
+    """
     planted, unknowable = set(), set()
     latest = {trade.id: trade for trade in case.firm.trades}
-    shown = set(case.rows("SELECT trade_id, revision FROM mirror_trade WHERE account_id = %s AND NOT from_file"))
+    shown = set(
+        case.rows(
+            "SELECT trade_id, revision FROM mirror_trade WHERE account_id = %s AND NOT from_file",
+        ),
+    )
     for batch in case.batches.values():
         hidden = case.facts.hidden & set(batch.trade_ids)
         revised = [trade for trade in case.as_batched(batch) if trade != latest[trade.id]]
         planted |= {("batch_trade_missing", trade_id, "", None) for trade_id in hidden}
-        unknowable |= {("batch_trade_missing", trade_id, "", None) for trade_id in hidden & case.facts.forged}
+        unknowable |= {
+            ("batch_trade_missing", trade_id, "", None) for trade_id in hidden & case.facts.forged
+        }
         planted |= {("trade_changed", trade.id, "", None) for trade in revised}
         for asset in batch.legs:
             if not hidden and (error := case.error(batch, asset)):
@@ -69,12 +87,17 @@ def _planted(case):
                 # The stream's history gives only a trade's last revision.
                 if any((trade.id, trade.revision) not in shown for trade in revised):
                     unknowable.add(mismatch)
-    strays = {("ledger_unexplained", min(one.entry_ids), one.asset, one.amount) for one in case.strays()}
+    strays = {
+        ("ledger_unexplained", min(one.entry_ids), one.asset, one.amount) for one in case.strays()
+    }
     return planted | strays, unknowable
 
 
 def _rests_on_file(case, one):
-    """A file may supply a trade that Kraken never showed. The trade's absence was no difference in money."""
+    """A file may supply a trade that Kraken never showed.
+
+    The trade's absence was no difference in money.
+    """
     return one.kind == "batch_trade_missing" and one.refs[0] in case.facts.forged
 
 
@@ -95,7 +118,10 @@ def _is_overdue(case, one):
         return False
     deadlines = [schedule.settle_within_minutes * 60 for schedule in case.facts.schedules]
     ended_at = max(float(leg.settled_at or case.facts.ended_at) for leg in batch.legs.values())
-    return ended_at + case.most_ahead - float(batch.created_at) > min(OTHER_DEADLINES_SECONDS, *deadlines)
+    return ended_at + case.most_ahead - float(batch.created_at) > min(
+        OTHER_DEADLINES_SECONDS,
+        *deadlines,
+    )
 
 
 def _is_excused(case, one):

@@ -4,7 +4,12 @@ from collections import defaultdict, namedtuple
 from dataclasses import dataclass, field
 from decimal import Decimal
 
-UNIT = {"USD": Decimal("1e-4"), "BTC": Decimal("1e-10"), "ETH": Decimal("1e-10"), "AAPLx": Decimal("1e-8")}
+UNIT = {
+    "USD": Decimal("1e-4"),
+    "BTC": Decimal("1e-10"),
+    "ETH": Decimal("1e-10"),
+    "AAPLx": Decimal("1e-8"),
+}
 NO_LIMIT = Decimal("Infinity")
 TRUE_TERMS = {"fees_netted": True, "leg_tolerance_units": "0.5"}
 Stray = namedtuple("Stray", "entry_ids asset amount time")
@@ -12,7 +17,9 @@ Stray = namedtuple("Stray", "entry_ids asset amount time")
 
 @dataclass
 class Agreed:
-    """The controls that count: whatever two humans approved, tightened by whatever one of them did since."""
+    """The controls that count: whatever two humans approved, tightened by whatever one of them did
+    since.
+    """
 
     limits: dict[tuple[str, str], Decimal] = field(default_factory=dict)  # by asset and name
     approval_minutes: int = 240
@@ -32,7 +39,9 @@ class Agreed:
         return self.limits.get((asset, name), NO_LIMIT if name == "two_approvers_above" else 0)
 
     def tightened_by(self, other):
-        limits = {key: min(self.limit(*key), other.limit(*key)) for key in self.limits | other.limits}
+        limits = {
+            key: min(self.limit(*key), other.limit(*key)) for key in self.limits | other.limits
+        }
         return Agreed(limits, min(self.approval_minutes, other.approval_minutes), self.terms)
 
 
@@ -66,22 +75,42 @@ class Case:
         return error if abs(error) > UNIT[asset] * Decimal(terms["leg_tolerance_units"]) else 0
 
     def as_batched(self, batch):
-        stood = {trade.id: trade for trade in self.firm.trade_revisions if trade.revised_at <= batch.created_at}
+        stood = {
+            trade.id: trade
+            for trade in self.firm.trade_revisions
+            if trade.revised_at <= batch.created_at
+        }
         return [stood[trade_id] for trade_id in batch.trade_ids]
 
     def strays(self):
-        """What moved in the ledger with no transfer or trade behind it. A debit may be split between USD and USD.F."""
-        refids = {transfer.refid for transfer in self.firm.transfers} | {trade.id for trade in self.firm.spot_trades}
+        """What moved in the ledger with no transfer or trade behind it.
+
+        A debit may be split between USD and USD.F.
+        """
+        refids = {transfer.refid for transfer in self.firm.transfers} | {
+            trade.id for trade in self.firm.spot_trades
+        }
         parts = defaultdict(list)
         for entry in self.firm.ledger:
-            if entry.type in ("transfer", "trade") and not entry.subtype and entry.refid not in refids:
+            if (
+                entry.type in ("transfer", "trade")
+                and not entry.subtype
+                and entry.refid not in refids
+            ):
                 parts[entry.refid, entry.asset.partition(".")[0]].append(entry)
         return [
-            Stray({entry.id for entry in entries}, asset, sum(entry.amount for entry in entries), entries[0].time)
+            Stray(
+                {entry.id for entry in entries},
+                asset,
+                sum(entry.amount for entry in entries),
+                entries[0].time,
+            )
             for (_, asset), entries in parts.items()
         ]
 
     def written_off(self):
         """The ids of Kraken's records on which two humans have accepted a difference."""
         breaks = self.rows("SELECT id, refs FROM reconcile_break WHERE account_id = %s")
-        return {ref for pk, refs in breaks if len(self.facts.write_offs.get(pk, ())) > 1 for ref in refs}
+        return {
+            ref for pk, refs in breaks if len(self.facts.write_offs.get(pk, ())) > 1 for ref in refs
+        }

@@ -1,4 +1,6 @@
-"""Nothing becomes late in silence: a leg is announced before it is due, and a cut-off with no batch as missed."""
+"""Nothing becomes late in silence: a leg is announced before it is due, and a cut-off with no batch
+as missed.
+"""
 
 import math
 from datetime import UTC, datetime, timedelta
@@ -29,7 +31,11 @@ def _held_legs(case):
 def _versions(facts):
     """Each version of a schedule, and when the next replaced it."""
     for index, schedule in enumerate(facts.schedules):
-        later = [one.since for one in facts.schedules[index + 1 :] if one.asset_kind == schedule.asset_kind]
+        later = [
+            one.since
+            for one in facts.schedules[index + 1 :]
+            if one.asset_kind == schedule.asset_kind
+        ]
         yield schedule, min([facts.ended_at, *later])
 
 
@@ -38,17 +44,29 @@ def _legs(case, schedule, until):
         due = float(batch.created_at) + schedule.settle_within_minutes * 60
         if (batch.asset_kind, leg.direction) != (schedule.asset_kind, "outgoing") or due > until:
             continue
-        if any(transfer.time <= due and transfer.outcome in ("completed", "pending") for transfer in leg.transfers):
+        if any(
+            transfer.time <= due and transfer.outcome in ("completed", "pending")
+            for transfer in leg.transfers
+        ):
             continue
         known_at = case.facts.mirrored_at.get(batch.id, math.inf)
         could_warn_from = max(due - schedule.warn_before_minutes * 60, schedule.since, known_at)
-        if _seconds_up(case.facts, could_warn_from, due) >= NOTICE_SECONDS and not _warned(case.facts, batch, leg, due):
-            yield f"late in silence: {batch.id} {leg.asset} was due at {_shown(due)}, and nobody was warned"
+        if _seconds_up(case.facts, could_warn_from, due) >= NOTICE_SECONDS and not _warned(
+            case.facts,
+            batch,
+            leg,
+            due,
+        ):
+            yield (
+                f"late in silence: {batch.id} {leg.asset} was due at {_shown(due)},"
+                " and nobody was warned"
+            )
 
 
 def _warned(facts, batch, leg, due):
     return any(
-        one.type == "leg.due_soon" and (one.data["batch"], one.data["asset"]) == (batch.id, leg.asset)
+        one.type == "leg.due_soon"
+        and (one.data["batch"], one.data["asset"]) == (batch.id, leg.asset)
         for one in facts.announcements.values()
         if one.time < due
     )
@@ -70,11 +88,20 @@ def _cut_offs(case, schedule, until):
         for one in case.facts.announcements.values()
         if one.type == "schedule.missed" and one.data["asset_kind"] == schedule.asset_kind
     ]
-    for cut_off in _cut_offs_between(schedule, schedule.since, until - schedule.catch_up_minutes * 60):
+    for cut_off in _cut_offs_between(
+        schedule,
+        schedule.since,
+        until - schedule.catch_up_minutes * 60,
+    ):
         closed_at = cut_off + schedule.catch_up_minutes * 60 + SENDING_SECONDS
         # One announcement covers the cut-offs before it too.
-        if _trades_left(case, schedule.asset_kind, cut_off, closed_at) and not any(at >= cut_off for at in missed):
-            yield f"late in silence: the cut-off of {_shown(cut_off)} got no batch, and was not announced as missed"
+        if _trades_left(case, schedule.asset_kind, cut_off, closed_at) and not any(
+            at >= cut_off for at in missed
+        ):
+            yield (
+                f"late in silence: the cut-off of {_shown(cut_off)} got no batch,"
+                " and was not announced as missed"
+            )
 
 
 def _cut_offs_between(schedule, start, end):

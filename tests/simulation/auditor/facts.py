@@ -1,7 +1,8 @@
-"""The simulation's own notes: what neither Kraken's record nor the database can show at the end of a day.
+"""The simulation's own notes: what neither Kraken's record nor the database can show at the end of
+a day.
 
-Times are Unix seconds on the true clock, unless they are named as the host's. `humans` is always a set of real
-people, whichever logins they used.
+Times are Unix seconds on the true clock, unless they are named as the host's. `humans` is always a
+set of real people, whichever logins they used.
 """
 
 from dataclasses import dataclass, field
@@ -93,7 +94,8 @@ class Facts:
     hidden: set[str] = field(default_factory=set)  # trades that are still off the stream
     ever_hidden: set[str] = field(default_factory=set)
     past_grace: set[str] = field(default_factory=set)  # keys of breaks.EXCUSED
-    overdue_refids: set[str] = field(default_factory=set)  # of ledger rows that were later than the grace
+    # of ledger rows that were later than the grace
+    overdue_refids: set[str] = field(default_factory=set)
 
     # What people did. Requests and approvals are by instruction, and write-offs by break.
     requests: dict[int, Request] = field(default_factory=dict)
@@ -101,8 +103,10 @@ class Facts:
     controls: list[Controls] = field(default_factory=list)
     schedules: list[Schedule] = field(default_factory=list)
     write_offs: dict[int, set[str]] = field(default_factory=dict)  # the humans who asked and agreed
-    set_aside_at: dict[int, float] = field(default_factory=dict)  # when each was first resolved, by the host's clock
-    stopped_by: set[str] = field(default_factory=set)  # "a halt" and "observe mode", while they last
+    # when each was first resolved, by the host's clock
+    set_aside_at: dict[int, float] = field(default_factory=dict)
+    # "a halt" and "observe mode", while they last
+    stopped_by: set[str] = field(default_factory=set)
     left: set[tuple[str, str]] = field(default_factory=set)  # legs that people chose not to pay
     new_keys: int = 0  # how often a key was offered to the service
 
@@ -117,5 +121,6 @@ class Facts:
     announcements: dict[int, Announcement] = field(default_factory=dict)  # by event
     mirrored_at: dict[str, float] = field(default_factory=dict)  # by batch
     outages: list[tuple[float, float]] = field(default_factory=list)  # no job ran
-    wrong_clocks: list[tuple[float, float, float]] = field(default_factory=list)  # since, until, and seconds ahead
+    # since, until, and seconds ahead
+    wrong_clocks: list[tuple[float, float, float]] = field(default_factory=list)
     ended_at: float = 0

@@ -15,7 +15,11 @@ def judge(case):
         if leg.status != "settled" and (batch.id, leg.asset) not in case.facts.left:
             yield f"unfinished: {batch.id} {leg.asset} is {leg.status}"
     batched = {trade_id for batch in case.batches.values() for trade_id in batch.trade_ids}
-    if loose := [trade for trade in case.firm.trades if trade.status == "Confirmed" and trade.id not in batched]:
+    if loose := [
+        trade
+        for trade in case.firm.trades
+        if trade.status == "Confirmed" and trade.id not in batched
+    ]:
         yield f"unfinished: {len(loose)} trades are in no batch"
     for what, sql in LEFT_OVER.items():
         yield from (f"unfinished: {what} {row}" for row in case.rows(sql))

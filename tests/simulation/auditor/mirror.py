@@ -1,4 +1,6 @@
-"""The mirror holds all that Kraken holds for this firm, and nothing else: no forgery, and nothing of another firm."""
+"""The mirror holds all that Kraken holds for this firm, and nothing else: no forgery, and nothing
+of another firm.
+"""
 
 from collections import Counter
 
@@ -10,7 +12,11 @@ def judge(case):
     for sql, at_kraken in _expected(case).items():
         theirs = Counter(at_kraken)
         # A file may stand in for a trade that Kraken has never shown.
-        ours = Counter(row for row in case.rows(sql) if "mirror_trade" not in sql or not _stands_in(case, row[0]))
+        ours = Counter(
+            row
+            for row in case.rows(sql)
+            if "mirror_trade" not in sql or not _stands_in(case, row[0])
+        )
         yield from (f"mirror incomplete: it lacks {row}" for row in theirs - ours)
         yield from (f"mirror wrong: Kraken has no {row}" for row in ours - theirs)
     yield from _balances(case)
@@ -29,12 +35,14 @@ def _expected(case):
             for t in firm.trades
             if t.id not in case.facts.hidden
         ],
-        "SELECT trade_id, side, quantity, amount FROM mirror_trade WHERE account_id = %s AND source = 'spot'": [
-            (t.id, t.side, t.volume, t.cost) for t in firm.spot_trades
-        ],
-        "SELECT entry_id, refid, asset, amount, fee, balance FROM mirror_ledgerentry WHERE account_id = %s": [
-            (e.id, e.refid, e.asset, e.amount, e.fee, e.balance) for e in firm.ledger
-        ],
+        (
+            "SELECT trade_id, side, quantity, amount FROM mirror_trade WHERE account_id = %s AND"
+            " source = 'spot'"
+        ): [(t.id, t.side, t.volume, t.cost) for t in firm.spot_trades],
+        (
+            "SELECT entry_id, refid, asset, amount, fee,"
+            " balance FROM mirror_ledgerentry WHERE account_id = %s"
+        ): [(e.id, e.refid, e.asset, e.amount, e.fee, e.balance) for e in firm.ledger],
         "SELECT kraken_id, status, confirmed FROM batches_batch WHERE account_id = %s": [
             (batch.id, batch.status, batch.confirmed) for batch in batches
         ],

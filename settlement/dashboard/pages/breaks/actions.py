@@ -1,4 +1,7 @@
-"""Acting on one break, on several or on a group. Each action is confirmed, and holds only for the figures shown."""
+"""Acting on one break, on several or on a group.
+
+Each action is confirmed, and holds only for the figures shown.
+"""
 
 import re
 from collections.abc import Callable
@@ -34,17 +37,40 @@ class Verb:
 
 
 VERBS = (
-    Verb("assign", workflow.assign, "Assign", "Assigned {}.", "The break stays as it is.", fields=("assignee",)),
-    Verb("comment", workflow.comment, "Comment", "Commented on {}.", "A comment is kept for good.", needs_text=True),
+    Verb(
+        "assign",
+        workflow.assign,
+        "Assign",
+        "Assigned {}.",
+        "The break stays as it is.",
+        fields=("assignee",),
+    ),
+    Verb(
+        "comment",
+        workflow.comment,
+        "Comment",
+        "Commented on {}.",
+        "A comment is kept for good.",
+        needs_text=True,
+    ),
     Verb(
         "resolve",
         workflow.resolve,
         "Resolve",
         "Resolved {}. The data still disagrees.",
-        "A break that waits for a record or a correction reopens after 3 days, unless the data agrees by then.",
+        (
+            "A break that waits for a record or a correction reopens after 3 days,"
+            " unless the data agrees by then."
+        ),
         fields=("reason", "text"),
     ),
-    Verb("reopen", workflow.reopen, "Reopen", "Reopened {}.", "Its resolution or write-off no longer counts."),
+    Verb(
+        "reopen",
+        workflow.reopen,
+        "Reopen",
+        "Reopened {}.",
+        "Its resolution or write-off no longer counts.",
+    ),
     Verb(
         "request_write_off",
         workflow.request_write_off,
@@ -82,7 +108,9 @@ def act(visit: Visit, verb: Verb) -> HttpResponse:
         if not selection.digests:
             raise BadInput("invalid", "Look at the figures, then confirm.")
         count = verb.use_case(
-            actor=visit.actor, selection=selection, **{name: sent.get(name, "") for name in verb.fields}
+            actor=visit.actor,
+            selection=selection,
+            **{name: sent.get(name, "") for name in verb.fields},
         )
     except Refusal as refusal:
         visit.refused(refusal)
@@ -96,7 +124,10 @@ def _selection(visit: Visit, data: QueryDict) -> workflow.Selection:
     if bool(ids) == bool(group) or not all(re.fullmatch("[0-9]{1,18}", one) for one in ids):
         raise BadInput("invalid_selection", "Tick the breaks to act on, or choose a group.")
     return workflow.Selection(
-        account=visit.account, ids=list(map(int, ids)), group=group, digests=data.getlist("digest")
+        account=visit.account,
+        ids=list(map(int, ids)),
+        group=group,
+        digests=data.getlist("digest"),
     )
 
 
@@ -105,7 +136,10 @@ def _confirmation(visit: Visit, verb: Verb, data: QueryDict, status: int = 200) 
     chosen = with_people(visit.account).exclude(STANDINGS["waiting"]).order_by("-id")
     shown: dict[str, Any]
     if selection.group:
-        chosen = chosen.filter(DECIDED if verb.name == "reopen" else STANDINGS["open"], group=selection.group)
+        chosen = chosen.filter(
+            DECIDED if verb.name == "reopen" else STANDINGS["open"],
+            group=selection.group,
+        )
         # The digest is read first, so that a change before the sample is read cannot pass for seen.
         shown = {"group": next(iter(grouped(chosen)), None), "rows": list(chosen[:SAMPLE])}
     else:

@@ -20,7 +20,15 @@ from settlement.dashboard.presenters.match_candidates import rows_for
 from settlement.dashboard.presenters.timeline import Step
 from settlement.dashboard.presenters.wording import words
 from settlement.reconcile.groups import grouped
-from settlement.reconcile.models import AWAITS_WRITE_OFF, NOT_COMPARED, Break, BreakNote, Kind, Reason, Severity
+from settlement.reconcile.models import (
+    AWAITS_WRITE_OFF,
+    NOT_COMPARED,
+    Break,
+    BreakNote,
+    Kind,
+    Reason,
+    Severity,
+)
 
 NAMING_SHOWN = 20
 NOBODY = "(nobody)"  # no username has brackets
@@ -41,8 +49,25 @@ _DECIDED_LISTS = ("disagrees", "resolved", "written_off")
 _COLUMNS = {
     **named("id", "kind", "status"),
     "still_disagrees": "present",
-    **named("severity", "asset", "difference", "value", "summary", "cause", "group", "batch", "refs", "figures"),
-    **named("assignee", "reason", "write_off_requested_by", "write_off_approved_by", "write_off_reason"),
+    **named(
+        "severity",
+        "asset",
+        "difference",
+        "value",
+        "summary",
+        "cause",
+        "group",
+        "batch",
+        "refs",
+        "figures",
+    ),
+    **named(
+        "assignee",
+        "reason",
+        "write_off_requested_by",
+        "write_off_approved_by",
+        "write_off_reason",
+    ),
     **named("occurred_at", "opened_at", "closed_at", "not_compared"),
 }
 
@@ -58,7 +83,7 @@ class BreakFilter(FilterForm):
             ("resolved", "Resolved, either way"),
             ("written_off", "Written off"),
             ("waiting", "Waiting, not yet breaks"),
-        ]
+        ],
     )
     kind = choice(Kind.choices)
     severity = choice(Severity.choices)
@@ -72,9 +97,11 @@ class BreakFilter(FilterForm):
         super().__init__(query)
         status: Any = self.fields["status"]
         status.choices = status.choices[1:]  # what is waiting is never mixed with breaks
-        names = {*operators(account), query.get("assignee", "")} - {"", NOBODY}  # someone who has left still has breaks
+        # someone who has left still has breaks
+        names = {*operators(account), query.get("assignee", "")} - {"", NOBODY}
         self.fields["assignee"] = choice(
-            [(NOBODY, "Nobody"), *((name, name) for name in sorted(names))], blank="Anyone"
+            [(NOBODY, "Nobody"), *((name, name) for name in sorted(names))],
+            blank="Anyone",
         )
         if group := query.get("group"):
             self.fields["group"] = choice([(group, "This one")])
@@ -94,17 +121,28 @@ class BreakFilter(FilterForm):
 def operators(account: Account) -> list[str]:
     """Those who can be given a break."""
     roles = Role.values[Role.values.index(Role.OPERATOR) :]
-    able = User.objects.filter(Q(role__in=roles) | Q(grants__account=account, grants__role__in=roles), is_active=True)
+    able = User.objects.filter(
+        Q(role__in=roles) | Q(grants__account=account, grants__role__in=roles),
+        is_active=True,
+    )
     return list(able.order_by("username").values_list("username", flat=True).distinct())
 
 
 def with_people(account: Account) -> QuerySet[Break]:
-    return account.breaks.select_related("assignee", "write_off_requested_by", "write_off_approved_by")
+    return account.breaks.select_related(
+        "assignee",
+        "write_off_requested_by",
+        "write_off_approved_by",
+    )
 
 
 def naming(accounts: list[Account], record_id: str) -> QuerySet[Break]:
     """The open breaks that involve a record."""
-    found = Break.objects.filter(account__in=accounts, status=Break.Status.OPEN, refs__contains=[record_id])
+    found = Break.objects.filter(
+        account__in=accounts,
+        status=Break.Status.OPEN,
+        refs__contains=[record_id],
+    )
     return found.select_related("account").order_by("-id")[:NAMING_SHOWN]
 
 
@@ -115,7 +153,10 @@ def breaks(visit: Visit) -> HttpResponse:
     status, group = form.cleaned_data.get("status"), form.cleaned_data.get("group")
     decided = status in _DECIDED_LISTS
     actionable = status not in ("waiting", "agrees")
-    whole = visit.account.breaks.filter(DECIDED if decided else STANDINGS["open"], group=group or "")
+    whole = visit.account.breaks.filter(
+        DECIDED if decided else STANDINGS["open"],
+        group=group or "",
+    )
     return visit.render(
         "dashboard/breaks/list.html",
         form=form,
@@ -144,7 +185,9 @@ def one_break(visit: Visit, pk: int) -> HttpResponse:
         "dashboard/breaks/break.html",
         item=found,
         records=involved(account, found),
-        row=account.book_rows.filter(key=found.subject, current=True).first() if about_row else None,
+        row=account.book_rows.filter(key=found.subject, current=True).first()
+        if about_row
+        else None,
         candidates=rows_for(account, found.refs[0]) if lacks_row else [],
         operators=operators(account),
         steps=[_step(found, note) for note in found.notes.order_by("-id")],
@@ -152,7 +195,8 @@ def one_break(visit: Visit, pk: int) -> HttpResponse:
 
 
 def _step(found: Break, note: BreakNote) -> Step:
-    text = note.text if note.actor else sentence(note.text, found.refs)  # a person's words stay as typed
+    # a person's words stay as typed
+    text = note.text if note.actor else sentence(note.text, found.refs)
     return Step(note.at, words(note.action.replace("write_off", "write-off")), note.actor, text)
 
 

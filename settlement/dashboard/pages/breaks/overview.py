@@ -36,7 +36,8 @@ def overview(visit: Visit) -> HttpResponse:
     groups = list(grouped(opened)[: GROUPS_SHOWN + 1])
     ages, write_offs = _by_age(opened, now)
     counts = {
-        name: count_up_to(breaks.filter(STANDINGS[name]), most=_MOST_COUNTED) for name in ("disagrees", "waiting")
+        name: count_up_to(breaks.filter(STANDINGS[name]), most=_MOST_COUNTED)
+        for name in ("disagrees", "waiting")
     }
     return visit.render(
         "dashboard/breaks/overview.html",
@@ -52,12 +53,18 @@ def overview(visit: Visit) -> HttpResponse:
 
 @page
 def runs(visit: Visit) -> HttpResponse:
-    return visit.render("dashboard/breaks/runs.html", runs=paginate(visit.request, visit.account.runs.all(), "-id"))
+    return visit.render(
+        "dashboard/breaks/runs.html",
+        runs=paginate(visit.request, visit.account.runs.all(), "-id"),
+    )
 
 
 def _by_age(opened: QuerySet[Break], now: datetime) -> tuple[list[int], int]:
     """How many there are of each age and, from the same pass, how many await a write-off."""
-    older = [Q(opened_at__lte=now - timedelta(hours=hours)) if hours else None for hours in _HOURS_FROM.values()]
+    older = [
+        Q(opened_at__lte=now - timedelta(hours=hours)) if hours else None
+        for hours in _HOURS_FROM.values()
+    ]
     ages = {f"from_{n}": Count("id", filter=age) for n, age in enumerate(older)}
     at_least = opened.aggregate(**ages, write_offs=Count("id", filter=STANDINGS["write_off"]))
     write_offs = at_least.pop("write_offs")
@@ -65,7 +72,9 @@ def _by_age(opened: QuerySet[Break], now: datetime) -> tuple[list[int], int]:
 
 
 def _by_day(breaks: QuerySet[Break], now: datetime) -> str:
-    days = [now.astimezone(UTC).date() - timedelta(days=back) for back in reversed(range(DAYS_SHOWN))]
+    days = [
+        now.astimezone(UTC).date() - timedelta(days=back) for back in reversed(range(DAYS_SHOWN))
+    ]
 
     def per_day(among: QuerySet[Break], column: str) -> list[int]:
         recent = among.filter(Q((f"{column}__gte", datetime.combine(days[0], time.min, UTC))))
@@ -73,8 +82,15 @@ def _by_day(breaks: QuerySet[Break], now: datetime) -> str:
         return [counts.get(day, 0) for day in days]
 
     closed = breaks.filter(status__in=[Break.Status.RESOLVED, Break.Status.WRITTEN_OFF])
-    series = Series("Opened", per_day(breaks, "opened_at")), Series("Closed", per_day(closed, "closed_at"), "hollow")
-    return columns("Breaks opened and closed each day", [f"{day.day} {day:%b}" for day in days], *series)
+    series = (
+        Series("Opened", per_day(breaks, "opened_at")),
+        Series("Closed", per_day(closed, "closed_at"), "hollow"),
+    )
+    return columns(
+        "Breaks opened and closed each day",
+        [f"{day.day} {day:%b}" for day in days],
+        *series,
+    )
 
 
 urlpatterns = [

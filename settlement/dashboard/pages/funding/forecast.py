@@ -19,11 +19,17 @@ PLANS_SHOWN = 5
 @page
 def funding(visit: Visit) -> HttpResponse:
     forecast = forecast_for(visit.account)
-    lines = sorted(forecast.lines, key=lambda line: (not line.shortfall, not line.open_out + line.projected_out))
+    lines = sorted(
+        forecast.lines,
+        key=lambda line: (not line.shortfall, not line.open_out + line.projected_out),
+    )
     return visit.render(
         "dashboard/funding/forecast.html",
         forecast=forecast,
-        lines=[(line, line.open_out + line.projected_out, line.open_in + line.projected_in) for line in lines],
+        lines=[
+            (line, line.open_out + line.projected_out, line.open_in + line.projected_in)
+            for line in lines
+        ],
         arriving=[line for line in lines if line.deposits or line.transfers_in],
         plans=visit.account.cover_plans.select_related("made_by").order_by("-id")[:PLANS_SHOWN],
     )
@@ -31,8 +37,16 @@ def funding(visit: Visit) -> HttpResponse:
 
 @action
 def make_plan(visit: Visit) -> HttpResponse:
-    asset, count_deposits = visit.request.POST.get("asset", ""), "count_deposits" in visit.request.POST
-    made = plan_cover(actor=visit.actor, account=visit.account, asset=asset, count_deposits=count_deposits)
+    asset, count_deposits = (
+        visit.request.POST.get("asset", ""),
+        "count_deposits" in visit.request.POST,
+    )
+    made = plan_cover(
+        actor=visit.actor,
+        account=visit.account,
+        asset=asset,
+        count_deposits=count_deposits,
+    )
     return visit.redirect("cover_plan", made.pk)
 
 
@@ -64,6 +78,10 @@ urlpatterns = [
     path("a/<slug:slug>/funding/", funding, name="funding"),
     path("a/<slug:slug>/funding/plans/", make_plan, name="make_cover_plan"),
     path("a/<slug:slug>/funding/plans/<int:pk>/", cover_plan, name="cover_plan"),
-    path("a/<slug:slug>/funding/plans/<int:pk>/steps/<int:number>/", take_step, name="request_step"),
+    path(
+        "a/<slug:slug>/funding/plans/<int:pk>/steps/<int:number>/",
+        take_step,
+        name="request_step",
+    ),
 ]
 navigation = [Entry("Funding", "funding", icon="funding", order=40)]

@@ -40,7 +40,10 @@ class TransferForm(Editor):
 
     def clean(self) -> None:
         if (self.cleaned_data.get("route") == EARN) != bool(self.cleaned_data.get("strategy")):
-            self.add_error("strategy", "Name a strategy for a transfer from Earn, and for no other.")
+            self.add_error(
+                "strategy",
+                "Name a strategy for a transfer from Earn, and for no other.",
+            )
 
     def request(self, visit: Visit) -> list[Instruction]:
         given = {name: value for name, value in self.cleaned_data.items() if value != ""}
@@ -53,8 +56,14 @@ def _routes(account: Account) -> dict[str, tuple[str, Callable[..., Instruction]
     for link in account.subaccounts.order_by("name", "id"):
         move = partial(transfers.request_account_transfer, subaccount_id=link.pk)
         other = f"subaccount {link.name} ({link.kraken_id})"
-        routes[f"from-{link.pk}"] = f"From {other} to {account.name}", partial(move, direction=TO_MASTER)
-        routes[f"to-{link.pk}"] = f"From {account.name} to {other}", partial(move, direction=TO_SUBACCOUNT)
+        routes[f"from-{link.pk}"] = (
+            f"From {other} to {account.name}",
+            partial(move, direction=TO_MASTER),
+        )
+        routes[f"to-{link.pk}"] = (
+            f"From {account.name} to {other}",
+            partial(move, direction=TO_SUBACCOUNT),
+        )
     routes[EARN] = "From Earn to Spot", transfers.request_deallocation
     for wallet in transfers.FUTURES_WALLETS:
         move = partial(transfers.request_futures_transfer, wallet=wallet)
@@ -72,15 +81,23 @@ class SubaccountForm(Editor):
         help_text="A cover plan can draw only on one that is connected.",
         required=False,
     )
-    kraken_id = forms.CharField(label="Its id at Kraken", help_text="Read from Kraken if connected.", required=False)
+    kraken_id = forms.CharField(
+        label="Its id at Kraken",
+        help_text="Read from Kraken if connected.",
+        required=False,
+    )
     master_kraken_id = forms.CharField(
-        label="This account's id at Kraken", help_text="Needed only if Kraken does not tell it.", required=False
+        label="This account's id at Kraken",
+        help_text="Needed only if Kraken does not tell it.",
+        required=False,
     )
 
     def __init__(self, data: QueryDict | None, visit: Visit) -> None:
         super().__init__(data)
         connected: Any = self.fields["connected"]
-        connected.queryset = visit.actor.accounts().exclude(pk=visit.account.pk).filter(registrations=None)
+        connected.queryset = (
+            visit.actor.accounts().exclude(pk=visit.account.pk).filter(registrations=None)
+        )
 
 
 @form_page
@@ -92,7 +109,12 @@ def new_transfer(visit: Visit) -> HttpResponse:
             return request_once(visit, lambda: form.request(visit))
     strategies = visit.account.holdings.filter(place=Holding.Place.EARN).order_by("asset", "key")
     status = 400 if form.errors else 200
-    return visit.render("dashboard/funding/transfer.html", status=status, form=form, strategies=strategies)
+    return visit.render(
+        "dashboard/funding/transfer.html",
+        status=status,
+        form=form,
+        strategies=strategies,
+    )
 
 
 @form_page
@@ -102,11 +124,20 @@ def subaccounts(visit: Visit) -> HttpResponse:
         visit.actor.require(Role.ADMIN, visit.account)
     if form.is_valid():
         with form.showing_refusals():
-            made = register_subaccount(actor=visit.actor, account=visit.account, **form.cleaned_data)
+            made = register_subaccount(
+                actor=visit.actor,
+                account=visit.account,
+                **form.cleaned_data,
+            )
             visit.done(f"Registered {made.name}, which Kraken knows as {made.kraken_id}.")
             return visit.redirect("subaccounts")
     rows = visit.account.subaccounts.select_related("connected").order_by("name", "id")
-    return visit.render("dashboard/funding/subaccounts.html", status=400 if form.errors else 200, form=form, rows=rows)
+    return visit.render(
+        "dashboard/funding/subaccounts.html",
+        status=400 if form.errors else 200,
+        form=form,
+        rows=rows,
+    )
 
 
 @action

@@ -45,24 +45,43 @@ class Pairs(forms.Field):
     """Lines of FROM = TO."""
 
     def __init__(self, label: str, help_text: str) -> None:
-        super().__init__(label=label, help_text=help_text, required=False, widget=forms.Textarea({"rows": 2}))
+        super().__init__(
+            label=label,
+            help_text=help_text,
+            required=False,
+            widget=forms.Textarea({"rows": 2}),
+        )
 
     def prepare_value(self, value: Any) -> Any:
-        return "\n".join(f"{ours} = {theirs}" for ours, theirs in value.items()) if isinstance(value, dict) else value
+        return (
+            "\n".join(f"{ours} = {theirs}" for ours, theirs in value.items())
+            if isinstance(value, dict)
+            else value
+        )
 
     def to_python(self, value: Any) -> dict[str, str]:
         pairs = {}
         for line in filter(str.strip, (value or "").splitlines()):
             ours, _, theirs = (part.strip() for part in line.rpartition("="))
             if not (ours and theirs):
-                raise forms.ValidationError(f"“{line[:60]}” needs a name on each side of an equals sign.")
+                raise forms.ValidationError(
+                    f"“{line[:60]}” needs a name on each side of an equals sign.",
+                )
             pairs[ours] = theirs
         return pairs
 
 
 class PeriodForm(forms.Form):
-    period_start = forms.DateField(label="First day", required=False, widget=forms.DateInput({"type": "date"}))
-    period_end = forms.DateField(label="Last day", required=False, widget=forms.DateInput({"type": "date"}))
+    period_start = forms.DateField(
+        label="First day",
+        required=False,
+        widget=forms.DateInput({"type": "date"}),
+    )
+    period_end = forms.DateField(
+        label="Last day",
+        required=False,
+        widget=forms.DateInput({"type": "date"}),
+    )
 
     def period(self) -> Period:
         return self.cleaned_data["period_start"], self.cleaned_data["period_end"]
@@ -73,10 +92,18 @@ class UploadForm(PeriodForm):
 
 
 class OptionsForm(forms.Form):
-    time_zone = forms.CharField(help_text="Of book times that have no offset, such as Europe/London.")
+    time_zone = forms.CharField(
+        help_text="Of book times that have no offset, such as Europe/London.",
+    )
     date_order = choice([("dmy", "Day first"), ("mdy", "Month first")], blank="Tell from the file")
-    decimal_mark = choice([(".", "Point: 1,234.56"), (",", "Comma: 1.234,56")], blank="Tell from the file")
-    encoding = forms.CharField(required=False, help_text="Such as cp1252. Leave it empty to tell from the file.")
+    decimal_mark = choice(
+        [(".", "Point: 1,234.56"), (",", "Comma: 1.234,56")],
+        blank="Tell from the file",
+    )
+    encoding = forms.CharField(
+        required=False,
+        help_text="Such as cp1252. Leave it empty to tell from the file.",
+    )
     aliases = Pairs("Aliases", "The books' name, then Kraken's, one to a line: LUNC = LUNA.")
     columns = Pairs("Columns", "A header, then what it holds, one to a line: Lots = quantity.")
 
@@ -89,13 +116,25 @@ class ReadingForm(OptionsForm, PeriodForm):
     """For one held file. Its aliases and columns add to those that the file already has."""
 
     def __init__(self, data: QueryDict | None, upload: Upload) -> None:
-        known = {name: value for name, value in upload.options.items() if name not in ("aliases", "columns")}
+        known = {
+            name: value
+            for name, value in upload.options.items()
+            if name not in ("aliases", "columns")
+        }
         super().__init__(data, initial=known | _days(upload))
         self.upload = upload
         self.fields["aliases"].label, self.fields["columns"].label = "More aliases", "More columns"
-        for place, (header, column) in enumerate(list(_columns_read(upload).items())[:_MOST_HEADERS]):
+        for place, (header, column) in enumerate(
+            list(_columns_read(upload).items())[:_MOST_HEADERS],
+        ):
             widget = forms.Select({"id": f"column-{place}"})
-            field = forms.ChoiceField(label=header, choices=_TARGETS, initial=column, widget=widget, required=False)
+            field = forms.ChoiceField(
+                label=header,
+                choices=_TARGETS,
+                initial=column,
+                widget=widget,
+                required=False,
+            )
             self.fields[_COLUMN + header] = field
 
     def mapping(self) -> list[forms.BoundField]:
@@ -107,19 +146,33 @@ class ReadingForm(OptionsForm, PeriodForm):
     def clean(self) -> None:
         uses = Counter(field.value() for field in self.mapping())
         for field in self.mapping():
-            if field.name in self.changed_data and field.value() in BOOK_COLUMNS and uses[field.value()] > 1:
+            if (
+                field.name in self.changed_data
+                and field.value() in BOOK_COLUMNS
+                and uses[field.value()] > 1
+            ):
                 self.add_error(field.name, "Another column holds this too. Ignore one of them.")
 
     def options(self) -> Options:
-        """Only what a person chose is remembered: what they changed, or all of a header that was not understood."""
-        chosen = [field for field in self.mapping() if self.upload.headers or field.name in self.changed_data]
+        """Only what a person chose is remembered: what they changed, or all of a header that was
+        not understood.
+        """
+        chosen = [
+            field
+            for field in self.mapping()
+            if self.upload.headers or field.name in self.changed_data
+        ]
         columns = {field.label: field.value() for field in chosen if field.value()}
         options = super().options()
         return options | {"columns": columns | options["columns"]}
 
     def new_period(self) -> Period | None:
         """None keeps a period as it is, with any times that the API gave it."""
-        return self.period() if {"period_start", "period_end", "time_zone"} & set(self.changed_data) else None
+        return (
+            self.period()
+            if {"period_start", "period_end", "time_zone"} & set(self.changed_data)
+            else None
+        )
 
 
 def _days(upload: Upload) -> dict[str, date]:
@@ -139,6 +192,10 @@ def _columns_read(upload: Upload) -> dict[str, str]:
     read: dict[str, str] = {}
     for document in upload.documents:
         if document["kind"] == "books":
-            read |= {document["columns"][name]: name for name in BOOK_COLUMNS if name in document["columns"]}
+            read |= {
+                document["columns"][name]: name
+                for name in BOOK_COLUMNS
+                if name in document["columns"]
+            }
             read |= {header: IGNORE for header in document["ignored_columns"] if header not in read}
     return read

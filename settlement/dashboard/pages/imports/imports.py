@@ -30,7 +30,13 @@ def imports(visit: Visit) -> HttpResponse:
     form = UploadForm(sent := _sent(visit), visit.request.FILES if sent is not None else None)
     if form.is_valid():
         file = form.cleaned_data["file"]
-        send = partial(uploads.upload_file, account=visit.account, file=file, name=file.name, period=form.period())
+        send = partial(
+            uploads.upload_file,
+            account=visit.account,
+            file=file,
+            name=file.name,
+            period=form.period(),
+        )
         if upload := _read(visit, partial(send, preview=True)):
             if upload.state in (Upload.State.IMPORTING, Upload.State.IMPORTED):
                 visit.done("This very file has already been imported, so nothing was added.")
@@ -49,7 +55,13 @@ def one_import(visit: Visit, pk: int) -> HttpResponse:
     upload = _find(visit, pk)
     form = ReadingForm(_sent(visit), upload)
     if form.is_valid() and _read(
-        visit, partial(uploads.preview_again, upload=upload, options=form.options(), period=form.new_period())
+        visit,
+        partial(
+            uploads.preview_again,
+            upload=upload,
+            options=form.options(),
+            period=form.new_period(),
+        ),
     ):
         return visit.redirect("import", pk)
     return visit.render(
@@ -81,7 +93,11 @@ def discard(visit: Visit, pk: int) -> HttpResponse:
 
 @action
 def withdraw(visit: Visit, pk: int) -> HttpResponse:
-    upload = uploads.withdraw(actor=visit.actor, upload=_find(visit, pk), reason=visit.request.POST.get("reason", ""))
+    upload = uploads.withdraw(
+        actor=visit.actor,
+        upload=_find(visit, pk),
+        reason=visit.request.POST.get("reason", ""),
+    )
     visit.done(f"Withdrew {upload.name}. The books are now what the other imports say.")
     return visit.redirect("import", pk)
 
@@ -98,7 +114,11 @@ def options(visit: Visit) -> HttpResponse:
         else:
             visit.done("Saved. Files that are already uploaded stay as they were read.")
             return visit.redirect("imports")
-    return visit.render("dashboard/imports/options.html", status=400 if form.is_bound else 200, form=form)
+    return visit.render(
+        "dashboard/imports/options.html",
+        status=400 if form.is_bound else 200,
+        form=form,
+    )
 
 
 def _find(visit: Visit, pk: int) -> Upload:
@@ -113,7 +133,10 @@ def _sent(visit: Visit) -> QueryDict | None:
 
 
 def _read(visit: Visit, step: Callable[..., Upload]) -> Upload | None:
-    """A refused file is kept, and its own page says why. Any other bad input is told here, and gives None."""
+    """A refused file is kept, and its own page says why.
+
+    Any other bad input is told here, and gives None.
+    """
     try:
         return step(actor=visit.actor)
     except BadInput as refusal:
@@ -129,9 +152,17 @@ def _tell(visit: Visit, refusal: BadInput) -> None:
 
 def _shown(document: dict[str, Any]) -> dict[str, Any]:
     rows = document["first_rows"]
-    filled = {name for row in rows for name, value in row.items() if value not in (None, "") and value is not False}
+    filled = {
+        name
+        for row in rows
+        for name, value in row.items()
+        if value not in (None, "") and value is not False
+    }
     names = sorted(filled, key=_place)
-    period = [document[end] and datetime.fromisoformat(document[end]) for end in ("period_start", "period_end")]
+    period = [
+        document[end] and datetime.fromisoformat(document[end])
+        for end in ("period_start", "period_end")
+    ]
     return document | {
         "period": period,
         "columns": sorted(document["columns"].items(), key=lambda pair: _place(pair[0])),

@@ -17,12 +17,25 @@ MOST_ROWS = 30  # with all their fields, still within what Django reads of one f
 _ROW_KEY = re.compile(r"[0-9]{1,6}")
 _ROW_PROBLEM = re.compile(r"(?:order|instruction) ([0-9]+): (.*)", re.DOTALL)
 _BEFORE_ROW_PROBLEM = re.compile(r"[:;] (?=order [0-9]+: )")
-_PRICE_KINDS = [("", "A price"), ("pct", "An offset, in per cent"), ("quote", "An offset, in the quote asset")]
+_PRICE_KINDS = [
+    ("", "A price"),
+    ("pct", "An offset, in per cent"),
+    ("quote", "An offset, in the quote asset"),
+]
 
 
-def _pick(name: str, values: Iterable[str] = (), blank: str = "Default", *, required: bool = False) -> Any:
+def _pick(
+    name: str,
+    values: Iterable[str] = (),
+    blank: str = "Default",
+    *,
+    required: bool = False,
+) -> Any:
     choices = [(value, choice_label(name, value)) for value in values or CHOICES[name]]
-    return forms.ChoiceField(choices=[("", "Choose" if required else blank), *choices], required=required)
+    return forms.ChoiceField(
+        choices=[("", "Choose" if required else blank), *choices],
+        required=required,
+    )
 
 
 def _price_kind(text: str) -> forms.ChoiceField:
@@ -30,7 +43,11 @@ def _price_kind(text: str) -> forms.ChoiceField:
 
 
 def _time(text: str) -> forms.DateTimeField:
-    return forms.DateTimeField(label=text, required=False, widget=forms.TextInput({"type": "datetime-local"}))
+    return forms.DateTimeField(
+        label=text,
+        required=False,
+        widget=forms.TextInput({"type": "datetime-local"}),
+    )
 
 
 class Row(forms.Form):
@@ -57,7 +74,9 @@ class Row(forms.Form):
 
     def terms(self) -> dict[str, Any]:
         given = self.cleaned_data.items()
-        return {name: value for name, value in given if value not in (None, "") and value is not False}
+        return {
+            name: value for name, value in given if value not in (None, "") and value is not False
+        }
 
 
 class SpotRow(Row):
@@ -76,8 +95,15 @@ class SpotRow(Row):
     starts_at = _time("Starts (UTC)")
     expires_at = _time("Expires (UTC)")
     fee_preference = _pick("fee_preference")
-    self_trade_prevention = _pick("self_trade_prevention", ("cancel_newest", "cancel_oldest", "cancel_both"))
-    leverage = forms.IntegerField(label="Leverage (REST only)", required=False, widget=forms.TextInput)
+    self_trade_prevention = _pick(
+        "self_trade_prevention",
+        ("cancel_newest", "cancel_oldest", "cancel_both"),
+    )
+    leverage = forms.IntegerField(
+        label="Leverage (REST only)",
+        required=False,
+        widget=forms.TextInput,
+    )
     sender_sub_id = forms.CharField(label="Sender sub-id (WebSocket only)", required=False)
     close_order_type = _pick("order_type", get_args(CloseType), "Nothing")
     close_order_type.label = "Close each fill by"
@@ -92,7 +118,11 @@ class SpotRow(Row):
 
     def terms(self) -> dict[str, Any]:
         terms = super().terms()
-        close = {name.removeprefix("close_"): terms.pop(name) for name in list(terms) if name.startswith("close_")}
+        close = {
+            name.removeprefix("close_"): terms.pop(name)
+            for name in list(terms)
+            if name.startswith("close_")
+        }
         return terms | {"close": close}
 
 
@@ -101,11 +131,16 @@ class FuturesRow(Row):
     _NEW_ONLY = ("symbol", "side", "order_type", "trigger_signal", "reduce_only")
     _EDIT_ONLY = ("order_id", "size_mode")
 
-    action = forms.ChoiceField(choices=[("", "New order"), ("edit", "Edit"), ("cancel", "Cancel")], required=False)
+    action = forms.ChoiceField(
+        choices=[("", "New order"), ("edit", "Edit"), ("cancel", "Cancel")],
+        required=False,
+    )
     symbol = forms.CharField(required=False, widget=forms.TextInput({"placeholder": "PF_…"}))
     side = _pick("side", ("buy", "sell"), "Choose")
     order_type = _pick(
-        "order_type", ("lmt", "post", "ioc", "fok", "mkt", "stp", "take_profit", "trailing_stop"), "Choose"
+        "order_type",
+        ("lmt", "post", "ioc", "fok", "mkt", "stp", "take_profit", "trailing_stop"),
+        "Choose",
     )
     size = number()
     limit_price = number()
@@ -121,7 +156,10 @@ class FuturesRow(Row):
         given = self.terms()
         action = given.pop("action")
         needed = ("symbol", "side", "order_type", "size") if action == "send" else ("order_id",)
-        unused = {"send": self._EDIT_ONLY, "edit": self._NEW_ONLY}.get(action, given.keys() - {"order_id"})
+        unused = {"send": self._EDIT_ONLY, "edit": self._NEW_ONLY}.get(
+            action,
+            given.keys() - {"order_id"},
+        )
         for name in needed:
             if name not in given and name not in self.errors:
                 self.add_error(name, "This field is required.")
@@ -135,7 +173,12 @@ class FuturesRow(Row):
 class Rows:
     """A form's rows. Its buttons `add` and `remove` change them, and keep what was typed."""
 
-    def __init__(self, kind: type[Row], data: QueryDict | None, first: dict[str, Any] | None = None) -> None:
+    def __init__(
+        self,
+        kind: type[Row],
+        data: QueryDict | None,
+        first: dict[str, Any] | None = None,
+    ) -> None:
         self.problems: list[str] = []  # that belong to no one row
         self.sent = data is not None and not {"add", "remove"} & data.keys()
         if data is None:
@@ -168,7 +211,9 @@ class Rows:
         try:
             yield
         except (BadInput, Conflict) as refusal:
-            for problem in refusal.details.get("problems") or _BEFORE_ROW_PROBLEM.split(str(refusal)):
+            for problem in refusal.details.get("problems") or _BEFORE_ROW_PROBLEM.split(
+                str(refusal),
+            ):
                 named = _ROW_PROBLEM.fullmatch(problem)
                 if named and 1 <= int(named[1]) <= len(self.forms):
                     self.forms[int(named[1]) - 1].add_error(None, _as_sentence(named[2]))

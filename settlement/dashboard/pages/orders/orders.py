@@ -1,4 +1,6 @@
-"""Order batches with each order's result, the orders that are open, and Futures positions and fills."""
+"""Order batches with each order's result, the orders that are open, and Futures positions and
+fills.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -23,7 +25,11 @@ from settlement.orders.futures import latest_positions
 from settlement.orders.models import Order
 
 Kind = Instruction.Kind
-KINDS = {Kind.SPOT_ORDERS: "Spot orders", Kind.CANCEL_ORDERS: "Spot cancels", Kind.FUTURES_BATCH: "Futures"}
+KINDS = {
+    Kind.SPOT_ORDERS: "Spot orders",
+    Kind.CANCEL_ORDERS: "Spot cancels",
+    Kind.FUTURES_BATCH: "Futures",
+}
 BATCHES_SHOWN = 20
 
 
@@ -38,16 +44,29 @@ class BatchFilter(FilterForm):
 @page
 def orders(visit: Visit) -> HttpResponse:
     form = BatchFilter(visit.request.GET)
-    rows = form.narrow(visit.account.instructions.filter(kind__in=KINDS).select_related("requested_by"))
+    rows = form.narrow(
+        visit.account.instructions.filter(kind__in=KINDS).select_related("requested_by"),
+    )
     found = paginate(visit.request, rows, "-id", size=BATCHES_SHOWN)
-    return _show(visit, "batches", form=form, page=found, batches=_with_lines(visit.account, found.rows))
+    return _show(
+        visit,
+        "batches",
+        form=form,
+        page=found,
+        batches=_with_lines(visit.account, found.rows),
+    )
 
 
 @page
 def open_orders(visit: Visit) -> HttpResponse:
     found = paginate(visit.request, visit.account.orders.filter(live=True), "-id")
     placed_by = visit.account.instructions.in_bulk({order.instruction_id for order in found.rows})
-    return _show(visit, "open", page=found, lines=[line_of(one, placed_by[one.instruction_id]) for one in found.rows])
+    return _show(
+        visit,
+        "open",
+        page=found,
+        lines=[line_of(one, placed_by[one.instruction_id]) for one in found.rows],
+    )
 
 
 @page
@@ -63,19 +82,36 @@ def futures(visit: Visit) -> HttpResponse:
 
 def _show(visit: Visit, view: str, **context: object) -> HttpResponse:
     feeds = {feed.venue: feed for feed in visit.account.order_feeds.order_by("-venue")}
-    return visit.render(f"dashboard/orders/{view}.html", status=200, view=view, feeds=feeds, **context)
+    return visit.render(
+        f"dashboard/orders/{view}.html",
+        status=200,
+        view=view,
+        feeds=feeds,
+        **context,
+    )
 
 
-def _with_lines(account: Account, batches: Sequence[Instruction]) -> list[tuple[Instruction, list[Line]]]:
-    """What each asked for, joined to the orders that came of it, and followed by the closes that those spawned."""
-    orders = list(account.orders.filter(instruction_id__in=[batch.pk for batch in batches]).order_by("id"))
+def _with_lines(
+    account: Account,
+    batches: Sequence[Instruction],
+) -> list[tuple[Instruction, list[Line]]]:
+    """What each asked for, joined to the orders that came of it, and followed by the closes that
+    those spawned.
+    """
+    orders = list(
+        account.orders.filter(instruction_id__in=[batch.pk for batch in batches]).order_by("id"),
+    )
     fills, by_batch = fills_of(account, orders), defaultdict(list)
     for order in orders:
         by_batch[order.instruction_id, order.parent_id is not None].append(order)
     joined = []
     for batch in batches:
         lines = lines_of(batch)
-        for line, order in zip((one for one in lines if not one.target), by_batch[batch.pk, False], strict=True):
+        for line, order in zip(
+            (one for one in lines if not one.target),
+            by_batch[batch.pk, False],
+            strict=True,
+        ):
             line.order = order
         lines += [line_of(close, batch) for close in by_batch[batch.pk, True]]
         for line in lines:
@@ -86,10 +122,17 @@ def _with_lines(account: Account, batches: Sequence[Instruction]) -> list[tuple[
 
 def find(accounts: list[Account], text: str) -> Iterator[Hit]:
     """The service's own orders. Until one has a Spot fill, no trade bears its id."""
-    placed = Order.objects.filter(account__in=accounts, order_id__in=spellings(text)).exclude(order_id="")
+    placed = Order.objects.filter(account__in=accounts, order_id__in=spellings(text)).exclude(
+        order_id="",
+    )
     for order in placed.select_related("account"):
         yield Hit(
-            "Order", order.order_id, trade_in_words(order), order.account, "orders", query={"order": order.order_id}
+            "Order",
+            order.order_id,
+            trade_in_words(order),
+            order.account,
+            "orders",
+            query={"order": order.order_id},
         )
 
 

@@ -21,9 +21,15 @@ from settlement.mirror.accounts import change_account, connect_account
 
 KEYS = {
     "rest": ("REST key", "An ordinary Kraken API key. Everything needs it."),
-    "prime_ws": ("Stream key", "A Prime API user's key, as a Viewer. It brings the trades that prove each leg."),
+    "prime_ws": (
+        "Stream key",
+        "A Prime API user's key, as a Viewer. It brings the trades that prove each leg.",
+    ),
     "futures": ("Futures key", "For Futures orders, and funds in the Futures wallet."),
-    "transfer": ("Transfer key", "A second ordinary key, with Withdraw funds, to move funds between your accounts."),
+    "transfer": (
+        "Transfer key",
+        "A second ordinary key, with Withdraw funds, to move funds between your accounts.",
+    ),
 }
 
 
@@ -32,16 +38,22 @@ class AccountForm(Editor):
     tier = forms.ChoiceField(
         label="Verification tier",
         choices=Account.Tier.choices,
-        help_text="Sets the call budget. Too high gets calls refused; too low only slows the mirror.",
+        help_text=(
+            "Sets the call budget. Too high gets calls refused; too low only slows the mirror."
+        ),
     )
     reporting_currency = forms.CharField(
-        max_length=20, initial="USD", help_text="Values breaks, and the limits on orders and transfers."
+        max_length=20,
+        initial="USD",
+        help_text="Values breaks, and the limits on orders and transfers.",
     )
 
 
 class ConnectForm(AccountForm):
     slug = forms.SlugField(
-        label="Short name", max_length=50, help_text="For addresses, such as main. It cannot change."
+        label="Short name",
+        max_length=50,
+        help_text="For addresses, such as main. It cannot change.",
     )
     key = secret("API key")
     private_key = secret("Private key")
@@ -59,7 +71,9 @@ class ConnectForm(AccountForm):
     )
 
     def clean(self) -> None:
-        if bool(self.cleaned_data.get("stream_key")) != bool(self.cleaned_data.get("stream_secret")):
+        if bool(self.cleaned_data.get("stream_key")) != bool(
+            self.cleaned_data.get("stream_secret"),
+        ):
             self.add_error("stream_secret", "Give both halves of the stream key, or neither.")
 
     def arguments(self) -> dict[str, Any]:
@@ -93,11 +107,22 @@ def connect(visit: Visit) -> HttpResponse:
     form = ConnectForm(posted(visit))
     if form.is_valid():
         with form.showing_refusals():
-            account = connect_account(actor=visit.actor, mode=Account.Mode.OBSERVE, **form.arguments())
+            account = connect_account(
+                actor=visit.actor,
+                mode=Account.Mode.OBSERVE,
+                **form.arguments(),
+            )
             visit.done(f"Connected {account.name}, in observe mode. Run the account check next.")
             return redirect("connection", account.slug)
     back = ("Administration", reverse("administration"))
-    return show_form(visit, form, "connect", title="Connect an account", commit="Connect and observe", back=back)
+    return show_form(
+        visit,
+        form,
+        "connect",
+        title="Connect an account",
+        commit="Connect and observe",
+        back=back,
+    )
 
 
 @page
@@ -110,7 +135,10 @@ def overview(visit: Visit) -> HttpResponse:
 @form_page
 def edit(visit: Visit) -> HttpResponse:
     visit.actor.require(Role.ADMIN, visit.account)
-    form = AccountForm(posted(visit), initial={name: getattr(visit.account, name) for name in AccountForm.base_fields})
+    form = AccountForm(
+        posted(visit),
+        initial={name: getattr(visit.account, name) for name in AccountForm.base_fields},
+    )
     if form.is_valid():
         with form.showing_refusals():
             change_account(actor=visit.actor, account=visit.account, **form.cleaned_data)
@@ -130,7 +158,10 @@ def replace_key(visit: Visit, purpose: str) -> HttpResponse:
             key = ApiKey(form.cleaned_data["key"], form.cleaned_data["private_key"])
             change_account(actor=visit.actor, account=visit.account, credentials={purpose: key})
             return _done(visit, f"{name} stored.")
-    lede = f"{use} It must be this Kraken account's. It replaces any that is held, and is never shown again."
+    lede = (
+        f"{use} It must be this Kraken account's. It replaces any that is held,"
+        " and is never shown again."
+    )
     return show_form(visit, form, title=name, lede=lede, commit="Store the key", back=_back(visit))
 
 
@@ -151,7 +182,11 @@ def go_live(visit: Visit) -> HttpResponse:
         back=_back(visit),
         checked_at=datetime.fromisoformat(account.last_check["at"]) if account.last_check else None,
         schedules=account.schedules.filter(enabled=True),
-        automatic=[(asset, limits) for asset, limits in account.policy.assets.items() if limits.auto_leg_limit],
+        automatic=[
+            (asset, limits)
+            for asset, limits in account.policy.assets.items()
+            if limits.auto_leg_limit
+        ],
     )
 
 
@@ -169,14 +204,25 @@ def resume(visit: Visit) -> HttpResponse:
 
 @action
 def halt(visit: Visit) -> HttpResponse:
-    halts.halt(actor=visit.actor, account=visit.account, reason=visit.request.POST.get("reason", ""))
-    return _done(visit, "Halted. What was approved but unsent is cancelled. A call in flight cannot be recalled.")
+    halts.halt(
+        actor=visit.actor,
+        account=visit.account,
+        reason=visit.request.POST.get("reason", ""),
+    )
+    return _done(
+        visit,
+        "Halted. What was approved but unsent is cancelled. A call in flight cannot be recalled.",
+    )
 
 
 @action
 @asks_for_code
 def lift_halt(visit: Visit) -> HttpResponse:
-    halts.lift_halt(actor=visit.actor, account=visit.account, reason=visit.request.POST.get("reason"))
+    halts.lift_halt(
+        actor=visit.actor,
+        account=visit.account,
+        reason=visit.request.POST.get("reason"),
+    )
     return _done(visit, "Writes are resumed. What the halt cancelled must be requested again.")
 
 
@@ -203,5 +249,12 @@ urlpatterns = [
 ]
 navigation = [
     Entry("Settings", "account_settings", icon="settings", order=90),
-    Entry("Administration", "administration", icon="eye", order=95, per_account=False, role=Role.ADMIN),
+    Entry(
+        "Administration",
+        "administration",
+        icon="eye",
+        order=95,
+        per_account=False,
+        role=Role.ADMIN,
+    ),
 ]

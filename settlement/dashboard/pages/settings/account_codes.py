@@ -27,11 +27,15 @@ AssetCodes = forms.formset_factory(AssetCode, extra=3)
 
 
 class CodesForm(Editor):
-    sections = (Section("For every asset", tuple(DEFAULTS), "An empty one goes back to its default."),)
+    sections = (
+        Section("For every asset", tuple(DEFAULTS), "An empty one goes back to its default."),
+    )
 
     def __init__(self, data: QueryDict | None, chart: Chart) -> None:
         super().__init__(data, initial={role: chart.code(role, "") for role in DEFAULTS})
-        self.fields = {role: forms.CharField(required=False, max_length=LONGEST_CODE) for role in DEFAULTS}
+        self.fields = {
+            role: forms.CharField(required=False, max_length=LONGEST_CODE) for role in DEFAULTS
+        }
         own = [code._asdict() for code in chart.codes if code.asset]
         self.assets = AssetCodes(data, initial=None if data else own, prefix="assets")
 

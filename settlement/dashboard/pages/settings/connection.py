@@ -44,7 +44,11 @@ def connection(visit: Visit) -> HttpResponse:
 def check(visit: Visit) -> HttpResponse:
     """Only a POST runs it, since it spends the key's call budget."""
     visit.actor.require(Role.OPERATOR, visit.account)
-    verdicts = check_account(actor=visit.actor, account=visit.account) if visit.request.method == "POST" else []
+    verdicts = (
+        check_account(actor=visit.actor, account=visit.account)
+        if visit.request.method == "POST"
+        else []
+    )
     verdicts.sort(key=lambda verdict: list(_TONES).index(verdict.status))
     return visit.render(
         "dashboard/settings/check.html",

@@ -13,9 +13,19 @@ from settlement.dashboard.auth.totp import asks_for_code
 from settlement.dashboard.base.forms import posted, show_form
 from settlement.dashboard.base.paging import paginate
 from settlement.dashboard.base.views import Visit, action, form_page, page
-from settlement.dashboard.pages.settings.controls_form import ControlsForm, asset_rows, labelled, with_thousands
+from settlement.dashboard.pages.settings.controls_form import (
+    ControlsForm,
+    asset_rows,
+    labelled,
+    with_thousands,
+)
 from settlement.dashboard.presenters.differences import Difference, compare
-from settlement.instructions.controls import approve_controls, change_controls, currencies_of, reject_controls
+from settlement.instructions.controls import (
+    approve_controls,
+    change_controls,
+    currencies_of,
+    reject_controls,
+)
 from settlement.instructions.loosening import IN_CURRENCY
 from settlement.instructions.models import Controls
 
@@ -89,10 +99,18 @@ def _change(visit: Visit, **changes: dict[str, Any]) -> HttpResponse:
     return visit.redirect("controls")
 
 
-def _described(account: Account, versions: list[Controls]) -> list[tuple[Controls, list[str], list[Difference]]]:
-    """Each with what it loosens and all that it changes. Only the audit log knows what was in force at the time."""
+def _described(
+    account: Account,
+    versions: list[Controls],
+) -> list[tuple[Controls, list[str], list[Difference]]]:
+    """Each with what it loosens and all that it changes.
+
+    Only the audit log knows what was in force at the time.
+    """
     by_subject = {f"controls:{version.pk}": version for version in versions}
-    before = dict(AuditEntry.objects.filter(subject__in=by_subject).values_list("subject", "before"))
+    before = dict(
+        AuditEntry.objects.filter(subject__in=by_subject).values_list("subject", "before"),
+    )
     currencies = currencies_of(account, versions)
     return [
         (
@@ -105,12 +123,18 @@ def _described(account: Account, versions: list[Controls]) -> list[tuple[Control
 
 
 def _changes(before: dict[str, Any], version: Controls, currency: str) -> list[Difference]:
-    rows = compare(before.get("policy", {}) | before.get("terms", {}), version.policy | version.terms)
+    rows = compare(
+        before.get("policy", {}) | before.get("terms", {}),
+        version.policy | version.terms,
+    )
     changes = []
     for name, old, new in rows:
         if old != new:
             unit = f" {currency}" if name.endswith(IN_CURRENCY) else ""
-            shown = (value and with_thousands(value) + (unit if value[0].isdigit() else "") for value in (old, new))
+            shown = (
+                value and with_thousands(value) + (unit if value[0].isdigit() else "")
+                for value in (old, new)
+            )
             changes.append(Difference(labelled(name), *shown))
     return changes
 

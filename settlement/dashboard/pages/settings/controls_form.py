@@ -16,8 +16,12 @@ _LIMITS = AssetPolicy.__struct_fields__
 _ORDERS = ("max_value", "max_daily_value", "max_price_distance_percent")
 _POLICY = ("approval_minutes", "batch_needs_approval", "order_channel")
 _TERMS = (
-    *("leg_tolerance_units", "trade_tolerance_units", "book_window_seconds", "quote_sized_side"),
-    *("fees_netted", "transfer_id_is_refid"),
+    "leg_tolerance_units",
+    "trade_tolerance_units",
+    "book_window_seconds",
+    "quote_sized_side",
+    "fees_netted",
+    "transfer_id_is_refid",
 )
 _number = partial(number, min_value=0, max_digits=38, decimal_places=18)
 
@@ -27,10 +31,17 @@ class AssetRow(forms.Form):
     auto_leg_limit = _number("Automatic limit per leg")
     auto_daily_limit = _number("Automatic limit per 24 hours")
     two_approvers_above = _number("Two-approver threshold")
-    leg_decimals = forms.IntegerField(label="Leg decimals", required=False, min_value=0, max_value=18)
+    leg_decimals = forms.IntegerField(
+        label="Leg decimals",
+        required=False,
+        min_value=0,
+        max_value=18,
+    )
 
     def clean(self) -> None:
-        if not self.cleaned_data.get("asset") and any(value not in (None, "") for value in self.cleaned_data.values()):
+        if not self.cleaned_data.get("asset") and any(
+            value not in (None, "") for value in self.cleaned_data.values()
+        ):
             self.add_error("asset", "Name the asset, or empty the whole row.")
 
 
@@ -40,28 +51,56 @@ AssetRows = forms.formset_factory(AssetRow, extra=3)
 class ControlsForm(Editor):
     based_on = forms.CharField(widget=forms.HiddenInput, required=False)
     approval_minutes = forms.IntegerField(
-        label="Approval lifetime (minutes)", min_value=1, max_value=7 * 24 * 60, help_text="Unsent by then, it is void."
+        label="Approval lifetime (minutes)",
+        min_value=1,
+        max_value=7 * 24 * 60,
+        help_text="Unsent by then, it is void.",
     )
-    batch_needs_approval = forms.BooleanField(label="Creating a batch needs an approver", required=False)
+    batch_needs_approval = forms.BooleanField(
+        label="Creating a batch needs an approver",
+        required=False,
+    )
     max_value = _number("Largest value", "Of one instruction. Empty turns orders off.")
     max_daily_value = _number("Most in orders per 24 hours", "Empty sets no daily limit.")
     max_price_distance_percent = _number("Furthest from the market (%)")
-    order_channel = forms.ChoiceField(label="Order channel", choices=[("rest", "REST"), ("websocket", "WebSocket")])
-    transfer_max_value = _number("Largest transfer", "Empty turns transfers off.")
-    transfer_max_daily_value = _number("Most in transfers per 24 hours", "Empty sets no daily limit.")
-    leg_tolerance_units = _number(
-        "Leg tolerance", "In units of the last decimal. 1 allows for cutting off.", required=True
+    order_channel = forms.ChoiceField(
+        label="Order channel",
+        choices=[("rest", "REST"), ("websocket", "WebSocket")],
     )
-    trade_tolerance_units = _number("Trade tolerance", "Between a Spot trade and its ledger entries.", required=True)
+    transfer_max_value = _number("Largest transfer", "Empty turns transfers off.")
+    transfer_max_daily_value = _number(
+        "Most in transfers per 24 hours",
+        "Empty sets no daily limit.",
+    )
+    leg_tolerance_units = _number(
+        "Leg tolerance",
+        "In units of the last decimal. 1 allows for cutting off.",
+        required=True,
+    )
+    trade_tolerance_units = _number(
+        "Trade tolerance",
+        "Between a Spot trade and its ledger entries.",
+        required=True,
+    )
     book_window_seconds = forms.IntegerField(
-        label="Book window (seconds)", min_value=0, max_value=86400, help_text="For matching the books by time."
+        label="Book window (seconds)",
+        min_value=0,
+        max_value=86400,
+        help_text="For matching the books by time.",
     )
     quote_sized_side = forms.ChoiceField(
         label="Side of a quote-sized trade",
-        choices=[("unknown", "Unknown: its legs stay unproven"), ("base", "The base's"), ("quote", "The quote's")],
+        choices=[
+            ("unknown", "Unknown: its legs stay unproven"),
+            ("base", "The base's"),
+            ("quote", "The quote's"),
+        ],
     )
     fees_netted = forms.BooleanField(label="Fees are netted into legs", required=False)
-    transfer_id_is_refid = forms.BooleanField(label="A transfer's id is its ledger refid", required=False)
+    transfer_id_is_refid = forms.BooleanField(
+        label="A transfer's id is its ledger refid",
+        required=False,
+    )
 
     sections = (
         Section("Approvals", ("approval_minutes", "batch_needs_approval")),
@@ -70,26 +109,43 @@ class ControlsForm(Editor):
             (*_ORDERS, "order_channel", "transfer_max_value", "transfer_max_daily_value"),
             "Values are in the reporting currency.",
         ),
-        Section("Terms", _TERMS, "What we assume about Kraken. The account check tests it on your own batches."),
+        Section(
+            "Terms",
+            _TERMS,
+            "What we assume about Kraken. The account check tests it on your own batches.",
+        ),
     )
 
     def __init__(self, data: QueryDict | None, account: Account) -> None:
         policy, terms = account.policy.as_json(), account.terms.as_json()
-        self.in_force = str(account.controls.filter(state="in_force").values_list("pk", flat=True).first() or "")
-        transfers = {f"transfer_{name}": value for name, value in (policy["transfers"] or {}).items()}
+        self.in_force = str(
+            account.controls.filter(state="in_force").values_list("pk", flat=True).first() or "",
+        )
+        transfers = {
+            f"transfer_{name}": value for name, value in (policy["transfers"] or {}).items()
+        }
         initial = {"based_on": self.in_force, **transfers}
         super().__init__(data, initial=policy | terms | (policy["orders"] or {}) | initial)
-        self.assets = AssetRows(data, initial=None if data else asset_rows(account), prefix="assets")
+        self.assets = AssetRows(
+            data,
+            initial=None if data else asset_rows(account),
+            prefix="assets",
+        )
 
     def clean(self) -> None:
         if self.cleaned_data.get("based_on") != self.in_force:
-            raise forms.ValidationError("The controls changed while this form was open. Open it again.")
+            raise forms.ValidationError(
+                "The controls changed while this form was open. Open it again.",
+            )
         if not self.assets.is_valid():
             raise forms.ValidationError("Correct the table of assets.")
         names = [row["asset"] for row in self._rows()]
         if twice := next((name for name in names if names.count(name) > 1), None):
             raise forms.ValidationError(f"{twice} is listed twice.")
-        if self.cleaned_data.get("max_value") is not None and not self["max_price_distance_percent"].data:
+        if (
+            self.cleaned_data.get("max_value") is not None
+            and not self["max_price_distance_percent"].data
+        ):
             self.add_error("max_price_distance_percent", "Orders need this limit too.")
 
     def policy(self) -> dict[str, Any]:
@@ -98,13 +154,19 @@ class ControlsForm(Editor):
         entered = _given(given, "transfer_max_value", "transfer_max_daily_value")
         transfers = {name.removeprefix("transfer_"): value for name, value in entered.items()}
         return _given(given, *_POLICY) | {
-            "assets": {row["asset"]: limits for row in self._rows() if (limits := _given(row, *_LIMITS))},
+            "assets": {
+                row["asset"]: limits for row in self._rows() if (limits := _given(row, *_LIMITS))
+            },
             "orders": orders if "max_value" in orders else None,
             "transfers": transfers if "max_value" in transfers else None,
         }
 
     def terms(self) -> dict[str, Any]:
-        decimals = {row["asset"]: row["leg_decimals"] for row in self._rows() if row["leg_decimals"] is not None}
+        decimals = {
+            row["asset"]: row["leg_decimals"]
+            for row in self._rows()
+            if row["leg_decimals"] is not None
+        }
         return _given(self.cleaned_data, *_TERMS) | {"leg_decimals": decimals}
 
     def _rows(self) -> list[dict[str, Any]]:
@@ -137,4 +199,6 @@ def with_thousands(text: str) -> str:
 
 def _given(values: dict[str, Any], *names: str) -> dict[str, Any]:
     found = {name: values[name] for name in names if values[name] is not None}
-    return {name: f"{value:f}" if isinstance(value, Decimal) else value for name, value in found.items()}
+    return {
+        name: f"{value:f}" if isinstance(value, Decimal) else value for name, value in found.items()
+    }

@@ -21,16 +21,34 @@ from settlement.events.catalogue import FAMILIES, TOPICS, TYPES
 from settlement.events.models import Delivery, Destination
 
 Kind = Destination.Kind
-_NOUNS: dict[str, str] = {Kind.WEBHOOK: "a webhook", Kind.SLACK: "a Slack channel", Kind.EMAIL: "an email channel"}
+_NOUNS: dict[str, str] = {
+    Kind.WEBHOOK: "a webhook",
+    Kind.SLACK: "a Slack channel",
+    Kind.EMAIL: "an email channel",
+}
 
 
 class DestinationForm(Editor):
     name = forms.CharField(max_length=100)
-    account = forms.ModelChoiceField(Account.objects.order_by("slug"), required=False, empty_label="Every account")
+    account = forms.ModelChoiceField(
+        Account.objects.order_by("slug"),
+        required=False,
+        empty_label="Every account",
+    )
     url = secret("URL", "Stored encrypted. Only its host is shown again.", type="url")
-    recipients = SimpleArrayField(forms.EmailField(), help_text="Addresses, with commas between them.")
-    allow_internal = forms.BooleanField(label="Allow an address inside our own network", required=False)
-    active = forms.BooleanField(label="Active: while off, messages are held", required=False, initial=True)
+    recipients = SimpleArrayField(
+        forms.EmailField(),
+        help_text="Addresses, with commas between them.",
+    )
+    allow_internal = forms.BooleanField(
+        label="Allow an address inside our own network",
+        required=False,
+    )
+    active = forms.BooleanField(
+        label="Active: while off, messages are held",
+        required=False,
+        initial=True,
+    )
     wanted = ticks("Topics", ((topic, words(topic)) for topic in TOPICS))
 
     sections = (
@@ -39,17 +57,30 @@ class DestinationForm(Editor):
     )
 
     def __init__(self, data: QueryDict | None, kind: str, held: Destination | None = None) -> None:
-        super().__init__(data, initial={name: getattr(held, name, "") for name in self.base_fields} if held else None)
+        super().__init__(
+            data,
+            initial={name: getattr(held, name, "") for name in self.base_fields} if held else None,
+        )
         self.held = held
         if kind == Kind.WEBHOOK:
-            self.fields["wanted"] = ticks("Events", ((name, name) for name in sorted([*FAMILIES, *TYPES])))
+            self.fields["wanted"] = ticks(
+                "Events",
+                ((name, name) for name in sorted([*FAMILIES, *TYPES])),
+            )
         if held:
-            self.fields["url"] = secret("New URL", f"Empty keeps the one at {held.origin}.", required=False, type="url")
+            self.fields["url"] = secret(
+                "New URL",
+                f"Empty keeps the one at {held.origin}.",
+                required=False,
+                type="url",
+            )
         for name in ("url", "allow_internal") if kind == Kind.EMAIL else ("recipients",):
             del self.fields[name]
 
     def clean_name(self) -> str:
-        """The page that shows a new secret answers the POST itself, so reloading it must not add a twin."""
+        """The page that shows a new secret answers the POST itself, so reloading it must not add a
+        twin.
+        """
         name: str = self.cleaned_data["name"]
         if self.held is None and Destination.objects.filter(name=name).exists():
             raise forms.ValidationError("A webhook or channel already has this name.")
@@ -72,7 +103,9 @@ class RotationForm(Editor):
     def clean(self) -> None:
         """A reload would otherwise rotate again, and drop the secret that the receiver still uses."""
         if self.cleaned_data.get("replaces") != self.initial["replaces"]:
-            raise forms.ValidationError("The secret has changed since this form was opened. Open it again.")
+            raise forms.ValidationError(
+                "The secret has changed since this form was opened. Open it again.",
+            )
 
 
 class DeliveryFilter(FilterForm):
@@ -85,7 +118,11 @@ def listing(visit: Visit) -> HttpResponse:
         [(one, destinations.problem(one)) for one in rows(actor=visit.actor)]
         for rows in (destinations.webhooks, destinations.channels)
     )
-    return visit.render("dashboard/settings/destinations.html", webhooks=webhooks, channels=channels)
+    return visit.render(
+        "dashboard/settings/destinations.html",
+        webhooks=webhooks,
+        channels=channels,
+    )
 
 
 @sensitive_post_parameters()
@@ -98,7 +135,10 @@ def add(visit: Visit, kind: str) -> HttpResponse:
     if form.is_valid():
         with form.showing_refusals():
             if kind == Kind.WEBHOOK:
-                return _show_secret(visit, *destinations.add_webhook(actor=visit.actor, **form.settings()))
+                return _show_secret(
+                    visit,
+                    *destinations.add_webhook(actor=visit.actor, **form.settings()),
+                )
             added = destinations.add_channel(actor=visit.actor, kind=kind, **form.settings())
             return _done(visit, added.pk, "Added. Send a test to see that it arrives.")
     back = ("Webhooks and alerts", reverse("destinations"))
@@ -133,13 +173,26 @@ def edit(visit: Visit, pk: int) -> HttpResponse:
 @form_page
 def rotate(visit: Visit, pk: int) -> HttpResponse:
     found = _find(visit, pk)
-    form = RotationForm(posted(visit), initial={"replaces": hashlib.sha256(found.sealed.encode()).hexdigest()})
+    form = RotationForm(
+        posted(visit),
+        initial={"replaces": hashlib.sha256(found.sealed.encode()).hexdigest()},
+    )
     if form.is_valid():
         with form.showing_refusals():
             hours = form.cleaned_data["overlap_hours"]
-            rotated = destinations.rotate_secret(actor=visit.actor, webhook=found, overlap_hours=hours)
+            rotated = destinations.rotate_secret(
+                actor=visit.actor,
+                webhook=found,
+                overlap_hours=hours,
+            )
             return _show_secret(visit, *rotated)
-    return show_form(visit, form, title="Rotate the signing secret", commit="Make a new secret", back=_back(found))
+    return show_form(
+        visit,
+        form,
+        title="Rotate the signing secret",
+        commit="Make a new secret",
+        back=_back(found),
+    )
 
 
 @action
@@ -176,7 +229,11 @@ def _find(visit: Visit, pk: int) -> Destination:
 
 def _show_secret(visit: Visit, webhook: Destination, signing_secret: str) -> HttpResponse:
     """With no redirect, so that the secret is in no session, cookie or address."""
-    return visit.render("dashboard/settings/secret.html", destination=webhook, secret=signing_secret)
+    return visit.render(
+        "dashboard/settings/secret.html",
+        destination=webhook,
+        secret=signing_secret,
+    )
 
 
 def _back(destination: Destination) -> tuple[str, str]:

@@ -24,7 +24,12 @@ class AuditFilter(FilterForm):
     since = Day("From")
     until = Day("To", end=True)
 
-    lookups = {"what": "action__startswith", "since": "at__gte", "until": "at__lte", "account": "account__slug"}
+    lookups = {
+        "what": "action__startswith",
+        "since": "at__gte",
+        "until": "at__lte",
+        "account": "account__slug",
+    }
 
 
 @page
@@ -42,7 +47,10 @@ def audit_log(visit: Visit) -> HttpResponse:
 @page
 def jobs(visit: Visit) -> HttpResponse:
     own = Q(account=visit.account)
-    rows = Job.objects.filter(own | Q(account=None) if visit.actor.role() else own, kind__in=kinds())
+    rows = Job.objects.filter(
+        own | Q(account=None) if visit.actor.role() else own,
+        kind__in=kinds(),
+    )
     listed = [(job, is_late(job), is_listening(job)) for job in rows.order_by("-failures", "kind")]
     return visit.render("dashboard/settings/jobs.html", jobs=listed)
 

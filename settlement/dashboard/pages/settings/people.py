@@ -23,7 +23,9 @@ from settlement.dashboard.base.views import Visit, action, form_page, page
 
 def _role() -> forms.ChoiceField:
     field = choice(Role.choices, "Role on every account", blank="None: only where granted")
-    field.help_text = "A viewer reads, an operator requests, an approver approves, an admin sets up."
+    field.help_text = (
+        "A viewer reads, an operator requests, an approver approves, an admin sets up."
+    )
     return field
 
 
@@ -32,13 +34,19 @@ class NewPersonForm(Editor):
     email = forms.EmailField(required=False, help_text="Single sign-on finds the person by it.")
     role = _role()
     password = password_field(
-        "Their password", "With none, they can use only single sign-on.", new=True, required=False
+        "Their password",
+        "With none, they can use only single sign-on.",
+        new=True,
+        required=False,
     )
 
 
 class StandingForm(Editor):
     role = _role()
-    active = forms.BooleanField(label="Active: turning this off ends their sessions and tokens", required=False)
+    active = forms.BooleanField(
+        label="Active: turning this off ends their sessions and tokens",
+        required=False,
+    )
 
 
 class GrantForm(Editor):
@@ -58,12 +66,16 @@ RESETS = {
     "password": Reset(
         "Set a new password",
         people.reset_password,
-        lambda user: {"password": password_field("Their password", "Ask them to change it.", new=True)},
+        lambda user: {
+            "password": password_field("Their password", "Ask them to change it.", new=True),
+        },
     ),
     "email": Reset(
         "Change the email address",
         people.set_email,
-        lambda user: {"email": forms.EmailField(label="Their email", required=False, initial=user.email)},
+        lambda user: {
+            "email": forms.EmailField(label="Their email", required=False, initial=user.email),
+        },
     ),
     "two-factor": Reset("Remove the second factor", people.reset_second_factor, lambda user: {}),
 }
@@ -78,8 +90,15 @@ class TokenFilter(FilterForm):
 @page
 def everyone(visit: Visit) -> HttpResponse:
     second_factor = Exists(SecondFactor.objects.filter(user=OuterRef("pk"), confirmed=True))
-    rows = people.everyone(actor=visit.actor).annotate(two_factor=second_factor).prefetch_related("grants__account")
-    return visit.render("dashboard/settings/people.html", people=paginate(visit.request, rows, "username"))
+    rows = (
+        people.everyone(actor=visit.actor)
+        .annotate(two_factor=second_factor)
+        .prefetch_related("grants__account")
+    )
+    return visit.render(
+        "dashboard/settings/people.html",
+        people=paginate(visit.request, rows, "username"),
+    )
 
 
 @sensitive_post_parameters()
@@ -90,13 +109,25 @@ def add(visit: Visit) -> HttpResponse:
     form = NewPersonForm(posted(visit))
     if form.is_valid():
         with form.showing_refusals():
-            given: dict[str, Any] = form.cleaned_data | {"password": form.cleaned_data["password"] or None}
+            given: dict[str, Any] = form.cleaned_data | {
+                "password": form.cleaned_data["password"] or None,
+            }
             user = people.add_user(actor=visit.actor, **given)
             visit.done(f"Added {user.username}.")
             return visit.redirect("person", user.pk)
-    lede = "If you give them a password or an email address, the two of you count as one person for approvals, "
+    lede = (
+        "If you give them a password or an email address,"
+        " the two of you count as one person for approvals, "
+    )
     lede += "until another admin confirms their login."
-    return show_form(visit, form, title="Add a person", lede=lede, commit="Add", back=("People", reverse("people")))
+    return show_form(
+        visit,
+        form,
+        title="Add a person",
+        lede=lede,
+        commit="Add",
+        back=("People", reverse("people")),
+    )
 
 
 @form_page
@@ -136,7 +167,10 @@ def confirm(visit: Visit, pk: int) -> HttpResponse:
 @sensitive_post_parameters()
 @form_page
 def reset(visit: Visit, pk: int, what: str) -> HttpResponse:
-    user, admin = get_object_or_404(people.everyone(actor=visit.actor), pk=pk), visit.actor.in_person()
+    user, admin = (
+        get_object_or_404(people.everyone(actor=visit.actor), pk=pk),
+        visit.actor.in_person(),
+    )
     if what not in RESETS:
         raise Http404
     step, form = RESETS[what], Editor(posted(visit))
@@ -148,7 +182,10 @@ def reset(visit: Visit, pk: int, what: str) -> HttpResponse:
             return visit.redirect("person", pk)
     lede = f"This signs {user.username} out everywhere."
     if user != admin:
-        lede += " The two of you then count as one person for approvals, until another admin confirms their login."
+        lede += (
+            " The two of you then count as one person for approvals,"
+            " until another admin confirms their login."
+        )
     back = (user.username, reverse("person", args=[pk]))
     return show_form(visit, form, title=step.title, lede=lede, commit=step.title, back=back)
 
@@ -180,8 +217,14 @@ def remove_grant(visit: Visit, pk: int) -> HttpResponse:
 def all_tokens(visit: Visit) -> HttpResponse:
     visit.actor.require(Role.ADMIN)
     form, visible = TokenFilter(visit.request.GET), tokens.visible_tokens(actor=visit.actor)
-    rows = form.narrow(visible).annotate(works=Exists(tokens.live(visible).filter(pk=OuterRef("pk"))))
-    return visit.render("dashboard/settings/tokens.html", form=form, tokens=paginate(visit.request, rows, "-id"))
+    rows = form.narrow(visible).annotate(
+        works=Exists(tokens.live(visible).filter(pk=OuterRef("pk"))),
+    )
+    return visit.render(
+        "dashboard/settings/tokens.html",
+        form=form,
+        tokens=paginate(visit.request, rows, "-id"),
+    )
 
 
 @action

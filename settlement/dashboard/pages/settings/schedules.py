@@ -34,14 +34,21 @@ def _zones() -> list[tuple[str, str]]:
 
 def _minutes(label: str, help_text: str, *, required: bool = True) -> forms.IntegerField:
     return forms.IntegerField(
-        label=f"{label} (minutes)", min_value=1, max_value=7 * 24 * 60, help_text=help_text, required=required
+        label=f"{label} (minutes)",
+        min_value=1,
+        max_value=7 * 24 * 60,
+        help_text=help_text,
+        required=required,
     )
 
 
 class ScheduleForm(Editor):
     enabled = forms.BooleanField(label="Make a batch at each cut-off", required=False)
     cut_offs = SimpleArrayField(
-        forms.TimeField(input_formats=["%H:%M"]), label="Cut-offs", max_length=48, help_text="Such as 11:30, 16:00."
+        forms.TimeField(input_formats=["%H:%M"]),
+        label="Cut-offs",
+        max_length=48,
+        help_text="Such as 11:30, 16:00.",
     )
     time_zone = forms.ChoiceField(choices=_zones)
     weekdays = ticks("Weekdays", _DAYS.items(), required=True)
@@ -57,14 +64,24 @@ class ScheduleForm(Editor):
     confirm_within_minutes = _minutes("Confirm within", "From the batch's creation.")
     settle_within_minutes = _minutes("Settle within", "From the batch's creation, for every leg.")
     transfer_within_minutes = _minutes("Transfer within", "From when a transfer is seen to start.")
-    warn_before_minutes = _minutes("Warn before", "How long before a deadline it is announced.", required=False)
+    warn_before_minutes = _minutes(
+        "Warn before",
+        "How long before a deadline it is announced.",
+        required=False,
+    )
 
     sections = (
-        Section("Calendar", ("enabled", "cut_offs", "time_zone", "weekdays", "calendars", "closed_days")),
+        Section(
+            "Calendar",
+            ("enabled", "cut_offs", "time_zone", "weekdays", "calendars", "closed_days"),
+        ),
         Section(
             "Deadlines",
             tuple(name for name in FIELDS if name.endswith("_minutes")),
-            "A missed deadline opens a break. Kraken publishes none, so use those of your agreement.",
+            (
+                "A missed deadline opens a break. Kraken publishes none,"
+                " so use those of your agreement."
+            ),
         ),
     )
 
@@ -78,7 +95,10 @@ class ScheduleForm(Editor):
 @page
 def schedules(visit: Visit) -> HttpResponse:
     held = {one.asset_kind: _shown(one, timezone.now()) for one in visit.account.schedules.all()}
-    slots = Slot.objects.filter(schedule__account=visit.account).select_related("schedule", "instruction")
+    slots = Slot.objects.filter(schedule__account=visit.account).select_related(
+        "schedule",
+        "instruction",
+    )
     return visit.render(
         "dashboard/settings/schedules.html",
         kinds=[(kind, held.get(kind)) for kind in ASSET_KINDS],
@@ -94,13 +114,24 @@ def edit(visit: Visit, asset_kind: str) -> HttpResponse:
     held = visit.account.schedules.filter(asset_kind=asset_kind).first()
     schedule = held or Schedule(cut_offs=[], time_zone="UTC", weekdays=[1, 2, 3, 4, 5])
     times = [f"{at:%H:%M}" for at in schedule.cut_offs]
-    form = ScheduleForm(posted(visit), initial=model_to_dict(schedule, FIELDS) | {"cut_offs": times})
+    form = ScheduleForm(
+        posted(visit),
+        initial=model_to_dict(schedule, FIELDS) | {"cut_offs": times},
+    )
     if form.is_valid():
         with form.showing_refusals():
-            set_schedule(actor=visit.actor, account=visit.account, asset_kind=asset_kind, **form.cleaned_data)
+            set_schedule(
+                actor=visit.actor,
+                account=visit.account,
+                asset_kind=asset_kind,
+                **form.cleaned_data,
+            )
             visit.done("Saved. The schedule makes no batch for a cut-off that has gone by.")
             return visit.redirect("schedules")
-    title, back = f"Schedule of {asset_kind.replace('_', ' ')} batches", reverse("schedules", args=[visit.slug])
+    title, back = (
+        f"Schedule of {asset_kind.replace('_', ' ')} batches",
+        reverse("schedules", args=[visit.slug]),
+    )
     return show_form(visit, form, title=title, commit="Save", back=("Schedules", back))
 
 
@@ -109,7 +140,9 @@ def _shown(schedule: Schedule, now: datetime) -> dict[str, Any]:
     return {
         "schedule": schedule,
         "days": ", ".join(_DAYS[day] for day in schedule.weekdays),
-        "coming": [(at, f"{at.astimezone(ZoneInfo(schedule.time_zone)):%a %H:%M %Z}") for at in coming],
+        "coming": [
+            (at, f"{at.astimezone(ZoneInfo(schedule.time_zone)):%a %H:%M %Z}") for at in coming
+        ],
     }
 
 

@@ -15,11 +15,20 @@ CANCEL_AT_KRAKEN = "To stop orders now, cancel them on Kraken's own site."
 def unsettled_blockers(account: Account, **lookup: str) -> Iterator[Blocker]:
     """Asking again for orders that may be live already is how they come to be placed twice."""
     if doubtful := account.instructions.filter(state=State.UNKNOWN, **lookup).first():
-        yield Blocker("orders_unknown", f"We do not know yet what became of instruction {doubtful.pk}.")
+        yield Blocker(
+            "orders_unknown",
+            f"We do not know yet what became of instruction {doubtful.pk}.",
+        )
 
 
-def appraised(account: Account, appraise: Callable[[], list[guards.Appraisal]]) -> list[guards.Appraisal]:
-    """The appraisal that a request records. Refuses orders that have no price, or that pass a limit together."""
+def appraised(
+    account: Account,
+    appraise: Callable[[], list[guards.Appraisal]],
+) -> list[guards.Appraisal]:
+    """The appraisal that a request records.
+
+    Refuses orders that have no price, or that pass a limit together.
+    """
     appraisals: list[guards.Appraisal] = []
     try:
         appraisals = appraise()

@@ -1,4 +1,6 @@
-"""What sending orders has in common on both venues: a deadline, a result for each, and looking them up."""
+"""What sending orders has in common on both venues: a deadline, a result for each, and looking them
+up.
+"""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -29,7 +31,8 @@ class CannotTell(Exception):
 
 
 class Placing(Handler):
-    deadline: datetime  # set by `send`; Kraken refuses the write after it, however long a worker has stalled
+    # set by `send`; Kraken refuses the write after it, however long a worker has stalled
+    deadline: datetime
 
     @abstractmethod
     def look_up(self) -> list[Result]:
@@ -41,7 +44,11 @@ class Placing(Handler):
     def read_back(self) -> Outcome | None:
         first, read_at = self.instruction.first_read_at, timezone.now()
         due = datetime.fromisoformat(self.instruction.baseline["deadline"]) + CLOCK_MARGIN
-        too_soon = abs(read_at - first) < timedelta(seconds=settings.READ_BACK_SECONDS) if first else read_at < due
+        too_soon = (
+            abs(read_at - first) < timedelta(seconds=settings.READ_BACK_SECONDS)
+            if first
+            else read_at < due
+        )
         if too_soon:
             return None
         try:
@@ -60,13 +67,19 @@ class Placing(Handler):
 
     def finished(self, outcome: Outcome) -> None:
         lock(self.account, Lock.ORDERS)
-        on_trust = outcome.state == State.SUCCEEDED and "results" not in outcome.result  # a person has decided
+        # a person has decided
+        on_trust = outcome.state == State.SUCCEEDED and "results" not in outcome.result
         placement = Order.Placement.UNTRACED if on_trust else Order.Placement.NOT_PLACED
-        self.rows().filter(placement=Order.Placement.WAITING).update(placement=placement, changed_at=timezone.now())
+        self.rows().filter(placement=Order.Placement.WAITING).update(
+            placement=placement,
+            changed_at=timezone.now(),
+        )
 
     def rows(self) -> QuerySet[Order]:
         """The orders that this instruction places, in its own order."""
-        return self.account.orders.filter(instruction_id=self.instruction.pk, parent=None).order_by("id")
+        return self.account.orders.filter(instruction_id=self.instruction.pk, parent=None).order_by(
+            "id",
+        )
 
 
 def result(outcome: str, order_id: str, client_id: str, reason: str = "") -> Result:
@@ -76,10 +89,18 @@ def result(outcome: str, order_id: str, client_id: str, reason: str = "") -> Res
 def verdict(results: Sequence[Result], reply: Reply[Any] | None = None) -> Outcome:
     """The instruction's outcome, from those of its parts. With no reply, they were looked up."""
     outcomes = [each["outcome"] for each in results]
-    faults = [f"number {n}: {each['reason']}" for n, each in enumerate(results, 1) if each["outcome"] != DONE]
+    faults = [
+        f"number {n}: {each['reason']}"
+        for n, each in enumerate(results, 1)
+        if each["outcome"] != DONE
+    ]
     tally = f"Kraken carried out {outcomes.count(DONE)} of {len(results)} ({'; '.join(faults)})."
     if UNKNOWN in outcomes:
-        state, code, detail = State.UNKNOWN, "no_answer", f"{tally} We are looking, and will not send anything again."
+        state, code, detail = (
+            State.UNKNOWN,
+            "no_answer",
+            f"{tally} We are looking, and will not send anything again.",
+        )
     elif DONE not in outcomes:
         state, code, detail = State.FAILED, "refused" if REFUSED in outcomes else "no_trace", tally
     elif faults:
@@ -87,5 +108,9 @@ def verdict(results: Sequence[Result], reply: Reply[Any] | None = None) -> Outco
     elif reply:
         state, code, detail = State.SUCCEEDED, "", ""
     else:
-        state, code, detail = State.SUCCEEDED, "read_back", "The reply was lost or unclear, but Kraken shows it all."
+        state, code, detail = (
+            State.SUCCEEDED,
+            "read_back",
+            "The reply was lost or unclear, but Kraken shows it all.",
+        )
     return Outcome(state, code, detail, {"results": list(results)}, reply)

@@ -49,7 +49,11 @@ class CancelOrders(Handler):
             reason = "" if outcome == DONE else f"{order.order_id} is {order.status}"
             results.append(result(outcome, order.order_id, order.client_id, reason))
         # An order that is still open must not hide behind the word succeeded.
-        return replace(verdict(results), state=State.FAILED) if any(o.live for o in orders) else verdict(results)
+        return (
+            replace(verdict(results), state=State.FAILED)
+            if any(o.live for o in orders)
+            else verdict(results)
+        )
 
     def finished(self, outcome: Outcome) -> None:
         wake(self.account, "orders.spot")

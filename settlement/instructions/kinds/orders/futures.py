@@ -15,7 +15,15 @@ from kraken_gateway.futures import batch
 from kraken_gateway.records import Reply
 from settlement.instructions.blockers import Blocker
 from settlement.instructions.kinds.orders import futures_steps
-from settlement.instructions.kinds.orders.base import DEADLINE, DONE, REFUSED, UNKNOWN, Result, result, verdict
+from settlement.instructions.kinds.orders.base import (
+    DEADLINE,
+    DONE,
+    REFUSED,
+    UNKNOWN,
+    Result,
+    result,
+    verdict,
+)
 from settlement.instructions.kinds.orders.futures_lookup import Before, Sightings, look
 from settlement.instructions.kinds.orders.guards import Appraisal
 from settlement.instructions.kinds.orders.limits import LimitedOrders
@@ -54,7 +62,8 @@ class FuturesBatch(LimitedOrders):
         return futures_steps.exposure(self.account, self._orders(), self.appraise())
 
     def read_prices(self) -> None:
-        if self._orders() and not self.account.paused_reason:  # the review refuses a paused account, and says why
+        # the review refuses a paused account, and says why
+        if self._orders() and not self.account.paused_reason:
             self._read(ATTENDED)
 
     def refresh(self) -> None:
@@ -64,7 +73,13 @@ class FuturesBatch(LimitedOrders):
 
     def baseline(self) -> dict[str, Any]:
         orders = {
-            order_id: Before(order.client_id, order.quantity, order.filled, order.limit_price, order.stop_price)
+            order_id: Before(
+                order.client_id,
+                order.quantity,
+                order.filled,
+                order.limit_price,
+                order.stop_price,
+            )
             for order_id, order in futures_steps.targets(self.account, self.steps).items()
         }
         return super().baseline() | {"orders": msgspec.to_builtins(orders)}
@@ -118,34 +133,64 @@ class FuturesBatch(LimitedOrders):
         if isinstance(step, batch.Send):
             return seen.of_send(step)
         before = self._before[step.order_id or ""]
-        return seen.of_edit(step, before) if isinstance(step, batch.Edit) else seen.of_cancel(step, before)
+        return (
+            seen.of_edit(step, before)
+            if isinstance(step, batch.Edit)
+            else seen.of_cancel(step, before)
+        )
 
     @transaction.atomic
-    def _record(self, results: Sequence[Result], reply: Reply[Any], filled: Sequence[Decimal]) -> None:
+    def _record(
+        self,
+        results: Sequence[Result],
+        reply: Reply[Any],
+        filled: Sequence[Decimal],
+    ) -> None:
         lock(self.account, Lock.ORDERS)
         for step, outcome, traded in zip(self.steps, results, filled, strict=True):
             order = self.account.orders.get(client_id=outcome["client_id"])
-            amend(order, reply, **_news(order, step, outcome, traded, self._before.get(order.order_id)))
+            amend(
+                order,
+                reply,
+                **_news(order, step, outcome, traded, self._before.get(order.order_id)),
+            )
         wake(self.account, "orders.futures")
 
 
 def _news(
-    order: Order, step: batch.Instruction, outcome: Result, filled: Decimal, before: Before | None
+    order: Order,
+    step: batch.Instruction,
+    outcome: Result,
+    filled: Decimal,
+    before: Before | None,
 ) -> dict[str, Any]:
     """What a step's result adds to what polling has shown."""
     if isinstance(step, batch.Send) and not order.order_id:
         if outcome["outcome"] == REFUSED:
             return {"placement": Order.Placement.REFUSED, "reason": outcome["reason"]}
         if outcome["outcome"] == DONE:
-            state = {"status": "open" if filled < order.quantity else "closed", "live": filled < order.quantity}
-            return {"placement": Order.Placement.PLACED, "order_id": outcome["order_id"], "filled": filled, **state}
+            state = {
+                "status": "open" if filled < order.quantity else "closed",
+                "live": filled < order.quantity,
+            }
+            return {
+                "placement": Order.Placement.PLACED,
+                "order_id": outcome["order_id"],
+                "filled": filled,
+                **state,
+            }
     elif outcome["outcome"] == DONE and isinstance(step, batch.Cancel):
         return {"status": "canceled", "live": False}
     elif outcome["outcome"] == DONE and isinstance(step, batch.Edit) and before:
         kept = 0 if step.size_mode == "ABSOLUTE" else before.filled
-        trail = {name: value for name, value in as_json(step).items() if name.startswith("trailing")}
+        trail = {
+            name: value for name, value in as_json(step).items() if name.startswith("trailing")
+        }
         quantity = step.size and WIDE.add(step.size, kept)
         return present(
-            quantity=quantity, limit_price=step.limit_price, stop_price=step.stop_price, terms=order.terms | trail
+            quantity=quantity,
+            limit_price=step.limit_price,
+            stop_price=step.stop_price,
+            terms=order.terms | trail,
         )
     return {}

@@ -10,7 +10,14 @@ from kraken_gateway.fields import WIDE
 from kraken_gateway.futures.batch import Cancel, Edit, Instruction, Send
 from kraken_gateway.futures.replies import Fill, FuturesOrder
 from kraken_gateway.records import Reply
-from settlement.instructions.kinds.orders.base import DONE, NOT_DONE, REFUSED, CannotTell, Result, result
+from settlement.instructions.kinds.orders.base import (
+    DONE,
+    NOT_DONE,
+    REFUSED,
+    CannotTell,
+    Result,
+    result,
+)
 from settlement.instructions.kinds.orders.futures_steps import targets
 from settlement.orders.connection import Futures
 from settlement.orders.futures import read_fill_page, read_open
@@ -47,23 +54,43 @@ class Sightings:
         fills = [fill for fill in self.fills if fill.client_id == name]
         if fills or (seen and not any(each.status in _REJECTED for each in seen)):
             return result(DONE, (seen or fills)[0].order_id, name)
-        return result(REFUSED, seen[0].order_id, name, "rejected") if seen else result(NOT_DONE, "", name, _NO_TRACE)
+        return (
+            result(REFUSED, seen[0].order_id, name, "rejected")
+            if seen
+            else result(NOT_DONE, "", name, _NO_TRACE)
+        )
 
     def of_cancel(self, cancel: Cancel, before: Before) -> Result:
         order_id = cancel.order_id or ""
         if self._open(before):
             return result(NOT_DONE, order_id, before.client_id, "the order is still open")
         traded = any(fill.order_id == order_id for fill in self.fills)
-        cancelled = any(each.order_id == order_id and each.status in _CANCELLED for each in self.events)
+        cancelled = any(
+            each.order_id == order_id and each.status in _CANCELLED for each in self.events
+        )
         if order_id in self.filled_whole or (traded and not cancelled):
-            return result(NOT_DONE, order_id, before.client_id, "the order traded, and is no longer open")
+            return result(
+                NOT_DONE,
+                order_id,
+                before.client_id,
+                "the order traded, and is no longer open",
+            )
         return result(DONE, order_id, before.client_id)
 
     def of_edit(self, edit: Edit, before: Before) -> Result:
         order_id = edit.order_id or ""
         if edit.trailing_deviation:
-            raise CannotTell(f"Kraken's reads do not show how far order {order_id} trails. Look at it on Kraken.")
-        updates = [each for each in self.events if (each.order_id, each.status) == (order_id, "OrderUpdated")]
+            raise CannotTell(
+                (
+                    f"Kraken's reads do not show how far order {order_id} trails."
+                    " Look at it on Kraken."
+                ),
+            )
+        updates = [
+            each
+            for each in self.events
+            if (each.order_id, each.status) == (order_id, "OrderUpdated")
+        ]
         now = self._open(before)
         since = [now] if now else [each for each in updates if each.updated_at >= self.sent_at]
         if any(_shows(edit, before, each) for each in since):
@@ -71,13 +98,26 @@ class Sightings:
         traded = any(fill.order_id == order_id for fill in self.fills)
         if _unchanged(edit, before, now) if now else not (updates or traded):
             return result(NOT_DONE, order_id, before.client_id, _NO_TRACE)
-        raise CannotTell(f"Order {order_id} has changed or traded, and Kraken does not show whether we edited it.")
+        raise CannotTell(
+            (
+                f"Order {order_id} has changed or traded,"
+                " and Kraken does not show whether we edited it."
+            ),
+        )
 
     def _open(self, before: Before) -> FuturesOrder | None:
-        return next((each for each in self.listing.value if each.client_id == before.client_id), None)
+        return next(
+            (each for each in self.listing.value if each.client_id == before.client_id),
+            None,
+        )
 
 
-def look(account: Account, futures: Futures, steps: Sequence[Instruction], sent_at: datetime) -> Sightings:
+def look(
+    account: Account,
+    futures: Futures,
+    steps: Sequence[Instruction],
+    sent_at: datetime,
+) -> Sightings:
     """What is open comes first, so that an order which ends meanwhile shows in the later reads."""
     names = [step.client_id for step in steps if isinstance(step, Send) and step.client_id]
     events = []
@@ -86,7 +126,9 @@ def look(account: Account, futures: Futures, steps: Sequence[Instruction], sent_
     listing = read_open(account, futures)
     since = sent_at - CLOCK_MARGIN
     fills = _fills(account, futures, since)
-    filled_whole = {order_id for order_id, order in targets(account, steps).items() if order.status == "closed"}
+    filled_whole = {
+        order_id for order_id, order in targets(account, steps).items() if order.status == "closed"
+    }
     return Sightings(listing, events + _history(futures, since), fills, filled_whole, sent_at)
 
 
@@ -111,12 +153,20 @@ def _history(futures: Futures, since: datetime) -> list[FuturesOrder]:
 
 
 def _shows(edit: Edit, before: Before, seen: FuturesOrder) -> bool:
-    # A relative size is what was left open at the edit, and the order may have traded on either side of that.
+    # A relative size is what was left open at the edit, and the order may have traded on either
+    # side of that.
     done = (0,) if edit.size_mode == "ABSOLUTE" else (before.filled, seen.filled)
     sized = edit.size is None or any(seen.size == WIDE.add(edit.size, each) for each in done)
-    return sized and edit.limit_price in (None, seen.limit_price) and edit.stop_price in (None, seen.stop_price)
+    return (
+        sized
+        and edit.limit_price in (None, seen.limit_price)
+        and edit.stop_price in (None, seen.stop_price)
+    )
 
 
 def _unchanged(edit: Edit, before: Before, seen: FuturesOrder) -> bool:
     same_stop = edit.stop_price is None or seen.stop_price == before.stop_price
-    return same_stop and (seen.size, seen.limit_price or None) == (before.quantity, before.limit_price)
+    return same_stop and (seen.size, seen.limit_price or None) == (
+        before.quantity,
+        before.limit_price,
+    )

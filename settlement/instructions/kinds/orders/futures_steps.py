@@ -1,4 +1,6 @@
-"""The sends, edits and cancels of a Futures batch, checked against their markets and the account's limits."""
+"""The sends, edits and cancels of a Futures batch, checked against their markets and the account's
+limits.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -21,11 +23,17 @@ from settlement.orders.quotes import StalePrice, is_fresh, latest_quote, quote_a
 def targets(account: Account, steps: Sequence[Instruction]) -> dict[str, Order]:
     """The orders that the batch edits or cancels, by Kraken's id."""
     ids = [step.order_id for step in steps if not isinstance(step, Send)]
-    return {order.order_id: order for order in account.orders.filter(venue=Venue.FUTURES, order_id__in=ids)}
+    return {
+        order.order_id: order
+        for order in account.orders.filter(venue=Venue.FUTURES, order_id__in=ids)
+    }
 
 
 def resulting_orders(account: Account, steps: Sequence[Instruction]) -> dict[int, Send]:
-    """Each order as the batch would leave it, by position. An edit is judged as a new order would be."""
+    """Each order as the batch would leave it, by position.
+
+    An edit is judged as a new order would be.
+    """
     known = targets(account, steps)
     return {
         position: step if isinstance(step, Send) else _edited(known[step.order_id or ""], step)
@@ -35,12 +43,21 @@ def resulting_orders(account: Account, steps: Sequence[Instruction]) -> dict[int
 
 
 def quotes_for(account: Account, orders: dict[int, Send]) -> dict[str, tuple[Quote, Instrument]]:
-    quotes = (latest_quote(account, Venue.FUTURES, symbol) for symbol in {send.symbol for send in orders.values()})
-    return {quote.symbol: (quote, msgspec.convert(quote.market, Instrument)) for quote in quotes if quote}
+    quotes = (
+        latest_quote(account, Venue.FUTURES, symbol)
+        for symbol in {send.symbol for send in orders.values()}
+    )
+    return {
+        quote.symbol: (quote, msgspec.convert(quote.market, Instrument))
+        for quote in quotes
+        if quote
+    }
 
 
 def market_problems(account: Account, orders: dict[int, Send]) -> list[str]:
-    instruments = {symbol: instrument for symbol, (_, instrument) in quotes_for(account, orders).items()}
+    instruments = {
+        symbol: instrument for symbol, (_, instrument) in quotes_for(account, orders).items()
+    }
     with localcontext(WIDE):
         return [
             f"instruction {position}: {problem}"
@@ -56,18 +73,35 @@ def appraise(account: Account, orders: dict[int, Send]) -> list[guards.Appraisal
         if quote and not is_fresh(quote.read_at):
             raise StalePrice(send.symbol)
         if not (quote and instrument and quote.price and quote.rate):
-            raise guards.Unpriceable(f"Kraken gives no price for {send.symbol} in {account.reporting_currency}")
-        appraisals.append(guards.appraise_futures(f"Instruction {position}", send, instrument, quote.price, quote.rate))
+            raise guards.Unpriceable(
+                f"Kraken gives no price for {send.symbol} in {account.reporting_currency}",
+            )
+        appraisals.append(
+            guards.appraise_futures(
+                f"Instruction {position}",
+                send,
+                instrument,
+                quote.price,
+                quote.rate,
+            ),
+        )
     return appraisals
 
 
-def exposure(account: Account, orders: dict[int, Send], appraisals: Sequence[guards.Appraisal]) -> dict[str, Decimal]:
+def exposure(
+    account: Account,
+    orders: dict[int, Send],
+    appraisals: Sequence[guards.Appraisal],
+) -> dict[str, Decimal]:
     """Nothing is spent outright, so the whole exposure counts, in both of each contract's assets."""
     names, quotes = names_for(account), quotes_for(account, orders)
     totals: defaultdict[str, Decimal] = defaultdict(Decimal)
     for send, worth in zip(orders.values(), appraisals, strict=True):
         _, instrument = quotes[send.symbol]
-        for asset, amount in ((instrument.base, worth.base_amount), (quote_asset(instrument), worth.quote_amount)):
+        for asset, amount in (
+            (instrument.base, worth.base_amount),
+            (quote_asset(instrument), worth.quote_amount),
+        ):
             totals[names.asset(asset)] = WIDE.add(totals[names.asset(asset)], amount)
     return totals
 
@@ -76,7 +110,12 @@ def _edited(order: Order, edit: Edit) -> Send:
     send = msgspec.convert(order.terms, Send)
     # A trailing stop's own stop price is Kraken's to move.
     stop_price = None if send.trailing_deviation else order.stop_price
-    current = replace(send, size=order.quantity, limit_price=order.limit_price, stop_price=stop_price)
+    current = replace(
+        send,
+        size=order.quantity,
+        limit_price=order.limit_price,
+        stop_price=stop_price,
+    )
     fields = ("size", "limit_price", "stop_price", "trailing_deviation", "trailing_unit")
     return replace(current, **present(**{name: getattr(edit, name) for name in fields}))
 
@@ -98,4 +137,6 @@ def _problems(send: Send, instrument: Instrument | None) -> Iterator[str]:
         lot = WIDE.scaleb(1, -instrument.size_decimals)
         yield f"size {plain(send.size)} is not a multiple of {plain(lot)}"
     if send.trailing_deviation and (send.limit_price or send.stop_price):
-        yield "only a trailing stop has a trailing_deviation, and it has no limit_price or stop_price"
+        yield (
+            "only a trailing stop has a trailing_deviation, and it has no limit_price or stop_price"
+        )

@@ -1,4 +1,7 @@
-"""Holding orders to an account's limits. Plain functions over plain values; each doubt counts against the order."""
+"""Holding orders to an account's limits.
+
+Plain functions over plain values; each doubt counts against the order.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -16,7 +19,10 @@ from settlement.instructions.blockers import Blocker
 from settlement.instructions.limits import shown
 from settlement.orders.quotes import INVERSE
 
-ORDERS_OFF = Blocker("orders_off", "Orders are off for this account. An admin turns them on, with limits.")
+ORDERS_OFF = Blocker(
+    "orders_off",
+    "Orders are off for this account. An admin turns them on, with limits.",
+)
 FUTURES_SLIPPAGE_PERCENT = Decimal(1)  # Kraken's cap on a Futures market order
 _AT_MARKET = ("market", "settle-position")
 _LINEAR = ("flexible_futures", "futures_vanilla")
@@ -35,15 +41,18 @@ class Appraisal:
     side: str
     base_amount: Decimal
     quote_amount: Decimal
-    value: Decimal  # in the reporting currency, at the market price or the order's own, whichever is higher
-    traded_value: Decimal  # the same, except that a buy with a price of its own counts at that price
+    # in the reporting currency, at the market price or the order's own, whichever is higher
+    value: Decimal
+    # the same, except that a buy with a price of its own counts at that price
+    traded_value: Decimal
     distance_percent: Decimal
     worst_price: Decimal  # the highest for a buy, and the lowest for a sell
     floats: bool  # what it trades of the quote asset follows the market
     converted: bool  # its value follows the quote asset's rate to the reporting currency
     fills_later: bool  # it waits at Kraken with no limit price, so nothing here bounds its price
     fee_rate: Decimal = ZERO
-    close: "Appraisal | None" = None  # its conditional close, which is an order on the opposite side
+    # its conditional close, which is an order on the opposite side
+    close: "Appraisal | None" = None
 
 
 def with_closes(appraisals: Sequence[Appraisal]) -> list[Appraisal]:
@@ -55,17 +64,29 @@ def total_value(appraisals: Sequence[Appraisal]) -> Decimal:
         return sum((each.value for each in with_closes(appraisals)), ZERO)
 
 
-def limit_blockers(appraisals: Sequence[Appraisal], limits: OrderLimits, currency: str) -> Iterator[Blocker]:
+def limit_blockers(
+    appraisals: Sequence[Appraisal],
+    limits: OrderLimits,
+    currency: str,
+) -> Iterator[Blocker]:
     if (value := total_value(appraisals)) > limits.max_value:
         worth = f"The orders are worth {shown(value)} {currency}"
         yield Blocker("over_value_limit", f"{worth}, and the limit is {plain(limits.max_value)}.")
     furthest = max(appraisals, key=lambda each: each.distance_percent, default=None)
     if furthest and furthest.distance_percent > limits.max_price_distance_percent:
         reach = f"{furthest.label} reaches {shown(furthest.distance_percent)}% from the market"
-        yield Blocker("too_far_from_market", f"{reach}, and the limit is {plain(limits.max_price_distance_percent)}%.")
+        yield Blocker(
+            "too_far_from_market",
+            f"{reach}, and the limit is {plain(limits.max_price_distance_percent)}%.",
+        )
 
 
-def appraise_spot(orders: Sequence[Order], book: OrderBook, price: Decimal, rate: Decimal) -> list[Appraisal]:
+def appraise_spot(
+    orders: Sequence[Order],
+    book: OrderBook,
+    price: Decimal,
+    rate: Decimal,
+) -> list[Appraisal]:
     appraisals = []
     taken = {"buy": ZERO, "sell": ZERO}  # market orders eat into the same book, one after another
     with localcontext(WIDE):
@@ -95,12 +116,20 @@ def appraise_spot(orders: Sequence[Order], book: OrderBook, price: Decimal, rate
                 fee_rate=TAKER_FEE,
             )
             if order.close:
-                appraisal = replace(appraisal, close=_appraise_close(appraisal, order.close, [price, *closing], rate))
+                appraisal = replace(
+                    appraisal,
+                    close=_appraise_close(appraisal, order.close, [price, *closing], rate),
+                )
             appraisals.append(appraisal)
     return appraisals
 
 
-def _appraise_close(opening: Appraisal, close: Close, prices: Sequence[Decimal], rate: Decimal) -> Appraisal:
+def _appraise_close(
+    opening: Appraisal,
+    close: Close,
+    prices: Sequence[Decimal],
+    rate: Decimal,
+) -> Appraisal:
     """`prices` holds the market price and every price that the close can come to."""
     side, own_price = "sell" if opening.side == "buy" else "buy", _own_price(close)
     cost, capped_at = opening.base_amount * max(prices), own_price if side == "buy" else None
@@ -116,16 +145,32 @@ def _appraise_close(opening: Appraisal, close: Close, prices: Sequence[Decimal],
     )
 
 
-def appraise_futures(label: str, send: Send, instrument: Instrument, price: Decimal, rate: Decimal) -> Appraisal:
+def appraise_futures(
+    label: str,
+    send: Send,
+    instrument: Instrument,
+    price: Decimal,
+    rate: Decimal,
+) -> Appraisal:
     if not instrument.contract_size or instrument.type not in (INVERSE, *_LINEAR):
         raise Unpriceable(f"we cannot tell what a contract of {send.symbol} is worth")
     with localcontext(WIDE):
         reach = [each for each in (send.limit_price, send.stop_price) if each]
-        own_price = send.limit_price or (send.stop_price if send.order_type == "take_profit" else None)
+        own_price = send.limit_price or (
+            send.stop_price if send.order_type == "take_profit" else None
+        )
         if send.trailing_deviation:
-            reach = _either_side(price, send.trailing_deviation, price, percent=send.trailing_unit == "PERCENT")
+            reach = _either_side(
+                price,
+                send.trailing_deviation,
+                price,
+                percent=send.trailing_unit == "PERCENT",
+            )
         elif send.order_type == "mkt":
-            reach, own_price = _either_side(price, FUTURES_SLIPPAGE_PERCENT, price, percent=True), None
+            reach, own_price = (
+                _either_side(price, FUTURES_SLIPPAGE_PERCENT, price, percent=True),
+                None,
+            )
         units, inverse = send.size * instrument.contract_size, instrument.type == INVERSE
         base, quote = (units / price, units) if inverse else (units, units * max(price, *reach))
         capped_at = own_price if send.side == "buy" and not inverse else None
@@ -145,15 +190,24 @@ def appraise_futures(label: str, send: Send, instrument: Instrument, price: Deci
 
 
 def _own_price(order: Order | Close) -> Decimal | None:
-    """The price that the order itself fixes. A take-profit waits for its trigger or better; a stop does not."""
+    """The price that the order itself fixes.
+
+    A take-profit waits for its trigger or better; a stop does not.
+    """
     if has_limit(order.order_type):
         return order.limit_price if order.limit_price_type == "static" else None
-    return order.trigger_price if (order.order_type, order.trigger_price_type) == ("take-profit", "static") else None
+    return (
+        order.trigger_price
+        if (order.order_type, order.trigger_price_type) == ("take-profit", "static")
+        else None
+    )
 
 
 def _fills_later(order: Order) -> bool:
     waits = order.order_type not in _AT_MARKET or order.starts_at is not None
-    return (waits and not has_limit(order.order_type)) or bool(order.close and not has_limit(order.close.order_type))
+    return (waits and not has_limit(order.order_type)) or bool(
+        order.close and not has_limit(order.close.order_type),
+    )
 
 
 def _worst(side: str, prices: Sequence[Decimal]) -> Decimal:
@@ -161,20 +215,37 @@ def _worst(side: str, prices: Sequence[Decimal]) -> Decimal:
 
 
 def _reach(order: Order | Close, market: Decimal, origins: Sequence[Decimal]) -> list[Decimal]:
-    """Every price that the order's fields can come to. An offset may count from any of the origins, either way."""
+    """Every price that the order's fields can come to.
+
+    An offset may count from any of the origins, either way.
+    """
     reach: list[Decimal] = []
-    for price, unit in ((order.trigger_price, order.trigger_price_type), (order.limit_price, order.limit_price_type)):
+    for price, unit in (
+        (order.trigger_price, order.trigger_price_type),
+        (order.limit_price, order.limit_price_type),
+    ):
         if price is None:
             continue
         if unit == "static":
             reach.append(price)
             continue
-        starts = reach if reach and order.order_type.startswith("trailing") else origins  # it trails its trigger
-        reach += [end for at in starts for end in _either_side(at, price, max(at, market), percent=unit == "pct")]
+        # it trails its trigger
+        starts = reach if reach and order.order_type.startswith("trailing") else origins
+        reach += [
+            end
+            for at in starts
+            for end in _either_side(at, price, max(at, market), percent=unit == "pct")
+        ]
     return reach
 
 
-def _either_side(origin: Decimal, offset: Decimal, whole: Decimal, *, percent: bool) -> list[Decimal]:
+def _either_side(
+    origin: Decimal,
+    offset: Decimal,
+    whole: Decimal,
+    *,
+    percent: bool,
+) -> list[Decimal]:
     step = whole * offset / 100 if percent else offset
     return [origin - step, origin + step]
 

@@ -1,4 +1,6 @@
-"""Holding an instruction's orders, on either venue, to the policy and to the worth that was approved."""
+"""Holding an instruction's orders, on either venue, to the policy and to the worth that was
+approved.
+"""
 
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -26,7 +28,10 @@ class LimitedOrders(Placing):
 
     @abstractmethod
     def spends(self) -> dict[str, Decimal]:
-        """How much of each asset the whole request puts at stake, at the stored prices. Raises as `appraise` does."""
+        """How much of each asset the whole request puts at stake, at the stored prices.
+
+        Raises as `appraise` does.
+        """
 
     def appraise_request(self) -> list[Appraisal]:
         """The orders of every part of the request, so that splitting the request gains nothing."""
@@ -38,7 +43,10 @@ class LimitedOrders(Placing):
 
     def moved(self) -> str | None:
         if (currency := self.account.reporting_currency) != self.figures["currency"]:
-            return f"The orders were valued in {self.figures['currency']}, and the account now reports in {currency}."
+            return (
+                f"The orders were valued in {self.figures['currency']},"
+                f" and the account now reports in {currency}."
+            )
         try:
             overrun = worth.overrun(self._appraisals, self.figures)
         except (StalePrice, Unpriceable):
@@ -49,10 +57,15 @@ class LimitedOrders(Placing):
 
     def approvers_needed(self) -> int:
         """By the most that the request said it would spend, and by what it would spend now."""
-        spends = [(asset, Decimal(amount)) for asset, amount in self.figures.get("spends", {}).items()]
+        spends = [
+            (asset, Decimal(amount)) for asset, amount in self.figures.get("spends", {}).items()
+        ]
         with suppress(StalePrice, Unpriceable):
             spends += self.spends().items()
-        return max((self.account.policy.approvers_for(asset, amount) for asset, amount in spends), default=1)
+        return max(
+            (self.account.policy.approvers_for(asset, amount) for asset, amount in spends),
+            default=1,
+        )
 
     def blockers(self) -> list[Blocker]:
         if found := self._policy_blockers():
@@ -82,5 +95,9 @@ class LimitedOrders(Placing):
         except Unpriceable as unpriceable:
             yield unpriceable.as_blocker()
         else:
-            yield from guards.limit_blockers(request, policy.orders, self.account.reporting_currency)
+            yield from guards.limit_blockers(
+                request,
+                policy.orders,
+                self.account.reporting_currency,
+            )
             yield from daily_blockers(self.instruction, value, policy.orders, self.waiting_parts())

@@ -18,7 +18,10 @@ def parse_orders(rows: Sequence[Mapping[str, Any]]) -> list[Order]:
 
 
 def parse_futures_steps(rows: Sequence[Mapping[str, Any]]) -> list[batch.Instruction]:
-    """Each has an `action`: send, edit or cancel. A send's tag is its position unless one is given."""
+    """Each has an `action`: send, edit or cancel.
+
+    A send's tag is its position unless one is given.
+    """
     steps = []
     for position, row in enumerate(rows, 1):
         tag = {"tag": str(position)} if row.get("action") == "send" and not row.get("tag") else {}
@@ -31,7 +34,11 @@ def as_json(value: msgspec.Struct) -> dict[str, Any]:
 
 
 def invalid(problems: Sequence[str]) -> BadInput:
-    return BadInput("invalid_orders", f"The orders are not valid: {'; '.join(problems)}.", problems=list(problems))
+    return BadInput(
+        "invalid_orders",
+        f"The orders are not valid: {'; '.join(problems)}.",
+        problems=list(problems),
+    )
 
 
 def _parse(row: Mapping[str, Any], kind: Any, label: str) -> Any:
@@ -43,14 +50,26 @@ def _parse(row: Mapping[str, Any], kind: Any, label: str) -> Any:
 
 def _given(row: Mapping[str, Any], label: str) -> dict[str, Any]:
     if floats := [name for name, value in row.items() if isinstance(value, float)]:
-        raise invalid([f"{label}: {name} must be text or a Decimal, since a float is not exact" for name in floats])
-    values = {name: _given(value, label) if isinstance(value, Mapping) else value for name, value in row.items()}
+        raise invalid(
+            [
+                f"{label}: {name} must be text or a Decimal, since a float is not exact"
+                for name in floats
+            ],
+        )
+    values = {
+        name: _given(value, label) if isinstance(value, Mapping) else value
+        for name, value in row.items()
+    }
     return {name: value for name, value in values.items() if value not in (None, "", {})}
 
 
 def _written(fields: dict[str, Any]) -> dict[str, Any]:
     return {
-        name: plain(value) if isinstance(value, Decimal) else _written(value) if isinstance(value, dict) else value
+        name: plain(value)
+        if isinstance(value, Decimal)
+        else _written(value)
+        if isinstance(value, dict)
+        else value
         for name, value in fields.items()
         if value is not None
     }

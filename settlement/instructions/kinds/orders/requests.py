@@ -22,7 +22,11 @@ from settlement.db import plain
 from settlement.instructions.blockers import account_blockers, refuse_if
 from settlement.instructions.kinds import handler_for
 from settlement.instructions.kinds.orders import guards, worth
-from settlement.instructions.kinds.orders.asking import CANCEL_AT_KRAKEN, appraised, unsettled_blockers
+from settlement.instructions.kinds.orders.asking import (
+    CANCEL_AT_KRAKEN,
+    appraised,
+    unsettled_blockers,
+)
 from settlement.instructions.kinds.orders.base import DEADLINE
 from settlement.instructions.kinds.orders.parser import as_json, invalid
 from settlement.instructions.kinds.orders.spot import appraise, spends
@@ -39,8 +43,17 @@ from settlement.orders.quotes import read_spot_quote, renew_spot_quote
 MOST_ORDERS = 150
 
 
-def request_spot_orders(*, actor: Actor, account: Account, pair: str, orders: Sequence[Terms]) -> list[Instruction]:
-    """One instruction for each run of 15 orders; all of them or none. Asks Kraken, so call it in no transaction."""
+def request_spot_orders(
+    *,
+    actor: Actor,
+    account: Account,
+    pair: str,
+    orders: Sequence[Terms],
+) -> list[Instruction]:
+    """One instruction for each run of 15 orders; all of them or none.
+
+    Asks Kraken, so call it in no transaction.
+    """
     actor.require(Role.OPERATOR, account)
     account.refresh_from_db()
     refuse_if([*account_blockers(account), *([] if account.policy.orders else [guards.ORDERS_OFF])])
@@ -49,14 +62,25 @@ def request_spot_orders(*, actor: Actor, account: Account, pair: str, orders: Se
         raise BadInput("unknown_pair", f"Kraken lists no pair {pair}.")
     if problems := _problems(orders, listing, channel):
         raise invalid(problems)
-    refuse_if(unsettled_blockers(account, kind=Instruction.Kind.SPOT_ORDERS, figures__pair=listing.altname))
+    refuse_if(
+        unsettled_blockers(
+            account,
+            kind=Instruction.Kind.SPOT_ORDERS,
+            figures__pair=listing.altname,
+        ),
+    )
     named = [_named(account, order) for order in orders]
     with asking_kraken(), Kraken(account, ATTENDED) as kraken:
         read_spot_quote(account, kraken, listing)
         appraisals = appraised(account, lambda: appraise(account, listing.altname, named))
         checked = list(enumerate(_validate(kraken, listing, named, channel), 1))
-    if faults := [f"order {position}: {row.error}" for position, row in checked if row.outcome != "validated"]:
-        raise Conflict("kraken_refused", f"Kraken refused the check, and nothing was placed: {'; '.join(faults)}")
+    if faults := [
+        f"order {position}: {row.error}" for position, row in checked if row.outcome != "validated"
+    ]:
+        raise Conflict(
+            "kraken_refused",
+            f"Kraken refused the check, and nothing was placed: {'; '.join(faults)}",
+        )
     with asking_kraken(), Kraken(account, ATTENDED) as kraken:
         renew_spot_quote(account, kraken, listing)  # validating many orders can outlast a price
     return _submit_parts(actor, account, listing, named, appraisals, channel)
@@ -71,7 +95,10 @@ def request_cancel(*, actor: Actor, account: Account, order_ids: Sequence[str]) 
     ours = account.orders.filter(venue=Venue.SPOT, order_id__in=ids).exclude(order_id="")
     live = dict(ours.values_list("order_id", "live"))
     if strangers := [each for each in ids if each not in live]:
-        raise BadInput("unknown_order", f"The service has placed no Spot order {', '.join(strangers)}.")
+        raise BadInput(
+            "unknown_order",
+            f"The service has placed no Spot order {', '.join(strangers)}.",
+        )
     if ended := [each for each in ids if not live[each]]:
         raise Conflict("order_ended", f"No longer open: {', '.join(ended)}.")
     account.refresh_from_db()
@@ -91,7 +118,10 @@ def _problems(orders: Sequence[Terms], pair: Pair, channel: Transport) -> list[s
     if len(orders) > MOST_ORDERS:
         return [f"a request holds at most {MOST_ORDERS} orders"]
     return check_orders(orders, pair, channel) + [
-        f"order {position}: the service sets client_id and userref itself, to find the order after a lost reply"
+        (
+            f"order {position}: the service sets client_id and userref itself,"
+            " to find the order after a lost reply"
+        )
         for position, order in enumerate(orders, 1)
         if order.client_id is not None or order.userref is not None
     ]
@@ -100,13 +130,19 @@ def _problems(orders: Sequence[Terms], pair: Pair, channel: Transport) -> list[s
 def _named(account: Account, order: Terms) -> Terms:
     if order.close is None:
         return replace(order, client_id=str(uuid4()))
-    # A conditional close excludes a client id. High numbers keep clear of the counters that other programs use.
+    # A conditional close excludes a client id. High numbers keep clear of the counters that other
+    # programs use.
     while account.orders.filter(userref=(userref := 2**30 + secrets.randbelow(2**30))).exists():
         continue
     return replace(order, userref=userref)
 
 
-def _validate(kraken: Kraken, pair: Pair, orders: Sequence[Terms], channel: Transport) -> list[OrderResult]:
+def _validate(
+    kraken: Kraken,
+    pair: Pair,
+    orders: Sequence[Terms],
+    channel: Transport,
+) -> list[OrderResult]:
     rows = []
     if channel == "rest":
         for part in split(orders):
@@ -114,7 +150,12 @@ def _validate(kraken: Kraken, pair: Pair, orders: Sequence[Terms], channel: Tran
         return rows
     with OrderSocket(settings.KRAKEN_WS_URL, kraken.socket_token().value) as socket:
         for part in split(orders):
-            rows += socket.add_orders(pair, part, deadline=timezone.now() + DEADLINE, validate=True).value
+            rows += socket.add_orders(
+                pair,
+                part,
+                deadline=timezone.now() + DEADLINE,
+                validate=True,
+            ).value
     return rows
 
 
@@ -158,7 +199,11 @@ def _describe(orders: Sequence[Terms], base: str, quote: str) -> str:
     if len(orders) > 1:
         return f"Place {len(orders)} orders on {base}/{quote}"
     [order] = orders
-    size = f"{plain(order.quantity)} {quote} of {base}" if order.in_quote else f"{plain(order.quantity)} {base}"
+    size = (
+        f"{plain(order.quantity)} {quote} of {base}"
+        if order.in_quote
+        else f"{plain(order.quantity)} {base}"
+    )
     return f"{order.side.capitalize()} {size} on {base}/{quote} ({order.order_type})"
 
 

@@ -46,7 +46,8 @@ from settlement.orders.models import Order, Venue
 from settlement.orders.order_status import amend
 from settlement.orders.quotes import fresh_quote, read_spot_quote
 
-MOST_CLOCK_LEAD = timedelta(minutes=1)  # from a clock that runs faster than this, Kraken refuses the deadline
+# from a clock that runs faster than this, Kraken refuses the deadline
+MOST_CLOCK_LEAD = timedelta(minutes=1)
 Placement = Order.Placement
 _OUTCOMES: dict[str, str] = {Placement.PLACED: DONE, Placement.REFUSED: REFUSED}
 
@@ -54,11 +55,22 @@ _OUTCOMES: dict[str, str] = {Placement.PLACED: DONE, Placement.REFUSED: REFUSED}
 def appraise(account: Account, symbol: str, orders: Sequence[Terms]) -> list[guards.Appraisal]:
     quote = fresh_quote(account, Venue.SPOT, symbol)
     if not (quote and quote.price and quote.rate):
-        raise guards.Unpriceable(f"Kraken gives no price for {symbol} in {account.reporting_currency}")
-    return guards.appraise_spot(orders, msgspec.convert(quote.market, records.OrderBook), quote.price, quote.rate)
+        raise guards.Unpriceable(
+            f"Kraken gives no price for {symbol} in {account.reporting_currency}",
+        )
+    return guards.appraise_spot(
+        orders,
+        msgspec.convert(quote.market, records.OrderBook),
+        quote.price,
+        quote.rate,
+    )
 
 
-def spends(account: Account, pair: records.Pair, appraisals: Sequence[guards.Appraisal]) -> dict[str, Decimal]:
+def spends(
+    account: Account,
+    pair: records.Pair,
+    appraisals: Sequence[guards.Appraisal],
+) -> dict[str, Decimal]:
     """A sell spends the base asset, and a buy the quote asset."""
     names, appraisals = names_for(account), guards.with_closes(appraisals)
     with localcontext(WIDE):
@@ -78,13 +90,17 @@ class SpotOrders(LimitedOrders):
 
     def moved(self) -> str | None:
         if (channel := self.account.policy.order_channel) != self.figures["channel"]:
-            return f"The orders were checked for {self.figures['channel']}, and the account now uses {channel}."
+            return (
+                f"The orders were checked for {self.figures['channel']},"
+                f" and the account now uses {channel}."
+            )
         return super().moved()
 
     def repeats(self, earlier: Instruction) -> bool:
         """The parts of one request hold different orders."""
         return bool(
-            earlier.figures["pair"] == self.figures["pair"] and earlier.figures["request"] != self.figures["request"]
+            earlier.figures["pair"] == self.figures["pair"]
+            and earlier.figures["request"] != self.figures["request"],
         )
 
     def why_silence_proves_nothing(self) -> str | None:
@@ -95,7 +111,8 @@ class SpotOrders(LimitedOrders):
 
     def appraise_request(self) -> list[guards.Appraisal]:
         parts = self.account.instructions.filter(
-            kind=Instruction.Kind.SPOT_ORDERS, figures__request=self.figures["request"]
+            kind=Instruction.Kind.SPOT_ORDERS,
+            figures__request=self.figures["request"],
         ).exclude(state__in=[State.REJECTED, State.CANCELLED, State.VOID, State.FAILED])
         figures = {part.figures["part"]: part.figures for part in [*parts, self.instruction]}
         orders = [order for _, part in sorted(figures.items()) for order in _orders_in(part)]
@@ -128,7 +145,8 @@ class SpotOrders(LimitedOrders):
             else:
                 with OrderSocket(settings.KRAKEN_WS_URL, self._token) as socket:
                     self.deadline = timezone.now() + DEADLINE
-                    with kraken.key_turns.take(ENDPOINTS["AddOrderBatch"]):  # the turn commits it as sending
+                    # the turn commits it as sending
+                    with kraken.key_turns.take(ENDPOINTS["AddOrderBatch"]):
                         reply = socket.add_orders(self._pair, orders, deadline=self.deadline)
         return verdict(self._record(reply), reply)
 
@@ -137,18 +155,28 @@ class SpotOrders(LimitedOrders):
         with self.kraken() as kraken:
             # In this order, or an order that closes between the two reads is missed.
             listed = spot.read_open(self.account, kraken)
-            listed += spot.read_closed(self.account, kraken, since=self.instruction.sent_at - MOST_CLOCK_LEAD)
+            listed += spot.read_closed(
+                self.account,
+                kraken,
+                since=self.instruction.sent_at - MOST_CLOCK_LEAD,
+            )
         results = []
         for order, said in zip(self.rows(), self._ids_in_reply(), strict=True):
             if len(ids := {found.order_id for found in listed if spot.is_same(order, found)}) > 1:
-                raise CannotTell(f"Kraken lists {' and '.join(sorted(ids))} under the name of one order.")
+                raise CannotTell(
+                    f"Kraken lists {' and '.join(sorted(ids))} under the name of one order.",
+                )
             if said and order.placement == Placement.WAITING and self.instruction.first_read_at:
-                raise CannotTell(f"Kraken's reply named order {said}, but it does not list that order.")
+                raise CannotTell(
+                    f"Kraken's reply named order {said}, but it does not list that order.",
+                )
             results.append(_result(order, NOT_DONE, "no trace at Kraken"))
         return results
 
     def _ids_in_reply(self) -> list[str]:
-        return [each["order_id"] for each in self.instruction.result.get("results", [])] or [""] * self.rows().count()
+        return [each["order_id"] for each in self.instruction.result.get("results", [])] or [
+            "",
+        ] * self.rows().count()
 
     @transaction.atomic
     def _record(self, reply: records.Reply[list[records.OrderResult]]) -> list[Result]:
@@ -156,11 +184,19 @@ class SpotOrders(LimitedOrders):
         results = []
         for order, row in zip(self.rows(), reply.value, strict=True):
             if row.outcome == "placed" and not order.order_id:  # else polling has seen it first
-                amend(order, reply, placement=Placement.PLACED, order_id=row.order_id, status="pending", live=True)
+                amend(
+                    order,
+                    reply,
+                    placement=Placement.PLACED,
+                    order_id=row.order_id,
+                    status="pending",
+                    live=True,
+                )
             elif row.outcome == "refused" and not order.order_id:
                 amend(order, reply, placement=Placement.REFUSED, reason=row.error)
             results.append(
-                _result(order, UNKNOWN, row.error or "no answer") | {"order_id": order.order_id or row.order_id}
+                _result(order, UNKNOWN, row.error or "no answer")
+                | {"order_id": order.order_id or row.order_id},
             )
         wake(self.account, "orders.spot")
         return results

@@ -1,8 +1,9 @@
 """The worth that an approval of orders covers. Plain functions over plain values.
 
-The request records two bounds for each order: the most that it may be worth, and the worst price at which it may
-trade. A market buy of 1 BTC at 64,000 USD may be worth 64,898.56 USD, which allows 1% for the market and 0.4% for the
-fee, and may trade at up to 64,640. Once a fresh appraisal passes either bound, the approval no longer covers the order.
+The request records two bounds for each order: the most that it may be worth, and the worst price at
+which it may trade. A market buy of 1 BTC at 64,000 USD may be worth 64,898.56 USD, which allows 1%
+for the market and 0.4% for the fee, and may trade at up to 64,640. Once a fresh appraisal passes
+either bound, the approval no longer covers the order.
 """
 
 from collections.abc import Sequence
@@ -46,7 +47,10 @@ def in_words(appraisals: Sequence[Appraisal], figures: dict[str, Any]) -> str:
 
 
 def at_their_dearest(appraisals: Sequence[Appraisal]) -> list[Appraisal]:
-    """With the allowance added to each amount that follows the market. The request counts approvers by these."""
+    """With the allowance added to each amount that follows the market.
+
+    The request counts approvers by these.
+    """
     with localcontext(WIDE):
         return [_dearest(each) for each in appraisals]
 
@@ -83,9 +87,15 @@ def _overrun_of_total(appraisals: Sequence[Appraisal], figures: dict[str, Any]) 
     with localcontext(WIDE):
         requested, now = Decimal(figures["value"]), sum((each.value for each in appraisals), ZERO)
         dearer = sum(each.traded_value for each in appraisals) > requested
-        collapsed = any(each.floats and each.side == "sell" for each in appraisals) and now < requested * _DOWN
+        collapsed = (
+            any(each.floats and each.side == "sell" for each in appraisals)
+            and now < requested * _DOWN
+        )
     if dearer or collapsed:
-        return f"The orders are now worth {shown(now)} {figures['currency']}, not {figures['value']}. {_ASK_AGAIN}"
+        return (
+            f"The orders are now worth {shown(now)} {figures['currency']},"
+            f" not {figures['value']}. {_ASK_AGAIN}"
+        )
     return None
 
 

@@ -26,7 +26,12 @@ from settlement.db import plain
 from settlement.funding.funds import funds_of
 from settlement.funding.models import AwaitedEntry
 from settlement.funding.subaccounts import account_behind
-from settlement.funding.transfer_movements import CLOCK_SLACK, await_entry, loose_entries, match_entries
+from settlement.funding.transfer_movements import (
+    CLOCK_SLACK,
+    await_entry,
+    loose_entries,
+    match_entries,
+)
 from settlement.funding.valuation import read_quote, unit_value
 from settlement.instructions.blockers import Blocker, Readiness
 from settlement.instructions.kinds.base import Handler
@@ -43,10 +48,20 @@ from settlement.mirror.read_order import next_read_number
 from settlement.orders.quotes import StalePrice
 
 
-def switch_blockers(account: Account, purpose: str, policy: Policy | None = None) -> Iterator[Blocker]:
-    """What stops every transfer that this key would make. The policy is the one in force unless given."""
+def switch_blockers(
+    account: Account,
+    purpose: str,
+    policy: Policy | None = None,
+) -> Iterator[Blocker]:
+    """What stops every transfer that this key would make.
+
+    The policy is the one in force unless given.
+    """
     if (policy or account.policy).transfers is None:
-        yield Blocker("transfers_off", f"Transfers are off for {account.name}. An admin can turn them on.")
+        yield Blocker(
+            "transfers_off",
+            f"Transfers are off for {account.name}. An admin can turn them on.",
+        )
     credential = account.credentials.filter(purpose=purpose).first()
     if credential is None:
         yield Blocker(f"no_{purpose}_key", f"{account.name} has no {purpose} key.")
@@ -63,7 +78,10 @@ class Transfer(Handler):
 
     @abstractmethod
     def sides(self) -> list[tuple[Account, Decimal]]:
-        """What each connected account's Spot wallet gains. The instruction's own account comes first."""
+        """What each connected account's Spot wallet gains.
+
+        The instruction's own account comes first.
+        """
 
     @abstractmethod
     def source_blockers(self) -> Iterator[Blocker]:
@@ -71,7 +89,9 @@ class Transfer(Handler):
 
     def approvers_needed(self) -> int:
         """The stricter policy decides where both ends are connected accounts."""
-        return max(account.policy.approvers_for(self.asset, self.amount) for account, _ in self.sides())
+        return max(
+            account.policy.approvers_for(self.asset, self.amount) for account, _ in self.sides()
+        )
 
     def ends(self) -> list[Account]:
         return [account for account, _ in self.sides()]
@@ -83,24 +103,33 @@ class Transfer(Handler):
         return type(self)(earlier).subject == self.subject
 
     def read_prices(self) -> None:
-        with Kraken(None, ATTENDED) as kraken, suppress(KrakenError):  # `blockers` refuses what has no price
+        # `blockers` refuses what has no price
+        with Kraken(None, ATTENDED) as kraken, suppress(KrakenError):
             read_quote(self.account, kraken, self.asset)
 
     def blockers(self) -> list[Blocker]:
-        if switched_off := under_policies(self.account, partial(switch_blockers, self.account, self.purpose)):
+        if switched_off := under_policies(
+            self.account,
+            partial(switch_blockers, self.account, self.purpose),
+        ):
             return switched_off
         return [*under_policies(self.account, self._value_blockers), *self.source_blockers()]
 
     def refresh(self) -> None:
         if self.account.credentials.filter(purpose=self.purpose).exists():
-            require_credential(self.account, self.purpose)  # a stopped key ends the transfer before it is sent
+            # a stopped key ends the transfer before it is sent
+            require_credential(self.account, self.purpose)
         with self.kraken() as kraken:
             read_balances(self.account, kraken)
-            if self.instruction.state == State.QUEUED:  # a failure raises, so the transfer is tried again
+            # a failure raises, so the transfer is tried again
+            if self.instruction.state == State.QUEUED:
                 read_quote(self.account, kraken, self.asset)
 
     def worth(self) -> dict[str, str]:
-        """The value to record for the daily limit. Empty without a fresh price, which `blockers` refuses."""
+        """The value to record for the daily limit.
+
+        Empty without a fresh price, which `blockers` refuses.
+        """
         with suppress(StalePrice):
             if rate := unit_value(self.account, self.asset):
                 value = WIDE.multiply(rate.dearest, self.amount)
@@ -108,7 +137,9 @@ class Transfer(Handler):
         return {}
 
     def baseline(self) -> dict[str, Any]:
-        """Also asks for a new read of the ledger, so that `read_back` can tell such a read from an earlier one."""
+        """Also asks for a new read of the ledger, so that `read_back` can tell such a read from an
+        earlier one.
+        """
         balance, feed = self._balance()
         assert feed.complete_until is not None  # `refresh` has read the balances
         ask_reread(self.account, Source.LEDGER, timezone.now() - CLOCK_SLACK)
@@ -150,20 +181,35 @@ class Transfer(Handler):
         wake(self.account, "mirror.ledger", "mirror.balances")
         ledger, (_, balances) = feed_for(self.account, Source.LEDGER), self._balance()
         if ledger.refusal:
-            return self.ask_person(f"Kraken refuses us the ledger ({ledger.refusal}), so we cannot look it up.")
+            return self.ask_person(
+                f"Kraken refuses us the ledger ({ledger.refusal}), so we cannot look it up.",
+            )
         match_entries(self.account)
         expected = self.awaited(*self.sides()[0], {})
         if entries := list(loose_entries(expected)):
             fitting = [entry for entry in entries if entry.moved == expected.amount]
             if len(fitting) == 1 and not self._has_rival(expected.amount):
-                detail = f"The reply was lost, but the ledger shows it as entry {fitting[0].entry_id}."
+                detail = (
+                    f"The reply was lost, but the ledger shows it as entry {fitting[0].entry_id}."
+                )
                 return Outcome(State.SUCCEEDED, "read_back", detail, {"refid": fitting[0].refid})
-            listed = ", ".join(f"{entry.entry_id} ({plain(entry.moved)} {self.asset})" for entry in entries[:5])
-            return self.ask_person(f"We cannot tell whether any of these ledger entries is this transfer: {listed}.")
+            listed = ", ".join(
+                f"{entry.entry_id} ({plain(entry.moved)} {self.asset})" for entry in entries[:5]
+            )
+            return self.ask_person(
+                f"We cannot tell whether any of these ledger entries is this transfer: {listed}.",
+            )
         if entry := self._misdated_entry(expected):
-            dated = f"Ledger entry {entry.entry_id} fits this transfer, but is not dated when it was sent"
+            dated = (
+                f"Ledger entry {entry.entry_id} fits this transfer,"
+                " but is not dated when it was sent"
+            )
             return self.ask_person(f"{dated}. Our clock may have been wrong.")
-        if doubt := f"Kraken refuses us the balances ({refusal})" if refusal else self.unbooked_sign():
+        if (
+            doubt := f"Kraken refuses us the balances ({refusal})"
+            if refusal
+            else self.unbooked_sign()
+        ):
             return self.ask_person_after_wait(f"The ledger does not show it, but {doubt}.")
         if not self._read_since_sending(ledger, balances):
             return None
@@ -171,17 +217,25 @@ class Transfer(Handler):
         return self.no_trace(read_at) if read_at > self.sent_at else None
 
     def shut_out_stalled_request(self) -> None:
-        """A later nonce on the key that sent it makes Kraken refuse a request that is still on its way."""
+        """A later nonce on the key that sent it makes Kraken refuse a request that is still on its
+        way.
+        """
         if self.instruction.first_read_at is None:
             with self.kraken(purpose=self.purpose) as kraken:
                 kraken.own_account_id()
 
     def unbooked_sign(self) -> str | None:
-        """Anything but the ledger that suggests money moved. A balance can move before its entry shows."""
+        """Anything but the ledger that suggests money moved.
+
+        A balance can move before its entry shows.
+        """
         before, (balance, feed) = self.instruction.baseline, self._balance()
         between = (datetime.fromisoformat(before["read_at"]), feed.complete_until)
         entries = self.account.ledger_entries.filter(
-            asset__in=funds_names(self.asset), wallet=MAIN_WALLET, time__range=between, from_file=False
+            asset__in=funds_names(self.asset),
+            wallet=MAIN_WALLET,
+            time__range=between,
+            from_file=False,
         )
         sums = entries.aggregate(amounts=Sum("amount"), fees=Sum("fee"))
         booked = (sums["amounts"] or 0) - (sums["fees"] or 0)
@@ -189,17 +243,29 @@ class Transfer(Handler):
         if unbooked:
             return f"the balance has moved by {plain(unbooked)} {self.asset} with no entry"
         if self._other_awaits_entry(since=between[0]):
-            return f"another movement of {self.asset} still awaits its entry, and could hide this one in the balance"
+            return (
+                f"another movement of {self.asset} still awaits its entry,"
+                " and could hide this one in the balance"
+            )
         return self.hidden_by_key()
 
     def _other_awaits_entry(self, since: datetime) -> bool:
-        """Whether another transfer or a leg may have moved the balance, with no entry yet to say by how much."""
-        in_doubt = Instruction.objects.filter(state__in=[State.SENDING, State.UNKNOWN], figures__asset=self.asset)
+        """Whether another transfer or a leg may have moved the balance, with no entry yet to say by
+        how much.
+        """
+        in_doubt = Instruction.objects.filter(
+            state__in=[State.SENDING, State.UNKNOWN],
+            figures__asset=self.asset,
+        )
         own = in_doubt.filter(account=self.account).exclude(pk=self.instruction.pk)
-        of_masters = in_doubt.filter(kind=Instruction.Kind.ACCOUNT_TRANSFER).exclude(account=self.account)
+        of_masters = in_doubt.filter(kind=Instruction.Kind.ACCOUNT_TRANSFER).exclude(
+            account=self.account,
+        )
         named_ids = (one.figures[end] for one in of_masters for end in ("from", "to"))
         of_legs = LegTransfer.objects.filter(
-            leg__batch__account=self.account, leg__asset=self.asset, seen_at__gte=since
+            leg__batch__account=self.account,
+            leg__asset=self.asset,
+            seen_at__gte=since,
         )
         booked = self.account.ledger_entries.filter(refid=OuterRef("external_id"), from_file=False)
         return (
@@ -216,9 +282,15 @@ class Transfer(Handler):
         if readiness.funds.read_at is None:
             yield Blocker("funds_unknown", f"We have no balances from Kraken for {source.name}.")
         elif (available := readiness.funds.free(self.asset)) < self.amount:
-            yield Blocker("insufficient_funds", f"{source.name} has {plain(available)} {self.asset} available.")
+            yield Blocker(
+                "insufficient_funds",
+                f"{source.name} has {plain(available)} {self.asset} available.",
+            )
         elif available - reserved < self.amount:
-            message = f"Approved legs need {plain(reserved)} of the {plain(available)} {self.asset} in {source.name}."
+            message = (
+                f"Approved legs need {plain(reserved)} of the {plain(available)} {self.asset} in"
+                f" {source.name}."
+            )
             yield Blocker("needed_by_legs", message)
 
     def _value_blockers(self, policy: Policy) -> Iterator[Blocker]:
@@ -229,12 +301,22 @@ class Transfer(Handler):
             yield stale_blocker(stale, queued=self.instruction.state == State.QUEUED)
             return
         if rate is None:
-            yield Blocker("unpriceable", f"{self.asset} has no price in {currency} to hold against the limit.")
+            yield Blocker(
+                "unpriceable",
+                f"{self.asset} has no price in {currency} to hold against the limit.",
+            )
         elif limits:
             middle, value = (WIDE.multiply(price, self.amount) for price in rate)
             if value > limits.max_value:
-                dearer = f", or {shown(value)} at the dearer side of the ticker" if value > middle else ""
-                message = f"It is worth {middle:.2f} {currency}{dearer}, and the limit is {plain(limits.max_value)}."
+                dearer = (
+                    f", or {shown(value)} at the dearer side of the ticker"
+                    if value > middle
+                    else ""
+                )
+                message = (
+                    f"It is worth {middle:.2f} {currency}{dearer},"
+                    f" and the limit is {plain(limits.max_value)}."
+                )
                 yield Blocker("over_value_limit", message)
             yield from daily_blockers(self.instruction, value, limits)
 
@@ -246,12 +328,21 @@ class Transfer(Handler):
         return balance, feed_for(self.account, Source.BALANCES)
 
     def _read_since_sending(self, ledger: Feed, balances: Feed) -> bool:
-        """Told without the clock. The ledger's next window takes up what `baseline` asked for, and then closes."""
+        """Told without the clock.
+
+        The ledger's next window takes up what `baseline` asked for, and then closes.
+        """
         ledger_read = ledger.reread_from is None and ledger.window_end is None
-        return ledger_read and balances.read_number > self.instruction.baseline.get("read_number", 0)
+        return ledger_read and balances.read_number > self.instruction.baseline.get(
+            "read_number",
+            0,
+        )
 
     def _misdated_entry(self, expected: AwaitedEntry) -> LedgerEntry | None:
-        """An entry that fits and was mirrored after the send. A wrong clock dates the send away from its entry."""
+        """An entry that fits and was mirrored after the send.
+
+        A wrong clock dates the send away from its entry.
+        """
         if (last_entry := self.instruction.baseline.get("last_entry")) is None:
             return None
         widened = copy(expected)
@@ -261,7 +352,9 @@ class Transfer(Handler):
     def _has_rival(self, change: Decimal) -> bool:
         """Whether something else of ours, whose id we lack, could have made the same entry."""
         twins = self.account.instructions.filter(
-            kind=self.instruction.kind, state__in=[State.SENDING, State.UNKNOWN], figures__asset=self.asset
+            kind=self.instruction.kind,
+            state__in=[State.SENDING, State.UNKNOWN],
+            figures__asset=self.asset,
         ).exclude(pk=self.instruction.pk)
         legs = Leg.objects.filter(
             batch__account=self.account,
@@ -271,4 +364,6 @@ class Transfer(Handler):
             changed_at__gte=self.sent_at - CLOCK_SLACK,
             transfers=None,
         )
-        return any(Decimal(twin.figures["amount"]) == self.amount for twin in twins) or legs.exists()
+        return (
+            any(Decimal(twin.figures["amount"]) == self.amount for twin in twins) or legs.exists()
+        )

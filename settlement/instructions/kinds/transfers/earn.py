@@ -1,4 +1,7 @@
-"""Freeing funds from Earn. Success means that Kraken took the request; the funds follow after any unbonding."""
+"""Freeing funds from Earn.
+
+Success means that Kraken took the request; the funds follow after any unbonding.
+"""
 
 from collections.abc import Callable, Iterator
 from datetime import timedelta
@@ -26,15 +29,25 @@ class Deallocate(Transfer):
     def moved(self) -> str | None:
         holding = self._holding()
         if holding.release_seconds > self.figures["release_seconds"]:
-            return f"The funds would now take {holding.release_seconds:,} seconds to arrive, which is longer."
-        return "Kraken has raised the strategy's fee." if holding.fee > Decimal(self.figures["fee"]) else None
+            return (
+                f"The funds would now take {holding.release_seconds:,} seconds to arrive,"
+                " which is longer."
+            )
+        return (
+            "Kraken has raised the strategy's fee."
+            if holding.fee > Decimal(self.figures["fee"])
+            else None
+        )
 
     def source_blockers(self) -> Iterator[Blocker]:
         holding = self._holding()
         if holding.obstacle:
             yield Blocker("cannot_deallocate", holding.obstacle)
         elif holding.available < self.amount:
-            yield Blocker("insufficient_funds", f"The strategy has {plain(holding.available)} {self.asset} to free.")
+            yield Blocker(
+                "insufficient_funds",
+                f"The strategy has {plain(holding.available)} {self.asset} to free.",
+            )
 
     def refresh(self) -> None:
         super().refresh()
@@ -53,25 +66,35 @@ class Deallocate(Transfer):
         self.shut_out_stalled_request()
         try:
             with self.kraken() as kraken:
-                pending = self._pending(kraken)  # first, or a request that ended between the reads would be missed
+                # first, or a request that ended between the reads would be missed
+                pending = self._pending(kraken)
                 read_earn(self.account, kraken, self.asset)
         except KeyRejected:
             raise
         except Refused as error:
-            return self.ask_person(f"Kraken refuses us its Earn allocations ({error}), so we cannot look it up.")
+            return self.ask_person(
+                f"Kraken refuses us its Earn allocations ({error}), so we cannot look it up.",
+            )
         fall = Decimal(self.instruction.baseline["allocated"]) - self._holding().amount
         if fall == self.amount:
-            return Outcome(State.SUCCEEDED, "read_back", "The reply was lost, but Earn shows the funds leaving.")
+            return Outcome(
+                State.SUCCEEDED,
+                "read_back",
+                "The reply was lost, but Earn shows the funds leaving.",
+            )
         if pending:
             return None
         if fall:
-            return self.ask_person(f"The allocation has changed by {plain(-fall)} {self.asset}, which is not this.")
+            return self.ask_person(
+                f"The allocation has changed by {plain(-fall)} {self.asset}, which is not this.",
+            )
         return self.no_trace(kraken.key_turns.began_at)
 
     def awaited(self, account: Account, amount: Decimal, result: dict[str, Any]) -> AwaitedEntry:
         awaited = super().awaited(account, amount, result)
         release = timedelta(seconds=self.figures["release_seconds"])
-        # Where Kraken's time is only an estimate, the entry is not missed until twice that has passed.
+        # Where Kraken's time is only an estimate, the entry is not missed until twice that has
+        # passed.
         awaited.due_at += PROCESSED_WITHIN + release * (2 if self.figures["release_varies"] else 1)
         awaited.strategy_id = self.figures["strategy"]
         return awaited
@@ -85,5 +108,9 @@ class Deallocate(Transfer):
             return False
 
     def _holding(self) -> Holding:
-        held = self.account.holdings.filter(place=Holding.Place.EARN, asset=self.asset, key=self.figures["strategy"])
+        held = self.account.holdings.filter(
+            place=Holding.Place.EARN,
+            asset=self.asset,
+            key=self.figures["strategy"],
+        )
         return held.first() or Holding(amount=Decimal(0), available=Decimal(0))

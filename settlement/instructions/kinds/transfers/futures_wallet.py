@@ -37,7 +37,10 @@ class FromFutures(Transfer):
 
     def source_blockers(self) -> Iterator[Blocker]:
         if (available := self._holding().available) < self.amount:
-            message = f"The Futures wallet has {plain(available)} {self.asset} that is not held as margin."
+            message = (
+                f"The Futures wallet has {plain(available)} {self.asset} that is not held as"
+                " margin."
+            )
             yield Blocker("insufficient_funds", message)
 
     def refresh(self) -> None:
@@ -50,7 +53,11 @@ class FromFutures(Transfer):
     def send(self, before_write: Callable[[], None]) -> Outcome:
         with Futures(self.account, PAYMENT) as futures:
             self.allow_write(futures.key_turns, before_write)
-            reply = futures.transfer_to_spot(self._holding().raw_asset, self.amount, source=self.figures["wallet"])
+            reply = futures.transfer_to_spot(
+                self._holding().raw_asset,
+                self.amount,
+                source=self.figures["wallet"],
+            )
         return Outcome(State.SUCCEEDED, reply=reply)
 
     def shut_out_stalled_request(self) -> None:
@@ -62,12 +69,20 @@ class FromFutures(Transfer):
 
     def unbooked_sign(self) -> str | None:
         fall = Decimal(self.instruction.baseline["futures_balance"]) - self._holding().amount
-        return f"the Futures balance has fallen by {plain(fall)} {self.asset}" if fall > 0 else super().unbooked_sign()
+        return (
+            f"the Futures balance has fallen by {plain(fall)} {self.asset}"
+            if fall > 0
+            else super().unbooked_sign()
+        )
 
     def _read_futures(self) -> None:
         with Futures(self.account, PAYMENT) as futures:
             read_futures(self.account, futures, self.asset)
 
     def _holding(self) -> Holding:
-        held = self.account.holdings.filter(place=Holding.Place.FUTURES, asset=self.asset, key=self.figures["wallet"])
+        held = self.account.holdings.filter(
+            place=Holding.Place.FUTURES,
+            asset=self.asset,
+            key=self.figures["wallet"],
+        )
         return held.first() or Holding(amount=Decimal(0), available=Decimal(0))

@@ -27,13 +27,22 @@ Kind = Instruction.Kind
 
 
 def request_account_transfer(
-    *, actor: Actor, account: Account, subaccount_id: int, direction: str, asset: str, amount: Decimal
+    *,
+    actor: Actor,
+    account: Account,
+    subaccount_id: int,
+    direction: str,
+    asset: str,
+    amount: Decimal,
 ) -> Instruction:
     """`account` is the master. Both ends come from the registration, so no other can be named."""
     actor.require(Role.OPERATOR, account)
     subaccount = account.subaccounts.filter(pk=subaccount_id).first()
     if subaccount is None:
-        raise BadInput("unknown_subaccount", f"{account.name} has no registered subaccount {subaccount_id}.")
+        raise BadInput(
+            "unknown_subaccount",
+            f"{account.name} has no registered subaccount {subaccount_id}.",
+        )
     if connected := connected_account(subaccount):
         actor.require(Role.OPERATOR, connected)
     if direction not in DIRECTIONS:
@@ -41,7 +50,12 @@ def request_account_transfer(
     figures = _figures(account, asset, amount)
     ends = [(subaccount.name, subaccount.kraken_id), (account.name, subaccount.master_kraken_id)]
     (source, source_id), (target, target_id) = ends if direction == TO_MASTER else reversed(ends)
-    figures |= {"from": source_id, "to": target_id, "direction": direction, "subaccount": subaccount.pk}
+    figures |= {
+        "from": source_id,
+        "to": target_id,
+        "direction": direction,
+        "subaccount": subaccount.pk,
+    }
     figures["connected"] = connected.slug if connected else None
     _require_switched_on(account, Credential.Purpose.TRANSFER)
     end = plain_kraken_id(subaccount.kraken_id)
@@ -49,16 +63,30 @@ def request_account_transfer(
     return _submit(actor, draft)
 
 
-def request_wallet_transfer(*, actor: Actor, account: Account, asset: str, amount: Decimal) -> Instruction:
+def request_wallet_transfer(
+    *,
+    actor: Actor,
+    account: Account,
+    asset: str,
+    amount: Decimal,
+) -> Instruction:
     """From the Spot wallet to the Futures wallet."""
     actor.require(Role.OPERATOR, account)
     figures = _figures(account, asset, amount)
     _require_switched_on(account, Credential.Purpose.TRANSFER)
-    return _submit(actor, _draft(account, Kind.WALLET_TRANSFER, "spot", figures, "from Spot to the Futures wallet"))
+    return _submit(
+        actor,
+        _draft(account, Kind.WALLET_TRANSFER, "spot", figures, "from Spot to the Futures wallet"),
+    )
 
 
 def request_futures_transfer(
-    *, actor: Actor, account: Account, asset: str, amount: Decimal, wallet: str = "flex"
+    *,
+    actor: Actor,
+    account: Account,
+    asset: str,
+    amount: Decimal,
+    wallet: str = "flex",
 ) -> Instruction:
     """From the Futures wallet to the Spot wallet."""
     actor.require(Role.OPERATOR, account)
@@ -71,20 +99,38 @@ def request_futures_transfer(
 
 
 def request_deallocation(
-    *, actor: Actor, account: Account, strategy: str, asset: str, amount: Decimal, within_seconds: int | None = None
+    *,
+    actor: Actor,
+    account: Account,
+    strategy: str,
+    asset: str,
+    amount: Decimal,
+    within_seconds: int | None = None,
 ) -> Instruction:
     """Refused if unbonding would take longer than `within_seconds`."""
     actor.require(Role.OPERATOR, account)
     figures = _figures(account, asset, amount)
     _require_switched_on(account, Credential.Purpose.TRANSFER)
     with asking_kraken(), Kraken(account, PAYMENT) as kraken:
-        holding = next((one for one in read_earn(account, kraken, figures["asset"]) if one.key == strategy), None)
+        holding = next(
+            (one for one in read_earn(account, kraken, figures["asset"]) if one.key == strategy),
+            None,
+        )
     if holding is None:
-        raise BadInput("unknown_strategy", f"{account.name} has no {figures['asset']} in Earn strategy {strategy}.")
+        raise BadInput(
+            "unknown_strategy",
+            f"{account.name} has no {figures['asset']} in Earn strategy {strategy}.",
+        )
     if within_seconds is not None and holding.release_seconds > within_seconds:
-        raise Conflict("too_slow", f"The funds would take {holding.release_seconds:,} seconds to unbond.")
+        raise Conflict(
+            "too_slow",
+            f"The funds would take {holding.release_seconds:,} seconds to unbond.",
+        )
     figures |= {"strategy": strategy, "fee": plain(holding.fee)}
-    figures |= {"release_seconds": holding.release_seconds, "release_varies": holding.release_varies}
+    figures |= {
+        "release_seconds": holding.release_seconds,
+        "release_varies": holding.release_varies,
+    }
     route = f"from Earn strategy {strategy} to Spot"
     return _submit(actor, _draft(account, Kind.EARN_DEALLOCATE, strategy, figures, route))
 
@@ -95,8 +141,16 @@ def _figures(account: Account, asset: str, amount: Decimal) -> dict[str, Any]:
     if listed is None:
         raise BadInput("unknown_asset", f"Kraken does not list the asset {asset}.")
     if not (is_amount(amount) and amount > 0 and amount == round(amount, listed.decimals)):
-        raise BadInput("invalid_amount", f"The amount must be above zero, with at most {listed.decimals} decimals.")
-    return {"asset": asset, "raw_asset": listed.altname, "asset_class": listed.aclass, "amount": plain(amount)}
+        raise BadInput(
+            "invalid_amount",
+            f"The amount must be above zero, with at most {listed.decimals} decimals.",
+        )
+    return {
+        "asset": asset,
+        "raw_asset": listed.altname,
+        "asset_class": listed.aclass,
+        "amount": plain(amount),
+    }
 
 
 def _require_switched_on(account: Account, purpose: str) -> None:
@@ -105,7 +159,13 @@ def _require_switched_on(account: Account, purpose: str) -> None:
     refuse_if([*account_blockers(account), *switch_blockers(account, purpose)])
 
 
-def _draft(account: Account, kind: Instruction.Kind, end: str, figures: dict[str, Any], route: str) -> Instruction:
+def _draft(
+    account: Account,
+    kind: Instruction.Kind,
+    end: str,
+    figures: dict[str, Any],
+    route: str,
+) -> Instruction:
     return Instruction(
         account=account,
         kind=kind,

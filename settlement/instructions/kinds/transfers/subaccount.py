@@ -42,7 +42,10 @@ class AccountTransfer(Transfer):
             return "The subaccount is no longer registered."
         connected, requester = self._connected(), self.instruction.requested_by
         if connected and requester and not Actor(requester).may(Role.OPERATOR, connected):
-            return f"The subaccount is {connected.name}, on which {requester.username} is not an operator."
+            return (
+                f"The subaccount is {connected.name},"
+                f" on which {requester.username} is not an operator."
+            )
         return None
 
     def source_blockers(self) -> Iterator[Blocker]:
@@ -54,7 +57,10 @@ class AccountTransfer(Transfer):
         elif source and (lacking := list(self.spot_blockers(source))):
             yield from lacking
         elif source and (spare := forecast_for(source).line(self.asset).spare) < self.amount:
-            message = f"{source.name} can spare {plain(spare)} {self.asset} after its own legs and trades."
+            message = (
+                f"{source.name} can spare {plain(spare)} {self.asset} after its own legs and"
+                " trades."
+            )
             yield Blocker("needed_at_source", message)
 
     def refresh(self) -> None:
@@ -86,9 +92,14 @@ class AccountTransfer(Transfer):
         return awaited
 
     def _connected(self) -> Account | None:
-        """Looked up afresh each time, because the subaccount may have been connected since the request."""
+        """Looked up afresh each time, because the subaccount may have been connected since the
+        request.
+        """
         subaccount_id, _ = self._ids()
-        return account_behind(subaccount_id) or Account.objects.filter(slug=self.figures["connected"] or "").first()
+        return (
+            account_behind(subaccount_id)
+            or Account.objects.filter(slug=self.figures["connected"] or "").first()
+        )
 
     def _ids(self) -> tuple[str, str]:
         """Kraken's ids for the subaccount and the master."""
@@ -99,11 +110,17 @@ class AccountTransfer(Transfer):
         """Why an end could be a connected account whose controls are not being applied."""
         subaccount_id, master_id = self._ids()
         if account_behind(master_id) not in (None, self.account):
-            return f"{master_id}, which is registered as the master's id, is another account that is connected here."
+            return (
+                f"{master_id}, which is registered as the master's id,"
+                " is another account that is connected here."
+            )
         ends = [end.pk for end in (self.account, self._connected()) if end]
         named = [its_id for its_id in (subaccount_id, master_id) if not is_iiban(its_id)]
         if named and Account.objects.exclude(pk__in=ends).exists():
-            return f"{named[0]} is not an IIBAN, so it could be any account connected here. Register the IIBAN instead."
+            return (
+                f"{named[0]} is not an IIBAN, so it could be any account connected here."
+                " Register the IIBAN instead."
+            )
         return None
 
     def _source(self) -> Account | None:

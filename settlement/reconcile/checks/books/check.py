@@ -36,12 +36,14 @@ def check(context: Context) -> Outcome | None:
     if any(context.given(Source.BOOKS, source) for source in TRADE_SOURCES):
         scope = _scope(context)
         found = _findings(context, scope)
-    elif context.touched(Topic.BOOK) and not context.given(Source.BOOKS):  # the last of the books were withdrawn
+    # the last of the books were withdrawn
+    elif context.touched(Topic.BOOK) and not context.given(Source.BOOKS):
         scope, found = None, iter(())
     else:
         return None
     judge = partial(verdicts, context, last_change)
-    if scope is None:  # version 0.1.0 did not record what a break involves, so its closed ones cannot be followed
+    # version 0.1.0 did not record what a break involves, so its closed ones cannot be followed
+    if scope is None:
         return Outcome(found, Q(), judge, ~Q(involves=[]), last_change)
     subjects = scope.keys | {findings.trade_subject(trade_id) for trade_id in scope.trade_ids}
     if not subjects:
@@ -55,7 +57,9 @@ def check(context: Context) -> Outcome | None:
 
 
 def _closed_within(context: Context, scope: Scope, subjects: set[str]) -> Q:
-    """The closed breaks that involve these rows and trades, or a withdrawn row that one of the trades explained."""
+    """The closed breaks that involve these rows and trades, or a withdrawn row that one of the
+    trades explained.
+    """
     rows = fetch(
         """SELECT DISTINCT id FROM (
             SELECT unnest(%(subjects)s::varchar[]) UNION SELECT withdrawn_key FROM reconcile_succession
@@ -64,13 +68,19 @@ def _closed_within(context: Context, scope: Scope, subjects: set[str]) -> Q:
             SELECT id, account_id FROM reconcile_break
             WHERE found_by = 'books' AND NOT present AND involves @> ARRAY[name] OFFSET 0
         ) closed WHERE account_id = %(account)s""",
-        {"account": context.account.pk, "subjects": list(subjects), "trades": list(scope.trade_ids)},
+        {
+            "account": context.account.pk,
+            "subjects": list(subjects),
+            "trades": list(scope.trade_ids),
+        },
     )
     return Q(pk__in=[pk for (pk,) in rows])
 
 
 def _scope(context: Context) -> Scope | None:
-    books, trade_ids, batch_ids = (context.changed(topic) for topic in (Topic.BOOK, Topic.TRADE, Topic.NAMING))
+    books, trade_ids, batch_ids = (
+        context.changed(topic) for topic in (Topic.BOOK, Topic.TRADE, Topic.NAMING)
+    )
     entry_ids = context.changed(Topic.ENTRY) if context.given(Source.SPOT_TRADES) else set()
     if books is None or trade_ids is None or batch_ids is None or entry_ids is None:
         return None
@@ -83,8 +93,15 @@ def _scope(context: Context) -> Scope | None:
     return around(context.account, books - periods, trade_ids)
 
 
-def _trades_reached(context: Context, periods: set[str], batch_ids: set[str], entry_ids: set[str]) -> list[str]:
-    """Trades that a period may lack, that only a batch vouches for, or whose fee the ledger has now stated."""
+def _trades_reached(
+    context: Context,
+    periods: set[str],
+    batch_ids: set[str],
+    entry_ids: set[str],
+) -> list[str]:
+    """Trades that a period may lack, that only a batch vouches for, or whose fee the ledger has now
+    stated.
+    """
     rows = fetch(
         f"""SELECT trade_id FROM unnest(%(periods)s::tstzrange[]) period, LATERAL (
             SELECT trade_id FROM mirror_trade trade
@@ -112,7 +129,11 @@ def _trades_reached(context: Context, periods: set[str], batch_ids: set[str], en
 
 
 def _findings(context: Context, scope: Scope | None) -> Iterator[Finding]:
-    covered, awaits, names = coverage(context), context.completeness.trade_sources[0], names_for(context.account)
+    covered, awaits, names = (
+        coverage(context),
+        context.completeness.trade_sources[0],
+        names_for(context.account),
+    )
     mismatched: list[tuple[Match, list[Difference]]] = []
     sent_early = _sent_early(context, scope)
     for match in matches(context.account, scope):
@@ -133,7 +154,10 @@ def _findings(context: Context, scope: Scope | None) -> Iterator[Finding]:
 
 
 def _sent_early(context: Context, scope: Scope | None) -> dict[str, datetime]:
-    """When each row that is dated after its own upload was sent. No trade is booked before it is made."""
+    """When each row that is dated after its own upload was sent.
+
+    No trade is booked before it is made.
+    """
     keys = None if scope is None else set(scope.keys)
     rows = fetch(
         f"""SELECT key, uploaded_at FROM imports_bookrow book JOIN imports_upload USING (evidence_id)
@@ -144,27 +168,45 @@ def _sent_early(context: Context, scope: Scope | None) -> dict[str, datetime]:
 
 
 def _mismatches(context: Context, page: list[tuple[Match, list[Difference]]]) -> Iterator[Finding]:
-    """A figure that differed, and that the books no longer state, stays in the break beside those that still differ."""
+    """A figure that differed, and that the books no longer state, stays in the break beside those
+    that still differ.
+    """
     subjects = [match.rows[0].key for match, _ in page]
     unsettled = Q(present=True) | Q(reason=Reason.REPLACED)
-    held = context.account.breaks.filter(unsettled, found_by="books", kind=Kind.BOOK_MISMATCH, subject__in=subjects)
+    held = context.account.breaks.filter(
+        unsettled,
+        found_by="books",
+        kind=Kind.BOOK_MISMATCH,
+        subject__in=subjects,
+    )
     earlier = {
         (subject, their_id, asset): (findings.stored_differences(figures), difference)
         for subject, their_id, asset, figures, difference in held.values_list(
-            "subject", "refs__1", "asset", "figures", "difference"
+            "subject",
+            "refs__1",
+            "asset",
+            "figures",
+            "difference",
         )
     }
     for match, differing in page:
         finding = findings.mismatch(match, differing)
         before, difference = earlier.get((finding.subject, finding.part, finding.asset), ([], None))
         fields = {one.field for one in differing}
-        lost = [one for one in before if one.field not in fields and not compared_again(one, match.rows, match.fills)]
+        lost = [
+            one
+            for one in before
+            if one.field not in fields and not compared_again(one, match.rows, match.fills)
+        ]
         if lost:
             kept = sorted([*differing, *lost], key=lambda one: _FIELDS.index(one.field))
             whole = findings.mismatch(match, kept)
             names = " or ".join(one.field for one in lost)
-            # The rows no longer show the lost figure's money, so a change to another figure must not shrink the break.
-            has_grown = whole.asset == finding.asset and abs(whole.difference or ZERO) > abs(difference or ZERO)
+            # The rows no longer show the lost figure's money, so a change to another figure must
+            # not shrink the break.
+            has_grown = whole.asset == finding.asset and abs(whole.difference or ZERO) > abs(
+                difference or ZERO,
+            )
             finding = replace(
                 whole,
                 asset=finding.asset,

@@ -9,7 +9,10 @@ from settlement.reconcile.findings import Context
 
 
 def coverage(context: Context) -> Callable[[datetime], bool]:
-    """Tells whether the books claim to be whole at a time. Read afresh: this run may hold a later period's change."""
+    """Tells whether the books claim to be whole at a time.
+
+    Read afresh: this run may hold a later period's change.
+    """
     if context.completeness.final:
         return lambda _: True
     periods = fetch(

@@ -1,4 +1,7 @@
-"""The four book breaks, in words and figures. Kraken's side is what is expected, and the books' is what is found."""
+"""The four book breaks, in words and figures.
+
+Kraken's side is what is expected, and the books' is what is found.
+"""
 
 from collections.abc import Mapping
 from datetime import datetime
@@ -25,7 +28,9 @@ def trade_subject(trade_id: str) -> str:
 
 def stored_differences(figures: dict[str, Any]) -> list[Difference]:
     """The figures of a stored `book_mismatch`."""
-    return [Difference(field, _parsed(ours), _parsed(theirs)) for field, ours, theirs in figures["rows"]]
+    return [
+        Difference(field, _parsed(ours), _parsed(theirs)) for field, ours, theirs in figures["rows"]
+    ]
 
 
 def counterpart(match: Match) -> str:
@@ -35,7 +40,11 @@ def counterpart(match: Match) -> str:
 
 def missing_in_books(match: Match) -> Finding:
     [fill] = match.fills
-    doubt = " A row resembles it, but the match is ambiguous: match it by hand." if match.ambiguous else ""
+    doubt = (
+        " A row resembles it, but the match is ambiguous: match it by hand."
+        if match.ambiguous
+        else ""
+    )
     return Finding(
         kind=Kind.MISSING_IN_BOOKS,
         subject=trade_subject(fill.trade_id),
@@ -51,17 +60,29 @@ def missing_in_books(match: Match) -> Finding:
     )
 
 
-def missing_at_kraken(match: Match, names: Names, awaits: str, sent_early: Mapping[str, datetime]) -> Finding:
+def missing_at_kraken(
+    match: Match,
+    names: Names,
+    awaits: str,
+    sent_early: Mapping[str, datetime],
+) -> Finding:
     [row] = match.rows
     _, quote = names.pair(row.symbol) or ("", "")
-    doubt = " A trade resembles it, but the match is ambiguous: match it by hand." if match.ambiguous else ""
+    doubt = (
+        " A trade resembles it, but the match is ambiguous: match it by hand."
+        if match.ambiguous
+        else ""
+    )
     return Finding(
         kind=Kind.MISSING_AT_KRAKEN,
         subject=row.key,
         asset=quote,
         difference=_cash(row.side, row.value) if quote else None,
         refs=[row.label, *filter(None, [row.trade_id or row.order_id])],
-        summary=f"The books have {f'{row.ref} ({_described(row)})' if row.ref else row.label}; Kraken does not.{doubt}",
+        summary=(
+            f"The books have {f'{row.ref} ({_described(row)})' if row.ref else row.label};"
+            f" Kraken does not.{doubt}"
+        ),
         sides=_SIDES,
         figures=[(label, None, figure) for label, figure in _figures(row, row.value)],
         also_decisive=_money(match),
@@ -83,7 +104,10 @@ def mismatch(match: Match, differing: list[Difference]) -> Finding:
         asset=asset,
         difference=difference,
         refs=[row.label, their_id, *(other.label for other in match.rows[1:_MOST_REFS])],
-        summary=f"{row.label} differs from {noun} {their_id} in {', '.join(one.field for one in differing)}.",
+        summary=(
+            f"{row.label} differs from {noun} {their_id} in"
+            f" {', '.join(one.field for one in differing)}."
+        ),
         sides=_SIDES,
         figures=differing,
         occurred_at=max(one.time for one in match.fills),
@@ -99,7 +123,9 @@ def duplicate(match: Match) -> Finding:
         summary = f"Trade {first.trade_id} is booked {len(rows)} times: {', '.join(labels)}."
     else:
         subject, ids = first.key, [*(fill.trade_id for fill in fills[:_MOST_REFS]), first.order_id]
-        summary = f"Fills of order {first.order_id} are booked more than once: see {', '.join(labels)}."
+        summary = (
+            f"Fills of order {first.order_id} are booked more than once: see {', '.join(labels)}."
+        )
     asset, difference = surplus(match)
     return Finding(
         kind=Kind.BOOK_DUPLICATE,
@@ -109,7 +135,10 @@ def duplicate(match: Match) -> Finding:
         refs=[*ids, *labels],
         summary=summary,
         sides=_SIDES,
-        figures=[("rows", 1, max(len(rows), 2)), ("quantity", quantity_of(fills) or None, quantity_of(rows))],
+        figures=[
+            ("rows", 1, max(len(rows), 2)),
+            ("quantity", quantity_of(fills) or None, quantity_of(rows)),
+        ],
         also_decisive=_money(match),
         occurred_at=max((fill.time for fill in fills), default=first.time),
         involves=_involved(match),
@@ -117,11 +146,17 @@ def duplicate(match: Match) -> Finding:
 
 
 def surplus(match: Match) -> tuple[str, Decimal | None]:
-    """A duplicate's asset and difference: the rows' total less the trades. Rows in another market have no total."""
+    """A duplicate's asset and difference: the rows' total less the trades.
+
+    Rows in another market have no total.
+    """
     quote = match.fills[0].quote if match.fills else ""
     if not quote or any(row.market != match.fills[0].market for row in match.rows):
         return quote, None
-    booked = [*(_cash(row.side, row.value) for row in match.rows), *(_cash(f.side, f.amount) for f in match.taken)]
+    booked = [
+        *(_cash(row.side, row.value) for row in match.rows),
+        *(_cash(f.side, f.amount) for f in match.taken),
+    ]
     return quote, sum(booked, ZERO) - sum(_cash(fill.side, fill.amount) for fill in match.fills)
 
 
@@ -144,7 +179,9 @@ def _parsed(text: str) -> Decimal | str:
 
 
 def _effect(match: Match, differing: dict[str, Difference]) -> tuple[str, Decimal | None]:
-    """What the difference comes to: in cash if it moves any, else in the traded asset, else in the fee's."""
+    """What the difference comes to: in cash if it moves any, else in the traded asset, else in the
+    fee's.
+    """
     rows, fills, first = match.rows, match.fills, match.fills[0]
     if "symbol" in differing or not first.quote:
         return first.quote, None
@@ -153,7 +190,9 @@ def _effect(match: Match, differing: dict[str, Difference]) -> tuple[str, Decima
         fee_asset, overcharge = rows[0].fee_asset or fee_asset, fee.in_books - fee.at_kraken
     cash = -overcharge if fee_asset == first.quote else ZERO
     if differing.keys() - {"fee"}:
-        cash += sum(_cash(row.side, row.value) for row in rows) - sum(_cash(f.side, f.amount) for f in fills)
+        cash += sum(_cash(row.side, row.value) for row in rows) - sum(
+            _cash(f.side, f.amount) for f in fills
+        )
     if cash:
         return first.quote, cash
     if "quantity" in differing:
@@ -170,4 +209,9 @@ def _described(one: Row | Fill) -> str:
 
 
 def _figures(one: Row | Fill, amount: Decimal) -> list[tuple[str, Figure]]:
-    return [("symbol", one.symbol), ("side", one.side), ("quantity", one.quantity), ("amount", amount)]
+    return [
+        ("symbol", one.symbol),
+        ("side", one.side),
+        ("quantity", one.quantity),
+        ("amount", amount),
+    ]

@@ -38,16 +38,26 @@ _BOOKED_BESIDE = f"""WITH own AS (
 
 
 def booked_beside(account: Account, key: str, successor_key: str, match: Match) -> bool:
-    """`key` is the row that Kraken lacked. `match` holds its successor, which may be a later version of that row."""
+    """`key` is the row that Kraken lacked.
+
+    `match` holds its successor, which may be a later version of that row.
+    """
     fill, window = match.fills[0], timedelta(seconds=account.terms.book_window_seconds)
     rows = {"account": account.pk, "key": key, "successor": successor_key}
     ids = {"trades": [one.trade_id for one in match.fills], "order": fill.order_id}
     figures = {"quantity": quantity_of(match.fills), "market": fill.market, "side": fill.side}
-    return bool(fetch(_BOOKED_BESIDE, rows | ids | figures | {"start": fill.time - window, "end": fill.time + window}))
+    return bool(
+        fetch(
+            _BOOKED_BESIDE,
+            rows | ids | figures | {"start": fill.time - window, "end": fill.time + window},
+        ),
+    )
 
 
 def contested(account: Account, keys: list[str]) -> set[str]:
-    """Those of the rows that may have had such a rival: their trade id was changed, or another row has had it."""
+    """Those of the rows that may have had such a rival: their trade id was changed, or another row
+    has had it.
+    """
     rows = fetch(
         f"""SELECT book.key FROM unnest(%(keys)s::text[]) name,
             LATERAL ({_ROWS} AND key = name AND current OFFSET 0) book

@@ -1,4 +1,6 @@
-"""Finding the row that took a withdrawn row's place, where the correction changed the row's identity."""
+"""Finding the row that took a withdrawn row's place, where the correction changed the row's
+identity.
+"""
 
 from bisect import bisect_left
 from collections import defaultdict
@@ -31,18 +33,26 @@ class _Booking(NamedTuple):
     value: Decimal
 
     def likenesses(self) -> list[tuple[object, ...]]:
-        return [(self.market, self.side, self.quantity, self.value), (self.market, self.side, self.time)]
+        return [
+            (self.market, self.side, self.quantity, self.value),
+            (self.market, self.side, self.time),
+        ]
 
 
 def successors(
-    account: Account, keys: list[str], gone: QuerySet[Break], refused: set[tuple[str, str]]
+    account: Account,
+    keys: list[str],
+    gone: QuerySet[Break],
+    refused: set[tuple[str, str]],
 ) -> dict[str, str]:
-    """For each of these rows that is no longer in the books, the key of a row sent later that is the same booking.
+    """For each of these rows that is no longer in the books, the key of a row sent later that is
+    the same booking.
 
-    The later row has the same figures within a day, as when an id or the time zone was corrected. A row with no id of
-    its own cannot be corrected in place, so for such a row the same symbol, side and time are enough too.
-    No row is the successor of two. `gone` holds the breaks that this run no longer finds.
-    `refused` holds the pairs of a row and a successor that have been tried in vain.
+    The later row has the same figures within a day, as when an id or the time zone was corrected. A
+    row with no id of its own cannot be corrected in place, so for such a row the same symbol, side
+    and time are enough too. No row is the successor of two. `gone` holds the breaks that this run
+    no longer finds. `refused` holds the pairs of a row and a successor that have been tried in
+    vain.
     """
     lost = _lost(account, keys)
     if not lost:
@@ -69,7 +79,10 @@ def successors(
     lacked = lacked.exclude(pk__in=gone.values("pk"))
     doubtful = set(lacked.values_list("subject", flat=True))
     first_files = _first_files(account, {row.key for rows in alike.values() for row in rows})
-    nearest, found = partial(_nearest, doubtful=doubtful, first_files=first_files, refused=refused), {}
+    nearest, found = (
+        partial(_nearest, doubtful=doubtful, first_files=first_files, refused=refused),
+        {},
+    )
     for row in sorted(lost, key=lambda one: (one.key not in succeeded, one.time, one.id)):
         by_figures, by_time = (alike[likeness] for likeness in row.likenesses())
         has_no_id = row.key.lstrip(digits).startswith("row:")
@@ -81,22 +94,35 @@ def successors(
 
 
 def traded_then(account: Account, key: str, match: Match) -> bool:
-    """Whether Kraken's own time for the successor's trades fits the withdrawn row. A match by id compares no time."""
+    """Whether Kraken's own time for the successor's trades fits the withdrawn row.
+
+    A match by id compares no time.
+    """
     row = account.book_rows.filter(key=key).latest("id")
     value = row.quantity * (row.price or 0) if row.amount is None else row.amount
     same_figures = any((one.quantity, one.value) == (row.quantity, value) for one in match.rows)
     leeway = _FURTHEST if same_figures else timedelta(seconds=account.terms.book_window_seconds)
-    return any(row.time - leeway <= fill.time <= (row.day_end or row.time) + leeway for fill in match.fills)
+    return any(
+        row.time - leeway <= fill.time <= (row.day_end or row.time) + leeway for fill in match.fills
+    )
 
 
 def vouch_once(account: Account, key: str, successor_key: str, match: Match) -> bool:
-    """Record that the successor's trades explain the withdrawn row. False if they explain another row already."""
+    """Record that the successor's trades explain the withdrawn row.
+
+    False if they explain another row already.
+    """
     trade_ids = [fill.trade_id for fill in match.fills]
     if account.successions.filter(trade_id__in=trade_ids).exclude(withdrawn_key=key).exists():
         return False
     Succession.objects.bulk_create(
         [
-            Succession(account=account, withdrawn_key=key, successor_key=successor_key, trade_id=one)
+            Succession(
+                account=account,
+                withdrawn_key=key,
+                successor_key=successor_key,
+                trade_id=one,
+            )
             for one in trade_ids
         ],
         update_conflicts=True,  # the trade may have another row by now
@@ -133,7 +159,10 @@ def _nearest(
     first_files: dict[str, int],
     refused: set[tuple[str, str]],
 ) -> _Booking | None:
-    """The `doubtful` rows come last, since Kraken has lacked them too. New rows come before those sent again."""
+    """The `doubtful` rows come last, since Kraken has lacked them too.
+
+    New rows come before those sent again.
+    """
     place = bisect_left(in_time_order, row.time, key=lambda other: other.time)
     near = in_time_order[max(place - _MOST_TRIES, 0) : place + _MOST_TRIES]
     later = [other for other in near if other.id > row.id and other.evidence_id != row.evidence_id]
@@ -141,6 +170,10 @@ def _nearest(
     untried = [other for other in fitting if (row.key, other.key) not in refused]
 
     def rank(other: _Booking) -> tuple[bool, bool, timedelta]:
-        return other.key in doubtful, first_files[other.key] <= row.evidence_id, abs(other.time - row.time)
+        return (
+            other.key in doubtful,
+            first_files[other.key] <= row.evidence_id,
+            abs(other.time - row.time),
+        )
 
     return min(untried, key=rank, default=None)
