@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Generator, Iterable, Sequence
 from decimal import Decimal
-from typing import TYPE_CHECKING, Any, TypeVar
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from django.db import connection, models
 from django.db.models.expressions import RawSQL
@@ -11,6 +12,7 @@ from accounts.models import Account
 
 Params = dict[str, Any]
 T = TypeVar("T")
+Row = TypeVar("Row", bound=NamedTuple)
 
 if TYPE_CHECKING:
     AmountField = models.DecimalField
@@ -50,6 +52,38 @@ def fetch(sql: str, params: Params | None = None) -> list[tuple[Any, ...]]:
     with connection.cursor() as cursor:
         cursor.execute(sql, params)
         return list(cursor.fetchall())
+
+
+def sql_file(beside: str, name: str) -> str:
+    """The statement in `sql/NAME.sql`, in the folder of the module whose `__file__` is `beside`.
+
+    Lines of comment are left out, because psycopg would take a percent sign there for a parameter.
+    """
+    lines = (Path(beside).parent / "sql" / f"{name}.sql").read_text(encoding="utf-8").splitlines()
+    return "\n".join(line for line in lines if not line.lstrip().startswith("--"))
+
+
+def fetch_as(row_type: type[Row], sql: str, params: Params | None = None) -> list[Row]:
+    """Rows as named tuples. The statement's columns must have the names of the fields, in order."""
+    with connection.cursor() as cursor:
+        cursor.execute(sql, params)
+        _require_columns(row_type, cursor.description)
+        return list(map(row_type._make, cursor.fetchall()))
+
+
+def stream_as(row_type: type[Row], sql: str, params: Params) -> Generator[Row, None, None]:
+    """As `fetch_as`, from a server-side cursor, for results that may not fit in memory."""
+    with connection.chunked_cursor() as cursor:
+        cursor.execute(sql, params)
+        while rows := cursor.fetchmany(5000):
+            _require_columns(row_type, cursor.description)
+            yield from map(row_type._make, rows)
+
+
+def _require_columns(row_type: type[Row], description: Sequence[Any]) -> None:
+    columns = tuple(column.name for column in description)
+    if columns != row_type._fields:
+        raise TypeError(f"{row_type.__name__} has {row_type._fields}, but the SQL gives {columns}.")
 
 
 def fetch_during(
