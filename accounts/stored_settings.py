@@ -8,15 +8,15 @@ from typing import Any
 import msgspec
 
 # written ones, zeros included; a tolerance must still fit NUMERIC and an evidence pack
-MOST_DECIMALS = 100
+MAX_DECIMALS = 100
 
 
 class StoredSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     def __post_init__(self) -> None:
         for name, amount in self.amounts():
             exponent = amount.as_tuple().exponent
-            if not isinstance(exponent, int) or exponent < -MOST_DECIMALS:
-                raise ValueError(f"{name} must be a number of at most {MOST_DECIMALS} decimals")
+            if not isinstance(exponent, int) or exponent < -MAX_DECIMALS:
+                raise ValueError(f"{name} must be a number of at most {MAX_DECIMALS} decimals")
 
     def amounts(self) -> Iterator[tuple[str, Decimal]]:
         return (

@@ -17,8 +17,8 @@ from primerecon.runtime.environment import exported
 from primerecon.runtime.tether import Tether
 
 CLIENTS = (1, 4, 16)
-MOST_REQUESTS = 1600  # at each level; together they stay within one person's allowance for a minute
-MOST_SECONDS = 10
+MAX_REQUESTS = 1600  # at each level; together they stay within one person's allowance for a minute
+MAX_SECONDS = 10
 ROWS = 10
 _PATHS = [
     f"/api/v1/accounts/firm/{name}/?limit={ROWS}"
@@ -39,7 +39,7 @@ def measure(bench: Bench, size: int) -> None:
         try:
             # waits for the server, and warms its threads
             _load(port, token, clients=16, requests=64, seconds=60)
-            rows = [_load(port, token, clients, MOST_REQUESTS, MOST_SECONDS) for clients in CLIENTS]
+            rows = [_load(port, token, clients, MAX_REQUESTS, MAX_SECONDS) for clients in CLIENTS]
         finally:
             server.stop()
     print_table(

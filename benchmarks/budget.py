@@ -26,7 +26,7 @@ from settlement.mirror.models import Source
 
 TRADES = 1000
 LEAST_SHARE = 0.9
-MOST_JOBS = 5000
+MAX_JOBS = 5000
 # The tier, what Kraken charges for a page of history, and what the service is set to reckon with.
 CASES = (("starter", 4, 4), ("intermediate", 4, 4), ("pro", 4, 4), ("pro", 2, 2), ("pro", 2, 4))
 
@@ -94,7 +94,7 @@ def _work_until_mirrored(account: Account, clock: time_machine.Traveller) -> Non
     polling.
     """
     jobs = account.jobs.all() | Job.objects.filter(kind="mirror.reference")
-    for _ in range(MOST_JOBS):
+    for _ in range(MAX_JOBS):
         if not account.feeds.filter(
             source__in=[Source.LEDGER, Source.SPOT_TRADES],
             complete_until=None,
@@ -103,7 +103,7 @@ def _work_until_mirrored(account: Account, clock: time_machine.Traveller) -> Non
         job = jobs.earliest("due_at", "id")
         clock.shift(max(job.due_at - timezone.now(), timedelta()))
         run_job(job.pk)
-    raise WrongAnswer(f"the backfill did not finish in {MOST_JOBS} jobs")
+    raise WrongAnswer(f"the backfill did not finish in {MAX_JOBS} jobs")
 
 
 def _share_used(firm: Firm, tier: str, history_cost: int) -> tuple[float, float]:

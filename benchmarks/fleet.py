@@ -42,7 +42,7 @@ POLLS = ("mirror.balances", "mirror.ledger", "mirror.spot_trades", "batches.list
 IDLE_JOBS = ("mirror.balances", "batches.list", "reconcile.run", "instructions.run")
 # from one round's calls to the next's, so that no round waits for its call budget
 REST_SECONDS = 10
-MOST_SECONDS = 120
+MAX_SECONDS = 120
 Table = list[list[object]]
 
 
@@ -169,12 +169,12 @@ def _until(done: Callable[[], bool]) -> float:
     while not done():
         if failed := Job.objects.exclude(error="").values_list("kind", "error").first():
             raise WrongAnswer(f"a job failed: {failed}")
-        if time.perf_counter() - start > MOST_SECONDS:
+        if time.perf_counter() - start > MAX_SECONDS:
             due = Counter(
                 Job.objects.filter(due_at__lte=timezone.now()).values_list("kind", flat=True),
             )
             left = f"{Change.objects.count()} changes unchecked, and due {dict(due)}"
-            raise WrongAnswer(f"the workers did not finish in {MOST_SECONDS} seconds: {left}")
+            raise WrongAnswer(f"the workers did not finish in {MAX_SECONDS} seconds: {left}")
         now = timezone.now()
         # Not from now, or a job that a worker wakes at this very moment would be put off too.
         resting = Job.objects.filter(

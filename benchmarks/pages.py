@@ -9,7 +9,7 @@ from benchmarks.bench import Bench, say
 from benchmarks.children import Call, WrongAnswer, child
 from benchmarks.report import print_table, verdict
 
-MOST_GROWTH = 1.5
+MAX_GROWTH = 1.5
 REPEATS = 9
 # every route that takes only a POST would log its refusal
 _QUIET = {"PRIMERECON_LOG_LEVEL": "ERROR"}
@@ -42,7 +42,7 @@ def measure(bench: Bench, small: int, large: int) -> None:
             f"{small:,} trades, ms",
             f"{large:,} trades, ms",
             "Ratio",
-            f"At most {MOST_GROWTH}",
+            f"At most {MAX_GROWTH}",
         ],
         (
             [
@@ -50,12 +50,12 @@ def measure(bench: Bench, small: int, large: int) -> None:
                 f"{before * 1000:.1f}",
                 f"{after * 1000:.1f}",
                 f"{ratio:.2f}",
-                verdict(ratio <= MOST_GROWTH),
+                verdict(ratio <= MAX_GROWTH),
             ]
             for ratio, route, before, after in rows
         ),
     )
-    print(f"{sum(ratio <= MOST_GROWTH for ratio, *_ in rows)} of {len(rows)} meet the target.")
+    print(f"{sum(ratio <= MAX_GROWTH for ratio, *_ in rows)} of {len(rows)} meet the target.")
     print_table(["Not measured", "Because"], left_out)
 
 

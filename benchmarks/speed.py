@@ -7,7 +7,7 @@ from benchmarks.bench import Bench, run, say, tidy
 from benchmarks.children import Result, child
 from benchmarks.report import duration, print_table, verdict
 
-MOST_MB = 250
+MAX_MB = 250
 REPEATS = 3
 Figures = dict[str, Result]
 _OURS = (
@@ -118,8 +118,8 @@ def _ratios(figures: dict[int, Figures]) -> Iterator[list[str]]:
             "Our highest peak memory",
             f"{size:,}",
             f"{peak} MB",
-            f"under {MOST_MB} MB",
-            verdict(peak < MOST_MB),
+            f"under {MAX_MB} MB",
+            verdict(peak < MAX_MB),
         ]
 
 

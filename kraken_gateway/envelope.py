@@ -74,7 +74,7 @@ _LONGEST_FIRST = sorted(
     ((prefix.lower(), kind) for kind, prefixes in _PREFIXES.items() for prefix in prefixes),
     key=lambda entry: -len(entry[0]),
 )
-_MOST_CAUTIOUS_FIRST = (
+_MAX_CAUTIOUS_FIRST = (
     OutcomeUnknown,
     errors.KeyRejected,
     errors.Refused,
@@ -117,7 +117,7 @@ def open_envelope(body: bytes, *, partial: bool = False) -> Any:
     failures = [classify(entry) for entry in entries if not entry.lstrip().startswith("W")]
     if failures and not result:
         worst = next(
-            error for kind in _MOST_CAUTIOUS_FIRST for error in failures if isinstance(error, kind)
+            error for kind in _MAX_CAUTIOUS_FIRST for error in failures if isinstance(error, kind)
         )
         worst.args = ("; ".join(map(str, failures)),)
         raise worst

@@ -11,7 +11,7 @@ from settlement.reports.pack.archive import CheckFailed, UnreadablePack
 from settlement.reports.pack.verifier import Verified, verify
 
 EXIT_FAILED, EXIT_UNREADABLE = 1, 2
-MOST_LISTED = 50
+MAX_LISTED = 50
 TIME_FORMAT = "%Y-%m-%d %H:%M:%S %Z"
 
 
@@ -75,9 +75,9 @@ def _report(pack: Verified, *, pinned: bool) -> Iterator[str]:
 
 def _section(title: str, lines: list[str]) -> Iterator[str]:
     yield f"{title}:" if lines else f"{title}: none"
-    yield from (f"  {line}" for line in lines[:MOST_LISTED])
-    if len(lines) > MOST_LISTED:
-        yield f"  and {len(lines) - MOST_LISTED:,} more"
+    yield from (f"  {line}" for line in lines[:MAX_LISTED])
+    if len(lines) > MAX_LISTED:
+        yield f"  and {len(lines) - MAX_LISTED:,} more"
 
 
 def _leg(leg: layout.Leg, proof: str) -> str:

@@ -17,7 +17,7 @@ from settlement.batches.proof import sum_trades
 from settlement.mirror.models import Source
 from settlement.mirror.reference import Precision
 
-MOST_BATCHES = 50
+MAX_BATCHES = 50
 FEWEST_ROUNDED = 2  # one leg that is wrong by a round amount looks just like a rounded one
 Change = dict[str, Any]  # to the account's terms
 
@@ -31,7 +31,7 @@ class Sample:
 
 
 def check_assumptions(account: Account) -> Iterator[Verdict]:
-    batches = list(account.batches.exclude(named_count=None).order_by("-created_at")[:MOST_BATCHES])
+    batches = list(account.batches.exclude(named_count=None).order_by("-created_at")[:MAX_BATCHES])
     netted = {batch: sum_trades(batch) for batch in batches}
     whole = [batch for batch in batches if not netted[batch].missing]
     yield _trade_ids(account, batches, whole)

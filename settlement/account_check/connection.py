@@ -20,7 +20,7 @@ from settlement.mirror.connection import Kraken, require_credential
 from settlement.mirror.identity import identify
 from settlement.mirror.key_lease import ATTENDED
 
-MOST_SKEW_SECONDS = 5
+MAX_SKEW_SECONDS = 5
 STREAM_WITHIN_SECONDS = 10
 TRADES_ASKED_FOR = timedelta(days=1)
 _READS = ("BalanceEx", "Ledgers", "TradesHistory", "GetPrimeSettlementBatch")
@@ -165,7 +165,7 @@ def _clock() -> Iterator[Verdict]:
     # Kraken gives whole seconds
     earliest, latest = kraken.key_turns.began_at - timedelta(seconds=1), timezone.now()
     skew = max(earliest - theirs, theirs - latest, timedelta()).total_seconds()
-    status: Status = "ok" if skew <= MOST_SKEW_SECONDS else "failed"
+    status: Status = "ok" if skew <= MAX_SKEW_SECONDS else "failed"
     advice = "" if status == "ok" else " Synchronise this host's clock."
     yield Verdict("clock", status, f"Our clock is within {skew + 1:.0f} s of Kraken's.{advice}")
 

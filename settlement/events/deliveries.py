@@ -14,7 +14,7 @@ from settlement.events.models import Delivery, Destination
 from settlement.jobs.queue import wake
 
 KEPT_FOR = timedelta(days=30)
-MOST_KEPT = 10_000  # finished deliveries, for each destination
+MAX_KEPT = 10_000  # finished deliveries, for each destination
 ROWS_PER_DELETE = 5000
 
 
@@ -67,7 +67,7 @@ def prune() -> None:
             "pk",
             flat=True,
         )
-        surplus = finished.order_by("-finished_at", "-id").values_list("pk", flat=True)[MOST_KEPT:]
+        surplus = finished.order_by("-finished_at", "-id").values_list("pk", flat=True)[MAX_KEPT:]
         doomed = sorted({*old, *surplus})
         for start in range(0, len(doomed), ROWS_PER_DELETE):
             with transaction.atomic():

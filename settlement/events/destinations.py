@@ -30,7 +30,7 @@ from settlement.events.silence_alerts import announce_change, announce_removal
 from settlement.events.transports import NO_MAIL_SERVER
 
 Kind = Destination.Kind
-MOST_RECIPIENTS = 20
+MAX_RECIPIENTS = 20
 LONGEST_OVERLAP_HOURS = 7 * 24
 _AUDITED = ("kind", "name", "wanted", "recipients", "origin", "allow_internal", "active")
 
@@ -208,10 +208,10 @@ def _check_wanted(destination: Destination) -> None:
 def _check_recipients(destination: Destination) -> None:
     if destination.kind != Kind.EMAIL and destination.recipients:
         raise BadInput("invalid_recipients", "Only an email channel has recipients.")
-    if destination.kind == Kind.EMAIL and not 0 < len(destination.recipients) <= MOST_RECIPIENTS:
+    if destination.kind == Kind.EMAIL and not 0 < len(destination.recipients) <= MAX_RECIPIENTS:
         raise BadInput(
             "invalid_recipients",
-            f"An email channel has 1 to {MOST_RECIPIENTS} recipients.",
+            f"An email channel has 1 to {MAX_RECIPIENTS} recipients.",
         )
     for recipient in destination.recipients:
         if not _is_email(recipient):

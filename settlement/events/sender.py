@@ -28,8 +28,8 @@ RUN_SECONDS = 600
 ALERTS_PER_WINDOW = 5
 ALERT_WINDOW = timedelta(minutes=15)
 DIGEST_EVERY = timedelta(minutes=5)
-MOST_IN_DIGEST = 5000
-MOST_URGENT_SINGLY = 5  # more alerts of one urgent topic than this, due together, share a message
+MAX_IN_DIGEST = 5000
+MAX_URGENT_SINGLY = 5  # more alerts of one urgent topic than this, due together, share a message
 
 
 @dataclass(frozen=True)
@@ -109,8 +109,8 @@ def _most_urgent(due: QuerySet[Delivery]) -> list[Delivery]:
     }
     for topic in URGENT_TOPICS:
         if topic in topics:
-            alike = list(due.filter(event__type__in=TOPICS[topic])[:MOST_IN_DIGEST])
-            return alike if len(alike) > MOST_URGENT_SINGLY else alike[:1]
+            alike = list(due.filter(event__type__in=TOPICS[topic])[:MAX_IN_DIGEST])
+            return alike if len(alike) > MAX_URGENT_SINGLY else alike[:1]
     return []
 
 
@@ -124,7 +124,7 @@ def _next_routine(channel: Destination, due: QuerySet[Delivery], now: datetime) 
     if last_digest and now < last_digest + DIGEST_EVERY:
         due.update(due_at=last_digest + DIGEST_EVERY)
         return Parcel(channel, [], now)
-    return Parcel(channel, list(due[:MOST_IN_DIGEST]), now, is_digest=True)
+    return Parcel(channel, list(due[:MAX_IN_DIGEST]), now, is_digest=True)
 
 
 def _start(parcel: Parcel) -> Future[Result]:

@@ -33,7 +33,7 @@ from settlement.mirror.reference import Precision
 from settlement.orders.listings import pairs_with
 from settlement.orders.quotes import StalePrice
 
-MOST_MARKETS = 4  # each order book takes a second of the public call budget
+MAX_MARKETS = 4  # each order book takes a second of the public call budget
 # how far the market may move before a purchase is approved and still fill
 LEEWAY = Decimal("0.002")
 LIMIT_MARGIN = Decimal("0.99")  # of a value limit, for the same reason
@@ -132,7 +132,7 @@ class Planner:
                 f"No asset that trades with {self.asset} can be spared.",
             )
         for _, base, quote, pair, spare in sorted(found, key=lambda one: (-one[0], one[1:3]))[
-            :MOST_MARKETS
+            :MAX_MARKETS
         ]:
             name = f"{base}/{quote}"
             try:

@@ -24,7 +24,7 @@ from settlement.mirror.loader import store_entries, store_trades
 from settlement.mirror.models import Backfill, Evidence, Feed, Source
 
 LONG_HISTORY_ROWS = 200  # paging has found this many, and is not done
-MOST_FAILURES = 5
+MAX_FAILURES = 5
 ROWS_PER_COMMIT = 20_000
 EVIDENCE_PART_BYTES = 8 << 20
 _REPORTS = {Source.LEDGER.value: "ledgers", Source.SPOT_TRADES.value: "trades"}
@@ -64,7 +64,7 @@ def _attempt(account: Account, one: Backfill) -> None:
     except (Refused, FileRefused, OutcomeUnknown) as error:
         one.failures += 1
         one.detail = str(error)[:1000]
-        if not isinstance(error, OutcomeUnknown) or one.failures >= MOST_FAILURES:
+        if not isinstance(error, OutcomeUnknown) or one.failures >= MAX_FAILURES:
             one.state = State.PAGING
         one.save()
 

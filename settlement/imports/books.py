@@ -22,7 +22,7 @@ from settlement.imports import readers
 from settlement.imports.choices import hands_behind_rereading
 from settlement.imports.models import BookChange, Holding, Upload
 from settlement.imports.options import FIGURES
-from settlement.mirror.changes import MOST_KEYS, note_changes
+from settlement.mirror.changes import MAX_KEYS, note_changes
 from settlement.mirror.loader import Loaded
 from settlement.mirror.models import Change, Coverage, Evidence, Source
 from settlement.mirror.reference import names_for
@@ -67,7 +67,7 @@ def store_books(
     held = (
         "SELECT * FROM imports_bookrow WHERE account_id = %(account)s AND current AND key = new.key"
     )
-    if read <= MOST_KEYS:
+    if read <= MAX_KEYS:
         held += " LIMIT 1"  # keeps a small file to index look-ups, however large the books are
     execute("SET LOCAL work_mem = '128MB'")
     [(added, corrected, corrected_files, keys)] = fetch(
@@ -90,7 +90,7 @@ def store_books(
                 FROM (SELECT id FROM added UNION ALL SELECT old_id FROM compared WHERE same) stated
             ) numbered GROUP BY run
         ) SELECT count(*), (SELECT count(*) FROM retired), ARRAY(SELECT DISTINCT evidence_id FROM retired),
-            ARRAY(SELECT key FROM added LIMIT {MOST_KEYS + 1})
+            ARRAY(SELECT key FROM added LIMIT {MAX_KEYS + 1})
         FROM added""",
         {"account": account.pk, "evidence": evidence.pk},
     )
@@ -142,7 +142,7 @@ def withdraw_books(account: Account, evidence: Evidence, actor: Actor = SERVICE)
                 AND current <> (book.id IS NOT DISTINCT FROM standing.id)
             RETURNING book.key, current
         ) SELECT count(*) FILTER (WHERE current) - count(*) FILTER (WHERE NOT current),
-            ARRAY(SELECT key FROM affected LIMIT {MOST_KEYS + 1}) FROM flipped""",
+            ARRAY(SELECT key FROM affected LIMIT {MAX_KEYS + 1}) FROM flipped""",
         {"account": account.pk, "evidence": evidence.pk},
     )
     Holding.objects.filter(evidence=evidence).delete()

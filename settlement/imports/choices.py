@@ -10,7 +10,7 @@ from settlement.events.outbox import emit
 from settlement.imports.models import RememberedOptions, Upload
 from settlement.imports.readers.problems import printable
 
-_MOST_TOLD = 10  # in an event's summary
+_MAX_TOLD = 10  # in an event's summary
 
 
 class Changed(NamedTuple):
@@ -28,9 +28,9 @@ def changed_choices(before: Mapping[str, Any], after: Mapping[str, Any]) -> list
 def announce_choices(account: Account, changes: list[Changed], *, by: str) -> None:
     told = [
         f"{one.option} from {one.before or 'unset'} to {one.after or 'unset'}"
-        for one in changes[:_MOST_TOLD]
+        for one in changes[:_MAX_TOLD]
     ]
-    more = f", and {len(changes) - _MOST_TOLD:,} more" if len(changes) > _MOST_TOLD else ""
+    more = f", and {len(changes) - _MAX_TOLD:,} more" if len(changes) > _MAX_TOLD else ""
     summary = printable(
         f"{by or 'The service'} changed how later files are read: {', '.join(told)}{more}.",
     )

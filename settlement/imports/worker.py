@@ -38,7 +38,7 @@ from settlement.mirror.models import Change, Coverage, Source
 JOB = "imports.process"
 FIRST_ROWS = 5
 PROGRESS_ROWS = 10_000
-MOST_ATTEMPTS = 5
+MAX_ATTEMPTS = 5
 _COVERING = (Source.LEDGER, Source.SPOT_TRADES, Source.PRIME_TRADES, Source.BATCHES, Source.BOOKS)
 State = Upload.State
 # hears how many rows have been read; it must not use the loading connection
@@ -80,8 +80,8 @@ def process_next(account: Account) -> datetime | None:
     if upload is None:
         return None
     Upload.objects.filter(pk=upload.pk).update(attempts=F("attempts") + 1, rows_read=0)
-    if upload.attempts >= MOST_ATTEMPTS:  # or it would hold up every later file
-        cause = f"could not be read in {MOST_ATTEMPTS} attempts; the worker's log has the cause"
+    if upload.attempts >= MAX_ATTEMPTS:  # or it would hold up every later file
+        cause = f"could not be read in {MAX_ATTEMPTS} attempts; the worker's log has the cause"
         _refuse(upload, refusal(upload.name, cause))
     else:
         check_waiting_books(account, unless_sent_by=upload.uploaded_by)

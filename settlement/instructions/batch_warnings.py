@@ -17,7 +17,7 @@ from settlement.mirror.key_dates import hides_part_since
 from settlement.mirror.models import Source
 from settlement.reconcile.models import Kind
 
-MOST_MARKS = 200  # past this many breaks of a kind, one digest stands for them all
+MAX_MARKS = 200  # past this many breaks of a kind, one digest stands for them all
 # The verdict reads these facts from the mirror, so it does not wait for their breaks.
 _READ_DIRECTLY = [Kind.BATCH_TRADE_MISSING, Kind.TRADE_CHANGED, Kind.TRADE_UNBATCHED]
 _READ_FOR_A_PAYMENT = [Source.LEDGER, Source.KEY, Source.PRIME_TRADES]
@@ -100,14 +100,14 @@ def _breaks(batch: Batch) -> Iterator[Doubt]:
         "batch": batch.pk,
         "kraken_id": batch.kraken_id,
         "left_out": [kind.value for kind in _READ_DIRECTLY],
-        "most": MOST_MARKS,
+        "most": MAX_MARKS,
     }
     for kind, count, summary, marks, digest in fetch(_BREAKS_ON_TRADES, params):
         message = (
             f"A break on the batch's trades still disagrees ({Kind(kind).label}):"
             f" {_first_of(summary, count)}"
         )
-        yield Doubt(kind, message, marks=tuple(marks) if count <= MOST_MARKS else (digest,))
+        yield Doubt(kind, message, marks=tuple(marks) if count <= MAX_MARKS else (digest,))
 
 
 def _unread_sources(batch: Batch) -> Iterator[Doubt]:

@@ -21,7 +21,7 @@ from settlement.mirror.models import LedgerEntry
 from settlement.reconcile.models import Break, Kind
 
 POSSIBLY_PAID = "possibly_paid"
-MOST_NAMED = 3
+MAX_NAMED = 3
 
 
 class EarlierPayments:
@@ -130,9 +130,9 @@ def _warnings(leg: Leg, debits: list[Debit], attempts: list[Instruction]) -> Ite
 
 def _unexplained(leg: Leg, debits: list[Debit]) -> str:
     named = ", ".join(
-        f"{plain(debit.amount)} {leg.asset} ({debit.entry_ids[0]})" for debit in debits[:MOST_NAMED]
+        f"{plain(debit.amount)} {leg.asset} ({debit.entry_ids[0]})" for debit in debits[:MAX_NAMED]
     )
-    more = f" and {len(debits) - MOST_NAMED} more" if len(debits) > MOST_NAMED else ""
+    more = f" and {len(debits) - MAX_NAMED} more" if len(debits) > MAX_NAMED else ""
     what = "a debit" if len(debits) == 1 else "debits"
     return (
         f"The ledger shows {what} that nothing explains and that could have been for this batch:"

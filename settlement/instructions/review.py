@@ -13,7 +13,7 @@ from settlement.instructions.kinds.base import Handler
 from settlement.instructions.models import Approval, Instruction, State
 
 REQUEST_LASTS = timedelta(hours=24)
-MOST_AHEAD = timedelta(minutes=15)
+MAX_AHEAD = timedelta(minutes=15)
 
 
 class Lapsed(Conflict):
@@ -110,7 +110,7 @@ def _has_expired(instruction: Instruction, approvals: list[Approval]) -> bool:
         if instruction.authority_id
         else [approval.at for approval in approvals]
     )
-    if any(not now - approval_lasts < at <= now + MOST_AHEAD for at in approved_at):
+    if any(not now - approval_lasts < at <= now + MAX_AHEAD for at in approved_at):
         return True
     return (instruction.expires_at or instruction.requested_at + REQUEST_LASTS) <= now
 

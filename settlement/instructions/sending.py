@@ -25,7 +25,7 @@ from settlement.instructions.states import Outcome, locked
 from settlement.instructions.transfer_status import UNREADABLE_FOR
 from settlement.jobs.registry import Postpone
 
-MOST_ATTEMPTS = 5  # at a write that Kraken certainly did not execute
+MAX_ATTEMPTS = 5  # at a write that Kraken certainly did not execute
 # a worker that has stalled for longer since its reads must read again
 FRESH_FOR = timedelta(seconds=60)
 _WAIT = "Money may have moved. We are reading Kraken to find out, and will not send it again."
@@ -165,7 +165,7 @@ def _judge(error: KrakenError, handler: Handler) -> Outcome:
     if isinstance(error, Refused):
         return handler.refused(error)
     if isinstance(error, NotExecuted):
-        state = State.QUEUED if handler.instruction.attempts < MOST_ATTEMPTS else State.FAILED
+        state = State.QUEUED if handler.instruction.attempts < MAX_ATTEMPTS else State.FAILED
         return Outcome(state, "not_executed", f"Kraken did not act, and no money moved: {error}")
     detail = f"Kraken gave no clear answer ({error}). {_WAIT}"
     return Outcome(State.UNKNOWN, "no_answer", detail, {"unclear_answer": str(error)})

@@ -26,8 +26,8 @@ from settlement.reconcile.models import EntryLink, Kind
 from settlement.reconcile.rules.ledger_sums import moved_by, whole_movements
 
 # of the largest debits; each of the others is compared with the leg alone, and in the total
-MOST_COMBINED = 10
-MOST_WITHDRAWN = 10  # in a row
+MAX_COMBINED = 10
+MAX_WITHDRAWN = 10  # in a row
 # of a transfer's end; an older transfer explains no new debit by its amount
 BOOKED_WITHIN = timedelta(hours=1)
 # The ledger says where these transfers went, and it was not to Prime.
@@ -59,7 +59,7 @@ def withdrawn_before(batch: Batch) -> list[Batch]:
         asset_kind=batch.asset_kind,
         created_at__lt=batch.created_at,
     )
-    latest_first = earlier.filter(read_at__isnull=False).order_by("-created_at")[:MOST_WITHDRAWN]
+    latest_first = earlier.filter(read_at__isnull=False).order_by("-created_at")[:MAX_WITHDRAWN]
     return list(takewhile(lambda other: other.withdrawn_at, latest_first))
 
 
@@ -131,7 +131,7 @@ def adding_up_to(
     tolerance: Decimal,
 ) -> list[Debit]:
     """Every debit that comes to one of the amounts, alone or with others, before or after its fee."""
-    largest = debits[:MOST_COMBINED]
+    largest = debits[:MAX_COMBINED]
     combined = [
         group for size in range(2, len(largest) + 1) for group in combinations(largest, size)
     ]

@@ -12,7 +12,7 @@ from settlement.db import plain
 from settlement.mirror.reference import Precision
 from settlement.reconcile.models import Break, Kind
 
-MOST_NAMED = 10
+MAX_NAMED = 10
 _LEGS = Q(kind=Kind.LEG_MISMATCH)
 _BOOKS = Q(found_by="books")
 # The breaks that each term bears on. A term that is not here may bear on any.
@@ -63,8 +63,8 @@ def _breaks_touched(account: Account, changed: list[str]) -> Iterator[str]:
         touched |= _BREAKS.get(name, Q(present=True))
     breaks = account.breaks.filter(touched, status=Break.Status.OPEN)
     if count := breaks.count():
-        named = ", ".join(map(_named, breaks.order_by("id")[:MOST_NAMED]))
-        more = f", and {count - MOST_NAMED:,} more" if count > MOST_NAMED else ""
+        named = ", ".join(map(_named, breaks.order_by("id")[:MAX_NAMED]))
+        more = f", and {count - MAX_NAMED:,} more" if count > MAX_NAMED else ""
         yield f"These open breaks would be checked again, and may close: {named}{more}."
 
 

@@ -7,7 +7,7 @@ from settlement.jobs.queue import wake
 from settlement.mirror.models import Change
 
 # Past this many keys, one pass over everything is cheaper than looking each one up.
-MOST_KEYS = 20_000
+MAX_KEYS = 20_000
 
 
 def note_changes(
@@ -16,7 +16,7 @@ def note_changes(
     keys: Collection[str] | None = None,
 ) -> None:
     """With no keys given, all of the topic has changed."""
-    if keys is None or len(keys) > MOST_KEYS:
+    if keys is None or len(keys) > MAX_KEYS:
         keys = [""]
     if keys:
         Change.objects.bulk_create([Change(account=account, topic=topic, key=key) for key in keys])

@@ -43,7 +43,7 @@ Purpose = Credential.Purpose
 LEASE = timedelta(seconds=30)  # longer than the client's deadline for a call
 RETRY_HELD = timedelta(milliseconds=25)
 RATE_LIMIT_REST = timedelta(seconds=5)
-MOST_BAD_NONCES = 10  # Kraken bans a key that keeps sending them
+MAX_BAD_NONCES = 10  # Kraken bans a key that keeps sending them
 
 
 @dataclass(frozen=True)
@@ -236,7 +236,7 @@ class KeyTurns:
         if isinstance(error, KeyRejected) and not (purpose == Purpose.FUTURES and endpoint.writes):
             stop_key(self.account, self.credential, rejection(purpose, error))
         if isinstance(error, InvalidNonce):
-            if state.bad_nonces + 1 < MOST_BAD_NONCES:
+            if state.bad_nonces + 1 < MAX_BAD_NONCES:
                 return {"bad_nonces": state.bad_nonces + 1}
             problem = (
                 f"Kraken keeps refusing the nonces of the {purpose} key."

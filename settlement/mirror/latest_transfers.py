@@ -17,7 +17,7 @@ from settlement.mirror.feeds import ask_reread
 from settlement.mirror.models import LedgerEntry, Source
 from settlement.mirror.reference import names_for
 
-MOST_PAGES = 3  # newest first; polling has had time for anything older
+MAX_PAGES = 3  # newest first; polling has had time for anything older
 # Where an asset's ledger starts after `since`, its first entry sets the opening. Relies on the
 # index entry_by_chain.
 _BOOKED = """
@@ -87,7 +87,7 @@ def read_transfers(account: Account, kraken: Kraken, since: datetime) -> list[Le
     """
     names, found, cursor = names_for(account), [], None
     end = max(timezone.now(), since) + timedelta(days=1)  # our clock may be behind Kraken's
-    for _ in range(MOST_PAGES):
+    for _ in range(MAX_PAGES):
         page = kraken.ledgers(start=since, end=end, cursor=cursor, of_type="transfer").value
         for row in page.rows:
             figures = {

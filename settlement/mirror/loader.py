@@ -17,7 +17,7 @@ from kraken_gateway import records
 from kraken_gateway.names import Names
 from settlement.db import Params, analyze_after, copy_rows, execute, fetch, fetch_during, stage
 from settlement.mirror import precedence, set_aside
-from settlement.mirror.changes import MOST_KEYS, note_changes
+from settlement.mirror.changes import MAX_KEYS, note_changes
 from settlement.mirror.evidence import keep_reply
 from settlement.mirror.models import Change, Evidence
 from settlement.mirror.reference import names_for
@@ -282,7 +282,7 @@ def _insert(
     """Returns how many rows were new, and their keys unless there are too many to be worth listing."""
     [(added, keys)] = fetch(f"WITH {_insertion(table, staged, columns, key, newest_first)}", params)
     analyze_after(added, table)
-    return added, set(keys) if added <= MOST_KEYS else None
+    return added, set(keys) if added <= MAX_KEYS else None
 
 
 def _insert_in_parts(
@@ -302,11 +302,11 @@ def _insert_in_parts(
         read += copy_rows("staged_part", part)
         part, [(new, new_keys)] = fetch_during(lambda: list(islice(rest, PART_ROWS)), sql, params)
         added += new
-        if added <= MOST_KEYS:
+        if added <= MAX_KEYS:
             keys.update(new_keys)
     analyze_after(read, "staged_trade (trade_id, version)")
     analyze_after(added, "mirror_trade")
-    return read, added, keys if added <= MOST_KEYS else None
+    return read, added, keys if added <= MAX_KEYS else None
 
 
 def _insertion(table: str, staged: str, columns: str, key: str, newest_first: bool = False) -> str:
@@ -318,7 +318,7 @@ def _insertion(table: str, staged: str, columns: str, key: str, newest_first: bo
         INSERT INTO {table} (account_id, evidence_id, from_file, set_aside, {names})
         SELECT %(account)s, %(evidence)s, %(from_file)s, {in_view}, {values} FROM {staged}
         ON CONFLICT DO NOTHING RETURNING {key}
-    ) SELECT count(*), ARRAY(SELECT {key} FROM added LIMIT {MOST_KEYS}) FROM added"""
+    ) SELECT count(*), ARRAY(SELECT {key} FROM added LIMIT {MAX_KEYS}) FROM added"""
 
 
 def _keep_conflicts(key: str, figures: tuple[str, ...], pairs: str, params: Params) -> int:

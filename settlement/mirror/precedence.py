@@ -23,7 +23,7 @@ from settlement.mirror.set_aside import drop_empty_chains
 
 # Reading a REST feed again costs a call for every 50 rows, and the feed is stale until it has
 # finished.
-MOST_ROWS_REREAD = 5000
+MAX_ROWS_REREAD = 5000
 REREAD_MARGIN = timedelta(minutes=1)
 
 
@@ -239,5 +239,5 @@ def _reread(
         newest_first = (
             rows.filter(from_file=False).order_by(f"-{time}").values_list(time, flat=True)
         )
-        furthest = newest_first[MOST_ROWS_REREAD : MOST_ROWS_REREAD + 1]
+        furthest = newest_first[MAX_ROWS_REREAD : MAX_ROWS_REREAD + 1]
         reread_after_commit(account, source, max([first, *furthest]))

@@ -20,7 +20,7 @@ from settlement.mirror.evidence import keep_reply
 from settlement.mirror.feeds import RETRY_REFUSED
 from settlement.orders.connection import Futures, has_futures_key
 from settlement.orders.models import FuturesFill, FuturesPosition, Order, OrderFeed, Venue
-from settlement.orders.order_status import CLOCK_MARGIN, MOST_PAGES, amend, reading
+from settlement.orders.order_status import CLOCK_MARGIN, MAX_PAGES, amend, reading
 
 FILLS_PER_PAGE = 100
 _OPEN = {"placement": Order.Placement.PLACED, "status": "open", "live": True}
@@ -89,7 +89,7 @@ def _read_fills(feed: OrderFeed, futures: Futures) -> None:
     start = read_until and read_until - timedelta(seconds=settings.POLL_OVERLAP_SECONDS)
     if feed.cursor is None:
         feed.window_end = timezone.now()
-    for _ in range(MOST_PAGES):
+    for _ in range(MAX_PAGES):
         _, feed.cursor = read_fill_page(feed.account, futures, feed.cursor)
         if feed.cursor is None or (start and feed.cursor < start):
             feed.complete_until, feed.window_end, feed.cursor = feed.window_end, None, None

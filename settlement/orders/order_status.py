@@ -17,7 +17,7 @@ from settlement.mirror.read_order import next_read_number
 from settlement.orders.models import Order, OrderFeed, Venue
 
 CLOCK_MARGIN = timedelta(seconds=10)  # how far Kraken's clock may be from ours
-MOST_PAGES = 20
+MAX_PAGES = 20
 
 
 class TooManyPages(Exception):

@@ -17,7 +17,7 @@ from settlement.jobs.queue import wake
 from settlement.mirror.connection import Kraken
 from settlement.mirror.feeds import RETRY_REFUSED
 from settlement.orders.models import Order, Venue
-from settlement.orders.order_status import CLOCK_MARGIN, MOST_PAGES, TooManyPages, amend, reading
+from settlement.orders.order_status import CLOCK_MARGIN, MAX_PAGES, TooManyPages, amend, reading
 
 FOLLOW_EVERY = timedelta(seconds=10)
 SEARCH_FOR = timedelta(minutes=10)  # for an order that should exist and has not been seen
@@ -58,13 +58,13 @@ def read_by_id(account: Account, kraken: Kraken, order_ids: Sequence[str]) -> No
 
 def read_closed(account: Account, kraken: Kraken, *, since: datetime) -> list[SpotOrder]:
     found, cursor, end = [], None, timezone.now() + CLOCK_MARGIN
-    for _ in range(MOST_PAGES):
+    for _ in range(MAX_PAGES):
         reply = kraken.closed_orders(start=since - CLOCK_MARGIN, end=end, cursor=cursor)
         note(account, reply.value.rows, reply)
         found += reply.value.rows
         if (cursor := reply.value.next) is None:
             return found
-    raise TooManyPages(f"Kraken lists more than {MOST_PAGES} pages of closed orders since then.")
+    raise TooManyPages(f"Kraken lists more than {MAX_PAGES} pages of closed orders since then.")
 
 
 def is_same(order: Order, found: SpotOrder) -> bool:

@@ -7,7 +7,7 @@ from django.utils import timezone
 
 from accounts.models import Account
 from settlement.db import analyze_if_misjudged, execute, stream
-from settlement.mirror.changes import MOST_KEYS
+from settlement.mirror.changes import MAX_KEYS
 from settlement.mirror.models import Change
 from settlement.reconcile.breaks.store import open_ripe, record
 from settlement.reconcile.checks import CHECKS
@@ -17,7 +17,7 @@ from settlement.reconcile.models import Run
 from settlement.reconcile.set_aside import review_uploads
 from settlement.reconcile.tallies import count_records
 
-MOST_CHANGES = 200_000  # per run, which bounds its memory
+MAX_CHANGES = 200_000  # per run, which bounds its memory
 _LARGE_TABLES = {Change.Topic.TRADE: "mirror_trade", Change.Topic.ENTRY: "mirror_ledgerentry"}
 
 
@@ -37,7 +37,7 @@ def reconcile(
         change_ids, changes = _pending_changes(account)
     sources = sorted(completeness.given)
     last = account.runs.order_by("-id").first()
-    if full or sources != (last.sources if last else []) or len(change_ids) == MOST_CHANGES:
+    if full or sources != (last.sources if last else []) or len(change_ids) == MAX_CHANGES:
         changes = {Change.Topic.EVERYTHING: None}
     account.refresh_from_db()
     context = Context(account, started_at, completeness, changes)
@@ -77,9 +77,9 @@ def _pending_changes(account: Account) -> tuple[list[int], dict[str, set[str] | 
     pending = (
         "SELECT id, topic, key FROM mirror_change WHERE account_id = %(account)s LIMIT %(most)s"
     )
-    for change_id, topic, key in stream(pending, {"account": account.pk, "most": MOST_CHANGES}):
+    for change_id, topic, key in stream(pending, {"account": account.pk, "most": MAX_CHANGES}):
         ids.append(change_id)
         keys[topic].add(key)
     return ids, {
-        topic: None if "" in new or len(new) > MOST_KEYS else new for topic, new in keys.items()
+        topic: None if "" in new or len(new) > MAX_KEYS else new for topic, new in keys.items()
     }

@@ -371,7 +371,7 @@ def test_the_log_is_pruned_by_size_and_age_but_never_of_what_is_owed(
     receiver,
     monkeypatch,
 ):
-    monkeypatch.setattr(deliveries, "MOST_KEPT", 2)
+    monkeypatch.setattr(deliveries, "MAX_KEPT", 2)
     webhook_to(receiver)
     for receiver.status in (200, 200, 200, 500):
         happen(firm)

@@ -271,7 +271,7 @@ def test_a_file_discarded_while_it_is_read_does_not_count(desk, nothing_is_small
     assert (desk.account.uploads.get().state, desk.books()) == ("discarded", [])
 
 
-@pytest.mark.parametrize(("crashes", "state"), [(1, "imported"), (worker.MOST_ATTEMPTS, "refused")])
+@pytest.mark.parametrize(("crashes", "state"), [(1, "imported"), (worker.MAX_ATTEMPTS, "refused")])
 def test_a_crash_stores_nothing_and_is_retried_but_not_for_ever(
     desk,
     nothing_is_small,

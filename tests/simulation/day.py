@@ -27,7 +27,7 @@ from tests.simulation.workers import CHECKS, STREAM, Workers
 
 CUT_OFF = timedelta(hours=7)
 TRADING_SECONDS = 600  # before the cut-off
-MOST_ROUNDS = 400
+MAX_ROUNDS = 400
 ROUNDS_PER_STALL = 4
 SCHEDULE_SECONDS = 120  # how long an operator leaves the batch to the schedule
 
@@ -52,7 +52,7 @@ def simulate(plan):
         try:
             day.play()
         except OutOfRounds:
-            problems.append(f"unfinished: the day was still busy after {MOST_ROUNDS} rounds")
+            problems.append(f"unfinished: the day was still busy after {MAX_ROUNDS} rounds")
         except Exception:
             problems.append(f"stopped: {traceback.format_exc()}")
         stage.facts.ended_at = stage.clock.true_time()
@@ -159,7 +159,7 @@ class Day:
 
     def _until_quiet(self, at_latest=math.inf):
         stage = self.stage
-        for _ in range(MOST_ROUNDS):
+        for _ in range(MAX_ROUNDS):
             lines = len(stage.trace)
             try:
                 busy = self._round()

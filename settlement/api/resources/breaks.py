@@ -223,12 +223,12 @@ class BreakRemark(Input):
     text = serializers.CharField(
         required=False,
         allow_blank=True,
-        max_length=workflow.MOST_CHARACTERS,
+        max_length=workflow.MAX_CHARACTERS,
     )
 
 
 class BreakComment(Input):
-    text = serializers.CharField(max_length=workflow.MOST_CHARACTERS)
+    text = serializers.CharField(max_length=workflow.MAX_CHARACTERS)
 
 
 class BreakAssignment(Input):
@@ -252,7 +252,7 @@ class _Selected(Input):
     ids = serializers.ListField(
         child=serializers.IntegerField(min_value=1, max_value=2**63 - 1),
         required=False,
-        max_length=workflow.MOST_IDS,
+        max_length=workflow.MAX_IDS,
     )
     group = serializers.CharField(required=False, help_text="In place of `ids`.")
     digests = serializers.ListField(

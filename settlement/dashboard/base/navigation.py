@@ -14,7 +14,7 @@ from settlement.dashboard.base.views import Visit
 from settlement.dashboard.pages import modules
 from settlement.mirror.lockouts import current_lockout, describe
 
-MOST_COUNTED = 99
+MAX_COUNTED = 99
 _SECTIONS = {0: "", 20: "Settle", 50: "Reconcile", 90: "Manage"}
 
 
@@ -42,7 +42,7 @@ class Link:
     count: str
 
 
-def count_up_to(*lists: QuerySet[Any], most: int = MOST_COUNTED) -> str:
+def count_up_to(*lists: QuerySet[Any], most: int = MAX_COUNTED) -> str:
     """Stops counting early, so that it costs the same at any size. Empty for none."""
     first, *rest = (rows.order_by().values_list("pk") for rows in lists)
     count = len(first.union(*rest, all=True)[: most + 1])

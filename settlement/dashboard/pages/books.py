@@ -16,7 +16,7 @@ from settlement.dashboard.base.filters import Day, FilterForm, choice
 from settlement.dashboard.base.navigation import Entry
 from settlement.dashboard.base.paging import PAGE_SIZE, paginate
 from settlement.dashboard.base.views import Visit, form_page, page
-from settlement.dashboard.pages.search import MOST_OF_A_KIND, Hit, spellings
+from settlement.dashboard.pages.search import MAX_OF_A_KIND, Hit, spellings
 from settlement.dashboard.presenters.match_candidates import trades_for
 from settlement.dashboard.presenters.wording import trade_in_words
 from settlement.imports import manual_matches
@@ -219,11 +219,11 @@ def _decide(visit: Visit, row: BookRow, sent: QueryDict) -> str:
 
 
 def find(accounts: list[Account], text: str) -> Iterator[Hit]:
-    keys = [key for ref in spellings(text) for key in keys_of(ref, MOST_OF_A_KIND)]
+    keys = [key for ref in spellings(text) for key in keys_of(ref, MAX_OF_A_KIND)]
     rows = BookRow.objects.filter(key__in=keys, account__in=accounts, current=True).select_related(
         "account",
     )
-    for row in sorted(rows, key=lambda row: row.pk)[:MOST_OF_A_KIND]:
+    for row in sorted(rows, key=lambda row: row.pk)[:MAX_OF_A_KIND]:
         yield Hit("Book row", row.ref, trade_in_words(row), row.account, "book_row", (row.pk,))
 
 

@@ -22,7 +22,7 @@ from settlement.instructions.models import Instruction
 from settlement.mirror.models import LedgerEntry, Trade
 from settlement.reconcile.models import Break
 
-MOST_OF_A_KIND = 25
+MAX_OF_A_KIND = 25
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def search(visit: Visit) -> HttpResponse:
     hits = [hit for finder in finders for hit in finder(visit.accounts, text)]
     if len(hits) == 1:
         return HttpResponseRedirect(hits[0].url)
-    return visit.render("dashboard/search.html", query=text, hits=hits, most=MOST_OF_A_KIND)
+    return visit.render("dashboard/search.html", query=text, hits=hits, most=MAX_OF_A_KIND)
 
 
 def spellings(text: str) -> set[str]:
@@ -78,7 +78,7 @@ def _batches(accounts: list[Account], ids: set[str]) -> Iterator[Hit]:
             (batch.pk,),
         )
     transfers = Transfer.objects.filter(leg__batch__account__in=accounts, external_id__in=ids)
-    for transfer in transfers.select_related("leg__batch__account")[:MOST_OF_A_KIND]:
+    for transfer in transfers.select_related("leg__batch__account")[:MAX_OF_A_KIND]:
         leg = transfer.leg
         text = f"{digits(transfer.amount)} {leg.asset} for batch {leg.batch}"
         yield Hit(
@@ -97,7 +97,7 @@ def _trades(accounts: list[Account], ids: set[str]) -> Iterator[Hit]:
         account__in=accounts,
         superseded=False,
     )
-    trades = list(current.select_related("account")[:MOST_OF_A_KIND])
+    trades = list(current.select_related("account")[:MAX_OF_A_KIND])
     for trade in trades:
         yield Hit(
             "Trade",
@@ -120,7 +120,7 @@ def _entries(accounts: list[Account], ids: set[str]) -> Iterator[Hit]:
         Q(entry_id__in=ids) | Q(refid__in=ids),
         account__in=accounts,
     )
-    for entry in entries.select_related("account")[:MOST_OF_A_KIND]:
+    for entry in entries.select_related("account")[:MAX_OF_A_KIND]:
         yield Hit(
             "Ledger entry",
             entry.entry_id,

@@ -14,7 +14,7 @@ from settlement.imports.models import BookRow
 from settlement.reconcile.matching.comparison import Row
 from settlement.reconcile.models import Break
 
-_MOST_ROWS = 100
+_MAX_ROWS = 100
 
 
 class Record(NamedTuple):
@@ -95,7 +95,7 @@ def _book_rows(account: Account, found: Break) -> Iterator[Record]:
         order_id__in=found.refs,
     ) & ~Q(order_id="")
     rows = sorted(
-        account.book_rows.filter(by_key | by_id)[:_MOST_ROWS],
+        account.book_rows.filter(by_key | by_id)[:_MAX_ROWS],
         key=lambda row: (row.current, row.pk),
     )
     # each at its current version, or else its last

@@ -9,7 +9,7 @@ from django.utils.html import format_html, format_html_join
 
 _TOP, _BASE, _HEIGHT = 18, 128, 150  # pixels
 _FILLED = 0.7  # of each label's width
-_MOST_LABELS = 7
+_MAX_LABELS = 7
 
 
 class Series(NamedTuple):
@@ -66,12 +66,12 @@ def _bars(labels: Sequence[str], series: Sequence[Series]) -> Iterator[str]:
                 _told(label, place, series),
             )
             # longer numbers would collide
-            if value < 10 or value == most or len(labels) <= _MOST_LABELS:
+            if value < 10 or value == most or len(labels) <= _MAX_LABELS:
                 yield _text(left + width * 0.45, _BASE - height - 5, f"{value:,}")
 
 
 def _axis(labels: Sequence[str]) -> Iterator[str]:
-    step = 1 if len(labels) <= _MOST_LABELS else 3
+    step = 1 if len(labels) <= _MAX_LABELS else 3
     for place in range(step // 2, len(labels), step):
         yield _text((place + 0.5) * 100 / len(labels), _HEIGHT - 4, labels[place])
 

@@ -13,7 +13,7 @@ from settlement.reconcile.breaks.cases import Case, pages
 from settlement.reconcile.breaks.history import add_notes, announce
 from settlement.reconcile.breaks.severity import Valuer, grade, is_grave
 from settlement.reconcile.causes import Causes
-from settlement.reconcile.causes.base import MOST_PEERS
+from settlement.reconcile.causes.base import MAX_PEERS
 from settlement.reconcile.causes.legs import SOON_AFTER
 from settlement.reconcile.findings import Context
 from settlement.reconcile.models import Break, Kind
@@ -50,7 +50,7 @@ def _affected(context: Context, opened: QuerySet[Break], moved: set[str]) -> Q:
         return Q(present=True)
     kinds = {kind for cause in moved for kind in _EXPLAINS.get(cause, ())}
     affected = Q(
-        kind__in=[kind for kind in kinds if not opened.filter(kind=kind)[MOST_PEERS:].exists()],
+        kind__in=[kind for kind in kinds if not opened.filter(kind=kind)[MAX_PEERS:].exists()],
     )
     if context.touched(Change.Topic.BATCH):
         affected |= Q(kind=Kind.LEDGER_UNEXPLAINED, found_by="transfers") | Q(

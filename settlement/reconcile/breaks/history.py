@@ -14,7 +14,7 @@ from settlement.events.models import Event
 from settlement.events.outbox import emit
 from settlement.reconcile.models import Break, Severity
 
-MOST_EVENTS = 100  # past this, one event stands for them all
+MAX_EVENTS = 100  # past this, one event stands for them all
 
 
 def run_on(breaks: QuerySet[Break], sql: str, *params: object) -> int:
@@ -47,9 +47,9 @@ def add_notes(
 
 
 def announce(account: Account, breaks: QuerySet[Break], action: str) -> None:
-    few: Sequence[Break] = list(breaks.order_by("id")[: MOST_EVENTS + 1])
+    few: Sequence[Break] = list(breaks.order_by("id")[: MAX_EVENTS + 1])
     words = action.replace("_", " ")
-    if len(few) > MOST_EVENTS:
+    if len(few) > MAX_EVENTS:
         counts = dict(breaks.values_list("severity").annotate(Count("id")))
         count, worst = sum(counts.values()), max(counts, key=["", *Severity.values].index)
         emit(

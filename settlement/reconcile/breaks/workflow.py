@@ -34,8 +34,8 @@ from settlement.reconcile.models import (
     Reason,
 )
 
-MOST_IDS = 1000
-MOST_CHARACTERS = 2000
+MAX_IDS = 1000
+MAX_CHARACTERS = 2000
 REPRIEVE = timedelta(days=3)  # how long one person may set a break aside while the data disagrees
 PEOPLES_REASONS = (Reason.TIMING, Reason.CORRECTION_PENDING, Reason.RECORD_ONLY)
 # Conflicting records that differ in anything but ids, or a listing's terms, differ in money.
@@ -204,8 +204,8 @@ def _take(actor: Actor, role: str, selection: Selection, of_group: Q = _OPEN) ->
     transaction ends.
     """
     actor.require(role, selection.account)
-    if bool(selection.ids) == bool(selection.group) or len(selection.ids) > MOST_IDS:
-        raise BadInput("invalid_selection", f"Give either a group, or up to {MOST_IDS:,} ids.")
+    if bool(selection.ids) == bool(selection.group) or len(selection.ids) > MAX_IDS:
+        raise BadInput("invalid_selection", f"Give either a group, or up to {MAX_IDS:,} ids.")
     lock(selection.account, Lock.BREAKS)
     breaks = selection.account.breaks.exclude(status=Break.Status.WAITING)
     if selection.group:
@@ -306,10 +306,10 @@ def _refuse(unfit: QuerySet[Break], code: str, predicate: str) -> None:
 def _checked(text: str, *, required: bool = True) -> str:
     if required and not text.strip():
         raise BadInput("invalid_text", "This needs a text.")
-    if len(text) > MOST_CHARACTERS or "\0" in text:
+    if len(text) > MAX_CHARACTERS or "\0" in text:
         raise BadInput(
             "invalid_text",
-            f"A text has at most {MOST_CHARACTERS:,} characters, and no NUL.",
+            f"A text has at most {MAX_CHARACTERS:,} characters, and no NUL.",
         )
     return text.strip()
 
@@ -323,7 +323,7 @@ def _log(
 ) -> int:
     """A note on every break, and one audit entry for the act."""
     count = add_notes(breaks, action, text, at=timezone.now(), actor=actor.name)
-    sample: dict[Any, str] = dict(breaks.order_by("id").values_list("id", "digest")[:MOST_IDS])
+    sample: dict[Any, str] = dict(breaks.order_by("id").values_list("id", "digest")[:MAX_IDS])
     subject = (
         f"group:{selection.group}"
         if selection.group

@@ -9,7 +9,7 @@ from settlement.reconcile.findings import Context
 from settlement.reconcile.models import Break, Kind
 
 PAID_TWICE = "paid_twice"
-MOST_PEERS = 20_000  # with more breaks than this of one kind, they are not searched for pairs
+MAX_PEERS = 20_000  # with more breaks than this of one kind, they are not searched for pairs
 
 
 class Cause(NamedTuple):
@@ -31,7 +31,7 @@ Rule = Callable[[Sequence[Case]], Iterator[tuple[Case, Cause | None]]]
 def peers(context: Context, kind: Kind) -> list[Case]:
     """The open breaks of a kind, unless they are too many."""
     breaks = context.account.breaks.filter(kind=kind, status=Break.Status.OPEN)
-    return [] if breaks[MOST_PEERS:].exists() else list(cases(breaks))
+    return [] if breaks[MAX_PEERS:].exists() else list(cases(breaks))
 
 
 def power_of_ten(expected: Decimal | None, found: Decimal | None) -> int | None:

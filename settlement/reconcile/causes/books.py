@@ -12,8 +12,8 @@ from settlement.reconcile.findings import Context
 from settlement.reconcile.matching.comparison import same_money
 from settlement.reconcile.models import Kind
 
-MOST_HOURS = 14  # the furthest that a time zone is from UTC
-MOST_ALIKE = 100  # among more trades of one symbol and quantity, a pair would prove little
+MAX_HOURS = 14  # the furthest that a time zone is from UTC
+MAX_ALIKE = 100  # among more trades of one symbol and quantity, a pair would prove little
 _REVERSED = Cause(
     "reversed",
     "The side is reversed in the books.",
@@ -128,7 +128,7 @@ class UnmatchedRule:
                 else Kind.MISSING_AT_KRAKEN
             )
             alike = self.alike(opposite).get(self._key(case), [])
-            if len(alike) <= MOST_ALIKE:
+            if len(alike) <= MAX_ALIKE:
                 fits = {
                     other.refs[0]: cause for other in alike if (cause := self._pair(case, other))
                 }
@@ -155,7 +155,7 @@ class UnmatchedRule:
         hours = round(seconds / 3600)
         if (
             abs(seconds - hours * 3600) > self.context.terms.book_window_seconds
-            or abs(hours) > MOST_HOURS
+            or abs(hours) > MAX_HOURS
         ):
             return None
         pair = f"Book row {row.refs[0]} matches trade {trade.refs[0]}"

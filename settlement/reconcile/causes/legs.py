@@ -16,7 +16,7 @@ from settlement.reconcile.findings import Context
 FEES = "fees of the trades"  # the label of a figure
 # a trade dated this long after a batch may still have been netted into it
 SOON_AFTER = timedelta(minutes=5)
-MOST_CANDIDATES = 2000
+MAX_CANDIDATES = 2000
 
 
 class Candidate(NamedTuple):
@@ -48,7 +48,7 @@ class LegRule:
                 fits = [cause for trade in candidates if (cause := self._one_trade(case, trade))]
                 if len(fits) > 1:
                     yield case, several([fit.about for fit in fits], noun="trades", case=case)
-                elif len(candidates) < MOST_CANDIDATES:  # else others may fit that were not read
+                elif len(candidates) < MAX_CANDIDATES:  # else others may fit that were not read
                     yield case, next(iter(fits), None)
 
     def _tolerance(self, asset: str) -> Decimal:
@@ -136,7 +136,7 @@ class LegRule:
         params: dict[str, object] = {
             "account": batch.account_id,
             "batch": batch.pk,
-            "most": MOST_CANDIDATES,
+            "most": MAX_CANDIDATES,
         }
         params |= {
             "since": next(iter(since), datetime.min.replace(tzinfo=UTC)),

@@ -12,7 +12,7 @@ _LIKENESS = (
     attrgetter("quantity", "amount"),
     attrgetter("quantity"),
 )
-_MOST_TRIES = 10  # per row; an order can have thousands of equal fills
+_MAX_TRIES = 10  # per row; an order can have thousands of equal fills
 
 
 class Match(NamedTuple):
@@ -96,7 +96,7 @@ def _pair_off(
     for row in rows:
         alike = waiting[likeness(row)]
         if found := next(
-            (one for one in alike[:_MOST_TRIES] if not (must_agree and differences([row], [one]))),
+            (one for one in alike[:_MAX_TRIES] if not (must_agree and differences([row], [one]))),
             None,
         ):
             alike.remove(found)

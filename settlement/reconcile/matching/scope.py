@@ -9,10 +9,10 @@ from typing import Any
 
 from accounts.models import Account
 from settlement.db import fetch
-from settlement.mirror.changes import MOST_KEYS
+from settlement.mirror.changes import MAX_KEYS
 
-_MOST_STEPS = 50
-_LIMIT = f"LIMIT {MOST_KEYS + 1}"
+_MAX_STEPS = 50
+_LIMIT = f"LIMIT {MAX_KEYS + 1}"
 # Old versions, revisions and ended manual matches count here: what they used to match must be
 # looked at again. OFFSET 0 keeps each look-up on its index, whatever the planner's statistics say.
 _FROM_ROWS = """SELECT found.* FROM unnest(%(keys)s::text[]) wanted (name), LATERAL (
@@ -69,15 +69,15 @@ def around(
     """
     params = {"account": account.pk, "window": timedelta(seconds=account.terms.book_window_seconds)}
     scope, new_keys, new_ids = Scope(), set(keys), set(trade_ids)
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         scope.keys |= new_keys
         reached = _trades_of(new_keys, params) if new_keys else []
         new_ids = (new_ids | set(reached)) - scope.trade_ids
         scope.trade_ids |= new_ids
-        if max(len(reached), len(scope.keys), len(scope.trade_ids)) > MOST_KEYS:
+        if max(len(reached), len(scope.keys), len(scope.trade_ids)) > MAX_KEYS:
             return None
         claims = fetch(_ROWS, params | {"trades": list(new_ids)}) if new_ids else []
-        if len(claims) > MOST_KEYS:
+        if len(claims) > MAX_KEYS:
             return None
         new_keys, new_ids = {key for (key,) in claims} - scope.keys, set()
         if not new_keys:

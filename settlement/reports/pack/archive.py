@@ -19,9 +19,9 @@ from settlement.reports.pack import layout
 
 T = TypeVar("T")
 MB = 2**20
-MOST_HELD_BYTES = 256 * MB  # of a reply or a document, each of which is read whole
-MOST_LINE_BYTES = 16 * MB
-MOST_RATIO = 100  # honest packs shrink about tenfold
+MAX_HELD_BYTES = 256 * MB  # of a reply or a document, each of which is read whole
+MAX_LINE_BYTES = 16 * MB
+MAX_RATIO = 100  # honest packs shrink about tenfold
 ANY_RATIO_BELOW_BYTES = 32 * MB
 _DAMAGE = (
     BadZipFile,
@@ -87,8 +87,8 @@ class Pack:
 
     def read(self, name: str) -> bytes:
         size = self._archive.getinfo(name).file_size
-        if size > MOST_HELD_BYTES:
-            raise UnreadablePack(f"{name} is larger than {MOST_HELD_BYTES // MB} MB.")
+        if size > MAX_HELD_BYTES:
+            raise UnreadablePack(f"{name} is larger than {MAX_HELD_BYTES // MB} MB.")
         with _readable(), self._archive.open(name) as file:
             return file.read(size + 1)  # bounded, since the stated size may be a lie
 
@@ -98,7 +98,7 @@ class Pack:
     def lines(self, name: str, shape: type[T]) -> Iterator[T]:
         with _readable(), self._archive.open(name) as file:
             for number, line in enumerate(
-                iter(partial(file.readline, MOST_LINE_BYTES), b""),
+                iter(partial(file.readline, MAX_LINE_BYTES), b""),
                 start=1,
             ):
                 require(line.endswith(b"\n"), f"{name}, line {number}, is cut short or too long.")
@@ -116,7 +116,7 @@ def _readable() -> Iterator[None]:
 def _refuse_hazards(archive: ZipFile, size: int) -> None:
     members = archive.infolist()
     unpacked = sum(member.file_size for member in members)
-    if unpacked > max(size * MOST_RATIO, ANY_RATIO_BELOW_BYTES):
+    if unpacked > max(size * MAX_RATIO, ANY_RATIO_BELOW_BYTES):
         raise UnreadablePack(
             f"Its {size:,} bytes would unpack to {unpacked:,}, which no real pack does.",
         )

@@ -27,7 +27,7 @@ from settlement.reports.pack import layout
 from settlement.reports.pack.archive import Pack, require
 from settlement.reports.pack.sources import Sources
 
-MOST_TOLERANCE_UNITS = 1_000_000
+MAX_TOLERANCE_UNITS = 1_000_000
 _STATUS_RANK = {"pending": -1, "confirmed": 0, "cancelled": 2}
 
 
@@ -226,7 +226,7 @@ def check_legs(case: Case) -> dict[str, str]:
     """Net the trades again. Returns each leg's proof."""
     stated = case.context.terms
     require(
-        0 <= Decimal(stated.leg_tolerance_units) <= MOST_TOLERANCE_UNITS,
+        0 <= Decimal(stated.leg_tolerance_units) <= MAX_TOLERANCE_UNITS,
         "The terms' tolerance is out of range.",
     )
     terms = Terms(

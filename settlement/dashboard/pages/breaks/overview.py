@@ -21,7 +21,7 @@ from settlement.reconcile.models import Break
 
 GROUPS_SHOWN = 50
 DAYS_SHOWN = 14
-_MOST_COUNTED = 9999
+_MAX_COUNTED = 9999
 _HOURS_FROM = {"< 1 h": 0, "1 to 24 h": 1, "1 to 2 d": 24, "2 to 7 d": 48, "> 7 d": 168}
 
 
@@ -36,7 +36,7 @@ def overview(visit: Visit) -> HttpResponse:
     groups = list(grouped(opened)[: GROUPS_SHOWN + 1])
     ages, write_offs = _by_age(opened, now)
     counts = {
-        name: count_up_to(breaks.filter(STANDINGS[name]), most=_MOST_COUNTED)
+        name: count_up_to(breaks.filter(STANDINGS[name]), most=_MAX_COUNTED)
         for name in ("disagrees", "waiting")
     }
     return visit.render(

@@ -19,7 +19,7 @@ from settlement.imports.readers.layouts import book_layout
 from settlement.imports.readers.options import BOOK_COLUMNS, IGNORE
 from settlement.imports.uploads import Period
 
-_MOST_HEADERS = 200
+_MAX_HEADERS = 200
 _COLUMN = "column:"  # starts the name of a header's field
 _TARGETS = [(IGNORE, "Ignore"), *((name, words(name)) for name in BOOK_COLUMNS)]
 _REWORDED = {
@@ -125,7 +125,7 @@ class ReadingForm(OptionsForm, PeriodForm):
         self.upload = upload
         self.fields["aliases"].label, self.fields["columns"].label = "More aliases", "More columns"
         for place, (header, column) in enumerate(
-            list(_columns_read(upload).items())[:_MOST_HEADERS],
+            list(_columns_read(upload).items())[:_MAX_HEADERS],
         ):
             widget = forms.Select({"id": f"column-{place}"})
             field = forms.ChoiceField(

@@ -13,7 +13,7 @@ from kraken_gateway.orders.order import CloseType, OrderType
 from settlement.dashboard.base.forms import number
 from settlement.dashboard.presenters.orders import CHOICES, choice_label, label
 
-MOST_ROWS = 30  # with all their fields, still within what Django reads of one form
+MAX_ROWS = 30  # with all their fields, still within what Django reads of one form
 _ROW_KEY = re.compile(r"[0-9]{1,6}")
 _ROW_PROBLEM = re.compile(r"(?:order|instruction) ([0-9]+): (.*)", re.DOTALL)
 _BEFORE_ROW_PROBLEM = re.compile(r"[:;] (?=order [0-9]+: )")
@@ -185,8 +185,8 @@ class Rows:
             self.forms = [kind(prefix="1", initial=first)]
             return
         keys = list(dict.fromkeys(data.getlist("row")))
-        if not 1 <= len(keys) <= MOST_ROWS or not all(map(_ROW_KEY.fullmatch, keys)):
-            raise BadInput("invalid", f"This form takes 1 to {MOST_ROWS} rows.")
+        if not 1 <= len(keys) <= MAX_ROWS or not all(map(_ROW_KEY.fullmatch, keys)):
+            raise BadInput("invalid", f"This form takes 1 to {MAX_ROWS} rows.")
         self.forms = [kind(data, prefix=key) for key in keys]
         if self.sent:
             self.forms = [form for form in self.forms if form.typed()] or self.forms[:1]
@@ -197,7 +197,7 @@ class Rows:
             self.forms.append(kind(prefix=str(max(map(int, keys)) + 1)))
 
     def has_room(self) -> bool:
-        return len(self.forms) < MOST_ROWS
+        return len(self.forms) < MAX_ROWS
 
     def is_valid(self) -> bool:
         return self.sent and all(form.is_valid() for form in self.forms)

@@ -21,7 +21,7 @@ from settlement.instructions.kinds.orders.base import (
 from settlement.instructions.kinds.orders.futures_steps import targets
 from settlement.orders.connection import Futures
 from settlement.orders.futures import read_fill_page, read_open
-from settlement.orders.order_status import CLOCK_MARGIN, MOST_PAGES, TooManyPages
+from settlement.orders.order_status import CLOCK_MARGIN, MAX_PAGES, TooManyPages
 
 _REJECTED = ("REJECTED", "OrderRejected")
 _CANCELLED = ("CANCELLED", "OrderCancelled")
@@ -134,22 +134,22 @@ def look(
 
 def _fills(account: Account, futures: Futures, since: datetime) -> list[Fill]:
     found, before = [], None
-    for _ in range(MOST_PAGES):
+    for _ in range(MAX_PAGES):
         page, before = read_fill_page(account, futures, before)
         found += [fill for fill in page if fill.time >= since]
         if before is None or before < since:
             return found
-    raise TooManyPages(f"Kraken lists more than {MOST_PAGES} pages of fills since then.")
+    raise TooManyPages(f"Kraken lists more than {MAX_PAGES} pages of fills since then.")
 
 
 def _history(futures: Futures, since: datetime) -> list[FuturesOrder]:
     found, cursor = [], None
-    for _ in range(MOST_PAGES):
+    for _ in range(MAX_PAGES):
         page = futures.order_history(since=since, cursor=cursor).value
         found += page.rows
         if (cursor := page.next) is None:
             return found
-    raise TooManyPages(f"Kraken lists more than {MOST_PAGES} pages of order events since then.")
+    raise TooManyPages(f"Kraken lists more than {MAX_PAGES} pages of order events since then.")
 
 
 def _shows(edit: Edit, before: Before, seen: FuturesOrder) -> bool:

@@ -40,7 +40,7 @@ from settlement.orders.listings import find_pair
 from settlement.orders.models import Order, Venue
 from settlement.orders.quotes import read_spot_quote, renew_spot_quote
 
-MOST_ORDERS = 150
+MAX_ORDERS = 150
 
 
 def request_spot_orders(
@@ -115,8 +115,8 @@ def request_cancel(*, actor: Actor, account: Account, order_ids: Sequence[str]) 
 
 
 def _problems(orders: Sequence[Terms], pair: Pair, channel: Transport) -> list[str]:
-    if len(orders) > MOST_ORDERS:
-        return [f"a request holds at most {MOST_ORDERS} orders"]
+    if len(orders) > MAX_ORDERS:
+        return [f"a request holds at most {MAX_ORDERS} orders"]
     return check_orders(orders, pair, channel) + [
         (
             f"order {position}: the service sets client_id and userref itself,"

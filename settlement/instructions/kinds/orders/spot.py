@@ -47,7 +47,7 @@ from settlement.orders.order_status import amend
 from settlement.orders.quotes import fresh_quote, read_spot_quote
 
 # from a clock that runs faster than this, Kraken refuses the deadline
-MOST_CLOCK_LEAD = timedelta(minutes=1)
+MAX_CLOCK_LEAD = timedelta(minutes=1)
 Placement = Order.Placement
 _OUTCOMES: dict[str, str] = {Placement.PLACED: DONE, Placement.REFUSED: REFUSED}
 
@@ -158,7 +158,7 @@ class SpotOrders(LimitedOrders):
             listed += spot.read_closed(
                 self.account,
                 kraken,
-                since=self.instruction.sent_at - MOST_CLOCK_LEAD,
+                since=self.instruction.sent_at - MAX_CLOCK_LEAD,
             )
         results = []
         for order, said in zip(self.rows(), self._ids_in_reply(), strict=True):

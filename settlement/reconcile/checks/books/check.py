@@ -10,7 +10,7 @@ from django.db.models.expressions import RawSQL
 
 from settlement.db import fetch
 from settlement.imports.books import PERIOD
-from settlement.mirror.changes import MOST_KEYS
+from settlement.mirror.changes import MAX_KEYS
 from settlement.mirror.models import Change, Source
 from settlement.mirror.reference import names_for
 from settlement.reconcile.checks.books import findings
@@ -87,7 +87,7 @@ def _scope(context: Context) -> Scope | None:
     periods = {key for key in books if key.startswith(PERIOD)}
     if periods or batch_ids or entry_ids:
         reached = _trades_reached(context, periods, batch_ids, entry_ids)
-        if len(reached) > MOST_KEYS:
+        if len(reached) > MAX_KEYS:
             return None
         trade_ids = trade_ids | set(reached)
     return around(context.account, books - periods, trade_ids)
@@ -117,7 +117,7 @@ def _trades_reached(
             SELECT FROM mirror_trade WHERE account_id = %(account)s AND trade_id = named.trade_id
             AND NOT superseded AND status <> 'cancelled'
         ) UNION ALL SELECT refid FROM mirror_ledgerentry WHERE account_id = %(account)s AND entry_id = ANY(%(entries)s)
-        LIMIT {MOST_KEYS + 1}""",
+        LIMIT {MAX_KEYS + 1}""",
         {
             "account": context.account.pk,
             "periods": [period.removeprefix(PERIOD) for period in periods],

@@ -18,7 +18,7 @@ from settlement.reconcile.matching.orders import Match
 from settlement.reconcile.models import Kind
 
 _SIDES = ("Kraken", "Books")
-_MOST_REFS = 50
+_MAX_REFS = 50
 TRADE = "trade:"  # starts the subject that stands for a trade; no row's key starts so
 
 
@@ -103,7 +103,7 @@ def mismatch(match: Match, differing: list[Difference]) -> Finding:
         part=their_id,  # matching the row with another trade must not overwrite this difference
         asset=asset,
         difference=difference,
-        refs=[row.label, their_id, *(other.label for other in match.rows[1:_MOST_REFS])],
+        refs=[row.label, their_id, *(other.label for other in match.rows[1:_MAX_REFS])],
         summary=(
             f"{row.label} differs from {noun} {their_id} in"
             f" {', '.join(one.field for one in differing)}."
@@ -117,12 +117,12 @@ def mismatch(match: Match, differing: list[Difference]) -> Finding:
 
 def duplicate(match: Match) -> Finding:
     rows, fills, first = match.rows, match.fills, match.rows[0]
-    labels = [row.label for row in rows[:_MOST_REFS]]
+    labels = [row.label for row in rows[:_MAX_REFS]]
     if match.by == "trade_id":
         subject, ids = trade_subject(first.trade_id), [first.trade_id]
         summary = f"Trade {first.trade_id} is booked {len(rows)} times: {', '.join(labels)}."
     else:
-        subject, ids = first.key, [*(fill.trade_id for fill in fills[:_MOST_REFS]), first.order_id]
+        subject, ids = first.key, [*(fill.trade_id for fill in fills[:_MAX_REFS]), first.order_id]
         summary = (
             f"Fills of order {first.order_id} are booked more than once: see {', '.join(labels)}."
         )

@@ -18,7 +18,7 @@ from settlement.reconcile.matching.orders import Match
 from settlement.reconcile.models import Break, Kind, Succession
 
 _FURTHEST = timedelta(hours=26)  # between two time zones
-_MOST_TRIES = 100  # per row; a day can have thousands of equal trades
+_MAX_TRIES = 100  # per row; a day can have thousands of equal trades
 _FIELDS = "time, id, evidence_id, key, market, side, quantity, coalesce(amount, quantity * price)"
 
 
@@ -164,7 +164,7 @@ def _nearest(
     New rows come before those sent again.
     """
     place = bisect_left(in_time_order, row.time, key=lambda other: other.time)
-    near = in_time_order[max(place - _MOST_TRIES, 0) : place + _MOST_TRIES]
+    near = in_time_order[max(place - _MAX_TRIES, 0) : place + _MAX_TRIES]
     later = [other for other in near if other.id > row.id and other.evidence_id != row.evidence_id]
     fitting = [other for other in later if abs(other.time - row.time) <= _FURTHEST]
     untried = [other for other in fitting if (row.key, other.key) not in refused]

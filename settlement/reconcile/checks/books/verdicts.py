@@ -35,7 +35,7 @@ from settlement.reconcile.matching.scope import around
 from settlement.reconcile.models import Break, Kind, Reason
 
 _PAGE = 20_000
-_MOST_SUCCESSORS = 10  # that are tried for one row
+_MAX_SUCCESSORS = 10  # that are tried for one row
 _WORST_FIRST = (State.NOT_COMPARED, State.REPLACED, State.AGREES)
 _CANCELLED = "Kraken has cancelled the trade."
 _BOOKED_TWICE = "Several rows now claim the trade, and their break does not hold this difference."
@@ -208,7 +208,7 @@ class _Books:
         keys = [dispute.row_keys[0] for dispute in disputes]
         accepted: set[tuple[str, str]] = set()
         refused: set[tuple[str, str]] = set()
-        for _ in range(_MOST_SUCCESSORS):
+        for _ in range(_MAX_SUCCESSORS):
             offered = successors(self.account, keys, gone, refused)
             if unseen := set(offered.values()) - self.by_row.keys():
                 for match in matches(self.account, around(self.account, unseen), agreeing_too=True):
