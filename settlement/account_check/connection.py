@@ -163,7 +163,7 @@ def _clock() -> Iterator[Verdict]:
     with Kraken(None, ATTENDED) as kraken:
         theirs = kraken.server_time().value
     # Kraken gives whole seconds
-    earliest, latest = kraken.key_turns.began_at - timedelta(seconds=1), timezone.now()
+    earliest, latest = kraken.key_lease.began_at - timedelta(seconds=1), timezone.now()
     skew = max(earliest - theirs, theirs - latest, timedelta()).total_seconds()
     status: Status = "ok" if skew <= MAX_SKEW_SECONDS else "failed"
     advice = "" if status == "ok" else " Synchronise this host's clock."

@@ -103,7 +103,7 @@ def _follow(account: Account, batch: Batch) -> str | None:
         except KeyRejected:
             raise
         except Refused as error:
-            read_number = kraken.key_turns.read_number
+            read_number = kraken.key_lease.read_number
             missing = batch.status != "completed" and _not_found(error) and _unlisted(kraken, batch)
             batch = note_refusal(batch, str(error), missing=missing, read_number=read_number)
             return f"{error} (batch {batch})" if batch.needs_read else None
@@ -137,11 +137,11 @@ def read_batch(account: Account, kraken: Kraken, kraken_id: str) -> Batch:
 @transaction.atomic
 def keep_batch(account: Account, kraken: Kraken, reply: records.Reply[records.Batch]) -> Batch:
     """Store the batch that this client's latest call returned."""
-    turns, evidence = kraken.key_turns, keep_reply(account, reply)
+    lease, evidence = kraken.key_lease, keep_reply(account, reply)
     return store_read(
         account,
         reply.value,
         evidence,
-        read_at=turns.began_at,
-        read_number=turns.read_number,
+        read_at=lease.began_at,
+        read_number=lease.read_number,
     )

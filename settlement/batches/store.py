@@ -24,7 +24,7 @@ from settlement.batches.provenance import (
 from settlement.batches.withdrawal import withdraw_replaced
 from settlement.db import analyze_after, execute, stage
 from settlement.jobs.queue import wake
-from settlement.mirror.changes import note_changes
+from settlement.mirror.changes import record_changes
 from settlement.mirror.models import Change, Evidence, RecordConflict, Source
 from settlement.mirror.precedence import reread_after_commit
 from settlement.mirror.read_order import next_read_number
@@ -179,11 +179,11 @@ def _apply(batch: Batch, record: records.Batch, evidence: Evidence, *, anew: boo
     ):
         _name_trades(batch, record.trade_ids, summary.trade_ids[0])
     elif before is None:
-        note_changes(batch.account, Change.Topic.NAMING, [batch.kraken_id])
+        record_changes(batch.account, Change.Topic.NAMING, [batch.kraken_id])
     announcements.batch_moved(batch, before, "created", "confirmed")
     _apply_legs(batch, record, known=known)
     announcements.batch_moved(batch, before, "completed")
-    note_changes(batch.account, Change.Topic.BATCH, [batch.kraken_id])
+    record_changes(batch.account, Change.Topic.BATCH, [batch.kraken_id])
 
 
 def _name_trades(batch: Batch, trade_ids: tuple[str, ...], digest: str) -> None:
@@ -191,7 +191,7 @@ def _name_trades(batch: Batch, trade_ids: tuple[str, ...], digest: str) -> None:
     if batch.named_count is not None:
         BatchTrade.objects.filter(batch=batch).delete()
         batch.legs.update(our_net=None)
-        note_changes(batch.account, Change.Topic.EVERYTHING)
+        record_changes(batch.account, Change.Topic.EVERYTHING)
     stage("staged_name", 'trade_id text COLLATE "C"', ((trade_id,) for trade_id in trade_ids))
     added = execute(
         """INSERT INTO batches_batchtrade (batch_id, account_id, set_aside, trade_id, times)
@@ -202,7 +202,7 @@ def _name_trades(batch: Batch, trade_ids: tuple[str, ...], digest: str) -> None:
     analyze_after(added, "batches_batchtrade")
     batch.named_count, batch.trades_digest = len(trade_ids), digest
     batch.save(update_fields=["named_count", "trades_digest"])
-    note_changes(batch.account, Change.Topic.NAMING, [batch.kraken_id])
+    record_changes(batch.account, Change.Topic.NAMING, [batch.kraken_id])
 
 
 def _apply_legs(batch: Batch, record: records.Batch, *, known: bool) -> None:
@@ -306,7 +306,7 @@ def _store_conflict(
             "seen_at": timezone.now(),
         },
     )
-    note_changes(batch.account, Change.Topic.CONFLICT)
+    record_changes(batch.account, Change.Topic.CONFLICT)
 
 
 def _outrank_file(batch: Batch, record: records.Batch) -> bool:
@@ -322,5 +322,5 @@ def _outrank_file(batch: Batch, record: records.Batch) -> bool:
     Transfer.objects.filter(leg__batch=batch).delete()
     batch.legs.update(our_net=None)
     batch.named_count, batch.trades_digest, batch.set_aside = None, "", False
-    note_changes(batch.account, Change.Topic.EVERYTHING)
+    record_changes(batch.account, Change.Topic.EVERYTHING)
     return True

@@ -14,7 +14,7 @@ from accounts.locks import Lock, lock
 from settlement.batches.models import Batch, BatchQuerySet, BatchTrade, Leg
 from settlement.events.outbox import emit
 from settlement.jobs.queue import wake
-from settlement.mirror.changes import note_changes
+from settlement.mirror.changes import record_changes
 from settlement.mirror.models import Change
 
 MISSING_READS = 3
@@ -88,12 +88,12 @@ def release(batch: Batch) -> None:
     moved = moved_on(batch)
     untouched = batch.legs.exclude(status="removed").exclude(pk__in=[leg.pk for leg in moved])
     if untouched.update(status="removed"):
-        note_changes(batch.account, Change.Topic.BATCH, [batch.kraken_id])
+        record_changes(batch.account, Change.Topic.BATCH, [batch.kraken_id])
     if not moved and batch.named_count is not None:
         BatchTrade.objects.filter(batch=batch).delete()
         batch.named_count, batch.trades_digest = None, ""
         batch.save(update_fields=["named_count", "trades_digest"])
-        note_changes(batch.account, Change.Topic.EVERYTHING)
+        record_changes(batch.account, Change.Topic.EVERYTHING)
 
 
 def _withdraw(batch: Batch) -> None:
@@ -104,7 +104,7 @@ def _withdraw(batch: Batch) -> None:
         return
     batch.legs.update(can_settle=False)
     release(batch)
-    note_changes(batch.account, Change.Topic.EVERYTHING)
+    record_changes(batch.account, Change.Topic.EVERYTHING)
     assets = [leg.asset for leg in moved_on(batch)]
     consequence = (
         (

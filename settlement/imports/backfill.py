@@ -57,7 +57,7 @@ def _attempt(account: Account, one: Backfill) -> None:
     try:
         with Kraken(account) as kraken:
             # An export moves no money and a second one does no harm, so it needs no instruction.
-            kraken.key_turns.before_write = lambda: None
+            kraken.key_lease.before_write = lambda: None
             _advance(account, kraken, one)
     except KeyRejected:
         raise

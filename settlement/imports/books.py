@@ -22,7 +22,7 @@ from settlement.imports import readers
 from settlement.imports.choices import hands_behind_rereading
 from settlement.imports.models import BookChange, Holding, Upload
 from settlement.imports.options import FIGURES
-from settlement.mirror.changes import MAX_KEYS, note_changes
+from settlement.mirror.changes import MAX_KEYS, record_changes
 from settlement.mirror.loader import Loaded
 from settlement.mirror.models import Change, Coverage, Evidence, Source
 from settlement.mirror.reference import names_for
@@ -96,7 +96,7 @@ def store_books(
     )
     analyze_after(added, "imports_bookrow")
     _count(account, added - corrected)
-    note_changes(account, Change.Topic.BOOK, keys)
+    record_changes(account, Change.Topic.BOOK, keys)
     if added:
         _log_import(evidence, corrected_files)
     [(first_time, last_time, *stated)] = fetch(
@@ -148,7 +148,7 @@ def withdraw_books(account: Account, evidence: Evidence, actor: Actor = SERVICE)
     Holding.objects.filter(evidence=evidence).delete()
     _count(account, gained)
     # a break may have closed on a version that is no longer current
-    note_changes(account, Change.Topic.BOOK, keys)
+    record_changes(account, Change.Topic.BOOK, keys)
     for coverage in account.coverage.filter(evidence=evidence, source=Source.BOOKS):
         coverage.delete()
         _note_uncovered(account, coverage.start, coverage.end)
@@ -254,7 +254,7 @@ def _note_uncovered(account: Account, start: datetime, end: datetime) -> None:
         )) part""",
         {"account": account.pk, "start": start, "end": end},
     )
-    note_changes(
+    record_changes(
         account,
         Change.Topic.BOOK,
         [f"{PERIOD}[{low.isoformat()},{high.isoformat()}]" for low, high in parts],

@@ -11,7 +11,7 @@ from accounts.locks import Lock, lock
 from accounts.models import Account, Role
 from accounts.second_person import hands
 from settlement.imports.models import BookChange, BookRow, ManualMatch
-from settlement.mirror.changes import note_changes
+from settlement.mirror.changes import record_changes
 from settlement.mirror.models import Change
 
 _DEEDS = {
@@ -126,4 +126,4 @@ def _record(action: str, actor: Actor, match: ManualMatch, reason: str) -> None:
         ),
         row_key=match.row_key,
     )
-    note_changes(match.account, Change.Topic.BOOK, [match.row_key])
+    record_changes(match.account, Change.Topic.BOOK, [match.row_key])

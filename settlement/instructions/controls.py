@@ -23,7 +23,7 @@ from settlement.instructions.loosening import loosenings
 from settlement.instructions.models import Controls
 from settlement.instructions.term_effects import effects
 from settlement.jobs.queue import wake
-from settlement.mirror.changes import note_changes
+from settlement.mirror.changes import record_changes
 from settlement.mirror.models import Change
 from settlement.mirror.reference import Precision, names_for
 from settlement.reconcile.breaks.closure import CONTROLS
@@ -183,7 +183,7 @@ def _put_in_force(actor: Actor, version: Controls) -> None:
     _record(actor, version, "controls.changed", f"The controls of {account.name} changed.")
     if account.terms != parse_terms(version.terms):
         # The second key lets the breaks that close name this version.
-        note_changes(account, Change.Topic.EVERYTHING, ["", f"{CONTROLS}{version.pk}"])
+        record_changes(account, Change.Topic.EVERYTHING, ["", f"{CONTROLS}{version.pk}"])
     account.stored_policy, account.stored_terms = version.policy, version.terms
     account.save(update_fields=["stored_policy", "stored_terms"])
     wake(account, "instructions.run", "instructions.autopay")

@@ -21,7 +21,7 @@ from settlement.events.outbox import emit
 from settlement.instructions.models import DECIDED, NEEDS_PERSON, Instruction
 from settlement.instructions.states import locked
 from settlement.instructions.stray_debits import Debit, stray_debits, transfers_since
-from settlement.mirror.changes import note_changes
+from settlement.mirror.changes import record_changes
 from settlement.mirror.latest_transfers import ledger_reaches_balance
 from settlement.mirror.models import Change
 from settlement.reconcile.models import Kind
@@ -158,7 +158,7 @@ def _infer_short_transfer(leg: Leg, payment: Instruction) -> bool:
         inferred=True,
         seen_at=timezone.now(),
     )
-    note_changes(leg.batch.account, Change.Topic.BATCH, [leg.batch.kraken_id])
+    record_changes(leg.batch.account, Change.Topic.BATCH, [leg.batch.kraken_id])
     # else the leg's own change of status was announced
     if payment.baseline["marks"]["status"] == leg.status:
         transfer_short(leg)

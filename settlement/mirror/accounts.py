@@ -20,7 +20,7 @@ from kraken_gateway.signing import ApiKey
 from settlement.events.outbox import emit
 from settlement.jobs.queue import enrol, wake
 from settlement.jobs.registry import kinds
-from settlement.mirror.changes import note_changes
+from settlement.mirror.changes import record_changes
 from settlement.mirror.feeds import ask_reread
 from settlement.mirror.freshness import STALE_AFTER
 from settlement.mirror.identity import admit_new_keys, ask_about_new_keys
@@ -112,7 +112,7 @@ def change_account(
             if account.paused_reason and not foreign.exists():
                 resume(actor=actor, account=account)
             admit_new_keys(account, keys, answers)
-        note_changes(account, Change.Topic.EVERYTHING)
+        record_changes(account, Change.Topic.EVERYTHING)
         wake(account, *kinds())
     account.refresh_from_db()
     return account

@@ -33,7 +33,7 @@ def latest_balances(account: Account, wallet: str = records.MAIN_WALLET) -> dict
 
 def read_balances(account: Account, kraken: Kraken, wallet: str = "") -> None:
     reply = kraken.balances(wallet=wallet or None)
-    read_at, read_number = _time_of_read(kraken), kraken.key_turns.read_number
+    read_at, read_number = _time_of_read(kraken), kraken.key_lease.read_number
     with transaction.atomic():
         lock(account, Lock.BALANCES)
         feed = feed_for(account, Source.BALANCES, wallet)
@@ -54,7 +54,7 @@ def _time_of_read(kraken: Kraken) -> datetime:
 
     Ours is finer, and serves while it agrees.
     """
-    ours, theirs = kraken.key_turns.began_at, kraken.served_at
+    ours, theirs = kraken.key_lease.began_at, kraken.served_at
     return theirs if theirs and abs(theirs - ours) > CLOCK_SLACK else ours
 
 

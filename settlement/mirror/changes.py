@@ -10,7 +10,7 @@ from settlement.mirror.models import Change
 MAX_KEYS = 20_000
 
 
-def note_changes(
+def record_changes(
     account: Account,
     topic: Change.Topic,
     keys: Collection[str] | None = None,

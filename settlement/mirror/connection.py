@@ -13,12 +13,12 @@ from kraken_gateway.errors import KeyUnusable, KrakenError, Refused
 from kraken_gateway.signing import ApiKey
 from settlement.jobs.registry import Postpone
 from settlement.mirror.identity import identify
-from settlement.mirror.key_lease import BACKGROUND, KeyTurns, Priority
+from settlement.mirror.key_lease import BACKGROUND, KeyLease, Priority
 from settlement.mirror.key_pauses import postpone_if_paused, refuse_stopped_key
 
 
 class Kraken(KrakenClient):
-    """A client that takes its turn on an account's key.
+    """A client that leases an account's key for each call.
 
     With no account, it makes public calls only.
     """
@@ -31,8 +31,8 @@ class Kraken(KrakenClient):
     ) -> None:
         credential = require_credential(account, purpose) if account else None
         key = credential.key() if credential else ApiKey("", "")
-        self.key_turns = KeyTurns(account, key, priority, credential=credential)
-        super().__init__(settings.KRAKEN_REST_URL, key, self.key_turns)
+        self.key_lease = KeyLease(account, key, priority, credential=credential)
+        super().__init__(settings.KRAKEN_REST_URL, key, self.key_lease)
 
 
 @contextmanager

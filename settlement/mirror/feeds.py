@@ -20,7 +20,7 @@ from kraken_gateway.rest import Client
 from settlement.events.outbox import emit
 from settlement.jobs.queue import wake
 from settlement.jobs.registry import Postpone
-from settlement.mirror.changes import note_changes
+from settlement.mirror.changes import record_changes
 from settlement.mirror.models import Change, Feed, Source
 
 PAGES_PER_RUN = 20  # then the job queues again, behind other accounts' work
@@ -84,7 +84,7 @@ def mark_complete(feed: Feed, until: datetime) -> None:
         and feed.account.coverage.exclude(source=Source.BOOKS).exists()
     ):
         # the feed can now tell against what only a file shows
-        note_changes(feed.account, Change.Topic.CONFLICT)
+        record_changes(feed.account, Change.Topic.CONFLICT)
 
 
 def ask_reread(account: Account, source: Source, since: datetime) -> None:

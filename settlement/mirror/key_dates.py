@@ -10,7 +10,7 @@ from django.db.models import Q
 from django.utils import timezone
 
 from accounts.models import Account
-from settlement.mirror.changes import note_changes
+from settlement.mirror.changes import record_changes
 from settlement.mirror.connection import Kraken
 from settlement.mirror.feeds import feed_for
 from settlement.mirror.models import Change, Feed, Source
@@ -31,7 +31,7 @@ def read_key_view(account: Account, kraken: Kraken) -> None:
         moved = feeds.update(complete_from=info.query_from)
         if moved and account.coverage.exclude(source=Source.BOOKS).exists():
             # other uploaded records are now in the key's view
-            note_changes(account, Change.Topic.CONFLICT)
+            record_changes(account, Change.Topic.CONFLICT)
         # If the key was replaced again meanwhile, the request to read its dates stands.
         same_key = Feed.objects.filter(pk=feed.pk, reread_from=feed.reread_from)
         same_key.update(visible_from=info.query_from, visible_until=info.query_to, reread_from=None)

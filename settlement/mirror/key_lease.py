@@ -74,7 +74,7 @@ _FUTURES_HISTORY_WEIGHT = ceil(
 )
 
 
-class KeyTurns:
+class KeyLease:
     """`credential` is the row that holds the key.
 
     Without one the key is not stored yet, and stops nothing.
@@ -109,7 +109,7 @@ class KeyTurns:
             raise transaction.TransactionManagementError(
                 "Kraken must be called outside any transaction.",
             )
-        state = self._wait_for_turn(endpoint)
+        state = self._wait_for_lease(endpoint)
         outcome: dict[str, object] = {}
         trial = None
         try:
@@ -150,7 +150,7 @@ class KeyTurns:
             )
 
     def _require_usable_key(self) -> None:
-        """The key may have been stopped or replaced while this call waited for its turn."""
+        """The key may have been stopped or replaced while this call waited for the lease."""
         if self.account is None or self.credential is None:
             return
         postpone_if_paused(self.account)
@@ -159,7 +159,7 @@ class KeyTurns:
             raise Postpone(timezone.now(), "The key has just been replaced.")
         refuse_stopped_key(current)
 
-    def _wait_for_turn(self, endpoint: Endpoint) -> KeyState:
+    def _wait_for_lease(self, endpoint: Endpoint) -> KeyState:
         give_up_at = timezone.now() + timedelta(seconds=self.priority.patience_seconds)
         while True:
             state, ready_at = self._try(endpoint)
@@ -247,7 +247,7 @@ class KeyTurns:
         return {}
 
 
-class FuturesTurns(KeyTurns):
+class FuturesLease(KeyLease):
     """Futures is a service of its own, which a Spot lockout does not reach."""
 
     shares_lockouts = False

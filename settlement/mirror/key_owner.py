@@ -19,7 +19,7 @@ from kraken_gateway.futures.client import FuturesClient
 from kraken_gateway.prime_stream import PrimeStream
 from kraken_gateway.records import MAIN_WALLET
 from kraken_gateway.signing import ApiKey, fingerprint
-from settlement.mirror.key_lease import ATTENDED, FuturesTurns, KeyTurns
+from settlement.mirror.key_lease import ATTENDED, FuturesLease, KeyLease
 from settlement.mirror.models import LedgerEntry
 
 T = TypeVar("T")
@@ -88,7 +88,7 @@ class Inquiry:
         futures = FuturesClient(
             settings.KRAKEN_FUTURES_URL,
             key,
-            FuturesTurns(self.account, key, ATTENDED),
+            FuturesLease(self.account, key, ATTENDED),
         )
         try:
             return Answer(plain_kraken_id(futures.own_account_id().value))
@@ -124,8 +124,8 @@ class Inquiry:
             raise NotExecuted(f"Kraken rejected the REST key: {error}") from error
 
     def _client(self, purpose: str, key: ApiKey) -> KrakenClient:
-        turns = KeyTurns(self.account, key, ATTENDED, credential=self.stored.get(purpose))
-        return KrakenClient(settings.KRAKEN_REST_URL, key, turns)
+        lease = KeyLease(self.account, key, ATTENDED, credential=self.stored.get(purpose))
+        return KrakenClient(settings.KRAKEN_REST_URL, key, lease)
 
 
 def _reads_records(kraken: KrakenClient, account: Account, *, must: bool) -> bool | None:

@@ -17,7 +17,7 @@ from kraken_gateway import records
 from kraken_gateway.names import Names
 from settlement.db import Params, analyze_after, copy_rows, execute, fetch, fetch_during, stage
 from settlement.mirror import precedence, set_aside
-from settlement.mirror.changes import MAX_KEYS, note_changes
+from settlement.mirror.changes import MAX_KEYS, record_changes
 from settlement.mirror.evidence import keep_reply
 from settlement.mirror.models import Change, Evidence
 from settlement.mirror.reference import names_for
@@ -120,8 +120,8 @@ def store_trades(
     if from_file and (added or conflicts):
         precedence.reread_trades(account, params)
     if conflicts or met:
-        note_changes(account, Change.Topic.CONFLICT)
-    note_changes(account, Change.Topic.TRADE, keys)
+        record_changes(account, Change.Topic.CONFLICT)
+    record_changes(account, Change.Topic.TRADE, keys)
     return Loaded(
         read,
         added,
@@ -181,10 +181,10 @@ def store_entries(
     if from_file and added:
         precedence.reread_entries(account, params)
     if conflicts:
-        note_changes(account, Change.Topic.CONFLICT)
-    note_changes(account, Change.Topic.ENTRY, keys)
+        record_changes(account, Change.Topic.CONFLICT)
+    record_changes(account, Change.Topic.ENTRY, keys)
     if rescaled or moved:  # tolerances may rest on the decimals that the ledger shows
-        note_changes(account, Change.Topic.EVERYTHING)
+        record_changes(account, Change.Topic.EVERYTHING)
     return Loaded(read, added, conflicts, first_time, last_time)
 
 

@@ -7,7 +7,7 @@ from django.utils import timezone
 
 from accounts.models import Account
 from kraken_gateway.records import Funding
-from settlement.mirror.changes import note_changes
+from settlement.mirror.changes import record_changes
 from settlement.mirror.models import Change, Evidence, Movement
 from settlement.mirror.reference import names_for
 
@@ -51,7 +51,7 @@ def store_movements(account: Account, movements: list[Movement]) -> int:
     for row in new:
         row.account, row.seen_at = account, timezone.now()
     Movement.objects.bulk_create(new)
-    note_changes(account, Change.Topic.MOVEMENT, {row.refid for row in new})
+    record_changes(account, Change.Topic.MOVEMENT, {row.refid for row in new})
     return len(new)
 
 

@@ -14,7 +14,7 @@ from kraken_gateway import records
 from kraken_gateway.names import Names, split_suffix
 from settlement.db import fetch
 from settlement.jobs.registry import Postpone
-from settlement.mirror.changes import note_changes
+from settlement.mirror.changes import record_changes
 from settlement.mirror.models import Asset, Chain, Change, Feed, Pair
 
 FEWEST_DECIMALS = 4
@@ -162,4 +162,4 @@ def _names_from(assets: QuerySet[Asset], pairs: QuerySet[Pair]) -> Names:
 def _recheck(account: Account | None, changed: bool) -> None:
     if changed:
         for affected in [account] if account else Account.objects.all():
-            note_changes(affected, Change.Topic.EVERYTHING)
+            record_changes(affected, Change.Topic.EVERYTHING)

@@ -38,7 +38,7 @@ def poll_futures(account: Account) -> datetime | None:
             if account.orders.filter(venue=Venue.FUTURES).exists()
             else None
         )
-        listed_at, read_number = futures.key_turns.began_at, futures.key_turns.read_number
+        listed_at, read_number = futures.key_lease.began_at, futures.key_lease.read_number
         resumed = feed.cursor is not None  # then the newest fills were read before the listing
         _read_fills(feed, futures)
         if listing and not resumed:
@@ -57,7 +57,7 @@ def read_open(account: Account, futures: Futures) -> Reply[list[FuturesOrder]]:
         lock(account, Lock.ORDERS)
         listed = {found.client_id: found for found in reply.value if found.client_id}
         ours = account.orders.filter(venue=Venue.FUTURES, client_id__in=listed)
-        for order in ours.filter(changed_number__lt=futures.key_turns.read_number):
+        for order in ours.filter(changed_number__lt=futures.key_lease.read_number):
             found = listed[order.client_id]
             prices = {"limit_price": found.limit_price or None, "stop_price": found.stop_price}
             sizes = {"quantity": found.size or order.quantity, "filled": found.filled}
@@ -154,7 +154,7 @@ def _read_positions(account: Account, futures: Futures) -> None:
             held.price,
         )
     if changed := {symbol: now for symbol, now in current.items() if known.get(symbol) != now}:
-        evidence, seen_at = keep_reply(account, reply), futures.key_turns.began_at
+        evidence, seen_at = keep_reply(account, reply), futures.key_lease.began_at
         FuturesPosition.objects.bulk_create(
             FuturesPosition(
                 account=account,

@@ -9,7 +9,7 @@ from django.db import transaction
 
 from accounts.models import Account
 from settlement.batches.store import set_aside_saved
-from settlement.mirror.changes import note_changes
+from settlement.mirror.changes import record_changes
 from settlement.mirror.models import Change, Source
 from settlement.mirror.set_aside import review_entries, review_trades, views
 
@@ -27,7 +27,7 @@ def review_uploads(account: Account, changes: Mapping[str, set[str] | None]) -> 
     ids = _ids_to_review(account, changes)
     changed = [set_aside_saved(account), review_trades(account, ids), review_entries(account, ids)]
     if any(changed):
-        note_changes(account, Topic.EVERYTHING)
+        record_changes(account, Topic.EVERYTHING)
     return any(changed)
 
 

@@ -57,7 +57,7 @@ def test_the_budget_is_never_exceeded_and_leaves_room_for_a_payment(make_world, 
 
 
 def test_a_dead_workers_hold_on_the_key_ends_within_a_minute(world):
-    abandoned = Kraken(world.account).key_turns.take(ENDPOINTS["BalanceEx"])
+    abandoned = Kraken(world.account).key_lease.take(ENDPOINTS["BalanceEx"])
     abandoned.__enter__()
     with pytest.raises(Postpone):
         Kraken(world.account).balances()

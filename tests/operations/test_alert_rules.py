@@ -16,7 +16,7 @@ from primerecon import metrics
 from settlement.events.catalogue import TOPICS
 from settlement.jobs import heartbeats
 from settlement.jobs.registry import Postpone
-from settlement.mirror.key_lease import BACKGROUND, KeyTurns
+from settlement.mirror.key_lease import BACKGROUND, KeyLease
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 RULES_FILE = CHECKOUT / "deploy" / "alerts.yml"
@@ -72,11 +72,11 @@ def test_every_rule_reads_a_real_metric_and_every_alert_has_a_runbook_section(db
 
 
 def test_polling_that_takes_all_it_may_trips_the_budget_rule(world):
-    turns, shares = KeyTurns(world.account, world.account.key("rest"), BACKGROUND), []
+    lease, shares = KeyLease(world.account, world.account.key("rest"), BACKGROUND), []
     for _ in range(8):
         with suppress(Postpone):
             while True:
-                with turns.take(ENDPOINTS["Ledgers"]):
+                with lease.take(ENDPOINTS["Ledgers"]):
                     pass
         shares.append(float(samples()['primerecon_call_budget_used_ratio{account="firm"}']))
         world.clock.shift(1)

@@ -173,7 +173,7 @@ def test_a_clock_that_steps_back_does_not_hide_a_newer_read_of_an_order(desk, wo
     world.clock.shift(-3600)
     edited, cancelled = desk.firm.futures_orders
     with Futures(desk.account) as futures:  # as someone on Kraken's own site would
-        futures.key_turns.before_write = lambda: None
+        futures.key_lease.before_write = lambda: None
         steps = [
             Edit(order_id=edited.id, limit_price=Decimal(59000)),
             Cancel(order_id=cancelled.id),

@@ -8,7 +8,7 @@ from accounts.models import AuditEntry, Credential
 from settlement.batches.models import Batch, BatchTrade
 from settlement.imports.manual_matches import match_by_hand, undo_match, unmatch
 from settlement.imports.uploads import withdraw
-from settlement.mirror.changes import note_changes
+from settlement.mirror.changes import record_changes
 from settlement.mirror.feeds import mark_complete
 from settlement.mirror.models import Change, Feed
 from settlement.reconcile.matching.match import match_of
@@ -220,7 +220,7 @@ def test_only_the_current_revision_counts_and_a_batch_vouches_for_its_trades(des
             trade_count=1,
         )
         BatchTrade.objects.create(account=desk.account, batch=batch, trade_id="T", times=1)
-        note_changes(desk.account, Change.Topic.NAMING, ["B"])
+        record_changes(desk.account, Change.Topic.NAMING, ["B"])
 
     assert desk.breaks() == []
 

@@ -62,7 +62,7 @@ class CreateApiUser(_Step):
             if user.name == self.figures["name"] and user.user_id not in self.ids_before():
                 detail = "The reply was lost, but Kraken lists the user."
                 return Outcome(State.SUCCEEDED, "read_back", detail, {"user_id": user.user_id})
-        return self.no_trace(kraken.key_turns.began_at)
+        return self.no_trace(kraken.key_lease.began_at)
 
     def finished(self, outcome: Outcome) -> None:
         if outcome.state == State.SUCCEEDED:
@@ -118,7 +118,7 @@ class CreateApiKey(_Step):
                 " It is being deleted: ask again."
             )
             return Outcome(State.FAILED, "secret_lost", detail, {"orphans": orphans})
-        return self.no_trace(kraken.key_turns.began_at)
+        return self.no_trace(kraken.key_lease.began_at)
 
     def finished(self, outcome: Outcome) -> None:
         for key_id in outcome.result.get("orphans", ()):
@@ -155,4 +155,4 @@ class DeleteApiKey(CreateApiKey):
             for key in kraken.list_api_user_keys(self.figures["user_id"]).value
         ):
             return Outcome(State.SUCCEEDED, "read_back", "The reply was lost, but the key is gone.")
-        return self.no_trace(kraken.key_turns.began_at)
+        return self.no_trace(kraken.key_lease.began_at)

@@ -18,7 +18,7 @@ from settlement.jobs.queue import CLOCK_SLACK
 from settlement.mirror.connection import Kraken
 from settlement.mirror.feeds import feed_for
 from settlement.mirror.key_dates import hides_part_since, key_view_is_known
-from settlement.mirror.key_lease import PAYMENT, KeyTurns
+from settlement.mirror.key_lease import PAYMENT, KeyLease
 from settlement.mirror.models import Source
 
 DECISION_WARNS_FOR = timedelta(days=7)
@@ -163,13 +163,13 @@ class Handler(ABC):
     ) -> Kraken:
         kraken = Kraken(self.account, PAYMENT, purpose)
         if before_write:
-            self.allow_write(kraken.key_turns, before_write)
+            self.allow_write(kraken.key_lease, before_write)
         self._clients.append(kraken)
         return kraken
 
-    def allow_write(self, turns: KeyTurns, before_write: Callable[[], None]) -> None:
-        assert turns.credential is not None
-        turns.before_write, self.sending_key = before_write, _named(turns.credential)
+    def allow_write(self, lease: KeyLease, before_write: Callable[[], None]) -> None:
+        assert lease.credential is not None
+        lease.before_write, self.sending_key = before_write, _named(lease.credential)
 
     def now(self) -> datetime:
         """Our time, corrected if Kraken's latest reply shows our clock to be wrong.

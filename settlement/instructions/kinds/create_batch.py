@@ -77,4 +77,4 @@ class CreateBatch(Handler):
             evidence = keep_reply(self.account, reply)
             for record in reply.value.rows:
                 store_listed(self.account, record, evidence)
-        return reply.value.rows, kraken.key_turns.began_at
+        return reply.value.rows, kraken.key_lease.began_at

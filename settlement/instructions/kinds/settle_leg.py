@@ -173,7 +173,7 @@ class SettleLeg(Handler):
         ):
             detail = "The reply was lost, but Kraken shows a transfer begun since."
             return Outcome(State.SUCCEEDED, "read_back", detail, transfer_status=Transfer.PENDING)
-        outcome = self.no_trace(kraken.key_turns.began_at)
+        outcome = self.no_trace(kraken.key_lease.began_at)
         if outcome and debits_since(leg, self.instruction):
             return self.ask_person(
                 "Kraken shows no transfer on the leg, but the ledger shows a new debit.",

@@ -40,7 +40,7 @@ class CancelOrders(Handler):
             return self.ask_person(f"Kraken will not let us look the orders up: {error}")
         orders = self.account.orders.filter(order_id__in=self.figures["order_ids"]).order_by("id")
         if any(order.live for order in orders):
-            ending = self.no_trace(kraken.key_turns.began_at)
+            ending = self.no_trace(kraken.key_lease.began_at)
             if ending is None or ending.state == State.UNKNOWN:
                 return ending
         results = []

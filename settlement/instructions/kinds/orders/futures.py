@@ -86,7 +86,7 @@ class FuturesBatch(LimitedOrders):
 
     def send(self, before_write: Callable[[], None]) -> Outcome:
         with Futures(self.account, PAYMENT) as futures:
-            self.allow_write(futures.key_turns, before_write)
+            self.allow_write(futures.key_lease, before_write)
             self.deadline = timezone.now() + DEADLINE
             reply = futures.batch_order(self.steps, process_before=self.deadline)
         results = [self._said(step, row) for step, row in zip(self.steps, reply.value, strict=True)]

@@ -146,7 +146,7 @@ class SpotOrders(LimitedOrders):
                 with OrderSocket(settings.KRAKEN_WS_URL, self._token) as socket:
                     self.deadline = timezone.now() + DEADLINE
                     # the turn commits it as sending
-                    with kraken.key_turns.take(ENDPOINTS["AddOrderBatch"]):
+                    with kraken.key_lease.take(ENDPOINTS["AddOrderBatch"]):
                         reply = socket.add_orders(self._pair, orders, deadline=self.deadline)
         return verdict(self._record(reply), reply)
 

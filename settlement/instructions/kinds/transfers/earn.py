@@ -88,7 +88,7 @@ class Deallocate(Transfer):
             return self.ask_person(
                 f"The allocation has changed by {plain(-fall)} {self.asset}, which is not this.",
             )
-        return self.no_trace(kraken.key_turns.began_at)
+        return self.no_trace(kraken.key_lease.began_at)
 
     def awaited(self, account: Account, amount: Decimal, result: dict[str, Any]) -> AwaitedEntry:
         awaited = super().awaited(account, amount, result)

@@ -52,7 +52,7 @@ class FromFutures(Transfer):
 
     def send(self, before_write: Callable[[], None]) -> Outcome:
         with Futures(self.account, PAYMENT) as futures:
-            self.allow_write(futures.key_turns, before_write)
+            self.allow_write(futures.key_lease, before_write)
             reply = futures.transfer_to_spot(
                 self._holding().raw_asset,
                 self.amount,

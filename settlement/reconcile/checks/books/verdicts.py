@@ -15,7 +15,7 @@ from django.db.models import Q, QuerySet
 
 from accounts.models import Account
 from settlement.imports.models import BookChange, Upload
-from settlement.mirror.changes import note_changes
+from settlement.mirror.changes import record_changes
 from settlement.mirror.models import Change
 from settlement.reconcile.checks.books.changes import (
     RowHistory,
@@ -98,7 +98,7 @@ def _verdicts(context: Context, book_change: int, gone: QuerySet[Break]) -> Verd
     # findings do.
     moved = latest_change(account) != book_change
     if moved:
-        note_changes(account, Change.Topic.BOOK)
+        record_changes(account, Change.Topic.BOOK)
     for dispute in disputes:
         verdict = books.verdict(dispute)
         yield (
