@@ -52,7 +52,9 @@ def remove_home(home):
 
 
 def isolate_data(stack):
-    """Done in the environment, so that a process which a test starts cannot reach real data either."""
+    """Done in the environment, so that a process which a test starts cannot reach real data
+    either.
+    """
     server = stack.enter_context(connect(os.environ["DATABASE_URL"]))
     name = stack.enter_context(throwaway_database(server))
     os.environ["DATABASE_URL"] = with_database(os.environ["DATABASE_URL"], name)

@@ -164,7 +164,9 @@ def _run(*names: str) -> float:
 
 
 def _until(done: Callable[[], bool]) -> float:
-    """Jobs that have run do not recur meanwhile, or a slower round would also be given more work."""
+    """Jobs that have run do not recur meanwhile, or a slower round would also be given more
+    work.
+    """
     start = time.perf_counter()
     while not done():
         if failed := Job.objects.exclude(error="").values_list("kind", "error").first():

@@ -103,8 +103,10 @@ def _entries(data: Dataset) -> Iterator[records.LedgerEntry]:
 def _add_balances(account: Account) -> None:
     """A history as polling would have left it."""
     execute(
-        """INSERT INTO mirror_balance (account_id, evidence_id, wallet, raw_asset, asset, balance, available, seen_at)
-        SELECT account_id, evidence_id, wallet, raw_asset, asset, balance, balance, time FROM mirror_ledgerentry
+        """INSERT INTO mirror_balance (account_id, evidence_id, wallet, raw_asset, asset,
+            balance, available, seen_at)
+        SELECT account_id, evidence_id, wallet, raw_asset, asset, balance, balance, time FROM
+            mirror_ledgerentry
         WHERE account_id = %(account)s AND mod(position, %(every)s) = 0""",
         {"account": account.pk, "every": TRADES_PER_BALANCE},
     )

@@ -8,8 +8,10 @@ from django.db import ProgrammingError, connection
 
 _EMPTY_EVERY_TABLE = """DO $$ DECLARE name text; BEGIN
     PERFORM pg_advisory_unlock_all();
-    SET LOCAL session_replication_role = replica;  -- lifts foreign keys and the append-only triggers
-    FOR name IN SELECT tablename FROM pg_tables WHERE schemaname = current_schema() AND tablename <> 'django_migrations'
+    -- lifts foreign keys and the append-only triggers
+    SET LOCAL session_replication_role = replica;
+    FOR name IN SELECT tablename FROM pg_tables WHERE schemaname = current_schema() AND
+        tablename <> 'django_migrations'
         AND pg_relation_size(quote_ident(tablename)) > 0
     LOOP EXECUTE format('DELETE FROM %I', name); END LOOP;
 END $$"""

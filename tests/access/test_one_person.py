@@ -34,37 +34,45 @@ GUARDED = {
         ~/breaks/request-write-off/ ~/breaks/<int:id>/request-write-off/
         ~/breaks/approve-write-off/ ~/breaks/<int:id>/approve-write-off/
     """,
-    "instructions/test_following.py::test_an_accepted_payment_that_reads_never_show_waits_for_a_person": """
+    "instructions/test_following.py::"
+    "test_an_accepted_payment_that_reads_never_show_waits_for_a_person": """
         ~/instructions/<int:id>/decide/
     """,
     "reconcile/test_kraken_first.py::test_a_files_trade_never_counts_beside_krakens": """
         ~/imports/ ~/imports/<int:id>/confirm/
     """,
-    "reconcile/test_evidence.py::test_a_break_whose_evidence_goes_stays_as_it_was_and_names_who_did_it": """
+    "reconcile/test_evidence.py::"
+    "test_a_break_whose_evidence_goes_stays_as_it_was_and_names_who_did_it": """
         ~/imports/<int:id>/withdraw/
         ~/book-rows/<int:id>/match/ ~/book-rows/<int:id>/unmatch/ ~/manual-matches/<int:id>/undo/
     """,
-    "reconcile/test_evidence.py::test_a_hidden_fee_is_compared_again_the_next_day": "~/import-options/",
+    "reconcile/test_evidence.py::"
+    "test_a_hidden_fee_is_compared_again_the_next_day": "~/import-options/",
     "reconcile/test_evidence.py::test_nothing_that_one_person_does_renews_age_or_reprieve": """
         ~/breaks/resolve/ ~/breaks/<int:id>/resolve/
     """,
     "mirror/test_identity.py::test_a_kraken_account_cannot_be_connected_twice": "accounts/",
     "mirror/test_identity.py::test_another_accounts_key_is_refused_and_nothing_is_stored": "~/",
-    "mirror/test_identity.py::test_a_wrong_key_stored_while_kraken_is_away_pauses_until_the_right_key_comes": """
+    "mirror/test_identity.py::"
+    "test_a_wrong_key_stored_while_kraken_is_away_pauses_until_the_right_key_comes": """
         ~/resume/
     """,
-    "instructions/test_policy.py::test_an_operator_halts_at_once_and_only_an_approver_resumes": "~/unhalt/",
+    "instructions/test_policy.py::"
+    "test_an_operator_halts_at_once_and_only_an_approver_resumes": "~/unhalt/",
     "funding/test_subaccount_identity.py::test_removing_and_registering_again_gains_nothing": """
         ~/subaccounts/ ~/subaccounts/<int:id>/
     """,
-    "instructions/test_deadlines.py::test_a_deadline_that_was_announced_or_has_passed_cannot_be_lengthened": """
+    "instructions/test_deadlines.py::"
+    "test_a_deadline_that_was_announced_or_has_passed_cannot_be_lengthened": """
         ~/schedules/
     """,
     "access/test_second_person.py::test_nothing_but_a_confirmation_makes_a_login_independent": """
         people/ people/<str:name>/ people/<str:name>/confirm/ ~/grants/<str:name>/
     """,
-    "access/test_second_person.py::test_resetting_a_colleagues_credential_joins_the_two_and_is_announced": """
-        people/<str:name>/reset-password/ people/<str:name>/reset-second-factor/ people/<str:name>/set-email/
+    "access/test_second_person.py::"
+    "test_resetting_a_colleagues_credential_joins_the_two_and_is_announced": """
+        people/<str:name>/reset-password/ people/<str:name>/reset-second-factor/
+        people/<str:name>/set-email/
     """,
     "access/test_second_person.py::test_an_admin_cannot_make_a_token_for_a_colleague": "tokens/",
     "events/test_silencing.py::test_a_silenced_channel_and_the_others_are_each_told_once": """
@@ -73,13 +81,16 @@ GUARDED = {
 }
 # These only stop something, add a note or a listener, or read.
 HARMLESS = """
-    ~/halt/ ~/sync/ ~/stream-key/ ~/account-codes/ ~/cover-plans/ ~/orders/cancel/ ~/controls/<int:id>/reject/
+    ~/halt/ ~/sync/ ~/stream-key/ ~/account-codes/ ~/cover-plans/ ~/orders/cancel/
+    ~/controls/<int:id>/reject/
     ~/instructions/<int:id>/cancel/ ~/instructions/<int:id>/reject/
     ~/imports/<int:id>/discard/ ~/imports/<int:id>/preview/
     ~/breaks/assign/ ~/breaks/comment/ ~/breaks/reopen/ ~/breaks/decline-write-off/
-    ~/breaks/<int:id>/assign/ ~/breaks/<int:id>/comment/ ~/breaks/<int:id>/reopen/ ~/breaks/<int:id>/decline-write-off/
+    ~/breaks/<int:id>/assign/ ~/breaks/<int:id>/comment/ ~/breaks/<int:id>/reopen/
+    ~/breaks/<int:id>/decline-write-off/
     alerts/ alerts/<int:pk>/resend-failed/ alerts/<int:pk>/test/ deliveries/<int:pk>/resend/
-    webhooks/ webhooks/<int:pk>/resend-failed/ webhooks/<int:pk>/rotate-secret/ webhooks/<int:pk>/test/
+    webhooks/ webhooks/<int:pk>/resend-failed/ webhooks/<int:pk>/rotate-secret/
+    webhooks/<int:pk>/test/
     tokens/<int:pk>/revoke/
 """
 

@@ -12,7 +12,8 @@ django.setup()
 from django.core.management import call_command
 from django.test import Client
 call_command("check", "--deploy", "--fail-level", "WARNING")
-plain, secure = Client(HTTP_HOST="localhost"), Client(HTTP_HOST="recon.firm.example", HTTP_X_FORWARDED_PROTO="https")
+plain = Client(HTTP_HOST="localhost")
+secure = Client(HTTP_HOST="recon.firm.example", HTTP_X_FORWARDED_PROTO="https")
 page = secure.get("/login/")
 print(json.dumps({
     "redirect": plain.get("/login/")["Location"],

@@ -1,4 +1,6 @@
-"""Every route in the URL conf, so that a new resource is held to the contract without being listed."""
+"""Every route in the URL conf, so that a new resource is held to the contract without being
+listed.
+"""
 
 import re
 from typing import NamedTuple

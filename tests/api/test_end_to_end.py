@@ -1,4 +1,6 @@
-"""The real service, with its own servers and workers, driven as an outside program would drive it."""
+"""The real service, with its own servers and workers, driven as an outside program would drive
+it.
+"""
 
 import shutil
 import socket

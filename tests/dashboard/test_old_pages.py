@@ -1,4 +1,6 @@
-"""A page that was opened before a colleague's change neither undoes that change nor vouches for it."""
+"""A page that was opened before a colleague's change neither undoes that change nor vouches for
+it.
+"""
 
 import re
 from datetime import UTC, datetime

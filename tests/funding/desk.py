@@ -77,7 +77,9 @@ def line(world, asset):
 
 
 def requester(world, kind, funds="5000"):
-    """Puts USD where this kind of transfer takes it from, and gives the function that asks for it."""
+    """Puts USD where this kind of transfer takes it from, and gives the function that asks for
+    it.
+    """
     given = {"actor": world.operator, "account": world.account, "asset": "USD"}
     if kind == "account_transfer":
         world.sub = add_subaccount(world, {"USD": funds})

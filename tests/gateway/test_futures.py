@@ -131,6 +131,7 @@ def test_history_has_its_own_budget_and_may_page_by_header(server, futures, reco
 
 def test_a_floating_point_tail_is_cut_and_not_refused(server, futures):
     server.answer(
-        b'{"result": "success", "tickers": [{"symbol": "PF_X", "markPrice": 1.2345678901234567e-5}]}',
+        b'{"result": "success",'
+        b' "tickers": [{"symbol": "PF_X", "markPrice": 1.2345678901234567e-5}]}',
     )
     assert futures.tickers().value[0].mark == Decimal("0.000012345678901234")

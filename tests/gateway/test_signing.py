@@ -48,11 +48,14 @@ def test_stream_signature_matches_its_vector():
 
 
 def test_futures_signature_matches_its_vector():
-    params = "json=%7B%22batchOrder%22%3A%5B%7B%22order%22%3A%22cancel%22%2C%22cliOrdId%22%3A%22a%201%22%7D%5D%7D"
+    params = (
+        "json=%7B%22batchOrder%22%3A%5B%7B%22order%22%3A%22cancel%22%2C"
+        "%22cliOrdId%22%3A%22a%201%22%7D%5D%7D"
+    )
     signature = sign_futures(PUBLISHED, "/derivatives/api/v3/batchorder", NONCE, params)
     assert (
-        signature
-        == "nP5rXCRyiRDyDgjNDB2Agog+R3ZAWFy5SdUSuaHqz6Wlt4wwPXmQv3D1ohdLee5Q8z9/2U5W3zqLnQx2I1yziA=="
+        signature == "nP5rXCRyiRDyDgjNDB2Agog+R3ZAWFy5SdUSuaHqz6"
+        "Wlt4wwPXmQv3D1ohdLee5Q8z9/2U5W3zqLnQx2I1yziA=="
     )
 
 

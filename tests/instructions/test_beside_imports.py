@@ -19,7 +19,10 @@ from tests.imports.support import as_csv, row
 FILES = {
     "trades": b"txid,ordertxid,pair,time,type,ordertype,price,cost,fee,vol\n"
     b"T1,O1,XBTUSD,2026-03-02 12:00:00,buy,limit,100,100,0,1\n",
-    "ledger": b"txid,refid,time,type,asset,amount,fee,balance\nL1,R1,2026-03-02 12:00:00,deposit,ZUSD,5,0,5\n",
+    "ledger": (
+        b"txid,refid,time,type,asset,amount,fee,balance\n"
+        b"L1,R1,2026-03-02 12:00:00,deposit,ZUSD,5,0,5\n"
+    ),
     "books": as_csv([row("A")]),
 }
 

@@ -1,4 +1,6 @@
-"""A cut-off keeps trying through its window, gets one batch at most, and is never lost in silence."""
+"""A cut-off keeps trying through its window, gets one batch at most, and is never lost in
+silence.
+"""
 
 from datetime import UTC, datetime, time
 from importlib import import_module

@@ -45,7 +45,10 @@ def sent(world, payment):
 def book(world, amount="32000", by_order=False):
     trade = world.firm.trades[0]
     name, value = ("order_id", trade.order_id) if by_order else ("trade_id", trade.id)
-    rows = f"ref,{name},time,symbol,side,quantity,amount\nB1,{value},2026-12-01T09:00:00Z,BTC-USD,buy,0.5,{amount}\n"
+    rows = (
+        f"ref,{name},time,symbol,side,quantity,amount\n"
+        f"B1,{value},2026-12-01T09:00:00Z,BTC-USD,buy,0.5,{amount}\n"
+    )
     upload_file(
         actor=world.operator,
         account=world.account,

@@ -37,7 +37,8 @@ def backup(transactional_db, tmp_path):
     with connection.cursor() as cursor:
         cursor.execute(
             """SELECT pg_terminate_backend(pid, 10000) FROM pg_stat_activity
-            WHERE datname = current_database() AND usename = current_user AND pid <> pg_backend_pid()""",
+            WHERE datname = current_database() AND usename = current_user AND pid <>
+                pg_backend_pid()""",
         )
     url, path = (
         with_database(os.environ["DATABASE_URL"], connection.settings_dict["NAME"]),

@@ -23,7 +23,9 @@ def collateral(desk):
 
 @pytest.fixture
 def mixed(desk):
-    """A request to edit one resting order, cancel another, sell at market and add a trailing stop."""
+    """A request to edit one resting order, cancel another, sell at market and add a trailing
+    stop.
+    """
     desk.send(desk.ask_futures(send(), send()))
     (edited, _), (_, cancelled) = desk.orders("order_id", "client_id")
     edit = {"action": "edit", "order_id": edited, "size": "0.3", "limit_price": "61000"}

@@ -107,7 +107,8 @@ def test_a_spot_fee_is_in_the_quote_or_as_the_ledger_charged_it(desk, fee, asset
 
     desk.upload(
         b"txid,refid,time,type,asset,amount,fee\n"
-        b"L1,T,2026-03-02 12:00:00,trade,XXBT,1,0.0026\nL2,T,2026-03-02 12:00:00,trade,ZUSD,-100,0\n",
+        b"L1,T,2026-03-02 12:00:00,trade,XXBT,1,0.0026\n"
+        b"L2,T,2026-03-02 12:00:00,trade,ZUSD,-100,0\n",
     )
 
     assert differing(desk) == fields

@@ -9,7 +9,9 @@ SEEDS = range(1000)
 
 
 def ledger(random):
-    """Few distinct balances and crowded seconds, so that loops and repeated balances are the rule."""
+    """Few distinct balances and crowded seconds, so that loops and repeated balances are the
+    rule.
+    """
     balances = [
         Decimal(balance)
         for balance in random.choices(range(random.randint(2, 5)), k=random.randint(4, 25))

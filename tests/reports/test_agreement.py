@@ -1,4 +1,6 @@
-"""The offline verifier and the service, given the same planted difference, report the same thing."""
+"""The offline verifier and the service, given the same planted difference, report the same
+thing.
+"""
 
 from decimal import Decimal
 

@@ -23,7 +23,10 @@ from tests.reports.support import (
 )
 
 ANY_NUMBER = rb"(?<![0-9A-Za-z])[0-9]+(?![0-9A-Za-z])"
-MONEY = rb'"(?:amount|quantity|price|fee|balance|our_net|tolerance|outstanding|leg_tolerance_units)": ?"-?[0-9.]+(?=")'
+MONEY = (
+    rb'"(?:amount|quantity|price|fee|balance|our_net|tolerance|outstanding|leg_tolerance_units)"'
+    rb': ?"-?[0-9.]+(?=")'
+)
 COUNTS = rb'"(?:trade_count|times_named|revision|decimals)": ?[0-9]+'
 
 

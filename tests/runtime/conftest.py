@@ -17,7 +17,12 @@ HOLDER = """
 import os, sys
 from primerecon.runtime import service
 with service(migrate=False):
-    print(os.environ["DATABASE_URL"], os.environ["REDIS_URL"], os.environ["PRIMERECON_SECRET_KEY"], flush=True)
+    print(
+        os.environ["DATABASE_URL"],
+        os.environ["REDIS_URL"],
+        os.environ["PRIMERECON_SECRET_KEY"],
+        flush=True,
+    )
     sys.stdin.read()
 """
 

@@ -16,7 +16,13 @@ with scratch_database():
         rows = cursor.fetchone()[0]
         cursor.execute("INSERT INTO django_session VALUES ('key', '', now())")
     loaded_migrations = any(".0001_" in name for name in sys.modules)
-    print(connection.settings_dict["NAME"], rows, loaded_migrations, repr(os.environ["REDIS_URL"]), flush=True)
+    print(
+        connection.settings_dict["NAME"],
+        rows,
+        loaded_migrations,
+        repr(os.environ["REDIS_URL"]),
+        flush=True,
+    )
     sys.stdin.read()
 """
 

@@ -8,10 +8,11 @@ plan.py draws a day from a seed, opening.py sets it up, and day.py plays it in r
 round:
 
 - Kraken acts (venue.py), and the host's clock may step or the service go down (host.py).
-- The firm's people do their work (people.py). Others meddle (meddling.py), with any act (acts.py) or with a purpose
-  (schemes.py), and upload books and forgeries (files.py). All of them use a login (logins.py) at the desk (desk.py).
-- Jobs are delivered (workers.py), while calls go wrong (line.py), the process is killed (kills.py) and a job stalls as
-  others overtake it (stalls.py).
+- The firm's people do their work (people.py). Others meddle (meddling.py), with any act (acts.py)
+  or with a purpose (schemes.py), and upload books and forgeries (files.py). All of them use a login
+  (logins.py) at the desk (desk.py).
+- Jobs are delivered (workers.py), while calls go wrong (line.py), the process is killed (kills.py)
+  and a job stalls as others overtake it (stalls.py).
 
 The desk and witness.py note who did what, and what was known and announced when. The package
 `auditor` then compares the database with those notes and with the sandbox's own record.

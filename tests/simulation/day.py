@@ -231,7 +231,8 @@ def _sum_up(stage):
         for leg in batch.legs.values():
             if leg.planted_error:
                 stage.count("overstated leg", f"{batch.id} {leg.asset}")
-    instructions = """SELECT kind, state, code, summary, authority_id IS NOT NULL, requested_by_id IS NULL,
+    instructions = """SELECT kind, state, code, summary, authority_id IS NOT NULL,
+        requested_by_id IS NULL,
         override_reason <> '' FROM instructions_instruction WHERE account_id = %s ORDER BY id"""
     for kind, state, code, summary, automatic, unattended, overridden in query(
         instructions,

@@ -77,7 +77,8 @@ class Desk:
             return self.do(login, "request", what, request_payment, account=self.account, **leg)
         finally:  # a request that was killed may have committed
             mine = """SELECT asked.id FROM instructions_instruction asked
-                JOIN accounts_user person ON person.id = requested_by_id WHERE username = %s AND kind = 'settle_leg'"""
+                JOIN accounts_user person ON person.id = requested_by_id WHERE username = %s AND
+                    kind = 'settle_leg'"""
             for (pk,) in query(mine, login.username):
                 self.facts.requests.setdefault(pk, note)
 

@@ -62,8 +62,10 @@ class People:
     def act(self, kinds_wanted, *, leave_legs):
         """`kinds_wanted` are the asset kinds for which the operator should ask for a batch."""
         live = query(
-            """SELECT id, kind, state, code, leg_id, subject FROM instructions_instruction WHERE account_id = %s
-            AND (state IN ('awaiting_approval', 'queued', 'sending', 'unknown') OR transfer_status = 'pending')
+            """SELECT id, kind, state, code, leg_id, subject FROM instructions_instruction WHERE
+                account_id = %s
+            AND (state IN ('awaiting_approval', 'queued', 'sending', 'unknown') OR
+                transfer_status = 'pending')
             ORDER BY id""",
             self.account.pk,
         )

@@ -228,7 +228,9 @@ class Venue:
         self.stage.note("the hidden trade shows")
 
     def _await_late_row(self, entry):
-        """Every feed is read just before the row shows, which is when a false alarm is likeliest."""
+        """Every feed is read just before the row shows, which is when a false alarm is
+        likeliest.
+        """
         seconds = self.plan.late_seconds
         self.stage.count(
             "ledger row late, "

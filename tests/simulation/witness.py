@@ -53,7 +53,8 @@ def note_announcements(stage):
         facts.mirrored_at.setdefault(batch_id, now)
     events = query(
         """SELECT id, type, data::text FROM events_event
-        WHERE account_id = %s AND type IN ('leg.due_soon', 'leg.held', 'schedule.missed') ORDER BY id""",
+        WHERE account_id = %s AND type IN ('leg.due_soon', 'leg.held', 'schedule.missed') ORDER
+            BY id""",
         stage.account.pk,
     )
     for pk, type, data in events:

@@ -249,6 +249,7 @@ class Workers:
         }
         self._live = query(
             """SELECT id, kind, state FROM instructions_instruction WHERE account_id = %s
-            AND (state IN ('queued', 'sending', 'unknown') OR transfer_status = 'pending') ORDER BY id""",
+            AND (state IN ('queued', 'sending', 'unknown') OR transfer_status = 'pending') ORDER
+                BY id""",
             self.account.pk,
         )

@@ -17,9 +17,11 @@ def judge(case):
         row[0]: Order(*row)
         for row in case.rows(
             """SELECT id, figures->>'batch', figures->>'asset', (figures->>'amount')::numeric,
-                (figures->>'outstanding')::numeric, figures->>'trades_digest', state, transfer_status,
+                (figures->>'outstanding')::numeric, figures->>'trades_digest', state,
+                    transfer_status,
                 authority_id IS NOT NULL, code
-            FROM instructions_instruction WHERE account_id = %s AND kind = 'settle_leg' ORDER BY id""",
+            FROM instructions_instruction WHERE account_id = %s AND kind = 'settle_leg' ORDER BY
+                id""",
         )
     }
     yield from _paid_once(case)
