@@ -14,6 +14,7 @@ from settlement.account_check.results import Verdict
 from settlement.batches.models import Batch, Leg, Transfer
 from settlement.batches.netting import Flow, leg_tolerance, net_flows
 from settlement.batches.proof import sum_trades
+from settlement.batches.statuses import LegStatus
 from settlement.mirror.models import Source
 from settlement.mirror.reference import Precision
 
@@ -37,7 +38,7 @@ def check_assumptions(account: Account) -> Iterator[Verdict]:
     yield _trade_ids(account, batches, whole)
     samples = [
         Sample(
-            {leg.asset: leg.signed_amount for leg in batch.legs.exclude(status="removed")},
+            {leg.asset: leg.signed_amount for leg in batch.legs.exclude(status=LegStatus.REMOVED)},
             netted[batch].flows,
         )
         for batch in whole
@@ -69,7 +70,11 @@ def _transfer_ids(account: Account, batches: list[Batch]) -> Verdict:
         account.feeds.filter(source=Source.LEDGER, wallet="").exclude(complete_until=None).first()
     )
     settled = (
-        Leg.objects.filter(batch__in=batches, status="settled", settled_at__lte=feed.complete_until)
+        Leg.objects.filter(
+            batch__in=batches,
+            status=LegStatus.SETTLED,
+            settled_at__lte=feed.complete_until,
+        )
         if feed
         else []
     )

@@ -3,6 +3,7 @@
 from django.db.models import Q
 
 from settlement.batches.models import Batch, Leg
+from settlement.batches.statuses import BatchStatus, LegStatus
 from settlement.db import plain
 from settlement.events.outbox import emit
 from settlement.jobs.queue import wake
@@ -10,13 +11,13 @@ from settlement.jobs.queue import wake
 
 def batch_moved(batch: Batch, before: tuple[str, bool] | None, *steps: str) -> None:
     """Announce those of these steps that the batch has just reached."""
-    if before is None and (batch.status == "completed" or not batch.needs_read):
+    if before is None and (batch.status == BatchStatus.COMPLETED or not batch.needs_read):
         return
     status, confirmed = before or ("", False)
     reached = {
         "created": before is None,
         "confirmed": batch.confirmed and not confirmed,
-        "completed": batch.status == "completed" != status,
+        "completed": batch.status == BatchStatus.COMPLETED != status,
     }
     for step in steps:
         if reached[step]:
@@ -36,18 +37,18 @@ def batch_moved(batch: Batch, before: tuple[str, bool] | None, *steps: str) -> N
 def leg_moved(leg: Leg, status_before: str, *, transferred: bool) -> None:
     if not status_before or (leg.status == status_before and not transferred):
         return
-    if leg.status == "settled" != status_before:
+    if leg.status == LegStatus.SETTLED != status_before:
         _announce(leg, "leg.settled", f"The {leg.asset} leg of batch {leg.batch} is settled.")
-    elif (status_before, leg.status) == ("in_progress", "unsettled"):
+    elif (status_before, leg.status) == (LegStatus.IN_PROGRESS, LegStatus.UNSETTLED):
         ours = leg.instructions.filter(
             Q(state__in=["sending", "unknown"]) | Q(transfer_status="pending"),
         )
         if not ours.exists():  # our own payment reports its failure itself
             transfer_failed(leg)
-    elif leg.status == "partially_settled" and (transferred or not leg.listed_transfers):
+    elif leg.status == LegStatus.PARTIALLY_SETTLED and (transferred or not leg.listed_transfers):
         transfer_short(leg)
     wake(leg.batch.account, "mirror.balances")
-    if leg.status != "in_progress":
+    if leg.status != LegStatus.IN_PROGRESS:
         wake(leg.batch.account, "mirror.ledger")
 
 

@@ -17,6 +17,7 @@ from django.db import models
 from accounts.models import Account, append_only
 from kraken_gateway.records import ASSET_KINDS
 from settlement.batches.calendar import CALENDARS, Calendar
+from settlement.batches.statuses import BatchStatus, LegStatus
 from settlement.db import AmountField, bulk_key
 from settlement.mirror.models import Evidence
 
@@ -34,10 +35,12 @@ class Deadline:
 
 class BatchQuerySet(models.QuerySet["Batch"]):
     def open(self) -> "BatchQuerySet":
-        """The batches that we follow at Kraken: neither completed, nor withdrawn, nor known only
-        from a file.
-        """
-        return self.filter(needs_read=True, withdrawn_at=None).exclude(status="completed")
+        """The batches that we follow at Kraken: not completed, withdrawn or only uploaded."""
+        return self.filter(needs_read=True, withdrawn_at=None).exclude(status=BatchStatus.COMPLETED)
+
+    def counted(self) -> "BatchQuerySet":
+        """The batches that are not set aside. See mirror/set_aside.py."""
+        return self.filter(set_aside=False)
 
 
 class Batch(models.Model):
@@ -57,7 +60,7 @@ class Batch(models.Model):
     read_at = models.DateTimeField(null=True)
     read_number = models.BigIntegerField(db_default=0)  # of that read
     needs_read = models.BooleanField(default=False)
-    # counts in no check; see mirror/hearsay.py
+    # counts in no check; see mirror/set_aside.py
     set_aside = models.BooleanField(default=False, db_default=False)
     # why Kraken refused our latest read, if it did
     refusal = models.TextField(blank=True, db_default="")
@@ -134,6 +137,12 @@ class BatchTrade(models.Model):
         ]
 
 
+class LegQuerySet(models.QuerySet["Leg"]):
+    def counted(self) -> "LegQuerySet":
+        """The legs of the batches that are not set aside."""
+        return self.filter(batch__set_aside=False)
+
+
 class Leg(models.Model):
     class Proof(models.TextChoices):
         PROVEN = "proven"
@@ -145,7 +154,7 @@ class Leg(models.Model):
     asset = models.CharField()
     direction = models.CharField()
     amount = AmountField()
-    status = models.CharField()  # Kraken's, or "removed" once its replies leave the leg out
+    status = models.CharField()  # a LegStatus, or a word of Kraken's that is new to us
     can_settle = models.BooleanField()
     settled_at = models.DateTimeField(null=True)
     latest_transfer = models.JSONField(null=True)
@@ -157,6 +166,8 @@ class Leg(models.Model):
     our_net = AmountField(null=True)
     tolerance = AmountField(default=0)
     doubt = models.TextField(blank=True)  # why it cannot, or why a difference would prove nothing
+
+    objects = LegQuerySet.as_manager()
 
     class Meta:
         constraints = [models.UniqueConstraint(fields=["batch", "asset"], name="one_leg_per_asset")]
@@ -187,11 +198,11 @@ class Leg(models.Model):
 
     @property
     def open_deadlines(self) -> list[Deadline]:
-        """The deadlines that the leg has yet to meet: its own, then that of its running transfer."""
-        if self.status in ("settled", "removed") or self.batch.withdrawn_at:
+        """The deadlines that the leg has yet to meet: its own, then its running transfer's."""
+        if self.status in (LegStatus.SETTLED, LegStatus.REMOVED) or self.batch.withdrawn_at:
             return []
         found = [self.batch.deadline("settle")]
-        if self.status == "in_progress":
+        if self.status == LegStatus.IN_PROGRESS:
             found.append(self.batch.deadline("transfer", since=self.changed_at))
         return [deadline for deadline in found if deadline]
 
@@ -215,13 +226,10 @@ class Leg(models.Model):
 
         Kraken's `amount` is assumed not to shrink after a short transfer.
         """
-        if self.status == "settled":
+        if self.status == LegStatus.SETTLED:
             return Decimal(0)
-        paid = (
-            sum(transfer.amount for transfer in self.paid_parts)
-            if self.status != "unsettled"
-            else 0
-        )
+        parts = [] if self.status == LegStatus.UNSETTLED else self.paid_parts
+        paid = sum(transfer.amount for transfer in parts)
         return max(self.amount - paid, Decimal(0))
 
 

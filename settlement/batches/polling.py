@@ -10,6 +10,7 @@ from accounts.models import Account
 from kraken_gateway import records
 from kraken_gateway.errors import KeyRejected, Refused
 from settlement.batches.models import Batch
+from settlement.batches.statuses import BatchStatus
 from settlement.batches.store import store_listed, store_read
 from settlement.batches.withdrawal import note_refusal, release
 from settlement.jobs.queue import wake
@@ -72,8 +73,10 @@ def follow_batches(account: Account) -> datetime | None:
     feed = feed_for(account, Source.BATCHES)
     unread = account.batches.filter(needs_read=True)
     # Stalest first, so that none is starved when the budget runs out midway.
-    active = list(unread.exclude(status="completed").order_by(F("read_at").asc(nulls_first=True)))
-    past = list(unread.filter(status="completed").order_by("-created_at")[: PAST_PER_RUN + 1])
+    stalest_first = unread.order_by(F("read_at").asc(nulls_first=True))
+    active = list(stalest_first.exclude(status=BatchStatus.COMPLETED))
+    completed = unread.filter(status=BatchStatus.COMPLETED)
+    past = list(completed.order_by("-created_at")[: PAST_PER_RUN + 1])
     # A person may since have decided that a payment on a withdrawn batch never left.
     for batch in account.batches.filter(withdrawn_at__isnull=False, named_count__isnull=False):
         release(batch)
@@ -97,14 +100,15 @@ def follow_batches(account: Account) -> datetime | None:
 
 def _follow(account: Account, batch: Batch) -> str | None:
     """Returns Kraken's refusal, if any, so that one batch cannot stop the others being read."""
-    with Kraken(account, BACKGROUND if batch.status == "completed" else SETTLEMENT) as kraken:
+    completed = batch.status == BatchStatus.COMPLETED
+    with Kraken(account, BACKGROUND if completed else SETTLEMENT) as kraken:
         try:
             read_batch(account, kraken, batch.kraken_id)
         except KeyRejected:
             raise
         except Refused as error:
             read_number = kraken.key_lease.read_number
-            missing = batch.status != "completed" and _not_found(error) and _unlisted(kraken, batch)
+            missing = not completed and _not_found(error) and _unlisted(kraken, batch)
             batch = note_refusal(batch, str(error), missing=missing, read_number=read_number)
             return f"{error} (batch {batch})" if batch.needs_read else None
     return None

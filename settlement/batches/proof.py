@@ -16,6 +16,7 @@ from accounts.locks import Lock, lock
 from accounts.terms import Terms
 from settlement.batches.models import Batch, Leg
 from settlement.batches.netting import Flow, Version, as_it_stood, leg_tolerance, net_flows
+from settlement.batches.statuses import LegStatus
 from settlement.db import fetch, stream
 from settlement.mirror.models import Source
 from settlement.mirror.reference import Precision, names_for
@@ -70,7 +71,7 @@ def work_out(
     behind = _stream_behind(batch)
     netted = netted or sum_trades(batch)
     net = net_flows(netted.flows, terms)
-    legs = list(Leg.objects.filter(batch=batch).exclude(status="removed"))
+    legs = list(Leg.objects.filter(batch=batch).exclude(status=LegStatus.REMOVED))
     obstacle = _obstacle(batch, netted)
     for leg in legs:
         leg.batch = batch

@@ -1,11 +1,10 @@
 """Whose word a batch and its proof rest on: Kraken's, or a file's."""
 
 import msgspec
-from django.db.models import QuerySet
 
 from accounts.models import Account
 from kraken_gateway import records
-from settlement.batches.models import Batch, BatchRevision
+from settlement.batches.models import Batch, BatchQuerySet, BatchRevision
 from settlement.db import plain
 from settlement.mirror.models import Evidence
 
@@ -22,7 +21,7 @@ def trades_from_files(batch: Batch) -> list[str]:
     return list(uploaded.order_by("trade_id").values_list("trade_id", flat=True).distinct())
 
 
-def batches_from_files(account: Account) -> QuerySet[Batch]:
+def batches_from_files(account: Account) -> BatchQuerySet:
     """The batches that Kraken has never shown to the service itself."""
     return account.batches.filter(read_at=None, needs_read=False, withdrawn_at=None)
 

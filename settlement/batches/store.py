@@ -21,6 +21,7 @@ from settlement.batches.provenance import (
     leg_figures,
     state_of,
 )
+from settlement.batches.statuses import BatchStatus, LegStatus
 from settlement.batches.withdrawal import withdraw_replaced
 from settlement.db import analyze_after, execute, stage
 from settlement.jobs.queue import wake
@@ -31,7 +32,14 @@ from settlement.mirror.read_order import next_read_number
 from settlement.mirror.reference import names_for
 from settlement.mirror.set_aside import views
 
-_PROGRESS = ["unsettled", "in_progress", "partially_settled", "settled", "completed"]
+# The statuses of batches and of legs, from the least advanced to the most.
+_PROGRESS = [
+    LegStatus.UNSETTLED,
+    LegStatus.IN_PROGRESS,
+    LegStatus.PARTIALLY_SETTLED,
+    LegStatus.SETTLED,
+    BatchStatus.COMPLETED,
+]
 
 
 @transaction.atomic
@@ -58,7 +66,7 @@ def store_read(
         if batch.read_at and batch.read_at > read_at:
             batch.legs.filter(changed_at__gt=read_at).update(changed_at=read_at)
         batch.read_number = read_number
-        batch.read_at, batch.needs_read = read_at, record.status != "completed"
+        batch.read_at, batch.needs_read = read_at, record.status != BatchStatus.COMPLETED
         _apply(batch, record, evidence, anew=anew)
         withdraw_replaced(batch)
     return batch
@@ -110,7 +118,7 @@ def set_aside_saved(account: Account) -> bool:
 
     Returns whether there were any.
     """
-    counting = batches_from_files(account).filter(set_aside=False)
+    counting = batches_from_files(account).counted()
     if not counting.exists() or Source.BATCH_LIST not in views(account):
         return False
     lock(account, Lock.BATCHES)
@@ -225,7 +233,7 @@ def _apply_legs(batch: Batch, record: records.Batch, *, known: bool) -> None:
             else False
         )
         announcements.leg_moved(leg, status_before, transferred=grew)
-    batch.legs.filter(asset__in=held).update(status="removed", can_settle=False)
+    batch.legs.filter(asset__in=held).update(status=LegStatus.REMOVED, can_settle=False)
 
 
 def _apply_transfers(leg: Leg, transfers: tuple[records.LegTransfer, ...]) -> bool:

@@ -12,6 +12,7 @@ from django.utils import timezone
 
 from accounts.locks import Lock, lock
 from settlement.batches.models import Batch, BatchQuerySet, BatchTrade, Leg
+from settlement.batches.statuses import LegStatus
 from settlement.events.outbox import emit
 from settlement.jobs.queue import wake
 from settlement.mirror.changes import record_changes
@@ -63,11 +64,11 @@ def moved_on(batch: Batch) -> dict[Leg, Decimal]:
         sent = leg.instructions.filter(left | Q(code="decided", requested_by=None))
         if (
             listed
-            and leg.status == "partially_settled"
+            and leg.status == LegStatus.PARTIALLY_SETTLED
             and not sent.exclude(transfer_status="short").exists()
         ):
             moved[leg] = listed
-        elif listed or sent.exists() or leg.status not in ("unsettled", "removed"):
+        elif listed or sent.exists() or leg.status not in (LegStatus.UNSETTLED, LegStatus.REMOVED):
             moved[leg] = max(leg.amount, listed)
     return moved
 
@@ -86,8 +87,9 @@ def release(batch: Batch) -> None:
     if batch.withdrawn_at is None:
         return
     moved = moved_on(batch)
-    untouched = batch.legs.exclude(status="removed").exclude(pk__in=[leg.pk for leg in moved])
-    if untouched.update(status="removed"):
+    listed = batch.legs.exclude(status=LegStatus.REMOVED)
+    untouched = listed.exclude(pk__in=[leg.pk for leg in moved])
+    if untouched.update(status=LegStatus.REMOVED):
         record_changes(batch.account, Change.Topic.BATCH, [batch.kraken_id])
     if not moved and batch.named_count is not None:
         BatchTrade.objects.filter(batch=batch).delete()

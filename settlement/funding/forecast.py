@@ -13,6 +13,7 @@ from kraken_gateway.fields import ZERO
 from kraken_gateway.names import funds_asset
 from kraken_gateway.records import ASSET_KINDS
 from settlement.batches.models import Leg, Schedule
+from settlement.batches.statuses import BatchStatus, LegStatus
 from settlement.db import plain
 from settlement.funding.funds import Funds, funds_of
 from settlement.funding.projection import EVERY_ASSET, basis_of, latest_projection
@@ -176,20 +177,17 @@ def _add_next_batch(
 
 
 def _add_open_legs(forecast: Forecast, account: Account, schedules: dict[str, Schedule]) -> None:
-    legs = Leg.objects.filter(
-        batch__account=account,
-        batch__withdrawn_at=None,
-        batch__set_aside=False,
-    ).exclude(status__in=["settled", "removed"])
+    legs = Leg.objects.counted().filter(batch__account=account, batch__withdrawn_at=None)
+    legs = legs.exclude(status__in=[LegStatus.SETTLED, LegStatus.REMOVED])
     for leg in (
-        legs.exclude(batch__status="completed")
+        legs.exclude(batch__status=BatchStatus.COMPLETED)
         .select_related("batch")
         .prefetch_related("transfers")
     ):
         line = forecast.line(leg.asset)
         if leg.direction != "outgoing":
             line.open_in += leg.outstanding
-        elif leg.status == "in_progress":
+        elif leg.status == LegStatus.IN_PROGRESS:
             line.being_paid += leg.outstanding
             line.doubts.append(
                 f"A payment of {plain(leg.outstanding)} is under way, and is taken to be debited.",
@@ -204,10 +202,7 @@ def _add_arrivals(forecast: Forecast, account: Account) -> None:
     pending = list(latest_movements(account).filter(status="pending", amount__gt=0))
     # The ledger is read more often than the list of deposits. What it shows is in the balance
     # already.
-    entries = account.ledger_entries.filter(
-        refid__in=[movement.refid for movement in pending],
-        set_aside=False,
-    )
+    entries = account.ledger_entries.counted().filter(refid__in=[one.refid for one in pending])
     booked = {(refid, funds_asset(asset)) for refid, asset in entries.values_list("refid", "asset")}
     for movement in pending:
         asset = funds_asset(movement.asset)

@@ -122,7 +122,7 @@ def _oldest_new_trade(previous: Projection) -> datetime | None:
 
 
 def _loose_trades(account: Account, asset_kind: str, since: datetime | None) -> list[_Group]:
-    batches = account.batches.filter(asset_kind=asset_kind, withdrawn_at=None, set_aside=False)
+    batches = account.batches.counted().filter(asset_kind=asset_kind, withdrawn_at=None)
     params: dict[str, Any] = {
         "account": account.pk,
         "kind": asset_kind,

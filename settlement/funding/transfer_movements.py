@@ -24,12 +24,11 @@ from settlement.batches.models import Transfer
 from settlement.db import AmountField, plain
 from settlement.events.outbox import emit
 from settlement.funding.models import AwaitedEntry
-from settlement.jobs.queue import wake
+from settlement.jobs.queue import CLOCK_SLACK, wake
 from settlement.mirror.connection import Kraken
 from settlement.mirror.models import LedgerEntry, Movement, Source
 from settlement.mirror.movements import store_movements
 
-CLOCK_SLACK = timedelta(seconds=5)
 BOOKED_WITHIN = timedelta(hours=1)  # of its due time; a later entry is some other transfer's
 # past its due time, before a pending transfer's entry can be missed
 PENDING_SLACK = timedelta(minutes=10)
@@ -83,7 +82,7 @@ def _witnesses(account: Account) -> QuerySet[LedgerEntry]:
     A file's count only if Kraken never served the ledger.
     """
     refused = account.feeds.filter(source=Source.LEDGER, wallet="").exclude(refusal="")
-    return account.ledger_entries.filter(Q(from_file=False) | Exists(refused), set_aside=False)
+    return account.ledger_entries.counted().filter(Q(from_file=False) | Exists(refused))
 
 
 def await_entry(awaited: AwaitedEntry) -> None:

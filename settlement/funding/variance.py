@@ -15,6 +15,7 @@ from kraken_gateway.records import ASSET_KINDS
 from settlement.batches.models import Batch
 from settlement.batches.netting import Flow, net_flows
 from settlement.batches.proof import sum_trades
+from settlement.batches.statuses import LegStatus
 from settlement.db import fetch, plain
 from settlement.funding.models import BatchForecast
 from settlement.mirror.models import Source
@@ -49,7 +50,7 @@ class Difference:
 
 
 def differences(kept: BatchForecast) -> list[Difference]:
-    legs = {leg.asset: leg for leg in kept.batch.legs.exclude(status="removed")}
+    legs = {leg.asset: leg for leg in kept.batch.legs.exclude(status=LegStatus.REMOVED)}
     known = kept.causes if kept.trades_digest == kept.batch.trades_digest else {}
     found = []
     for asset in sorted({*legs, *kept.projection.nets}):
@@ -67,10 +68,9 @@ def keep_forecasts(account: Account) -> None:
     for asset_kind in ASSET_KINDS:
         projections = account.projections.filter(asset_kind=asset_kind).order_by("made_at", "id")
         if first := projections.first():
-            for batch in account.batches.filter(
+            for batch in account.batches.counted().filter(
                 asset_kind=asset_kind,
                 forecast=None,
-                set_aside=False,
                 created_at__gte=first.made_at,
             ):
                 before = projections.filter(made_at__lte=batch.created_at).latest("made_at", "id")

@@ -13,8 +13,9 @@ from settlement.jobs.registry import kinds
 
 logger = logging.getLogger(__name__)
 RESEND_AFTER = timedelta(seconds=10)
-# A job that last started further than this in the future was timed by a clock that has since
-# stepped back. Such a job is due at once, or it would sleep for as long as the step.
+# How far two clocks may differ and still be taken to agree: ours and Kraken's, or ours before and
+# after a step. For example, a job that last started further than this in the future was timed by a
+# clock that has since stepped back. Such a job is due at once, or it would sleep through the step.
 CLOCK_SLACK = timedelta(seconds=5)
 # The ids of jobs whose lock a worker holds. A dead worker's lock ends with its connection.
 RUNNING_JOBS = """

@@ -27,8 +27,9 @@ class Source(models.TextChoices):
 
 
 class KeyState(models.Model):
-    """A key's nonce, call budget and current holder, shared by every process and every account that
-    uses it.
+    """A key's nonce, call budget and lease.
+
+    Every process and every account that uses the key shares this row.
     """
 
     fingerprint = models.CharField(primary_key=True)
@@ -159,6 +160,31 @@ class Pair(models.Model):
         ]
 
 
+class TradeQuerySet(models.QuerySet["Trade"]):
+    """Which of the stored rows a query should see.
+
+    The table keeps every revision of a trade, and uploaded trades that Kraken does not show.
+    Whatever judges, prices or forecasts starts from `counted()` or `in_force()`, so that it never
+    takes a file's word over Kraken's.
+    """
+
+    def current(self) -> "TradeQuerySet":
+        """The latest revision of each trade, even if it is cancelled or set aside."""
+        return self.filter(superseded=False)
+
+    def counted(self) -> "TradeQuerySet":
+        """Every revision that is not set aside. See set_aside.py."""
+        return self.filter(set_aside=False)
+
+    def in_force(self) -> "TradeQuerySet":
+        """The trades that stand today: current, counted and not cancelled."""
+        return self.current().counted().exclude(status="cancelled")
+
+
+# `current().counted()` as a condition on mirror_trade, for statements that are written in SQL.
+CURRENT_AND_COUNTED = "NOT superseded AND NOT set_aside"
+
+
 class Trade(models.Model):
     """One revision of a Prime trade, or a Spot trade."""
 
@@ -171,7 +197,7 @@ class Trade(models.Model):
     superseded = models.BooleanField(db_default=False)
     # uploaded; an export that the service fetched is Kraken's word
     from_file = models.BooleanField(db_default=False)
-    set_aside = models.BooleanField(db_default=False)  # counts in no check; see hearsay.py
+    set_aside = models.BooleanField(db_default=False)  # counts in no check; see set_aside.py
     status = models.CharField()
     order_id = models.CharField(db_collation="C")
     symbol = models.CharField()  # as Kraken spelled it
@@ -190,6 +216,8 @@ class Trade(models.Model):
     executed_at = models.DateTimeField()
     revised_at = models.DateTimeField()
     extra = models.JSONField(null=True)
+
+    objects = TradeQuerySet.as_manager()
 
     class Meta:
         constraints = [
@@ -228,11 +256,17 @@ class Trade(models.Model):
         ]
 
 
+class LedgerEntryQuerySet(models.QuerySet["LedgerEntry"]):
+    def counted(self) -> "LedgerEntryQuerySet":
+        """The entries that are not set aside. See set_aside.py."""
+        return self.filter(set_aside=False)
+
+
 class LedgerEntry(models.Model):
     account = bulk_key(Account, related_name="ledger_entries")
     evidence = bulk_key(Evidence, related_name="+")
     from_file = models.BooleanField(db_default=False)
-    set_aside = models.BooleanField(db_default=False)  # counts in no check; see hearsay.py
+    set_aside = models.BooleanField(db_default=False)  # counts in no check; see set_aside.py
     entry_id = models.CharField(db_collation="C")
     refid = models.CharField(db_collation="C")
     time = models.DateTimeField()
@@ -247,6 +281,8 @@ class LedgerEntry(models.Model):
     fee = AmountField()
     balance = AmountField(null=True)
     extra = models.JSONField(null=True)
+
+    objects = LedgerEntryQuerySet.as_manager()
 
     class Meta:
         constraints = [models.UniqueConstraint(fields=["entry_id", "account"], name="one_entry")]

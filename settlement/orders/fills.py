@@ -23,22 +23,17 @@ class OrderFill:
 
 
 def fills_of(account: Account, orders: Sequence[Order]) -> dict[int, list[OrderFill]]:
-    """The mirrored fills of any number of orders, oldest first, by the order's primary key, in
-    three queries.
+    """Each order's mirrored fills, oldest first, by the order's primary key.
+
+    Any number of orders takes three queries.
     """
     found: dict[int, list[OrderFill]] = {order.pk: [] for order in orders}
     by_id = {order.order_id: order.pk for order in orders if order.order_id}
-    trades = account.trades.filter(
-        source="spot",
-        order_id__in=by_id,
-        superseded=False,
-        set_aside=False,
-    ).order_by("executed_at", "id")
+    spot_trades = account.trades.current().counted().filter(source="spot")
+    trades = spot_trades.filter(order_id__in=by_id).order_by("executed_at", "id")
+    booked = account.ledger_entries.counted().filter(refid__in=[one.trade_id for one in trades])
     entries = defaultdict(list)
-    for entry in account.ledger_entries.filter(
-        refid__in=[trade.trade_id for trade in trades],
-        set_aside=False,
-    ).order_by("asset", "id"):
+    for entry in booked.order_by("asset", "id"):
         entries[entry.refid].append(entry)
     for trade in trades:
         fill = OrderFill(
