@@ -28,7 +28,7 @@ from primerecon.runtime.tether import Tether
 from settlement.db import fetch
 from settlement.jobs.models import Job
 from settlement.jobs.queue import sweep
-from settlement.jobs.registry import Kind, kinds
+from settlement.jobs.registry import JobKind, kinds
 from settlement.jobs.runner import run_job
 from settlement.mirror.accounts import connect_account
 from settlement.mirror.models import Change, Feed, KeyState, LedgerEntry, Source, Trade
@@ -95,7 +95,7 @@ def scale_out() -> tuple[Table, Table]:
     ]
 
 
-def _periodic() -> dict[str, Kind]:
+def _periodic() -> dict[str, JobKind]:
     return {name: kind for name, kind in kinds().items() if kind.per_account and not kind.detached}
 
 

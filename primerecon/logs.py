@@ -16,7 +16,7 @@ from django.http import HttpRequest, HttpResponse
 
 from accounts.request_origin import request_id
 from primerecon import variables
-from settlement.jobs.context import current_job
+from settlement.jobs.registry import current_job
 
 logger = logging.getLogger("primerecon.requests")
 HIDDEN = "[hidden]"

@@ -10,7 +10,7 @@ from typing import Any
 
 from accounts.models import Account
 from accounts.terms import Terms, parse_terms
-from settlement.account_check.results import Verdict
+from settlement.account_check.results import CheckResult
 from settlement.batches.models import Batch, Leg, Transfer
 from settlement.batches.netting import Flow, leg_tolerance, net_flows
 from settlement.batches.proof import sum_trades
@@ -31,7 +31,7 @@ class Sample:
     flows: list[Flow]
 
 
-def check_assumptions(account: Account) -> Iterator[Verdict]:
+def check_assumptions(account: Account) -> Iterator[CheckResult]:
     batches = list(account.batches.exclude(named_count=None).order_by("-created_at")[:MAX_BATCHES])
     netted = {batch: sum_trades(batch) for batch in batches}
     whole = [batch for batch in batches if not netted[batch].missing]
@@ -48,7 +48,7 @@ def check_assumptions(account: Account) -> Iterator[Verdict]:
     yield _transfer_ids(account, batches)
 
 
-def _trade_ids(account: Account, batches: list[Batch], whole: list[Batch]) -> Verdict:
+def _trade_ids(account: Account, batches: list[Batch], whole: list[Batch]) -> CheckResult:
     feed = account.feeds.filter(source=Source.PRIME_TRADES).first()
     until = feed.complete_until if feed else None
     tested = [batch for batch in batches if batch in whole or (until and batch.created_at <= until)]
@@ -65,7 +65,7 @@ def _trade_ids(account: Account, batches: list[Batch], whole: list[Batch]) -> Ve
     )
 
 
-def _transfer_ids(account: Account, batches: list[Batch]) -> Verdict:
+def _transfer_ids(account: Account, batches: list[Batch]) -> CheckResult:
     feed = (
         account.feeds.filter(source=Source.LEDGER, wallet="").exclude(complete_until=None).first()
     )
@@ -128,7 +128,7 @@ class _Netting:
             key=lambda fit: (self._proven(fit[0] | fit[1] | fit[2], samples), -sum(map(len, fit))),
         )
 
-    def verdicts(self) -> Iterator[Verdict]:
+    def verdicts(self) -> Iterator[CheckResult]:
         charged = [sample for sample in self.samples if any(flow.fee for flow in sample.flows)]
         claim = f"Fees are {'' if self.terms.fees_netted else 'not '}netted into legs"
         held = self._proven(self.side | self.rounding, charged)
@@ -198,16 +198,16 @@ def _verdict(
     tested: int,
     advice: str = "",
     change: Change | None = None,
-) -> Verdict:
+) -> CheckResult:
     if not tested:
-        return Verdict(name, "untested", f"{claim}: no mirrored batch can test this yet.")
+        return CheckResult(name, "untested", f"{claim}: no mirrored batch can test this yet.")
     message = f"{claim}: true on {held} of {tested}."
     if change:
         settings = " and ".join(
             f"{setting} to {json.dumps(value)}" for setting, value in change.items()
         )
-        return Verdict(name, "failed", f"{message} Set {settings}.", change)
+        return CheckResult(name, "failed", f"{message} Set {settings}.", change)
     if held == tested:
-        return Verdict(name, "ok", message)
+        return CheckResult(name, "ok", message)
     advice = advice or "No setting explains the rest: see their breaks."
-    return Verdict(name, "warning" if held else "failed", f"{message} {advice}")
+    return CheckResult(name, "warning" if held else "failed", f"{message} {advice}")

@@ -4,10 +4,10 @@ from accounts.access import Actor
 from accounts.models import Account, Role
 from settlement.account_check.assumptions import check_assumptions
 from settlement.account_check.connection import check_connection
-from settlement.account_check.results import Verdict, all_passed, summarise
+from settlement.account_check.results import CheckResult, all_passed, summarise
 
 
-def check_account(*, actor: Actor, account: Account) -> list[Verdict]:
+def check_account(*, actor: Actor, account: Account) -> list[CheckResult]:
     """Calls Kraken, so never within a transaction.
 
     The summary is kept for the page on which the account goes live.

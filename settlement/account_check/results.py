@@ -6,18 +6,18 @@ Status = Literal["ok", "warning", "failed", "untested"]
 
 
 @dataclass(frozen=True)
-class Verdict:
+class CheckResult:
     name: str  # stable, for programs
     status: Status
     message: str
     change: dict[str, Any] = field(default_factory=dict)  # the terms to set instead
 
 
-def all_passed(verdicts: Sequence[Verdict]) -> bool:
+def all_passed(verdicts: Sequence[CheckResult]) -> bool:
     return all(verdict.status == "ok" for verdict in verdicts)
 
 
-def summarise(verdicts: Sequence[Verdict]) -> str:
+def summarise(verdicts: Sequence[CheckResult]) -> str:
     """It says that all is well only if nothing failed, nothing warns and nothing went untested."""
     if all_passed(verdicts):
         return f"All {len(verdicts)} tests passed."

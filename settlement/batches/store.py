@@ -26,9 +26,9 @@ from settlement.batches.withdrawal import withdraw_replaced
 from settlement.db import analyze_after, execute, stage
 from settlement.jobs.queue import wake
 from settlement.mirror.changes import record_changes
+from settlement.mirror.key_lease import next_read_number
 from settlement.mirror.models import Change, Evidence, RecordConflict, Source
 from settlement.mirror.precedence import reread_after_commit
-from settlement.mirror.read_order import next_read_number
 from settlement.mirror.reference import names_for
 from settlement.mirror.set_aside import views
 

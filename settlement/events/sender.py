@@ -33,7 +33,7 @@ MAX_URGENT_SINGLY = 5  # more alerts of one urgent topic than this, due together
 
 
 @dataclass(frozen=True)
-class Parcel:
+class OutgoingMessage:
     """The deliveries that one message settles."""
 
     destination: Destination
@@ -51,15 +51,15 @@ def send_due() -> None:
     """Only this thread uses the database, and it holds no transaction while a message is on its
     way.
     """
-    sending: dict[Future[Result], Parcel] = {}
+    sending: dict[Future[Result], OutgoingMessage] = {}
     stop = time.monotonic() + RUN_SECONDS
     while True:
-        busy = [parcel.destination.pk for parcel in sending.values()]
+        busy = [outgoing.destination.pk for outgoing in sending.values()]
         for destination in (
             destinations_owed().exclude(pk__in=busy) if time.monotonic() < stop else ()
         ):
-            if parcel := _claim(destination.pk, timezone.now()):
-                sending[_start(parcel)] = parcel
+            if outgoing := _claim(destination.pk, timezone.now()):
+                sending[_start(outgoing)] = outgoing
         if not sending:
             return
         for finished in wait(sending, timeout=0.5, return_when=FIRST_COMPLETED).done:
@@ -71,7 +71,7 @@ def _due(now: datetime) -> QuerySet[Delivery]:
 
 
 @transaction.atomic(durable=True)
-def _claim(pk: int, now: datetime) -> Parcel | None:
+def _claim(pk: int, now: datetime) -> OutgoingMessage | None:
     destination = (
         Destination.with_former.select_for_update(skip_locked=True, no_key=True)
         .filter(pk=pk, active=True)
@@ -86,18 +86,19 @@ def _claim(pk: int, now: datetime) -> Parcel | None:
         .order_by("due_at", "id")
     )
     if destination.kind == Destination.Kind.WEBHOOK:
-        parcel = Parcel(destination, list(due[:1]), now)
+        outgoing = OutgoingMessage(destination, list(due[:1]), now)
     else:
-        parcel = _next_alert(destination, due, now)
-    Delivery.objects.filter(pk__in=[one.pk for one in parcel.deliveries]).update(due_at=now + CLAIM)
-    return parcel if parcel.deliveries else None
+        outgoing = _next_alert(destination, due, now)
+    claimed = Delivery.objects.filter(pk__in=[one.pk for one in outgoing.deliveries])
+    claimed.update(due_at=now + CLAIM)
+    return outgoing if outgoing.deliveries else None
 
 
-def _next_alert(channel: Destination, due: QuerySet[Delivery], now: datetime) -> Parcel:
+def _next_alert(channel: Destination, due: QuerySet[Delivery], now: datetime) -> OutgoingMessage:
     if test := due.filter(event=None).first():
-        return Parcel(channel, [test], now)
+        return OutgoingMessage(channel, [test], now)
     if urgent := _most_urgent(due):
-        return Parcel(channel, urgent, now)
+        return OutgoingMessage(channel, urgent, now)
     return _next_routine(channel, due.exclude(event__type__in=URGENT_TYPES), now)
 
 
@@ -114,22 +115,22 @@ def _most_urgent(due: QuerySet[Delivery]) -> list[Delivery]:
     return []
 
 
-def _next_routine(channel: Destination, due: QuerySet[Delivery], now: datetime) -> Parcel:
+def _next_routine(channel: Destination, due: QuerySet[Delivery], now: datetime) -> OutgoingMessage:
     """Failed attempts count towards the rate, since one that timed out may have arrived."""
     attempts = Attempt.objects.filter(delivery__destination=channel, at__gt=now - ALERT_WINDOW)
     lately = attempts.exclude(delivery__event__type__in=URGENT_TYPES)
     if lately.filter(in_digest=False, delivery__event__isnull=False).count() < ALERTS_PER_WINDOW:
-        return Parcel(channel, list(due[:1]), now)
+        return OutgoingMessage(channel, list(due[:1]), now)
     last_digest = lately.filter(in_digest=True).aggregate(at=Max("at"))["at"]
     if last_digest and now < last_digest + DIGEST_EVERY:
         due.update(due_at=last_digest + DIGEST_EVERY)
-        return Parcel(channel, [], now)
-    return Parcel(channel, list(due[:MAX_IN_DIGEST]), now, is_digest=True)
+        return OutgoingMessage(channel, [], now)
+    return OutgoingMessage(channel, list(due[:MAX_IN_DIGEST]), now, is_digest=True)
 
 
-def _start(parcel: Parcel) -> Future[Result]:
+def _start(outgoing: OutgoingMessage) -> Future[Result]:
     try:
-        return in_background(prepare(parcel.destination, parcel.deliveries, parcel.at))
+        return in_background(prepare(outgoing.destination, outgoing.deliveries, outgoing.at))
     except Exception as error:  # one unsendable message must not stop the others
         failed: Future[Result] = Future()
         failed.set_exception(error)
@@ -147,19 +148,20 @@ def _result(finished: Future[Result]) -> Result:
 
 
 @transaction.atomic(durable=True)
-def _record(parcel: Parcel, result: Result) -> None:
-    if not Destination.with_former.filter(pk=parcel.destination.pk).update(last_error=result.error):
+def _record(outgoing: OutgoingMessage, result: Result) -> None:
+    destination = Destination.with_former.filter(pk=outgoing.destination.pk)
+    if not destination.update(last_error=result.error):
         return  # removed meanwhile
     if result.error:
-        logger.warning("Sending to %s failed: %s", parcel.destination, result.error)
-    rows = Delivery.objects.filter(pk__in=[one.pk for one in parcel.deliveries])
+        logger.warning("Sending to %s failed: %s", outgoing.destination, result.error)
+    rows = Delivery.objects.filter(pk__in=[one.pk for one in outgoing.deliveries])
     Attempt.objects.bulk_create(
         Attempt(
             delivery_id=pk,
-            at=parcel.at,
+            at=outgoing.at,
             status=result.status,
             error=result.error,
-            in_digest=parcel.is_digest,
+            in_digest=outgoing.is_digest,
         )
         for pk in rows.values_list("pk", flat=True)
     )

@@ -1,6 +1,7 @@
 """The kinds of job. Each app declares its own in `jobs.py`."""
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cache
@@ -13,6 +14,10 @@ Queue = Literal["payments", "polling", "checks", "bulk"]
 Handler = Callable[..., datetime | None]
 H = TypeVar("H", bound=Handler)
 
+# The job that this thread is running, for the logs. The settings import this module for it, so this
+# module must import no model.
+current_job: ContextVar[str] = ContextVar("current_job", default="")
+
 
 class Postpone(Exception):
     """The job cannot go on before this time, and nothing is wrong."""
@@ -23,7 +28,7 @@ class Postpone(Exception):
 
 
 @dataclass(frozen=True)
-class Kind:
+class JobKind:
     handler: Handler
     queue: Queue
     every_seconds: int
@@ -31,7 +36,7 @@ class Kind:
     detached: bool  # runs on a thread of its own, so that hours of listening take no worker's slot
 
 
-_kinds: dict[str, Kind] = {}
+_kinds: dict[str, JobKind] = {}
 
 
 def job(
@@ -43,13 +48,13 @@ def job(
     detached: bool = False,
 ) -> Callable[[H], H]:
     def register(handler: H) -> H:
-        _kinds[name] = Kind(handler, queue, every_seconds, per_account, detached)
+        _kinds[name] = JobKind(handler, queue, every_seconds, per_account, detached)
         return handler
 
     return register
 
 
 @cache
-def kinds() -> dict[str, Kind]:
+def kinds() -> dict[str, JobKind]:
     autodiscover_modules("jobs")
     return _kinds

@@ -5,9 +5,8 @@ from celery import shared_task
 from django.db import InterfaceError, OperationalError, connection
 
 from settlement.jobs import queue
-from settlement.jobs.context import current_job
 from settlement.jobs.models import Job
-from settlement.jobs.registry import kinds
+from settlement.jobs.registry import current_job, kinds
 from settlement.jobs.runner import run_job
 
 logger = logging.getLogger(__name__)

@@ -22,6 +22,7 @@ from settlement.jobs.queue import wake
 from settlement.jobs.registry import Postpone
 from settlement.mirror.changes import record_changes
 from settlement.mirror.models import Change, Feed, Source
+from settlement.mirror.set_aside import has_uploaded_records
 
 PAGES_PER_RUN = 20  # then the job queues again, behind other accounts' work
 RETRY_REFUSED = timedelta(minutes=15)
@@ -78,11 +79,7 @@ def mark_complete(feed: Feed, until: datetime) -> None:
     feed.save(update_fields=["complete_until", "refusal"])
     if first and feed.account:
         wake(feed.account, "reconcile.run")
-    if (
-        feed.account
-        and (first or was_refused)
-        and feed.account.coverage.exclude(source=Source.BOOKS).exists()
-    ):
+    if feed.account and (first or was_refused) and has_uploaded_records(feed.account):
         # the feed can now tell against what only a file shows
         record_changes(feed.account, Change.Topic.CONFLICT)
 

@@ -14,6 +14,7 @@ from settlement.mirror.changes import record_changes
 from settlement.mirror.connection import Kraken
 from settlement.mirror.feeds import feed_for
 from settlement.mirror.models import Change, Feed, Source
+from settlement.mirror.set_aside import has_uploaded_records
 
 PER_WALLET = (Source.LEDGER, Source.SPOT_TRADES, Source.BALANCES)
 
@@ -29,7 +30,7 @@ def read_key_view(account: Account, kraken: Kraken) -> None:
         feeds = feeds.filter(Q(complete_until=None) | Q(complete_from__gt=info.query_from))
     with transaction.atomic():
         moved = feeds.update(complete_from=info.query_from)
-        if moved and account.coverage.exclude(source=Source.BOOKS).exists():
+        if moved and has_uploaded_records(account):
             # other uploaded records are now in the key's view
             record_changes(account, Change.Topic.CONFLICT)
         # If the key was replaced again meanwhile, the request to read its dates stands.

@@ -26,6 +26,7 @@ from kraken_gateway.errors import (
 )
 from kraken_gateway.futures.client import BUDGETS, budget_of
 from kraken_gateway.signing import ApiKey, fingerprint
+from settlement.db import fetch
 from settlement.jobs.queue import CLOCK_SLACK
 from settlement.jobs.registry import Postpone
 from settlement.mirror.key_pauses import (
@@ -37,7 +38,6 @@ from settlement.mirror.key_pauses import (
 )
 from settlement.mirror.lockouts import end_lockout, note_lockout, wait_out_lockout
 from settlement.mirror.models import KeyState
-from settlement.mirror.read_order import next_read_number
 
 Purpose = Credential.Purpose
 LEASE = timedelta(seconds=30)  # longer than the client's deadline for a call
@@ -273,6 +273,15 @@ class FuturesLease(KeyLease):
         weight = _FUTURES_HISTORY_WEIGHT if budget_of(endpoint) == "history" else 1
         with super().take(replace(endpoint, cost=endpoint.cost * weight)) as nonce:
             yield nonce
+
+
+def next_read_number() -> int:
+    """A number that is higher than every number given out before, in any process.
+
+    Of two reads from Kraken, the newer has the higher number. A counter in PostgreSQL decides
+    this, because a clock can step back.
+    """
+    return int(fetch("SELECT nextval('mirror_read_number')")[0][0])
 
 
 def _step_back(state: KeyState, *, by: timedelta) -> None:

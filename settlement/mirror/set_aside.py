@@ -64,6 +64,11 @@ _BORNE_OUT = """source = 'prime' AND EXISTS (
 )"""
 
 
+def has_uploaded_records(account: Account) -> bool:
+    """Whether any of Kraken's records came in a file. The firm's own books are not such records."""
+    return account.coverage.exclude(source=Source.BOOKS).exists()
+
+
 def views(account: Account) -> dict[str, datetime | None]:
     """Per source that has ever been read whole, the time from which Kraken shows it; None for all
     of its past.

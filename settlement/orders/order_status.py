@@ -13,7 +13,7 @@ from kraken_gateway.errors import PermissionDenied
 from kraken_gateway.records import Reply
 from settlement.events.outbox import emit
 from settlement.mirror.evidence import keep_reply
-from settlement.mirror.read_order import next_read_number
+from settlement.mirror.key_lease import next_read_number
 from settlement.orders.models import Order, OrderFeed, Venue
 
 CLOCK_MARGIN = timedelta(seconds=10)  # how far Kraken's clock may be from ours

@@ -10,8 +10,8 @@ from django.db import transaction
 from accounts.models import Account
 from settlement.batches.store import set_aside_saved
 from settlement.mirror.changes import record_changes
-from settlement.mirror.models import Change, Source
-from settlement.mirror.set_aside import review_entries, review_trades, views
+from settlement.mirror.models import Change
+from settlement.mirror.set_aside import has_uploaded_records, review_entries, review_trades, views
 
 Topic = Change.Topic
 
@@ -22,7 +22,7 @@ def review_uploads(account: Account, changes: Mapping[str, set[str] | None]) -> 
 
     If so, everything is due to be checked again.
     """
-    if not changes or not account.coverage.exclude(source=Source.BOOKS).exists():
+    if not changes or not has_uploaded_records(account):
         return False
     ids = _ids_to_review(account, changes)
     changed = [set_aside_saved(account), review_trades(account, ids), review_entries(account, ids)]

@@ -8,7 +8,7 @@ from django.utils import timezone
 from accounts.models import Account
 from settlement.jobs import queue, runner
 from settlement.jobs.models import Job
-from settlement.jobs.registry import Kind, Postpone, kinds
+from settlement.jobs.registry import JobKind, Postpone, kinds
 from tests.threads import at_once
 
 
@@ -26,7 +26,7 @@ def declare(transactional_db, clock, monkeypatch):
         monkeypatch.setitem(
             kinds(),
             "trial",
-            Kind(handler, "polling", 60, per_account=False, detached=False),
+            JobKind(handler, "polling", 60, per_account=False, detached=False),
         )
         queue.enrol()
         return Job.objects.get(kind="trial")

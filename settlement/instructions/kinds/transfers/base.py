@@ -42,9 +42,8 @@ from settlement.jobs.queue import wake
 from settlement.mirror.balances import read_balances
 from settlement.mirror.connection import Kraken, require_credential
 from settlement.mirror.feeds import ask_reread, feed_for
-from settlement.mirror.key_lease import ATTENDED
+from settlement.mirror.key_lease import ATTENDED, next_read_number
 from settlement.mirror.models import Feed, LedgerEntry, Source
-from settlement.mirror.read_order import next_read_number
 from settlement.orders.quotes import StalePrice
 
 
