@@ -20,11 +20,11 @@ from settlement.batches.models import Schedule
 from settlement.db import execute
 from settlement.events.feed import last_position
 from settlement.events.models import Event
-from settlement.instructions.advancing import advance
 from settlement.instructions.controls import change_controls
 from settlement.instructions.halts import halt
+from settlement.instructions.kinds import advance
+from settlement.instructions.lifecycle import Outcome
 from settlement.instructions.models import UNSENT, Controls, Instruction, Slot, State
-from settlement.instructions.states import Outcome
 from settlement.jobs.models import Heartbeat, Job
 from settlement.mirror.models import KeyState
 from settlement.reconcile.models import Break

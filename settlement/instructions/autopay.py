@@ -14,10 +14,10 @@ from accounts.models import Account
 from settlement.batches.models import Leg
 from settlement.db import plain
 from settlement.events.outbox import emit
-from settlement.instructions.authority import why_not_automatic
 from settlement.instructions.blockers import Readiness
 from settlement.instructions.doubts import Doubt, in_words
 from settlement.instructions.earlier_payments import POSSIBLY_PAID
+from settlement.instructions.limits import why_not_automatic
 from settlement.instructions.models import UNFINISHED, Controls
 from settlement.instructions.requests import draft_payment, submit
 from settlement.mirror.models import Change

@@ -28,16 +28,13 @@ _IN_DOUBT = (State.SENDING, State.UNKNOWN)
 _APPROVED = (State.QUEUED, *_IN_DOUBT)
 
 
-Blocker = Doubt
-
-
 @dataclass(frozen=True)
 class Verdict:
     blockers: list[Doubt]  # empty when a payment lacks only its approval
     warnings: list[Doubt] = field(default_factory=list)
 
 
-def refuse_if(blockers: Iterable[Blocker], advice: str = "") -> None:
+def refuse_if(blockers: Iterable[Doubt], advice: str = "") -> None:
     if found := list(blockers):
         raise Conflict(
             "blocked",
@@ -46,17 +43,17 @@ def refuse_if(blockers: Iterable[Blocker], advice: str = "") -> None:
         )
 
 
-def account_blockers(account: Account) -> Iterator[Blocker]:
+def account_blockers(account: Account) -> Iterator[Doubt]:
     """What stops any write to Kraken."""
     if account.mode != Account.Mode.LIVE:
-        yield Blocker(
+        yield Doubt(
             "account_observing",
             "The account is in observe mode, so nothing is sent to Kraken.",
         )
     if account.halted_reason:
-        yield Blocker("account_halted", f"Writes are halted: {account.halted_reason}")
+        yield Doubt("account_halted", f"Writes are halted: {account.halted_reason}")
     if account.paused_reason:
-        yield Blocker("account_paused", f"The account is paused. {account.paused_reason}")
+        yield Doubt("account_paused", f"The account is paused. {account.paused_reason}")
 
 
 class Readiness:
@@ -70,12 +67,12 @@ class Readiness:
 
     def verdict(self, leg: Leg) -> Verdict:
         if leg.direction != "outgoing":
-            return Verdict([Blocker("not_outgoing", "Kraken pays this leg to us.")])
+            return Verdict([Doubt("not_outgoing", "Kraken pays this leg to us.")])
         if leg.status == "settled":
-            return Verdict([Blocker("leg_settled", "The leg is already settled.")])
+            return Verdict([Doubt("leg_settled", "The leg is already settled.")])
         blockers = list(account_blockers(self.account))
         if not leg.batch.confirmed:
-            blockers.append(Blocker("batch_unconfirmed", "Kraken has not confirmed the batch."))
+            blockers.append(Doubt("batch_unconfirmed", "Kraken has not confirmed the batch."))
         payments = [payment for payment in self._payments if payment.leg_id == leg.pk]
         sent = any(
             one.transfer_status == Instruction.Transfer.PENDING or one.state in _IN_DOUBT
@@ -85,12 +82,12 @@ class Readiness:
             return Verdict(
                 [
                     *blockers,
-                    Blocker("transfer_in_progress", "A transfer for this leg is under way."),
+                    Doubt("transfer_in_progress", "A transfer for this leg is under way."),
                 ],
             )
         if not leg.can_settle or leg.status not in ("unsettled", "partially_settled"):
             blockers.append(
-                Blocker(
+                Doubt(
                     "cannot_settle",
                     f"Kraken does not offer this leg for settlement ({leg.status}).",
                 ),
@@ -99,7 +96,7 @@ class Readiness:
         possibly_paid, warnings = self._earlier_payments(leg.batch).doubts(leg)
         return Verdict([*blockers, *possibly_paid], [*self._batch_warnings(leg.batch), *warnings])
 
-    def blockers(self, leg: Leg) -> list[Blocker]:
+    def blockers(self, leg: Leg) -> list[Doubt]:
         return self.verdict(leg).blockers
 
     def free_funds(self, leg: Leg) -> Decimal | None:
@@ -162,10 +159,10 @@ class Readiness:
                 undebited.append(payment)
         return undebited
 
-    def _funds_blockers(self, leg: Leg) -> Iterator[Blocker]:
+    def _funds_blockers(self, leg: Leg) -> Iterator[Doubt]:
         free = self.free_funds(leg)
         if free is None:
-            yield Blocker("funds_unknown", "We have no balances from Kraken.", liftable=True)
+            yield Doubt("funds_unknown", "We have no balances from Kraken.", liftable=True)
         elif free < leg.outstanding:
             message = (
                 f"The account is {plain(leg.outstanding - free)} {leg.asset} short:"
@@ -179,7 +176,7 @@ class Readiness:
             passing = (
                 free + sum(Decimal(one.figures["outstanding"]) for one in sent) >= leg.outstanding
             )
-            yield Blocker(
+            yield Doubt(
                 "insufficient_funds",
                 message,
                 liftable=True,
@@ -188,16 +185,16 @@ class Readiness:
             )
 
 
-def _proof_blockers(leg: Leg) -> Iterator[Blocker]:
+def _proof_blockers(leg: Leg) -> Iterator[Doubt]:
     net = "" if leg.our_net is None else plain(leg.our_net.normalize())
     if leg.proof == Leg.Proof.UNPROVEN:
         reason = leg.doubt or "The leg has not been checked against its trades yet."
         # Without its counts, so that the blocker stays the same as missing trades arrive one by
         # one.
-        yield Blocker("unproven", reason, liftable=True, marks=(re.sub(r"[0-9,]", "", reason), net))
+        yield Doubt("unproven", reason, liftable=True, marks=(re.sub(r"[0-9,]", "", reason), net))
     elif leg.proof == Leg.Proof.MISMATCH and leg.our_net is not None:
         message = (
             f"Kraken's leg is {plain(leg.signed_amount)} {leg.asset},"
             f" but its trades net to {plain(leg.our_net)}."
         )
-        yield Blocker("proof_mismatch", message, liftable=True, marks=(net,))
+        yield Doubt("proof_mismatch", message, liftable=True, marks=(net,))

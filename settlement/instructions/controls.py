@@ -19,7 +19,7 @@ from accounts.policy import Policy, parse_policy
 from accounts.second_person import hands, require_second_person
 from accounts.terms import Terms, parse_terms
 from settlement.events.outbox import emit
-from settlement.instructions.loosening import loosenings
+from settlement.instructions.controls_diff import loosenings
 from settlement.instructions.models import Controls
 from settlement.instructions.term_effects import effects
 from settlement.jobs.queue import wake

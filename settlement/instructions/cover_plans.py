@@ -24,8 +24,8 @@ from settlement.funding.projection import project
 from settlement.funding.purchases import FEE_DOUBT
 from settlement.funding.sources import PLANNING
 from settlement.funding.transfer_movements import match_entries
+from settlement.instructions.kinds import Family, kinds_in, transfer_handler_for
 from settlement.instructions.kinds.orders.requests import request_spot_orders
-from settlement.instructions.kinds.transfers import HANDLERS
 from settlement.instructions.kinds.transfers.requests import (
     request_account_transfer,
     request_deallocation,
@@ -152,12 +152,12 @@ def _requested(account: Account, asset: str) -> Decimal:
     unfinished = Instruction.objects.filter(state__in=UNFINISHED)
     transfers = unfinished.filter(
         Q(account=account) | Q(figures__connected=account.slug),
-        kind__in=HANDLERS,
+        kind__in=kinds_in(Family.TRANSFERS),
     )
     sides = (
         side
         for one in transfers.filter(figures__asset=asset)
-        for side in HANDLERS[one.kind](one).sides()
+        for side in transfer_handler_for(one).sides()
     )
     purchases = CoverStep.objects.filter(
         plan__account=account,

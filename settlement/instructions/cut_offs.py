@@ -135,9 +135,9 @@ def _keep(schedule: Schedule, now: datetime) -> datetime:
 
 def _request(slot: Slot, now: datetime) -> None:
     schedule = slot.schedule
-    obstacle, ask = _previous_batch(slot, now)
-    if obstacle:
-        _block(slot, obstacle)
+    reason_to_wait, ask = _previous_batch(slot, now)
+    if reason_to_wait:
+        _block(slot, reason_to_wait)
     if not ask or now < _next_try(slot, now):
         return
     try:

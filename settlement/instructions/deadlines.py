@@ -15,11 +15,13 @@ from accounts.models import Account
 from settlement.batches.models import Batch, Deadline, Leg, Schedule
 from settlement.db import plain
 from settlement.events.outbox import emit
-from settlement.instructions.blockers import Blocker, Readiness
+from settlement.instructions.blockers import Readiness
+from settlement.instructions.doubts import Doubt
+from settlement.instructions.earlier_payments import POSSIBLY_PAID
 from settlement.instructions.models import UNFINISHED, Hold, Instruction
 
 HELD_AFTER = timedelta(minutes=1)  # most doubts clear within seconds, as the trades arrive
-HOLDING_CODES = ("unproven", "proof_mismatch", "possibly_paid")
+HOLDING_CODES = ("unproven", "proof_mismatch", POSSIBLY_PAID)
 
 
 def watch_deadlines(account: Account) -> datetime | None:
@@ -115,7 +117,7 @@ class _Watch:
                     due_at=leg.due_at,
                 )
 
-    def _holding(self, leg: Leg) -> list[Blocker]:
+    def _holding(self, leg: Leg) -> list[Doubt]:
         if not leg.batch.confirmed or leg.status == "removed":
             return []
         return [

@@ -10,9 +10,9 @@ from accounts.access import Actor
 from accounts.errors import BadInput, Conflict, Forbidden
 from accounts.models import Role, User
 from accounts.second_person import hands, require_second_person
-from settlement.instructions.advancing import advance
 from settlement.instructions.doubts import Doubt, in_words, not_in_receipt, receipt, stored, unseen
-from settlement.instructions.kinds import handler_for
+from settlement.instructions.kinds import advance, handler_for
+from settlement.instructions.lifecycle import Outcome, locked
 from settlement.instructions.models import (
     DECIDED,
     NEEDS_PERSON,
@@ -22,7 +22,6 @@ from settlement.instructions.models import (
     State,
 )
 from settlement.instructions.review import Lapsed, review
-from settlement.instructions.states import Outcome, locked
 from settlement.instructions.transfer_status import decide_transfer
 from settlement.mirror.connection import asking_kraken
 

@@ -9,10 +9,9 @@ from accounts.locks import Lock, lock
 from accounts.models import Account, Role
 from accounts.second_person import require_second_person
 from settlement.events.outbox import emit
-from settlement.instructions.advancing import advance
-from settlement.instructions.kinds import handler_for
+from settlement.instructions.kinds import advance, handler_for
+from settlement.instructions.lifecycle import Outcome, locked
 from settlement.instructions.models import UNSENT, Instruction, State
-from settlement.instructions.states import Outcome, locked
 
 
 @transaction.atomic

@@ -1,5 +1,7 @@
-"""What the limits on orders and on transfers share: which policies hold them, and the total over 24
-hours.
+"""The policy's limits on amounts.
+
+Orders and transfers share the rules for which policies hold them, and for their total over 24
+hours. `why_not_automatic` holds the limits on a leg that is paid with no person.
 """
 
 from collections.abc import Callable, Collection, Iterable, Iterator
@@ -13,9 +15,10 @@ from msgspec.structs import replace
 from accounts.models import Account
 from accounts.policy import OrderLimits, Policy, TransferLimits, parse_policy
 from kraken_gateway.fields import WIDE, ZERO
+from settlement.batches.models import Leg
 from settlement.db import plain
-from settlement.instructions.blockers import Blocker
-from settlement.instructions.models import DECIDED, Controls, Instruction, State
+from settlement.instructions.doubts import Doubt
+from settlement.instructions.models import DECIDED, UNFINISHED, Controls, Instruction, State
 from settlement.mirror.prices import price
 from settlement.mirror.reference import names_for
 from settlement.orders.quotes import StalePrice
@@ -28,7 +31,7 @@ TRANSFERS = (
     Kind.FUTURES_TRANSFER,
     Kind.EARN_DEALLOCATE,
 )
-DAY = timedelta(hours=24)
+ROLLING_DAY = timedelta(hours=24)
 PRICE_STALE = "price_stale"  # the one blocker that leaves an approved instruction queued
 _PROPOSED = (
     "This comes from a proposed change of controls, which stops things before it is approved."
@@ -39,7 +42,7 @@ def shown(figure: Decimal) -> str:
     return plain(figure.quantize(Decimal("0.01"), ROUND_UP, WIDE))
 
 
-def under_policies(account: Account, judge: Callable[[Policy], Iterable[Blocker]]) -> list[Blocker]:
+def under_policies(account: Account, judge: Callable[[Policy], Iterable[Doubt]]) -> list[Doubt]:
     """Judge by the policy in force, and then by a proposed one.
 
     One admin may tighten a limit at once, so the tightening does not wait for a loosening that was
@@ -52,12 +55,12 @@ def under_policies(account: Account, judge: Callable[[Policy], Iterable[Blocker]
     return [replace(blocker, message=f"{blocker.message} {_PROPOSED}") for blocker in found]
 
 
-def stale_blocker(stale: StalePrice, *, queued: bool = False) -> Blocker:
+def stale_blocker(stale: StalePrice, *, queued: bool = False) -> Doubt:
     message = (
         f"Kraken has given no price for {stale} in the last minute,"
         " so the limits cannot be checked. Try again."
     )
-    return Blocker(PRICE_STALE if queued else "unpriceable", message)
+    return Doubt(PRICE_STALE if queued else "unpriceable", message)
 
 
 def daily_blockers(
@@ -65,7 +68,7 @@ def daily_blockers(
     value: Decimal,
     limits: OrderLimits | TransferLimits,
     also: Q | None = None,
-) -> Iterator[Blocker]:
+) -> Iterator[Doubt]:
     """Whether `value`, the instruction's worth now, fits into the day.
 
     Call with the account's instructions locked.
@@ -76,14 +79,14 @@ def daily_blockers(
     noun, kinds = ("orders", ORDERS) if instruction.kind in ORDERS else ("transfers", TRANSFERS)
     used = used_today(account, kinds, but=instruction, also=also)
     if used is None:
-        yield Blocker(
+        yield Doubt(
             "unpriceable",
             f"Some {noun} of the last 24 hours have no value in {account.reporting_currency}.",
         )
     elif WIDE.add(used, value) > limits.max_daily_value:
         total = f"{shown(WIDE.add(used, value))} {account.reporting_currency}"
         message = f"This would bring the {noun} of the last 24 hours to {total}"
-        yield Blocker(
+        yield Doubt(
             "over_daily_limit",
             f"{message}, and the limit is {plain(limits.max_daily_value)}.",
         )
@@ -118,7 +121,9 @@ def used_today(
     """
     # There is no upper bound on the time, because a clock that stepped back leaves sends dated in
     # the future. One person's word that an instruction failed frees none of the limit.
-    counted = (Q(state=State.SUCCEEDED) | Q(code=DECIDED)) & Q(sent_at__gt=timezone.now() - DAY)
+    counted = (Q(state=State.SUCCEEDED) | Q(code=DECIDED)) & Q(
+        sent_at__gt=timezone.now() - ROLLING_DAY,
+    )
     counted |= Q(state__in=[State.QUEUED, State.SENDING, State.UNKNOWN]) | (also or Q())
     others = account.instructions.filter(counted, kind__in=kinds)
     if but and but.pk:
@@ -156,3 +161,30 @@ def _last_rate(account: Account, asset: str) -> Decimal | None:
         currency=names_for(account).asset(account.reporting_currency),
     ).first()
     return (quote.price if quote else None) or price(account, asset)
+
+
+def why_not_automatic(leg: Leg, policy: Policy, *, but: Instruction | None = None) -> str | None:
+    """Why the policy may not pay this leg with no person, or None if it may.
+
+    `but` is the leg's own instruction, once it has one, which is left out of the count.
+    """
+    limits, account = policy.of(leg.asset), leg.batch.account
+    if not limits.auto_leg_limit:
+        return f"The policy pays no {leg.asset} leg without a person."
+    if leg.amount > limits.auto_leg_limit:
+        return f"It is over the limit of {plain(limits.auto_leg_limit)} {leg.asset} per leg."
+    if policy.approvers_for(leg.asset, leg.amount) > 1:
+        return "It needs two approvers."
+    others = account.instructions.exclude(pk=but.pk) if but else account.instructions.all()
+    if others.filter(leg=leg).exists():
+        return "It has been requested before, and trying again needs a person."
+    counted = Q(state__in=UNFINISHED) | Q(sent_at__gt=timezone.now() - ROLLING_DAY)
+    automatic = others.filter(counted, authority__isnull=False, leg__asset=leg.asset)
+    paid = sum(
+        Decimal(figures["outstanding"]) for figures in automatic.values_list("figures", flat=True)
+    )
+    if paid + leg.outstanding > limits.auto_daily_limit:
+        return (
+            f"It would pass the limit of {plain(limits.auto_daily_limit)} {leg.asset} in 24 hours."
+        )
+    return None

@@ -15,9 +15,9 @@ from settlement.batches.models import Leg
 from settlement.db import plain
 from settlement.instructions.kinds import handler_for
 from settlement.instructions.kinds.settle_leg import figures_of
+from settlement.instructions.lifecycle import Outcome, move
 from settlement.instructions.models import UNFINISHED, Instruction, State
 from settlement.instructions.review import REQUEST_LASTS, review_request
-from settlement.instructions.states import Outcome, move
 from settlement.mirror.reference import names_for
 
 

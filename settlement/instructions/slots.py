@@ -10,13 +10,13 @@ from django.db.models import Q, QuerySet
 from accounts.models import AuditEntry
 from settlement.batches.models import Batch, Schedule
 from settlement.events.outbox import emit
-from settlement.instructions.advancing import advance
+from settlement.instructions.kinds import advance
+from settlement.instructions.lifecycle import Outcome
 from settlement.instructions.models import UNFINISHED, UNSENT, Instruction, Slot, State
-from settlement.instructions.states import Outcome
 
 NOT_RUNNING = "The service was not running."
 # a batch made this little before its cut-off is still that cut-off's batch
-CLOCK_SLACK = timedelta(minutes=5)
+CUT_OFF_MARGIN = timedelta(minutes=5)
 _CANCELLED_BY_HAND = ("cancelled", "restored")
 
 
@@ -138,7 +138,7 @@ def _came_early(slot: Slot, now: datetime) -> bool:
     if slot.ending == Slot.Ending.STOPPED or (
         slot.instruction and stopped_by_person(slot.instruction)
     ):
-        return slot.at > now + CLOCK_SLACK
+        return slot.at > now + CUT_OFF_MARGIN
     return not _made_for(slot).exists()
 
 
@@ -146,7 +146,7 @@ def _made_for(slot: Slot) -> QuerySet[Batch]:
     own = slot.instruction.result.get("batch", "") if slot.instruction else ""
     on_time = slot.schedule.account.batches.filter(
         kraken_id=own,
-        created_at__gte=slot.at - CLOCK_SLACK,
+        created_at__gte=slot.at - CUT_OFF_MARGIN,
     )
     return on_time | slot.batches_in_window()
 

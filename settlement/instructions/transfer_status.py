@@ -18,8 +18,8 @@ from settlement.batches.announcements import transfer_failed, transfer_short
 from settlement.batches.models import Leg, Transfer
 from settlement.db import plain
 from settlement.events.outbox import emit
+from settlement.instructions.lifecycle import locked
 from settlement.instructions.models import DECIDED, NEEDS_PERSON, Instruction
-from settlement.instructions.states import locked
 from settlement.instructions.stray_debits import Debit, stray_debits, transfers_since
 from settlement.mirror.changes import record_changes
 from settlement.mirror.latest_transfers import ledger_reaches_balance

@@ -10,7 +10,7 @@ from accounts.policy import parse_policy
 from settlement.instructions.controls import change_controls
 from settlement.instructions.decisions import approve
 from settlement.instructions.kinds import handler_for
-from settlement.instructions.limits import DAY, TRANSFERS, used_today
+from settlement.instructions.limits import ROLLING_DAY, TRANSFERS, used_today
 from settlement.instructions.models import Instruction
 from settlement.instructions.review import review
 from settlement.mirror.models import Feed
@@ -229,7 +229,7 @@ def test_reads_from_before_the_send_never_show_that_it_left_no_trace(world, unre
     for _ in range(2):
         world.clock.shift(70)
         # As a clock that ran fast for the last read before the send would have dated it.
-        Feed.objects.filter(source=unread).update(complete_until=timezone.now() + DAY)
+        Feed.objects.filter(source=unread).update(complete_until=timezone.now() + ROLLING_DAY)
         world.run(other)
         assert after_run(world, instruction).state == "unknown"
 

@@ -6,7 +6,7 @@ from decimal import Decimal
 import pytest
 
 from settlement.batches.polling import keep_batch
-from settlement.instructions import sending
+from settlement.instructions import worker
 from settlement.instructions.kinds.settle_leg import SettleLeg
 from settlement.jobs.runner import run_job
 from settlement.mirror.balances import latest_balances, read_balances
@@ -81,7 +81,7 @@ def test_a_stall_that_a_step_back_hides_still_makes_the_worker_read_again(
     def refresh_and_stall(handler):
         refresh(handler)
         monkeypatch.setattr(
-            sending,
+            worker,
             "time",
             type("Stalled", (), {"monotonic": lambda: monotonic() + 61}),
         )

@@ -11,7 +11,7 @@ from django.utils import timezone
 
 from accounts.errors import Conflict, Forbidden
 from kraken_gateway.signing import ApiKey
-from settlement.instructions import sending
+from settlement.instructions import worker
 from settlement.instructions.decisions import approve, cancel, reject
 from settlement.instructions.kinds.settle_leg import SettleLeg
 from settlement.instructions.models import Approval, Instruction
@@ -94,7 +94,7 @@ def test_two_senders_that_slip_past_the_job_lock_pay_once(world, batch):
     payment = world.approved(batch, "USD")
 
     results = at_once(
-        *[partial(sending.send, Instruction.objects.get(pk=payment.pk)) for _ in range(2)],
+        *[partial(worker.send, Instruction.objects.get(pk=payment.pk)) for _ in range(2)],
     )
     assert (results, len(world.calls(SETTLE))) == ([None, None], 1)
     world.catch_up(60)
@@ -131,11 +131,11 @@ def test_a_worker_that_dies_after_sending_is_read_back(world, batch, monkeypatch
     payment = world.approved(batch, "USD")
     with monkeypatch.context() as dying, pytest.raises(KeyboardInterrupt):
         dying.setattr(
-            sending,
+            worker,
             "record",
             lambda *args, **options: (_ for _ in ()).throw(KeyboardInterrupt),
         )
-        sending.send(payment)
+        worker.send(payment)
     assert state(payment) == "sending"
 
     world.run("instructions.run")
@@ -219,7 +219,7 @@ def test_a_cancelled_payment_is_not_sent(world, batch):
     stale = Instruction.objects.get(pk=payment.pk)
     cancel(actor=world.operator, instruction=payment)
 
-    sending.send(stale)
+    worker.send(stale)
 
     assert (state(payment), world.calls(SETTLE)) == ("cancelled", [])
 

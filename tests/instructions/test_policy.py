@@ -11,9 +11,9 @@ from accounts.policy import parse_policy
 from accounts.terms import parse_terms
 from settlement.imports.uploads import upload_file
 from settlement.instructions.controls import approve_controls, change_controls, reject_controls
+from settlement.instructions.controls_diff import loosenings
 from settlement.instructions.decisions import approve
 from settlement.instructions.halts import halt, lift_halt
-from settlement.instructions.loosening import loosenings
 from settlement.instructions.models import Controls
 from settlement.mirror.accounts import change_account
 from tests.world import SETTLE, person

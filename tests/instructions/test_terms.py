@@ -10,7 +10,7 @@ from accounts.models import User
 from accounts.policy import Policy, parse_policy
 from accounts.terms import parse_terms
 from settlement.instructions.controls import approve_controls, change_controls
-from settlement.instructions.loosening import loosenings
+from settlement.instructions.controls_diff import loosenings
 from tests.world import person
 
 PRECISION = SimpleNamespace(listed={"USD": 4}, decimals=lambda asset: 4)

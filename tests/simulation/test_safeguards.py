@@ -33,7 +33,7 @@ def test_sending_an_unknown_payment_again_is_caught(monkeypatch):
     monkeypatch.setattr(
         SettleLeg,
         "read_back",
-        lambda handler: handler.send(before_write=lambda: None),
+        lambda handler: handler.send(commit_as_sending=lambda: None),
     )
 
     assert {"paid twice", "unapproved"} <= broken_promises(plan)

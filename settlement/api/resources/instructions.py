@@ -12,6 +12,7 @@ from kraken_gateway.records import ASSET_KINDS
 from settlement.api.serializers import BatchId, Filters, Input, Output, Shape
 from settlement.api.views import ApiView, ListView, find
 from settlement.instructions.decisions import approve, cancel, decide_unknown, reject
+from settlement.instructions.kinds import Family, kinds_in
 from settlement.instructions.models import Instruction, State
 from settlement.instructions.requests import request_batch, request_payment
 
@@ -182,7 +183,8 @@ class Approve(InstructionView):
     @property
     def atomic(self) -> bool:  # type: ignore[override]
         """Approving an order or a transfer asks Kraken for prices."""
-        return self.get_queryset().filter(pk=self.kwargs["id"], kind__in=KINDS).exists()
+        asks_nothing = self.get_queryset().filter(kind__in=kinds_in(Family.SETTLEMENT))
+        return asks_nothing.filter(pk=self.kwargs["id"]).exists()
 
     @extend_schema(request=Approving)
     def post(self, request: Request, slug: str, id: int) -> Response:

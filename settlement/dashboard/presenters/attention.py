@@ -22,8 +22,8 @@ from settlement.dashboard.presenters.second_person import (
 )
 from settlement.funding.forecast import forecast_for
 from settlement.funding.models import Episode
-from settlement.instructions.blockers import Blocker
 from settlement.instructions.deadlines import HOLDING_CODES
+from settlement.instructions.doubts import Doubt
 from settlement.instructions.models import Slot, State
 from settlement.instructions.slots import NOT_RUNNING
 from settlement.reconcile.models import AWAITS_WRITE_OFF, Break
@@ -92,7 +92,7 @@ def leg_needs(all_legs: list[Standing]) -> Iterator[Need]:
             )
 
 
-def _hold(standing: Standing) -> Blocker | None:
+def _hold(standing: Standing) -> Doubt | None:
     """A doubt about the leg shows even while a halt or a pause blocks the leg too."""
     if standing.overridable:
         return standing.blockers[0]

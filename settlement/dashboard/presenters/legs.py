@@ -13,7 +13,7 @@ from django.db.models import Q, QuerySet
 from accounts.access import Actor
 from accounts.models import Role
 from settlement.batches.models import Batch, Leg
-from settlement.instructions.blockers import Blocker, Readiness, Verdict
+from settlement.instructions.blockers import Readiness, Verdict
 from settlement.instructions.doubts import Doubt, receipt
 from settlement.instructions.earlier_payments import POSSIBLY_PAID
 from settlement.instructions.kinds import handler_for
@@ -108,7 +108,7 @@ class Standing:
     operator: bool
 
     @property
-    def blockers(self) -> list[Blocker]:
+    def blockers(self) -> list[Doubt]:
         return self.verdict.blockers
 
     @property
@@ -137,11 +137,11 @@ class Standing:
         return sent or self.leg.status == "in_progress"
 
     @property
-    def obstacles(self) -> list[Blocker]:
+    def obstacles(self) -> list[Doubt]:
         return self.blockers if self.owed and not self.under_way else []
 
     @property
-    def shortfall(self) -> Blocker | None:
+    def shortfall(self) -> Doubt | None:
         return next(
             (blocker for blocker in self.obstacles if blocker.code == "insufficient_funds"),
             None,

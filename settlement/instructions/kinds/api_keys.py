@@ -15,8 +15,8 @@ from accounts.models import Account, Credential
 from accounts.secrets.credentials import store_keys
 from settlement.events.outbox import emit
 from settlement.instructions.kinds.base import Handler
+from settlement.instructions.lifecycle import Outcome, move
 from settlement.instructions.models import Instruction, State
-from settlement.instructions.states import Outcome, move
 from settlement.jobs.queue import wake
 
 SUBJECT = "stream key"
@@ -34,7 +34,7 @@ def draft_key(account: Account, user_id: str) -> Instruction:
     )
 
 
-class _Step(Handler):
+class _KeyHandler(Handler):
     _ids: list[str]  # of the users or keys that there were before sending
 
     def baseline(self) -> dict[str, Any]:
@@ -45,12 +45,12 @@ class _Step(Handler):
         move(draft, Outcome(State.QUEUED))
 
 
-class CreateApiUser(_Step):
+class CreateApiUser(_KeyHandler):
     def refresh(self) -> None:
         self._ids = [user.user_id for user in self.kraken().list_api_users().value]
 
-    def send(self, before_write: Callable[[], None]) -> Outcome:
-        reply = self.kraken(before_write).create_api_user(
+    def send(self, commit_as_sending: Callable[[], None]) -> Outcome:
+        reply = self.kraken(commit_as_sending).create_api_user(
             self.figures["name"],
             self.figures["role"],
         )
@@ -69,14 +69,14 @@ class CreateApiUser(_Step):
             self._then(draft_key(self.account, outcome.result["user_id"]))
 
 
-class CreateApiKey(_Step):
+class CreateApiKey(_KeyHandler):
     def refresh(self) -> None:
         self._ids = [
             key.key_id for key in self.kraken().list_api_user_keys(self.figures["user_id"]).value
         ]
 
-    def send(self, before_write: Callable[[], None]) -> Outcome:
-        reply = self.kraken(before_write).create_api_user_key(self.figures["user_id"])
+    def send(self, commit_as_sending: Callable[[], None]) -> Outcome:
+        reply = self.kraken(commit_as_sending).create_api_user_key(self.figures["user_id"])
         result = {"key_id": reply.value.details.key_id}
         # the id beside the secret tells a read-back that this key is not an orphan
         with transaction.atomic():
@@ -134,8 +134,8 @@ class CreateApiKey(_Step):
 
 
 class DeleteApiKey(CreateApiKey):
-    def send(self, before_write: Callable[[], None]) -> Outcome:
-        reply = self.kraken(before_write).delete_api_user_key(
+    def send(self, commit_as_sending: Callable[[], None]) -> Outcome:
+        reply = self.kraken(commit_as_sending).delete_api_user_key(
             self.figures["user_id"],
             self.figures["key_id"],
         )

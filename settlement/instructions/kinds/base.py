@@ -1,3 +1,5 @@
+"""What every kind of instruction must provide, and the parts that the kinds share."""
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from datetime import datetime, timedelta
@@ -10,10 +12,10 @@ from accounts.access import Actor
 from accounts.models import Account, Credential, Role
 from kraken_gateway.errors import Refused
 from kraken_gateway.signing import fingerprint
-from settlement.instructions.blockers import Blocker, Verdict
+from settlement.instructions.blockers import Verdict
 from settlement.instructions.doubts import Doubt
+from settlement.instructions.lifecycle import Outcome
 from settlement.instructions.models import DECIDED, NEEDS_PERSON, Instruction, State
-from settlement.instructions.states import Outcome
 from settlement.jobs.queue import CLOCK_SLACK
 from settlement.mirror.connection import Kraken
 from settlement.mirror.feeds import feed_for
@@ -36,6 +38,8 @@ def decided_failures(accounts: Iterable[Account]) -> list[Instruction]:
 
 
 class Handler(ABC):
+    """Checks, sends and reads back one instruction. worker.py says when each method is called."""
+
     def __init__(self, instruction: Instruction) -> None:
         self.instruction = instruction
         self.account = instruction.account
@@ -77,7 +81,7 @@ class Handler(ABC):
         Runs before each approval.
         """
 
-    def blockers(self) -> Iterable[Blocker]:
+    def blockers(self) -> Iterable[Doubt]:
         """What stops this instruction, besides its account. Judged from the mirror."""
         return ()
 
@@ -139,8 +143,11 @@ class Handler(ABC):
         return list(baseline if isinstance(baseline, list) else baseline["ids"])
 
     @abstractmethod
-    def send(self, before_write: Callable[[], None]) -> Outcome:
-        """Make the one write. `before_write` must run with the key held, just before it leaves."""
+    def send(self, commit_as_sending: Callable[[], None]) -> Outcome:
+        """Make the one write, with a client from `self.kraken(commit_as_sending)`.
+
+        That client runs the commit with the key held, just before the write leaves. See worker.py.
+        """
 
     @abstractmethod
     def read_back(self) -> Outcome | None:
@@ -158,18 +165,20 @@ class Handler(ABC):
 
     def kraken(
         self,
-        before_write: Callable[[], None] | None = None,
+        commit_as_sending: Callable[[], None] | None = None,
         purpose: str = "rest",
     ) -> Kraken:
         kraken = Kraken(self.account, PAYMENT, purpose)
-        if before_write:
-            self.allow_write(kraken.key_lease, before_write)
+        if commit_as_sending:
+            self.allow_write(kraken.key_lease, commit_as_sending)
         self._clients.append(kraken)
         return kraken
 
-    def allow_write(self, lease: KeyLease, before_write: Callable[[], None]) -> None:
+    def allow_write(self, lease: KeyLease, commit_as_sending: Callable[[], None]) -> None:
+        """Have the key's lease run the commit before a write. Without this, it refuses to write."""
         assert lease.credential is not None
-        lease.before_write, self.sending_key = before_write, _named(lease.credential)
+        self.sending_key = _named(lease.credential)
+        lease.before_write = commit_as_sending
 
     def now(self) -> datetime:
         """Our time, corrected if Kraken's latest reply shows our clock to be wrong.

@@ -11,8 +11,8 @@ from kraken_gateway.errors import BatchAlreadyActive, NoTradesToSettle, Refused
 from settlement.batches.polling import keep_batch
 from settlement.batches.store import store_listed
 from settlement.instructions.kinds.base import Handler
+from settlement.instructions.lifecycle import Outcome
 from settlement.instructions.models import Slot, State
-from settlement.instructions.states import Outcome
 from settlement.jobs.queue import wake
 from settlement.mirror.evidence import keep_reply
 
@@ -34,8 +34,8 @@ class CreateBatch(Handler):
     def baseline(self) -> dict[str, Any]:
         return {"ids": [batch.batch_id for batch in self._listed]}
 
-    def send(self, before_write: Callable[[], None]) -> Outcome:
-        with self.kraken(before_write) as kraken:
+    def send(self, commit_as_sending: Callable[[], None]) -> Outcome:
+        with self.kraken(commit_as_sending) as kraken:
             reply = kraken.create_batch(self.figures["asset_kind"])
         with transaction.atomic():
             keep_batch(self.account, kraken, reply)

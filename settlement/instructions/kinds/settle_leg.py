@@ -1,4 +1,7 @@
-"""Paying one outgoing leg."""
+"""Paying one outgoing leg. `SettleLeg.send` makes the call that moves the money.
+
+The numbered steps are those at the head of worker.py, which calls the methods here.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -11,12 +14,12 @@ from settlement.batches.models import Leg
 from settlement.batches.polling import read_batch
 from settlement.batches.proof import work_out
 from settlement.db import plain
-from settlement.instructions.authority import why_not_automatic
 from settlement.instructions.blockers import Readiness, Verdict
 from settlement.instructions.doubts import unseen
 from settlement.instructions.kinds.base import Handler
+from settlement.instructions.lifecycle import Outcome
+from settlement.instructions.limits import why_not_automatic
 from settlement.instructions.models import Instruction, State
-from settlement.instructions.states import Outcome
 from settlement.instructions.stray_debits import payable_since, stray_debits, transfers_since
 from settlement.instructions.transfer_status import debits_since, seen_running, transfer_marks
 from settlement.jobs.queue import wake
@@ -87,12 +90,14 @@ class SettleLeg(Handler):
         leg = self._leg()
         # Proven afresh: the stored proof is only as new as the last run of the checks.
         legs = work_out(leg.batch, self.account.terms, Precision(self.account)).legs
-        return Readiness(self.account, self._unmirrored).verdict(
-            next((one for one in legs if one == leg), leg),
-        )
+        proven_leg = next((one for one in legs if one == leg), leg)
+        return Readiness(self.account, self._unmirrored).verdict(proven_leg)
 
     def refresh(self) -> None:
-        """The batch comes last, so that the read which shows a colleague's payment is the newest."""
+        """Step 2: read the balances, the ledger and the batch.
+
+        The batch comes last, so that the read which shows a colleague's payment is the newest.
+        """
         with self.kraken() as kraken:
             if not key_view_is_known(self.account):
                 with refusals_shown(feed_for(self.account, Source.KEY)):
@@ -110,9 +115,8 @@ class SettleLeg(Handler):
         """A new debit may be a colleague's payment of another batch, which that batch's next read
         explains.
         """
-        for other in (
-            self.account.batches.open().filter(refusal="").exclude(kraken_id=self.figures["batch"])
-        ):
+        readable = self.account.batches.open().filter(refusal="")
+        for other in readable.exclude(kraken_id=self.figures["batch"]):
             try:
                 read_batch(self.account, kraken, other.kraken_id)
             except KeyRejected:
@@ -136,8 +140,11 @@ class SettleLeg(Handler):
             ],
         }
 
-    def send(self, before_write: Callable[[], None]) -> Outcome:
-        with self.kraken(before_write) as kraken:
+    def send(self, commit_as_sending: Callable[[], None]) -> Outcome:
+        """Steps 3 to 6: pay the leg."""
+        with self.kraken(commit_as_sending) as kraken:
+            # In order, this takes the key, chooses the nonce, runs `commit_as_sending` and calls
+            # Kraken. If the commit raises, no call is made.
             reply = kraken.settle_leg(self.figures["batch"], self._leg().raw_asset)
         wake(self.account, "batches.follow")
         transfer = reply.value
@@ -164,13 +171,12 @@ class SettleLeg(Handler):
         return outcome
 
     def read_back(self) -> Outcome | None:
+        """Step 8: compare the leg's transfers with the baseline that was stored before sending."""
         with self.kraken() as kraken:
             read_batch(self.account, kraken, self.figures["batch"])
         leg = self._leg()
-        if transfer_marks(leg) != self.instruction.baseline["marks"] or seen_running(
-            leg,
-            self.instruction,
-        ):
+        has_new_transfer = transfer_marks(leg) != self.instruction.baseline["marks"]
+        if has_new_transfer or seen_running(leg, self.instruction):
             detail = "The reply was lost, but Kraken shows a transfer begun since."
             return Outcome(State.SUCCEEDED, "read_back", detail, transfer_status=Transfer.PENDING)
         outcome = self.no_trace(kraken.key_lease.began_at)

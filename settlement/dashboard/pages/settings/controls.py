@@ -26,7 +26,7 @@ from settlement.instructions.controls import (
     currencies_of,
     reject_controls,
 )
-from settlement.instructions.loosening import IN_CURRENCY
+from settlement.instructions.controls_diff import IN_CURRENCY
 from settlement.instructions.models import Controls
 
 

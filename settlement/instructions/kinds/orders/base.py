@@ -15,8 +15,8 @@ from accounts.locks import Lock, lock
 from kraken_gateway.errors import KeyRejected, Refused
 from kraken_gateway.records import Reply
 from settlement.instructions.kinds.base import Handler
+from settlement.instructions.lifecycle import Outcome
 from settlement.instructions.models import State
-from settlement.instructions.states import Outcome
 from settlement.orders.models import Order
 from settlement.orders.order_status import CLOCK_MARGIN, TooManyPages
 

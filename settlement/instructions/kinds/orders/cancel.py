@@ -7,8 +7,8 @@ from typing import Any
 from kraken_gateway.errors import KeyRejected, Refused
 from settlement.instructions.kinds.base import Handler
 from settlement.instructions.kinds.orders.base import DONE, NOT_DONE, REFUSED, result, verdict
+from settlement.instructions.lifecycle import Outcome
 from settlement.instructions.models import State
-from settlement.instructions.states import Outcome
 from settlement.jobs.queue import wake
 from settlement.orders import spot
 
@@ -20,9 +20,9 @@ class CancelOrders(Handler):
     def baseline(self) -> dict[str, Any]:
         return {}
 
-    def send(self, before_write: Callable[[], None]) -> Outcome:
+    def send(self, commit_as_sending: Callable[[], None]) -> Outcome:
         ids = self.figures["order_ids"]
-        with self.kraken(before_write) as kraken:
+        with self.kraken(commit_as_sending) as kraken:
             reply = kraken.cancel_order(ids[0]) if len(ids) == 1 else kraken.cancel_orders(ids)
         if reply.value != len(ids):
             detail = f"Kraken cancelled {reply.value} of {len(ids)} orders. We are reading which."

@@ -13,7 +13,7 @@ from accounts.locks import Lock, lock
 from kraken_gateway.fields import WIDE, present
 from kraken_gateway.futures import batch
 from kraken_gateway.records import Reply
-from settlement.instructions.blockers import Blocker
+from settlement.instructions.doubts import Doubt
 from settlement.instructions.kinds.orders import futures_steps
 from settlement.instructions.kinds.orders.base import (
     DEADLINE,
@@ -28,8 +28,8 @@ from settlement.instructions.kinds.orders.futures_lookup import Before, Sighting
 from settlement.instructions.kinds.orders.guards import Appraisal
 from settlement.instructions.kinds.orders.limits import LimitedOrders
 from settlement.instructions.kinds.orders.parser import as_json
+from settlement.instructions.lifecycle import Outcome
 from settlement.instructions.models import Instruction
-from settlement.instructions.states import Outcome
 from settlement.jobs.queue import wake
 from settlement.mirror.connection import Kraken
 from settlement.mirror.key_lease import ATTENDED, PAYMENT, Priority
@@ -48,7 +48,7 @@ class FuturesBatch(LimitedOrders):
     def moved(self) -> str | None:
         return super().moved() if self._orders() else None
 
-    def blockers(self) -> list[Blocker]:
+    def blockers(self) -> list[Doubt]:
         """A batch that only cancels is held to no limit, and may go while orders are off."""
         return super().blockers() if self._orders() else []
 
@@ -84,9 +84,9 @@ class FuturesBatch(LimitedOrders):
         }
         return super().baseline() | {"orders": msgspec.to_builtins(orders)}
 
-    def send(self, before_write: Callable[[], None]) -> Outcome:
+    def send(self, commit_as_sending: Callable[[], None]) -> Outcome:
         with Futures(self.account, PAYMENT) as futures:
-            self.allow_write(futures.key_lease, before_write)
+            self.allow_write(futures.key_lease, commit_as_sending)
             self.deadline = timezone.now() + DEADLINE
             reply = futures.batch_order(self.steps, process_before=self.deadline)
         results = [self._said(step, row) for step, row in zip(self.steps, reply.value, strict=True)]

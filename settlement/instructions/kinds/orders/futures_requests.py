@@ -15,12 +15,12 @@ from kraken_gateway.futures import batch
 from settlement.instructions.blockers import account_blockers, refuse_if
 from settlement.instructions.kinds import handler_for
 from settlement.instructions.kinds.orders import futures_steps, guards, worth
-from settlement.instructions.kinds.orders.asking import (
+from settlement.instructions.kinds.orders.parser import as_json, invalid
+from settlement.instructions.kinds.orders.requests import (
     CANCEL_AT_KRAKEN,
     appraised,
     unsettled_blockers,
 )
-from settlement.instructions.kinds.orders.parser import as_json, invalid
 from settlement.instructions.models import Instruction
 from settlement.instructions.requests import submit
 from settlement.mirror.connection import Kraken, asking_kraken

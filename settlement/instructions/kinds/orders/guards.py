@@ -15,11 +15,11 @@ from kraken_gateway.orders.order import Close, Order, has_limit
 from kraken_gateway.records import OrderBook
 from settlement.db import plain
 from settlement.funding.purchases import TAKER_FEE
-from settlement.instructions.blockers import Blocker
+from settlement.instructions.doubts import Doubt
 from settlement.instructions.limits import shown
 from settlement.orders.quotes import INVERSE
 
-ORDERS_OFF = Blocker(
+ORDERS_OFF = Doubt(
     "orders_off",
     "Orders are off for this account. An admin turns them on, with limits.",
 )
@@ -29,8 +29,8 @@ _LINEAR = ("flexible_futures", "futures_vanilla")
 
 
 class Unpriceable(Exception):
-    def as_blocker(self) -> Blocker:
-        return Blocker("unpriceable", f"The orders cannot be held to their limits: {self}.")
+    def as_blocker(self) -> Doubt:
+        return Doubt("unpriceable", f"The orders cannot be held to their limits: {self}.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,14 +68,14 @@ def limit_blockers(
     appraisals: Sequence[Appraisal],
     limits: OrderLimits,
     currency: str,
-) -> Iterator[Blocker]:
+) -> Iterator[Doubt]:
     if (value := total_value(appraisals)) > limits.max_value:
         worth = f"The orders are worth {shown(value)} {currency}"
-        yield Blocker("over_value_limit", f"{worth}, and the limit is {plain(limits.max_value)}.")
+        yield Doubt("over_value_limit", f"{worth}, and the limit is {plain(limits.max_value)}.")
     furthest = max(appraisals, key=lambda each: each.distance_percent, default=None)
     if furthest and furthest.distance_percent > limits.max_price_distance_percent:
         reach = f"{furthest.label} reaches {shown(furthest.distance_percent)}% from the market"
-        yield Blocker(
+        yield Doubt(
             "too_far_from_market",
             f"{reach}, and the limit is {plain(limits.max_price_distance_percent)}%.",
         )

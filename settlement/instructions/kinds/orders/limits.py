@@ -12,7 +12,7 @@ from typing import Any
 from django.db.models import Q
 
 from accounts.policy import Policy
-from settlement.instructions.blockers import Blocker
+from settlement.instructions.doubts import Doubt
 from settlement.instructions.kinds.orders import guards, worth
 from settlement.instructions.kinds.orders.base import Placing
 from settlement.instructions.kinds.orders.guards import Appraisal, Unpriceable
@@ -67,12 +67,12 @@ class LimitedOrders(Placing):
             default=1,
         )
 
-    def blockers(self) -> list[Blocker]:
+    def blockers(self) -> list[Doubt]:
         if found := self._policy_blockers():
             return found
         # A price may have been stored since `moved` looked.
         overrun = worth.overrun(self._appraisals, self.figures)
-        return [Blocker("figures_moved", overrun)] if overrun else []
+        return [Doubt("figures_moved", overrun)] if overrun else []
 
     def baseline(self) -> dict[str, Any]:
         return super().baseline() | {"value": shown(guards.total_value(self.appraise()))}
@@ -81,10 +81,10 @@ class LimitedOrders(Placing):
     def _appraisals(self) -> list[Appraisal]:
         return self.appraise()
 
-    def _policy_blockers(self) -> list[Blocker]:
+    def _policy_blockers(self) -> list[Doubt]:
         return under_policies(self.account, self._blockers_under)
 
-    def _blockers_under(self, policy: Policy) -> Iterator[Blocker]:
+    def _blockers_under(self, policy: Policy) -> Iterator[Doubt]:
         if policy.orders is None:
             yield guards.ORDERS_OFF
             return

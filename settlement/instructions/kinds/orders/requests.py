@@ -1,7 +1,7 @@
-"""Asking for Spot orders, and for their cancellation."""
+"""Asking for Spot orders and their cancellation, with the checks that Futures requests share."""
 
 import secrets
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from uuid import uuid4
 
 from django.conf import settings
@@ -20,27 +20,24 @@ from kraken_gateway.orders.socket import OrderSocket
 from kraken_gateway.records import OrderResult, Pair
 from settlement.db import plain
 from settlement.instructions.blockers import account_blockers, refuse_if
+from settlement.instructions.doubts import Doubt
 from settlement.instructions.kinds import handler_for
 from settlement.instructions.kinds.orders import guards, worth
-from settlement.instructions.kinds.orders.asking import (
-    CANCEL_AT_KRAKEN,
-    appraised,
-    unsettled_blockers,
-)
 from settlement.instructions.kinds.orders.base import DEADLINE
 from settlement.instructions.kinds.orders.parser import as_json, invalid
 from settlement.instructions.kinds.orders.spot import appraise, spends
-from settlement.instructions.limits import shown
-from settlement.instructions.models import Instruction
+from settlement.instructions.limits import shown, stale_blocker
+from settlement.instructions.models import Instruction, State
 from settlement.instructions.requests import submit
 from settlement.mirror.connection import Kraken, asking_kraken
 from settlement.mirror.key_lease import ATTENDED
 from settlement.mirror.reference import names_for
 from settlement.orders.listings import find_pair
 from settlement.orders.models import Order, Venue
-from settlement.orders.quotes import read_spot_quote, renew_spot_quote
+from settlement.orders.quotes import StalePrice, read_spot_quote, renew_spot_quote
 
 MAX_ORDERS = 150
+CANCEL_AT_KRAKEN = "To stop orders now, cancel them on Kraken's own site."
 
 
 def request_spot_orders(
@@ -222,3 +219,32 @@ def _row(instruction: Instruction, order: Terms) -> Order:
         created_at=instruction.requested_at,
         changed_at=instruction.requested_at,
     )
+
+
+def unsettled_blockers(account: Account, **lookup: str) -> Iterator[Doubt]:
+    """Asking again for orders that may be live already is how they come to be placed twice."""
+    if doubtful := account.instructions.filter(state=State.UNKNOWN, **lookup).first():
+        yield Doubt(
+            "orders_unknown",
+            f"We do not know yet what became of instruction {doubtful.pk}.",
+        )
+
+
+def appraised(
+    account: Account,
+    appraise: Callable[[], list[guards.Appraisal]],
+) -> list[guards.Appraisal]:
+    """The appraisal that a request records.
+
+    Refuses orders that have no price, or that pass a limit together.
+    """
+    appraisals: list[guards.Appraisal] = []
+    try:
+        appraisals = appraise()
+    except StalePrice as stale:
+        refuse_if([stale_blocker(stale)])
+    except guards.Unpriceable as unpriceable:
+        refuse_if([unpriceable.as_blocker()])
+    if limits := account.policy.orders:
+        refuse_if(guards.limit_blockers(appraisals, limits, account.reporting_currency))
+    return appraisals

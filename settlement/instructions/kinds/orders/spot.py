@@ -34,8 +34,8 @@ from settlement.instructions.kinds.orders.base import (
     verdict,
 )
 from settlement.instructions.kinds.orders.limits import LimitedOrders
+from settlement.instructions.lifecycle import Outcome
 from settlement.instructions.models import Instruction, State
-from settlement.instructions.states import Outcome
 from settlement.jobs.queue import wake
 from settlement.mirror.connection import Kraken
 from settlement.mirror.key_lease import ATTENDED
@@ -136,9 +136,9 @@ class SpotOrders(LimitedOrders):
                 self._token = kraken.socket_token().value
             read_spot_quote(self.account, kraken, self._pair)
 
-    def send(self, before_write: Callable[[], None]) -> Outcome:
+    def send(self, commit_as_sending: Callable[[], None]) -> Outcome:
         orders = _orders_in(self.figures)
-        with self.kraken(before_write) as kraken:
+        with self.kraken(commit_as_sending) as kraken:
             if self._token is None:
                 self.deadline = timezone.now() + DEADLINE
                 reply = kraken.add_orders(self._pair, orders, deadline=self.deadline)

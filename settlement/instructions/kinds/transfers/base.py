@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import suppress
 from copy import copy
-from datetime import datetime
+from datetime import datetime, timedelta
 from decimal import Decimal
 from functools import partial
 from typing import Any
@@ -33,11 +33,12 @@ from settlement.funding.transfer_movements import (
     match_entries,
 )
 from settlement.funding.valuation import read_quote, unit_value
-from settlement.instructions.blockers import Blocker, Readiness
+from settlement.instructions.blockers import Readiness
+from settlement.instructions.doubts import Doubt
 from settlement.instructions.kinds.base import Handler
-from settlement.instructions.limits import DAY, daily_blockers, shown, stale_blocker, under_policies
+from settlement.instructions.lifecycle import Outcome
+from settlement.instructions.limits import daily_blockers, shown, stale_blocker, under_policies
 from settlement.instructions.models import Instruction, State
-from settlement.instructions.states import Outcome
 from settlement.jobs.queue import wake
 from settlement.mirror.balances import read_balances
 from settlement.mirror.connection import Kraken, require_credential
@@ -51,21 +52,21 @@ def switch_blockers(
     account: Account,
     purpose: str,
     policy: Policy | None = None,
-) -> Iterator[Blocker]:
+) -> Iterator[Doubt]:
     """What stops every transfer that this key would make.
 
     The policy is the one in force unless given.
     """
     if (policy or account.policy).transfers is None:
-        yield Blocker(
+        yield Doubt(
             "transfers_off",
             f"Transfers are off for {account.name}. An admin can turn them on.",
         )
     credential = account.credentials.filter(purpose=purpose).first()
     if credential is None:
-        yield Blocker(f"no_{purpose}_key", f"{account.name} has no {purpose} key.")
+        yield Doubt(f"no_{purpose}_key", f"{account.name} has no {purpose} key.")
     elif credential.problem:
-        yield Blocker(f"{purpose}_key_stopped", credential.problem)
+        yield Doubt(f"{purpose}_key_stopped", credential.problem)
 
 
 class Transfer(Handler):
@@ -83,7 +84,7 @@ class Transfer(Handler):
         """
 
     @abstractmethod
-    def source_blockers(self) -> Iterator[Blocker]:
+    def source_blockers(self) -> Iterator[Doubt]:
         """Why the funds cannot leave where they are."""
 
     def approvers_needed(self) -> int:
@@ -106,7 +107,7 @@ class Transfer(Handler):
         with Kraken(None, ATTENDED) as kraken, suppress(KrakenError):
             read_quote(self.account, kraken, self.asset)
 
-    def blockers(self) -> list[Blocker]:
+    def blockers(self) -> list[Doubt]:
         if switched_off := under_policies(
             self.account,
             partial(switch_blockers, self.account, self.purpose),
@@ -274,14 +275,14 @@ class Transfer(Handler):
             or self.account in map(account_behind, named_ids)
         )
 
-    def spot_blockers(self, source: Account) -> Iterator[Blocker]:
+    def spot_blockers(self, source: Account) -> Iterator[Doubt]:
         """Funds that approved legs need stay where they are."""
         readiness = Readiness(source)
         reserved = readiness.reserved(self.asset)
         if readiness.funds.read_at is None:
-            yield Blocker("funds_unknown", f"We have no balances from Kraken for {source.name}.")
+            yield Doubt("funds_unknown", f"We have no balances from Kraken for {source.name}.")
         elif (available := readiness.funds.free(self.asset)) < self.amount:
-            yield Blocker(
+            yield Doubt(
                 "insufficient_funds",
                 f"{source.name} has {plain(available)} {self.asset} available.",
             )
@@ -290,9 +291,9 @@ class Transfer(Handler):
                 f"Approved legs need {plain(reserved)} of the {plain(available)} {self.asset} in"
                 f" {source.name}."
             )
-            yield Blocker("needed_by_legs", message)
+            yield Doubt("needed_by_legs", message)
 
-    def _value_blockers(self, policy: Policy) -> Iterator[Blocker]:
+    def _value_blockers(self, policy: Policy) -> Iterator[Doubt]:
         limits, currency = policy.transfers, self.account.reporting_currency
         try:
             rate = unit_value(self.account, self.asset)
@@ -300,7 +301,7 @@ class Transfer(Handler):
             yield stale_blocker(stale, queued=self.instruction.state == State.QUEUED)
             return
         if rate is None:
-            yield Blocker(
+            yield Doubt(
                 "unpriceable",
                 f"{self.asset} has no price in {currency} to hold against the limit.",
             )
@@ -316,7 +317,7 @@ class Transfer(Handler):
                     f"It is worth {middle:.2f} {currency}{dearer},"
                     f" and the limit is {plain(limits.max_value)}."
                 )
-                yield Blocker("over_value_limit", message)
+                yield Doubt("over_value_limit", message)
             yield from daily_blockers(self.instruction, value, limits)
 
     @transaction.atomic
@@ -345,7 +346,8 @@ class Transfer(Handler):
         if (last_entry := self.instruction.baseline.get("last_entry")) is None:
             return None
         widened = copy(expected)
-        widened.sent_at, widened.due_at = expected.sent_at - DAY, expected.due_at + DAY
+        margin = timedelta(hours=24)
+        widened.sent_at, widened.due_at = expected.sent_at - margin, expected.due_at + margin
         return loose_entries(widened).filter(moved=expected.amount, pk__gt=last_entry).first()
 
     def _has_rival(self, change: Decimal) -> bool:

@@ -13,10 +13,10 @@ from kraken_gateway.errors import KeyRejected, Refused
 from settlement.db import plain
 from settlement.funding.models import AwaitedEntry, Holding
 from settlement.funding.readings import read_earn
-from settlement.instructions.blockers import Blocker
+from settlement.instructions.doubts import Doubt
 from settlement.instructions.kinds.transfers.base import Transfer
+from settlement.instructions.lifecycle import Outcome
 from settlement.instructions.models import State
-from settlement.instructions.states import Outcome
 from settlement.mirror.connection import Kraken
 
 PROCESSED_WITHIN = timedelta(minutes=1)
@@ -39,12 +39,12 @@ class Deallocate(Transfer):
             else None
         )
 
-    def source_blockers(self) -> Iterator[Blocker]:
+    def source_blockers(self) -> Iterator[Doubt]:
         holding = self._holding()
         if holding.obstacle:
-            yield Blocker("cannot_deallocate", holding.obstacle)
+            yield Doubt("cannot_deallocate", holding.obstacle)
         elif holding.available < self.amount:
-            yield Blocker(
+            yield Doubt(
                 "insufficient_funds",
                 f"The strategy has {plain(holding.available)} {self.asset} to free.",
             )
@@ -57,8 +57,8 @@ class Deallocate(Transfer):
     def baseline(self) -> dict[str, Any]:
         return {"allocated": plain(self._holding().amount)}
 
-    def send(self, before_write: Callable[[], None]) -> Outcome:
-        with self.kraken(before_write, self.purpose) as kraken:
+    def send(self, commit_as_sending: Callable[[], None]) -> Outcome:
+        with self.kraken(commit_as_sending, self.purpose) as kraken:
             reply = kraken.deallocate(self.figures["strategy"], self.amount)
         return Outcome(State.SUCCEEDED, reply=reply)
 

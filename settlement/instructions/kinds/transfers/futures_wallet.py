@@ -8,10 +8,10 @@ from accounts.models import Account, Credential
 from settlement.db import plain
 from settlement.funding.models import Holding
 from settlement.funding.readings import read_futures
-from settlement.instructions.blockers import Blocker
+from settlement.instructions.doubts import Doubt
 from settlement.instructions.kinds.transfers.base import Transfer
+from settlement.instructions.lifecycle import Outcome
 from settlement.instructions.models import State
-from settlement.instructions.states import Outcome
 from settlement.mirror.key_lease import PAYMENT
 from settlement.orders.connection import Futures
 
@@ -20,11 +20,11 @@ class ToFutures(Transfer):
     def sides(self) -> list[tuple[Account, Decimal]]:
         return [(self.account, -self.amount)]
 
-    def source_blockers(self) -> Iterator[Blocker]:
+    def source_blockers(self) -> Iterator[Doubt]:
         return self.spot_blockers(self.account)
 
-    def send(self, before_write: Callable[[], None]) -> Outcome:
-        with self.kraken(before_write, self.purpose) as kraken:
+    def send(self, commit_as_sending: Callable[[], None]) -> Outcome:
+        with self.kraken(commit_as_sending, self.purpose) as kraken:
             reply = kraken.transfer_to_futures(self.figures["raw_asset"], self.amount)
         return Outcome(State.SUCCEEDED, result={"refid": reply.value}, reply=reply)
 
@@ -35,13 +35,13 @@ class FromFutures(Transfer):
     def sides(self) -> list[tuple[Account, Decimal]]:
         return [(self.account, self.amount)]
 
-    def source_blockers(self) -> Iterator[Blocker]:
+    def source_blockers(self) -> Iterator[Doubt]:
         if (available := self._holding().available) < self.amount:
             message = (
                 f"The Futures wallet has {plain(available)} {self.asset} that is not held as"
                 " margin."
             )
-            yield Blocker("insufficient_funds", message)
+            yield Doubt("insufficient_funds", message)
 
     def refresh(self) -> None:
         super().refresh()
@@ -50,9 +50,9 @@ class FromFutures(Transfer):
     def baseline(self) -> dict[str, Any]:
         return super().baseline() | {"futures_balance": plain(self._holding().amount)}
 
-    def send(self, before_write: Callable[[], None]) -> Outcome:
+    def send(self, commit_as_sending: Callable[[], None]) -> Outcome:
         with Futures(self.account, PAYMENT) as futures:
-            self.allow_write(futures.key_lease, before_write)
+            self.allow_write(futures.key_lease, commit_as_sending)
             reply = futures.transfer_to_spot(
                 self._holding().raw_asset,
                 self.amount,

@@ -11,7 +11,7 @@ from settlement.db import plain
 from settlement.funding.readings import read_earn
 from settlement.funding.subaccounts import connected_account
 from settlement.instructions.blockers import account_blockers, refuse_if
-from settlement.instructions.kinds.transfers import HANDLERS
+from settlement.instructions.kinds import transfer_handler_for
 from settlement.instructions.kinds.transfers.base import switch_blockers
 from settlement.instructions.kinds.transfers.subaccount import TO_MASTER, TO_SUBACCOUNT
 from settlement.instructions.models import Instruction
@@ -176,7 +176,7 @@ def _draft(
 
 
 def _submit(actor: Actor, draft: Instruction) -> Instruction:
-    handler = HANDLERS[draft.kind](draft)
+    handler = transfer_handler_for(draft)
     with asking_kraken():
         handler.refresh()
         handler.read_prices()

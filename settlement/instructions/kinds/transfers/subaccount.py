@@ -12,10 +12,10 @@ from settlement.funding.forecast import forecast_for
 from settlement.funding.models import AwaitedEntry
 from settlement.funding.projection import project
 from settlement.funding.subaccounts import account_behind, is_iiban
-from settlement.instructions.blockers import Blocker
+from settlement.instructions.doubts import Doubt
 from settlement.instructions.kinds.transfers.base import Transfer
+from settlement.instructions.lifecycle import Outcome
 from settlement.instructions.models import State
-from settlement.instructions.states import Outcome
 from settlement.mirror.balances import read_balances
 from settlement.mirror.connection import Kraken
 from settlement.mirror.key_lease import PAYMENT
@@ -48,12 +48,12 @@ class AccountTransfer(Transfer):
             )
         return None
 
-    def source_blockers(self) -> Iterator[Blocker]:
+    def source_blockers(self) -> Iterator[Doubt]:
         connected, source = self._connected(), self._source()
         if doubt := self._doubt_about_ends():
-            yield Blocker("subaccount_unidentified", doubt)
+            yield Doubt("subaccount_unidentified", doubt)
         elif connected and (reason := connected.halted_reason or connected.paused_reason):
-            yield Blocker("subaccount_stopped", f"{connected.name} is halted or paused: {reason}")
+            yield Doubt("subaccount_stopped", f"{connected.name} is halted or paused: {reason}")
         elif source and (lacking := list(self.spot_blockers(source))):
             yield from lacking
         elif source and (spare := forecast_for(source).line(self.asset).spare) < self.amount:
@@ -61,7 +61,7 @@ class AccountTransfer(Transfer):
                 f"{source.name} can spare {plain(spare)} {self.asset} after its own legs and"
                 " trades."
             )
-            yield Blocker("needed_at_source", message)
+            yield Doubt("needed_at_source", message)
 
     def refresh(self) -> None:
         super().refresh()
@@ -72,9 +72,9 @@ class AccountTransfer(Transfer):
         if source:
             project(source)
 
-    def send(self, before_write: Callable[[], None]) -> Outcome:
+    def send(self, commit_as_sending: Callable[[], None]) -> Outcome:
         figures = self.figures
-        with self.kraken(before_write, self.purpose) as kraken:
+        with self.kraken(commit_as_sending, self.purpose) as kraken:
             reply = kraken.account_transfer(
                 figures["raw_asset"],
                 self.amount,
