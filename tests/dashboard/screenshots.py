@@ -7,17 +7,22 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from tests.dashboard.demo import ROOT, chromium, running_demo, signed_in
+from tests.dashboard.tutorial import PATIENCE, correct_the_reversed_side, settle_main_desk
 
+IMAGES = ROOT / "docs" / "images"
 LOOKS = {"desktop": (1360, "light"), "phone": (390, "dark")}
 _LINKS = "links => links.map(link => link.href)"
 
 
-def write_pictures(page, folder):
-    folder.mkdir(parents=True, exist_ok=True)
-    page.screenshot(path=folder / "today.png")
+def write_picture(page, name):
+    page.screenshot(path=IMAGES / f"{name}.png")
+
+
+def write_pictures(page):
+    write_picture(page, "today")
     page.get_by_role("heading", level=2).get_by_role("link", name="Batch").first.click()
     page.wait_for_url("**/batches/*/")
-    page.screenshot(path=folder / "batch.png")
+    write_picture(page, "batch")
 
 
 def write_every_page(page, address, folder):
@@ -73,9 +78,13 @@ def main():
         def open_as(name):
             return signed_in(browser, demo.address, name, demo.passwords[name], errors)
 
-        write_pictures(open_as("approver"), ROOT / "docs" / "images")
+        write_pictures(open_as("approver"))
         if folder:
             write_every_page(open_as("admin"), demo.address, folder)
+        operator = open_as("operator")
+        operator.set_default_timeout(PATIENCE)
+        settle_main_desk(operator, open_as("approver"), demo.address, write_picture)
+        correct_the_reversed_side(operator, demo.address, write_picture)
     if errors:
         raise SystemExit("\n".join(["The pages raised errors:", *errors]))
 

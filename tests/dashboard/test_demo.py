@@ -1,14 +1,13 @@
 import csv
-import re
 import subprocess
 
 import pytest
 from playwright.sync_api import expect
 
 from tests.dashboard.demo import STOP_WITHIN_SECONDS, chromium, running_demo, signed_in
+from tests.dashboard.tutorial import PATIENCE, correct_the_reversed_side, settle_main_desk
 
 pytestmark = pytest.mark.slow
-PATIENCE = 120_000
 PLANTED = [
     "book_duplicate",
     "book_mismatch",
@@ -43,23 +42,7 @@ def breaks_of(page, address, slug, status):
     return sorted(row["kind"] for row in csv.DictReader(response.text().splitlines(keepends=True)))
 
 
-def settle_main_desk(operator, approver, address):
-    operator.goto(f"{address}/a/main/batches/")
-    operator.get_by_text("Create batch").click()
-    operator.get_by_role("button", name="Currency batch").click()
-    operator.locator("#batches tbody tr").filter(has_not_text="Completed").get_by_role(
-        "link",
-    ).click()
-    operator.get_by_role("link", name="Request 3 ready legs").click()
-    operator.get_by_role("button", name="Request 3 payments").click()
-    operator.wait_for_url(re.compile(r"/batches/\d+/$"))
-    approver.goto(operator.url)
-    approver.get_by_role("link", name=re.compile(r"Approve .*3")).click()
-    approver.get_by_role("button", name="Approve 3 payments").click()
-    expect(operator.get_by_role("heading", level=1)).to_contain_text("Completed", timeout=PATIENCE)
-
-
-def test_a_newcomer_settles_a_batch_in_the_demo_and_stops_it(tmp_path):
+def test_a_newcomer_follows_the_tutorial_in_the_demo_and_stops_it(tmp_path):
     errors = []
     with running_demo(tmp_path / "home") as demo, chromium() as browser:
         operator, approver = (
@@ -78,6 +61,10 @@ def test_a_newcomer_settles_a_batch_in_the_demo_and_stops_it(tmp_path):
         for status in ("open", "resolved", "written_off"):
             assert breaks_of(approver, demo.address, "main", status) == []
         assert breaks_of(approver, demo.address, "treasury", "open") == PLANTED
+
+        correct_the_reversed_side(operator, demo.address)
+
+        assert breaks_of(approver, demo.address, "treasury", "resolved") == ["book_mismatch"]
         assert errors == []
         browser.close()
         family = family_of(demo.process.pid)

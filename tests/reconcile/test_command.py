@@ -1,6 +1,7 @@
 import json
 import os
 from contextlib import nullcontext
+from pathlib import Path
 
 import pytest
 
@@ -119,3 +120,12 @@ def agrees(wanted, one):
         and ("ref" not in wanted or wanted["ref"] in one["refs"])
         and ("difference" not in wanted or D(wanted["difference"]) == D(one["difference"] or "NaN"))
     )
+
+
+def test_the_tutorial_shows_what_its_files_print(command):
+    docs = Path(__file__).parents[2] / "docs"
+
+    code, out, _ = command(*(docs / "tutorial").iterdir())
+
+    assert (code, out.splitlines()[0]) == (1, "2 breaks")
+    assert f"```text\n{out}```" in (docs / "tutorial.md").read_text()
