@@ -139,8 +139,25 @@ def compared_again(earlier: Difference, rows: Sequence[Row], fills: Sequence[Fil
     return not _rounded_away(earlier, rows, quote)
 
 
+def lost_figures(
+    earlier: Sequence[Difference],
+    differing: Sequence[Difference],
+    rows: Sequence[Row],
+    fills: Sequence[Fill],
+) -> list[Difference]:
+    """The earlier differences that have gone only because the figure can no longer be compared.
+
+    For example, the fee was 5 in the books and 4 at Kraken, and the books were sent again with no
+    fee column. The fee is not among the figures `differing` now, but it has not been put right.
+    """
+    fields = {one.field for one in differing}
+    return [
+        one for one in earlier if one.field not in fields and not compared_again(one, rows, fills)
+    ]
+
+
 def _rounded_away(earlier: Difference, rows: Sequence[Row], asset: str) -> bool:
-    """Whether the books now give the same wrong figure with fewer decimals, as 0.798 is for 0.7984."""
+    """Whether the books give the same wrong figure with fewer decimals, as 0.798 for 0.7984."""
     before = earlier.in_books
     total = sum((getattr(row, earlier.field) for row in rows), ZERO)
     booked = _average(rows) if earlier.field == "price" else total

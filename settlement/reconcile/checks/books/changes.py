@@ -1,27 +1,64 @@
-"""Who changed the book rows behind a break, and which file the rows now come from."""
+"""What the books cover, who changed the rows behind a break, and which files state those rows."""
 
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from datetime import datetime
+from decimal import Decimal
 from functools import cache
 from typing import NamedTuple
 
 from django.db.models import Q
 
 from accounts.models import Account, User
-from settlement.db import fetch
+from settlement.db import fetch_as, sql_file
 from settlement.imports.models import BookChange, Holding, Upload
+from settlement.reconcile.findings import Context
 from settlement.reconcile.matching.comparison import Difference, compared_again, differences
 from settlement.reconcile.matching.orders import Match
 
 Action = BookChange.Action
 
+_COVERED_PERIODS = sql_file(__file__, "covered_periods")
+_PREVIOUS_FIGURES = sql_file(__file__, "previous_figures")
+_ROW_VERSIONS = sql_file(__file__, "row_versions")
 
-class Version(NamedTuple):
+
+class _Period(NamedTuple):
+    start: datetime
+    end: datetime
+
+
+class _Version(NamedTuple):
+    key: str
     id: int
     evidence_id: int
     current: bool
+
+
+class _PreviousFigures(NamedTuple):
+    key: str
+    price: Decimal | None
+    amount: Decimal | None
+    fee: Decimal | None
+    fee_asset: str | None
+
+
+def coverage(context: Context) -> Callable[[datetime], bool]:
+    """A function that tells whether the books claim to be whole at a time.
+
+    The periods are read afresh, because this run may have taken the change for a period that was
+    covered after the run began.
+    """
+    if context.completeness.final:
+        return lambda _: True
+    periods = fetch_as(_Period, _COVERED_PERIODS, {"account": context.account.pk})
+
+    def covered(time: datetime) -> bool:
+        begun = bisect_right(periods, time, key=lambda period: period.start)
+        return begun > 0 and time <= periods[begun - 1].end
+
+    return covered
 
 
 def latest_change(account: Account) -> int:
@@ -44,47 +81,40 @@ def sources(account: Account, evidence_ids: Collection[int]) -> dict[int, str]:
     }
 
 
-def last_agreed(account: Account, disputed: Difference, match: Match) -> bool:
-    """Whether a figure that the rows no longer give agreed when the files that still count last
-    gave it in full.
+def last_agreed(account: Account, lost: Difference, match: Match) -> bool:
+    """Whether a figure that the rows no longer give agreed when it was last given in full.
+
+    Versions that only a withdrawn file stated do not count. The figure is a price, an amount or a
+    fee, since every row gives the others.
     """
-    names = ["fee", "fee_asset"] if disputed.field == "fee" else [disputed.field]
+    names = ["fee", "fee_asset"] if lost.field == "fee" else [lost.field]
     rows = {row.key: row for row in match.rows}
-    steps = fetch(
-        f"""SELECT key, {", ".join(f"lag({name}) OVER versions" for name in names)} FROM imports_bookrow book
-        WHERE account_id = %(account)s AND key = ANY(%(keys)s) AND EXISTS (
-            SELECT FROM imports_holding WHERE account_id = %(account)s AND book.id BETWEEN first_row AND last_row
-        ) WINDOW versions AS (PARTITION BY key ORDER BY id) ORDER BY id DESC""",
-        {"account": account.pk, "keys": list(rows)},
-    )
-    for key, *before in steps:  # each step undoes one version, the newest first
-        rows[key] = rows[key]._replace(**dict(zip(names, before, strict=True)))
+    params = {"account": account.pk, "keys": list(rows)}
+    # Each step undoes one version of one row, starting with the newest.
+    for previous in fetch_as(_PreviousFigures, _PREVIOUS_FIGURES, params):
+        figures = {name: getattr(previous, name) for name in names}
+        rows[previous.key] = rows[previous.key]._replace(**figures)
         earlier = list(rows.values())
-        if compared_again(disputed, earlier, match.fills):
-            return all(one.field != disputed.field for one in differences(earlier, match.fills))
+        if compared_again(lost, earlier, match.fills):
+            return all(one.field != lost.field for one in differences(earlier, match.fills))
     return False
 
 
 class RowHistory:
-    """The versions of some book rows, and what people have done to those rows since a given change."""
+    """The versions of some book rows, and what people have done to them since a given change."""
 
     def __init__(self, account: Account, keys: Collection[str], since: int) -> None:
-        self._versions: defaultdict[str, list[Version]] = defaultdict(list)
-        for key, *version in fetch(
-            """SELECT found.* FROM unnest(%(keys)s::text[]) name, LATERAL (
-                SELECT key, id, evidence_id, current FROM imports_bookrow
-                WHERE account_id = %(account)s AND key = name OFFSET 0
-            ) found""",
-            {"account": account.pk, "keys": list(keys)},
-        ):
-            self._versions[key].append(Version(*version))
+        self._versions: defaultdict[str, list[_Version]] = defaultdict(list)
+        params = {"account": account.pk, "keys": list(keys)}
+        for version in fetch_as(_Version, _ROW_VERSIONS, params):
+            self._versions[version.key].append(version)
         files = {
             version.evidence_id for versions in self._versions.values() for version in versions
         }
-        self.standing_files = _standing_files(account, self._versions)
-        self.sources = sources(account, set(self.standing_files.values()))
+        self.stating_files = _stating_files(account, self._versions)
+        self.sources = sources(account, set(self.stating_files.values()))
         self._withdrawals: list[BookChange] = []
-        # by file, or by row
+        # Imports are filed under the file's evidence id, and manual matches under the row's key.
         self._others: defaultdict[int | str, list[BookChange]] = defaultdict(list)
         relevant = Q(evidence__in=files) | Q(action__in=[Action.WITHDRAWN, Action.BY_HAND])
         for change in account.book_changes.filter(relevant, pk__gt=since):
@@ -118,15 +148,19 @@ class RowHistory:
         )
 
     def hands(self, changes: Iterable[BookChange]) -> list[int]:
-        """A file that an earlier release accepted has its sender's name, and no hands."""
+        """The ids of the users behind these changes.
+
+        An earlier release recorded only the name of a file's sender, so that name is looked up.
+        """
         return sorted(
             {hand for change in changes for hand in change.hands or self._user_ids(change.actor)},
         )
 
 
-def _standing_files(account: Account, versions: dict[str, list[Version]]) -> dict[str, int]:
-    """For each current row, the file that first stated it, or one that still does if that file was
-    withdrawn.
+def _stating_files(account: Account, versions: dict[str, list[_Version]]) -> dict[str, int]:
+    """For each current row, the file that first stated it.
+
+    If that file was withdrawn, this gives another file that still states the row.
     """
     current = {
         key: version for key, held in versions.items() for version in held if version.current
@@ -135,9 +169,10 @@ def _standing_files(account: Account, versions: dict[str, list[Version]]) -> dic
     withdrawn = set(
         account.uploads.filter(state=Upload.State.WITHDRAWN).values_list("evidence", flat=True),
     )
-    if orphans := sorted(
+    orphans = sorted(
         (version.id, key) for key, version in current.items() if version.evidence_id in withdrawn
-    ):
+    )
+    if orphans:
         ids = [row_id for row_id, _ in orphans]
         runs = Holding.objects.filter(
             account=account,
@@ -145,10 +180,8 @@ def _standing_files(account: Account, versions: dict[str, list[Version]]) -> dic
             last_row__gte=ids[0],
         ).order_by("id")
         for evidence_id, first, last in runs.values_list("evidence", "first_row", "last_row"):
-            files |= {
-                key: evidence_id
-                for _, key in orphans[bisect_left(ids, first) : bisect_right(ids, last)]
-            }
+            stated = orphans[bisect_left(ids, first) : bisect_right(ids, last)]
+            files |= {key: evidence_id for _, key in stated}
     return files
 
 

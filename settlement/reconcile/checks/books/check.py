@@ -1,4 +1,8 @@
-"""The firm's books against Kraken's trades."""
+"""The check of the firm's books against Kraken's trades.
+
+It matches the rows and trades that have changed, and reports each match that does not agree.
+`verdicts.py` decides what becomes of the breaks that the check no longer finds.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,18 +12,17 @@ from functools import partial
 from django.db.models import BooleanField, Q
 from django.db.models.expressions import RawSQL
 
-from settlement.db import fetch
+from settlement.db import fetch, sql_file
 from settlement.imports.books import PERIOD
 from settlement.mirror.changes import MAX_KEYS
 from settlement.mirror.models import Change, Source
 from settlement.mirror.reference import names_for
 from settlement.reconcile.checks.books import findings
-from settlement.reconcile.checks.books.changes import latest_change
-from settlement.reconcile.checks.books.coverage import coverage
+from settlement.reconcile.checks.books.changes import coverage, latest_change
 from settlement.reconcile.checks.books.verdicts import verdicts
 from settlement.reconcile.completeness import TRADE_SOURCES
 from settlement.reconcile.findings import Context, Finding, Outcome, among, only
-from settlement.reconcile.matching.comparison import ZERO, Difference, compared_again, differences
+from settlement.reconcile.matching.comparison import ZERO, Difference, differences, lost_figures
 from settlement.reconcile.matching.match import matches
 from settlement.reconcile.matching.orders import Match
 from settlement.reconcile.matching.scope import Scope, around
@@ -29,6 +32,8 @@ Topic = Change.Topic
 _PAGE = 2000
 _FIELDS = ("symbol", "side", "quantity", "price", "amount", "fee")
 _INVOLVES = "EXISTS (SELECT FROM unnest(involves) record WHERE record = ANY(%s::text[]))"
+_CLOSED_BREAKS = sql_file(__file__, "closed_breaks")
+_TRADES_REACHED = sql_file(__file__, "trades_reached")
 
 
 def check(context: Context) -> Outcome | None:
@@ -36,14 +41,14 @@ def check(context: Context) -> Outcome | None:
     if any(context.given(Source.BOOKS, source) for source in TRADE_SOURCES):
         scope = _scope(context)
         found = _findings(context, scope)
-    # the last of the books were withdrawn
     elif context.touched(Topic.BOOK) and not context.given(Source.BOOKS):
+        # The last of the books were withdrawn.
         scope, found = None, iter(())
     else:
         return None
     judge = partial(verdicts, context, last_change)
-    # version 0.1.0 did not record what a break involves, so its closed ones cannot be followed
     if scope is None:
+        # Version 0.1.0 did not record what a break involves, so its closed breaks are left out.
         return Outcome(found, Q(), judge, ~Q(involves=[]), last_change)
     subjects = scope.keys | {findings.trade_subject(trade_id) for trade_id in scope.trade_ids}
     if not subjects:
@@ -57,17 +62,9 @@ def check(context: Context) -> Outcome | None:
 
 
 def _closed_within(context: Context, scope: Scope, subjects: set[str]) -> Q:
-    """The closed breaks that involve these rows and trades, or a withdrawn row that one of the
-    trades explained.
-    """
+    """The closed breaks that a change to these rows and trades could reopen."""
     rows = fetch(
-        """SELECT DISTINCT id FROM (
-            SELECT unnest(%(subjects)s::varchar[]) UNION SELECT withdrawn_key FROM reconcile_succession
-            WHERE account_id = %(account)s AND trade_id = ANY(%(trades)s::text[])
-        ) wanted (name), LATERAL (
-            SELECT id, account_id FROM reconcile_break
-            WHERE found_by = 'books' AND NOT present AND involves @> ARRAY[name] OFFSET 0
-        ) closed WHERE account_id = %(account)s""",
+        _CLOSED_BREAKS,
         {
             "account": context.account.pk,
             "subjects": list(subjects),
@@ -78,9 +75,10 @@ def _closed_within(context: Context, scope: Scope, subjects: set[str]) -> Q:
 
 
 def _scope(context: Context) -> Scope | None:
-    books, trade_ids, batch_ids = (
-        context.changed(topic) for topic in (Topic.BOOK, Topic.TRADE, Topic.NAMING)
-    )
+    """The rows and trades to match again, or None to match everything."""
+    books = context.changed(Topic.BOOK)
+    trade_ids = context.changed(Topic.TRADE)
+    batch_ids = context.changed(Topic.NAMING)
     entry_ids = context.changed(Topic.ENTRY) if context.given(Source.SPOT_TRADES) else set()
     if books is None or trade_ids is None or batch_ids is None or entry_ids is None:
         return None
@@ -99,41 +97,24 @@ def _trades_reached(
     batch_ids: set[str],
     entry_ids: set[str],
 ) -> list[str]:
-    """Trades that a period may lack, that only a batch vouches for, or whose fee the ledger has now
-    stated.
-    """
+    """The trades that a change to these periods, batches or ledger entries bears on."""
     rows = fetch(
-        f"""SELECT trade_id FROM unnest(%(periods)s::tstzrange[]) period, LATERAL (
-            SELECT trade_id FROM mirror_trade trade
-            WHERE account_id = %(account)s AND executed_at BETWEEN lower(period) AND upper(period) AND NOT EXISTS (
-                SELECT FROM imports_bookrow WHERE account_id = %(account)s AND current
-                AND trade_id <> '' AND trade_id = trade.trade_id AND key NOT IN (
-                    SELECT row_key FROM imports_manualmatch WHERE account_id = %(account)s AND ended_at IS NULL)
-            ) OFFSET 0
-        ) unclaimed UNION ALL SELECT trade_id FROM batches_batchtrade named
-        WHERE batch_id = ANY(ARRAY(
-            SELECT id FROM batches_batch WHERE account_id = %(account)s AND kraken_id = ANY(%(batches)s)
-        )) AND NOT EXISTS (
-            SELECT FROM mirror_trade WHERE account_id = %(account)s AND trade_id = named.trade_id
-            AND NOT superseded AND status <> 'cancelled'
-        ) UNION ALL SELECT refid FROM mirror_ledgerentry WHERE account_id = %(account)s AND entry_id = ANY(%(entries)s)
-        LIMIT {MAX_KEYS + 1}""",
+        _TRADES_REACHED,
         {
             "account": context.account.pk,
             "periods": [period.removeprefix(PERIOD) for period in periods],
             "batches": list(batch_ids),
             "entries": list(entry_ids),
+            "limit": MAX_KEYS + 1,
         },
     )
     return [trade_id for (trade_id,) in rows]
 
 
 def _findings(context: Context, scope: Scope | None) -> Iterator[Finding]:
-    covered, awaits, names = (
-        coverage(context),
-        context.completeness.trade_sources[0],
-        names_for(context.account),
-    )
+    covered = coverage(context)
+    awaits = context.completeness.trade_sources[0]
+    names = names_for(context.account)
     mismatched: list[tuple[Match, list[Difference]]] = []
     sent_early = _sent_early(context, scope)
     for match in matches(context.account, scope):
@@ -154,22 +135,28 @@ def _findings(context: Context, scope: Scope | None) -> Iterator[Finding]:
 
 
 def _sent_early(context: Context, scope: Scope | None) -> dict[str, datetime]:
-    """When each row that is dated after its own upload was sent.
+    """The time of upload of each row that is dated after its own upload.
 
-    No trade is booked before it is made.
+    No trade is booked before it is made, so such a row's trade is due from the time of upload.
     """
     keys = None if scope is None else set(scope.keys)
     rows = fetch(
-        f"""SELECT key, uploaded_at FROM imports_bookrow book JOIN imports_upload USING (evidence_id)
-        WHERE book.account_id = %(account)s AND current AND time > uploaded_at AND {only("key", keys)}""",
+        f"""SELECT key, uploaded_at
+        FROM imports_bookrow book JOIN imports_upload USING (evidence_id)
+        WHERE book.account_id = %(account)s
+            AND current
+            AND time > uploaded_at
+            AND {only("key", keys)}""",
         {"account": context.account.pk, "keys": list(keys or ())},
     )
     return dict(rows)
 
 
 def _mismatches(context: Context, page: list[tuple[Match, list[Difference]]]) -> Iterator[Finding]:
-    """A figure that differed, and that the books no longer state, stays in the break beside those
-    that still differ.
+    """The findings for matches whose figures differ.
+
+    A figure that differed earlier, and that the books no longer state, stays in the break beside
+    the figures that still differ.
     """
     subjects = [match.rows[0].key for match, _ in page]
     unsettled = Q(present=True) | Q(reason=Reason.REPLACED)
@@ -192,21 +179,14 @@ def _mismatches(context: Context, page: list[tuple[Match, list[Difference]]]) ->
     for match, differing in page:
         finding = findings.mismatch(match, differing)
         before, difference = earlier.get((finding.subject, finding.part, finding.asset), ([], None))
-        fields = {one.field for one in differing}
-        lost = [
-            one
-            for one in before
-            if one.field not in fields and not compared_again(one, match.rows, match.fills)
-        ]
-        if lost:
+        if lost := lost_figures(before, differing, match.rows, match.fills):
             kept = sorted([*differing, *lost], key=lambda one: _FIELDS.index(one.field))
             whole = findings.mismatch(match, kept)
             names = " or ".join(one.field for one in lost)
             # The rows no longer show the lost figure's money, so a change to another figure must
             # not shrink the break.
-            has_grown = whole.asset == finding.asset and abs(whole.difference or ZERO) > abs(
-                difference or ZERO,
-            )
+            is_larger = abs(whole.difference or ZERO) > abs(difference or ZERO)
+            has_grown = whole.asset == finding.asset and is_larger
             finding = replace(
                 whole,
                 asset=finding.asset,

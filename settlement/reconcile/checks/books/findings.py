@@ -148,7 +148,7 @@ def duplicate(match: Match) -> Finding:
 def surplus(match: Match) -> tuple[str, Decimal | None]:
     """A duplicate's asset and difference: the rows' total less the trades.
 
-    Rows in another market have no total.
+    There is no difference to give if a row is in another market.
     """
     quote = match.fills[0].quote if match.fills else ""
     if not quote or any(row.market != match.fills[0].market for row in match.rows):
@@ -179,8 +179,9 @@ def _parsed(text: str) -> Decimal | str:
 
 
 def _effect(match: Match, differing: dict[str, Difference]) -> tuple[str, Decimal | None]:
-    """What the difference comes to: in cash if it moves any, else in the traded asset, else in the
-    fee's.
+    """The asset and the amount that a mismatch comes to.
+
+    That is the cash if the mismatch moves any, or else the traded asset, or else the fee's asset.
     """
     rows, fills, first = match.rows, match.fills, match.fills[0]
     if "symbol" in differing or not first.quote:
@@ -190,9 +191,9 @@ def _effect(match: Match, differing: dict[str, Difference]) -> tuple[str, Decima
         fee_asset, overcharge = rows[0].fee_asset or fee_asset, fee.in_books - fee.at_kraken
     cash = -overcharge if fee_asset == first.quote else ZERO
     if differing.keys() - {"fee"}:
-        cash += sum(_cash(row.side, row.value) for row in rows) - sum(
-            _cash(f.side, f.amount) for f in fills
-        )
+        booked = sum(_cash(row.side, row.value) for row in rows)
+        traded = sum(_cash(fill.side, fill.amount) for fill in fills)
+        cash += booked - traded
     if cash:
         return first.quote, cash
     if "quantity" in differing:

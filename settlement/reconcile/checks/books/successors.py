@@ -1,5 +1,11 @@
-"""Finding the row that took a withdrawn row's place, where the correction changed the row's
-identity.
+"""Finding a withdrawn row's successor: the row that took its place under another key.
+
+Suppose that the books have row A, which names trade T-1O by mistake, so Kraken lacks it. The file
+is withdrawn and sent again with row B, which names T-10 and has the same figures. B is A's
+successor, and A's break can close because T-10 explains it.
+
+T-10 explains nothing if it had a row of its own while A was in the books. The books then had two
+bookings where Kraken had one trade, and removing A only hides that.
 """
 
 from bisect import bisect_left
@@ -13,13 +19,19 @@ from typing import NamedTuple
 from django.db.models import QuerySet
 
 from accounts.models import Account
-from settlement.db import fetch, stream
+from settlement.db import fetch, fetch_as, sql_file, stream_as
+from settlement.reconcile.matching.comparison import quantity_of
 from settlement.reconcile.matching.orders import Match
 from settlement.reconcile.models import Break, Kind, Succession
 
-_FURTHEST = timedelta(hours=26)  # between two time zones
+_FURTHEST = timedelta(hours=26)  # the most that two time zones can differ
 _MAX_TRIES = 100  # per row; a day can have thousands of equal trades
-_FIELDS = "time, id, evidence_id, key, market, side, quantity, coalesce(amount, quantity * price)"
+
+_BOOKED_BESIDE = sql_file(__file__, "booked_beside")
+_CONTESTED_ROWS = sql_file(__file__, "contested_rows")
+_FIRST_FILES = sql_file(__file__, "first_files")
+_LATER_ROWS = sql_file(__file__, "later_rows")
+_WITHDRAWN_ROWS = sql_file(__file__, "withdrawn_rows")
 
 
 class _Booking(NamedTuple):
@@ -45,33 +57,33 @@ def successors(
     gone: QuerySet[Break],
     refused: set[tuple[str, str]],
 ) -> dict[str, str]:
-    """For each of these rows that is no longer in the books, the key of a row sent later that is
-    the same booking.
+    """The key of the likeliest successor of each of these rows that is no longer in the books.
 
-    The later row has the same figures within a day, as when an id or the time zone was corrected. A
-    row with no id of its own cannot be corrected in place, so for such a row the same symbol, side
-    and time are enough too. No row is the successor of two. `gone` holds the breaks that this run
-    no longer finds. `refused` holds the pairs of a row and a successor that have been tried in
-    vain.
+    A successor was sent later and has the same figures within a day, as when an id or the time zone
+    was corrected. A row with no id of its own cannot be corrected in place, so for such a row the
+    same symbol, side and time are enough too. No row is the successor of two rows.
+
+    `gone` holds the breaks that this run no longer finds. `refused` holds the pairs of a row and a
+    successor that have been tried in vain.
     """
-    lost = _lost(account, keys)
-    if not lost:
+    withdrawn = fetch_as(_Booking, _WITHDRAWN_ROWS, {"account": account.pk, "keys": keys})
+    if not withdrawn:
         return {}
     alike: defaultdict[tuple[object, ...], list[_Booking]] = defaultdict(list)
-    wanted = {likeness for row in lost for likeness in row.likenesses()}
-    later = stream(
-        f"""SELECT {_FIELDS} FROM imports_bookrow WHERE account_id = %(account)s AND current AND id > %(first)s
-        AND time BETWEEN %(start)s AND %(end)s ORDER BY time, id""",
+    wanted = {likeness for row in withdrawn for likeness in row.likenesses()}
+    later = stream_as(
+        _Booking,
+        _LATER_ROWS,
         {
             "account": account.pk,
-            "first": min(row.id for row in lost),
-            "start": min(row.time for row in lost) - _FURTHEST,
-            "end": max(row.time for row in lost) + _FURTHEST,
+            "first": min(row.id for row in withdrawn),
+            "start": min(row.time for row in withdrawn) - _FURTHEST,
+            "end": max(row.time for row in withdrawn) + _FURTHEST,
         },
     )
     earlier = dict(account.successions.values_list("successor_key", "withdrawn_key"))
     asked, succeeded = set(keys), set(earlier.values())
-    for row in map(_Booking._make, later):
+    for row in later:
         if row.key not in earlier or earlier[row.key] in asked:
             for likeness in wanted.intersection(row.likenesses()):
                 alike[likeness].append(row)
@@ -79,11 +91,9 @@ def successors(
     lacked = lacked.exclude(pk__in=gone.values("pk"))
     doubtful = set(lacked.values_list("subject", flat=True))
     first_files = _first_files(account, {row.key for rows in alike.values() for row in rows})
-    nearest, found = (
-        partial(_nearest, doubtful=doubtful, first_files=first_files, refused=refused),
-        {},
-    )
-    for row in sorted(lost, key=lambda one: (one.key not in succeeded, one.time, one.id)):
+    nearest = partial(_nearest, doubtful=doubtful, first_files=first_files, refused=refused)
+    found = {}
+    for row in sorted(withdrawn, key=lambda one: (one.key not in succeeded, one.time, one.id)):
         by_figures, by_time = (alike[likeness] for likeness in row.likenesses())
         has_no_id = row.key.lstrip(digits).startswith("row:")
         if successor := nearest(row, by_figures) or (nearest(row, by_time) if has_no_id else None):
@@ -96,7 +106,7 @@ def successors(
 def traded_then(account: Account, key: str, match: Match) -> bool:
     """Whether Kraken's own time for the successor's trades fits the withdrawn row.
 
-    A match by id compares no time.
+    This needs a check of its own, because a match by id does not compare times.
     """
     row = account.book_rows.filter(key=key).latest("id")
     value = row.quantity * (row.price or 0) if row.amount is None else row.amount
@@ -110,7 +120,7 @@ def traded_then(account: Account, key: str, match: Match) -> bool:
 def vouch_once(account: Account, key: str, successor_key: str, match: Match) -> bool:
     """Record that the successor's trades explain the withdrawn row.
 
-    False if they explain another row already.
+    Returns False, and records nothing, if the trades already explain another row.
     """
     trade_ids = [fill.trade_id for fill in match.fills]
     if account.successions.filter(trade_id__in=trade_ids).exclude(withdrawn_key=key).exists():
@@ -132,24 +142,36 @@ def vouch_once(account: Account, key: str, successor_key: str, match: Match) -> 
     return True
 
 
-def _lost(account: Account, keys: list[str]) -> list[_Booking]:
-    rows = fetch(
-        f"""SELECT {_FIELDS} FROM unnest(%(keys)s::text[]) name, LATERAL (
-            SELECT * FROM imports_bookrow WHERE account_id = %(account)s AND key = name
-            ORDER BY current DESC, id DESC LIMIT 1
-        ) latest WHERE NOT current""",
-        {"account": account.pk, "keys": keys},
-    )
-    return [_Booking(*row) for row in rows]
+def booked_beside(account: Account, key: str, successor_key: str, match: Match) -> bool:
+    """Whether the match's trades had a row of their own while the books also held the row `key`.
+
+    `key` is the row that Kraken lacked. `match` holds its successor, which may be a later version
+    of that same row.
+    """
+    fill = match.fills[0]
+    window = timedelta(seconds=account.terms.book_window_seconds)
+    params = {
+        "account": account.pk,
+        "key": key,
+        "successor": successor_key,
+        "trades": [one.trade_id for one in match.fills],
+        "order": fill.order_id,
+        "quantity": quantity_of(match.fills),
+        "market": fill.market,
+        "side": fill.side,
+        "start": fill.time - window,
+        "end": fill.time + window,
+    }
+    return bool(fetch(_BOOKED_BESIDE, params))
+
+
+def contested(account: Account, keys: list[str]) -> set[str]:
+    """Those of the rows whose trade may have had another row, so that `booked_beside` must look."""
+    return {key for (key,) in fetch(_CONTESTED_ROWS, {"account": account.pk, "keys": keys})}
 
 
 def _first_files(account: Account, keys: set[str]) -> dict[str, int]:
-    rows = fetch(
-        """SELECT name, (SELECT min(evidence_id) FROM imports_bookrow WHERE account_id = %(account)s AND key = name)
-        FROM unnest(%(keys)s::text[]) name""",
-        {"account": account.pk, "keys": list(keys)},
-    )
-    return dict(rows)
+    return dict(fetch(_FIRST_FILES, {"account": account.pk, "keys": list(keys)}))
 
 
 def _nearest(
@@ -159,9 +181,10 @@ def _nearest(
     first_files: dict[str, int],
     refused: set[tuple[str, str]],
 ) -> _Booking | None:
-    """The `doubtful` rows come last, since Kraken has lacked them too.
+    """The best candidate to be the row's successor.
 
-    New rows come before those sent again.
+    The `doubtful` rows come last, since Kraken has lacked them too. Among the rest, a new row comes
+    before a row that was sent again, and then the nearest in time comes first.
     """
     place = bisect_left(in_time_order, row.time, key=lambda other: other.time)
     near = in_time_order[max(place - _MAX_TRIES, 0) : place + _MAX_TRIES]
