@@ -21,7 +21,8 @@ class Safeguard:
                 f"The code of {self.name!r} stands {count} times in {self.file}. Update its entry.",
             )
         changed = source.replace(self.code, self.without)
-        compile(changed, self.file, "exec")
+        if self.file.endswith(".py"):
+            compile(changed, self.file, "exec")
         return changed
 
 
