@@ -111,7 +111,7 @@ def _report_reading(result: "Result") -> None:
 def _print_json(result: "Result") -> None:
     """Break by break, since a wrong file can make a million of them."""
     from settlement.db import plain
-    from settlement.reconcile.groups import grouped
+    from settlement.reconcile.selectors import grouped
 
     groups = [
         {"group": row.group, "title": row.title, "count": row.size}
@@ -137,7 +137,7 @@ def _print_json(result: "Result") -> None:
 
 def _print_text(result: "Result") -> None:
     from settlement.db import plain
-    from settlement.reconcile.groups import grouped
+    from settlement.reconcile.selectors import grouped
 
     if result.net:
         print("Ledger net")

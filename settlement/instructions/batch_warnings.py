@@ -15,11 +15,12 @@ from settlement.instructions.doubts import Doubt
 from settlement.instructions.stray_debits import payable_since
 from settlement.mirror.key_dates import hides_part_since
 from settlement.mirror.models import Source
+from settlement.reconcile.kinds import StopsPayment, kinds_where
 from settlement.reconcile.models import Kind
 
 MAX_MARKS = 200  # past this many breaks of a kind, one digest stands for them all
-# The verdict reads these facts from the mirror, so it does not wait for their breaks.
-_READ_DIRECTLY = [Kind.BATCH_TRADE_MISSING, Kind.TRADE_CHANGED, Kind.TRADE_UNBATCHED]
+# Each kind's record says whether its breaks stop a payment here.
+_LEFT_OUT = kinds_where(lambda traits: traits.stops_payment != StopsPayment.IF_ON_ITS_TRADES)
 _READ_FOR_A_PAYMENT = [Source.LEDGER, Source.KEY, Source.PRIME_TRADES]
 
 # One row for each kind of break that still disagrees and that names the batch's trades or their
@@ -99,7 +100,7 @@ def _breaks(batch: Batch) -> Iterator[Doubt]:
         "account": batch.account_id,
         "batch": batch.pk,
         "kraken_id": batch.kraken_id,
-        "left_out": [kind.value for kind in _READ_DIRECTLY],
+        "left_out": [kind.value for kind in _LEFT_OUT],
         "most": MAX_MARKS,
     }
     for kind, count, summary, marks, digest in fetch(_BREAKS_ON_TRADES, params):

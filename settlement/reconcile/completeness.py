@@ -93,22 +93,20 @@ class Completeness:
             key=self._reach,
         )
 
-    def ripe(self, now: datetime) -> Q:
+    def due(self, now: datetime) -> Q:
         """The waiting breaks that have waited long enough."""
         if self.final:
             return Q()
-        ripe = Q(awaits="")
+        due = Q(awaits="")
         for source in sorted(self.given):
-            ripe |= (
-                Q(awaits=source) & self._vouched_for(source, now) & ~Q(kind=Kind.RECORD_CONFLICT)
-            )
+            due |= Q(awaits=source) & self._vouched_for(source, now) & ~Q(kind=Kind.RECORD_CONFLICT)
         # Only Kraken can tell against a file, and only once it has been asked again.
         for source in sorted(self.live - self.rereading):
-            ripe |= Q(kind=Kind.RECORD_CONFLICT, awaits=source, ripe_at__lte=self.polled[source][1])
+            due |= Q(kind=Kind.RECORD_CONFLICT, awaits=source, ripe_at__lte=self.polled[source][1])
         # A booked trade may come from any trade source, and which of them is behind changes while
         # it waits.
         unknown_trade = Q(kind=Kind.MISSING_AT_KRAKEN)
-        return ripe & ~unknown_trade | Q(
+        return due & ~unknown_trade | Q(
             unknown_trade,
             *(self._vouched_for(one, now) for one in self.trade_sources),
         )

@@ -9,27 +9,7 @@ from accounts.models import Account, User, append_only
 from settlement.batches.models import Leg
 from settlement.db import AmountField, bulk_key
 from settlement.mirror.models import Evidence, LedgerEntry
-
-
-class Kind(models.TextChoices):
-    BATCH_TRADE_MISSING = "batch_trade_missing", "Batch trade not held"
-    BATCH_COUNT = "batch_count", "Trade count differs"
-    TRADE_UNBATCHED = "trade_unbatched", "Trade in no batch"
-    TRADE_BATCHED_TWICE = "trade_batched_twice", "Trade batched twice"
-    TRADE_CHANGED = "trade_changed", "Batched trade changed"
-    LEG_MISMATCH = "leg_mismatch", "Leg differs from trades"
-    TRANSFER_MISMATCH = "transfer_mismatch", "Transfers differ from leg"
-    LEDGER_MISSING = "ledger_missing", "Missing from ledger"
-    LEDGER_MISMATCH = "ledger_mismatch", "Ledger differs"
-    LEDGER_UNEXPLAINED = "ledger_unexplained", "Unexplained ledger entry"
-    LEDGER_GAP = "ledger_gap", "Gap in ledger"
-    BALANCE_MISMATCH = "balance_mismatch", "Balance differs from ledger"
-    RECORD_CONFLICT = "record_conflict", "Conflicting records"
-    MISSING_IN_BOOKS = "missing_in_books", "Missing in books"
-    MISSING_AT_KRAKEN = "missing_at_kraken", "Missing at Kraken"
-    BOOK_MISMATCH = "book_mismatch", "Books differ"
-    BOOK_DUPLICATE = "book_duplicate", "Booked twice"
-    OVERDUE = "overdue", "Overdue"
+from settlement.reconcile.kinds import Kind as Kind
 
 
 class Severity(models.TextChoices):
@@ -74,6 +54,7 @@ class Break(models.Model):
     digest = models.CharField()
     occurred_at = models.DateTimeField()
     awaits = models.CharField(blank=True)  # the source that must be complete until `ripe_at`
+    # when the grace for a late record ends, and a waiting break is due to open
     ripe_at = models.DateTimeField()
     opened_at = models.DateTimeField(null=True)
     closed_at = models.DateTimeField(null=True)
@@ -101,7 +82,8 @@ class Break(models.Model):
     # What people have done. The reason and the write-off lapse when the figures change.
     assignee = bulk_key(User, null=True, related_name="+")
     reason = models.CharField(choices=Reason, blank=True, db_default="")
-    # the end of its one reprieve, kept when it reopens
+    # The end of its reprieve: the one period for which a person may resolve the break while the
+    # data still disagrees. It is kept when the break reopens.
     resolved_until = models.DateTimeField(null=True)
     write_off_requested_by = bulk_key(User, null=True, related_name="+")
     # the requester's, at the request

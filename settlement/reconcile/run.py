@@ -9,13 +9,13 @@ from accounts.models import Account
 from settlement.db import analyze_if_misjudged, execute, stream
 from settlement.mirror.changes import MAX_KEYS
 from settlement.mirror.models import Change
-from settlement.reconcile.breaks.store import open_ripe, record
+from settlement.reconcile.breaks.store import open_due, record
 from settlement.reconcile.checks import CHECKS
 from settlement.reconcile.completeness import Completeness
 from settlement.reconcile.findings import Context
 from settlement.reconcile.models import Run
+from settlement.reconcile.selectors import count_records
 from settlement.reconcile.set_aside import review_uploads
-from settlement.reconcile.tallies import count_records
 
 MAX_CHANGES = 200_000  # per run, which bounds its memory
 _LARGE_TABLES = {Change.Topic.TRADE: "mirror_trade", Change.Topic.ENTRY: "mirror_ledgerentry"}
@@ -50,7 +50,7 @@ def reconcile(
             with transaction.atomic():
                 closed += record(context, name, outcome)
     with transaction.atomic():
-        opened = open_ripe(context)
+        opened = open_due(context)
         if not (changes or opened or closed):
             return None
         execute("DELETE FROM mirror_change WHERE id = ANY(%(ids)s)", {"ids": change_ids})

@@ -9,7 +9,8 @@ from settlement.batches.models import Batch, Leg, Transfer
 from settlement.batches.netting import Flow, Version
 from settlement.instructions.models import Approval, Instruction
 from settlement.mirror.models import LedgerEntry, Trade
-from settlement.reconcile.models import Break, EntryLink, Kind
+from settlement.reconcile.kinds import About, kinds_about
+from settlement.reconcile.models import Break, EntryLink
 
 _NAMES_ITS_TRADE = """EXISTS (
     SELECT FROM unnest(%(expressions)s) ref JOIN batches_batchtrade named ON named.trade_id = ref COLLATE "C"
@@ -87,7 +88,7 @@ def breaks_of(batch: Batch) -> QuerySet[Break]:
         [batch.updated_at or batch.created_at, *(leg.settled_at for leg in legs if leg.settled_at)],
     )
     in_ledger = Q(
-        kind__in=[Kind.LEDGER_GAP, Kind.LEDGER_UNEXPLAINED],
+        kind__in=kinds_about(About.ASSET_LEDGER),
         asset__in=[leg.asset for leg in legs],
         occurred_at__gte=batch.created_at.replace(microsecond=0),
     )

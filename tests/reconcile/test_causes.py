@@ -3,7 +3,7 @@ from django.db import connection
 from django.test.utils import CaptureQueriesContext
 
 from settlement.reconcile.causes import NOTHING_FITS
-from settlement.reconcile.groups import grouped
+from settlement.reconcile.selectors import grouped
 from tests.reconcile.desk import MADE, SETTLED, Desk, booked, deposit, entry, fill, leg, prime, spot
 
 # They net to -2,018.014 USD.

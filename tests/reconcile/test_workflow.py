@@ -7,7 +7,7 @@ from accounts.access import SERVICE
 from accounts.errors import Refusal
 from accounts.models import AuditEntry
 from settlement.reconcile.breaks import workflow
-from settlement.reconcile.groups import grouped
+from settlement.reconcile.selectors import grouped
 from tests.reconcile.desk import Desk, actions, deposit, entry, leg, prime
 from tests.world import person
 

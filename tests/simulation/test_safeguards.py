@@ -13,7 +13,7 @@ from settlement.instructions.kinds.settle_leg import SettleLeg
 from settlement.mirror import feeds
 from settlement.mirror.identity import Identity, Ruling
 from settlement.reconcile.breaks.closure import apply_verdicts
-from settlement.reconcile.breaks.store import open_ripe
+from settlement.reconcile.breaks.store import open_due
 from settlement.reconcile.completeness import Completeness
 from tests.simulation.day import simulate
 from tests.simulation.plan import SETTLE, Plan, with_scheme
@@ -67,14 +67,14 @@ def test_moving_the_cursor_before_its_window_is_whole_is_caught(monkeypatch):
 
 
 def test_judging_old_findings_by_newer_feeds_is_caught_in_a_stall(monkeypatch):
-    def hasty_open_ripe(context):
-        return open_ripe(replace(context, completeness=Completeness.of_account(context.account)))
+    def hasty_open_due(context):
+        return open_due(replace(context, completeness=Completeness.of_account(context.account)))
 
     # after the ledger has been compared
     plan = Plan(late_rows=2, late_seconds=290, stalls={(CHECKS, 1): (60, 400)})
     assert broken_promises(plan) == set()
 
-    monkeypatch.setattr("settlement.reconcile.run.open_ripe", hasty_open_ripe)
+    monkeypatch.setattr("settlement.reconcile.run.open_due", hasty_open_due)
 
     assert broken_promises(plan) == {"false alarm"}
     assert broken_promises(replace(plan, stalls={})) == set()

@@ -12,7 +12,6 @@ from accounts.models import Role
 from settlement.api.serializers import Amount, Filters, Input, Output, Shape
 from settlement.api.views import ApiView, ListView, find
 from settlement.reconcile.breaks import workflow
-from settlement.reconcile.groups import grouped
 from settlement.reconcile.models import (
     AWAITS_WRITE_OFF,
     NOT_COMPARED,
@@ -22,6 +21,7 @@ from settlement.reconcile.models import (
     Run,
     Severity,
 )
+from settlement.reconcile.selectors import grouped
 
 _PEOPLE = ("assignee", "write_off_requested_by", "write_off_approved_by")
 

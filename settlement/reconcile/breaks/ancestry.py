@@ -12,7 +12,8 @@ from django.db.models import Q, QuerySet
 
 from accounts.models import Account
 from settlement.reconcile.breaks.history import run_on
-from settlement.reconcile.models import Break, Kind
+from settlement.reconcile.kinds import About, kinds_about
+from settlement.reconcile.models import Break
 
 MEMORY = timedelta(days=7)  # a break that has been closed for longer passes nothing on
 _FEW = 100
@@ -23,7 +24,7 @@ def new_incident(now: datetime) -> Q:
 
     A balance's break names an asset, and not one record.
     """
-    return Q(closed_at__lt=now - MEMORY) | Q(kind=Kind.BALANCE_MISMATCH)
+    return Q(closed_at__lt=now - MEMORY) | Q(kind__in=kinds_about(About.BALANCE))
 
 
 def inherit(account: Account, heirs: QuerySet[Break], *, now: datetime) -> None:

@@ -11,23 +11,17 @@ from settlement.db import analyze_after, copy_rows, execute, stage
 from settlement.mirror.models import Change
 from settlement.reconcile.breaks.cases import Case, pages
 from settlement.reconcile.breaks.history import add_notes, announce
-from settlement.reconcile.breaks.severity import Valuer, grade, is_grave
+from settlement.reconcile.breaks.severity import Valuer, grade, may_be_wrong_payment
 from settlement.reconcile.causes import Causes
 from settlement.reconcile.causes.base import MAX_PEERS
 from settlement.reconcile.causes.legs import SOON_AFTER
 from settlement.reconcile.findings import Context
+from settlement.reconcile.kinds import News, kinds_reassessed_after, kinds_where
 from settlement.reconcile.models import Break, Kind
 
 _COLUMNS = """id bigint, cause_code text, cause text, "group" text, group_title text, value numeric, severity text,
     rises_at timestamptz, rose bool"""
 _NAMES = [column.split()[0] for column in _COLUMNS.split(",")][1:-1]
-_LEDGER = (Kind.LEDGER_MISSING, Kind.LEDGER_UNEXPLAINED, Kind.LEDGER_GAP)
-# When a break of one kind opens, moves or closes, it may explain those of these kinds, or cease to.
-_EXPLAINS: dict[str, tuple[Kind, ...]] = {
-    Kind.MISSING_IN_BOOKS: (Kind.MISSING_AT_KRAKEN,),
-    Kind.MISSING_AT_KRAKEN: (Kind.MISSING_IN_BOOKS,),
-    **dict.fromkeys(_LEDGER, _LEDGER),
-}
 
 
 def assess(context: Context) -> None:
@@ -48,15 +42,18 @@ def _affected(context: Context, opened: QuerySet[Break], moved: set[str]) -> Q:
     """The breaks whose cause or price the new data may bear on."""
     if context.changed(Change.Topic.EVERYTHING) is None:
         return Q(present=True)
-    kinds = {kind for cause in moved for kind in _EXPLAINS.get(cause, ())}
-    affected = Q(
-        kind__in=[kind for kind in kinds if not opened.filter(kind=kind)[MAX_PEERS:].exists()],
-    )
+    explained = kinds_where(lambda traits: not moved.isdisjoint(traits.explained_by))
+    few_enough = [kind for kind in explained if not opened.filter(kind=kind)[MAX_PEERS:].exists()]
+    affected = Q(kind__in=few_enough)
     if context.touched(Change.Topic.BATCH):
-        affected |= Q(kind=Kind.LEDGER_UNEXPLAINED, found_by="transfers") | Q(
-            kind=Kind.TRANSFER_MISMATCH,
-        )
+        # Of the unexplained entries, only a transfer can belong to a batch.
+        stray_transfer = Q(kind=Kind.LEDGER_UNEXPLAINED, found_by="transfers")
+        affected |= stray_transfer | _reassessed_after(News.BATCH)
     return affected | _by_trades(context) | _by_entries(context)
+
+
+def _reassessed_after(news: News) -> Q:
+    return Q(kind__in=kinds_reassessed_after(news))
 
 
 def _by_trades(context: Context) -> Q:
@@ -67,15 +64,16 @@ def _by_trades(context: Context) -> Q:
     if first is None:
         return Q()
     assets = context.account.trades.filter(trade_id__in=ids).values_list("base", "quote").distinct()
-    now_priced = Q(kind__in=[*_LEDGER, Kind.LEDGER_MISMATCH, Kind.BALANCE_MISMATCH], value=None)
+    now_priced = _reassessed_after(News.FIRST_PRICE) & Q(value=None)
     now_priced &= Q(asset__in={asset for pair in assets for asset in pair if asset})
-    return Q(kind=Kind.LEG_MISMATCH, occurred_at__gte=first - SOON_AFTER) | now_priced
+    after_trade = _reassessed_after(News.EARLIER_TRADE) & Q(occurred_at__gte=first - SOON_AFTER)
+    return after_trade | now_priced
 
 
 def _by_entries(context: Context) -> Q:
     ids = context.changed(Change.Topic.ENTRY)
     if ids is None:
-        return Q(kind__in=[*_LEDGER, Kind.LEDGER_MISMATCH])
+        return _reassessed_after(News.MANY_ENTRIES)
     span = context.account.ledger_entries.filter(entry_id__in=ids).aggregate(
         first=Min("time"),
         last=Max("time"),
@@ -85,7 +83,7 @@ def _by_entries(context: Context) -> Q:
     near = Q(
         occurred_at__range=(span["first"] - timedelta(minutes=1), span["last"] + timedelta(days=1)),
     )
-    return Q(kind__in=_LEDGER) & (near | Q(cause_code="outside_ledger"))
+    return _reassessed_after(News.NEARBY_ENTRY) & (near | Q(cause_code="outside_ledger"))
 
 
 def _store(context: Context, due: QuerySet[Break]) -> None:
@@ -127,10 +125,10 @@ def _rows(
     valuer: Valuer,
 ) -> Iterator[tuple[Any, ...]]:
     for case, cause, group in causes.of(page):
-        value, grave = valuer.value(case), is_grave(case.kind, cause.code)
+        value = valuer.value(case)
         severity, rises_at = grade(
             valuer.in_usd(value),
-            grave=grave,
+            at_least_high=may_be_wrong_payment(case.kind, cause.code),
             opened_at=case.opened_at or context.now,
             now=context.now,
         )

@@ -1,13 +1,16 @@
-"""Breaks among Kraken's own records that are no longer found only because one side can no longer be
-read.
+"""Keeping a break open when its check stops finding it only because one side cannot be read.
 
-Those records are never taken back, so in every other case a check that no longer finds a break has
-compared it again. The books can be taken back, and their check gives its own verdicts.
+Kraken's records are never taken back, so in every other case a check that no longer finds a break
+has compared it again. The books can be taken back, and their check gives its own verdicts.
+
+A kind's record in kinds.py names its function here, as `lost_evidence`. Each function yields the id
+of a break that must stay open, with a sentence for the break's history.
 """
 
 from collections.abc import Iterator
 
 from django.db.models import Exists, OuterRef, QuerySet
+from django.utils.module_loading import import_string
 
 from settlement.batches.models import BatchTrade, Leg
 from settlement.mirror.feeds import wallet_name
@@ -19,13 +22,14 @@ from settlement.reconcile.models import Break, Kind
 def unproven_agreements(context: Context, gone: QuerySet[Break]) -> Verdicts:
     opened = gone.exclude(opened_at=None)
     kinds = set(opened.values_list("kind", flat=True).distinct())
-    for kind, doubts in _DOUBTS.items():
-        if kind in kinds:
-            for pk, text in doubts(context, opened.filter(kind=kind)):
+    for kind in Kind:
+        if kind in kinds and kind.traits.lost_evidence:
+            find_unreadable = import_string(f"{__name__}.{kind.traits.lost_evidence}")
+            for pk, text in find_unreadable(context, opened.filter(kind=kind)):
                 yield pk, Verdict(State.NOT_COMPARED, text)
 
 
-def _unproven_legs(context: Context, breaks: QuerySet[Break]) -> Iterator[tuple[int, str]]:
+def unproven_legs(context: Context, breaks: QuerySet[Break]) -> Iterator[tuple[int, str]]:
     for pk, batch_id, asset in breaks.values_list("pk", "batch", "asset"):
         listed = Leg.objects.filter(
             batch__account=context.account,
@@ -42,7 +46,7 @@ def _unproven_legs(context: Context, breaks: QuerySet[Break]) -> Iterator[tuple[
             yield pk, "The leg still differs, but the difference can no longer be measured."
 
 
-def _unheld_trades(context: Context, breaks: QuerySet[Break]) -> Iterator[tuple[int, str]]:
+def unheld_trades(context: Context, breaks: QuerySet[Break]) -> Iterator[tuple[int, str]]:
     named = BatchTrade.objects.filter(account=context.account, batch__kraken_id=OuterRef("batch"))
     trade_id = OuterRef("refs__0")
     unheld = breaks.filter(
@@ -53,7 +57,7 @@ def _unheld_trades(context: Context, breaks: QuerySet[Break]) -> Iterator[tuple[
         yield pk, "The trade is still not held, and the trades can no longer be read."
 
 
-def _unread_batches(context: Context, breaks: QuerySet[Break]) -> Iterator[tuple[int, str]]:
+def unread_batches(context: Context, breaks: QuerySet[Break]) -> Iterator[tuple[int, str]]:
     if not context.given(Source.BATCHES):
         for pk in breaks.filter(found_by="transfers").values_list("pk", flat=True):
             yield (
@@ -62,7 +66,7 @@ def _unread_batches(context: Context, breaks: QuerySet[Break]) -> Iterator[tuple
             )
 
 
-def _refused_wallets(context: Context, breaks: QuerySet[Break]) -> Iterator[tuple[int, str]]:
+def refused_wallets(context: Context, breaks: QuerySet[Break]) -> Iterator[tuple[int, str]]:
     for feed in (
         context.account.feeds.filter(source=Source.BALANCES).exclude(wallet="").exclude(refusal="")
     ):
@@ -71,11 +75,3 @@ def _refused_wallets(context: Context, breaks: QuerySet[Break]) -> Iterator[tupl
             flat=True,
         ):
             yield pk, "Kraken no longer shows this wallet's balances."
-
-
-_DOUBTS = {
-    Kind.LEG_MISMATCH: _unproven_legs,
-    Kind.BATCH_TRADE_MISSING: _unheld_trades,
-    Kind.LEDGER_UNEXPLAINED: _unread_batches,
-    Kind.BALANCE_MISMATCH: _refused_wallets,
-}

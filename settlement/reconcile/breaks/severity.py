@@ -10,6 +10,7 @@ from settlement.mirror.prices import Prices
 from settlement.mirror.reference import names_for
 from settlement.reconcile.breaks.cases import Case
 from settlement.reconcile.causes.base import PAID_TWICE
+from settlement.reconcile.kinds import ValuedBy
 from settlement.reconcile.models import Kind, Severity
 
 LEVELS = list(Severity)
@@ -20,24 +21,26 @@ NEAR_USD = frozenset({"USD", "EUR", "GBP", "CHF", "CAD", "AUD", "USDT", "USDC"})
 _HIGH = LEVELS.index(Severity.HIGH)
 
 
-def is_grave(kind: str, cause_code: str) -> bool:
-    return kind == Kind.LEG_MISMATCH or cause_code == PAID_TWICE
+def may_be_wrong_payment(kind: str, cause_code: str) -> bool:
+    return Kind(kind).traits.may_be_wrong_payment or cause_code == PAID_TWICE
 
 
 def grade(
     usd: Decimal | None,
     *,
-    grave: bool,
+    at_least_high: bool,
     opened_at: datetime,
     now: datetime,
 ) -> tuple[Severity, datetime | None]:
     """The severity, and when age will next raise it. What cannot be priced may be large."""
     level = _HIGH if usd is None else bisect_right(THRESHOLDS_USD, usd)
     steps = bisect_right(AGES, now - opened_at)
-    level = min(max(level, _HIGH * grave) + steps, len(LEVELS) - 1)
-    return LEVELS[level], opened_at + AGES[steps] if steps < len(AGES) and level < len(
-        LEVELS,
-    ) - 1 else None
+    if at_least_high:
+        level = max(level, _HIGH)
+    highest = len(LEVELS) - 1
+    level = min(level + steps, highest)
+    can_rise = steps < len(AGES) and level < highest
+    return LEVELS[level], (opened_at + AGES[steps] if can_rise else None)
 
 
 class Valuer:
@@ -54,8 +57,7 @@ class Valuer:
             worth = self._of_trade(case)
         elif case.difference is not None:
             worth = self._worth(case.asset, case.difference)
-        # a row per asset, of about equal worth
-        elif case.kind in (Kind.LEDGER_MISSING, Kind.LEDGER_UNEXPLAINED):
+        elif Kind(case.kind).traits.valued_by is ValuedBy.ASSET_ROWS:
             worth = next(
                 filter(None, (self._worth(asset, case.number(asset)) for asset in case.rows)),
                 None,
@@ -75,12 +77,10 @@ class Valuer:
         return None if rate is None or amount is None else abs(amount) * rate
 
     def _of_trade(self, case: Case) -> Decimal | None:
-        """The whole trade, unless both sides have it and only its figures differ: then the largest
-        difference.
-        """
+        """The largest difference if only the trade's figures differ, or else the whole trade."""
         base, quote = self._pair(case.text("symbol")) or ("", "")
         quantity = case.number("quantity")
-        paired = case.kind in (Kind.BOOK_MISMATCH, Kind.TRADE_CHANGED)
+        paired = Kind(case.kind).traits.valued_by is ValuedBy.CHANGED_FIGURES
         if not paired or any(
             self._differs(case, label) for label in ("symbol", "side", "status", "fee_asset")
         ):
@@ -92,12 +92,8 @@ class Valuer:
                 asset = base if label == "quantity" else quote
                 if label == "fee":
                     asset = case.text("fee_asset") or case.asset or quote
-                worths.append(
-                    self._worth(
-                        asset,
-                        (found - expected) * ((quantity or 1) if label == "price" else 1),
-                    ),
-                )
+                units = (quantity or 1) if label == "price" else 1
+                worths.append(self._worth(asset, (found - expected) * units))
         if not worths:
             return self._worth(quote, case.number("amount"))
         return None if None in worths else max(filter(None, worths))

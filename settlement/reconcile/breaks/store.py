@@ -29,6 +29,7 @@ from settlement.reconcile.breaks.history import add_notes, announce, run_on
 from settlement.reconcile.breaks.lost_evidence import unproven_agreements
 from settlement.reconcile.breaks.uploaded_records import UploadedRecords
 from settlement.reconcile.findings import Context, Figure, Finding, Outcome
+from settlement.reconcile.kinds import About
 from settlement.reconcile.models import AWAITS_WRITE_OFF, NO_WRITE_OFF, NOT_COMPARED, Break, Kind
 
 _COLUMNS = """key text, subject text, kind text, asset text, difference numeric, refs text[], batch text, summary text,
@@ -45,8 +46,6 @@ _KEPT_IN_GRACE = {
     )
     for name, pick in (("ripe_at", "least"), ("occurred_at", "greatest"))
 }
-# an uploaded entry turns the one into the other
-_ABOUT_ONE_CLAIM = (Kind.LEDGER_MISSING, Kind.LEDGER_MISMATCH)
 
 
 def record(context: Context, check: str, outcome: Outcome) -> int:
@@ -81,11 +80,11 @@ def record(context: Context, check: str, outcome: Outcome) -> int:
 
 
 @transaction.atomic
-def open_ripe(context: Context) -> int:
+def open_due(context: Context) -> int:
     """Open what has waited long enough, and assess what is open. Returns how many opened."""
     lock(context.account, Lock.BREAKS)
-    ripe = context.account.breaks.filter(_ripe(context), status=Break.Status.WAITING)
-    opening = _open(context, ripe) if ripe.exists() else None
+    due = context.account.breaks.filter(_due(context), status=Break.Status.WAITING)
+    opening = _open(context, due) if due.exists() else None
     reopened = _end_reprieves(context)
     assess(context)
     if opening is None:
@@ -95,19 +94,19 @@ def open_ripe(context: Context) -> int:
     return opening.count() + reopened
 
 
-def _ripe(context: Context) -> Q:
+def _due(context: Context) -> Q:
     if context.completeness.final:
         return Q()
     # or a later time in the row would hide the break again
     returned = Q(found_by="books", opened_at__isnull=False)
     books_gone = NOT_COMPARED & Q(kind=Kind.MISSING_IN_BOOKS, ripe_at__lte=context.now)
-    return context.completeness.ripe(context.now) | returned | books_gone
+    return context.completeness.due(context.now) | returned | books_gone
 
 
-def _open(context: Context, ripe: QuerySet[Break]) -> QuerySet[Break]:
+def _open(context: Context, due: QuerySet[Break]) -> QuerySet[Break]:
     """A break that has been open before keeps its age."""
     stage("staged_opening", "id bigint", ())
-    count = run_on(ripe, "INSERT INTO staged_opening {ids}")
+    count = run_on(due, "INSERT INTO staged_opening {ids}")
     analyze_after(count, "staged_opening")
     opening = Break.objects.filter(pk__in=RawSQL("SELECT id FROM staged_opening", []))
     add_notes(opening, "opened", at=context.now)
@@ -226,6 +225,8 @@ def _row(finding: Finding) -> tuple[Any, ...]:
     )
     # Polled windows end on a whole second, up to one later than the feed claims.
     wait = timedelta(seconds=settings.GRACE_SECONDS if finding.graced else -1)
+    about_claim = finding.kind.traits.about is About.LEDGER_CLAIM
+    involves = [f"ledger:{finding.subject}"] if about_claim else list(finding.involves)
     return (
         ":".join((finding.kind, finding.subject, finding.part, finding.asset)),
         finding.subject,
@@ -240,9 +241,7 @@ def _row(finding: Finding) -> tuple[Any, ...]:
         finding.occurred_at,
         str(finding.awaits),
         (finding.late_from or finding.occurred_at) + wait,
-        [f"ledger:{finding.subject}"]
-        if finding.kind in _ABOUT_ONE_CLAIM
-        else list(finding.involves),
+        involves,
         _digest(identifying),
     )
 

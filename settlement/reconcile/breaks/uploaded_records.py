@@ -17,11 +17,9 @@ from settlement.db import execute
 from settlement.mirror.models import LedgerEntry, Trade
 from settlement.reconcile.checks.books.findings import TRADE
 from settlement.reconcile.findings import State, Verdict, Verdicts
+from settlement.reconcile.kinds import About
 from settlement.reconcile.models import Break, Kind
 
-# These were raised against the very trade that they are compared with again, so only a revision can
-# have moved it.
-_ABOUT_A_HELD_TRADE = (Kind.MISSING_IN_BOOKS, Kind.BOOK_MISMATCH, Kind.BOOK_DUPLICATE)
 _SHRINKS = """EXISTS (SELECT FROM staged_finding new WHERE new.key = reconcile_break.key
     AND abs(coalesce(new.difference, 0)) < abs(reconcile_break.difference))"""
 
@@ -119,7 +117,7 @@ class UploadedRecords:
                 "named_trades__trade_id",
             )
             trades = self.trades.filter(trade_id__in=named)
-        elif one.kind in _ABOUT_A_HELD_TRADE:
+        elif Kind(one.kind).traits.about is About.HELD_TRADE:
             trades = trades.filter(trade_id__in=trades.filter(superseded=True).values("trade_id"))
         return {
             pk

@@ -24,7 +24,7 @@ from settlement.mirror.models import RecordConflict
 from settlement.reconcile.breaks.ancestry import inherit
 from settlement.reconcile.breaks.history import add_notes, announce
 from settlement.reconcile.causes.base import PAID_TWICE
-from settlement.reconcile.groups import grouped
+from settlement.reconcile.kinds import kinds_where
 from settlement.reconcile.models import (
     AWAITS_WRITE_OFF,
     NO_WRITE_OFF,
@@ -33,13 +33,17 @@ from settlement.reconcile.models import (
     Kind,
     Reason,
 )
+from settlement.reconcile.selectors import grouped
 
 MAX_IDS = 1000
 MAX_CHARACTERS = 2000
-REPRIEVE = timedelta(days=3)  # how long one person may set a break aside while the data disagrees
+# A reprieve is the one period for which a person may resolve a break whose data still disagrees.
+REPRIEVE = timedelta(days=3)
 PEOPLES_REASONS = (Reason.TIMING, Reason.CORRECTION_PENDING, Reason.RECORD_ONLY)
 # Conflicting records that differ in anything but ids, or a listing's terms, differ in money.
 _NOT_MONEY = {"trade_ids", "refid", "name", "decimals", "assets", "versions in files"}
+_NEVER_MONEY = kinds_where(lambda traits: traits.never_about_money)
+_WRONG_PAYMENTS = kinds_where(lambda traits: traits.may_be_wrong_payment)
 _OPEN = Q(status=Break.Status.OPEN)
 # Removing a break's evidence counts as a request too, which anyone may replace with a reason of
 # their own.
@@ -101,9 +105,9 @@ def resolve(*, actor: Actor, selection: Selection, reason: str, text: str = "") 
         )
     else:
         inherit(selection.account, breaks, now=now)
-        grave = breaks.filter(Q(kind=Kind.LEG_MISMATCH) | Q(cause_code=PAID_TWICE))
+        wrong_payments = breaks.filter(Q(kind__in=_WRONG_PAYMENTS) | Q(cause_code=PAID_TWICE))
         _refuse(
-            grave,
+            wrong_payments,
             "needs_write_off",
             "may be a wrong payment, so it stays open until corrected or written off",
         )
@@ -286,9 +290,8 @@ def _about_money(account: Account, breaks: QuerySet[Break]) -> QuerySet[Break]:
     in_money |= {
         subject for subject, rows in shown if any(label not in _NOT_MONEY for label, *_ in rows)
     }
-    about_records = Q(kind=Kind.BATCH_COUNT) | Q(kind=Kind.RECORD_CONFLICT, difference=None) & ~Q(
-        subject__in=in_money,
-    )
+    harmless_conflict = Q(kind=Kind.RECORD_CONFLICT, difference=None) & ~Q(subject__in=in_money)
+    about_records = Q(kind__in=_NEVER_MONEY) | harmless_conflict
     return breaks.exclude(about_records)
 
 

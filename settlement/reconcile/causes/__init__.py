@@ -1,29 +1,20 @@
-"""One plain rule per cause. Rules look things up page by page, never break by break."""
+"""Finding the cause of each break, with the rule that its record in kinds.py names.
+
+Rules look things up page by page, never break by break.
+"""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+
+from django.utils.module_loading import import_string
 
 from settlement.reconcile.breaks.cases import Case
-from settlement.reconcile.causes import books, ledger, legs
 from settlement.reconcile.causes.base import Cause, Rule
 from settlement.reconcile.findings import Context
+from settlement.reconcile.kinds import NoRule
 from settlement.reconcile.models import Kind
 
 NOTHING_FITS = "No cause found: nothing that we hold accounts for it."
-_RULES: dict[str, Callable[[Context], Rule]] = {
-    Kind.LEG_MISMATCH: legs.LegRule,
-    Kind.TRANSFER_MISMATCH: legs.TransferRule,
-    Kind.LEDGER_MISSING: ledger.MissingRule,
-    Kind.LEDGER_UNEXPLAINED: ledger.UnexplainedRule,
-    Kind.LEDGER_MISMATCH: ledger.MismatchRule,
-    Kind.LEDGER_GAP: ledger.GapRule,
-    Kind.BOOK_MISMATCH: books.MismatchRule,
-    Kind.MISSING_IN_BOOKS: books.UnmatchedRule,
-    Kind.MISSING_AT_KRAKEN: books.UnmatchedRule,
-}
-# Here the finding is itself the cause.
-_SELF_EVIDENT = (Kind.TRADE_CHANGED, Kind.TRADE_BATCHED_TWICE, Kind.BOOK_DUPLICATE, Kind.OVERDUE)
-_LABELS = dict(Kind.choices)
 
 
 class Causes:
@@ -37,25 +28,28 @@ class Causes:
         for case in page:
             by_kind[case.kind].append(case)
         for kind, cases in by_kind.items():
-            if kind in _RULES and kind not in self._rules:
-                self._rules[kind] = _RULES[kind](self._context)
-            found = (
-                {case.id: cause for case, cause in self._rules[kind](cases)}
-                if kind in self._rules
-                else {}
-            )
+            found = self._found_by_rule(Kind(kind), cases)
             for case in cases:
                 cause = found.get(case.id)
                 yield (case, cause, cause.group) if cause else _by_place(case)
+
+    def _found_by_rule(self, kind: Kind, cases: Sequence[Case]) -> dict[int, Cause | None]:
+        if isinstance(kind.traits.cause, NoRule):
+            return {}
+        if kind not in self._rules:
+            make_rule = import_string(f"{__name__}.{kind.traits.cause}")
+            self._rules[kind] = make_rule(self._context)
+        return {case.id: cause for case, cause in self._rules[kind](cases)}
 
 
 def _by_place(case: Case) -> tuple[Case, Cause, str]:
     """Grouped by batch or by day, which is how a missing file or a gap in the stream shows."""
     place = case.batch or case.occurred_at.date().isoformat()
-    title = f"{_LABELS[case.kind]}, {'batch ' if case.batch else ''}{place}"
+    kind = Kind(case.kind)
+    title = f"{kind.label}, {'batch ' if case.batch else ''}{place}"
     cause = (
         Cause(case.kind, case.summary, title)
-        if case.kind in _SELF_EVIDENT
+        if kind.traits.cause is NoRule.SELF_EVIDENT
         else Cause("", NOTHING_FITS, title)
     )
     return case, cause, f"{case.kind}:{place}"

@@ -18,8 +18,8 @@ from settlement.dashboard.auth.totp import asks_for_code
 from settlement.dashboard.base.views import Visit, form_page
 from settlement.dashboard.pages.breaks.breaks import DECIDED, STANDINGS, operators, with_people
 from settlement.reconcile.breaks import workflow
-from settlement.reconcile.groups import grouped
 from settlement.reconcile.models import Reason
+from settlement.reconcile.selectors import grouped
 
 SAMPLE = 20  # of a group's breaks
 

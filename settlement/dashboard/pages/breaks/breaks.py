@@ -19,7 +19,6 @@ from settlement.dashboard.presenters.freshness import stalled_checks
 from settlement.dashboard.presenters.match_candidates import rows_for
 from settlement.dashboard.presenters.timeline import Step
 from settlement.dashboard.presenters.wording import words
-from settlement.reconcile.groups import grouped
 from settlement.reconcile.models import (
     AWAITS_WRITE_OFF,
     NOT_COMPARED,
@@ -29,6 +28,7 @@ from settlement.reconcile.models import (
     Reason,
     Severity,
 )
+from settlement.reconcile.selectors import grouped
 
 NAMING_SHOWN = 20
 NOBODY = "(nobody)"  # no username has brackets

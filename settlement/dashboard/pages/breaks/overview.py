@@ -16,8 +16,8 @@ from settlement.dashboard.base.views import Visit, page
 from settlement.dashboard.pages.breaks.breaks import STANDINGS
 from settlement.dashboard.presenters.charts import Series, columns
 from settlement.dashboard.presenters.freshness import stalled_checks
-from settlement.reconcile.groups import grouped
 from settlement.reconcile.models import Break
+from settlement.reconcile.selectors import grouped
 
 GROUPS_SHOWN = 50
 DAYS_SHOWN = 14
