@@ -40,7 +40,7 @@ class Completeness:
     final: bool = False  # nothing more is coming, as with files on the command line
     live: frozenset[str] = frozenset()  # polled sources that Kraken still serves
     rereading: frozenset[str] = frozenset()  # sources with a window that is open, or asked for
-    # as `hearsay.views` gives them
+    # as `mirror.set_aside.views` gives them
     served: dict[str, datetime | None] = field(default_factory=dict)
 
     @classmethod
@@ -60,8 +60,8 @@ class Completeness:
             if len(ends) == len(wallets):
                 polled[source] = (wallets[0].complete_from, min(ends))
         rows = fetch(
-            """SELECT source, range_agg(tstzrange(start, "end", '[]'))::text, max("end") FROM mirror_coverage
-            WHERE account_id = %(account)s GROUP BY source""",
+            """SELECT source, range_agg(tstzrange(start, "end", '[]'))::text, max("end")
+            FROM mirror_coverage WHERE account_id = %(account)s GROUP BY source""",
             {"account": account.pk},
         )
         uploaded = {source: Uploaded(periods, until) for source, periods, until in rows}

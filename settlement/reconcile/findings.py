@@ -22,6 +22,8 @@ Figure = Decimal | str | int | None
 
 @dataclass(frozen=True, kw_only=True, slots=True)
 class Finding:
+    """One difference that a check sees in this run. It is stored as a break."""
+
     kind: Kind
     subject: str  # what the check was looking at
     part: str = ""  # tells apart several findings of one kind, subject and asset
@@ -39,7 +41,8 @@ class Finding:
     awaits: str = ""  # for something absent: the source that may yet supply it
     graced: bool = True  # False waits only for the read that is under way
     drifts: bool = False  # both sides move in normal use, so only the difference identifies it
-    # breaks that share one of these records share their age and their reprieve
+    # Breaks that share one of these records share their age, and the one period for which a person
+    # may resolve them while the data still disagrees.
     involves: Sequence[str] = ()
 
 
@@ -68,6 +71,8 @@ Verdicts = Iterable[tuple[int, Verdict]]  # by the break's id
 
 @dataclass(frozen=True)
 class Outcome:
+    """What one check gives back: its findings, and which of its breaks it looked at again."""
+
     findings: Iterable[Finding]
     # the check's breaks that were looked at again; those not found are judged
     scope: Q = field(default_factory=Q)
@@ -78,6 +83,8 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Context:
+    """What every check is given: the account, the time, and what is new since the last run."""
+
     account: Account
     now: datetime
     completeness: Completeness

@@ -1,6 +1,6 @@
 """Before each run, deciding anew which uploaded records are set aside.
 
-The rule is in mirror/hearsay.py.
+The rule is in mirror/set_aside.py.
 """
 
 from collections.abc import Mapping

@@ -13,7 +13,8 @@ from settlement.reconcile.kinds import About, kinds_about
 from settlement.reconcile.models import Break, EntryLink
 
 _NAMES_ITS_TRADE = """EXISTS (
-    SELECT FROM unnest(%(expressions)s) ref JOIN batches_batchtrade named ON named.trade_id = ref COLLATE "C"
+    SELECT FROM unnest(%(expressions)s) ref
+    JOIN batches_batchtrade named ON named.trade_id = ref COLLATE "C"
     WHERE named.batch_id = %(batch)d)"""
 
 
@@ -57,7 +58,7 @@ def instructions_of(batch: Batch) -> QuerySet[Instruction]:
 
 
 def entries_of(batch: Batch) -> QuerySet[LedgerEntry]:
-    """The entries under its transfers' ids, and those that the checks matched to a leg by amount."""
+    """The entries under the batch's transfer ids, and those matched to its legs by amount."""
     refids = Transfer.objects.filter(leg__batch=batch, listed=True).values("external_id")
     by_id = batch.account.ledger_entries.filter(refid__in=refids, set_aside=False).values_list(
         "pk",

@@ -1,5 +1,6 @@
-"""A difference keeps its age and its one reprieve when it returns, or comes back as a break of
-another kind.
+"""A difference keeps its age and its reprieve when it returns, even as another kind of break.
+
+A reprieve is the one period for which a person may resolve a break whose data still disagrees.
 
 For example, unmatching the row of a `book_mismatch` opens a `missing_in_books` and a
 `missing_at_kraken`. Both are as old as the mismatch, and neither can be set aside for longer than
@@ -11,11 +12,13 @@ from datetime import datetime, timedelta
 from django.db.models import Q, QuerySet
 
 from accounts.models import Account
+from settlement.db import sql_file
 from settlement.reconcile.breaks.history import run_on
 from settlement.reconcile.kinds import About, kinds_about
 from settlement.reconcile.models import Break
 
 MEMORY = timedelta(days=7)  # a break that has been closed for longer passes nothing on
+_INHERIT_AGE = sql_file(__file__, "inherit_age")
 _FEW = 100
 
 
@@ -28,28 +31,12 @@ def new_incident(now: datetime) -> Q:
 
 
 def inherit(account: Account, heirs: QuerySet[Break], *, now: datetime) -> None:
-    """Give each open break the earliest opening and end of reprieve among the breaks that share a
-    record with it.
+    """Give each break the earliest opening and end of reprieve of the breaks that it is akin to.
+
+    Breaks are akin if they involve the same record.
     """
     first = list(heirs.exclude(involves=[]).values_list("involves", flat=True)[: _FEW + 1])
     if not first:
         return
     few = [record for involves in first for record in involves] if len(first) <= _FEW else None
-    # A window needs no join, which wrong statistics could turn into a loop over a million breaks.
-    run_on(
-        heirs,
-        """UPDATE reconcile_break heir SET opened_at = kin.opened_at, resolved_until = kin.resolved_until, stale = true
-        FROM (
-            SELECT id, min(first_opened) AS opened_at, min(first_until) AS resolved_until FROM (
-                SELECT id, opened_at, resolved_until,
-                    min(opened_at) OVER sharing AS first_opened, min(resolved_until) OVER sharing AS first_until
-                FROM reconcile_break, unnest(involves) record
-                WHERE account_id = %s AND opened_at IS NOT NULL AND (closed_at IS NULL OR closed_at >= %s)
-                    AND coalesce(involves && %s::varchar[], true)
-                WINDOW sharing AS (PARTITION BY record)
-            ) shared WHERE (opened_at, resolved_until) IS DISTINCT FROM (first_opened, first_until) GROUP BY id
-        ) kin WHERE heir.id = kin.id AND heir.id IN ({ids})""",
-        account.pk,
-        now - MEMORY,
-        few,
-    )
+    run_on(heirs, _INHERIT_AGE, account.pk, now - MEMORY, few)

@@ -19,8 +19,8 @@ from settlement.reconcile.findings import Context
 from settlement.reconcile.kinds import News, kinds_reassessed_after, kinds_where
 from settlement.reconcile.models import Break, Kind
 
-_COLUMNS = """id bigint, cause_code text, cause text, "group" text, group_title text, value numeric, severity text,
-    rises_at timestamptz, rose bool"""
+_COLUMNS = """id bigint, cause_code text, cause text, "group" text, group_title text,
+    value numeric, severity text, rises_at timestamptz, rose bool"""
 _NAMES = [column.split()[0] for column in _COLUMNS.split(",")][1:-1]
 
 
@@ -94,20 +94,23 @@ def _store(context: Context, due: QuerySet[Break]) -> None:
         for page in pages(due)
     )
     analyze_after(count, "staged_assessment")
-    # a break that loses its price, as when the reporting currency changes, has become no smaller
+    # A break that loses its price, as when the reporting currency changes, has become no smaller.
     execute(
-        """UPDATE staged_assessment new SET severity = 'critical', rises_at = NULL FROM reconcile_break old
+        """UPDATE staged_assessment new SET severity = 'critical', rises_at = NULL
+        FROM reconcile_break old
         WHERE old.id = new.id AND new.value IS NULL AND old.severity = 'critical'""",
     )
     rose = execute(
-        """UPDATE staged_assessment new SET rose = true FROM reconcile_break old WHERE old.id = new.id
-        AND new.severity IN ('high', 'critical') AND old.severity NOT IN ('', 'critical', new.severity)""",
+        """UPDATE staged_assessment new SET rose = true FROM reconcile_break old
+        WHERE old.id = new.id AND new.severity IN ('high', 'critical')
+            AND old.severity NOT IN ('', 'critical', new.severity)""",
     )
     names, old, new = (
         ", ".join(f"{prefix}{name}" for name in _NAMES) for prefix in ("", "old.", "new.")
     )
     execute(
-        f"""UPDATE reconcile_break old SET ({names}) = ({new}), stale = false FROM staged_assessment new
+        f"""UPDATE reconcile_break old SET ({names}) = ({new}), stale = false
+        FROM staged_assessment new
         WHERE old.id = new.id AND (old.stale OR ({old}) IS DISTINCT FROM ({new}))""",
     )
     if rose:

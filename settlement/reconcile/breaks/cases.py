@@ -27,6 +27,8 @@ _FIELDS = (
 
 @dataclass(frozen=True, slots=True)
 class Case:
+    """An open break as plain values, which are cheaper to read in bulk than `Break` is."""
+
     id: int
     kind: str
     found_by: str

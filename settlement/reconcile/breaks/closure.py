@@ -9,7 +9,7 @@ from itertools import islice
 from django.db.models import QuerySet
 from django.db.models.expressions import RawSQL
 
-from settlement.db import analyze_after, copy_rows, execute, stage
+from settlement.db import analyze_after, copy_rows, execute, sql_file, stage
 from settlement.mirror.models import Change
 from settlement.reconcile.breaks.history import add_notes, announce, run_on
 from settlement.reconcile.findings import Context, State, Verdict, Verdicts
@@ -23,11 +23,16 @@ COMPARED: dict[str, object] = {
     "removal_hands": [],
 }
 _COLUMNS = "id bigint, state text, text text, evidence_id bigint, removed_by text, hands bigint[]"
+_REQUEST_WRITE_OFFS = sql_file(__file__, "request_write_offs")
+_MARK_NOT_COMPARED = sql_file(__file__, "mark_not_compared")
 _OPEN = Break.Status.OPEN
 
 
 def apply_verdicts(context: Context, gone: QuerySet[Break], verdicts: Verdicts) -> int:
-    """Those of `gone` that have no verdict agree. Returns how many open breaks closed."""
+    """Close or hold each break of `gone`, and return how many open breaks closed.
+
+    A break that has no verdict is taken to agree.
+    """
     stage("staged_verdict", _COLUMNS, ())
     each, count = iter(verdicts), 0
     while rows := [_row(pk, one) for pk, one in islice(each, 5000)]:
@@ -54,7 +59,8 @@ def note_not_compared(breaks: QuerySet[Break], *, at: datetime) -> None:
     run_on(
         breaks,
         """INSERT INTO reconcile_breaknote (about_id, at, actor, action, text)
-        SELECT id, %s, evidence_removed_by, 'not_compared', not_compared FROM reconcile_break WHERE id IN ({ids})""",
+        SELECT id, %s, evidence_removed_by, 'not_compared', not_compared
+        FROM reconcile_break WHERE id IN ({ids})""",
         at,
     )
 
@@ -86,7 +92,8 @@ def _close(context: Context, state: State, reason: Reason, words: str) -> int:
     run_on(
         news,
         """INSERT INTO reconcile_breaknote (about_id, at, actor, action, text)
-        SELECT id, %s, '', 'closed', concat_ws(' ', %s::text, nullif(%s::text, ''), nullif(text, ''))
+        SELECT id, %s, '', 'closed',
+            concat_ws(' ', %s::text, nullif(%s::text, ''), nullif(text, ''))
         FROM staged_verdict WHERE id IN ({ids})""",
         context.now,
         words,
@@ -106,40 +113,31 @@ def _close(context: Context, state: State, reason: Reason, words: str) -> int:
     judged.filter(present=True).update(**COMPARED, present=False)
     execute(
         """UPDATE reconcile_break old SET agreed_in_id = new.evidence_id FROM staged_verdict new
-        WHERE old.id = new.id AND new.state = %s AND old.agreed_in_id IS DISTINCT FROM new.evidence_id""",
+        WHERE old.id = new.id AND new.state = %s
+            AND old.agreed_in_id IS DISTINCT FROM new.evidence_id""",
         [state.value],
     )
     return closed
 
 
 def _hold(context: Context) -> None:
-    """Keep the breaks, with their figures.
+    """Keep the breaks that are no longer compared, with the figures that they had.
 
     Removing the evidence counts as asking for a write-off.
     """
+    # A break that is already held for the same reason, and by the same people, needs nothing.
     execute(
-        """DELETE FROM staged_verdict new USING reconcile_break old WHERE old.id = new.id AND new.state = 'not_compared'
-        AND old.not_compared = new.text AND old.removal_hands @> new.hands""",
+        """DELETE FROM staged_verdict new USING reconcile_break old
+        WHERE old.id = new.id AND new.state = 'not_compared'
+            AND old.not_compared = new.text AND old.removal_hands @> new.hands""",
     )
     held = _judged(State.NOT_COMPARED)
     set_aside = held.filter(status=Break.Status.RESOLVED)
     add_notes(set_aside, "reopened", "The figures are no longer compared.", at=context.now)
     announce(context.account, set_aside, "reopened")
     set_aside.update(status=_OPEN, closed_at=None, reason="", stale=True)
-    execute(
-        """UPDATE reconcile_break old SET write_off_requested_by_id = remover.id, write_off_hands = new.hands,
-            write_off_reason = new.text
-        FROM staged_verdict new JOIN accounts_user remover ON remover.username = new.removed_by
-        WHERE old.id = new.id AND new.state = 'not_compared' AND old.status IN ('open', 'waiting')
-            AND (old.write_off_requested_by_id IS NULL OR old.write_off_reason = old.not_compared)""",
-    )
-    execute(
-        """UPDATE reconcile_break old SET present = true, agreed_in_id = NULL, not_compared = new.text,
-            not_compared_since = coalesce(old.not_compared_since, %s), evidence_removed_by = new.removed_by,
-            removal_hands = ARRAY(SELECT DISTINCT unnest(old.removal_hands || new.hands) ORDER BY 1)
-        FROM staged_verdict new WHERE old.id = new.id AND new.state = 'not_compared'""",
-        [context.now],
-    )
+    execute(_REQUEST_WRITE_OFFS)
+    execute(_MARK_NOT_COMPARED, [context.now])
     note_not_compared(held.exclude(status=Break.Status.WAITING), at=context.now)
     announce(context.account, held.filter(AWAITS_WRITE_OFF), "write_off_requested")
 

@@ -1,5 +1,6 @@
-"""Telling of a change to a set of breaks, which may be too large to fetch: notes in their history,
-and events.
+"""Recording a change to a set of breaks, as notes in their history and as events.
+
+The set may be too large to fetch, so the notes are written in SQL.
 """
 
 from collections.abc import Sequence
@@ -38,7 +39,8 @@ def add_notes(
     return run_on(
         breaks,
         """INSERT INTO reconcile_breaknote (about_id, at, actor, action, text)
-        SELECT id, %s, %s, %s, coalesce(nullif(%s, ''), summary) FROM reconcile_break WHERE id IN ({ids})""",
+        SELECT id, %s, %s, %s, coalesce(nullif(%s, ''), summary)
+        FROM reconcile_break WHERE id IN ({ids})""",
         at,
         actor,
         action,

@@ -19,7 +19,7 @@ from django.db.models.functions import Coalesce, Least
 
 from accounts.locks import Lock, lock
 from accounts.models import Account
-from settlement.db import analyze_after, copy_rows, execute, plain, stage
+from settlement.db import analyze_after, copy_rows, execute, plain, sql_file, stage
 from settlement.mirror.feeds import ask_reread
 from settlement.mirror.models import Source
 from settlement.reconcile.breaks.ancestry import inherit, new_incident
@@ -32,13 +32,31 @@ from settlement.reconcile.findings import Context, Figure, Finding, Outcome
 from settlement.reconcile.kinds import About
 from settlement.reconcile.models import AWAITS_WRITE_OFF, NO_WRITE_OFF, NOT_COMPARED, Break, Kind
 
-_COLUMNS = """key text, subject text, kind text, asset text, difference numeric, refs text[], batch text, summary text,
-    figures jsonb, digest text, occurred_at timestamptz, awaits text, ripe_at timestamptz, involves text[],
-    figures_digest text"""
-_NAMES = [column.split()[0] for column in _COLUMNS.split(",")[:-1]]  # the last column is not stored
+# The temporary table in which a check's findings wait. `_row` gives its values, in this order.
+_STORED = {
+    "key": "text",
+    "subject": "text",
+    "kind": "text",
+    "asset": "text",
+    "difference": "numeric",
+    "refs": "text[]",
+    "batch": "text",
+    "summary": "text",
+    "figures": "jsonb",
+    "digest": "text",
+    "occurred_at": "timestamptz",
+    "awaits": "text",
+    "ripe_at": "timestamptz",
+    "involves": "text[]",
+}
+_COLUMNS = ", ".join(f"{name} {type}" for name, type in _STORED.items()) + ", figures_digest text"
+_KEEP_RELEASED_DIGESTS = sql_file(__file__, "keep_released_digests")
+_MOVED_BREAKS = sql_file(__file__, "moved_breaks")
+_NOTE_CHANGES = sql_file(__file__, "note_changes")
+_UPSERT_FINDINGS = sql_file(__file__, "upsert_findings")
 _UNDECIDED = {**NO_WRITE_OFF, **COMPARED, "reason": ""}
-# A row that is sent again with a later time gets no longer grace, nor with an earlier one a time
-# that no source covers.
+# While a book row waits for its trade, sending it again with a later time does not lengthen its
+# grace. Nor does an earlier time move it to a period that no source covers.
 _IN_GRACE = "held.present AND held.status = 'waiting' AND held.kind = 'missing_at_kraken'"
 _KEPT_IN_GRACE = {
     name: (
@@ -54,7 +72,7 @@ def record(context: Context, check: str, outcome: Outcome) -> int:
     Returns how many closed.
     """
     findings, count = iter(outcome.findings), 0
-    # a check queries as it goes
+    # The rows are made before each COPY starts, because a check queries the database as it goes.
     while rows := [_row(finding) for finding in islice(findings, 5000)]:
         if not count:  # most runs find nothing, and need no table
             stage("staged_finding", _COLUMNS, ())
@@ -97,7 +115,7 @@ def open_due(context: Context) -> int:
 def _due(context: Context) -> Q:
     if context.completeness.final:
         return Q()
-    # or a later time in the row would hide the break again
+    # A book break that returns opens at once, or a later time in its row would hide it again.
     returned = Q(found_by="books", opened_at__isnull=False)
     books_gone = NOT_COMPARED & Q(kind=Kind.MISSING_IN_BOOKS, ripe_at__lte=context.now)
     return context.completeness.due(context.now) | returned | books_gone
@@ -126,9 +144,9 @@ def _open(context: Context, due: QuerySet[Break]) -> QuerySet[Break]:
 
 
 def _end_reprieves(context: Context) -> int:
-    """A break that was resolved on the promise of a correction comes back if none came.
+    """Reopen the breaks that were resolved on the promise of a correction that never came.
 
-    It keeps its age.
+    Each keeps its age.
     """
     over = context.account.breaks.filter(
         status=Break.Status.RESOLVED,
@@ -150,25 +168,18 @@ def _keep_released_digests(context: Context) -> None:
     shows.
     """
     execute(
-        """UPDATE reconcile_break old SET digest = new.digest FROM staged_finding new
-        WHERE old.account_id = %s AND old.key = new.key AND old.digest = new.figures_digest
-            AND old.difference IS NOT DISTINCT FROM new.difference""",
+        _KEEP_RELEASED_DIGESTS,
         [context.account.pk],
     )
 
 
 def _lapse_decisions(context: Context, book_change: int) -> None:
-    """What people decided was about other figures, about lost evidence, or about a break that has
-    gone and come back.
+    """Undo the decisions on breaks whose figures moved, or that went and have come back.
 
-    The break's age and the end of its reprieve stay, or one person could renew both by moving a
-    figure.
+    The same holds for a decision about lost evidence once the evidence is back. The break's age and
+    the end of its reprieve stay, or one person could renew both by moving a figure.
     """
-    moved_ids = RawSQL(
-        """SELECT id FROM staged_finding new JOIN reconcile_break old USING (key) WHERE account_id = %s
-        AND (opened_at IS NOT NULL AND (old.digest <> new.digest OR NOT present) OR not_compared <> '')""",
-        [context.account.pk],
-    )
+    moved_ids = RawSQL(_MOVED_BREAKS, [context.account.pk])
     moved = Break.objects.filter(pk__in=moved_ids)
     if not moved.exists():
         return
@@ -179,22 +190,11 @@ def _lapse_decisions(context: Context, book_change: int) -> None:
         [],
         BooleanField(),
     )
-    moved.filter(
-        same_figures,
-        status=Break.Status.WRITTEN_OFF,
-        closed_at__lt=F("not_compared_since"),
-    ).update(
-        **COMPARED,  # the difference itself was accepted, before its evidence went
-    )
+    # Where the difference itself was written off before its evidence went, the write-off holds.
+    accepted_before = Q(status=Break.Status.WRITTEN_OFF, closed_at__lt=F("not_compared_since"))
+    moved.filter(same_figures, accepted_before).update(**COMPARED)
     opened = moved.filter(status=Break.Status.OPEN)
-    run_on(
-        opened,
-        """INSERT INTO reconcile_breaknote (about_id, at, actor, action, text)
-        SELECT DISTINCT ON (id) id, %s, '', CASE old.digest WHEN new.digest THEN 'compared_again' ELSE 'changed' END,
-            new.summary
-        FROM reconcile_break old JOIN staged_finding new USING (key) WHERE id IN ({ids})""",
-        context.now,
-    )
+    run_on(opened, _NOTE_CHANGES, context.now)
     requested = opened.exclude(write_off_requested_by=None)
     add_notes(
         requested.filter(NOT_COMPARED),
@@ -258,24 +258,15 @@ def _text(figure: Figure) -> str | None:
 
 
 def _upsert(context: Context, check: str, book_change: int) -> None:
-    names = ", ".join(_NAMES)
-    changing = [name for name in _NAMES if name != "involves"]
-    old = ", ".join(f"held.{name}" for name in changing)
-    new = ", ".join(_KEPT_IN_GRACE.get(name, f"excluded.{name}") for name in changing)
-    added = execute(
-        f"""INSERT INTO reconcile_break AS held (account_id, found_by, status, present, book_change, {names})
-        SELECT DISTINCT ON (key) %(account)s, %(check)s, 'waiting', true, %(book_change)s, {names}
-        FROM staged_finding ORDER BY key
-        ON CONFLICT (account_id, key) DO UPDATE SET ({", ".join(changing)}) = ({new}),
-            present = true, found_by = %(check)s, book_change = %(book_change)s, agreed_in_id = NULL,
-            involves = CASE WHEN held.present
-                THEN ARRAY(SELECT DISTINCT unnest(held.involves || excluded.involves) ORDER BY 1)
-                ELSE excluded.involves END,
-            stale = held.stale OR held.status = 'open' AND (held.batch, held.refs, held.occurred_at)
-                <> (excluded.batch, excluded.refs, excluded.occurred_at)
-        WHERE NOT held.present OR ({old}) IS DISTINCT FROM ({new}) OR NOT held.involves @> excluded.involves""",
-        {"account": context.account.pk, "check": check, "book_change": book_change},
+    changing = [name for name in _STORED if name != "involves"]
+    statement = _UPSERT_FINDINGS.format(
+        stored=", ".join(_STORED),
+        changing=", ".join(changing),
+        old=", ".join(f"held.{name}" for name in changing),
+        new=", ".join(_KEPT_IN_GRACE.get(name, f"excluded.{name}") for name in changing),
     )
+    params = {"account": context.account.pk, "check": check, "book_change": book_change}
+    added = execute(statement, params)
     analyze_after(added, "reconcile_break")
 
 

@@ -1,8 +1,7 @@
-"""On an account that is connected to Kraken, an upload of Kraken's records neither closes nor
-shrinks an opened break.
+"""An upload of Kraken's records neither closes nor shrinks a break that has opened.
 
-Anyone who may upload can write such a file. It fills in what Kraken does not show, but it is one
-person's word.
+This holds on an account that is connected to Kraken. Anyone who may upload can write such a file.
+The file fills in what Kraken does not show, but it is one person's word.
 """
 
 from collections.abc import Iterator, Mapping, Sequence

@@ -85,8 +85,9 @@ def comment(*, actor: Actor, selection: Selection, text: str) -> int:
 
 @transaction.atomic
 def resolve(*, actor: Actor, selection: Selection, reason: str, text: str = "") -> int:
-    """One person cannot close a difference in money for good: it comes back unless the data comes
-    to agree.
+    """Close breaks on one person's word.
+
+    A difference in money is closed only for its reprieve. It reopens unless the data then agrees.
     """
     breaks, now = _take(actor, Role.OPERATOR, selection), timezone.now()
     if reason not in PEOPLES_REASONS:
@@ -204,9 +205,7 @@ def decline_write_off(*, actor: Actor, selection: Selection, text: str = "") -> 
 
 
 def _take(actor: Actor, role: str, selection: Selection, of_group: Q = _OPEN) -> QuerySet[Break]:
-    """The selected breaks, which neither the checks nor anyone else can change until the
-    transaction ends.
-    """
+    """The selected breaks, locked against the checks and other people for this transaction."""
     actor.require(role, selection.account)
     if bool(selection.ids) == bool(selection.group) or len(selection.ids) > MAX_IDS:
         raise BadInput("invalid_selection", f"Give either a group, or up to {MAX_IDS:,} ids.")
@@ -241,9 +240,7 @@ def _to_decide(actor: Actor, selection: Selection) -> QuerySet[Break]:
 
 
 def _require_independence(actor: Actor, account: Account, breaks: QuerySet[Break]) -> None:
-    """The approver is a second person to each requester, and to everyone who removed a break's
-    evidence.
-    """
+    """The approver must be a second person to each requester and each remover of evidence."""
     acts = breaks.values_list(
         "write_off_requested_by",
         "write_off_hands",
@@ -266,8 +263,9 @@ def _require_independence(actor: Actor, account: Account, breaks: QuerySet[Break
 
 
 def _about_money(account: Account, breaks: QuerySet[Break]) -> QuerySet[Break]:
-    """Every conflict of a record counts, since a later and harmless one must not cover an earlier
-    one.
+    """The breaks that may be a difference in money, and not merely in a record.
+
+    Every conflict of a record counts, since a later, harmless conflict must not hide the first.
     """
     conflicts = breaks.filter(kind=Kind.RECORD_CONFLICT)
     versions = RecordConflict.objects.filter(
@@ -327,13 +325,10 @@ def _log(
     """A note on every break, and one audit entry for the act."""
     count = add_notes(breaks, action, text, at=timezone.now(), actor=actor.name)
     sample: dict[Any, str] = dict(breaks.order_by("id").values_list("id", "digest")[:MAX_IDS])
-    subject = (
-        f"group:{selection.group}"
-        if selection.group
-        else f"break:{min(sample)}"
-        if count == 1
-        else "breaks"
-    )
+    if selection.group:
+        subject = f"group:{selection.group}"
+    else:
+        subject = f"break:{min(sample)}" if count == 1 else "breaks"
     after = {"count": count, "text": text, "digests": sample}
     audit.record(
         f"break.{action}",

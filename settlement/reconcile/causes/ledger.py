@@ -6,12 +6,13 @@ from collections.abc import Iterator, Sequence
 from datetime import datetime
 from decimal import Decimal
 from functools import cached_property
+from typing import NamedTuple
 
 from django.db.models import Max, Min
 
 from kraken_gateway.names import split_suffix
 from settlement.batches.models import Leg
-from settlement.db import fetch
+from settlement.db import fetch_as, sql_file
 from settlement.mirror.models import LedgerEntry
 from settlement.reconcile.breaks.cases import Case
 from settlement.reconcile.causes.base import Cause, peers, several, slip
@@ -21,6 +22,14 @@ from settlement.reconcile.findings import Context
 from settlement.reconcile.models import Kind
 
 Money = tuple[str, Decimal]  # an asset and a signed amount
+_ENTRIES_IN_OTHER_WALLETS = sql_file(__file__, "entries_in_other_wallets")
+
+
+class _EntryElsewhere(NamedTuple):
+    key: int
+    entry_id: str
+    asset: str
+    wallet: str
 
 
 class _Rule:
@@ -55,9 +64,7 @@ class _Rule:
         before: str,
         after: str,
     ) -> dict[int, Cause]:
-        """Per break, an entry of the wanted size in the asset's other wallets, close in time to its
-        own entry.
-        """
+        """For each break, an entry of the wanted size and time in the asset's other wallets."""
         chains = list(self.context.account.chains.values_list("asset", "wallet"))
         probes = [
             {"key": key, "asset": asset, "wallet": wallet, "at": entry.time, "size": amount}
@@ -68,13 +75,9 @@ class _Rule:
         ]
         if not probes:
             return {}
-        rows = fetch(
-            """SELECT key, entry_id, asset, wallet FROM jsonb_to_recordset(%(probes)s)
-            AS probe (key bigint, asset text, wallet text, at timestamptz, size numeric), LATERAL (
-                SELECT entry_id, amount - fee FROM mirror_ledgerentry WHERE account_id = %(account)s
-                AND asset = probe.asset AND wallet = probe.wallet AND NOT set_aside
-                AND time BETWEEN at - %(before)s::interval AND at + %(after)s::interval ORDER BY time DESC LIMIT 100
-            ) near (entry_id, change) WHERE change = size ORDER BY entry_id""",
+        rows = fetch_as(
+            _EntryElsewhere,
+            _ENTRIES_IN_OTHER_WALLETS,
             {
                 "probes": json.dumps(probes, default=str),
                 "account": self.context.account.pk,

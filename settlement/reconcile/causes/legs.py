@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from settlement.batches.models import Batch, Transfer
 from settlement.batches.netting import Flow, leg_tolerance, net_flows
-from settlement.db import fetch
+from settlement.db import fetch_as, sql_file
 from settlement.reconcile.breaks.cases import Case
 from settlement.reconcile.causes.base import PAID_TWICE, Cause, several, slip
 from settlement.reconcile.findings import Context
@@ -17,6 +17,25 @@ FEES = "fees of the trades"  # the label of a figure
 # a trade dated this long after a batch may still have been netted into it
 SOON_AFTER = timedelta(minutes=5)
 MAX_CANDIDATES = 2000
+_TRADES_OF_SIZE = sql_file(__file__, "trades_of_size")
+
+
+class _SizedTrade(NamedTuple):
+    trade_id: str
+    status: str
+    named: bool
+    base: str
+    quote: str
+    side: str
+    fee_asset: str
+    quote_sized: bool
+    quantity: Decimal
+    amount: Decimal
+    fee: Decimal
+
+    @property
+    def flow(self) -> Flow:
+        return Flow._make(getattr(self, name) for name in Flow._fields)
 
 
 class Candidate(NamedTuple):
@@ -160,17 +179,8 @@ class LegRule:
                     f"AND ({' OR '.join(f'{form} {near}' for form in forms)})",
                 )
             sizes.append(f"fee {near} AND fee_asset IN (%(asset{n})s, '')")
-        rows = fetch(
-            f"""WITH sized AS MATERIALIZED (
-                SELECT * FROM mirror_trade WHERE account_id = %(account)s AND NOT superseded AND NOT set_aside
-                AND executed_at BETWEEN %(since)s AND %(until)s AND ({" OR ".join(sizes)})
-            ) SELECT trade_id, status, named, base, quote, side, fee_asset, quote_sized, quantity, amount, fee
-            FROM sized, LATERAL (SELECT EXISTS (
-                SELECT FROM batches_batchtrade WHERE trade_id = sized.trade_id AND batch_id = %(batch)s
-            )) batch (named) WHERE named OR source = 'prime' LIMIT %(most)s""",
-            params,
-        )
-        return [Candidate(row[0], row[1], row[2], Flow(*row[3:])) for row in rows]
+        rows = fetch_as(_SizedTrade, _TRADES_OF_SIZE.format(sizes=" OR ".join(sizes)), params)
+        return [Candidate(row.trade_id, row.status, row.named, row.flow) for row in rows]
 
 
 class TransferRule:

@@ -17,7 +17,7 @@ from django.db.models import OuterRef, Q, Subquery
 from accounts.models import Account
 from kraken_gateway.names import funds_asset, funds_names, split_suffix
 from kraken_gateway.records import MAIN_WALLET
-from settlement.db import fetch, plain
+from settlement.db import fetch_as, plain, sql_file
 from settlement.mirror.balances import standing_balances
 from settlement.mirror.feeds import wallet_name
 from settlement.mirror.models import Chain, Source
@@ -28,12 +28,14 @@ from settlement.reconcile.models import Kind
 from settlement.reconcile.rules.ledger_order import in_chain_order
 
 SKEW = timedelta(seconds=10)  # a balance has no timestamp, and our clock is not Kraken's
+_BALANCES_AT = sql_file(__file__, "balances_at")
 _Ledger = tuple[Decimal | None, set[Decimal | None]]  # as `_ledger_balances` gives it
 
 
 class _Holding(NamedTuple):
     """One of the names under which a wallet holds an asset."""
 
+    wallet: str
     name: str
     balance: Decimal
     seen_at: datetime | None  # None if Kraken had not yet shown it
@@ -60,18 +62,9 @@ def _mismatches(context: Context, until: datetime, *, whole_history: bool) -> It
     account = context.account
     feeds = account.feeds.filter(source=Source.BALANCES, refusal="")
     standing = list(standing_balances(account).values_list("pk", flat=True))
-    rows = fetch(
-        """WITH held AS (
-            SELECT wallet, asset FROM mirror_balance WHERE id = ANY(%(standing)s)
-            UNION SELECT wallet, asset FROM mirror_chain WHERE account_id = %(account)s AND wallet = ANY(%(wallets)s)
-        ) SELECT wallet, asset, coalesce(kraken.balance, 0), seen_at, later IS NOT NULL
-        FROM held LEFT JOIN LATERAL (
-            SELECT balance, seen_at FROM mirror_balance WHERE account_id = %(account)s AND wallet = held.wallet
-            AND asset = held.asset AND seen_at <= %(until)s ORDER BY id DESC LIMIT 1
-        ) kraken ON true LEFT JOIN LATERAL (
-            SELECT true FROM mirror_balance WHERE id = ANY(%(standing)s) AND wallet = held.wallet
-            AND asset = held.asset AND seen_at > %(until)s
-        ) moved (later) ON true WHERE wallet = ANY(%(wallets)s)""",
+    rows = fetch_as(
+        _Holding,
+        _BALANCES_AT,
         {
             "account": account.pk,
             "until": until,
@@ -81,8 +74,8 @@ def _mismatches(context: Context, until: datetime, *, whole_history: bool) -> It
     )
     chains = {(chain.wallet, chain.asset): chain for chain in account.chains.all()}
     assets: defaultdict[tuple[str, str], list[_Holding]] = defaultdict(list)
-    for wallet, name, *figures in rows:
-        assets[wallet, funds_asset(name)].append(_Holding(name, *figures))
+    for row in rows:
+        assets[row.wallet, funds_asset(row.name)].append(row)
     # An export books a suffixed asset under its plain name, in an Earn wallet.
     in_earn_wallets = {asset for wallet, asset in chains if wallet.startswith("earn")}
     for (wallet, asset), holdings in assets.items():

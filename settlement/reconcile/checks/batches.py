@@ -14,6 +14,7 @@ from settlement.mirror.models import Change, Source
 from settlement.reconcile.causes.legs import FEES
 from settlement.reconcile.findings import Context, Figure, Finding, Outcome, among
 from settlement.reconcile.models import Kind
+from settlement.reconcile.rules.transfer_sums import transfers_differ
 
 
 def check(context: Context) -> Outcome | None:
@@ -145,13 +146,16 @@ def _leg_mismatch(
 
 def _transfer_mismatch(context: Context, batch: Batch, leg: Leg) -> Finding | None:
     transfers = leg.listed_transfers if leg.status == "settled" else []
-    moved = leg.sign(sum((transfer.amount for transfer in transfers), Decimal(0)))
-    # A leg may be finer than Kraken can transfer, but only its listing can say so.
-    tolerance = (
-        context.precision.unit(leg.asset) / 2 if leg.asset in context.precision.listed else 0
-    )
-    if not transfers or abs(moved - leg.signed_amount) <= tolerance:
+    amounts = [transfer.amount for transfer in transfers]
+    listed_decimals = context.precision.listed.get(leg.asset)
+    if not transfers_differ(
+        status=leg.status,
+        amount=leg.amount,
+        transfers=amounts,
+        listed_decimals=listed_decimals,
+    ):
         return None
+    moved = leg.sign(sum(amounts, Decimal(0)))
     return Finding(
         kind=Kind.TRANSFER_MISMATCH,
         subject=batch.kraken_id,

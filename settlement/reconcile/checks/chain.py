@@ -54,9 +54,11 @@ def steps_of(
     before: datetime,
     order: str = "ASC",
 ) -> Generator[Step, None, None]:
-    sql = f"""SELECT entry_id, time, balance - amount + fee, balance, amount - fee FROM mirror_ledgerentry
-        WHERE account_id = %(account_id)s AND asset = %(asset)s AND wallet = %(wallet)s AND NOT set_aside
-        AND time >= %(start)s AND time < %(before)s ORDER BY time {order}, position, entry_id"""
+    sql = f"""SELECT entry_id, time, balance - amount + fee, balance, amount - fee
+        FROM mirror_ledgerentry
+        WHERE account_id = %(account_id)s AND asset = %(asset)s AND wallet = %(wallet)s
+            AND NOT set_aside AND time >= %(start)s AND time < %(before)s
+        ORDER BY time {order}, position, entry_id"""
     with closing(stream(sql, vars(chain) | {"start": start, "before": before})) as rows:
         yield from map(Step._make, rows)
 

@@ -121,8 +121,11 @@ def _compare(comparison: Comparison, params: Params) -> list[tuple[int, Figures,
     )
     return fetch(
         f"""SELECT conflict.id, {comparison.figures("old")}::json, differing, {harmless}
-        FROM mirror_recordconflict conflict, jsonb_populate_record(NULL::{comparison.table}, offered) new, LATERAL (
-            SELECT old.*, differing FROM {comparison.rows(from_file=False)} old, {comparison.differing} differing
+        FROM mirror_recordconflict conflict,
+        jsonb_populate_record(NULL::{comparison.table}, offered) new,
+        LATERAL (
+            SELECT old.*, differing
+            FROM {comparison.rows(from_file=False)} old, {comparison.differing} differing
             WHERE old.{comparison.key} = conflict.record_id COLLATE "C"
             ORDER BY {nearest} cardinality(differing) LIMIT 1
         ) old WHERE conflict.id = ANY(%(ids)s)""",

@@ -60,7 +60,8 @@ def _trades(context: Context, source: Source, keys: Keys) -> Iterator[Finding]:
     kind = "prime" if source == Source.PRIME_TRADES else "spot"
     rows = stream(
         f"""SELECT trade_id, {TRADES.figures("trade")}::json, received_at FROM mirror_trade trade
-        {_SET_ASIDE.format("trade")} AND source = %(kind)s AND {only("trade_id", keys)} ORDER BY trade_id, trade.id""",
+        {_SET_ASIDE.format("trade")} AND source = %(kind)s AND {only("trade_id", keys)}
+        ORDER BY trade_id, trade.id""",
         _params(context, keys) | {"kind": kind},
     )
     for trade_id, revisions in groupby(rows, key=lambda row: row[0]):

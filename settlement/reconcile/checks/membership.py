@@ -1,12 +1,35 @@
 """Every confirmed Prime trade belongs in exactly one batch."""
 
 from collections.abc import Iterator
+from datetime import datetime
+from decimal import Decimal
 from itertools import chain
+from typing import NamedTuple
 
-from settlement.db import Params, stream
+from settlement.db import Params, sql_file, stream_as
 from settlement.mirror.models import Change, Source
 from settlement.reconcile.findings import Context, Finding, Outcome, among, only
 from settlement.reconcile.models import Kind
+
+_UNBATCHED_TRADES = sql_file(__file__, "unbatched_trades")
+_TRADES_BATCHED_TWICE = sql_file(__file__, "trades_batched_twice")
+
+
+class _Unbatched(NamedTuple):
+    trade_id: str
+    symbol: str
+    side: str
+    quantity: Decimal
+    amount: Decimal
+    batch_id: str
+    made_at: datetime
+
+
+class _BatchedTwice(NamedTuple):
+    trade_id: str
+    times: int
+    batch_ids: list[str]
+    made_at: datetime
 
 
 def check(context: Context) -> Outcome | None:
@@ -18,25 +41,8 @@ def check(context: Context) -> Outcome | None:
 
 
 def _unbatched(keys: set[str] | None, params: Params) -> Iterator[Finding]:
-    rows = stream(
-        f"""WITH loose AS MATERIALIZED (
-            SELECT trade_id, symbol, side, quantity, amount, asset_kind, revised_at FROM mirror_trade trade
-            WHERE account_id = %(account)s AND {only("trade_id", keys)}
-                AND source = 'prime' AND status = 'confirmed' AND NOT superseded AND NOT set_aside
-                AND revised_at < (
-                    SELECT max(created_at) FROM batches_batch WHERE account_id = %(account)s AND NOT set_aside
-                )
-                AND NOT EXISTS (
-                    SELECT FROM batches_batchtrade WHERE account_id = %(account)s AND trade_id = trade.trade_id
-                    AND NOT set_aside
-                )
-        ) SELECT trade_id, symbol, side, quantity, amount, kraken_id, created_at FROM loose, LATERAL (
-            SELECT * FROM batches_batch WHERE account_id = %(account)s AND asset_kind = loose.asset_kind
-            AND withdrawn_at IS NULL AND NOT set_aside AND created_at > loose.revised_at
-            ORDER BY created_at, kraken_id LIMIT 1
-        ) next_batch WHERE named_count IS NOT NULL""",
-        params,
-    )
+    statement = _UNBATCHED_TRADES.format(among_keys=only("trade_id", keys))
+    rows = stream_as(_Unbatched, statement, params)
     for trade_id, symbol, side, quantity, amount, batch_id, made_at in rows:
         yield Finding(
             kind=Kind.TRADE_UNBATCHED,
@@ -60,15 +66,8 @@ def _unbatched(keys: set[str] | None, params: Params) -> Iterator[Finding]:
 
 
 def _batched_twice(keys: set[str] | None, params: Params) -> Iterator[Finding]:
-    rows = stream(
-        f"""SELECT trade_id, sum(times), array_agg(kraken_id ORDER BY created_at, kraken_id), max(created_at)
-        FROM batches_batchtrade named JOIN batches_batch batch ON batch.id = named.batch_id
-        WHERE named.account_id = %(account)s AND NOT named.set_aside AND trade_id IN (
-            SELECT trade_id FROM batches_batchtrade WHERE account_id = %(account)s AND {only("trade_id", keys)}
-            AND NOT set_aside GROUP BY trade_id HAVING sum(times) > 1
-        ) GROUP BY trade_id""",
-        params,
-    )
+    statement = _TRADES_BATCHED_TWICE.format(among_keys=only("trade_id", keys))
+    rows = stream_as(_BatchedTwice, statement, params)
     for trade_id, times, batch_ids, made_at in rows:
         yield Finding(
             kind=Kind.TRADE_BATCHED_TWICE,

@@ -4,10 +4,13 @@ Fees are the ledger's to state, since it may charge them in another asset.
 """
 
 from collections.abc import Iterator
+from datetime import datetime
 from decimal import Decimal
 from itertools import chain, groupby, permutations
+from operator import attrgetter
+from typing import NamedTuple
 
-from settlement.db import Params, stream
+from settlement.db import Params, sql_file, stream_as
 from settlement.mirror.models import Change, Source
 from settlement.mirror.reference import names_for
 from settlement.reconcile.checks.ledger_entries import (
@@ -20,16 +23,39 @@ from settlement.reconcile.checks.ledger_entries import (
 from settlement.reconcile.findings import Context, Finding, Outcome, among, only
 
 FEE_CREDIT = "KFEE"
+_DOUBTFUL_SPOT_TRADES = sql_file(__file__, "doubtful_spot_trades")
+_ENTRIES_WITHOUT_TRADE = sql_file(__file__, "entries_without_trade")
+
+
+class _TradeAndEntry(NamedTuple):
+    trade_id: str
+    symbol: str
+    market: str
+    side: str
+    quantity: Decimal
+    cost: Decimal
+    executed_at: datetime
+    type: str | None  # None if the trade has no entry, and then so are the fields below
+    entry_id: str
+    asset: str
+    amount: Decimal
+    time: datetime
+
+
+class _Entry(NamedTuple):
+    refid: str
+    entry_id: str
+    asset: str
+    amount: Decimal
+    time: datetime
 
 
 def check(context: Context) -> Outcome | None:
     if not context.given(Source.LEDGER, Source.SPOT_TRADES):
         return None
-    trade_ids, entry_ids, keys = (
-        context.changed(Change.Topic.TRADE),
-        context.changed(Change.Topic.ENTRY),
-        None,
-    )
+    trade_ids = context.changed(Change.Topic.TRADE)
+    entry_ids = context.changed(Change.Topic.ENTRY)
+    keys = None
     if trade_ids is not None and entry_ids is not None:
         entries = context.account.ledger_entries.filter(entry_id__in=entry_ids)
         keys = trade_ids | set(entries.values_list("refid", flat=True))
@@ -45,40 +71,17 @@ def _trades(context: Context, keys: set[str] | None, params: Params) -> Iterator
 
     names = names_for(context.account)
     assets = list(set(context.account.chains.values_list("asset", flat=True)))
-    # PostgreSQL sets aside the plain cases, where each side agrees and no other asset moved.
-    rows = stream(
-        f"""WITH allowed (asset, tolerance) AS (SELECT * FROM unnest(%(assets)s::text[], %(tolerances)s::numeric[])),
-        doubtful AS MATERIALIZED (
-            SELECT trade.id FROM mirror_trade trade
-            LEFT JOIN mirror_ledgerentry entry ON entry.account_id = %(account)s AND entry.refid = trade.trade_id
-                AND NOT entry.set_aside
-            LEFT JOIN allowed USING (asset), LATERAL (SELECT CASE side WHEN 'buy' THEN 1 ELSE -1 END) bought (sign)
-            WHERE trade.account_id = %(account)s AND source = 'spot' AND NOT margin AND NOT trade.set_aside
-                AND {only("trade_id", keys)}
-            GROUP BY trade.id HAVING NOT coalesce(
-                abs(sum(entry.amount * sign) FILTER (WHERE asset = base) - quantity)
-                    <= min(tolerance) FILTER (WHERE asset = base)
-                AND abs(sum(entry.amount * sign) FILTER (WHERE asset = quote) + trade.amount)
-                    <= min(tolerance) FILTER (WHERE asset = quote)
-                AND bool_and(asset IN (base, quote) OR entry.amount = 0), false)
-        ) SELECT trade_id, symbol, market, side, quantity, trade.amount, executed_at,
-            type, entry_id, asset, entry.amount, time
-        FROM doubtful JOIN mirror_trade trade USING (id)
-        LEFT JOIN mirror_ledgerentry entry ON entry.account_id = %(account)s AND entry.refid = trade.trade_id
-            AND NOT entry.set_aside
-        ORDER BY trade_id""",
+    rows = stream_as(
+        _TradeAndEntry,
+        _DOUBTFUL_SPOT_TRADES.format(among_keys=only("trade_id", keys)),
         params | {"assets": assets, "tolerances": [tolerance(asset) for asset in assets]},
     )
-    for (trade_id, symbol, market, side, quantity, cost, time), group in groupby(
-        rows,
-        key=lambda row: row[:7],
-    ):
-        entries = [row[7:] for row in group if row[7] is not None]
-        if any(type in ("margin", "margin trade", "rollover") for type, *_ in entries):
+    of_trade = attrgetter("trade_id", "symbol", "market", "side", "quantity", "cost", "executed_at")
+    for (trade_id, symbol, market, side, quantity, cost, time), group in groupby(rows, of_trade):
+        entries = [row for row in group if row.type is not None]
+        if any(entry.type in ("margin", "margin trade", "rollover") for entry in entries):
             continue
-        postings = [
-            posting for _, *fields in entries if (posting := Posting(*fields)).asset != FEE_CREDIT
-        ]
+        postings = [_posting(entry) for entry in entries if entry.asset != FEE_CREDIT]
         sign = 1 if side == "buy" else -1
         base, quote = names.pair(symbol) or _pair_from_ledger(market, sign, sum_by_asset(postings))
         claim = Claim(
@@ -88,6 +91,10 @@ def _trades(context: Context, keys: set[str] | None, params: Params) -> Iterator
             time=time,
         )
         yield from compare(claim, postings, tolerance)
+
+
+def _posting(row: _TradeAndEntry | _Entry) -> Posting:
+    return Posting(row.entry_id, row.asset, row.amount, row.time)
 
 
 def _pair_from_ledger(market: str, sign: int, sums: dict[str, Decimal]) -> tuple[str, str]:
@@ -108,16 +115,9 @@ def _pair_from_ledger(market: str, sign: int, sums: dict[str, Decimal]) -> tuple
 
 
 def _entries(keys: set[str] | None, params: Params) -> Iterator[Finding]:
-    rows = stream(
-        f"""SELECT refid, entry_id, asset, amount, time FROM mirror_ledgerentry entry
-        WHERE account_id = %(account)s AND type = 'trade' AND NOT set_aside AND {only("refid", keys)} AND NOT EXISTS (
-            SELECT FROM mirror_trade WHERE account_id = %(account)s AND trade_id = entry.refid AND source = 'spot'
-            AND NOT set_aside
-        ) ORDER BY refid""",
-        params,
-    )
-    for refid, group in groupby(rows, key=lambda row: row[0]):
-        postings = [Posting(*row[1:]) for row in group]
+    statement = _ENTRIES_WITHOUT_TRADE.format(among_keys=only("refid", keys))
+    for refid, group in groupby(stream_as(_Entry, statement, params), attrgetter("refid")):
+        postings = [_posting(entry) for entry in group]
         yield unexplained(
             refid,
             postings,

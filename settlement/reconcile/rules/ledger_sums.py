@@ -63,16 +63,14 @@ def leg_disagreements(
     """
     after_fees = totals((entry.asset, entry.amount - entry.fee) for entry in entries)
     before_fees = totals((entry.asset, entry.amount) for entry in entries)
-    return disagreements(claimed, after_fees, tolerance) or disagreements(
-        claimed,
-        before_fees,
-        tolerance,
-    )
+    wrong = disagreements(claimed, after_fees, tolerance)
+    return wrong or disagreements(claimed, before_fees, tolerance)
 
 
 def whole_movements(entries: Iterable[Entry]) -> list[list[Entry]]:
-    """Each entry alone, except that those of one refid in USD and in USD.F, say, are parts of a
-    single movement.
+    """The entries, grouped into movements.
+
+    Most stand alone. Entries of one refid in USD and in USD.F, say, are parts of a single movement.
     """
     related: defaultdict[tuple[str, str], list[Entry]] = defaultdict(list)
     for entry in entries:

@@ -12,15 +12,14 @@ from kraken_gateway.names import funds_asset, funds_names
 from kraken_gateway.replies import parse_balances, parse_ledger
 from settlement.reconcile.rules.ledger_order import Step, in_chain_order
 from settlement.reconcile.rules.ledger_sums import leg_disagreements, moved_by, whole_movements
+from settlement.reconcile.rules.transfer_sums import transfers_differ
 from settlement.reports.pack import layout
 from settlement.reports.pack.archive import require
 from settlement.reports.pack.legs import Case, Finding, unlisted_parts
 
 
 class _Claim(NamedTuple):
-    """What the legs say moved under one transfer id, or under the batch's id where Kraken lists no
-    transfers.
-    """
+    """What the legs say moved under one transfer id, or under the batch's if none is listed."""
 
     refid: str
     amounts: dict[str, Decimal]
@@ -79,20 +78,21 @@ def _check_against_replies(case: Case, entries: list[layout.Entry]) -> None:
 
 
 def _add_up_transfers(case: Case, leg: layout.Leg) -> None:
-    """A deliberate copy of the service's transfer_mismatch rule. A test holds the two together."""
-    owed, moved = (
-        leg.sign(Decimal(leg.amount)),
-        leg.sign(layout.total(one.amount for one in leg.transfers)),
-    )
-    allowed = 0 if case.listed_decimals(leg.asset) is None else _half_unit(case, leg.asset)
-    if leg.status == "settled" and leg.transfers and abs(moved - owed) > allowed:
-        case.findings.append(Finding("transfer_mismatch", case.batch.id, leg.asset, moved - owed))
+    amount = Decimal(leg.amount)
+    transfers = [Decimal(transfer.amount) for transfer in leg.transfers]
+    decimals = case.listed_decimals(leg.asset)
+    if transfers_differ(
+        status=leg.status,
+        amount=amount,
+        transfers=transfers,
+        listed_decimals=decimals,
+    ):
+        difference = leg.sign(sum(transfers, Decimal(0))) - leg.sign(amount)
+        case.findings.append(Finding("transfer_mismatch", case.batch.id, leg.asset, difference))
 
 
 def _follow_legs(case: Case, entries: list[layout.Entry]) -> None:
-    """Find each transfer's entries by its id, or else among the entries that the service matched by
-    amount.
-    """
+    """Find each transfer's entries by its id, or else among those matched by amount."""
     weak = whole_movements(_booked(entry) for entry in entries if entry.matched_by_amount)
     by_id: dict[str, _Claim] = {}
     for leg in case.batch.legs:
@@ -129,10 +129,8 @@ def _take_by_amount(
     amount: Decimal,
 ) -> list[_Booked]:
     for parts in movements:
-        if funds_asset(parts[0].asset) == asset and abs(moved_by(parts) - amount) <= _half_unit(
-            case,
-            asset,
-        ):
+        same_asset = funds_asset(parts[0].asset) == asset
+        if same_asset and abs(moved_by(parts) - amount) <= _half_unit(case, asset):
             movements.remove(parts)
             return parts
     return []
@@ -141,11 +139,8 @@ def _take_by_amount(
 def _compare(case: Case, claim: _Claim, entries: list[_Booked]) -> None:
     if entries or claim.finished:
         kind = "ledger_mismatch" if entries else "ledger_missing"
-        for asset, booked in leg_disagreements(
-            claim.amounts,
-            entries,
-            partial(_half_unit, case),
-        ).items():
+        wrong = leg_disagreements(claim.amounts, entries, partial(_half_unit, case))
+        for asset, booked in wrong.items():
             difference = (booked or 0) - claim.amounts.get(asset, Decimal(0))
             case.findings.append(Finding(kind, claim.refid, asset, difference))
 
@@ -176,9 +171,7 @@ def _step(entry: layout.Entry) -> Step:
 
 
 def _check_balance(case: Case, row: layout.Balance) -> set[Decimal]:
-    """Returns what the ledger may come to: the balance, or its sum with a .F part that has no
-    entries.
-    """
+    """What the ledger may come to: the balance, or its sum with a .F part that has no entries."""
     balance = Decimal(row.balance)
     if not case.sources.cite(row.source):
         return {balance}
@@ -191,10 +184,5 @@ def _check_balance(case: Case, row: layout.Balance) -> set[Decimal]:
         said.get(row.asset, 0) == balance,
         f"The {row.asset} balance differs from Kraken's reply.",
     )
-    return {
-        balance,
-        sum(
-            (said.get(name, Decimal(0)) for name in funds_names(funds_asset(row.asset))),
-            Decimal(0),
-        ),
-    }
+    names = funds_names(funds_asset(row.asset))
+    return {balance, sum((said.get(name, Decimal(0)) for name in names), Decimal(0))}
