@@ -17,6 +17,7 @@ from django.db import models
 from accounts.models import Account, append_only
 from kraken_gateway.records import ASSET_KINDS
 from settlement.batches.calendar import CALENDARS, Calendar
+from settlement.batches.netting import still_owed
 from settlement.batches.statuses import BatchStatus, LegStatus
 from settlement.db import AmountField, bulk_key
 from settlement.mirror.models import Evidence
@@ -222,15 +223,14 @@ class Leg(models.Model):
 
     @property
     def outstanding(self) -> Decimal:
-        """What a payment would still take.
-
-        Kraken's `amount` is assumed not to shrink after a short transfer.
-        """
-        if self.status == LegStatus.SETTLED:
-            return Decimal(0)
-        parts = [] if self.status == LegStatus.UNSETTLED else self.paid_parts
-        paid = sum(transfer.amount for transfer in parts)
-        return max(self.amount - paid, Decimal(0))
+        """What a payment would still take."""
+        # The transfers are read only where they count, which spares a list of legs a query each.
+        parts = [] if self.status in (LegStatus.SETTLED, LegStatus.UNSETTLED) else self.paid_parts
+        return still_owed(
+            status=self.status,
+            amount=self.amount,
+            paid=[part.amount for part in parts],
+        )
 
 
 class Transfer(models.Model):

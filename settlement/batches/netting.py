@@ -1,5 +1,6 @@
 """Netting trades into one amount per asset. Plain functions over plain values."""
 
+import hashlib
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -87,3 +88,19 @@ def change_since(versions: Sequence[Version], at: datetime) -> str | None:
 
 def leg_tolerance(asset: str, decimals: int, terms: Terms) -> Decimal:
     return terms.leg_tolerance_units.scaleb(-terms.leg_decimals.get(asset, decimals))
+
+
+def still_owed(*, status: str, amount: Decimal, paid: Iterable[Decimal]) -> Decimal:
+    """What a payment of a leg would still take, given the parts that have been paid.
+
+    Kraken's `amount` is assumed not to shrink after a short transfer.
+    """
+    if status == "settled":
+        return Decimal(0)
+    so_far = 0 if status == "unsettled" else sum(paid)
+    return max(amount - so_far, Decimal(0))
+
+
+def digest_of_trades(trade_ids: Iterable[str]) -> str:
+    """One value for the trades that a batch names, in any order. It is stored with approvals."""
+    return hashlib.sha256("\n".join(sorted(trade_ids)).encode()).hexdigest()

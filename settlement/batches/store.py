@@ -13,6 +13,7 @@ from accounts.models import Account
 from kraken_gateway import records
 from settlement.batches import announcements
 from settlement.batches.models import Batch, BatchRevision, BatchTrade, Leg, Transfer
+from settlement.batches.netting import digest_of_trades
 from settlement.batches.provenance import (
     TRADE_IDS,
     all_figures,
@@ -139,7 +140,7 @@ def _summary(record: records.Batch) -> records.Batch:
     """The record with one digest in place of its trade ids, whose order means nothing."""
     if record.trade_ids is None:
         return record
-    digest = hashlib.sha256("\n".join(sorted(record.trade_ids)).encode()).hexdigest()
+    digest = digest_of_trades(record.trade_ids)
     return msgspec.structs.replace(record, trade_ids=(digest,))
 
 

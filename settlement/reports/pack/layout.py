@@ -3,7 +3,6 @@
 Packs are kept for ever: a change here is a new version, read beside this one.
 """
 
-from collections.abc import Iterable
 from datetime import datetime
 from decimal import Decimal
 from typing import Annotated, Any, Literal
@@ -33,10 +32,6 @@ def amount(value: Decimal) -> str:
 
 def maybe_amount(value: Decimal | None) -> str | None:
     return None if value is None else amount(value)
-
-
-def total(amounts: Iterable[str]) -> Decimal:
-    return sum(map(Decimal, amounts), Decimal(0))
 
 
 def reply_name(sha256: str) -> str:

@@ -20,8 +20,10 @@ from settlement.batches.netting import (
     Version,
     as_it_stood,
     change_since,
+    digest_of_trades,
     leg_tolerance,
     net_flows,
+    still_owed,
 )
 from settlement.reports.pack import layout
 from settlement.reports.pack.archive import Pack, require
@@ -53,7 +55,7 @@ class Owed(NamedTuple):
 
 @dataclass
 class Case:
-    """A pack being examined."""
+    """A pack that is being verified, with the findings so far."""
 
     pack: Pack
     sources: Sources
@@ -96,7 +98,7 @@ def check_batch(case: Case) -> History:
         completed_at = (completed_at or said.updated_at) if said.status == "completed" else None
         if said.trade_ids is not None:
             named, count = Counter(said.trade_ids), len(said.trade_ids)
-            digest = hashlib.sha256("\n".join(sorted(said.trade_ids)).encode()).hexdigest()
+            digest = digest_of_trades(said.trade_ids)
         owed |= {
             Owed(case.names.asset(leg.asset), leg.direction, leg.amount, outstanding, count, digest)
             for leg in said.legs
@@ -112,27 +114,18 @@ def check_batch(case: Case) -> History:
 
 
 def _outstanding(case: Case, leg: records.Leg) -> list[Decimal]:
-    """What the service may have taken as still owed.
-
-    A deliberate copy of `Leg.outstanding`, held to it by a test.
-    """
-    if leg.status == "settled":
-        return [Decimal(0)]
-    if leg.status == "unsettled":
-        return [leg.amount]
-    if leg.transfers:
-        paid = [sum((transfer.amount for transfer in leg.transfers), Decimal(0))]
-    # Kraken's reply looks the same after each short payment, and only the ledger tells them apart
-    else:
-        parts = unlisted_parts(case, case.names.asset(leg.asset))
-        paid = list(accumulate(map(abs, parts.values()), initial=Decimal(0)))
-    return [max(leg.amount - so_far, Decimal(0)) for so_far in paid]
+    """Each amount that the service may have taken as still owed on the leg."""
+    if leg.transfers or leg.status in ("settled", "unsettled"):
+        paid = [transfer.amount for transfer in leg.transfers]
+        return [still_owed(status=leg.status, amount=leg.amount, paid=paid)]
+    # Kraken's reply looks the same after each short payment. Only the ledger tells them apart.
+    parts = unlisted_parts(case, case.names.asset(leg.asset))
+    totals = accumulate(map(abs, parts.values()), initial=Decimal(0))
+    return [still_owed(status=leg.status, amount=leg.amount, paid=[total]) for total in totals]
 
 
 def unlisted_parts(case: Case, asset: str) -> dict[str, Decimal]:
-    """What the ledger shows for a leg whose transfers Kraken does not list: amounts by refid,
-    oldest first.
-    """
+    """What the ledger shows for a leg with no listed transfers: amounts by refid, oldest first."""
     matched = [
         entry for entry in case.pack.lines(layout.LEDGER, layout.Entry) if entry.matched_by_amount
     ]
