@@ -1,7 +1,6 @@
-"""The offline verifier and the service, given the same planted difference, report the same
-thing.
-"""
+"""Given the same planted difference, the offline verifier and the service report the same."""
 
+import io
 from decimal import Decimal
 
 import pytest
@@ -9,6 +8,9 @@ import pytest
 from primerecon.commands.verify import run
 from settlement.instructions.decisions import approve
 from settlement.reports import downloads
+from settlement.reports.pack.verifier import verify
+from settlement.reports.pack.writer import write_pack
+from tests.reconcile import desk as files
 from tests.reports.support import content, settle, verified
 
 LEG = Decimal("32012.80")
@@ -82,6 +84,59 @@ def test_a_difference_between_a_leg_and_the_ledger(world, planted, by_id):
     batch = settle_booked_as(world, rows)
 
     assert both_verdicts(world, batch) == (found_by_id if by_id else found_by_amount)
+
+
+LEGS = [files.leg("BTC", "1"), files.leg("USD", "-60000")]
+PAID = files.leg("USD", "-60000", {"X1": "60000"})
+
+
+def batch_of_one_trade(desk, *legs, **options):
+    return desk.trades(files.prime("A")).batch(["A"], *legs, **options)
+
+
+def paid_and_booked_as(desk, *entries, leg=PAID):
+    return batch_of_one_trade(desk, LEGS[0], leg).rows(*entries)
+
+
+def debit(amount, balance=""):
+    return files.entry("L2", "ZUSD", amount, balance, refid="X1")
+
+
+# Every kind of break that a pack can show, with files that plant it.
+KINDS_IN_A_PACK = {
+    "batch_count": lambda desk: batch_of_one_trade(desk, *LEGS, count=2),
+    "batch_trade_missing": lambda desk: desk.trades(files.prime("A")).batch(["A", "B"], *LEGS),
+    "trade_changed": lambda desk: batch_of_one_trade(desk, *LEGS).trades(
+        files.prime("A", amount="60001", revised=files.MADE + 1),
+    ),
+    "leg_mismatch": lambda desk: batch_of_one_trade(desk, LEGS[0], files.leg("USD", "-60005")),
+    "transfer_mismatch": lambda desk: paid_and_booked_as(
+        desk,
+        debit(-59000),
+        leg=files.leg("USD", "-60000", {"X1": "59000"}),
+    ),
+    "ledger_missing": lambda desk: paid_and_booked_as(desk, files.deposit("L1", "ZUSD", 1)),
+    "ledger_mismatch": lambda desk: paid_and_booked_as(desk, debit(-60001)),
+    "ledger_gap": lambda desk: paid_and_booked_as(
+        desk,
+        files.deposit("L1", "ZUSD", 70000, 70000, time=files.MADE + 1),
+        debit(-60000, 10007),
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS_IN_A_PACK)
+def test_each_kind_of_break_that_a_pack_can_show(db, tmp_path, kind):
+    desk = KINDS_IN_A_PACK[kind](files.Desk(tmp_path))
+    found = desk.only()
+    pack = io.BytesIO()
+    write_pack(pack, desk.account.batches.get(), made_by="operator")
+
+    [shown] = verify(pack).findings
+
+    assert (shown.kind, shown.asset, shown.difference) == (kind, found.asset, found.difference)
+    assert found.kind == kind
+    assert shown.about in found.refs
 
 
 def test_transfers_that_exceed_their_leg(make_world):

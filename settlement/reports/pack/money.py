@@ -108,6 +108,11 @@ def _follow_legs(case: Case, entries: list[layout.Entry]) -> None:
 
 
 def _claims(case: Case, leg: layout.Leg) -> Iterator[_Claim]:
+    """What the leg says moved.
+
+    The service's check has stored the parts of a short payment, but here they are worked out from
+    the pack's ledger. tests/reports/test_agreement.py holds the two ways together.
+    """
     finished = leg.status in ("settled", "partially_settled")
     for transfer in leg.transfers:
         yield _Claim(transfer.id, {leg.asset: leg.sign(Decimal(transfer.amount))}, finished)
