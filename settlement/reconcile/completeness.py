@@ -31,8 +31,10 @@ class Uploaded(NamedTuple):
 
 @dataclass(frozen=True)
 class Completeness:
+    """Which sources an account has, and for what periods each of them is complete."""
+
     given: frozenset[str]
-    # from and until
+    # for each polled source, the start and the end of the period that has been read whole
     polled: dict[str, tuple[datetime | None, datetime]] = field(default_factory=dict)
     uploaded: dict[str, Uploaded] = field(default_factory=dict)
     # trade sources that are set up, even if never read whole

@@ -8,6 +8,7 @@ The API, the dashboard's filters and the statements take the codes and the label
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
+from typing import TYPE_CHECKING
 
 from django.db import models
 
@@ -99,11 +100,14 @@ class Kind(models.TextChoices):
 
     traits: Traits
 
-    def __new__(cls, code: str, traits: Traits) -> "Kind":
-        kind = str.__new__(cls, code)
-        kind._value_ = code
-        kind.traits = traits
-        return kind
+    # Hidden from mypy, which would take the look-up `Kind("overdue")` for a call of this method.
+    if not TYPE_CHECKING:
+
+        def __new__(cls, code: str, traits: Traits) -> "Kind":
+            kind = str.__new__(cls, code)
+            kind._value_ = code
+            kind.traits = traits
+            return kind
 
     @property
     def label(self) -> str:

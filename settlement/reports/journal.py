@@ -90,26 +90,9 @@ class Journal:
                 if amount < 0:
                     debit, credit, amount = credit, debit, -amount
                 if amount:
-                    yield (
-                        *head,
-                        chart.code(debit, asset),
-                        debit,
-                        asset,
-                        amount,
-                        None,
-                        entry.reference,
-                        entry.memo,
-                    )
-                    yield (
-                        *head,
-                        chart.code(credit, asset),
-                        credit,
-                        asset,
-                        None,
-                        amount,
-                        entry.reference,
-                        entry.memo,
-                    )
+                    tail = (entry.reference, entry.memo)
+                    yield (*head, chart.code(debit, asset), debit, asset, amount, None, *tail)
+                    yield (*head, chart.code(credit, asset), credit, asset, None, amount, *tail)
 
     def _trades(self, trades: QuerySet[Trade], period: dict[str, datetime]) -> Iterator[Entry]:
         """Each confirmed revision is posted once, and reversed once when another replaces it."""
@@ -184,10 +167,8 @@ class Journal:
             transfers = list(_transfers(leg, {entry.refid for entry in entries}))
             yield from transfers
             if leg.status == "settled":
-                yield from self._residuals(
-                    leg,
-                    sum((one.postings[0].amount for one in transfers), Decimal(0)),
-                )
+                moved = sum((one.postings[0].amount for one in transfers), Decimal(0))
+                yield from self._residuals(leg, moved)
         for entry in entries:
             fee = Posting(Role.FEES, Role.WALLET, entry.asset, entry.fee)
             yield Entry(
@@ -203,10 +184,8 @@ class Journal:
             accounted = {leg.asset for leg in proof.legs} | net.unsided | proof.netted.guessed
             for asset in sorted(net.amounts.keys() - accounted):
                 tolerance = leg_tolerance(asset, self.precision.decimals(asset), self.terms)
-                time, memo = (
-                    batch.updated_at or batch.created_at,
-                    f"Batch {batch} has no {asset} leg",
-                )
+                time = batch.updated_at or batch.created_at
+                memo = f"Batch {batch} has no {asset} leg"
                 yield _residual(
                     "leg_residual",
                     batch,
@@ -218,8 +197,9 @@ class Journal:
                 )
 
     def _residuals(self, leg: Leg, moved: Decimal) -> Iterator[Entry]:
-        """What an unproven leg leaves over stays on the settlement account, since nobody can say
-        what it is.
+        """The entries for what a settled leg leaves over, against its trades and its transfers.
+
+        What an unproven leg leaves stays on the settlement account: nobody can say what it is.
         """
         batch, asset, time = leg.batch, leg.asset, leg.settled_at or leg.batch.created_at
         if leg.our_net is not None and leg.proof != Leg.Proof.UNPROVEN:
@@ -227,11 +207,8 @@ class Journal:
                 f"Kraken's leg is {plain(leg.signed_amount)},"
                 f" and its trades net to {plain(leg.our_net)}"
             )
-            if (
-                paid := leg.instructions.filter(state=State.SUCCEEDED)
-                .exclude(override_reason="")
-                .first()
-            ):
+            succeeded = leg.instructions.filter(state=State.SUCCEEDED)
+            if paid := succeeded.exclude(override_reason="").first():
                 memo += f". Paid by override: {paid.override_reason}"
             yield _residual(
                 "leg_residual",
@@ -283,9 +260,10 @@ def _transfers(leg: Leg, in_ledger: set[str]) -> Iterator[Entry]:
 
 
 def _numbered(transfers: Sequence[Transfer]) -> Iterator[tuple[int, Transfer]]:
-    """The listed ones.
+    """The transfers that Kraken lists, each with its number within the leg.
 
-    One that Kraken restates is a new row, but must not be a second entry in the books.
+    A transfer that Kraken restates is a new row, but keeps its number, so that the books do not get
+    a second entry.
     """
     vacated: dict[str, int] = {}
     for place, transfer in enumerate(transfers, start=1):

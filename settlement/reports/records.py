@@ -60,22 +60,15 @@ def instructions_of(batch: Batch) -> QuerySet[Instruction]:
 def entries_of(batch: Batch) -> QuerySet[LedgerEntry]:
     """The entries under the batch's transfer ids, and those matched to its legs by amount."""
     refids = Transfer.objects.filter(leg__batch=batch, listed=True).values("external_id")
-    by_id = batch.account.ledger_entries.filter(refid__in=refids, set_aside=False).values_list(
-        "pk",
-        flat=True,
-    )
-    return LedgerEntry.objects.filter(pk__in={*by_id, *weak_links(batch)}).order_by(
-        "time",
-        "position",
-        "entry_id",
-    )
+    by_id = batch.account.ledger_entries.filter(refid__in=refids, set_aside=False)
+    ids = {*by_id.values_list("pk", flat=True), *weak_links(batch)}
+    return LedgerEntry.objects.filter(pk__in=ids).order_by("time", "position", "entry_id")
 
 
 def weak_links(batch: Batch) -> set[int]:
     """The entries matched by amount, with those that told how much a short payment moved."""
-    inferred = Transfer.objects.filter(leg__batch=batch, inferred=True, listed=False).values(
-        "external_id",
-    )
+    unlisted = Transfer.objects.filter(leg__batch=batch, inferred=True, listed=False)
+    inferred = unlisted.values("external_id")
     return {
         *EntryLink.objects.filter(leg__batch=batch, weak=True).values_list("entry", flat=True),
         *batch.account.ledger_entries.filter(refid__in=inferred).values_list("pk", flat=True),

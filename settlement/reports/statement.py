@@ -100,9 +100,8 @@ class Statement:
         return Table("legs", headings, [*map(_leg_row, self.proof.legs), *absent])
 
     def transfers(self) -> Table:
-        transfers = Transfer.objects.filter(leg__in=self.proof.legs, listed=True).select_related(
-            "leg",
-        )
+        listed = Transfer.objects.filter(leg__in=self.proof.legs, listed=True)
+        transfers = listed.select_related("leg")
         return table_of(
             "transfers",
             {
@@ -172,17 +171,13 @@ class Statement:
         return Table("trades", (*_TRADE_FIELDS, "netted"), self._trade_rows())
 
     def _trade_rows(self) -> Iterator[tuple[object, ...]]:
-        held = self.batch.account.trades.values("trade_id")
-        for named in (
-            self.batch.named_trades.exclude(trade_id__in=held).iterator()
-            if self.proof.netted.missing
-            else ()
-        ):
-            yield (named.trade_id, None, "not held", *[None] * (len(_TRADE_FIELDS) - 3), False)
-        trades, read = (
-            records.trades_of(self.batch).iterator(ROWS_PER_FETCH),
-            attrgetter(*_TRADE_FIELDS),
-        )
+        if self.proof.netted.missing:
+            held = self.batch.account.trades.values("trade_id")
+            blanks = [None] * (len(_TRADE_FIELDS) - 3)
+            for named in self.batch.named_trades.exclude(trade_id__in=held).iterator():
+                yield (named.trade_id, None, "not held", *blanks, False)
+        trades = records.trades_of(self.batch).iterator(ROWS_PER_FETCH)
+        read = attrgetter(*_TRADE_FIELDS)
         for _, group in groupby(trades, attrgetter("trade_id")):
             revisions = list(group)
             netted = _netted(revisions, self.batch)

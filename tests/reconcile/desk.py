@@ -1,5 +1,6 @@
 """An account fed with small files in Kraken's own layouts."""
 
+import hashlib
 import json
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
@@ -174,6 +175,7 @@ class Desk:
         evidence = Evidence.objects.create(
             account=self.account,
             origin=path.name,
+            sha256=hashlib.sha256(text.encode()).hexdigest(),
             body=b"",
             received_at=START,
         )

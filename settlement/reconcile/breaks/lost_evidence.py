@@ -67,11 +67,8 @@ def unread_batches(context: Context, breaks: QuerySet[Break]) -> Iterator[tuple[
 
 
 def refused_wallets(context: Context, breaks: QuerySet[Break]) -> Iterator[tuple[int, str]]:
-    for feed in (
-        context.account.feeds.filter(source=Source.BALANCES).exclude(wallet="").exclude(refusal="")
-    ):
-        for pk in breaks.filter(subject__endswith=f" in {wallet_name(feed)}").values_list(
-            "pk",
-            flat=True,
-        ):
+    side_wallets = context.account.feeds.filter(source=Source.BALANCES).exclude(wallet="")
+    for feed in side_wallets.exclude(refusal=""):
+        in_wallet = breaks.filter(subject__endswith=f" in {wallet_name(feed)}")
+        for pk in in_wallet.values_list("pk", flat=True):
             yield pk, "Kraken no longer shows this wallet's balances."

@@ -65,18 +65,12 @@ class UploadedRecords:
     ) -> Iterator[tuple[int, Verdict]]:
         for one in gone.exclude(opened_at=None).iterator():
             verdict = given.get(one.pk, Verdict(State.AGREES))
-            files = (
-                set()
-                if verdict.state == State.UNDECIDED
-                else self._files_behind(one, verdict.trade_ids)
-            )
+            files: set[int] = set()
+            if verdict.state != State.UNDECIDED:
+                files = self._files_behind(one, verdict.trade_ids)
             if verdict.redirected_to:
-                files.update(
-                    self.trades.filter(trade_id__in=verdict.redirected_to).values_list(
-                        "evidence",
-                        flat=True,
-                    ),
-                )
+                new_trades = self.trades.filter(trade_id__in=verdict.redirected_to)
+                files.update(new_trades.values_list("evidence", flat=True))
             if not files:
                 continue
             uploads = list(self.account.uploads.filter(evidence__in=files).order_by("id"))
@@ -89,12 +83,8 @@ class UploadedRecords:
             if uploads:
                 last = uploads[-1]
                 sender = sender or last.uploaded_by
-                sentences.append(
-                    (
-                        f"Import {last.pk} ({last.name}) was sent by"
-                        f" {last.uploaded_by or 'the service'}."
-                    ),
-                )
+                uploader = last.uploaded_by or "the service"
+                sentences.append(f"Import {last.pk} ({last.name}) was sent by {uploader}.")
             yield (
                 one.pk,
                 Verdict(State.NOT_COMPARED, " ".join(sentences), removed_by=sender, hands=hands),
@@ -102,7 +92,7 @@ class UploadedRecords:
 
     def _files_behind(self, one: Break, matched_ids: Sequence[str] = ()) -> set[int]:
         """The evidence ids of the uploaded records that the break's figures are now taken from."""
-        # the upload is what it reports, and only Kraken's word bears that out
+        # This break reports the upload itself, and only Kraken's own records can close it.
         if one.found_by == "file_only":
             return set()
         involved = [
@@ -125,7 +115,7 @@ class UploadedRecords:
         }
 
     def _entries_of(self, one: Break, ids: list[str]) -> Q:
-        # a chain that Kraken has sent entries of ends with one of those
+        # Once Kraken has sent any entry of a chain, the chain's last balance is Kraken's own.
         if one.kind == Kind.BALANCE_MISMATCH:
             chains = self.account.chains.filter(from_file=True, asset__in=funds_names(one.asset))
             return Q(asset__in=chains.values("asset"))
@@ -136,9 +126,8 @@ class UploadedRecords:
                 time__lt=one.occurred_at,
             )
             since = earlier.aggregate(last=Max("time"))["last"]
-            return Q(asset=one.asset, time__lte=one.occurred_at) & (
-                Q(time__gte=since) if since else Q()
-            )
+            until_gap = Q(asset=one.asset, time__lte=one.occurred_at)
+            return until_gap & Q(time__gte=since) if since else until_gap
         if one.found_by == "books" and not any(label == "fee" for label, *_ in one.figures["rows"]):
             return Q(pk=None)  # the books take nothing from the ledger but a fee
         return Q(entry_id__in=ids) | Q(refid__in=ids)

@@ -53,10 +53,8 @@ class MismatchRule:
             if differing == ["side"]:
                 yield case, _REVERSED
             elif figures and len(figures) == len(differing):
-                yield (
-                    case,
-                    _factor(figures) or _fee(case.refs[1], figures, fees) or _rounded(figures),
-                )
+                cause = _factor(figures) or _fee(case.refs[1], figures, fees) or _rounded(figures)
+                yield case, cause
 
 
 def _factor(figures: dict[str, tuple[Decimal, Decimal]]) -> Cause | None:

@@ -234,14 +234,8 @@ class MismatchRule(_Rule):
         for case in cases:
             own = [entries[ref] for ref in case.refs if ref in entries]
             own = [entry for entry in own if split_suffix(entry.asset)[0] == case.asset]
-            yield (
-                case,
-                self._cause(
-                    case,
-                    own,
-                    stated_fees.get((case.subject, abs(case.number("amount") or Decimal(0)))),
-                ),
-            )
+            cost = abs(case.number("amount") or Decimal(0))
+            yield case, self._cause(case, own, stated_fees.get((case.subject, cost)))
 
     def _cause(
         self,
@@ -254,10 +248,8 @@ class MismatchRule(_Rule):
             return None
         # A leg's entries are compared after their fees, which must not disguise a second payment.
         excess = (sum(entry.amount for entry in entries) if case.batch else found) - expected
-        tolerance, charged = (
-            self.context.precision.unit(case.asset) / 2,
-            sum(entry.fee for entry in entries),
-        )
+        tolerance = self.context.precision.unit(case.asset) / 2
+        charged = sum(entry.fee for entry in entries)
         if case.batch and charged and abs(excess) <= tolerance:
             sentence = (
                 "The difference equals the fee that the ledger charged on this transfer,"
@@ -300,12 +292,8 @@ class GapRule(_Rule):
         }
         elsewhere = self._elsewhere(wanted, before="1 day", after="1 second")
         for case in cases:
-            yield (
-                case,
-                self._own(case, entries[case.refs[0]])
-                or self._lacked(case)
-                or elsewhere.get(case.id),
-            )
+            own = self._own(case, entries[case.refs[0]])
+            yield case, own or self._lacked(case) or elsewhere.get(case.id)
 
     def _own(self, case: Case, entry: LedgerEntry) -> Cause | None:
         if entry.fee and abs(case.difference or 0) == abs(entry.fee):

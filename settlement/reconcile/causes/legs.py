@@ -140,9 +140,7 @@ class LegRule:
         return None
 
     def _candidates(self, batch: Batch, cases: list[Case]) -> list[Candidate]:
-        """The trades of about the right size, from the batch's own period and the one before, in
-        one pass.
-        """
+        """The trades of about the right size, from the batch's period and the period before it."""
         earlier = self.context.account.batches.filter(
             asset_kind=batch.asset_kind,
             created_at__lt=batch.created_at,

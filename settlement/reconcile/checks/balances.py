@@ -153,11 +153,10 @@ def _difference(
 
 
 def being_withdrawn(account: Account, asset: str, at: datetime) -> tuple[Decimal, set[Decimal]]:
-    """What had left the balance at that time but not yet reached the ledger, and its other totals
-    within the skew.
+    """The amount that had left the balance at that time, but had not yet reached the ledger.
 
-    A withdrawal may have finished since. One that the ledger booked later was pending, whenever we
-    saw it finish.
+    Its other totals within the clock skew are given too. A withdrawal may have finished since. If
+    the ledger booked it later, it was pending then, whenever we saw it finish.
     """
     entries = account.ledger_entries.filter(refid=OuterRef("refid"), set_aside=False).order_by(
         "time",

@@ -1,5 +1,6 @@
-"""The balance chain: per asset and wallet, each balance is the previous one + amount - fee, with no
-tolerance.
+"""The ledger's running balance, for each asset and wallet.
+
+Each balance must be the previous balance, plus the amount, less the fee. There is no tolerance.
 """
 
 from collections.abc import Generator, Iterator

@@ -68,9 +68,7 @@ def _largest_per_asset(findings: Iterable[Finding]) -> Iterable[Finding]:
 
 
 def _against_kraken(disputes: list[Dispute], part: str) -> Finding:
-    """The largest dispute is shown, so that a second file with a smaller difference cannot hide the
-    first.
-    """
+    """Show the largest dispute, so that a second file with a smaller difference cannot hide it."""
     worst = max(
         disputes,
         key=lambda one: (one.difference is not None, abs(one.difference or 0), not one.awaits),

@@ -113,8 +113,10 @@ def _rows(context: Context, comparison: Comparison, conflicts: list[RecordConfli
 
 
 def _compare(comparison: Comparison, params: Params) -> list[tuple[int, Figures, list[str], bool]]:
-    """Each conflict whose record Kraken has sent: Kraken's figures, which differ, and whether that
-    is harmless.
+    """Compare each conflict with Kraken's own record, where Kraken has sent that record.
+
+    A row has the conflict's id, Kraken's figures, the fields that differ, and whether the
+    difference is harmless.
     """
     nearest, harmless = (
         (_NEAREST_VERSION, _MERELY_EARLIER) if comparison is TRADES else ("", "false")

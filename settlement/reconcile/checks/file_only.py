@@ -54,8 +54,9 @@ def _entries(context: Context, source: Source, keys: Keys) -> Iterator[Finding]:
 
 
 def _trades(context: Context, source: Source, keys: Keys) -> Iterator[Finding]:
-    """The largest revision in each asset is shown, so that a later file cannot shrink the break or
-    cancel it.
+    """Trades that only a file shows, each with its largest revision in each asset.
+
+    Showing the largest means that a later file cannot shrink the break or cancel it.
     """
     kind = "prime" if source == Source.PRIME_TRADES else "spot"
     rows = stream(

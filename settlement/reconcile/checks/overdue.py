@@ -48,9 +48,9 @@ def _findings(batch: Batch, now: datetime) -> Iterator[Finding]:
 
 
 def _missed(batch: Batch, deadline: Deadline, now: datetime) -> bool:
-    """A read since the deadline shows that it was missed.
+    """Whether the deadline was missed.
 
-    Without one, the grace is all that we wait.
+    A read of the batch since the deadline settles that. With no such read, we wait out the grace.
     """
     if _read_since(batch, deadline):
         return now > deadline.due_at

@@ -86,8 +86,9 @@ def _next_openings(ahead: Iterable[list[Step]]) -> set[Decimal | None]:
 
 
 def _bridged(steps: list[Step], ends: set[Decimal | None]) -> list[list[Step]] | None:
-    """Where one entry is absent, two trails may cross, and following the wrong branch would show
-    two gaps.
+    """Choose the right branch where an entry is absent.
+
+    Two trails may cross there, and following the wrong one would show two gaps.
     """
     starts = [start for start in _loose_starts(steps) if start is not None]
     stops = list(

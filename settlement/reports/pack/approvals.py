@@ -1,5 +1,6 @@
-"""Each instruction against Kraken's figures, its approvals, its policy, Kraken's answer and the
-audit log.
+"""Verifying each instruction in a pack.
+
+It is compared with Kraken's figures, its approvals, its policy, Kraken's answer and the audit log.
 """
 
 from decimal import Decimal

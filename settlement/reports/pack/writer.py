@@ -159,8 +159,9 @@ class _Packer:
                     )
 
     def _stretch(self, chain: Chain, first: datetime, last: datetime) -> Iterator[Any]:
-        """From a sure balance before the batch's entries to the entry after them, and on to
-        Kraken's next balance.
+        """The stretch of the ledger that the pack holds around the batch's entries.
+
+        It runs from a sure balance before them to the next entry, and on to Kraken's next balance.
         """
         where = {"asset": chain.asset, "wallet": chain.wallet}
         entries = self.account.ledger_entries.filter(**where, set_aside=False).order_by(
@@ -274,16 +275,11 @@ class _Packer:
 
     def _replies(self) -> list[layout.Source]:
         sources = []
-        for row in (
-            Evidence.objects.filter(pk__in=self.sources).defer("body").annotate(size=Length("body"))
-        ):
-            kind: Any = (
-                "upload"
-                if not row.size
-                else "export"
-                if row.origin.startswith("RetrieveExport")
-                else "reply"
-            )
+        cited = Evidence.objects.filter(pk__in=self.sources)
+        for row in cited.defer("body").annotate(size=Length("body")):
+            kind: Any = "export" if row.origin.startswith("RetrieveExport") else "reply"
+            if not row.size:
+                kind = "upload"
             if kind == "reply" and layout.reply_name(row.sha256) not in self.members:
                 self._member(layout.reply_name(row.sha256), [_body(row.pk)])
             sources.append(
