@@ -9,6 +9,7 @@ from decimal import Decimal
 from typing import NamedTuple
 
 from accounts.terms import Terms
+from settlement.batches.statuses import LegStatus
 
 
 class Flow(NamedTuple):
@@ -95,9 +96,9 @@ def still_owed(*, status: str, amount: Decimal, paid: Iterable[Decimal]) -> Deci
 
     Kraken's `amount` is assumed not to shrink after a short transfer.
     """
-    if status == "settled":
+    if status == LegStatus.SETTLED:
         return Decimal(0)
-    so_far = 0 if status == "unsettled" else sum(paid)
+    so_far = 0 if status == LegStatus.UNSETTLED else sum(paid)
     return max(amount - so_far, Decimal(0))
 
 

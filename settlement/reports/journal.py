@@ -15,6 +15,7 @@ from accounts.models import Account
 from settlement.batches.models import Batch, BatchTrade, Leg, Transfer
 from settlement.batches.netting import Flow, leg_tolerance, net_flows
 from settlement.batches.proof import work_out
+from settlement.batches.statuses import LegStatus
 from settlement.db import plain
 from settlement.instructions.models import State
 from settlement.mirror.models import Trade
@@ -166,7 +167,7 @@ class Journal:
         for leg in proof.legs:
             transfers = list(_transfers(leg, {entry.refid for entry in entries}))
             yield from transfers
-            if leg.status == "settled":
+            if leg.status == LegStatus.SETTLED:
                 moved = sum((one.postings[0].amount for one in transfers), Decimal(0))
                 yield from self._residuals(leg, moved)
         for entry in entries:
@@ -252,10 +253,13 @@ def _transfers(leg: Leg, in_ledger: set[str]) -> Iterator[Entry]:
 
     transfers = list(leg.transfers.all())
     for number, transfer in _numbered(transfers):
-        if leg.status in ("settled", "partially_settled") or transfer.external_id in in_ledger:
+        if (
+            leg.status in (LegStatus.SETTLED, LegStatus.PARTIALLY_SETTLED)
+            or transfer.external_id in in_ledger
+        ):
             time = min(transfer.seen_at, leg.settled_at or transfer.seen_at)
             yield entry(number, time, transfer.external_id, transfer.amount)
-    if leg.status == "settled" and not any(transfer.listed for transfer in transfers):
+    if leg.status == LegStatus.SETTLED and not any(transfer.listed for transfer in transfers):
         yield entry(1, leg.settled_at or leg.batch.created_at, leg.batch.kraken_id, leg.amount)
 
 

@@ -10,6 +10,7 @@ from django.utils import timezone
 from settlement.batches.models import Batch, Leg, Transfer
 from settlement.batches.netting import as_it_stood
 from settlement.batches.proof import Netted, Proof, work_out
+from settlement.batches.statuses import LegStatus
 from settlement.instructions.models import Instruction
 from settlement.mirror.models import Trade
 from settlement.mirror.reference import Precision
@@ -186,7 +187,7 @@ class Statement:
 
 def clean_proof(batch: Batch) -> Proof | None:
     """What the checks last stored, if they found nothing. It spares summing the trades again."""
-    legs = list(batch.legs.exclude(status="removed"))
+    legs = list(batch.legs.exclude(status=LegStatus.REMOVED))
     doubts = batch.account.breaks.filter(found_by="batches", subject=batch.kraken_id, present=True)
     clean = legs and all(leg.proof == Leg.Proof.PROVEN for leg in legs) and not doubts.exists()
     return Proof(Netted(), legs, {}, stream_behind=False) if clean else None

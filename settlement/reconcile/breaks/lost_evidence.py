@@ -13,6 +13,7 @@ from django.db.models import Exists, OuterRef, QuerySet
 from django.utils.module_loading import import_string
 
 from settlement.batches.models import BatchTrade, Leg
+from settlement.batches.statuses import LegStatus
 from settlement.mirror.feeds import wallet_name
 from settlement.mirror.models import Source
 from settlement.reconcile.findings import Context, State, Verdict, Verdicts
@@ -34,7 +35,7 @@ def unproven_legs(context: Context, breaks: QuerySet[Break]) -> Iterator[tuple[i
         listed = Leg.objects.filter(
             batch__account=context.account,
             batch__kraken_id=batch_id,
-        ).exclude(status="removed")
+        ).exclude(status=LegStatus.REMOVED)
         # an asset with no leg is netted with the others
         legs = list(listed.filter(asset=asset)) or list(listed)
         if unproven := [leg for leg in legs if leg.proof == Leg.Proof.UNPROVEN]:

@@ -12,6 +12,7 @@ from django.db.models import Max, Min
 
 from kraken_gateway.names import split_suffix
 from settlement.batches.models import Leg
+from settlement.batches.statuses import LegStatus
 from settlement.db import fetch_as, sql_file
 from settlement.mirror.models import LedgerEntry
 from settlement.reconcile.breaks.cases import Case
@@ -177,7 +178,7 @@ class UnexplainedRule(_Rule):
         legs = Leg.objects.filter(
             batch__account=self.context.account,
             batch__set_aside=False,
-        ).exclude(status="removed")
+        ).exclude(status=LegStatus.REMOVED)
         for leg in (
             legs.select_related("batch")
             .prefetch_related("transfers")
@@ -208,7 +209,7 @@ class UnexplainedRule(_Rule):
         if not legs:
             return None
         name = f"the {case.asset} leg of batch {' or '.join(str(leg.batch) for leg in legs[:3])}"
-        if any(leg.status == "settled" or leg.listed_transfers for leg in legs):
+        if any(leg.status == LegStatus.SETTLED or leg.listed_transfers for leg in legs):
             sentence = f"It repeats {name}: it may have been paid twice."
         else:
             sentence = (

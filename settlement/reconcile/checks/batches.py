@@ -9,6 +9,7 @@ from django.db.models import Q
 from settlement.batches.models import Batch, BatchTrade, Leg
 from settlement.batches.netting import Version, as_it_stood, change_since
 from settlement.batches.proof import STREAM_BEHIND, Proof, prove, unusual_trades
+from settlement.batches.statuses import LegStatus
 from settlement.db import plain
 from settlement.mirror.models import Change, Source
 from settlement.reconcile.causes.legs import FEES
@@ -145,7 +146,7 @@ def _leg_mismatch(
 
 
 def _transfer_mismatch(context: Context, batch: Batch, leg: Leg) -> Finding | None:
-    transfers = leg.listed_transfers if leg.status == "settled" else []
+    transfers = leg.listed_transfers if leg.status == LegStatus.SETTLED else []
     amounts = [transfer.amount for transfer in transfers]
     listed_decimals = context.precision.listed.get(leg.asset)
     if not transfers_differ(

@@ -13,6 +13,7 @@ from django.db.models import Q, QuerySet
 
 from kraken_gateway.names import funds_asset, split_suffix
 from settlement.batches.models import Leg, Transfer
+from settlement.batches.statuses import LegStatus
 from settlement.mirror.models import Change, LedgerEntry, Movement, Source
 from settlement.mirror.movements import latest_movements
 from settlement.reconcile.checks.ledger_entries import (
@@ -222,9 +223,9 @@ def _claims(leg: Leg) -> Iterator[Claim]:
             amounts={leg.asset: leg.sign(transfer.amount)},
             time=leg.settled_at or transfer.seen_at,
             batch=batch_id,
-            finished=leg.status in ("settled", "partially_settled"),
+            finished=leg.status in (LegStatus.SETTLED, LegStatus.PARTIALLY_SETTLED),
         )
-    if leg.status == "settled" and not leg.listed_transfers:
+    if leg.status == LegStatus.SETTLED and not leg.listed_transfers:
         time = leg.settled_at or leg.batch.updated_at or leg.batch.created_at
         rest = leg.sign(leg.amount - sum(transfer.amount for transfer in leg.paid_parts))
         yield Claim(

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from settlement.batches.models import Batch
+from settlement.batches.statuses import LegStatus
 from settlement.batches.withdrawal import moved_on
 from settlement.db import plain
 from settlement.mirror.models import Change
@@ -19,7 +20,7 @@ def check(context: Context) -> Outcome | None:
 
 def _findings(batch: Batch) -> Iterator[Finding]:
     for leg, amount in moved_on(batch).items():
-        certain = leg.status in ("settled", "partially_settled")
+        certain = leg.status in (LegStatus.SETTLED, LegStatus.PARTIALLY_SETTLED)
         moved = f"{plain(amount)} {leg.asset} {'was' if certain else 'may have been'} paid"
         yield Finding(
             kind=Kind.TRANSFER_MISMATCH,

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from decimal import Decimal
 
+from settlement.batches.statuses import LegStatus
+
 
 def transfers_differ(
     *,
@@ -16,7 +18,7 @@ def transfers_differ(
     A leg may be finer than Kraken can transfer, but only the asset's listing can say so. With 2
     listed decimals, a transfer of 10.00 settles a leg of 10.004. With no listing, it does not.
     """
-    if status != "settled" or not transfers:
+    if status != LegStatus.SETTLED or not transfers:
         return False
     tolerance = 0 if listed_decimals is None else Decimal("0.5").scaleb(-listed_decimals)
     return abs(sum(transfers, Decimal(0)) - amount) > tolerance

@@ -25,6 +25,7 @@ from settlement.batches.netting import (
     net_flows,
     still_owed,
 )
+from settlement.batches.statuses import LegStatus
 from settlement.reports.pack import layout
 from settlement.reports.pack.archive import Pack, require
 from settlement.reports.pack.sources import Sources
@@ -115,7 +116,7 @@ def check_batch(case: Case) -> History:
 
 def _outstanding(case: Case, leg: records.Leg) -> list[Decimal]:
     """Each amount that the service may have taken as still owed on the leg."""
-    if leg.transfers or leg.status in ("settled", "unsettled"):
+    if leg.transfers or leg.status in (LegStatus.SETTLED, LegStatus.UNSETTLED):
         paid = [transfer.amount for transfer in leg.transfers]
         return [still_owed(status=leg.status, amount=leg.amount, paid=paid)]
     # Kraken's reply looks the same after each short payment. Only the ledger tells them apart.

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from kraken_gateway.names import funds_asset, funds_names
 from kraken_gateway.replies import parse_balances, parse_ledger
+from settlement.batches.statuses import LegStatus
 from settlement.reconcile.rules.ledger_order import Step, in_chain_order
 from settlement.reconcile.rules.ledger_sums import leg_disagreements, moved_by, whole_movements
 from settlement.reconcile.rules.transfer_sums import transfers_differ
@@ -113,7 +114,7 @@ def _claims(case: Case, leg: layout.Leg) -> Iterator[_Claim]:
     The service's check has stored the parts of a short payment, but here they are worked out from
     the pack's ledger. tests/reports/test_agreement.py holds the two ways together.
     """
-    finished = leg.status in ("settled", "partially_settled")
+    finished = leg.status in (LegStatus.SETTLED, LegStatus.PARTIALLY_SETTLED)
     for transfer in leg.transfers:
         yield _Claim(transfer.id, {leg.asset: leg.sign(Decimal(transfer.amount))}, finished)
     if leg.transfers:
@@ -123,7 +124,7 @@ def _claims(case: Case, leg: layout.Leg) -> Iterator[_Claim]:
         if abs(rest) - abs(part) > _half_unit(case, leg.asset):  # a payment that fell short
             rest -= part
             yield _Claim(refid, {leg.asset: part}, finished)
-    if leg.status == "settled":
+    if leg.status == LegStatus.SETTLED:
         yield _Claim(case.batch.id, {leg.asset: rest}, finished)
 
 
