@@ -2,19 +2,19 @@
 
 from collections.abc import Iterator
 from itertools import islice
+from operator import methodcaller
 from typing import Any
 
 from django.db.models import QuerySet
 from django.http import StreamingHttpResponse
-from django.utils.http import content_disposition_header
 from drf_spectacular.utils import Direction
 from rest_framework import serializers
 from rest_framework.generics import GenericAPIView
 
 from settlement.api.schema import RouteSchema
 from settlement.api.serializers import Shape
-from settlement.reports.files import file_name
-from settlement.reports.tables import ROWS_PER_FETCH, csv_chunks
+from settlement.lists.csv_export import csv_download
+from settlement.reports.tables import ROWS_PER_FETCH
 
 PARAMETER = "format"
 
@@ -45,20 +45,17 @@ def wants_csv(query: dict[str, Any]) -> bool:
 
 
 def as_csv(view: GenericAPIView[Any], rows: QuerySet[Any]) -> StreamingHttpResponse:
-    name = file_name(*view.request.path.strip("/").split("/")[2:], suffix="csv")
-    headers = {"Content-Disposition": content_disposition_header(True, name)}
-    return StreamingHttpResponse(
-        csv_chunks(_rows(view, rows)),
-        "text/csv; charset=utf-8",
-        headers=headers,
-    )
+    serializer: Any = view.get_serializer(many=True)
+    columns = {
+        name: methodcaller("get", name)
+        for name, field in serializer.child.fields.items()
+        if not field.write_only
+    }
 
+    def serialized_rows() -> Iterator[dict[str, object]]:
+        records = rows.iterator(ROWS_PER_FETCH)
+        while chunk := list(islice(records, ROWS_PER_FETCH)):
+            yield from serializer.to_representation(view.paginate_queryset(chunk))
 
-def _rows(view: GenericAPIView[Any], rows: QuerySet[Any]) -> Iterator[list[object]]:
-    shape: Any = view.get_serializer(many=True)
-    names = [name for name, field in shape.child.fields.items() if not field.write_only]
-    yield names
-    records = rows.iterator(ROWS_PER_FETCH)
-    while chunk := list(islice(records, ROWS_PER_FETCH)):
-        for row in shape.to_representation(view.paginate_queryset(chunk)):
-            yield [row.get(name) for name in names]
+    route = view.request.path.strip("/").split("/")[2:]  # what follows /api/v1/
+    return csv_download(*route, columns=columns, rows=serialized_rows())

@@ -1,12 +1,8 @@
-"""Paging by the last row's sort key: no count, no offset, and no row skipped or repeated when
-others arrive.
-"""
+"""The API's pages: a `limit`, and a signed `cursor` that holds the last row's sort key."""
 
-from collections.abc import Sequence
 from typing import Any
 
 from django.core import signing
-from django.db.models import Q
 from rest_framework import pagination, serializers
 from rest_framework.request import Request
 from rest_framework.response import Response
@@ -14,6 +10,7 @@ from rest_framework.utils.urls import replace_query_param
 
 from accounts.errors import BadInput
 from settlement.api.serializers import Shape
+from settlement.lists.paging import read_page, sort_key
 
 PARAMETERS = ("cursor", "limit")
 
@@ -32,7 +29,7 @@ class PageQuery(Shape):
 
 
 class KeysetPages(pagination.BasePagination):
-    """The view's `ordering` names attributes that are never null, and that together are unique."""
+    """Pages a list by its view's `ordering`."""
 
     next_url: str | None = None
 
@@ -40,24 +37,18 @@ class KeysetPages(pagination.BasePagination):
         query = PageQuery(data=request.query_params.dict())
         query.is_valid(raise_exception=True)
         limit, cursor = query.validated_data["limit"], query.validated_data.get("cursor")
+        # With this salt, a cursor is good only for the list and the ordering that gave it out.
         signer = signing.Signer(salt=f"cursor {request.path} {view.ordering}", sep=".")
-        if cursor:
-            try:
-                queryset = queryset.filter(_after(view.ordering, signer.unsign_object(cursor)))
-            except signing.BadSignature:
-                raise BadInput(
-                    "invalid_cursor",
-                    "The cursor is not one that this list gave out.",
-                ) from None
-        rows = list(queryset.order_by(*view.ordering)[: limit + 1])
-        if len(rows) > limit:
-            key = [str(getattr(rows[limit - 1], name.lstrip("-"))) for name in view.ordering]
-            self.next_url = replace_query_param(
-                request.build_absolute_uri(),
-                "cursor",
-                signer.sign_object(key),
-            )
-        return rows[:limit]
+        try:
+            after = signer.unsign_object(cursor) if cursor else None
+        except signing.BadSignature:
+            message = "The cursor is not one that this list gave out."
+            raise BadInput("invalid_cursor", message) from None
+        rows, has_more = read_page(queryset, view.ordering, size=limit, after=after)
+        if has_more:
+            next_cursor = signer.sign_object(sort_key(rows[-1], view.ordering))
+            self.next_url = replace_query_param(request.build_absolute_uri(), "cursor", next_cursor)
+        return rows
 
     def get_paginated_response(self, data: Any) -> Response:
         return Response({"results": data, "next": self.next_url})
@@ -65,12 +56,3 @@ class KeysetPages(pagination.BasePagination):
     def get_paginated_response_schema(self, schema: dict[str, Any]) -> dict[str, Any]:
         properties = {"results": schema, "next": {"type": ["string", "null"], "format": "uri"}}
         return {"type": "object", "required": list(properties), "properties": properties}
-
-
-def _after(ordering: Sequence[str], key: Sequence[str]) -> Q:
-    name, beyond = ordering[0].lstrip("-"), "lt" if ordering[0].startswith("-") else "gt"
-    strictly = Q(**{f"{name}__{beyond}": key[0]})
-    if len(ordering) == 1:
-        return strictly
-    # The inclusive bound stands outside the OR, so that an index scan can start from it.
-    return Q(**{f"{name}__{beyond}e": key[0]}) & (strictly | _after(ordering[1:], key[1:]))

@@ -1,4 +1,4 @@
-"""What the OpenAPI schema says of every route: its role, filters, paging, idempotency and errors."""
+"""What the OpenAPI schema says of every route: role, filters, paging, idempotency and errors."""
 
 from typing import Any
 

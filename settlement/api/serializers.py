@@ -1,13 +1,12 @@
-"""What bodies, filters and answers are made of."""
+"""The base serializers and fields that request bodies and answers are made of."""
 
 from collections.abc import Mapping
 from decimal import Decimal
 from typing import Any
 
-from django.db.models import JSONField, QuerySet
+from django.db.models import JSONField
 from drf_spectacular.utils import extend_schema_field
 from rest_framework import serializers
-from rest_framework.fields import empty
 
 from settlement.db import AmountField, plain
 
@@ -28,17 +27,6 @@ class Amount(serializers.Field[Decimal, Any, str, Any]):
 @extend_schema_field({"type": "object", "additionalProperties": True})
 class JsonObject(serializers.JSONField):
     """Plain JSON would be described as anything or null, which null fits twice."""
-
-
-class BatchId(serializers.CharField):
-    """Kraken's id of one of the account's batches. Its value is the batch."""
-
-    def run_validation(self, data: Any = empty) -> Any:
-        kraken_id = super().run_validation(data)
-        batch = self.context["view"].account.batches.filter(kraken_id=kraken_id).first()
-        if batch is None:
-            raise serializers.ValidationError(f"There is no batch {kraken_id}.")
-        return batch
 
 
 class Shape(serializers.Serializer[Any]):
@@ -64,35 +52,16 @@ class Output(serializers.ModelSerializer[Any]):
 
 
 class Input(Shape):
-    """A body.
-
-    A field that it does not know is refused, since a misspelt one would otherwise be lost.
-    """
+    """A request's body, in which an unknown field is refused."""
 
     def to_internal_value(self, data: Any) -> Any:
-        unknown = (
-            [name for name in data if name not in self.fields] if isinstance(data, Mapping) else []
-        )
-        if unknown:
-            cause = f"Not known here. Known: {', '.join(self.fields) or 'none'}."
-            raise serializers.ValidationError({name: [cause] for name in unknown})
+        refuse_unknown_fields(self, data)
         return super().to_internal_value(data)
 
 
-class Filters(Input):
-    """A list's query.
-
-    A field's `source` is its ORM lookup, unless a method `filter_<source>(rows, value)` exists.
-    """
-
-    def get_fields(self) -> dict[str, serializers.Field[Any, Any, Any, Any]]:
-        fields = super().get_fields()
-        for field in fields.values():
-            field.required = False
-        return fields
-
-    def narrow(self, rows: QuerySet[Any]) -> QuerySet[Any]:
-        for lookup, value in self.validated_data.items():
-            method = getattr(self, f"filter_{lookup}", None)
-            rows = method(rows, value) if method else rows.filter(**{lookup: value})
-        return rows
+def refuse_unknown_fields(shape: serializers.Serializer[Any], data: object) -> None:
+    """A misspelt field or filter would otherwise be ignored without a word."""
+    given = data if isinstance(data, Mapping) else {}
+    if unknown := [name for name in given if name not in shape.fields]:
+        cause = f"Not known here. Known: {', '.join(shape.fields) or 'none'}."
+        raise serializers.ValidationError({name: [cause] for name in unknown})

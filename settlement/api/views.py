@@ -1,8 +1,9 @@
-"""The views that every resource builds on. resources/trades.py shows a list, resources/accounts.py
-some writes.
+"""The views that every resource builds on.
+
+For examples, resources/trades.py has a list and resources/accounts.py has some writes.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, TypeVar
 
@@ -20,7 +21,10 @@ from accounts.models import Account
 from settlement.api import csv_export, idempotency, paging
 from settlement.api.errors import NotFound
 from settlement.api.json import check_text
-from settlement.api.serializers import Filters, Input, Shape
+from settlement.api.serializers import Input, Shape, refuse_unknown_fields
+from settlement.lists.filters import Filters
+from settlement.lists.listing import Listing
+from settlement.lists.paging import Ordering
 
 ANYONE = ""  # as a role: any valid token, even that of someone who has only grants
 M = TypeVar("M", bound=Model)
@@ -103,16 +107,26 @@ class ApiView(generics.GenericAPIView[Any]):
 
 
 class ListView(ApiView):
-    """Give `roles`, `serializer_class`, `filters`, `ordering` and `get_queryset`.
+    """A list in pages, or whole with `?format=csv`.
 
-    `?format=csv` comes free.
+    Give `roles`, `serializer_class` and `listing`. A list that only the API shows may give
+    `filters`, `ordering` and `get_queryset` in place of `listing`.
     """
 
+    listing: Listing | None = None
     filters: type[Filters] = Filters
-    ordering: Sequence[str] = ("-id",)
+    ordering: Ordering = ("-id",)
     pagination_class = paging.KeysetPages
     schema = csv_export.ListSchema()
     _as_csv = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if cls.listing:
+            cls.filters = cls.listing.filters
+
+    def get_queryset(self) -> QuerySet[Any]:
+        return self.listing.detailed_rows(self) if self.listing else super().get_queryset()
 
     def get(self, request: Request, **route: Any) -> HttpResponseBase:
         if repeated := [name for name, values in request.query_params.lists() if len(values) > 1]:
@@ -123,7 +137,10 @@ class ListView(ApiView):
             name: value for name, value in request.query_params.items() if name not in not_filters
         }
         filters = self.filters(data=query, context=self.get_serializer_context())
+        refuse_unknown_fields(filters, query)
         filters.is_valid(raise_exception=True)
+        if self.listing:
+            self.ordering = self.listing.ordering_for(query)
         rows = filters.narrow(self.get_queryset())
         if self._as_csv:
             return csv_export.as_csv(self, rows.order_by(*self.ordering))
@@ -131,14 +148,15 @@ class ListView(ApiView):
         return self.get_paginated_response(self.get_serializer(page, many=True).data)
 
     def paginate_queryset(self, queryset: Any) -> list[Any] | None:
-        """An export passes each of its chunks through here, so that it gets whatever a view adds to
-        a page.
+        """One page of the rows, or during an export the whole chunk that is passed in.
+
+        A view that overrides this to add something to a page thus adds it to the export too.
         """
         return list(queryset) if self._as_csv else super().paginate_queryset(queryset)
 
 
 def find(rows: QuerySet[M], **lookup: Any) -> M:
-    """The one row, or a 404 that is the same whether it is absent or only hidden from the caller."""
+    """The one row, or a 404. A row that is hidden from the caller looks like an absent one."""
     found = rows.filter(**lookup).first()
     if found is None:
         raise NotFound(f"There is no such {rows.model._meta.verbose_name}.")

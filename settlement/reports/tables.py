@@ -30,7 +30,7 @@ class Table(NamedTuple):
     rows: Iterable[Sequence[object]]
 
 
-def export_csv(columns: Columns, rows: QuerySet[Any]) -> Iterator[bytes]:
+def export_csv(columns: Columns, rows: Iterable[Any]) -> Iterator[bytes]:
     """Stream a list.
 
     Each heading maps to an attribute, which may be dotted, or to a function of the row.

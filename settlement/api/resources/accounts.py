@@ -11,8 +11,9 @@ from rest_framework.response import Response
 
 from accounts.models import Account, Credential, Lockout, Role
 from kraken_gateway.signing import ApiKey
-from settlement.api.serializers import Filters, Input, Output, Shape
+from settlement.api.serializers import Input, Output, Shape
 from settlement.api.views import ANYONE, ApiView, ListView
+from settlement.lists.filters import Filters
 from settlement.mirror.accounts import change_account, connect_account, sync_now
 from settlement.mirror.key_pauses import resume
 from settlement.mirror.lockouts import current_lockout

@@ -1,13 +1,13 @@
-from django.db.models import QuerySet
 from django.urls import path
 from rest_framework import serializers
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from accounts import audit, audit_verifier
+from accounts import audit_verifier
 from accounts.models import AuditEntry, Role
-from settlement.api.serializers import Filters, Output, Shape
+from settlement.api.serializers import Output, Shape
 from settlement.api.views import ApiView, ListView
+from settlement.lists.audit import ACCOUNT_AUDIT_LOG, AUDIT_LOG
 
 
 class AuditEntrySerializer(Output):
@@ -42,30 +42,12 @@ class ChainHead(Shape):
     hash = serializers.CharField(source="digest")
 
 
-class AuditFilters(Filters):
-    actor = serializers.CharField()
-    via = serializers.CharField(help_text="Such as `token:7`.")
-    action = serializers.CharField()
-    subject = serializers.CharField(help_text="Such as `user:approver` or `instruction:12`.")
-    trace_id = serializers.CharField()
-    request_id = serializers.CharField()
-    since = serializers.DateTimeField(source="at__gte")
-    until = serializers.DateTimeField(source="at__lt")
-
-
-class WholeLogFilters(AuditFilters):
-    account = serializers.CharField(source="account__slug")
-
-
 class AuditLog(ListView):
     """Who did what, newest first."""
 
     roles = {"GET": Role.ADMIN}
     serializer_class = AuditEntrySerializer
-    filters = WholeLogFilters
-
-    def get_queryset(self) -> QuerySet[AuditEntry]:
-        return audit.entries(actor=self.actor)
+    listing = AUDIT_LOG
 
 
 class AccountAuditLog(ListView):
@@ -73,10 +55,7 @@ class AccountAuditLog(ListView):
 
     roles = {"GET": Role.ADMIN}
     serializer_class = AuditEntrySerializer
-    filters = AuditFilters
-
-    def get_queryset(self) -> QuerySet[AuditEntry]:
-        return audit.entries(actor=self.actor, account=self.account)
+    listing = ACCOUNT_AUDIT_LOG
 
 
 class AuditHead(ApiView):

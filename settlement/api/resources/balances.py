@@ -9,8 +9,9 @@ from rest_framework import serializers
 
 from accounts.models import Role
 from kraken_gateway.names import funds_asset
-from settlement.api.serializers import Filters, Output
+from settlement.api.serializers import Output
 from settlement.api.views import ListView
+from settlement.lists.filters import Filters
 from settlement.mirror.balances import standing_balances
 from settlement.mirror.feeds import wallet_name
 from settlement.mirror.freshness import feeds_with_state

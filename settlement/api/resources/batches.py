@@ -1,22 +1,17 @@
 from collections.abc import Callable
 from functools import cache, cached_property
-from typing import Any
 
-from django.db.models import Prefetch, QuerySet
 from django.urls import path
 from rest_framework import serializers
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from accounts.models import Account, Role
-from kraken_gateway.records import ASSET_KINDS
-from settlement.api.serializers import Amount, Filters, Output, Shape
+from accounts.models import Role
+from settlement.api.serializers import Amount, Output, Shape
 from settlement.api.views import ApiView, ListView, find
 from settlement.batches.models import Batch, Leg, Transfer
 from settlement.instructions.blockers import Readiness, Verdict
-from settlement.reconcile.models import EntryLink
-
-_STATUSES = ("unsettled", "partially_settled", "settled", "completed")
+from settlement.lists.batches import BATCHES
 
 
 class TransferSerializer(Output):
@@ -119,48 +114,12 @@ class BatchSerializer(Output):
         )
 
 
-class BatchFilters(Filters):
-    status = serializers.CharField(help_text="As Kraken spells it.")
-    asset_kind = serializers.ChoiceField(ASSET_KINDS)
-    confirmed = serializers.BooleanField()
-    trade_id = serializers.CharField(help_text="A trade that the batch names.")
-    since = serializers.DateTimeField(source="created_at__gte", help_text="Created at or after.")
-    until = serializers.DateTimeField(source="created_at__lt", help_text="Created before.")
-
-    def validate_status(self, status: str) -> str:
-        """A status that Kraken has newly invented is as good as a documented one."""
-        if (
-            status not in _STATUSES
-            and not self.context["view"].account.batches.filter(status=status).exists()
-        ):
-            raise serializers.ValidationError(
-                f'"{status}" is not a status. Known: {", ".join(_STATUSES)}.',
-            )
-        return status
-
-    def filter_trade_id(self, batches: QuerySet[Batch], trade_id: str) -> QuerySet[Batch]:
-        return batches.filter(named_trades__trade_id=trade_id)
-
-
-def _with_legs(account: Account) -> QuerySet[Batch]:
-    links: Any = Prefetch(
-        "entry_links",
-        EntryLink.objects.select_related("entry").order_by("entry__time", "entry"),
-    )
-    legs = Leg.objects.exclude(status="removed").prefetch_related("transfers", links)
-    return account.batches.prefetch_related(Prefetch("legs", legs), "account__schedules")
-
-
 class Batches(ListView):
     """Settlement batches with their legs, newest first."""
 
     roles = {"GET": Role.VIEWER}
     serializer_class = BatchSerializer
-    filters = BatchFilters
-    ordering = ("-created_at", "-id")
-
-    def get_queryset(self) -> QuerySet[Batch]:
-        return _with_legs(self.account)
+    listing = BATCHES
 
 
 class OneBatch(ApiView):
@@ -170,7 +129,7 @@ class OneBatch(ApiView):
     serializer_class = BatchSerializer
 
     def get(self, request: Request, slug: str, id: str) -> Response:
-        return self.show(find(_with_legs(self.account), kraken_id=id))
+        return self.show(find(BATCHES.detailed_rows(self), kraken_id=id))
 
 
 urlpatterns = [

@@ -1,4 +1,4 @@
-from django.db.models import F, QuerySet
+from django.db.models import QuerySet
 from django.urls import path
 from drf_spectacular.utils import extend_schema
 from rest_framework import serializers
@@ -7,12 +7,12 @@ from rest_framework.response import Response
 
 from accounts.models import Role
 from settlement.api.errors import NotFound
-from settlement.api.serializers import Filters, Input, Output, Shape
+from settlement.api.serializers import Input, Output, Shape
 from settlement.api.views import ApiView, ListView, find
 from settlement.imports import manual_matches
-from settlement.imports.books import rows_stated_by, rows_with_ref
 from settlement.imports.models import BookRow, ManualMatch
-from settlement.mirror.reference import names_for
+from settlement.lists.books import BOOK_ROWS
+from settlement.lists.filters import Filters
 from settlement.reconcile.matching.comparison import differences
 from settlement.reconcile.matching.match import match_of
 
@@ -84,36 +84,6 @@ class NewMatch(MatchReason):
     order_id = serializers.CharField(required=False)
 
 
-class BookFilters(Filters):
-    key = serializers.CharField(help_text="A row's identity, which its versions share.")
-    ref = serializers.CharField()
-    trade_id = serializers.CharField()
-    order_id = serializers.CharField()
-    symbol = serializers.CharField(help_text="In any spelling.")
-    side = serializers.ChoiceField(["buy", "sell"])
-    import_id = serializers.IntegerField(
-        help_text="An import that states the row, and is not withdrawn.",
-    )
-    since = serializers.DateTimeField(source="time__gte")
-    until = serializers.DateTimeField(source="time__lt")
-    versions = serializers.ChoiceField(["current", "all"], default="current")
-
-    def filter_ref(self, rows: QuerySet[BookRow], ref: str) -> QuerySet[BookRow]:
-        return rows.filter(rows_with_ref(self.context["view"].account, ref))
-
-    def filter_symbol(self, rows: QuerySet[BookRow], symbol: str) -> QuerySet[BookRow]:
-        return rows.filter(market=names_for(self.context["view"].account).market(symbol))
-
-    def filter_import_id(self, rows: QuerySet[BookRow], id: int) -> QuerySet[BookRow]:
-        upload = self.context["view"].account.uploads.filter(pk=id).first()
-        if upload is None:
-            raise serializers.ValidationError({"import_id": [f"There is no import {id}."]})
-        return rows.filter(rows_stated_by(upload.evidence_id))
-
-    def filter_versions(self, rows: QuerySet[BookRow], which: str) -> QuerySet[BookRow]:
-        return rows if which == "all" else rows.filter(current=True)
-
-
 class MatchFilters(Filters):
     row_key = serializers.CharField()
     standing = serializers.BooleanField(source="ended_at__isnull")
@@ -124,10 +94,7 @@ class BookRows(ListView):
 
     roles = {"GET": Role.VIEWER}
     serializer_class = BookRowSerializer
-    filters = BookFilters
-
-    def get_queryset(self) -> QuerySet[BookRow]:
-        return self.account.book_rows.annotate(import_id=F("evidence__upload"))
+    listing = BOOK_ROWS
 
 
 class MatchView(ApiView):

@@ -9,21 +9,17 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from accounts.models import Role
-from settlement.api.serializers import Amount, Filters, Input, Output, Shape
+from settlement.api.serializers import Amount, Input, Output, Shape
 from settlement.api.views import ApiView, ListView, find
+from settlement.lists.breaks import BREAKS, PEOPLE, RUNS
 from settlement.reconcile.breaks import workflow
 from settlement.reconcile.models import (
-    AWAITS_WRITE_OFF,
-    NOT_COMPARED,
     Break,
     BreakNote,
-    Kind,
     Run,
     Severity,
 )
 from settlement.reconcile.selectors import grouped
-
-_PEOPLE = ("assignee", "write_off_requested_by", "write_off_approved_by")
 
 
 def _username() -> Any:
@@ -78,7 +74,7 @@ class BreakSerializer(Output):
             "still_disagrees",
             "reason",
             "resolved_until",
-            *_PEOPLE,
+            *PEOPLE,
             "write_off_reason",
             "occurred_at",
             "opened_at",
@@ -111,46 +107,12 @@ class BreakDetailSerializer(BreakSerializer):
         fields = (*BreakSerializer.Meta.fields, "history")
 
 
-class BreakFilters(Filters):
-    status = serializers.ChoiceField(
-        Break.Status.choices,
-        help_text="`waiting` rows are shown only when asked for.",
-    )
-    kind = serializers.ChoiceField(Kind.choices)
-    severity = serializers.ChoiceField(Severity.choices)
-    asset = serializers.CharField()
-    batch = serializers.CharField()
-    group = serializers.CharField()
-    ref = serializers.CharField(help_text="The id of a record involved.")
-    assignee = serializers.CharField(source="assignee__username__iexact")
-    still_disagrees = serializers.BooleanField(source="present")
-    awaiting_write_off = serializers.BooleanField()
-    not_compared = serializers.BooleanField()
-
-    def narrow(self, rows: QuerySet[Break]) -> QuerySet[Break]:
-        return super().narrow(
-            rows if "status" in self.validated_data else rows.exclude(status=Break.Status.WAITING),
-        )
-
-    def filter_ref(self, rows: QuerySet[Break], ref: str) -> QuerySet[Break]:
-        return rows.filter(refs__contains=[ref])
-
-    def filter_awaiting_write_off(self, rows: QuerySet[Break], wanted: bool) -> QuerySet[Break]:
-        return rows.filter(AWAITS_WRITE_OFF if wanted else ~AWAITS_WRITE_OFF)
-
-    def filter_not_compared(self, rows: QuerySet[Break], wanted: bool) -> QuerySet[Break]:
-        return rows.filter(NOT_COMPARED if wanted else ~NOT_COMPARED)
-
-
 class Breaks(ListView):
     """What disagrees, newest first."""
 
     roles = {"GET": Role.VIEWER}
     serializer_class = BreakSerializer
-    filters = BreakFilters
-
-    def get_queryset(self) -> QuerySet[Break]:
-        return self.account.breaks.select_related(*_PEOPLE)
+    listing = BREAKS
 
 
 class OneBreak(ApiView):
@@ -160,7 +122,7 @@ class OneBreak(ApiView):
     serializer_class = BreakDetailSerializer
 
     def get(self, request: Request, slug: str, id: int) -> Response:
-        return self.show(find(self.account.breaks.select_related(*_PEOPLE), pk=id))
+        return self.show(find(BREAKS.rows(self), pk=id))
 
 
 class BreakGroupSerializer(Shape):
@@ -214,9 +176,7 @@ class Runs(ListView):
 
     roles = {"GET": Role.VIEWER}
     serializer_class = RunSerializer
-
-    def get_queryset(self) -> QuerySet[Run]:
-        return self.account.runs.all()
+    listing = RUNS
 
 
 class BreakRemark(Input):

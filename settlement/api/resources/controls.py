@@ -7,11 +7,12 @@ from rest_framework.response import Response
 
 from accounts.models import Role
 from settlement.api.resources.accounts import AccountSerializer
-from settlement.api.serializers import Filters, Input, Output
+from settlement.api.serializers import Input, Output
 from settlement.api.views import ApiView, ListView, find
 from settlement.instructions.controls import approve_controls, change_controls, reject_controls
 from settlement.instructions.halts import halt, lift_halt
 from settlement.instructions.models import Controls
+from settlement.lists.filters import Filters
 
 
 class ControlsSerializer(Output):

@@ -2,10 +2,11 @@ from django.db.models import Q, QuerySet
 from django.urls import path
 from rest_framework import serializers
 
-from settlement.api.serializers import Filters, Output
+from settlement.api.serializers import Output
 from settlement.api.views import ANYONE, ListView
 from settlement.events.feed import events_for
 from settlement.events.models import Event
+from settlement.lists.filters import Filters
 
 
 class EventSerializer(Output):

@@ -4,8 +4,9 @@ from django.utils import timezone
 from rest_framework import serializers
 
 from accounts.models import Role
-from settlement.api.serializers import Filters, Output, Shape
+from settlement.api.serializers import Output, Shape
 from settlement.api.views import ListView
+from settlement.lists.filters import Filters
 from settlement.mirror.freshness import STATES, feeds_with_state
 from settlement.mirror.models import Feed, Source
 

@@ -10,7 +10,7 @@ from rest_framework.response import Response
 from accounts.errors import BadInput
 from accounts.models import Role
 from settlement.api.resources.instructions import InstructionSerializer
-from settlement.api.serializers import Amount, Filters, Input, Output, Shape
+from settlement.api.serializers import Amount, Input, Output, Shape
 from settlement.api.views import ApiView, ListView, find
 from settlement.funding.forecast import forecast_for
 from settlement.funding.models import BatchForecast, CoverPlan, CoverStep, Subaccount
@@ -19,6 +19,7 @@ from settlement.funding.variance import CAUSES, differences
 from settlement.instructions.cover_plans import plan_cover, request_step
 from settlement.instructions.kinds.transfers import requests as transfers
 from settlement.instructions.models import Instruction
+from settlement.lists.filters import Filters
 
 
 def _sentences(help_text: str) -> serializers.ListField:

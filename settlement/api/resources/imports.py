@@ -3,7 +3,6 @@ from datetime import date, datetime
 from typing import Any
 
 import msgspec
-from django.db.models import QuerySet
 from django.urls import path
 from drf_spectacular.utils import extend_schema, extend_schema_field
 from rest_framework import parsers, serializers
@@ -12,11 +11,12 @@ from rest_framework.response import Response
 
 from accounts.models import Role
 from settlement.api.json import ExactParser, check_text
-from settlement.api.serializers import Filters, Input, Output, Shape
+from settlement.api.serializers import Input, Output, Shape
 from settlement.api.views import ApiView, ListView, find
 from settlement.imports import uploads
 from settlement.imports.models import Upload
 from settlement.imports.options import remembered_options, set_options
+from settlement.lists.imports import IMPORTS
 
 
 class ImportOptions(Input):
@@ -159,22 +159,14 @@ class Reason(Input):
     reason = serializers.CharField(max_length=2000)
 
 
-class ImportFilters(Filters):
-    state = serializers.ChoiceField(Upload.State.choices)
-    sha256 = serializers.CharField()
-
-
 class Imports(ListView):
     """Uploaded files, newest first."""
 
     roles = {"GET": Role.VIEWER, "POST": Role.OPERATOR}
     serializer_class = ImportSerializer
-    filters = ImportFilters
+    listing = IMPORTS
     parser_classes = (parsers.MultiPartParser, ExactParser)
     atomic = False
-
-    def get_queryset(self) -> QuerySet[Upload]:
-        return self.account.uploads.all()
 
     @extend_schema(
         request={"multipart/form-data": NewFile, "application/json": NewRows},

@@ -9,12 +9,13 @@ from rest_framework.response import Response
 
 from accounts.models import Role
 from kraken_gateway.records import ASSET_KINDS
-from settlement.api.serializers import BatchId, Filters, Input, Output, Shape
+from settlement.api.serializers import Input, Output, Shape
 from settlement.api.views import ApiView, ListView, find
 from settlement.instructions.decisions import approve, cancel, decide_unknown, reject
 from settlement.instructions.kinds import Family, kinds_in
-from settlement.instructions.models import Instruction, State
+from settlement.instructions.models import Instruction
 from settlement.instructions.requests import request_batch, request_payment
+from settlement.lists.instructions import INSTRUCTIONS
 
 
 class CreateBatch(Input):
@@ -117,26 +118,11 @@ class InstructionSerializer(Output):
         )
 
 
-class InstructionFilters(Filters):
-    state = serializers.ChoiceField(State.choices)
-    kind = serializers.ChoiceField(Instruction.Kind.choices)
-    batch = BatchId(source="leg__batch", help_text="Payments of this batch, by Kraken's id.")
-    asset = serializers.CharField(source="leg__asset", help_text="Payments of this asset.")
-    requested_by = serializers.CharField(source="requested_by__username")
-    since = serializers.DateTimeField(
-        source="requested_at__gte",
-        help_text="Requested at or after.",
-    )
-    until = serializers.DateTimeField(source="requested_at__lt", help_text="Requested before.")
-
-
 class InstructionView(ApiView):
     serializer_class = InstructionSerializer
 
     def get_queryset(self) -> QuerySet[Instruction]:
-        return self.account.instructions.select_related("requested_by").prefetch_related(
-            "approvals__approver",
-        )
+        return INSTRUCTIONS.detailed_rows(self)
 
     def instruction(self, id: int) -> Instruction:
         return find(self.get_queryset(), pk=id)
@@ -146,7 +132,7 @@ class Instructions(InstructionView, ListView):
     """Writes to Kraken, newest first."""
 
     roles = {"GET": Role.VIEWER, "POST": Role.OPERATOR}
-    filters = InstructionFilters
+    listing = INSTRUCTIONS
 
     @extend_schema(
         request=PolymorphicProxySerializer(

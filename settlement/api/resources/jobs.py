@@ -3,10 +3,11 @@ from django.urls import path
 from rest_framework import serializers
 
 from accounts.models import Role
-from settlement.api.serializers import Filters, Output
+from settlement.api.serializers import Output
 from settlement.api.views import ListView
 from settlement.jobs.models import Job
 from settlement.jobs.registry import kinds
+from settlement.lists.filters import Filters
 
 
 class JobSerializer(Output):

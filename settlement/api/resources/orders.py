@@ -10,14 +10,15 @@ from rest_framework.response import Response
 from accounts.models import Role
 from settlement.api.resources.instructions import InstructionSerializer
 from settlement.api.resources.ledger import LedgerEntrySerializer
-from settlement.api.serializers import Amount, Filters, Input, Output, Shape
+from settlement.api.serializers import Amount, Input, Output, Shape
 from settlement.api.views import ApiView, ListView
 from settlement.instructions.kinds.orders.futures_requests import request_futures_batch
 from settlement.instructions.kinds.orders.parser import parse_futures_steps, parse_orders
 from settlement.instructions.kinds.orders.requests import request_cancel, request_spot_orders
+from settlement.lists.orders import FUTURES_FILLS, ORDERS
 from settlement.orders.fills import fills_of
 from settlement.orders.futures import latest_positions
-from settlement.orders.models import FuturesFill, FuturesPosition, Order, OrderFeed, Venue
+from settlement.orders.models import FuturesFill, FuturesPosition, Order, OrderFeed
 
 
 class NewOrders(Input):
@@ -99,30 +100,13 @@ class OrderSerializer(Output):
         )
 
 
-class OrderFilters(Filters):
-    venue = serializers.ChoiceField(Venue.choices)
-    instruction = serializers.IntegerField(
-        source="instruction_id",
-        min_value=0,
-        max_value=2**63 - 1,
-    )
-    symbol = serializers.CharField()
-    order_id = serializers.CharField()
-    client_id = serializers.CharField()
-    placement = serializers.ChoiceField(Order.Placement.choices)
-    live = serializers.BooleanField()
-
-
 class Orders(ListView):
     """The service's Spot and Futures orders, newest first, with their fills and ledger entries."""
 
     roles = {"GET": Role.VIEWER, "POST": Role.OPERATOR}
     atomic = False
     serializer_class = OrderSerializer
-    filters = OrderFilters
-
-    def get_queryset(self) -> QuerySet[Order]:
-        return self.account.orders.select_related("parent")
+    listing = ORDERS
 
     def paginate_queryset(self, queryset: Any) -> list[Any]:
         page = list(super().paginate_queryset(queryset) or [])
@@ -194,23 +178,12 @@ class FuturesFillSerializer(Output):
         )
 
 
-class FuturesFillFilters(Filters):
-    symbol = serializers.CharField()
-    order_id = serializers.CharField()
-    since = serializers.DateTimeField(source="time__gte", help_text="At or after.")
-    until = serializers.DateTimeField(source="time__lt", help_text="Before.")
-
-
 class FuturesFills(ListView):
     """All of the account's Futures fills, whoever placed the order, newest first."""
 
     roles = {"GET": Role.VIEWER}
     serializer_class = FuturesFillSerializer
-    filters = FuturesFillFilters
-    ordering = ("-time", "-id")
-
-    def get_queryset(self) -> QuerySet[FuturesFill]:
-        return self.account.futures_fills.all()
+    listing = FUTURES_FILLS
 
 
 class FuturesPositionSerializer(Output):

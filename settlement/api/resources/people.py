@@ -11,8 +11,9 @@ from rest_framework.response import Response
 from accounts import people
 from accounts.models import Grant, Role, User
 from accounts.second_person import usernames
-from settlement.api.serializers import Filters, Input, Output, Shape
+from settlement.api.serializers import Input, Output, Shape
 from settlement.api.views import ApiView, ListView, find
+from settlement.lists.filters import Filters
 
 EVERYWHERE = "On every account. Empty for someone who has only grants."
 

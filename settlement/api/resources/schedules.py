@@ -10,12 +10,13 @@ from rest_framework.response import Response
 
 from accounts.models import Role
 from kraken_gateway.records import ASSET_KINDS
-from settlement.api.serializers import Filters, Input, Output
+from settlement.api.serializers import Input, Output
 from settlement.api.views import ListView
 from settlement.batches.calendar import CALENDARS
 from settlement.batches.models import Schedule
 from settlement.instructions.models import Slot
 from settlement.instructions.schedules import FIELDS, set_schedule
+from settlement.lists.filters import Filters
 
 
 class ScheduleSerializer(Output):

@@ -1,6 +1,5 @@
 from typing import Any
 
-from django.db.models import QuerySet
 from django.urls import path
 from drf_spectacular.utils import extend_schema
 from rest_framework import serializers
@@ -10,8 +9,9 @@ from rest_framework.response import Response
 from accounts.auth import tokens
 from accounts.models import Role, Token
 from settlement.api.idempotency import KeyReused
-from settlement.api.serializers import Filters, Input, Output
+from settlement.api.serializers import Input, Output
 from settlement.api.views import ANYONE, ApiView, ListView, find
+from settlement.lists.tokens import TOKENS
 
 
 class TokenSerializer(Output):
@@ -60,23 +60,12 @@ class NewToken(Input):
     )
 
 
-class TokenFilters(Filters):
-    owner = serializers.CharField(source="user__username__iexact")
-    live = serializers.BooleanField(help_text="Neither revoked nor expired.")
-
-    def filter_live(self, rows: QuerySet[Token], wanted: bool) -> QuerySet[Token]:
-        return tokens.live(rows) if wanted else rows.exclude(pk__in=tokens.live(rows))
-
-
 class Tokens(ListView):
     """Your own tokens; for an admin, everyone's."""
 
     roles = {"GET": ANYONE, "POST": ANYONE}
     serializer_class = TokenSerializer
-    filters = TokenFilters
-
-    def get_queryset(self) -> QuerySet[Token]:
-        return tokens.visible_tokens(actor=self.actor)
+    listing = TOKENS
 
     @extend_schema(request=NewToken, responses={201: TokenWithSecretSerializer})
     def post(self, request: Request) -> Response:

@@ -12,11 +12,13 @@ from rest_framework.response import Response
 
 from accounts.models import Account, Role
 from settlement.api.resources.events import EventSerializer
-from settlement.api.serializers import Filters, Input, Output, Shape
+from settlement.api.serializers import Input, Output, Shape
 from settlement.api.views import ApiView, ListView, find
 from settlement.events import deliveries, destinations
 from settlement.events.catalogue import FAMILIES, TYPES
 from settlement.events.models import Attempt, Delivery, Destination
+from settlement.lists.deliveries import DELIVERIES
+from settlement.lists.filters import Filters
 
 
 class DestinationSerializer(Output):
@@ -148,17 +150,6 @@ class DestinationFilters(Filters):
     active = serializers.BooleanField()
 
 
-class DeliveryFilters(Filters):
-    destination = serializers.IntegerField(
-        source="destination_id",
-        min_value=0,
-        max_value=2**63 - 1,
-    )
-    state = serializers.ChoiceField(Delivery.State.choices)
-    type = serializers.CharField(source="event__type")
-    position = serializers.IntegerField(source="event__position", min_value=0, max_value=2**63 - 1)
-
-
 class UnderDestination(ApiView):
     among: Callable[..., QuerySet[Destination]] = staticmethod(destinations.webhooks)
 
@@ -251,10 +242,7 @@ class Deliveries(ListView):
 
     roles = {"GET": Role.ADMIN}
     serializer_class = DeliverySerializer
-    filters = DeliveryFilters
-
-    def get_queryset(self) -> QuerySet[Delivery]:
-        return deliveries.delivery_log(actor=self.actor)
+    listing = DELIVERIES
 
 
 class Resend(ApiView):

@@ -10,13 +10,13 @@ from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.shortcuts import redirect
 from django.utils.http import url_has_allowed_host_and_scheme
 
-from accounts.auth import login as signing_in
+from accounts.auth.login import record_sign_in
 from accounts.models import User
 from accounts.request_origin import client_address
 
 
 def admit(request: HttpRequest, user: User, *, method: str, next_url: str | None) -> HttpResponse:
-    """Signs in someone whose first factor is good, after asking for their second if they have one."""
+    """Sign in someone whose first factor is good. Ask for a second factor if they have one."""
     ours = url_has_allowed_host_and_scheme(next_url, request.get_host(), request.is_secure())
     response: HttpResponse = perform_login(
         request,
@@ -46,7 +46,7 @@ class Entrance(DefaultAccountAdapter):  # type: ignore[misc]
         return redirect("login")
 
     def post_login(self, request: HttpRequest, user: User, **login: Any) -> HttpResponse:
-        signing_in.record_sign_in(
+        record_sign_in(
             user=user,
             method=login["signal_kwargs"]["method"],
             address=client_address(request),

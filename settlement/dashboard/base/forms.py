@@ -140,7 +140,7 @@ def ticks(
 
 
 def show_form(visit: Visit, form: Editor, template: str = "form", **context: Any) -> HttpResponse:
-    """form.html takes `title`, `commit`, `back` (a label and an address) and, optionally, `lede`."""
+    """form.html takes `title`, `commit`, `back` (a label and an address) and perhaps `lede`."""
     return visit.render(
         f"dashboard/settings/{template}.html",
         status=400 if form.errors else 200,

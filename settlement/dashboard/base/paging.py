@@ -1,16 +1,16 @@
-"""Paging by keyset: no COUNT and no OFFSET, so the last page costs what the first does."""
+"""A page of a list, with links to the pages before and after it."""
 
 import json
 from base64 import urlsafe_b64decode, urlsafe_b64encode
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 from django.core.exceptions import ValidationError
-from django.db.models import Model, Q, QuerySet
+from django.db.models import Model, QuerySet
 from django.http import HttpRequest
 
 from accounts.errors import BadInput
+from settlement.lists.paging import Ordering, backwards, read_page, sort_key
 
 Row = TypeVar("Row", bound=Model)
 PAGE_SIZE = 50
@@ -26,71 +26,61 @@ class Page(Generic[Row]):
 def paginate(
     request: HttpRequest,
     rows: QuerySet[Row],
-    *order: str,
+    *ordering: str,
     size: int = PAGE_SIZE,
 ) -> Page[Row]:
-    """`order` names columns that are never null, and that are unique together.
-
-    An index should match it.
-    """
+    """The page that the request's `before` or `after` parameter asks for, or else the first."""
     before = request.GET.get("before")
     cursor = before or request.GET.get("after")
-    walk = (
-        [name[1:] if name.startswith("-") else f"-{name}" for name in order]
-        if before
-        else list(order)
-    )
-    found = list(_beyond(rows, walk, cursor).order_by(*walk)[: size + 1]) if cursor else []
-    # the first page also stands in for one whose rows are gone, which would say that there are none
-    if not found:
-        before = cursor = None
-        found = list(rows.order_by(*order)[: size + 1])
-    more, found = len(found) > size, found[:size]
-    if before:
-        found.reverse()
-    has_previous, has_next = (more, True) if before else (bool(cursor), more)
-    return Page(
-        found,
-        _address(request, before=_cursor(found[0], order)) if has_previous else "",
-        _address(request, after=_cursor(found[-1], order)) if has_next else "",
-    )
+    if cursor:
+        direction = backwards(ordering) if before else ordering
+        found, has_more = _read_beyond(cursor, rows, direction, size)
+        if found and before:
+            return _page(request, found[::-1], ordering, has_previous=has_more, has_next=True)
+        if found:
+            return _page(request, found, ordering, has_previous=True, has_next=has_more)
+    # The first page also stands in for a page whose rows are gone, because an empty page would
+    # say that the list has no rows at all.
+    found, has_more = read_page(rows, ordering, size=size)
+    return _page(request, found, ordering, has_previous=False, has_next=has_more)
 
 
-def _beyond(rows: QuerySet[Row], order: Sequence[str], cursor: str) -> QuerySet[Row]:
+def _read_beyond(
+    cursor: str,
+    rows: QuerySet[Row],
+    ordering: Ordering,
+    size: int,
+) -> tuple[list[Row], bool]:
     try:
-        values = json.loads(urlsafe_b64decode(cursor))
-        if not isinstance(values, list) or not all(
-            isinstance(value, str) and value.isprintable() for value in values
-        ):
+        key = json.loads(urlsafe_b64decode(cursor))
+        if not isinstance(key, list):
             raise ValueError(cursor)
-        return rows.filter(_following(list(zip(order, values, strict=True))))
+        if not all(isinstance(value, str) and value.isprintable() for value in key):
+            raise ValueError(cursor)
+        return read_page(rows, ordering, size=size, after=key)
     except (ValueError, ValidationError):
-        raise BadInput(
-            "invalid_cursor",
-            "This link to a page of the list is damaged. Open the list again.",
-        ) from None
+        message = "This link to a page of the list is damaged. Open the list again."
+        raise BadInput("invalid_cursor", message) from None
 
 
-def _following(keys: list[tuple[str, str]]) -> Q:
-    (name, value), *rest = keys
-    lookup = f"{name[1:]}__lt" if name.startswith("-") else f"{name}__gt"
-    # The inclusive bound stands alone, so that an index scan can start from it.
-    return (
-        Q((f"{lookup}e", value)) & (Q((lookup, value)) | _following(rest))
-        if rest
-        else Q((lookup, value))
+def _page(
+    request: HttpRequest,
+    rows: list[Row],
+    ordering: Ordering,
+    *,
+    has_previous: bool,
+    has_next: bool,
+) -> Page[Row]:
+    def link(parameter: str, row: Row) -> str:
+        query = request.GET.copy()
+        for name in ("before", "after"):
+            query.pop(name, None)
+        key = json.dumps(sort_key(row, ordering))
+        query[parameter] = urlsafe_b64encode(key.encode()).decode()
+        return f"?{query.urlencode()}"
+
+    return Page(
+        rows,
+        previous_url=link("before", rows[0]) if has_previous else "",
+        next_url=link("after", rows[-1]) if has_next else "",
     )
-
-
-def _cursor(row: Model, order: Sequence[str]) -> str:
-    return urlsafe_b64encode(
-        json.dumps([str(getattr(row, name.lstrip("-"))) for name in order]).encode(),
-    ).decode()
-
-
-def _address(request: HttpRequest, **cursor: Any) -> str:
-    query = request.GET.copy()
-    for name in ("before", "after"):
-        query.pop(name, None)
-    query.update(cursor)
-    return f"?{query.urlencode()}"

@@ -97,7 +97,11 @@ form_page = _door("GET", "HEAD", "POST")
 
 
 def action(view: View) -> View:
-    """A form sent after its session ended comes back as a GET, once the person has signed in again."""
+    """A view that takes only a POST.
+
+    A form that is sent after its session has ended comes back as a GET once the person has signed
+    in again, so the 405 is given a page that explains it.
+    """
     door = _door("POST")(view)
 
     @wraps(door)

@@ -13,11 +13,12 @@ from settlement.batches.models import Batch
 from settlement.dashboard.base.navigation import Entry
 from settlement.dashboard.base.paging import paginate
 from settlement.dashboard.base.views import Visit, action, page
-from settlement.dashboard.pages.trades import BY_TRADE_ID, current_trades, in_batch, touching
 from settlement.dashboard.presenters.legs import instructions, legs, standings, waits_for
 from settlement.dashboard.presenters.timeline import batch_steps
 from settlement.instructions.models import UNFINISHED, Instruction
 from settlement.instructions.requests import request_batch
+from settlement.lists.batches import BATCHES
+from settlement.lists.trades import BY_TRADE_ID, current_trades, in_batch, touching
 from settlement.reconcile.models import Break
 
 REQUESTS_SHOWN_FOR = timedelta(minutes=15)
@@ -31,14 +32,10 @@ def batches(visit: Visit) -> HttpResponse:
         recent,
         kind=Instruction.Kind.CREATE_BATCH,
     ).order_by("-id")
+    with_legs = BATCHES.rows(visit).prefetch_related("legs")
     return visit.render(
         "dashboard/batches.html",
-        batches=paginate(
-            visit.request,
-            visit.account.batches.prefetch_related("legs"),
-            "-created_at",
-            "-id",
-        ),
+        batches=paginate(visit.request, with_legs, *BATCHES.ordering),
         requests=requests.select_related("requested_by")[:3],
         kinds=ASSET_KINDS,
     )

@@ -4,24 +4,24 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from django import forms
-from django.db.models import F, Max, Min, Q, QuerySet
+from django.db.models import QuerySet
 from django.http import HttpResponse, QueryDict
 from django.shortcuts import get_object_or_404
 from django.urls import path
 
 from accounts.errors import BadInput, Forbidden, Refusal
 from accounts.models import Account
-from settlement.dashboard.base.csv_export import export, named
-from settlement.dashboard.base.filters import Day, FilterForm, choice
+from settlement.dashboard.base.filters import FilterForm
 from settlement.dashboard.base.navigation import Entry
-from settlement.dashboard.base.paging import PAGE_SIZE, paginate
+from settlement.dashboard.base.paging import PAGE_SIZE
 from settlement.dashboard.base.views import Visit, form_page, page
-from settlement.dashboard.pages.search import MAX_OF_A_KIND, Hit, spellings
 from settlement.dashboard.presenters.match_candidates import trades_for
+from settlement.dashboard.presenters.search import MAX_OF_A_KIND, Hit, spellings
 from settlement.dashboard.presenters.wording import trade_in_words
 from settlement.imports import manual_matches
-from settlement.imports.books import keys_of, rows_stated_by, rows_with_ref
-from settlement.imports.models import BookRow, Holding, Upload
+from settlement.imports.books import keys_of
+from settlement.imports.models import BookRow
+from settlement.lists.books import BOOK_ROWS
 from settlement.mirror.reference import names_for
 from settlement.reconcile.checks.books.findings import trade_subject
 from settlement.reconcile.matching.comparison import differences
@@ -34,66 +34,14 @@ _HOW = {
     "attributes": "By symbol, side, quantity and time",
     "manual": "By hand",
 }
-_COLUMNS = named(
-    "ref",
-    "trade_id",
-    "order_id",
-    "time",
-    "symbol",
-    "side",
-    "quantity",
-    "price",
-    "amount",
-    "fee",
-    "fee_asset",
-    "import_id",
-    "line",
-)
 
 
-def _within(holdings: QuerySet[Holding]) -> Q:
-    """The span of ids that these files state, which keeps a walk by id away from everyone else's
-    rows.
-    """
-    span = holdings.aggregate(first=Min("first_row", default=0), last=Max("last_row", default=0))
-    return Q(pk__range=(span["first"], span["last"]))
-
-
-class BookFilter(FilterForm):
-    ref = forms.CharField(required=False)
-    trade_id = forms.CharField(required=False)
-    symbol = forms.CharField(required=False)
-    side = choice([("buy", "Buy"), ("sell", "Sell")])
-    since = Day("From")
-    until = Day("To", end=True)
+class BookFilterForm(FilterForm):
+    listing = BOOK_ROWS
+    shown = ("ref", "trade_id", "symbol", "side", "since", "until", "upload")
+    filter_names = {"upload": "import_id"}
+    refusals = {"upload": "This account has no such import."}
     upload = forms.IntegerField(label="Import", required=False, min_value=1)
-    lookups = {"since": "time__gte", "until": "time__lte"}
-
-    def __init__(self, query: QueryDict, account: Account) -> None:
-        super().__init__(query)
-        self.account = account
-
-    def clean_upload(self) -> Upload | None:
-        number = self.cleaned_data["upload"]
-        upload = self.account.uploads.filter(pk=number).first() if number else None
-        if number and upload is None:
-            raise forms.ValidationError("This account has no such import.")
-        return upload
-
-    def by_ref(self, ref: str) -> Q:
-        return rows_with_ref(self.account, ref)
-
-    def by_symbol(self, symbol: str) -> Q:
-        return Q(market=names_for(self.account).market(symbol))
-
-    def by_upload(self, upload: Upload) -> Q:
-        return _within(Holding.objects.filter(evidence=upload.evidence_id)) & Q(
-            rows_stated_by(upload.evidence_id),
-        )
-
-
-def _current(account: Account) -> QuerySet[BookRow]:
-    return account.book_rows.filter(_within(Holding.objects.filter(account=account)), current=True)
 
 
 def _subjects(row: BookRow) -> list[str]:
@@ -106,8 +54,8 @@ def _disagreeing(account: Account, subjects: Iterable[str]) -> QuerySet[Break]:
 
 @page
 def books(visit: Visit) -> HttpResponse:
-    form = BookFilter(visit.request.GET, visit.account)
-    shown = paginate(visit.request, form.narrow(_current(visit.account)), "-id")
+    form = BookFilterForm(visit)
+    shown = form.page()
     subjects = [subject for row in shown.rows for subject in _subjects(row)]
     breaks = {one.subject: one for one in _disagreeing(visit.account, subjects)}
     names = names_for(visit.account)
@@ -124,8 +72,7 @@ def books(visit: Visit) -> HttpResponse:
 
 @page
 def export_books(visit: Visit) -> HttpResponse:
-    rows = _current(visit.account).annotate(import_id=F("evidence__upload")).order_by("-id")
-    return export(visit, "books", BookFilter(visit.request.GET, visit.account), rows, _COLUMNS)
+    return BookFilterForm(visit).export("books")
 
 
 @form_page

@@ -6,10 +6,9 @@ from django.urls import path
 
 from accounts.errors import BadInput
 from settlement.dashboard.auth.totp import asks_for_code
-from settlement.dashboard.base.csv_export import export, named
+from settlement.dashboard.base.approving import approve_and_tell
 from settlement.dashboard.base.filters import FilterForm, choice
 from settlement.dashboard.base.navigation import Entry
-from settlement.dashboard.base.paging import paginate
 from settlement.dashboard.base.views import Visit, action, page
 from settlement.dashboard.presenters import legs
 from settlement.dashboard.presenters.amounts import sentence
@@ -17,51 +16,26 @@ from settlement.dashboard.presenters.timeline import instruction_steps
 from settlement.dashboard.presenters.wording import words
 from settlement.instructions import decisions
 from settlement.instructions.models import Instruction, State
-from settlement.reports.tables import Columns
-
-_COLUMNS: Columns = {
-    **named("id", "kind", "state", "summary", "figures", "override_reason", "requested_by"),
-    "approved_by": lambda one: [approval.approver.username for approval in one.approvals.all()],
-    **named(
-        "code",
-        "detail",
-        "result",
-        "transfer_status",
-        "requested_at",
-        "sent_at",
-        "finished_at",
-    ),
-}
+from settlement.lists.instructions import INSTRUCTIONS
 
 
-class InstructionFilter(FilterForm):
+class InstructionFilterForm(FilterForm):
+    listing = INSTRUCTIONS
+    shown = ("state", "kind")
+    # The models' own labels capitalise every word.
     state = choice((value, words(value)) for value in State.values)
     kind = choice((value, words(value)) for value in Instruction.Kind.values)
 
 
 @page
 def instructions(visit: Visit) -> HttpResponse:
-    form = InstructionFilter(visit.request.GET)
-    rows = form.narrow(visit.account.instructions.select_related("requested_by"))
-    return visit.render(
-        "dashboard/instructions.html",
-        form=form,
-        instructions=paginate(visit.request, rows, "-id"),
-    )
+    form = InstructionFilterForm(visit)
+    return visit.render("dashboard/instructions.html", form=form, instructions=form.page())
 
 
 @page
 def export_instructions(visit: Visit) -> HttpResponse:
-    rows = visit.account.instructions.select_related("requested_by").prefetch_related(
-        "approvals__approver",
-    )
-    return export(
-        visit,
-        "instructions",
-        InstructionFilter(visit.request.GET),
-        rows.order_by("-id"),
-        _COLUMNS,
-    )
+    return InstructionFilterForm(visit).export("instructions")
 
 
 @page
@@ -84,17 +58,6 @@ def instruction(visit: Visit, pk: int) -> HttpResponse:
 def approve(visit: Visit, pk: int) -> HttpResponse:
     approve_and_tell(visit, _find(visit, pk))
     return visit.back()
-
-
-def approve_and_tell(visit: Visit, instruction: Instruction) -> None:
-    seen = visit.request.POST.get(f"seen-{instruction.pk}")
-    approved = decisions.approve(actor=visit.actor, instruction=instruction, seen=seen)
-    following = (
-        "It is checked again, then sent."
-        if approved.state == State.QUEUED
-        else "It needs another approver."
-    )
-    visit.done(f"Approved: {sentence(approved.summary)}. {following}")
 
 
 @action

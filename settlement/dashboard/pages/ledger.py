@@ -5,67 +5,39 @@ from django.http import HttpResponse
 from django.shortcuts import get_object_or_404
 from django.urls import path
 
-from settlement.dashboard.base.csv_export import export, named
-from settlement.dashboard.base.filters import Day, FilterForm, choice
+from settlement.dashboard.base.filters import FilterForm
 from settlement.dashboard.base.navigation import Entry
-from settlement.dashboard.base.paging import PAGE_SIZE, paginate
+from settlement.dashboard.base.paging import PAGE_SIZE
 from settlement.dashboard.base.views import Visit, page
-from settlement.dashboard.pages.breaks.breaks import naming
-from settlement.dashboard.pages.trades import current_trades
+from settlement.dashboard.presenters.breaks import open_breaks_about
+from settlement.lists.ledger import LEDGER_ENTRIES
+from settlement.lists.trades import current_trades
 from settlement.mirror.models import Evidence
 
-_COLUMNS = named(
-    "entry_id",
-    "refid",
-    "time",
-    "type",
-    "subtype",
-    "asset",
-    "wallet",
-    "amount",
-    "fee",
-    "balance",
-)
 
-
-class LedgerFilter(FilterForm):
-    asset = choice([])
-    type = forms.CharField(required=False)  # typed, since Kraken adds types without notice
-    since = Day("From")
-    until = Day("To", end=True)
+class LedgerFilterForm(FilterForm):
+    listing = LEDGER_ENTRIES
+    shown = ("asset", "type", "since", "until", "refid")
     refid = forms.CharField(label="Reference", required=False)
-    lookups = {"since": "time__gte", "until": "time__lte"}
+
+    def __init__(self, visit: Visit) -> None:
+        super().__init__(visit)
+        self.offer("asset", visit.account.chains.values_list("asset", flat=True))
 
     def clean_type(self) -> str:
+        """The type is typed in and not chosen, since Kraken adds types without notice."""
         return str(self.cleaned_data["type"]).lower()
-
-
-def _filter(visit: Visit) -> LedgerFilter:
-    form = LedgerFilter(visit.request.GET)
-    form.offer("asset", visit.account.chains.values_list("asset", flat=True))
-    return form
 
 
 @page
 def ledger(visit: Visit) -> HttpResponse:
-    form = _filter(visit)
-    rows = form.narrow(visit.account.ledger_entries.all())
-    return visit.render(
-        "dashboard/ledger.html",
-        form=form,
-        entries=paginate(visit.request, rows, "-time", "-id"),
-    )
+    form = LedgerFilterForm(visit)
+    return visit.render("dashboard/ledger.html", form=form, entries=form.page())
 
 
 @page
 def export_ledger(visit: Visit) -> HttpResponse:
-    return export(
-        visit,
-        "ledger",
-        _filter(visit),
-        visit.account.ledger_entries.order_by("-time", "-id"),
-        _COLUMNS,
-    )
+    return LedgerFilterForm(visit).export("ledger")
 
 
 @page
@@ -79,7 +51,7 @@ def entry(visit: Visit, pk: int) -> HttpResponse:
         links=found.leg_links.select_related("leg__batch"),
         trade=current_trades(account).filter(trade_id=found.refid).order_by("trade_id").first(),
         related=related[:PAGE_SIZE] if found.refid else [],
-        breaks=naming([account], found.entry_id),
+        breaks=open_breaks_about([account], found.entry_id),
         evidence=Evidence.objects.defer("body").get(pk=found.evidence_id),
     )
 

@@ -11,7 +11,7 @@ from django.urls import include, path
 from django.views.decorators.cache import never_cache
 from django.views.decorators.debug import sensitive_post_parameters
 
-from accounts.auth import login as signing_in
+from accounts.auth.login import check_password, record_sign_out
 from accounts.auth.login_limits import TooManyTries
 from accounts.errors import Refusal
 from accounts.request_origin import client_address
@@ -36,7 +36,7 @@ def login(request: HttpRequest) -> HttpResponse:
     if form.is_valid():
         name, password = form.cleaned_data["username"], form.cleaned_data["password"]
         try:
-            user = signing_in.check_password(
+            user = check_password(
                 name=name,
                 password=password,
                 address=client_address(request),
@@ -67,7 +67,7 @@ def login_code(request: HttpRequest) -> HttpResponse:
 
 @action
 def logout(visit: Visit) -> HttpResponse:
-    signing_in.record_sign_out(actor=visit.actor)
+    record_sign_out(actor=visit.actor)
     auth.logout(visit.request)
     return redirect("login")
 

@@ -12,8 +12,8 @@ from accounts.errors import BadInput, Conflict, Refusal
 from accounts.models import Role
 from settlement.batches.models import Batch
 from settlement.dashboard.auth.totp import asks_for_code
+from settlement.dashboard.base.approving import approve_and_tell
 from settlement.dashboard.base.views import Visit, form_page
-from settlement.dashboard.pages.instructions import approve_and_tell
 from settlement.dashboard.presenters.amounts import sentence
 from settlement.dashboard.presenters.legs import (
     Standing,

@@ -16,6 +16,7 @@ from settlement.dashboard.base.navigation import Entry
 from settlement.dashboard.base.paging import paginate
 from settlement.dashboard.base.views import Visit, page
 from settlement.dashboard.templatetags.dashboard import NOTHING, moment
+from settlement.lists.batches import BATCHES
 from settlement.reports import downloads
 from settlement.reports.account_codes import Chart
 from settlement.reports.files import snapshot
@@ -81,7 +82,7 @@ def download(visit: Visit, pk: int, make: Callable[..., downloads.Download]) -> 
 
 
 def _overview(visit: Visit, form: PeriodForm, status: int = 200) -> HttpResponse:
-    batches = paginate(visit.request, visit.account.batches.all(), "-created_at", "-id")
+    batches = paginate(visit.request, BATCHES.rows(visit), *BATCHES.ordering)
     codes = Chart(visit.account).codes
     return visit.render(
         "reports/reports.html",

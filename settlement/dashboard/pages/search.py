@@ -5,39 +5,22 @@ A page module adds its own records with `def find(accounts, text) -> Iterable[Hi
 
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 
 from django.db.models import Q
 from django.http import HttpResponse, HttpResponseRedirect
-from django.urls import path, reverse
+from django.urls import path
 
 from accounts.models import Account
 from settlement.batches.models import Batch, BatchTrade, Transfer
 from settlement.dashboard.base.views import Visit, page
 from settlement.dashboard.pages import modules
-from settlement.dashboard.pages.breaks.breaks import naming
 from settlement.dashboard.presenters.amounts import digits
+from settlement.dashboard.presenters.breaks import open_breaks_about
+from settlement.dashboard.presenters.search import MAX_OF_A_KIND, Hit, spellings
 from settlement.dashboard.presenters.wording import entry_in_words, trade_in_words
 from settlement.instructions.models import Instruction
 from settlement.mirror.models import LedgerEntry, Trade
 from settlement.reconcile.models import Break
-
-MAX_OF_A_KIND = 25
-
-
-@dataclass(frozen=True)
-class Hit:
-    kind: str
-    name: str
-    text: str
-    account: Account
-    route: str
-    args: tuple[int, ...] = ()
-    query: dict[str, str] | None = None
-
-    @property
-    def url(self) -> str:
-        return reverse(self.route, args=[self.account.slug, *self.args], query=self.query)
 
 
 @page
@@ -50,10 +33,6 @@ def search(visit: Visit) -> HttpResponse:
     return visit.render("dashboard/search.html", query=text, hits=hits, most=MAX_OF_A_KIND)
 
 
-def spellings(text: str) -> set[str]:
-    return {text, text.upper(), text.lower()}
-
-
 def find(accounts: list[Account], text: str) -> Iterable[Hit]:
     ids = spellings(text)
     return [
@@ -61,7 +40,7 @@ def find(accounts: list[Account], text: str) -> Iterable[Hit]:
         *_trades(accounts, ids),
         *_entries(accounts, ids),
         *_numbered(accounts, text),
-        *map(_break, naming(accounts, text)),
+        *map(_break, open_breaks_about(accounts, text)),
     ]
 
 

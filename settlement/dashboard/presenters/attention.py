@@ -11,8 +11,8 @@ from django.urls import reverse
 from accounts.models import Account, Credential, Role
 from settlement.batches.models import Batch
 from settlement.dashboard.base.views import Visit
-from settlement.dashboard.pages.settings.controls_form import labelled
 from settlement.dashboard.presenters.amounts import digits, sentence
+from settlement.dashboard.presenters.controls import labelled
 from settlement.dashboard.presenters.freshness import BEHIND, stalled_work
 from settlement.dashboard.presenters.legs import Decision, Standing
 from settlement.dashboard.presenters.second_person import (

@@ -16,7 +16,8 @@ from accounts.errors import BadInput, Refusal
 from accounts.models import Role
 from settlement.dashboard.auth.totp import asks_for_code
 from settlement.dashboard.base.views import Visit, form_page
-from settlement.dashboard.pages.breaks.breaks import DECIDED, STANDINGS, operators, with_people
+from settlement.dashboard.presenters.breaks import operators
+from settlement.lists.breaks import BREAKS, DECIDED, PAGE_STATUSES
 from settlement.reconcile.breaks import workflow
 from settlement.reconcile.models import Reason
 from settlement.reconcile.selectors import grouped
@@ -133,11 +134,11 @@ def _selection(visit: Visit, data: QueryDict) -> workflow.Selection:
 
 def _confirmation(visit: Visit, verb: Verb, data: QueryDict, status: int = 200) -> HttpResponse:
     selection = _selection(visit, data)
-    chosen = with_people(visit.account).exclude(STANDINGS["waiting"]).order_by("-id")
+    chosen = BREAKS.rows(visit).exclude(PAGE_STATUSES["waiting"]).order_by("-id")
     shown: dict[str, Any]
     if selection.group:
         chosen = chosen.filter(
-            DECIDED if verb.name == "reopen" else STANDINGS["open"],
+            DECIDED if verb.name == "reopen" else PAGE_STATUSES["open"],
             group=selection.group,
         )
         # The digest is read first, so that a change before the sample is read cannot pass for seen.
@@ -157,7 +158,7 @@ def _confirmation(visit: Visit, verb: Verb, data: QueryDict, status: int = 200) 
 
 
 def _origin(visit: Visit, data: QueryDict, selection: workflow.Selection) -> str:
-    """The list that the breaks were ticked in, with its filters; or else the break, or the groups."""
+    """Where to go back to: the filtered list, or else the one break, or else the overview."""
     if "list" in data:
         return reverse("breaks", args=[visit.slug], query=QueryDict(data.get("list")))
     if len(selection.ids) == 1:

@@ -1,80 +1,39 @@
 """Whatever disagrees: as a list, and one by one."""
 
-from typing import Any
-
 from django import forms
-from django.db.models import Q, QuerySet
-from django.http import HttpResponse, QueryDict
+from django.http import HttpResponse
 from django.shortcuts import get_object_or_404
 from django.urls import path
 
-from accounts.models import Account, Role, User
-from settlement.dashboard.base.csv_export import export, named
+from accounts.models import Role
 from settlement.dashboard.base.filters import FilterForm, choice
-from settlement.dashboard.base.paging import paginate
 from settlement.dashboard.base.views import Visit, page
 from settlement.dashboard.presenters.amounts import sentence
 from settlement.dashboard.presenters.break_records import involved
+from settlement.dashboard.presenters.breaks import operators
 from settlement.dashboard.presenters.freshness import stalled_checks
 from settlement.dashboard.presenters.match_candidates import rows_for
 from settlement.dashboard.presenters.timeline import Step
 from settlement.dashboard.presenters.wording import words
+from settlement.lists.breaks import BREAKS, DECIDED, NOBODY, PAGE_STATUSES
 from settlement.reconcile.models import (
-    AWAITS_WRITE_OFF,
-    NOT_COMPARED,
     Break,
     BreakNote,
     Kind,
-    Reason,
-    Severity,
 )
 from settlement.reconcile.selectors import grouped
 
-NAMING_SHOWN = 20
-NOBODY = "(nobody)"  # no username has brackets
-STANDINGS = {
-    "open": Q(status=Break.Status.OPEN),
-    "write_off": AWAITS_WRITE_OFF,
-    "not_compared": Q(status=Break.Status.OPEN) & NOT_COMPARED,
-    "disagrees": Q(status=Break.Status.RESOLVED, present=True),
-    "agrees": Q(status=Break.Status.RESOLVED, present=False) & ~Q(reason=Reason.REPLACED),
-    "resolved": Q(status=Break.Status.RESOLVED),
-    "written_off": Q(status=Break.Status.WRITTEN_OFF),
-    "waiting": Q(status=Break.Status.WAITING),
-}
-# Closed by people while the data disagrees, and so able to be reopened.
-DECIDED = Q(status__in=[Break.Status.RESOLVED, Break.Status.WRITTEN_OFF], present=True)
 _TABS = ("open", "write_off", "waiting")
 _DECIDED_LISTS = ("disagrees", "resolved", "written_off")
-_COLUMNS = {
-    **named("id", "kind", "status"),
-    "still_disagrees": "present",
-    **named(
-        "severity",
-        "asset",
-        "difference",
-        "value",
-        "summary",
-        "cause",
-        "group",
-        "batch",
-        "refs",
-        "figures",
-    ),
-    **named(
-        "assignee",
-        "reason",
-        "write_off_requested_by",
-        "write_off_approved_by",
-        "write_off_reason",
-    ),
-    **named("occurred_at", "opened_at", "closed_at", "not_compared"),
-}
 
 
-class BreakFilter(FilterForm):
-    status = choice(
-        [
+class BreakFilterForm(FilterForm):
+    listing = BREAKS
+    shown = ("status", "kind", "severity", "asset", "batch", "assignee")
+    # There is no "All", because rows that are only waiting are never mixed with breaks.
+    status = forms.ChoiceField(
+        required=False,
+        choices=[
             ("open", "Open"),
             ("write_off", "Write-off requested"),
             ("not_compared", "Open, no longer compared"),
@@ -85,24 +44,14 @@ class BreakFilter(FilterForm):
             ("waiting", "Waiting, not yet breaks"),
         ],
     )
-    kind = choice(Kind.choices)
-    severity = choice(Severity.choices)
-    asset = forms.CharField(required=False)
-    batch = forms.CharField(required=False)
-    assignee = choice([])
-    lookups = {"asset": "asset__iexact"}
-    by_status = staticmethod(STANDINGS.__getitem__)
 
-    def __init__(self, query: QueryDict, account: Account) -> None:
-        super().__init__(query)
-        status: Any = self.fields["status"]
-        status.choices = status.choices[1:]  # what is waiting is never mixed with breaks
-        # someone who has left still has breaks
-        names = {*operators(account), query.get("assignee", "")} - {"", NOBODY}
-        self.fields["assignee"] = choice(
-            [(NOBODY, "Nobody"), *((name, name) for name in sorted(names))],
-            blank="Anyone",
-        )
+    def __init__(self, visit: Visit) -> None:
+        super().__init__(visit)
+        query = visit.request.GET
+        # The name in the address is offered too, since someone who has left can still have breaks.
+        names = {*operators(visit.account), query.get("assignee", "")} - {"", NOBODY}
+        assignees = [(NOBODY, "Nobody"), *((name, name) for name in sorted(names))]
+        self.fields["assignee"] = choice(assignees, blank="Anyone")
         if group := query.get("group"):
             self.fields["group"] = choice([(group, "This one")])
 
@@ -114,53 +63,22 @@ class BreakFilter(FilterForm):
     def clean_status(self) -> str:
         return self.cleaned_data["status"] or "open"
 
-    def by_assignee(self, name: str) -> Q:
-        return Q(assignee=None) if name == NOBODY else Q(assignee__username=name)
-
-
-def operators(account: Account) -> list[str]:
-    """Those who can be given a break."""
-    roles = Role.values[Role.values.index(Role.OPERATOR) :]
-    able = User.objects.filter(
-        Q(role__in=roles) | Q(grants__account=account, grants__role__in=roles),
-        is_active=True,
-    )
-    return list(able.order_by("username").values_list("username", flat=True).distinct())
-
-
-def with_people(account: Account) -> QuerySet[Break]:
-    return account.breaks.select_related(
-        "assignee",
-        "write_off_requested_by",
-        "write_off_approved_by",
-    )
-
-
-def naming(accounts: list[Account], record_id: str) -> QuerySet[Break]:
-    """The open breaks that involve a record."""
-    found = Break.objects.filter(
-        account__in=accounts,
-        status=Break.Status.OPEN,
-        refs__contains=[record_id],
-    )
-    return found.select_related("account").order_by("-id")[:NAMING_SHOWN]
-
 
 @page
 def breaks(visit: Visit) -> HttpResponse:
-    form = BreakFilter(visit.request.GET, visit.account)
-    rows = form.narrow(with_people(visit.account))
+    form = BreakFilterForm(visit)
+    shown = form.page()
     status, group = form.cleaned_data.get("status"), form.cleaned_data.get("group")
     decided = status in _DECIDED_LISTS
     actionable = status not in ("waiting", "agrees")
     whole = visit.account.breaks.filter(
-        DECIDED if decided else STANDINGS["open"],
+        DECIDED if decided else PAGE_STATUSES["open"],
         group=group or "",
     )
     return visit.render(
         "dashboard/breaks/list.html",
         form=form,
-        breaks=paginate(visit.request, rows, "-id"),
+        breaks=shown,
         listing=status,
         stalled=stalled_checks(visit.account),
         decided=decided,
@@ -171,14 +89,13 @@ def breaks(visit: Visit) -> HttpResponse:
 
 @page
 def export_breaks(visit: Visit) -> HttpResponse:
-    form = BreakFilter(visit.request.GET, visit.account)
-    return export(visit, "breaks", form, with_people(visit.account).order_by("-id"), _COLUMNS)
+    return BreakFilterForm(visit).export("breaks")
 
 
 @page
 def one_break(visit: Visit, pk: int) -> HttpResponse:
     account = visit.account
-    found = get_object_or_404(with_people(account), pk=pk)
+    found = get_object_or_404(BREAKS.rows(visit), pk=pk)
     lacks_row = found.present and found.kind == Kind.MISSING_IN_BOOKS
     about_row = found.present and found.found_by == "books" and not lacks_row
     return visit.render(

@@ -13,9 +13,9 @@ from accounts.models import Account
 from settlement.dashboard.base.navigation import Entry, count_up_to
 from settlement.dashboard.base.paging import paginate
 from settlement.dashboard.base.views import Visit, page
-from settlement.dashboard.pages.breaks.breaks import STANDINGS
 from settlement.dashboard.presenters.charts import Series, columns
 from settlement.dashboard.presenters.freshness import stalled_checks
+from settlement.lists.breaks import PAGE_STATUSES, RUNS
 from settlement.reconcile.models import Break
 from settlement.reconcile.selectors import grouped
 
@@ -26,17 +26,17 @@ _HOURS_FROM = {"< 1 h": 0, "1 to 24 h": 1, "1 to 2 d": 24, "2 to 7 d": 48, "> 7 
 
 
 def open_breaks(visit: Visit, account: Account | None) -> list[QuerySet[Break]]:
-    return [account.breaks.filter(STANDINGS["open"])] if account else []
+    return [account.breaks.filter(PAGE_STATUSES["open"])] if account else []
 
 
 @page
 def overview(visit: Visit) -> HttpResponse:
     breaks, now = visit.account.breaks.all(), timezone.now()
-    opened = breaks.filter(STANDINGS["open"])
+    opened = breaks.filter(PAGE_STATUSES["open"])
     groups = list(grouped(opened)[: GROUPS_SHOWN + 1])
     ages, write_offs = _by_age(opened, now)
     counts = {
-        name: count_up_to(breaks.filter(STANDINGS[name]), most=_MAX_COUNTED)
+        name: count_up_to(breaks.filter(PAGE_STATUSES[name]), most=_MAX_COUNTED)
         for name in ("disagrees", "waiting")
     }
     return visit.render(
@@ -55,7 +55,7 @@ def overview(visit: Visit) -> HttpResponse:
 def runs(visit: Visit) -> HttpResponse:
     return visit.render(
         "dashboard/breaks/runs.html",
-        runs=paginate(visit.request, visit.account.runs.all(), "-id"),
+        runs=paginate(visit.request, RUNS.rows(visit), *RUNS.ordering),
     )
 
 
@@ -66,7 +66,7 @@ def _by_age(opened: QuerySet[Break], now: datetime) -> tuple[list[int], int]:
         for hours in _HOURS_FROM.values()
     ]
     ages = {f"from_{n}": Count("id", filter=age) for n, age in enumerate(older)}
-    at_least = opened.aggregate(**ages, write_offs=Count("id", filter=STANDINGS["write_off"]))
+    at_least = opened.aggregate(**ages, write_offs=Count("id", filter=PAGE_STATUSES["write_off"]))
     write_offs = at_least.pop("write_offs")
     return [these - beyond for these, beyond in pairwise([*at_least.values(), 0])], write_offs
 

@@ -19,6 +19,7 @@ from settlement.imports import uploads
 from settlement.imports.models import Upload
 from settlement.imports.options import remembered_options, set_options
 from settlement.imports.readers.options import BOOK_COLUMNS
+from settlement.lists.imports import IMPORTS
 
 _HELD = (Upload.State.PREVIEWED, Upload.State.REFUSED)
 # A stored JSON object loses its order.
@@ -46,7 +47,7 @@ def imports(visit: Visit) -> HttpResponse:
         status=400 if form.is_bound else 200,
         upload_form=form,
         zone=remembered_options(visit.account)["time_zone"],
-        uploads=paginate(visit.request, visit.account.uploads.all(), "-id"),
+        uploads=paginate(visit.request, IMPORTS.rows(visit), *IMPORTS.ordering),
     )
 
 
@@ -175,13 +176,13 @@ def _place(name: str) -> tuple[int, str]:
     return _FIELD_ORDER.index(name) if name in _FIELD_ORDER else len(_FIELD_ORDER), name
 
 
-_IMPORTS = "a/<slug:slug>/imports/"
+_ROUTE = "a/<slug:slug>/imports/"
 urlpatterns = [
-    path(_IMPORTS, imports, name="imports"),
-    path(f"{_IMPORTS}options/", options, name="import_options"),
-    path(f"{_IMPORTS}<int:pk>/", one_import, name="import"),
-    path(f"{_IMPORTS}<int:pk>/confirm/", confirm, name="confirm_import"),
-    path(f"{_IMPORTS}<int:pk>/discard/", discard, name="discard_import"),
-    path(f"{_IMPORTS}<int:pk>/withdraw/", withdraw, name="withdraw_import"),
+    path(_ROUTE, imports, name="imports"),
+    path(f"{_ROUTE}options/", options, name="import_options"),
+    path(f"{_ROUTE}<int:pk>/", one_import, name="import"),
+    path(f"{_ROUTE}<int:pk>/confirm/", confirm, name="confirm_import"),
+    path(f"{_ROUTE}<int:pk>/discard/", discard, name="discard_import"),
+    path(f"{_ROUTE}<int:pk>/withdraw/", withdraw, name="withdraw_import"),
 ]
 navigation = [Entry("Imports", "imports", icon="imports", order=76)]

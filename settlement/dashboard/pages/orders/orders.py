@@ -6,48 +6,38 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from django import forms
-from django.db.models import Q
 from django.http import HttpResponse
 from django.urls import path
 
 from accounts.models import Account
-from settlement.dashboard.base.filters import FilterForm, choice
+from settlement.dashboard.base.filters import FilterForm
 from settlement.dashboard.base.navigation import Entry
 from settlement.dashboard.base.paging import paginate
 from settlement.dashboard.base.views import Visit, page
-from settlement.dashboard.pages.search import Hit, spellings
 from settlement.dashboard.presenters.orders import Line, line_of, lines_of
+from settlement.dashboard.presenters.search import Hit, spellings
 from settlement.dashboard.presenters.wording import trade_in_words
 from settlement.instructions.models import Instruction
+from settlement.lists.orders import FUTURES_FILLS, ORDER_BATCHES, ORDERS
 from settlement.orders.connection import has_futures_key
 from settlement.orders.fills import fills_of
 from settlement.orders.futures import latest_positions
 from settlement.orders.models import Order
 
-Kind = Instruction.Kind
-KINDS = {
-    Kind.SPOT_ORDERS: "Spot orders",
-    Kind.CANCEL_ORDERS: "Spot cancels",
-    Kind.FUTURES_BATCH: "Futures",
-}
 BATCHES_SHOWN = 20
 
 
-class BatchFilter(FilterForm):
-    kind = choice(KINDS.items())
+class OrderBatchFilterForm(FilterForm):
+    listing = ORDER_BATCHES
+    shown = ("kind", "order")
+    filter_names = {"order": "order_id"}
     order = forms.CharField(label="Order id", required=False)
-
-    def by_order(self, order_id: str) -> Q:
-        return Q(pk__in=Order.objects.filter(order_id=order_id).values("instruction_id"))
 
 
 @page
 def orders(visit: Visit) -> HttpResponse:
-    form = BatchFilter(visit.request.GET)
-    rows = form.narrow(
-        visit.account.instructions.filter(kind__in=KINDS).select_related("requested_by"),
-    )
-    found = paginate(visit.request, rows, "-id", size=BATCHES_SHOWN)
+    form = OrderBatchFilterForm(visit)
+    found = form.page(size=BATCHES_SHOWN)
     return _show(
         visit,
         "batches",
@@ -59,7 +49,7 @@ def orders(visit: Visit) -> HttpResponse:
 
 @page
 def open_orders(visit: Visit) -> HttpResponse:
-    found = paginate(visit.request, visit.account.orders.filter(live=True), "-id")
+    found = paginate(visit.request, ORDERS.rows(visit).filter(live=True), *ORDERS.ordering)
     placed_by = visit.account.instructions.in_bulk({order.instruction_id for order in found.rows})
     return _show(
         visit,
@@ -76,7 +66,7 @@ def futures(visit: Visit) -> HttpResponse:
         "futures",
         has_key=has_futures_key(visit.account),
         positions=latest_positions(visit.account).exclude(size=0).order_by("symbol"),
-        page=paginate(visit.request, visit.account.futures_fills.all(), "-time", "-id"),
+        page=paginate(visit.request, FUTURES_FILLS.rows(visit), *FUTURES_FILLS.ordering),
     )
 
 

@@ -13,12 +13,8 @@ from settlement.dashboard.auth.totp import asks_for_code
 from settlement.dashboard.base.forms import posted, show_form
 from settlement.dashboard.base.paging import paginate
 from settlement.dashboard.base.views import Visit, action, form_page, page
-from settlement.dashboard.pages.settings.controls_form import (
-    ControlsForm,
-    asset_rows,
-    labelled,
-    with_thousands,
-)
+from settlement.dashboard.pages.settings.controls_form import ControlsForm, asset_rows
+from settlement.dashboard.presenters.controls import labelled, with_thousands
 from settlement.dashboard.presenters.differences import Difference, compare
 from settlement.instructions.controls import (
     approve_controls,

@@ -1,6 +1,5 @@
 """An account's policy and terms as one form, since a second proposal would make the first lapse."""
 
-import re
 from decimal import Decimal
 from functools import partial
 from typing import Any
@@ -11,6 +10,7 @@ from django.http import QueryDict
 from accounts.models import Account
 from accounts.policy import AssetPolicy
 from settlement.dashboard.base.forms import Editor, Section, number
+from settlement.dashboard.presenters.controls import LABELS
 
 _LIMITS = AssetPolicy.__struct_fields__
 _ORDERS = ("max_value", "max_daily_value", "max_price_distance_percent")
@@ -28,11 +28,11 @@ _number = partial(number, min_value=0, max_digits=38, decimal_places=18)
 
 class AssetRow(forms.Form):
     asset = forms.CharField(required=False, max_length=21)
-    auto_leg_limit = _number("Automatic limit per leg")
-    auto_daily_limit = _number("Automatic limit per 24 hours")
-    two_approvers_above = _number("Two-approver threshold")
+    auto_leg_limit = _number(LABELS["auto_leg_limit"])
+    auto_daily_limit = _number(LABELS["auto_daily_limit"])
+    two_approvers_above = _number(LABELS["two_approvers_above"])
     leg_decimals = forms.IntegerField(
-        label="Leg decimals",
+        label=LABELS["leg_decimals"],
         required=False,
         min_value=0,
         max_value=18,
@@ -51,54 +51,54 @@ AssetRows = forms.formset_factory(AssetRow, extra=3)
 class ControlsForm(Editor):
     based_on = forms.CharField(widget=forms.HiddenInput, required=False)
     approval_minutes = forms.IntegerField(
-        label="Approval lifetime (minutes)",
+        label=LABELS["approval_minutes"],
         min_value=1,
         max_value=7 * 24 * 60,
         help_text="Unsent by then, it is void.",
     )
     batch_needs_approval = forms.BooleanField(
-        label="Creating a batch needs an approver",
+        label=LABELS["batch_needs_approval"],
         required=False,
     )
-    max_value = _number("Largest value", "Of one instruction. Empty turns orders off.")
-    max_daily_value = _number("Most in orders per 24 hours", "Empty sets no daily limit.")
-    max_price_distance_percent = _number("Furthest from the market (%)")
+    max_value = _number(LABELS["max_value"], "Of one instruction. Empty turns orders off.")
+    max_daily_value = _number(LABELS["max_daily_value"], "Empty sets no daily limit.")
+    max_price_distance_percent = _number(LABELS["max_price_distance_percent"])
     order_channel = forms.ChoiceField(
-        label="Order channel",
+        label=LABELS["order_channel"],
         choices=[("rest", "REST"), ("websocket", "WebSocket")],
     )
-    transfer_max_value = _number("Largest transfer", "Empty turns transfers off.")
+    transfer_max_value = _number(LABELS["transfer_max_value"], "Empty turns transfers off.")
     transfer_max_daily_value = _number(
-        "Most in transfers per 24 hours",
+        LABELS["transfer_max_daily_value"],
         "Empty sets no daily limit.",
     )
     leg_tolerance_units = _number(
-        "Leg tolerance",
+        LABELS["leg_tolerance_units"],
         "In units of the last decimal. 1 allows for cutting off.",
         required=True,
     )
     trade_tolerance_units = _number(
-        "Trade tolerance",
+        LABELS["trade_tolerance_units"],
         "Between a Spot trade and its ledger entries.",
         required=True,
     )
     book_window_seconds = forms.IntegerField(
-        label="Book window (seconds)",
+        label=LABELS["book_window_seconds"],
         min_value=0,
         max_value=86400,
         help_text="For matching the books by time.",
     )
     quote_sized_side = forms.ChoiceField(
-        label="Side of a quote-sized trade",
+        label=LABELS["quote_sized_side"],
         choices=[
             ("unknown", "Unknown: its legs stay unproven"),
             ("base", "The base's"),
             ("quote", "The quote's"),
         ],
     )
-    fees_netted = forms.BooleanField(label="Fees are netted into legs", required=False)
+    fees_netted = forms.BooleanField(label=LABELS["fees_netted"], required=False)
     transfer_id_is_refid = forms.BooleanField(
-        label="A transfer's id is its ledger refid",
+        label=LABELS["transfer_id_is_refid"],
         required=False,
     )
 
@@ -179,22 +179,6 @@ def asset_rows(account: Account) -> list[dict[str, Any]]:
         {"asset": asset, "leg_decimals": decimals.get(asset), **limits.get(asset, {})}
         for asset in sorted({*limits, *decimals})
     ]
-
-
-def labelled(text: str) -> str:
-    """With each setting called what the form calls it."""
-    fields = AssetRow.base_fields | ControlsForm.base_fields
-
-    def label(found: re.Match[str]) -> str:
-        return str(fields[found[0]].label).lower() if found[0] in fields else found[0]
-
-    text = re.sub(r"\b[a-z]+(?:_[a-z]+)+\b", label, text.removeprefix("assets · "))
-    return with_thousands(text[:1].upper() + text[1:])
-
-
-def with_thousands(text: str) -> str:
-    """So that an approver need not count zeros."""
-    return re.sub(r"(?<!\S)[1-9][0-9]{3,}\b", lambda whole: f"{int(whole[0]):,}", text)
 
 
 def _given(values: dict[str, Any], *names: str) -> dict[str, Any]:

@@ -11,14 +11,14 @@ from django.urls import path, reverse
 from django.views.decorators.debug import sensitive_post_parameters
 
 from accounts.models import Account, Role
-from settlement.dashboard.base.filters import FilterForm, choice
+from settlement.dashboard.base.filters import FilterForm
 from settlement.dashboard.base.forms import Editor, Section, posted, secret, show_form, ticks
-from settlement.dashboard.base.paging import paginate
 from settlement.dashboard.base.views import Visit, action, form_page, page
 from settlement.dashboard.presenters.wording import words
 from settlement.events import deliveries, destinations
 from settlement.events.catalogue import FAMILIES, TOPICS, TYPES
-from settlement.events.models import Delivery, Destination
+from settlement.events.models import Destination
+from settlement.lists.deliveries import DELIVERIES
 
 Kind = Destination.Kind
 _NOUNS: dict[str, str] = {
@@ -101,15 +101,16 @@ class RotationForm(Editor):
     )
 
     def clean(self) -> None:
-        """A reload would otherwise rotate again, and drop the secret that the receiver still uses."""
+        """A reload must not rotate again, which would drop the secret that the receiver uses."""
         if self.cleaned_data.get("replaces") != self.initial["replaces"]:
             raise forms.ValidationError(
                 "The secret has changed since this form was opened. Open it again.",
             )
 
 
-class DeliveryFilter(FilterForm):
-    state = choice(Delivery.State.choices)
+class DeliveryFilterForm(FilterForm):
+    listing = DELIVERIES
+    shown = ("state",)
 
 
 @page
@@ -147,14 +148,14 @@ def add(visit: Visit, kind: str) -> HttpResponse:
 
 @page
 def detail(visit: Visit, pk: int) -> HttpResponse:
-    found, form = _find(visit, pk), DeliveryFilter(visit.request.GET)
-    log = form.narrow(deliveries.delivery_log(actor=visit.actor).filter(destination=found))
+    found, form = _find(visit, pk), DeliveryFilterForm(visit)
+    log = DELIVERIES.rows(visit).filter(destination=found)
     return visit.render(
         "dashboard/settings/destination.html",
         destination=found,
         problem=destinations.problem(found),
         form=form,
-        log=paginate(visit.request, log, "-id"),
+        log=form.page(log),
     )
 
 

@@ -5,41 +5,37 @@ from django.db.models import Q
 from django.http import HttpResponse
 from django.urls import path
 
-from accounts import audit
-from settlement.dashboard.base.filters import Day, FilterForm
-from settlement.dashboard.base.paging import paginate
+from settlement.dashboard.base.filters import FilterForm
 from settlement.dashboard.base.views import Visit, page
 from settlement.dashboard.presenters.differences import compare
 from settlement.dashboard.presenters.freshness import is_late, is_listening
 from settlement.jobs.models import Job
 from settlement.jobs.registry import kinds
+from settlement.lists.audit import ACCOUNT_AUDIT_LOG, AUDIT_LOG
 
 
-class AuditFilter(FilterForm):
+class AccountAuditFilterForm(FilterForm):
+    listing = ACCOUNT_AUDIT_LOG
+    shown = ("actor", "what", "subject", "request_id", "since", "until")
+    # A control named `action` would hide the form's own `action` attribute from scripts.
+    filter_names = {"what": "action"}
     actor = forms.CharField(label="Person", required=False)
-    # Not `action`: a control of that name would hide the form's own attribute from scripts.
     what = forms.CharField(label="Action starts with", required=False)
-    subject = forms.CharField(required=False)
-    request_id = forms.CharField(required=False)
-    since = Day("From")
-    until = Day("To", end=True)
 
-    lookups = {
-        "what": "action__startswith",
-        "since": "at__gte",
-        "until": "at__lte",
-        "account": "account__slug",
-    }
+
+class AuditFilterForm(AccountAuditFilterForm):
+    listing = AUDIT_LOG
+
+    def __init__(self, visit: Visit) -> None:
+        super().__init__(visit)
+        self.offer("account", (account.slug for account in visit.accounts))
 
 
 @page
 def audit_log(visit: Visit) -> HttpResponse:
-    """Of the account in the path, or of the whole service."""
-    entries = audit.entries(actor=visit.actor, account=visit.account if visit.slug else None)
-    form = AuditFilter(visit.request.GET)
-    if not visit.slug:
-        form.offer("account", (account.slug for account in visit.accounts))
-    log = paginate(visit.request, form.narrow(entries), "-id")
+    """The log of the account in the path, or else of the whole service."""
+    form = AccountAuditFilterForm(visit) if visit.slug else AuditFilterForm(visit)
+    log = form.page()
     rows = [(entry, compare(entry.before, entry.after)) for entry in log.rows]
     return visit.render("dashboard/settings/audit.html", form=form, log=log, rows=rows)
 

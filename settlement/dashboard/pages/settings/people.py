@@ -19,6 +19,7 @@ from settlement.dashboard.base.filters import FilterForm, choice
 from settlement.dashboard.base.forms import Editor, password_field, posted, show_form
 from settlement.dashboard.base.paging import paginate
 from settlement.dashboard.base.views import Visit, action, form_page, page
+from settlement.lists.tokens import TOKENS
 
 
 def _role() -> forms.ChoiceField:
@@ -81,10 +82,9 @@ RESETS = {
 }
 
 
-class TokenFilter(FilterForm):
-    owner = forms.CharField(required=False)
-
-    lookups = {"owner": "user__username__iexact"}
+class TokenFilterForm(FilterForm):
+    listing = TOKENS
+    shown = ("owner",)
 
 
 @page
@@ -216,14 +216,12 @@ def remove_grant(visit: Visit, pk: int) -> HttpResponse:
 @page
 def all_tokens(visit: Visit) -> HttpResponse:
     visit.actor.require(Role.ADMIN)
-    form, visible = TokenFilter(visit.request.GET), tokens.visible_tokens(actor=visit.actor)
-    rows = form.narrow(visible).annotate(
-        works=Exists(tokens.live(visible).filter(pk=OuterRef("pk"))),
-    )
+    form, visible = TokenFilterForm(visit), TOKENS.rows(visit)
+    rows = visible.annotate(works=Exists(tokens.live(visible).filter(pk=OuterRef("pk"))))
     return visit.render(
         "dashboard/settings/tokens.html",
         form=form,
-        tokens=paginate(visit.request, rows, "-id"),
+        tokens=form.page(rows),
     )
 
 
