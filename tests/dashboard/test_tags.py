@@ -30,6 +30,11 @@ def test_a_sentence_regroups_its_amounts_and_nothing_else():
     assert sentence(written) == "Pay 32,012.80 USD for 1700.50-a, v1.2 or 10.0.0.1, not -1,000.50."
 
 
+def test_a_sentence_leaves_the_reason_for_a_halt_as_it_was_typed():
+    written = "Pay 1000.5 USD. Writes are halted: ticket 1234.5 is open"
+    assert sentence(written) == "Pay 1,000.50 USD. Writes are halted: ticket 1234.5 is open"
+
+
 def test_a_float_is_never_shown_as_an_amount():
     with pytest.raises(TypeError):
         amount(0.1)

@@ -15,7 +15,7 @@ from settlement.dashboard.presenters.attention import (
     instruction_needs,
     write_off_needs,
 )
-from settlement.dashboard.presenters.legs import Decision, instructions, legs, standings
+from settlement.dashboard.presenters.legs import Decision, instructions, legs, progress_of
 from settlement.dashboard.presenters.second_person import (
     AWAITS_APPROVAL,
     AWAITS_OUTCOME,
@@ -34,7 +34,7 @@ def approvals(visit: Visit) -> HttpResponse:
     # Oldest first, so that a new request never moves a button that someone is about to press.
     waiting = paginate(visit.request, ours.filter(AWAITS_APPROVAL), "id")
     their_legs = legs().filter(pk__in=[one.leg_id for one in waiting.rows if one.leg_id])
-    by_leg = {standing.leg.pk: standing for standing in standings(visit.actor, their_legs)}
+    by_leg = {progress.leg.pk: progress for progress in progress_of(visit.actor, their_legs)}
     decided = decided_failures(visit.accounts)
     cards = [
         (Decision(visit.actor, one, decided), by_leg.get(one.leg_id or 0)) for one in waiting.rows

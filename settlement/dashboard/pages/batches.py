@@ -13,8 +13,8 @@ from settlement.batches.models import Batch
 from settlement.dashboard.base.navigation import Entry
 from settlement.dashboard.base.paging import paginate
 from settlement.dashboard.base.views import Visit, action, page
-from settlement.dashboard.presenters.legs import instructions, legs, standings, waits_for
-from settlement.dashboard.presenters.timeline import batch_steps
+from settlement.dashboard.presenters.legs import instructions, legs, progress_of, waits_for
+from settlement.dashboard.presenters.timeline import batch_timeline
 from settlement.instructions.models import UNFINISHED, Instruction
 from settlement.instructions.requests import request_batch
 from settlement.lists.batches import BATCHES
@@ -55,7 +55,7 @@ def create(visit: Visit) -> HttpResponse:
 @page
 def batch(visit: Visit, pk: int) -> HttpResponse:
     found = get_object_or_404(visit.account.batches, pk=pk)
-    its_legs = standings(visit.actor, legs().filter(batch=found).order_by("-direction", "asset"))
+    its_legs = progress_of(visit.actor, legs().filter(batch=found).order_by("-direction", "asset"))
     breaks = visit.account.breaks.filter(status=Break.Status.OPEN, batch=found.kraken_id).order_by(
         "-id",
     )
@@ -68,7 +68,7 @@ def batch(visit: Visit, pk: int) -> HttpResponse:
         requestable=[one for one in its_legs if one.ready and one.operator],
         approvable=[one for one in its_legs if one.decision and one.decision.may_decide],
         breaks=breaks[:BREAKS_SHOWN],
-        steps=batch_steps(found),
+        steps=batch_timeline(found),
     )
 
 
@@ -80,7 +80,7 @@ def leg(visit: Visit, batch_pk: int, pk: int) -> HttpResponse:
         "dashboard/leg.html",
         leg=found,
         batch=found.batch,
-        legs=standings(visit.actor, [found]),
+        legs=progress_of(visit.actor, [found]),
         links=found.entry_links.select_related("entry").order_by("entry__time"),
         payments=instructions().filter(leg=found).order_by("-id"),
         trades=paginate(visit.request, trades, *BY_TRADE_ID),

@@ -12,7 +12,7 @@ from settlement.dashboard.base.navigation import Entry
 from settlement.dashboard.base.views import Visit, action, page
 from settlement.dashboard.presenters import legs
 from settlement.dashboard.presenters.amounts import sentence
-from settlement.dashboard.presenters.timeline import instruction_steps
+from settlement.dashboard.presenters.timeline import instruction_timeline
 from settlement.dashboard.presenters.wording import words
 from settlement.instructions import decisions
 from settlement.instructions.models import Instruction, State
@@ -41,13 +41,13 @@ def export_instructions(visit: Visit) -> HttpResponse:
 @page
 def instruction(visit: Visit, pk: int) -> HttpResponse:
     found = _find(visit, pk)
-    its_leg = legs.standings(visit.actor, legs.legs().filter(pk=found.leg_id or 0))
+    its_leg = legs.progress_of(visit.actor, legs.legs().filter(pk=found.leg_id or 0))
     return visit.render(
         "dashboard/instruction.html",
         instruction=found,
         decision=legs.Decision(visit.actor, found),
-        standing=next(iter(its_leg), None),
-        steps=instruction_steps([found]),
+        progress=next(iter(its_leg), None),
+        steps=instruction_timeline([found]),
         # Each order's result is shown beside the order.
         answer={name: value for name, value in found.result.items() if name != "results"},
     )

@@ -16,11 +16,11 @@ from settlement.dashboard.base.approving import approve_and_tell
 from settlement.dashboard.base.views import Visit, form_page
 from settlement.dashboard.presenters.amounts import sentence
 from settlement.dashboard.presenters.legs import (
-    Standing,
+    LegProgress,
     fingerprint,
     instructions,
     legs,
-    standings,
+    progress_of,
 )
 from settlement.instructions.requests import request_payment
 
@@ -65,10 +65,10 @@ def approve_legs(visit: Visit, pk: int) -> HttpResponse:
     return visit.render("dashboard/confirm_approval.html", batch=batch, legs=offered)
 
 
-def _chosen(visit: Visit, batch: Batch) -> list[Standing]:
+def _chosen(visit: Visit, batch: Batch) -> list[LegProgress]:
     found = legs().filter(batch=batch)
     asset = visit.request.GET.get("asset")
-    return standings(visit.actor, found if asset is None else found.filter(asset=asset))
+    return progress_of(visit.actor, found if asset is None else found.filter(asset=asset))
 
 
 @transaction.atomic

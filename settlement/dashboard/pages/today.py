@@ -15,10 +15,10 @@ from settlement.dashboard.presenters import attention
 from settlement.dashboard.presenters.freshness import freshness
 from settlement.dashboard.presenters.legs import (
     Decision,
-    Standing,
+    LegProgress,
     instructions,
     legs,
-    standings,
+    progress_of,
     waits_for,
 )
 from settlement.dashboard.presenters.second_person import everything_waiting
@@ -36,10 +36,10 @@ _WORST_FIRST = (Severity.CRITICAL, Severity.HIGH, _UNGRADED, Severity.MEDIUM, Se
 def today(visit: Visit) -> HttpResponse:
     batches = Batch.objects.filter(account__in=visit.accounts, withdrawn_at=None)
     batches = batches.exclude(status="completed").select_related("account")
-    active: dict[Batch, list[Standing]] = {batch: [] for batch in batches.order_by("created_at")}
-    all_legs = standings(visit.actor, legs().filter(batch__in=active))
-    for standing in all_legs:
-        active[standing.leg.batch].append(standing)
+    active: dict[Batch, list[LegProgress]] = {batch: [] for batch in batches.order_by("created_at")}
+    all_legs = progress_of(visit.actor, legs().filter(batch__in=active))
+    for progress in all_legs:
+        active[progress.leg.batch].append(progress)
     live = instructions().filter(
         account__in=visit.accounts,
         state__in=[State.UNKNOWN, State.AWAITING_APPROVAL],
@@ -65,7 +65,7 @@ def today(visit: Visit) -> HttpResponse:
         needs=sorted(waiting, key=lambda need: ["bad", "warn", "busy", "plain"].index(need.tone)),
         approvals=count_up_to(*everything_waiting(visit.accounts)),
         unknown=sum(not decision.awaited for decision in decisions),
-        shortfalls=sum(standing.shortfall is not None for standing in all_legs) + len(projected),
+        shortfalls=sum(progress.shortfall is not None for progress in all_legs) + len(projected),
         break_count=count_up_to(breaks),
         breaks=worst,
         serious=any(one.severity in (*SERIOUS, _UNGRADED) for one in worst),

@@ -7,6 +7,9 @@ from decimal import Decimal
 from settlement.db import plain
 
 _DECIMAL = re.compile(r"(?<!\S)-?[0-9]+\.[0-9]+(?=[.,:;]?(?:\s|$))")
+# A halt's reason is typed by a person. Every sentence that quotes one puts it after "halted" and a
+# colon, as in "Writes are halted: REASON".
+_HALT_REASON_FOLLOWS = re.compile(r"\bhalted\b.*?: ")
 
 
 def digits(value: Decimal | int | str) -> str:
@@ -18,8 +21,19 @@ def digits(value: Decimal | int | str) -> str:
 
 
 def sentence(text: str, quoted: str | Iterable[str] = "") -> str:
-    """One of our own sentences, with its decimal numbers written as amounts are, but for those in
-    what it quotes.
+    """One of the service's own sentences, with its decimal numbers written as `digits` writes them.
+
+    "Pay 32012.8000 USD" becomes "Pay 32,012.80 USD". Summaries and messages are stored, and given
+    out by the API, with plain numbers in them, so the numbers have to be found in the text.
+
+    Never pass in what a person typed. A halt's reason, and any number that is also in `quoted`
+    (such as the ids that a break names), are left as they are.
     """
+    halt = _HALT_REASON_FOLLOWS.search(text)
+    ours, typed = (text[: halt.end()], text[halt.end() :]) if halt else (text, "")
     kept = _DECIMAL.findall(quoted if isinstance(quoted, str) else " ".join(quoted))
-    return _DECIMAL.sub(lambda number: number[0] if number[0] in kept else digits(number[0]), text)
+
+    def as_amount(number: re.Match[str]) -> str:
+        return number[0] if number[0] in kept else digits(number[0])
+
+    return _DECIMAL.sub(as_amount, ours) + typed

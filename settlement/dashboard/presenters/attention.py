@@ -14,7 +14,7 @@ from settlement.dashboard.base.views import Visit
 from settlement.dashboard.presenters.amounts import digits, sentence
 from settlement.dashboard.presenters.controls import labelled
 from settlement.dashboard.presenters.freshness import BEHIND, stalled_work
-from settlement.dashboard.presenters.legs import Decision, Standing
+from settlement.dashboard.presenters.legs import Decision, LegProgress
 from settlement.dashboard.presenters.second_person import (
     WRITE_OFF_REQUEST,
     proposals,
@@ -58,21 +58,21 @@ def instruction_needs(decisions: list[Decision]) -> Iterator[Need]:
             yield Need(str(one), tone, label, summary, one.account, url, one.requested_at)
 
 
-def leg_needs(all_legs: list[Standing]) -> Iterator[Need]:
-    for standing in all_legs:
-        leg, account = standing.leg, standing.leg.batch.account
+def leg_needs(all_legs: list[LegProgress]) -> Iterator[Need]:
+    for progress in all_legs:
+        leg, account = progress.leg, progress.leg.batch.account
         key, url = f"leg:{leg.pk}", reverse("batch", args=[account.slug, leg.batch_id])
         name = f"The {leg.asset} leg of batch {leg.batch}"
-        if standing.shortfall:
+        if progress.shortfall:
             yield Need(
                 key,
                 "bad",
                 "Shortfall",
-                f"{name} lacks funds. {sentence(standing.shortfall.message)}",
+                f"{name} lacks funds. {sentence(progress.shortfall.message)}",
                 account,
                 url,
             )
-        elif hold := _hold(standing):
+        elif hold := _hold(progress):
             yield Need(
                 key,
                 "warn",
@@ -81,7 +81,7 @@ def leg_needs(all_legs: list[Standing]) -> Iterator[Need]:
                 account,
                 url,
             )
-        elif standing.ready:
+        elif progress.ready:
             yield Need(
                 key,
                 "busy",
@@ -92,16 +92,16 @@ def leg_needs(all_legs: list[Standing]) -> Iterator[Need]:
             )
 
 
-def _hold(standing: Standing) -> Doubt | None:
+def _hold(progress: LegProgress) -> Doubt | None:
     """A doubt about the leg shows even while a halt or a pause blocks the leg too."""
-    if standing.overridable:
-        return standing.blockers[0]
-    doubts = (blocker for blocker in standing.obstacles if blocker.code in HOLDING_CODES)
-    return next(doubts, None) if standing.leg.batch.confirmed else None
+    if progress.overridable:
+        return progress.blockers[0]
+    doubts = (blocker for blocker in progress.blockers if blocker.code in HOLDING_CODES)
+    return next(doubts, None) if progress.leg.batch.confirmed else None
 
 
-def deadline_needs(all_legs: list[Standing], now: datetime) -> Iterator[Need]:
-    for leg in (standing.leg for standing in all_legs):
+def deadline_needs(all_legs: list[LegProgress], now: datetime) -> Iterator[Need]:
+    for leg in (progress.leg for progress in all_legs):
         if near := [deadline for deadline in leg.open_deadlines if deadline.warn_at <= now]:
             first, account = min(near, key=lambda deadline: deadline.due_at), leg.batch.account
             tone, label, verb = (
@@ -244,7 +244,7 @@ def write_off_needs(visit: Visit) -> Iterator[Need]:
         yield Need(f"write-off:{one.pk}", tone, label, text, one.account, url)
 
 
-def projected_shortfalls(accounts: list[Account], all_legs: list[Standing]) -> Iterator[Need]:
+def projected_shortfalls(accounts: list[Account], all_legs: list[LegProgress]) -> Iterator[Need]:
     """Only those that have lasted, since a payment in flight looks like one for a moment."""
     episodes = Episode.objects.filter(account__in=accounts, announced=True)
     began = {(one.account_id, one.asset): one.began_at for one in episodes}

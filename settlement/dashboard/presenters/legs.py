@@ -69,7 +69,7 @@ class Decision:
 
     @cached_property
     def warnings(self) -> list[Doubt]:
-        """As they stand now. A leg's warnings are those of its `Standing`."""
+        """As they stand now. A leg's warnings are those of its `LegProgress`."""
         if self.instruction.leg_id or not self.awaited:
             return []
         return handler_for(self.instruction).warnings(self.decided)
@@ -100,7 +100,9 @@ class Decision:
 
 
 @dataclass(frozen=True)
-class Standing:
+class LegProgress:
+    """How far a leg has come towards being settled, and what this person may do next."""
+
     leg: Leg
     verdict: Verdict
     free: Decimal | None
@@ -108,23 +110,19 @@ class Standing:
     operator: bool
 
     @property
-    def blockers(self) -> list[Doubt]:
-        return self.verdict.blockers
-
-    @property
-    def cautions(self) -> list[Doubt]:
+    def warnings(self) -> list[Doubt]:
         """The warnings, for as long as someone can still act on them."""
         return self.verdict.warnings if self.owed and not self.under_way else []
 
     @property
     def receipt(self) -> str:
-        return receipt(self.cautions)
+        return receipt(self.warnings)
 
     @property
     def in_doubt(self) -> bool:
         """Whether the trades prove the leg, and something else speaks against paying it."""
-        possibly_paid = any(blocker.code == POSSIBLY_PAID for blocker in self.obstacles)
-        return self.leg.proof == Leg.Proof.PROVEN and (possibly_paid or bool(self.cautions))
+        possibly_paid = any(blocker.code == POSSIBLY_PAID for blocker in self.blockers)
+        return self.leg.proof == Leg.Proof.PROVEN and (possibly_paid or bool(self.warnings))
 
     @property
     def owed(self) -> bool:
@@ -137,24 +135,25 @@ class Standing:
         return sent or self.leg.status == "in_progress"
 
     @property
-    def obstacles(self) -> list[Doubt]:
-        return self.blockers if self.owed and not self.under_way else []
+    def blockers(self) -> list[Doubt]:
+        """What stops a payment, for as long as a payment is still to be made."""
+        return self.verdict.blockers if self.owed and not self.under_way else []
 
     @property
     def shortfall(self) -> Doubt | None:
         return next(
-            (blocker for blocker in self.obstacles if blocker.code == "insufficient_funds"),
+            (blocker for blocker in self.blockers if blocker.code == "insufficient_funds"),
             None,
         )
 
     @property
     def ready(self) -> bool:
-        return self.owed and not self.blockers and self.decision is None
+        return self.owed and not self.verdict.blockers and self.decision is None
 
     @property
     def overridable(self) -> bool:
         return (
-            bool(self.obstacles)
+            bool(self.blockers)
             and self.decision is None
             and all(blocker.liftable for blocker in self.blockers)
         )
@@ -169,7 +168,7 @@ class Standing:
         return fingerprint(figures_of(self.leg))
 
 
-def standings(actor: Actor, of: Iterable[Leg]) -> list[Standing]:
+def progress_of(actor: Actor, of: Iterable[Leg]) -> list[LegProgress]:
     """For rows of `legs()`, in a fixed number of queries per account."""
     found = list(of)
     unfinished = Q(state__in=UNFINISHED) | Q(transfer_status=Instruction.Transfer.PENDING)
@@ -178,7 +177,7 @@ def standings(actor: Actor, of: Iterable[Leg]) -> list[Standing]:
     }
     readiness = cache(Readiness)
     return [
-        Standing(
+        LegProgress(
             leg=leg,
             verdict=readiness(leg.batch.account).verdict(leg),
             free=readiness(leg.batch.account).free_funds(leg),
@@ -189,7 +188,7 @@ def standings(actor: Actor, of: Iterable[Leg]) -> list[Standing]:
     ]
 
 
-def waits_for(batch: Batch, its_legs: list[Standing]) -> str:
+def waits_for(batch: Batch, its_legs: list[LegProgress]) -> str:
     """What must happen next, as a sentence."""
     if batch.status == "completed":
         return "Kraken has completed the batch. Nothing is owed either way."
@@ -198,22 +197,22 @@ def waits_for(batch: Batch, its_legs: list[Standing]) -> str:
     if not batch.confirmed:
         return "Waiting for Kraken to confirm the batch."
     waiting: dict[str, list[str]] = {}
-    for standing in its_legs:
-        if standing.leg.status not in ("settled", "removed"):
-            waiting.setdefault(_next_step(standing), []).append(standing.leg.asset)
+    for progress in its_legs:
+        if progress.leg.status not in ("settled", "removed"):
+            waiting.setdefault(_next_step(progress), []).append(progress.leg.asset)
     sentences = [sentence.format(", ".join(assets)) for sentence, assets in waiting.items()]
     return " ".join(sentences) or "Every leg is settled. Waiting for Kraken to complete the batch."
 
 
-def _next_step(standing: Standing) -> str:
-    if not standing.owed:
+def _next_step(progress: LegProgress) -> str:
+    if not progress.owed:
         return "Kraken has yet to pay us {}."
-    if standing.decision and standing.decision.awaited:
+    if progress.decision and progress.decision.awaited:
         return "Waiting for approval to pay {}."
-    if standing.decision and standing.decision.needs_person:
+    if progress.decision and progress.decision.needs_person:
         return "An approver must say whether {} was paid."
-    if standing.decision and standing.decision.instruction.state == State.UNKNOWN:
+    if progress.decision and progress.decision.instruction.state == State.UNKNOWN:
         return "Reading Kraken to learn whether {} was paid."
-    if standing.decision or standing.under_way:
+    if progress.decision or progress.under_way:
         return "Paying {}."
-    return "Waiting for a request to pay {}." if standing.ready else "{} cannot be paid yet."
+    return "Waiting for a request to pay {}." if progress.ready else "{} cannot be paid yet."

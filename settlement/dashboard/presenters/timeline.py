@@ -20,7 +20,7 @@ _WORDS = {
 
 
 @dataclass(frozen=True)
-class Step:
+class TimelineItem:
     at: datetime
     text: str
     actor: str = ""
@@ -28,16 +28,23 @@ class Step:
     about: str = ""
 
 
-def instruction_steps(instructions: Iterable[Instruction], *, named: bool = False) -> list[Step]:
-    """Newest first. `named` says in each step which instruction it belongs to."""
+def instruction_timeline(
+    instructions: Iterable[Instruction],
+    *,
+    named: bool = False,
+) -> list[TimelineItem]:
+    """Newest first. `named` says in each item which instruction the item is about."""
     by_subject = {str(instruction): instruction for instruction in instructions}
     entries = AuditEntry.objects.filter(subject__in=by_subject).order_by("-id")
     if named:
         entries = entries.exclude(action__in=["instruction.queued", "instruction.sending"])
-    return [_step(entry, by_subject[entry.subject].summary if named else "") for entry in entries]
+    return [
+        _timeline_item(entry, by_subject[entry.subject].summary if named else "")
+        for entry in entries
+    ]
 
 
-def batch_steps(batch: Batch) -> list[Step]:
+def batch_timeline(batch: Batch) -> list[TimelineItem]:
     events = (
         batch.account.events.filter(subject=f"batch:{batch}")
         .exclude(type="batch.created")
@@ -46,18 +53,18 @@ def batch_steps(batch: Batch) -> list[Step]:
     made_it = Q(kind=Instruction.Kind.CREATE_BATCH, result__batch=batch.kraken_id)
     instructions = batch.account.instructions.filter(Q(leg__in=batch.legs.all()) | made_it)
     steps = [
-        *(Step(event.at, event.summary) for event in events),
-        *instruction_steps(instructions, named=True),
-        Step(batch.created_at, "Kraken created the batch."),
+        *(TimelineItem(event.at, event.summary) for event in events),
+        *instruction_timeline(instructions, named=True),
+        TimelineItem(batch.created_at, "Kraken created the batch."),
     ]
     return sorted(steps, key=lambda step: step.at, reverse=True)
 
 
-def _step(entry: AuditEntry, about: str) -> Step:
+def _timeline_item(entry: AuditEntry, about: str) -> TimelineItem:
     after = entry.after or {}
     text = _WORDS.get(entry.action) or words(
         entry.action.removeprefix("instruction.").replace(".", " "),
     )
     override = after.get("override_reason") if entry.action == "instruction.requested" else ""
     note = f"Override: {override}" if override else after.get("detail", "")
-    return Step(entry.at, text, entry.actor, note, about)
+    return TimelineItem(entry.at, text, entry.actor, note, about)

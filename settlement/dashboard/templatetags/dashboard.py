@@ -12,13 +12,14 @@ from django.template.loader import render_to_string
 from django.templatetags.static import static
 from django.utils import timezone
 from django.utils.html import format_html, format_html_join
+from django.utils.safestring import mark_safe
 
 from settlement.batches.models import Leg
 from settlement.dashboard.base.navigation import Shell
 from settlement.dashboard.base.views import Visit
 from settlement.dashboard.presenters.amounts import digits, sentence
 from settlement.dashboard.presenters.wording import words
-from settlement.instructions.models import Instruction, State
+from settlement.instructions.models import DECIDED, Instruction, State
 from settlement.reconcile.models import Severity
 
 register = template.Library()
@@ -59,8 +60,8 @@ def amount(value: Decimal | int | str | None, asset: str = "", signed: bool = Fa
 
 @register.filter
 def detail(instruction: Instruction) -> str:
-    """Why it is in its state. A person's own words stay as they were typed."""
-    typed = instruction.state in (State.REJECTED, State.CANCELLED)
+    """Why an instruction is in its state. A person's own words stay as they were typed."""
+    typed = instruction.state in (State.REJECTED, State.CANCELLED) or instruction.code == DECIDED
     return instruction.detail if typed else sentence(instruction.detail)
 
 
@@ -198,6 +199,14 @@ def figures(instruction: Instruction) -> str:
     """What an instruction asks for, by its kind's own template where there is one."""
     choices = [f"dashboard/figures/{instruction.kind}.html", "dashboard/figures/any.html"]
     return render_to_string(choices, {"instruction": instruction, "figures": instruction.figures})
+
+
+@register.simple_block_tag(takes_context=True)
+def empty_state(context: template.RequestContext, content: str, **options: str) -> str:
+    """Stands in for a list with no rows. Takes `title`, and perhaps `symbol` and `tone`."""
+    text = mark_safe(" ".join(content.split()))  # the template has already escaped the content
+    shared = {"form": context.get("form"), "request": context.get("request")}
+    return render_to_string("dashboard/parts/empty.html", {**shared, **options, "text": text})
 
 
 @register.simple_tag

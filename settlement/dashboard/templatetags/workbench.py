@@ -1,4 +1,4 @@
-"""How a break's standing and the difference between two figures are shown."""
+"""How a break's status and the difference between two figures are shown."""
 
 import re
 from decimal import Decimal
@@ -26,7 +26,7 @@ class Compared(NamedTuple):
 
 
 @register.simple_tag
-def standing(found: Break) -> str:
+def break_status(found: Break) -> str:
     """Only agreement looks good. What people have closed may still disagree."""
     if found.status == Break.Status.OPEN and found.not_compared:
         return badge("", "No longer compared", "warn")

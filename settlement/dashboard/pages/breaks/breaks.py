@@ -13,7 +13,7 @@ from settlement.dashboard.presenters.break_records import involved
 from settlement.dashboard.presenters.breaks import operators
 from settlement.dashboard.presenters.freshness import stalled_checks
 from settlement.dashboard.presenters.match_candidates import rows_for
-from settlement.dashboard.presenters.timeline import Step
+from settlement.dashboard.presenters.timeline import TimelineItem
 from settlement.dashboard.presenters.wording import words
 from settlement.lists.breaks import BREAKS, DECIDED, NOBODY, PAGE_STATUSES
 from settlement.reconcile.models import (
@@ -107,14 +107,19 @@ def one_break(visit: Visit, pk: int) -> HttpResponse:
         else None,
         candidates=rows_for(account, found.refs[0]) if lacks_row else [],
         operators=operators(account),
-        steps=[_step(found, note) for note in found.notes.order_by("-id")],
+        steps=[_timeline_item(found, note) for note in found.notes.order_by("-id")],
     )
 
 
-def _step(found: Break, note: BreakNote) -> Step:
+def _timeline_item(found: Break, note: BreakNote) -> TimelineItem:
     # a person's words stay as typed
     text = note.text if note.actor else sentence(note.text, found.refs)
-    return Step(note.at, words(note.action.replace("write_off", "write-off")), note.actor, text)
+    return TimelineItem(
+        note.at,
+        words(note.action.replace("write_off", "write-off")),
+        note.actor,
+        text,
+    )
 
 
 urlpatterns = [
