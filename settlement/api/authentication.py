@@ -9,8 +9,9 @@ from accounts.models import User
 
 
 class BearerToken(BaseAuthentication):
-    """The only way in to data, so that no browser can be tricked into calling the API with its
-    cookie.
+    """A token is the only way to reach the API's data.
+
+    A session cookie is not accepted, so no browser can be tricked into calling the API.
     """
 
     def authenticate(self, request: Request) -> tuple[User | None, Actor] | None:

@@ -69,9 +69,7 @@ def unknown_route(request: HttpRequest) -> JsonResponse:
 def errors_as_json(
     get_response: Callable[[HttpRequest], HttpResponse],
 ) -> Callable[[HttpRequest], HttpResponse]:
-    """Middleware that reshapes the errors which Django itself answers, such as a crash or a wrong
-    Host.
-    """
+    """Middleware that puts Django's own errors, such as a crash or a wrong Host, in our shape."""
 
     def middleware(request: HttpRequest) -> HttpResponse:
         response = get_response(request)

@@ -51,8 +51,10 @@ def answer_once(
     role: str,
     atomic: bool,
 ) -> Response:
-    """No crash lets a retry act twice: the effect and its answer commit together, or else the key
-    is spent first.
+    """Act on a request once, and give each retry the first answer.
+
+    No crash lets a retry act twice. Either the effect and its answer commit together, or the key is
+    spent before the work begins.
     """
     key = request.headers[HEADER]
     if not re.fullmatch(KEY_PATTERN, key):
@@ -132,8 +134,9 @@ def _replay(stored: StoredAnswer, fingerprint: str, role: str) -> Response:
 
 
 def _fingerprint(request: Request) -> str:
-    """Of the content, so that spacing, the order of fields and a multipart boundary make no
-    difference.
+    """A digest of the request's content.
+
+    Spacing, the order of fields and a multipart boundary make no difference to it.
     """
     body = dict(request.data.lists()) if isinstance(request.data, QueryDict) else request.data
     content = json.dumps([request.get_full_path(), body], sort_keys=True, default=_describe)

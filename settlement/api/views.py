@@ -86,8 +86,10 @@ class ApiView(generics.GenericAPIView[Any]):
         return dict(body.validated_data)
 
     def read_by_kind(self, kinds: Mapping[str, tuple[type[Input], T]]) -> tuple[T, dict[str, Any]]:
-        """For a body whose `kind` picks its shape: what else the kind stands for, and the other
-        fields.
+        """Check a body whose `kind` field says which shape it has.
+
+        `kinds` maps each kind to its shape and to some value, such as a use case. The result is
+        that value and the body's other fields.
         """
         any_kind = type("AnyKind", (Shape,), {"kind": ChoiceField(list(kinds))})
         shape, meaning = kinds[self.read(any_kind)["kind"]]

@@ -7,11 +7,17 @@ from rest_framework import serializers
 
 from kraken_gateway.records import ASSET_KINDS
 from settlement.batches.models import Batch, Leg
+from settlement.batches.statuses import BatchStatus, LegStatus
 from settlement.lists.filters import Filters
 from settlement.lists.listing import Listing
 from settlement.reconcile.models import EntryLink
 
-_STATUSES = ("unsettled", "partially_settled", "settled", "completed")
+_STATUSES = (
+    BatchStatus.UNSETTLED,
+    BatchStatus.PARTIALLY_SETTLED,
+    BatchStatus.SETTLED,
+    BatchStatus.COMPLETED,
+)
 
 
 class BatchFilters(Filters):
@@ -38,7 +44,7 @@ def _with_legs(batches: QuerySet[Batch]) -> QuerySet[Batch]:
         "entry_links",
         EntryLink.objects.select_related("entry").order_by("entry__time", "entry"),
     )
-    legs = Leg.objects.exclude(status="removed").prefetch_related("transfers", links)
+    legs = Leg.objects.exclude(status=LegStatus.REMOVED).prefetch_related("transfers", links)
     return batches.prefetch_related(Prefetch("legs", legs), "account__schedules")
 
 

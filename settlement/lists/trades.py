@@ -3,21 +3,16 @@
 from django.db.models import Q, QuerySet
 from rest_framework import serializers
 
-from accounts.models import Account
 from settlement.batches.models import Batch, BatchTrade
 from settlement.lists.csv_export import named
 from settlement.lists.filters import BatchId, Filters
 from settlement.lists.listing import Listing
-from settlement.mirror.models import Trade
+from settlement.mirror.models import Trade, TradeQuerySet
 
 # The ordering for one batch's trades. Both the trades and the ids that a batch names are indexed by
 # trade id, so even a large batch needs no sort. By time, the first page of an old batch would pass
 # over every later trade.
 BY_TRADE_ID = ("trade_id", "version")
-
-
-def current_trades(account: Account) -> QuerySet[Trade]:
-    return Trade.objects.filter(account=account, superseded=False)
 
 
 def in_batch(batch: Batch) -> Q:
@@ -43,8 +38,8 @@ class TradeFilters(Filters):
     def filter_batch(self, trades: QuerySet[Trade], batch: Batch) -> QuerySet[Trade]:
         return trades.filter(in_batch(batch))
 
-    def filter_revisions(self, trades: QuerySet[Trade], which: str) -> QuerySet[Trade]:
-        return trades if which == "all" else trades.filter(superseded=False)
+    def filter_revisions(self, trades: TradeQuerySet, which: str) -> QuerySet[Trade]:
+        return trades if which == "all" else trades.current()
 
 
 class TradePageFilters(TradeFilters):

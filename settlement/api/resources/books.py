@@ -103,13 +103,12 @@ class MatchView(ApiView):
         if match is None:
             raise NotFound("There is no such record that counts.")
         compared = match.rows and match.fills and not match.duplicate
+        differing = differences(match.rows, match.fills) if compared else []
         shown = {
             "how": match.how,
             "row_keys": [row.key for row in match.rows],
             "trade_ids": [fill.trade_id for fill in match.fills],
-            "differing": [one.field for one in differences(match.rows, match.fills)]
-            if compared
-            else [],
+            "differing": [difference.field for difference in differing],
             "duplicate": match.duplicate,
             "ambiguous": match.ambiguous,
         }

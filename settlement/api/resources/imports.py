@@ -173,8 +173,9 @@ class Imports(ListView):
         responses={201: ImportSerializer, 202: ImportSerializer},
     )
     def post(self, request: Request, slug: str) -> Response:
-        """Import a file, or book rows. 202 means that a worker will read it: follow its `state` and
-        `rows_read`.
+        """Import a file, or book rows.
+
+        202 means that a worker will read the file: follow the import's `state` and `rows_read`.
         """
         if request.content_type.startswith("multipart/"):
             if len(request.FILES.getlist("file")) > 1:

@@ -58,8 +58,9 @@ class _Report(ApiView):
 
 
 class BatchStatement(_Report):
-    """A batch's statement: legs, transfers, ledger entries, instructions, approvals, breaks and
-    trades.
+    """A batch's statement.
+
+    It lists the legs, transfers, ledger entries, instructions, approvals, breaks and trades.
     """
 
     @extend_schema(
@@ -76,8 +77,9 @@ class BatchStatement(_Report):
 
 
 class BatchJournal(_Report):
-    """The double-entry journal of a batch and its trades. 409 if a trade's assets or direction are
-    unknown.
+    """The double-entry journal of a batch and its trades.
+
+    The answer is 409 if a trade's assets or direction are unknown.
     """
 
     @extend_schema(responses={**_CSV, 409: Error})

@@ -46,8 +46,9 @@ def provider_name() -> str:
 
 
 class Exchange(OpenIDConnectOAuth2Adapter):  # type: ignore[misc]
-    """Stricter than allauth, which checks no signature here and takes the provider's word for its
-    issuer.
+    """The exchange of a code for an ID token, checked more strictly than allauth does.
+
+    Here allauth checks no signature, and takes the provider's word for its issuer.
     """
 
     def complete_login(self, request: HttpRequest, app: Any, token: Any, **exchange: Any) -> Any:
@@ -110,8 +111,10 @@ class KnownPeopleOnly(DefaultSocialAccountAdapter):  # type: ignore[misc]
 @never_cache
 @require_GET
 def start(request: HttpRequest, provider_id: str) -> HttpResponse:
-    """Reached by a link: the policy's form-action would stop a form that is redirected to the
-    provider.
+    """Send the browser to the provider.
+
+    A link leads here and not a form, because the content security policy's form-action would stop a
+    form that is redirected to the provider.
     """
     provider = _exchange(request, provider_id).get_provider()
     try:

@@ -87,8 +87,9 @@ def _given_lately(request: HttpRequest) -> bool:
 
 
 class RequireSecondFactor(MiddlewareMixin):
-    """With PRIMERECON_REQUIRE_TOTP, someone who has none can do nothing in the browser but set one
-    up.
+    """Enforces PRIMERECON_REQUIRE_TOTP.
+
+    Someone who has no second factor can do nothing in the browser but set one up.
     """
 
     def process_view(

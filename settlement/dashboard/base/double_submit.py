@@ -1,6 +1,7 @@
 """Forms that act once, however often they are sent.
 
-Two like orders are two orders, so only the form can tell.
+Two identical orders may both be meant, so only a token in the form can tell a second click from a
+second request.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,9 +17,10 @@ from settlement.instructions.models import Instruction
 
 
 def request_once(visit: Visit, request: Callable[[], Sequence[Instruction]]) -> HttpResponse:
-    """The token is spent before the work, so a crash can lose a request but never double it.
+    """Make the request, unless this form has been sent before.
 
-    A refusal returns it.
+    The form's token is spent before the work, so a crash can lose a request but never double it.
+    After a refusal the token can be used again.
     """
     sent, first = SentForm.objects.get_or_create(token=_token(visit), account=visit.account)
     if not first:

@@ -22,8 +22,10 @@ class Section:
 
 
 class Editor(forms.Form):
-    """A form with `initial` values saves every field, so it is refused if a colleague has changed
-    one meanwhile.
+    """A form that changes something.
+
+    A form with `initial` values saves every field. It is therefore refused if a colleague has
+    changed one of those values since the form was opened.
     """
 
     sections: ClassVar[tuple[Section, ...]] = ()
@@ -69,7 +71,7 @@ class Editor(forms.Form):
 
     @contextmanager
     def showing_refusals(self) -> Iterator[None]:
-        """On the form itself, so that what was typed is kept."""
+        """Show a refusal as an error on the form, so that what was typed is kept."""
         try:
             yield
         except (BadInput, Conflict) as refusal:
@@ -87,7 +89,7 @@ def secret(
     required: bool = True,
     **attrs: str,
 ) -> forms.CharField:
-    """Never written back into the page."""
+    """A field for a secret, whose value is never written back into the page."""
     widget = forms.PasswordInput({"autocomplete": "off", "spellcheck": "false", **attrs})
     return forms.CharField(label=label, help_text=help_text, required=required, widget=widget)
 
@@ -110,7 +112,7 @@ def number(
     required: bool = False,
     **limits: Any,
 ) -> forms.Field:
-    """Not a number input, which a scroll of the wheel would change."""
+    """A decimal in a text input, since a scroll of the wheel would change a number input."""
     errors = {"invalid": "Enter a number, with a point for decimals and no commas."}
     widget = forms.TextInput({"autocomplete": "off"})
     return forms.DecimalField(

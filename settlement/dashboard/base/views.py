@@ -34,7 +34,7 @@ class Visit:
 
     @cached_property
     def accounts(self) -> list[Account]:
-        """All that this person may see."""
+        """The accounts that this person may see."""
         return list(self.actor.accounts())
 
     @cached_property
@@ -47,7 +47,7 @@ class Visit:
 
     @cached_property
     def may(self) -> dict[str, bool]:
-        """For templates, to offer only what would be allowed: `{% if visit.may.operator %}`."""
+        """Which roles this person has, for templates: `{% if visit.may.operator %}`."""
         return {
             role: self.actor.may(role, self.account if self.slug else None) for role in Role.values
         }
@@ -57,11 +57,11 @@ class Visit:
         return render(self.request, template, shared | context, status=status)
 
     def redirect(self, name: str, *args: object) -> HttpResponse:
-        """To a page of this account, if the path names one."""
+        """Redirect to a named route. If the path names an account, its slug is passed on."""
         return HttpResponseRedirect(reverse(name, args=[self.slug, *args] if self.slug else args))
 
     def back(self) -> HttpResponse:
-        """To the page that the form was on."""
+        """Redirect to the page that the form was on."""
         ours = url_has_allowed_host_and_scheme(self.came_from, self.request.get_host())
         return HttpResponseRedirect(self.came_from if ours else reverse("today"))
 
@@ -74,7 +74,7 @@ class Visit:
         messages.error(self.request, f"{cause} {NOTHING_MOVED}")
 
 
-def _door(*methods: str) -> Callable[[View], View]:
+def _view_decorator(*methods: str) -> Callable[[View], View]:
     def decorate(view: View) -> View:
         @wraps(view)
         def respond(request: HttpRequest, slug: str | None = None, **parts: Any) -> HttpResponse:
@@ -92,8 +92,8 @@ def _door(*methods: str) -> Callable[[View], View]:
     return decorate
 
 
-page = _door("GET", "HEAD")
-form_page = _door("GET", "HEAD", "POST")
+page = _view_decorator("GET", "HEAD")
+form_page = _view_decorator("GET", "HEAD", "POST")
 
 
 def action(view: View) -> View:
@@ -102,11 +102,11 @@ def action(view: View) -> View:
     A form that is sent after its session has ended comes back as a GET once the person has signed
     in again, so the 405 is given a page that explains it.
     """
-    door = _door("POST")(view)
+    post_only = _view_decorator("POST")(view)
 
-    @wraps(door)
+    @wraps(post_only)
     def respond(request: HttpRequest, **parts: Any) -> HttpResponse:
-        response = door(request, **parts)
+        response = post_only(request, **parts)
         if response.status_code == 405:
             response.content = render_to_string("405.html")
         return response

@@ -1,5 +1,7 @@
-"""One module per subject, each with its `urlpatterns` and, if it belongs in the sidebar, its
-`navigation`.
+"""One module for each subject.
+
+A module has its `urlpatterns` and, if it belongs in the sidebar, its `navigation`. No page imports
+another page: what pages share is in presenters/, base/ or settlement/lists/.
 """
 
 import pkgutil

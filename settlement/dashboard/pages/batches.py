@@ -10,6 +10,7 @@ from django.utils import timezone
 
 from kraken_gateway.records import ASSET_KINDS
 from settlement.batches.models import Batch
+from settlement.batches.statuses import BatchStatus
 from settlement.dashboard.base.navigation import Entry
 from settlement.dashboard.base.paging import paginate
 from settlement.dashboard.base.views import Visit, action, page
@@ -18,7 +19,7 @@ from settlement.dashboard.presenters.timeline import batch_timeline
 from settlement.instructions.models import UNFINISHED, Instruction
 from settlement.instructions.requests import request_batch
 from settlement.lists.batches import BATCHES
-from settlement.lists.trades import BY_TRADE_ID, current_trades, in_batch, touching
+from settlement.lists.trades import BY_TRADE_ID, in_batch, touching
 from settlement.reconcile.models import Break
 
 REQUESTS_SHOWN_FOR = timedelta(minutes=15)
@@ -28,15 +29,12 @@ BREAKS_SHOWN = 10
 @page
 def batches(visit: Visit) -> HttpResponse:
     recent = Q(state__in=UNFINISHED) | Q(finished_at__gte=timezone.now() - REQUESTS_SHOWN_FOR)
-    requests = visit.account.instructions.filter(
-        recent,
-        kind=Instruction.Kind.CREATE_BATCH,
-    ).order_by("-id")
+    requests = visit.account.instructions.filter(recent, kind=Instruction.Kind.CREATE_BATCH)
     with_legs = BATCHES.rows(visit).prefetch_related("legs")
     return visit.render(
         "dashboard/batches.html",
         batches=paginate(visit.request, with_legs, *BATCHES.ordering),
-        requests=requests.select_related("requested_by")[:3],
+        requests=requests.select_related("requested_by").order_by("-id")[:3],
         kinds=ASSET_KINDS,
     )
 
@@ -56,9 +54,7 @@ def create(visit: Visit) -> HttpResponse:
 def batch(visit: Visit, pk: int) -> HttpResponse:
     found = get_object_or_404(visit.account.batches, pk=pk)
     its_legs = progress_of(visit.actor, legs().filter(batch=found).order_by("-direction", "asset"))
-    breaks = visit.account.breaks.filter(status=Break.Status.OPEN, batch=found.kraken_id).order_by(
-        "-id",
-    )
+    breaks = visit.account.breaks.filter(status=Break.Status.OPEN, batch=found.kraken_id)
     return visit.render(
         "dashboard/batch.html",
         batch=found,
@@ -67,7 +63,7 @@ def batch(visit: Visit, pk: int) -> HttpResponse:
         waits_for=waits_for(found, its_legs),
         requestable=[one for one in its_legs if one.ready and one.operator],
         approvable=[one for one in its_legs if one.decision and one.decision.may_decide],
-        breaks=breaks[:BREAKS_SHOWN],
+        breaks=breaks.order_by("-id")[:BREAKS_SHOWN],
         steps=batch_timeline(found),
     )
 
@@ -75,7 +71,7 @@ def batch(visit: Visit, pk: int) -> HttpResponse:
 @page
 def leg(visit: Visit, batch_pk: int, pk: int) -> HttpResponse:
     found = get_object_or_404(legs(), batch__account=visit.account, batch=batch_pk, pk=pk)
-    trades = current_trades(visit.account).filter(in_batch(found.batch), touching(found.asset))
+    trades = visit.account.trades.current().filter(in_batch(found.batch), touching(found.asset))
     return visit.render(
         "dashboard/leg.html",
         leg=found,
@@ -92,8 +88,8 @@ def _stages(batch: Batch) -> list[tuple[str, str]]:
     reached = {
         "Created": True,
         "Confirmed": batch.confirmed,
-        "Settled": batch.status in ("settled", "completed"),
-        "Completed": batch.status == "completed",
+        "Settled": batch.status in (BatchStatus.SETTLED, BatchStatus.COMPLETED),
+        "Completed": batch.status == BatchStatus.COMPLETED,
     }
     upcoming = next((name for name, done in reached.items() if not done), None)
     return [

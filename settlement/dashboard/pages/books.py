@@ -92,6 +92,7 @@ def book_row(visit: Visit, pk: int) -> HttpResponse:
         else:
             return visit.redirect("book_row", pk)
     base, quote = names_for(account).pair(row.symbol) or ("", "")
+    versions = account.book_rows.filter(key=row.key).select_related("evidence__upload")
     return visit.render(
         "dashboard/books/row.html",
         status=status,
@@ -99,9 +100,7 @@ def book_row(visit: Visit, pk: int) -> HttpResponse:
         base=base,
         quote=quote,
         sent=visit.request.POST or visit.request.GET,
-        versions=account.book_rows.filter(key=row.key)
-        .select_related("evidence__upload")
-        .order_by("-id"),
+        versions=versions.order_by("-id"),
         decisions=list(account.manual_matches.filter(row_key=row.key).order_by("-id")),
         **(_matching(visit, row) if row.current else {}),
     )
@@ -116,20 +115,16 @@ def _matching(visit: Visit, row: BookRow) -> dict[str, Any]:
     keys = [one.key for one in match.rows[:PAGE_SIZE]]
     subjects = [*_subjects(row), *keys, *map(trade_subject, trade_ids)]
     offered = trades_for(row) if visit.may["operator"] else []
+    compared = match.fills and not match.duplicate
+    trades = account.trades.current().filter(trade_id__in=trade_ids)
+    others = account.book_rows.filter(key__in=keys, current=True).exclude(pk=row.pk)
     return {
         "match": match,
         "sides": ("Kraken", "Books"),
         "how": _HOW.get(match.how, ""),
-        "differing": differences(match.rows, match.fills)
-        if match.fills and not match.duplicate
-        else [],
-        "trades": account.trades.filter(trade_id__in=trade_ids, superseded=False).order_by(
-            "executed_at",
-            "id",
-        ),
-        "others": account.book_rows.filter(key__in=keys, current=True)
-        .exclude(pk=row.pk)
-        .order_by("id"),
+        "differing": differences(match.rows, match.fills) if compared else [],
+        "trades": trades.order_by("executed_at", "id"),
+        "others": others.order_by("id"),
         "breaks": _disagreeing(account, subjects).order_by("-id"),
         "candidates": [
             one for one in offered if match.duplicate or [one.trade.trade_id] != trade_ids
@@ -167,10 +162,8 @@ def _decide(visit: Visit, row: BookRow, sent: QueryDict) -> str:
 
 def find(accounts: list[Account], text: str) -> Iterator[Hit]:
     keys = [key for ref in spellings(text) for key in keys_of(ref, MAX_OF_A_KIND)]
-    rows = BookRow.objects.filter(key__in=keys, account__in=accounts, current=True).select_related(
-        "account",
-    )
-    for row in sorted(rows, key=lambda row: row.pk)[:MAX_OF_A_KIND]:
+    rows = BookRow.objects.filter(key__in=keys, account__in=accounts, current=True)
+    for row in sorted(rows.select_related("account"), key=lambda row: row.pk)[:MAX_OF_A_KIND]:
         yield Hit("Book row", row.ref, trade_in_words(row), row.account, "book_row", (row.pk,))
 
 

@@ -11,7 +11,6 @@ from settlement.dashboard.base.paging import PAGE_SIZE
 from settlement.dashboard.base.views import Visit, page
 from settlement.dashboard.presenters.breaks import open_breaks_about
 from settlement.lists.ledger import LEDGER_ENTRIES
-from settlement.lists.trades import current_trades
 from settlement.mirror.models import Evidence
 
 
@@ -49,7 +48,7 @@ def entry(visit: Visit, pk: int) -> HttpResponse:
         "dashboard/entry.html",
         entry=found,
         links=found.leg_links.select_related("leg__batch"),
-        trade=current_trades(account).filter(trade_id=found.refid).order_by("trade_id").first(),
+        trade=account.trades.current().filter(trade_id=found.refid).order_by("trade_id").first(),
         related=related[:PAGE_SIZE] if found.refid else [],
         breaks=open_breaks_about([account], found.entry_id),
         evidence=Evidence.objects.defer("body").get(pk=found.evidence_id),

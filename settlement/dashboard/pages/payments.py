@@ -73,9 +73,10 @@ def _chosen(visit: Visit, batch: Batch) -> list[LegProgress]:
 
 @transaction.atomic
 def _request_shown(visit: Visit, batch: Batch, reason: str) -> int:
-    """All or none.
+    """Request all of the legs that were shown, or none of them.
 
-    What was stored is compared with what was shown, so nothing can change in between.
+    Each stored instruction is compared with the figures that were shown, so a figure cannot change
+    unseen between the confirmation and the request.
     """
     shown = visit.request.POST.getlist("shown")
     if not shown or (reason and len(shown) > 1):
@@ -98,9 +99,9 @@ def _request_shown(visit: Visit, batch: Batch, reason: str) -> int:
 
 
 def _approve_shown(visit: Visit, batch: Batch) -> None:
-    """One by one, since a refusal may void its instruction.
+    """Approve the payments one by one, since a refusal may void its instruction.
 
-    An instruction's figures never change.
+    An instruction's figures never change, so its id is enough to say what was shown.
     """
     shown = visit.request.POST.getlist("instruction")
     chosen = [

@@ -192,9 +192,9 @@ def _finish_setup(visit: Visit, given: dict[str, str]) -> HttpResponse:
 
 
 def _qr_image(text: str) -> str:
-    """As a data address, which the policy allows for images.
+    """The QR code as a data address, which the content security policy allows for images.
 
-    It has its own white ground, for the dark theme.
+    The image has its own white background, so that it can be scanned in the dark theme.
     """
     svg = qrcode.make(text, image_factory=SvgPathFillImage).to_string()
     return f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"

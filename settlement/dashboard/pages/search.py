@@ -45,9 +45,8 @@ def find(accounts: list[Account], text: str) -> Iterable[Hit]:
 
 
 def _batches(accounts: list[Account], ids: set[str]) -> Iterator[Hit]:
-    for batch in Batch.objects.filter(account__in=accounts, kraken_id__in=ids).select_related(
-        "account",
-    ):
+    batches = Batch.objects.filter(account__in=accounts, kraken_id__in=ids)
+    for batch in batches.select_related("account"):
         yield Hit(
             "Batch",
             batch.kraken_id,
@@ -71,10 +70,9 @@ def _batches(accounts: list[Account], ids: set[str]) -> Iterator[Hit]:
 
 
 def _trades(accounts: list[Account], ids: set[str]) -> Iterator[Hit]:
-    current = Trade.objects.filter(
+    current = Trade.objects.current().filter(
         Q(trade_id__in=ids) | Q(order_id__in=ids),
         account__in=accounts,
-        superseded=False,
     )
     trades = list(current.select_related("account")[:MAX_OF_A_KIND])
     for trade in trades:
@@ -86,10 +84,8 @@ def _trades(accounts: list[Account], ids: set[str]) -> Iterator[Hit]:
             "trade",
             (trade.pk,),
         )
-    named = BatchTrade.objects.filter(account__in=accounts, trade_id__in=ids).select_related(
-        "batch__account",
-    )
-    for row in () if trades else named:
+    named = BatchTrade.objects.filter(account__in=accounts, trade_id__in=ids)
+    for row in () if trades else named.select_related("batch__account"):
         text = f"Names trade {row.trade_id}, which we do not hold"
         yield Hit("Batch", row.batch.kraken_id, text, row.batch.account, "batch", (row.batch_id,))
 
@@ -118,10 +114,8 @@ def _numbered(accounts: list[Account], text: str) -> Iterator[Hit]:
     for one in Instruction.objects.filter(wanted, account__in=accounts).select_related("account"):
         yield Hit("Instruction", f"#{one.pk}", one.summary, one.account, "instruction", (one.pk,))
     if match and kind != "instruction":
-        yield from map(
-            _break,
-            Break.objects.filter(account__in=accounts, pk=number).select_related("account"),
-        )
+        breaks = Break.objects.filter(account__in=accounts, pk=number)
+        yield from map(_break, breaks.select_related("account"))
 
 
 def _break(found: Break) -> Hit:

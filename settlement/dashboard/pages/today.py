@@ -9,6 +9,7 @@ from django.utils import timezone
 
 from accounts.models import Account
 from settlement.batches.models import Batch, Schedule
+from settlement.batches.statuses import BatchStatus
 from settlement.dashboard.base.navigation import Entry, count_up_to
 from settlement.dashboard.base.views import Visit, action, page
 from settlement.dashboard.presenters import attention
@@ -35,7 +36,7 @@ _WORST_FIRST = (Severity.CRITICAL, Severity.HIGH, _UNGRADED, Severity.MEDIUM, Se
 @page
 def today(visit: Visit) -> HttpResponse:
     batches = Batch.objects.filter(account__in=visit.accounts, withdrawn_at=None)
-    batches = batches.exclude(status="completed").select_related("account")
+    batches = batches.exclude(status=BatchStatus.COMPLETED).select_related("account")
     active: dict[Batch, list[LegProgress]] = {batch: [] for batch in batches.order_by("created_at")}
     all_legs = progress_of(visit.actor, legs().filter(batch__in=active))
     for progress in all_legs:

@@ -245,7 +245,7 @@ def write_off_needs(visit: Visit) -> Iterator[Need]:
 
 
 def projected_shortfalls(accounts: list[Account], all_legs: list[LegProgress]) -> Iterator[Need]:
-    """Only those that have lasted, since a payment in flight looks like one for a moment."""
+    """The shortfalls that have lasted. A payment in flight briefly looks like a shortfall too."""
     episodes = Episode.objects.filter(account__in=accounts, announced=True)
     began = {(one.account_id, one.asset): one.began_at for one in episodes}
     listed = {(one.leg.batch.account_id, one.leg.asset) for one in all_legs if one.shortfall}

@@ -25,7 +25,7 @@ class Record(NamedTuple):
 
 
 def involved(account: Account, found: Break) -> list[Record]:
-    """In the order of its refs. One that we hold nothing under leads to Search."""
+    """The records that a break names, in order. An id that we do not hold links to Search."""
     refs = list(dict.fromkeys(filter(None, [*found.refs, found.batch])))
     held = [*_settlement(account, refs), *_mirror(account, refs), *_book_rows(account, found)]
     records = []
@@ -57,7 +57,7 @@ def _settlement(account: Account, refs: list[str]) -> Iterator[Record]:
 
 
 def _mirror(account: Account, refs: list[str]) -> Iterator[Record]:
-    for trade in account.trades.filter(trade_id__in=refs, superseded=False):
+    for trade in account.trades.current().filter(trade_id__in=refs):
         yield Record(
             trade.trade_id,
             "Trade",

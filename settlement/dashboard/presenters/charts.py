@@ -1,5 +1,6 @@
-"""Small charts as SVG. Widths are percentages, so text keeps its size, and colours come from the
-stylesheet.
+"""Small charts as SVG.
+
+Widths are percentages, so that text keeps its size. Colours come from the stylesheet.
 """
 
 from collections.abc import Iterator, Sequence

@@ -13,6 +13,7 @@ from django.db.models import Q, QuerySet
 from accounts.access import Actor
 from accounts.models import Role
 from settlement.batches.models import Batch, Leg
+from settlement.batches.statuses import BatchStatus, LegStatus
 from settlement.instructions.blockers import Readiness, Verdict
 from settlement.instructions.doubts import Doubt, receipt
 from settlement.instructions.earlier_payments import POSSIBLY_PAID
@@ -20,12 +21,13 @@ from settlement.instructions.kinds import handler_for
 from settlement.instructions.kinds.settle_leg import figures_of
 from settlement.instructions.models import NEEDS_PERSON, UNFINISHED, UNSENT, Instruction, State
 
+_FINISHED = (LegStatus.SETTLED, LegStatus.REMOVED)
+
 
 def instructions() -> QuerySet[Instruction]:
-    """With all that a page shows of each."""
-    return Instruction.objects.select_related("account", "requested_by", "leg").prefetch_related(
-        "approvals__approver",
-    )
+    """Instructions, with the related records that a page shows."""
+    rows = Instruction.objects.select_related("account", "requested_by", "leg")
+    return rows.prefetch_related("approvals__approver")
 
 
 def legs() -> QuerySet[Leg]:
@@ -93,10 +95,8 @@ class Decision:
 
     @property
     def may_cancel(self) -> bool:
-        return self.instruction.state in UNSENT and self.actor.may(
-            Role.OPERATOR,
-            self.instruction.account,
-        )
+        unsent = self.instruction.state in UNSENT
+        return unsent and self.actor.may(Role.OPERATOR, self.instruction.account)
 
 
 @dataclass(frozen=True)
@@ -126,13 +126,13 @@ class LegProgress:
 
     @property
     def owed(self) -> bool:
-        return self.leg.direction == "outgoing" and self.leg.status not in ("settled", "removed")
+        return self.leg.direction == "outgoing" and self.leg.status not in _FINISHED
 
     @property
     def under_way(self) -> bool:
         """Money may have left already, so the funds that remain say nothing about this leg."""
         sent = self.decision is not None and self.decision.instruction.state not in UNSENT
-        return sent or self.leg.status == "in_progress"
+        return sent or self.leg.status == LegStatus.IN_PROGRESS
 
     @property
     def blockers(self) -> list[Doubt]:
@@ -169,7 +169,7 @@ class LegProgress:
 
 
 def progress_of(actor: Actor, of: Iterable[Leg]) -> list[LegProgress]:
-    """For rows of `legs()`, in a fixed number of queries per account."""
+    """The progress of rows from `legs()`, read in a fixed number of queries per account."""
     found = list(of)
     unfinished = Q(state__in=UNFINISHED) | Q(transfer_status=Instruction.Transfer.PENDING)
     decisions = {
@@ -190,7 +190,7 @@ def progress_of(actor: Actor, of: Iterable[Leg]) -> list[LegProgress]:
 
 def waits_for(batch: Batch, its_legs: list[LegProgress]) -> str:
     """What must happen next, as a sentence."""
-    if batch.status == "completed":
+    if batch.status == BatchStatus.COMPLETED:
         return "Kraken has completed the batch. Nothing is owed either way."
     if batch.withdrawn_at:
         return "Kraken has withdrawn the batch. Nothing more can be paid on it."
@@ -198,7 +198,7 @@ def waits_for(batch: Batch, its_legs: list[LegProgress]) -> str:
         return "Waiting for Kraken to confirm the batch."
     waiting: dict[str, list[str]] = {}
     for progress in its_legs:
-        if progress.leg.status not in ("settled", "removed"):
+        if progress.leg.status not in _FINISHED:
             waiting.setdefault(_next_step(progress), []).append(progress.leg.asset)
     sentences = [sentence.format(", ".join(assets)) for sentence, assets in waiting.items()]
     return " ".join(sentences) or "Every leg is settled. Waiting for Kraken to complete the batch."

@@ -1,5 +1,6 @@
-"""What a person might match by hand: the likeliest trades for a book row, and the likeliest rows
-for a trade.
+"""What a person might match by hand.
+
+These are the likeliest trades for a book row, and the likeliest book rows for a trade.
 """
 
 from datetime import datetime, timedelta
@@ -25,7 +26,7 @@ class Candidate(NamedTuple):
 def trades_for(row: BookRow) -> list[Candidate]:
     """Trades that another row claims by id are left out."""
     account = row.account
-    counting = account.trades.filter(superseded=False, set_aside=False).exclude(status="cancelled")
+    counting = account.trades.current().counted().exclude(status="cancelled")
     unbooked = {one.refs[0] for one in _unmatched(account, Kind.MISSING_IN_BOOKS, row.time)}
     near = {*_nearest(counting, "executed_at", row.time), *counting.filter(trade_id__in=unbooked)}
     alike = [trade for trade in near if _resembles(row, trade)]
@@ -33,10 +34,8 @@ def trades_for(row: BookRow) -> list[Candidate]:
         current=True,
         trade_id__in=[trade.trade_id for trade in alike],
     )
-    taken = (
-        set(claims.exclude(trade_id="").exclude(pk=row.pk).values_list("trade_id", flat=True))
-        - unbooked
-    )
+    by_other_rows = claims.exclude(trade_id="").exclude(pk=row.pk)
+    taken = set(by_other_rows.values_list("trade_id", flat=True)) - unbooked
     free = [
         Candidate(trade, trade.trade_id in unbooked)
         for trade in alike
@@ -47,7 +46,7 @@ def trades_for(row: BookRow) -> list[Candidate]:
 
 def rows_for(account: Account, trade_id: str) -> list[BookRow]:
     """Among the rows that match no trade."""
-    trade = account.trades.filter(trade_id=trade_id, superseded=False).first()
+    trade = account.trades.current().filter(trade_id=trade_id).first()
     if trade is None:
         return []
     keys = [one.subject for one in _unmatched(account, Kind.MISSING_AT_KRAKEN, trade.executed_at)]

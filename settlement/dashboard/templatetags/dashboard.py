@@ -15,6 +15,7 @@ from django.utils.html import format_html, format_html_join
 from django.utils.safestring import mark_safe
 
 from settlement.batches.models import Leg
+from settlement.batches.statuses import LegStatus
 from settlement.dashboard.base.navigation import Shell
 from settlement.dashboard.base.views import Visit
 from settlement.dashboard.presenters.amounts import digits, sentence
@@ -74,7 +75,9 @@ def grouped(count: int | None) -> str:
 def assets(legs: Iterable[Leg], direction: str) -> str:
     return (
         ", ".join(
-            leg.asset for leg in legs if leg.direction == direction and leg.status != "removed"
+            leg.asset
+            for leg in legs
+            if leg.direction == direction and leg.status != LegStatus.REMOVED
         )
         or NOTHING
     )

@@ -98,13 +98,12 @@ def one_break(visit: Visit, pk: int) -> HttpResponse:
     found = get_object_or_404(BREAKS.rows(visit), pk=pk)
     lacks_row = found.present and found.kind == Kind.MISSING_IN_BOOKS
     about_row = found.present and found.found_by == "books" and not lacks_row
+    its_rows = account.book_rows.filter(key=found.subject, current=True)
     return visit.render(
         "dashboard/breaks/break.html",
         item=found,
         records=involved(account, found),
-        row=account.book_rows.filter(key=found.subject, current=True).first()
-        if about_row
-        else None,
+        row=its_rows.first() if about_row else None,
         candidates=rows_for(account, found.refs[0]) if lacks_row else [],
         operators=operators(account),
         steps=[_timeline_item(found, note) for note in found.notes.order_by("-id")],

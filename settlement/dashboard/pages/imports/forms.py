@@ -154,8 +154,9 @@ class ReadingForm(OptionsForm, PeriodForm):
                 self.add_error(field.name, "Another column holds this too. Ignore one of them.")
 
     def options(self) -> Options:
-        """Only what a person chose is remembered: what they changed, or all of a header that was
-        not understood.
+        """The options that a person chose, since only those are remembered.
+
+        They are whatever the person changed, or the whole of a header that was not understood.
         """
         chosen = [
             field

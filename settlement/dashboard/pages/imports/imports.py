@@ -55,16 +55,15 @@ def imports(visit: Visit) -> HttpResponse:
 def one_import(visit: Visit, pk: int) -> HttpResponse:
     upload = _find(visit, pk)
     form = ReadingForm(_sent(visit), upload)
-    if form.is_valid() and _read(
-        visit,
-        partial(
+    if form.is_valid():
+        preview = partial(
             uploads.preview_again,
             upload=upload,
             options=form.options(),
             period=form.new_period(),
-        ),
-    ):
-        return visit.redirect("import", pk)
+        )
+        if _read(visit, preview):
+            return visit.redirect("import", pk)
     return visit.render(
         "dashboard/imports/import.html",
         status=400 if form.is_bound else 200,

@@ -222,6 +222,6 @@ class Rows:
 
 
 def _as_sentence(problem: str) -> str:
-    """With fields named as the form names them."""
+    """The problem as a sentence, with each field named as the form names it."""
     text = re.sub(r"\b[a-z]+(?:_[a-z]+)+\b", lambda name: name[0].replace("_", " "), problem)
     return f"{text[:1].upper()}{text[1:].removesuffix('.')}."

@@ -1,6 +1,4 @@
-"""Order batches with each order's result, the orders that are open, and Futures positions and
-fills.
-"""
+"""Order batches and their results, open orders, and Futures positions and fills."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -85,8 +83,10 @@ def _with_lines(
     account: Account,
     batches: Sequence[Instruction],
 ) -> list[tuple[Instruction, list[Line]]]:
-    """What each asked for, joined to the orders that came of it, and followed by the closes that
-    those spawned.
+    """Each batch with its lines.
+
+    A line is one thing that the batch asked for, joined to the order that came of it. The closing
+    orders that those orders spawned come last.
     """
     orders = list(
         account.orders.filter(instruction_id__in=[batch.pk for batch in batches]).order_by("id"),

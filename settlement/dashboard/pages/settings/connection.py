@@ -42,7 +42,7 @@ def connection(visit: Visit) -> HttpResponse:
 
 @form_page
 def check(visit: Visit) -> HttpResponse:
-    """Only a POST runs it, since it spends the key's call budget."""
+    """Only a POST runs the account check, since the check spends the key's call budget."""
     visit.actor.require(Role.OPERATOR, visit.account)
     verdicts = (
         check_account(actor=visit.actor, account=visit.account)

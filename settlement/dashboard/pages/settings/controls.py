@@ -99,9 +99,9 @@ def _described(
     account: Account,
     versions: list[Controls],
 ) -> list[tuple[Controls, list[str], list[Difference]]]:
-    """Each with what it loosens and all that it changes.
+    """Each version of the controls, with what it loosens and all that it changes.
 
-    Only the audit log knows what was in force at the time.
+    The earlier values come from the audit log, which alone knows what was in force at the time.
     """
     by_subject = {f"controls:{version.pk}": version for version in versions}
     before = dict(

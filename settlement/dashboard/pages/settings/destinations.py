@@ -78,8 +78,10 @@ class DestinationForm(Editor):
             del self.fields[name]
 
     def clean_name(self) -> str:
-        """The page that shows a new secret answers the POST itself, so reloading it must not add a
-        twin.
+        """Refuse a name that is taken.
+
+        The page that shows a new secret answers the POST itself, so reloading that page must not
+        add the destination again.
         """
         name: str = self.cleaned_data["name"]
         if self.held is None and Destination.objects.filter(name=name).exists():
@@ -229,7 +231,7 @@ def _find(visit: Visit, pk: int) -> Destination:
 
 
 def _show_secret(visit: Visit, webhook: Destination, signing_secret: str) -> HttpResponse:
-    """With no redirect, so that the secret is in no session, cookie or address."""
+    """Show the secret with no redirect, so that it is in no session, cookie or address."""
     return visit.render(
         "dashboard/settings/secret.html",
         destination=webhook,
