@@ -10,7 +10,7 @@ from typing import Any
 
 import msgspec
 
-from accounts.policy import Policy
+from accounts.policy import OrderLimits, Policy, TransferLimits
 from accounts.terms import Terms
 from settlement.mirror.reference import Precision
 
@@ -69,12 +69,20 @@ def _policy(old: Policy, new: Policy, currency: str) -> Iterator[str]:
     for name in ("orders", "transfers"):
         before, after = getattr(old, name), getattr(new, name)
         if after and not before:
-            yield (
-                f"{name.capitalize()} are turned on,"
-                f" up to a value of {_shown(after.max_value, currency)}."
-            )
+            yield f"{name.capitalize()} are turned on, {_every_limit(after, currency)}."
         elif after:
             yield from _changed(before, after, of=name, currency=currency)
+
+
+def _every_limit(limits: OrderLimits | TransferLimits, currency: str) -> str:
+    daily = limits.max_daily_value
+    parts = [
+        f"up to a value of {_shown(limits.max_value, currency)}",
+        "with no daily limit" if daily is None else f"up to {_shown(daily, currency)} a day",
+    ]
+    if isinstance(limits, OrderLimits):
+        parts.append(f"within {_shown(limits.max_price_distance_percent)}% of the market price")
+    return ", ".join(parts)
 
 
 def _changed(

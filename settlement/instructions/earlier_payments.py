@@ -11,6 +11,7 @@ from settlement.instructions.models import DECIDED, Instruction, State
 from settlement.instructions.stray_debits import (
     Debit,
     adding_up_to,
+    could_be_payment,
     stray_debits,
     transfers_since,
     unbooked_falls,
@@ -30,10 +31,8 @@ class EarlierPayments:
     """
 
     def __init__(self, batch: Batch, funds: Funds, unmirrored: Sequence[LedgerEntry] = ()) -> None:
-        self._falls, self._balances_read_at = (
-            unbooked_falls(batch, funds, unmirrored),
-            funds.read_at,
-        )
+        self._funds = funds
+        self._falls = unbooked_falls(batch, funds, unmirrored)
         self._transfers = transfers_since(batch, unmirrored)
         finished = Instruction.objects.filter(
             leg__batch__in=[batch, *withdrawn_before(batch)],
@@ -58,21 +57,34 @@ class EarlierPayments:
             [Doubt(POSSIBLY_PAID, message, liftable=True, marks=tuple(signs))] if signs else []
         )
         others = [debit for debit in debits if debit not in alike]
-        return blockers or self._fall_in_balance(leg), list(_warnings(leg, others, attempts))
+        return blockers + self._fall_in_balance(leg), list(_warnings(leg, others, attempts))
 
     def _fall_in_balance(self, leg: Leg) -> list[Doubt]:
         """The blocker passes, because the ledger soon shows what the debit was."""
-        if leg.asset not in self._falls or self._balances_read_at is None:
+        fall = self._falls.get(leg.asset, Decimal(0))
+        if self._funds.read_at is None or not could_be_payment(fall, leg):
             return []
-        debit = unexplained_fall(leg, self._falls[leg.asset], self._balances_read_at)
-        if debit is None or not adding_up_to([debit], (leg.outstanding, leg.amount), leg.tolerance):
+        debit = unexplained_fall(leg, fall, self._funds.read_at)
+        if debit is None or not could_be_payment(debit.amount, leg):
             return []
+        is_alike = adding_up_to([debit], (leg.outstanding, leg.amount), leg.tolerance)
+        if not is_alike and self._funds.free(leg.asset) < leg.outstanding:
+            return []  # Kraken cannot take a payment, and the lack of funds says what happened
         message = (
             "The leg may have been paid already."
             f" The balance has fallen by {plain(debit.amount)} {leg.asset},"
             " and the ledger does not yet show why."
         )
-        return [Doubt(POSSIBLY_PAID, message, liftable=True, marks=(debit.refid,), passing=True)]
+        return [
+            Doubt(
+                POSSIBLY_PAID,
+                message,
+                liftable=True,
+                marks=(debit.refid,),
+                size=debit.amount,
+                passing=True,
+            ),
+        ]
 
 
 def _signs(leg: Leg, alike: list[Debit], attempts: list[Instruction]) -> Iterator[tuple[str, str]]:

@@ -30,6 +30,7 @@ MAX_COMBINED = 10
 MAX_WITHDRAWN = 10  # in a row
 # of a transfer's end; an older transfer explains no new debit by its amount
 BOOKED_WITHIN = timedelta(hours=1)
+LEAST_SHARE_OF_LEG = Decimal("0.9")  # that a fall in the balance must reach to cast doubt
 # The ledger says where these transfers went, and it was not to Prime.
 _NOT_TO_PRIME = (
     "spottofutures",
@@ -78,9 +79,8 @@ def transfers_since(batch: Batch, unmirrored: Sequence[LedgerEntry] = ()) -> lis
     """
     since = payable_since(batch)
     held = batch.account.ledger_entries.filter(type="transfer", time__gte=since, from_file=False)
-    return list(
-        {entry.entry_id: entry for entry in [*held, *unmirrored] if entry.time >= since}.values(),
-    )
+    fresh = [entry for entry in unmirrored if entry.type == "transfer" and entry.time >= since]
+    return list({entry.entry_id: entry for entry in [*held, *fresh]}.values())
 
 
 def stray_debits(leg: Leg, transfers: Iterable[LedgerEntry]) -> list[Debit]:
@@ -101,7 +101,7 @@ def unbooked_falls(
     funds: Funds,
     unmirrored: Sequence[LedgerEntry] = (),
 ) -> dict[str, Decimal]:
-    """For each asset, what has left Kraken's balance since the batch and has no ledger entry yet."""
+    """By asset, what has left Kraken's balance since the batch and has no ledger entry yet."""
     if funds.read_at is None:
         return {}
     booked = booked_balances(
@@ -114,6 +114,11 @@ def unbooked_falls(
         asset: total - funds.balances.get(asset, Decimal(0)) for asset, total in booked.items()
     }
     return {asset: fall for asset, fall in falls.items() if fall > 0}
+
+
+def could_be_payment(fall: Decimal, leg: Leg) -> bool:
+    """Other entries may be late too, so the fall need not equal the leg."""
+    return fall > 0 and fall >= LEAST_SHARE_OF_LEG * leg.outstanding
 
 
 def unexplained_fall(leg: Leg, fall: Decimal, at: datetime) -> Debit | None:

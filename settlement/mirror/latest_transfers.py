@@ -1,4 +1,4 @@
-"""Transfers that Kraken has made and that polling has not brought into the mirror yet."""
+"""Ledger entries that Kraken has made and that polling has not brought into the mirror yet."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -80,7 +80,13 @@ def booked_balances(
     return dict(booked)
 
 
-def read_transfers(account: Account, kraken: Kraken, since: datetime) -> list[LedgerEntry]:
+def read_entries(
+    account: Account,
+    kraken: Kraken,
+    since: datetime,
+    *,
+    of_type: str | None = None,
+) -> list[LedgerEntry]:
     """The entries are not stored here, because storing would wait for any import of the ledger.
 
     Polling stores them.
@@ -88,11 +94,11 @@ def read_transfers(account: Account, kraken: Kraken, since: datetime) -> list[Le
     names, found, cursor = names_for(account), [], None
     end = max(timezone.now(), since) + timedelta(days=1)  # our clock may be behind Kraken's
     for _ in range(MAX_PAGES):
-        page = kraken.ledgers(start=since, end=end, cursor=cursor, of_type="transfer").value
+        page = kraken.ledgers(start=since, end=end, cursor=cursor, of_type=of_type).value
         for row in page.rows:
             figures = {
                 name: getattr(row, name)
-                for name in ("entry_id", "refid", "time", "subtype", "amount", "fee")
+                for name in ("entry_id", "refid", "time", "type", "subtype", "amount", "fee")
             }
             found.append(LedgerEntry(asset=names.asset(row.asset), from_file=False, **figures))
         if (cursor := page.next) is None:

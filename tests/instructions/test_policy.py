@@ -277,3 +277,14 @@ def test_each_way_of_loosening_is_noticed_and_its_reverse_is_not(tight, loose):
     tight, loose = ((parse_policy(policy), parse_terms(terms)) for policy, terms in (tight, loose))
 
     assert (len(loosenings(tight, loose)), loosenings(loose, tight)) == (1, [])
+
+
+def test_turning_orders_on_names_every_limit_to_the_second_admin(world):
+    limits = {"max_value": "100000", "max_price_distance_percent": "90"}
+
+    version = world.set_controls(policy={"orders": limits})
+
+    assert version.loosens == [
+        "Orders are turned on, up to a value of 100000 USD, with no daily limit,"
+        " within 90% of the market price.",
+    ]

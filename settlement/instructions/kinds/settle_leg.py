@@ -14,20 +14,28 @@ from settlement.batches.models import Leg
 from settlement.batches.polling import read_batch
 from settlement.batches.proof import work_out
 from settlement.db import plain
+from settlement.funding.funds import funds_of
+from settlement.funding.transfer_movements import CLOCK_SLACK
 from settlement.instructions.blockers import Readiness, Verdict
 from settlement.instructions.doubts import unseen
 from settlement.instructions.kinds.base import Handler
 from settlement.instructions.lifecycle import Outcome
 from settlement.instructions.limits import why_not_automatic
 from settlement.instructions.models import Instruction, State
-from settlement.instructions.stray_debits import payable_since, stray_debits, transfers_since
+from settlement.instructions.stray_debits import (
+    could_be_payment,
+    payable_since,
+    stray_debits,
+    transfers_since,
+    unbooked_falls,
+)
 from settlement.instructions.transfer_status import debits_since, seen_running, transfer_marks
 from settlement.jobs.queue import wake
 from settlement.mirror.balances import read_balances
 from settlement.mirror.connection import Kraken
 from settlement.mirror.feeds import feed_for, refusals_shown
 from settlement.mirror.key_dates import key_view_is_known, read_key_view
-from settlement.mirror.latest_transfers import read_transfers
+from settlement.mirror.latest_transfers import read_entries
 from settlement.mirror.models import LedgerEntry, Source
 from settlement.mirror.reference import Precision
 
@@ -106,10 +114,21 @@ class SettleLeg(Handler):
                 read_balances(self.account, kraken)
             leg = self._leg()
             with refusals_shown(feed_for(self.account, Source.LEDGER)):
-                self._unmirrored = read_transfers(self.account, kraken, payable_since(leg.batch))
+                self._read_ledger(kraken, leg)
             if stray_debits(leg, transfers_since(leg.batch, self._unmirrored)):
                 self._read_other_batches(kraken)
             read_batch(self.account, kraken, self.figures["batch"])
+
+    def _read_ledger(self, kraken: Kraken, leg: Leg) -> None:
+        """Read the transfers, and other entries only if those may explain a fall in balance."""
+        since = payable_since(leg.batch)
+        self._unmirrored = read_entries(self.account, kraken, since, of_type="transfer")
+        falls = unbooked_falls(leg.batch, funds_of(self.account), self._unmirrored)
+        if could_be_payment(falls.get(leg.asset, Decimal(0)), leg):
+            polled_until = feed_for(self.account, Source.LEDGER).complete_until or since
+            latest = read_entries(self.account, kraken, max(since, polled_until - CLOCK_SLACK))
+            others = [entry for entry in latest if entry.type != "transfer"]
+            self._unmirrored = [*self._unmirrored, *others]
 
     def _read_other_batches(self, kraken: Kraken) -> None:
         """A new debit may be a colleague's payment of another batch, which that batch's next read
