@@ -1,13 +1,27 @@
 """Storing the firm's books.
 
-Rows are only added: a correction or a withdrawal changes which of them are current.
+Rows are only added. A correction or a withdrawal changes which of them are current.
+
+A row's key says which rows in different files are versions of the same booking. The key is made
+from the best identity that the row has:
+
+    The row has                          Its key
+    the firm's own ref, B-17             ref:B-17
+    no ref, but the trade id T-9         id:T-9
+    neither                              row: and a digest of the row's content
+    a ref that its file repeats          ref:B-17, then 2ref:B-17, 3ref:B-17 and so on
+
+Repeats of the other two kinds are numbered in the same way. If a later file has B-17 with another
+price, that row becomes the current version of ref:B-17. If it has B-17 unchanged, nothing is added.
+A row with neither id gets a new key when its content changes, so it can be corrected only by
+withdrawing its file.
 """
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, tzinfo
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from django.db import transaction
 from django.db.models import Exists, Max, Min, OuterRef, Q
@@ -17,7 +31,7 @@ from accounts.locks import Lock, lock
 from accounts.models import Account
 from accounts.second_person import hands
 from kraken_gateway.names import Names
-from settlement.db import analyze_after, execute, fetch, stage
+from settlement.db import analyze_after, execute, fetch, fetch_as, sql_file, stage
 from settlement.imports import readers
 from settlement.imports.choices import hands_behind_rereading
 from settlement.imports.models import BookChange, Holding, Upload
@@ -29,20 +43,31 @@ from settlement.mirror.reference import names_for
 
 PERIOD = "period:"  # starts the key of a change to what the books cover; no row's key starts so
 USUAL_REPEATS = 50  # of one ref
-_COLUMNS = """line int, ref text COLLATE "C", trade_id text COLLATE "C", order_id text COLLATE "C", time timestamptz,
-    day_end timestamptz, symbol text, market text COLLATE "C", side text, quantity numeric, price numeric,
-    amount numeric, fee numeric, fee_asset text"""
-_NAMES = ", ".join(column.split()[0] for column in _COLUMNS.split(","))
-_CONTENT = (
-    "time, trade_id, order_id, day_end, market, side, quantity, price, amount, fee, fee_asset"
-)
-# Repeats are numbered by content, so that sorting a file another way changes nothing.
-_KEYED = f"""SELECT CASE row_number() OVER repeats WHEN 1 THEN '' ELSE row_number() OVER repeats::text END
-        || identity AS key, {_NAMES}
-    FROM (SELECT *, CASE WHEN ref <> '' THEN 'ref:' || ref WHEN trade_id <> '' THEN 'id:' || trade_id
-        ELSE 'row:' || md5(ROW(order_id, extract(epoch FROM time), day_end IS NULL, market, side, trim_scale(quantity),
-            trim_scale(price), trim_scale(amount), trim_scale(fee), fee_asset)::text) END AS identity FROM staged_book
-    ) identified WINDOW repeats AS (PARTITION BY identity ORDER BY {_CONTENT} ROWS UNBOUNDED PRECEDING)"""
+_COLUMNS = """
+    line int, ref text COLLATE "C", trade_id text COLLATE "C", order_id text COLLATE "C",
+    time timestamptz, day_end timestamptz, symbol text, market text COLLATE "C", side text,
+    quantity numeric, price numeric, amount numeric, fee numeric, fee_asset text
+"""
+_STORE = sql_file(__file__, "store_books")
+_SUMMARISE = sql_file(__file__, "summarise_books")
+_UNCOVERED_PERIODS = sql_file(__file__, "uncovered_periods")
+_WITHDRAW = sql_file(__file__, "withdraw_books")
+
+
+class _Stored(NamedTuple):
+    added: int
+    corrected: int
+    corrected_files: list[int]
+    keys: list[str]
+
+
+class _Summary(NamedTuple):
+    first_time: datetime | None
+    last_time: datetime | None
+    price: int
+    amount: int
+    fee: int
+    fee_asset: int
 
 
 @dataclass(frozen=True)
@@ -58,55 +83,31 @@ def store_books(
     evidence: Evidence,
     zone: tzinfo = UTC,
 ) -> LoadedBooks:
-    """`zone` tells when a day ends, for rows that give a date alone."""
+    """Store a file's rows. `zone` says when a day ends, for rows that give only a date."""
     read = stage("staged_book", _COLUMNS, _staged(rows, names_for(account), zone))
     lock(account, Lock.BOOKS)
-    old, new = (
-        ", ".join(f"{side}.{name}" for name in _CONTENT.split(", ")) for side in ("old", "new")
-    )
-    held = (
-        "SELECT * FROM imports_bookrow WHERE account_id = %(account)s AND current AND key = new.key"
-    )
-    if read <= MAX_KEYS:
-        held += " LIMIT 1"  # keeps a small file to index look-ups, however large the books are
     execute("SET LOCAL work_mem = '128MB'")
-    [(added, corrected, corrected_files, keys)] = fetch(
-        f"""WITH compared AS (
-            SELECT new.*, old.id AS old_id, ({old}) IS NOT DISTINCT FROM ({new}) AS same FROM ({_KEYED}) new
-            LEFT JOIN LATERAL ({held}) old ON true
-        ), retired AS (
-            UPDATE imports_bookrow SET current = false
-            WHERE id = ANY(ARRAY(SELECT old_id FROM compared WHERE NOT same AND old_id IS NOT NULL))
-            RETURNING evidence_id
-        ), added AS (
-            INSERT INTO imports_bookrow (account_id, evidence_id, key, {_NAMES})
-            SELECT %(account)s, %(evidence)s, key, {_NAMES} FROM compared WHERE NOT same
-            ORDER BY line -- also ends the comparing before the table starts to grow under it
-            RETURNING id, key
-        ), holdings AS (
-            INSERT INTO imports_holding (account_id, evidence_id, first_row, last_row)
-            SELECT %(account)s, %(evidence)s, min(id), max(id) FROM (
-                SELECT id, id - row_number() OVER (ORDER BY id) AS run
-                FROM (SELECT id FROM added UNION ALL SELECT old_id FROM compared WHERE same) stated
-            ) numbered GROUP BY run
-        ) SELECT count(*), (SELECT count(*) FROM retired), ARRAY(SELECT DISTINCT evidence_id FROM retired),
-            ARRAY(SELECT key FROM added LIMIT {MAX_KEYS + 1})
-        FROM added""",
-        {"account": account.pk, "evidence": evidence.pk},
+    [stored] = fetch_as(
+        _Stored,
+        _STORE.format(one_per_key="LIMIT 1" if read <= MAX_KEYS else ""),
+        {"account": account.pk, "evidence": evidence.pk, "limit": MAX_KEYS + 1},
     )
-    analyze_after(added, "imports_bookrow")
-    _count(account, added - corrected)
-    record_changes(account, Change.Topic.BOOK, keys)
-    if added:
-        _log_import(evidence, corrected_files)
-    [(first_time, last_time, *stated)] = fetch(
-        """SELECT min(time), max(coalesce(day_end, time)),
-            count(price), count(amount), count(fee), count(nullif(fee_asset, '')) FROM staged_book""",
+    analyze_after(stored.added, "imports_bookrow")
+    _count(account, stored.added - stored.corrected)
+    record_changes(account, Change.Topic.BOOK, stored.keys)
+    if stored.added:
+        _log_import(evidence, stored.corrected_files)
+    [summary] = fetch_as(_Summary, _SUMMARISE)
+    blank = tuple(figure for figure in FIGURES if read and not getattr(summary, figure))
+    return LoadedBooks(
+        read,
+        stored.added,
+        0,
+        summary.first_time,
+        summary.last_time,
+        corrected=stored.corrected,
+        blank=blank,
     )
-    blank = tuple(
-        figure for figure, count in zip(FIGURES, stated, strict=True) if read and not count
-    )
-    return LoadedBooks(read, added, 0, first_time, last_time, corrected, blank)
 
 
 @transaction.atomic
@@ -128,26 +129,12 @@ def withdraw_books(account: Account, evidence: Evidence, actor: Actor = SERVICE)
     """Leave the books as the other files state them."""
     lock(account, Lock.BOOKS)
     _log_withdrawal(account, evidence, actor)
-    [(gained, keys)] = fetch(
-        f"""WITH held AS NOT MATERIALIZED (
-            SELECT key, book.id, holding.id AS holding, holding.evidence_id FROM imports_holding holding
-            JOIN imports_bookrow book ON book.id BETWEEN first_row AND last_row WHERE holding.account_id = %(account)s
-        ), affected AS (SELECT DISTINCT key FROM held WHERE evidence_id = %(evidence)s),
-        standing AS (
-            SELECT DISTINCT ON (key) key, id FROM held JOIN affected USING (key)
-            WHERE evidence_id <> %(evidence)s ORDER BY key, holding DESC
-        ), flipped AS (
-            UPDATE imports_bookrow book SET current = NOT current FROM affected LEFT JOIN standing USING (key)
-            WHERE account_id = %(account)s AND book.key = affected.key
-                AND current <> (book.id IS NOT DISTINCT FROM standing.id)
-            RETURNING book.key, current
-        ) SELECT count(*) FILTER (WHERE current) - count(*) FILTER (WHERE NOT current),
-            ARRAY(SELECT key FROM affected LIMIT {MAX_KEYS + 1}) FROM flipped""",
-        {"account": account.pk, "evidence": evidence.pk},
-    )
+    params = {"account": account.pk, "evidence": evidence.pk, "limit": MAX_KEYS + 1}
+    [(gained, keys)] = fetch(_WITHDRAW, params)
     Holding.objects.filter(evidence=evidence).delete()
     _count(account, gained)
-    # a break may have closed on a version that is no longer current
+    # All of the file's rows are checked again, because a break may have closed on a version that
+    # was no longer current.
     record_changes(account, Change.Topic.BOOK, keys)
     for coverage in account.coverage.filter(evidence=evidence, source=Source.BOOKS):
         coverage.delete()
@@ -155,19 +142,19 @@ def withdraw_books(account: Account, evidence: Evidence, actor: Actor = SERVICE)
 
 
 def rows_stated_by(evidence_id: int) -> Exists:
-    """A filter on book rows."""
+    """A filter for the book rows that a file states."""
     runs = Holding.objects.filter(evidence=evidence_id)
     return Exists(runs.filter(first_row__lte=OuterRef("pk"), last_row__gte=OuterRef("pk")))
 
 
 def rows_with_ref(account: Account, ref: str) -> Q:
-    """A filter on book rows, which are indexed by key and not by ref."""
+    """A filter for the book rows with a ref. It uses their keys if it can, which are indexed."""
     keys = keys_of(ref, USUAL_REPEATS)
     return Q(ref=ref) if account.book_rows.filter(key=keys[-1]).exists() else Q(key__in=keys)
 
 
 def keys_of(ref: str, repeats: int) -> list[str]:
-    """A ref that a file repeats has numbered keys."""
+    """The keys that rows with this ref have, if a file gives the ref up to `repeats` times."""
     return [f"ref:{ref}", *(f"{number}ref:{ref}" for number in range(2, repeats + 1))]
 
 
@@ -178,23 +165,23 @@ def _staged(
 ) -> Iterator[tuple[Any, ...]]:
     market, asset = cache(names.market), cache(names.asset)
     rest_of_day = timedelta(days=1, microseconds=-1)
-    for r in rows:
-        day_end = r.time.astimezone(zone) + rest_of_day if r.time_is_date else None
+    for row in rows:
+        day_end = row.time.astimezone(zone) + rest_of_day if row.time_is_date else None
         yield (
-            r.line,
-            r.ref,
-            r.trade_id,
-            r.order_id,
-            r.time,
+            row.line,
+            row.ref,
+            row.trade_id,
+            row.order_id,
+            row.time,
             day_end,
-            r.symbol,
-            market(r.symbol),
-            r.side,
-            r.quantity,
-            r.price,
-            r.amount,
-            r.fee,
-            asset(r.fee_asset),
+            row.symbol,
+            market(row.symbol),
+            row.side,
+            row.quantity,
+            row.price,
+            row.amount,
+            row.fee,
+            asset(row.fee_asset),
         )
 
 
@@ -239,7 +226,8 @@ def _log_withdrawal(account: Account, evidence: Evidence, actor: Actor) -> None:
 
 def _count(account: Account, gained: int) -> None:
     execute(
-        """INSERT INTO imports_bookcount AS counted (account_id, rows) VALUES (%(account)s, %(gained)s)
+        """INSERT INTO imports_bookcount AS counted (account_id, rows)
+        VALUES (%(account)s, %(gained)s)
         ON CONFLICT (account_id) DO UPDATE SET rows = counted.rows + excluded.rows""",
         {"account": account.pk, "gained": gained},
     )
@@ -247,13 +235,7 @@ def _count(account: Account, gained: int) -> None:
 
 def _note_uncovered(account: Account, start: datetime, end: datetime) -> None:
     """Have the checks look again at the parts of this period that no other file covers."""
-    parts = fetch(
-        """SELECT lower(part), upper(part) FROM unnest(multirange(tstzrange(%(start)s, %(end)s, '[]')) - (
-            SELECT coalesce(range_agg(tstzrange(start, "end", '[]')), '{}') FROM mirror_coverage
-            WHERE account_id = %(account)s AND source = 'books'
-        )) part""",
-        {"account": account.pk, "start": start, "end": end},
-    )
+    parts = fetch(_UNCOVERED_PERIODS, {"account": account.pk, "start": start, "end": end})
     record_changes(
         account,
         Change.Topic.BOOK,

@@ -13,32 +13,17 @@ from settlement.db import plain
 
 # Half a unit of these decimals is worth less than a cent. Any other asset is taken to be as dear as
 # bitcoin.
-_CENT_DECIMALS = dict.fromkeys(
-    (
-        "USD",
-        "EUR",
-        "GBP",
-        "CHF",
-        "CAD",
-        "AUD",
-        "AED",
-        "BRL",
-        "MXN",
-        "USDT",
-        "USDC",
-        "DAI",
-        "PYUSD",
-        "USDG",
-        "EURC",
-    ),
-    2,
-) | {"JPY": 0, "KFEE": 0}
+_CENT_DECIMALS = {
+    **dict.fromkeys(("USD", "EUR", "GBP", "CHF", "CAD", "AUD", "AED", "BRL", "MXN"), 2),
+    **dict.fromkeys(("USDT", "USDC", "DAI", "PYUSD", "USDG", "EURC"), 2),
+    **dict.fromkeys(("JPY", "KFEE"), 0),
+}
 _OTHER_DECIMALS = 7
 ZERO = Decimal(0)
 
 
 class Row(NamedTuple):
-    """A book row. Its ids are those that count, which a person may have chosen."""
+    """A book row. If a person has matched the row by hand, its ids are the ones they chose."""
 
     key: str
     ref: str
@@ -100,17 +85,11 @@ def differences(rows: Sequence[Row], fills: Sequence[Fill]) -> list[Difference]:
     """Where the rows, taken together, differ from the fills, taken together."""
     found, first = [], fills[0]
     if len({one.market for one in rows} | {one.market for one in fills}) > 1:
-        found.append(
-            Difference(
-                "symbol",
-                _listed([f.symbol for f in fills]),
-                _listed([r.symbol for r in rows]),
-            ),
-        )
+        symbols = _listed([fill.symbol for fill in fills]), _listed([row.symbol for row in rows])
+        found.append(Difference("symbol", *symbols))
     if len({one.side for one in rows} | {one.side for one in fills}) > 1:
-        found.append(
-            Difference("side", _listed([f.side for f in fills]), _listed([r.side for r in rows])),
-        )
+        sides = _listed([fill.side for fill in fills]), _listed([row.side for row in rows])
+        found.append(Difference("side", *sides))
     if quantity_of(fills) != quantity_of(rows):
         found.append(Difference("quantity", quantity_of(fills), quantity_of(rows)))
     quote = _quote(first)
@@ -273,7 +252,7 @@ def _fee(rows: Sequence[Row], fills: Sequence[Fill], quote: str) -> list[Differe
 def _charged(fill: Fill, named: set[str], quote: str) -> list[tuple[str, Decimal]] | None:
     """A fill's fee, in the terms that the books use.
 
-    None where only the ledger could tell, and it has yet to.
+    Returns None if only the trade's ledger entries could say, and they have not arrived.
     """
     if fill.fee_asset:
         return [(fill.fee_asset, fill.fee)]

@@ -1,4 +1,20 @@
-"""What goes with what, and how the rows of one order are shared among its fills."""
+"""A match, and how the rows that name an order are shared among the order's fills.
+
+The books may have one row for a whole order, or one row for each fill. So the rows are first
+compared with the fills as totals. If there are several rows and the totals differ, rows are paired
+with fills, so that the break is about only the rows that are at fault.
+
+Suppose that an order has fills of 1, 2 and 3 BTC:
+
+    Rows           Result
+    6              One match, which agrees.
+    4, 2           One match, which agrees in total.
+    1, 2           Two pairs. The fill of 3 is missing from the books.
+    1, 2, 4        Two pairs. The row of 4 is matched with the fill of 3, and differs.
+    1, 2, 3, 3     Three pairs. The row left over is like the fill of 3, which is booked twice.
+    1, 2, 3, 5     Three pairs. The row of 5 is like no fill, so it is missing at Kraken.
+    6, 1           A duplicate, because one row books the whole order and there is another.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -12,6 +28,8 @@ _LIKENESS = (
     attrgetter("quantity", "amount"),
     attrgetter("quantity"),
 )
+# The rounds of pairing, strictest first: what must be equal, and whether all else must agree too.
+_ROUNDS = (*((likeness, True) for likeness in _LIKENESS), (attrgetter("quantity"), False))
 _MAX_TRIES = 10  # per row; an order can have thousands of equal fills
 
 
@@ -32,9 +50,10 @@ class Match(NamedTuple):
 
 
 def match_order(rows: list[Row], free: list[Fill], taken: list[Fill]) -> Iterator[Match]:
-    """`rows` name the order and no trade.
+    """The matches of one order.
 
-    `taken` are its fills that other rows name by trade id.
+    `rows` name the order and no trade. `taken` are the fills that other rows name by trade id, and
+    `free` are the rest of the order's fills.
     """
     whole = quantity_of(free) + quantity_of(taken)
     if (taken or len(rows) > 1) and any(row.quantity == whole for row in rows):
@@ -48,10 +67,7 @@ def match_order(rows: list[Row], free: list[Fill], taken: list[Fill]) -> Iterato
 def _fill_by_fill(rows: list[Row], free: list[Fill], taken: list[Fill]) -> Iterator[Match]:
     """The sums differ, so pair off what can be, and leave the fault with the rows that have it."""
     pairs: list[tuple[Row, Fill]] = []
-    for likeness, must_agree in [
-        *((likeness, True) for likeness in _LIKENESS),
-        (_LIKENESS[-1], False),
-    ]:
+    for likeness, must_agree in _ROUNDS:
         paired, rows, free = _pair_off(rows, free, likeness, must_agree)
         pairs += paired
     claims = {fill.trade_id: [row] for row, fill in pairs}
@@ -73,13 +89,8 @@ def _fill_by_fill(rows: list[Row], free: list[Fill], taken: list[Fill]) -> Itera
     for fill in fills:
         if mine := claims.get(fill.trade_id):
             elsewhere = [fill] if fill.trade_id in booked else []
-            yield Match(
-                mine,
-                [fill],
-                "order_id",
-                duplicate=len(mine) > 1 or bool(elsewhere),
-                taken=elsewhere,
-            )
+            duplicate = len(mine) > 1 or bool(elsewhere)
+            yield Match(mine, [fill], "order_id", duplicate=duplicate, taken=elsewhere)
 
 
 def _pair_off(
@@ -95,10 +106,10 @@ def _pair_off(
     pairs, left = [], []
     for row in rows:
         alike = waiting[likeness(row)]
-        if found := next(
-            (one for one in alike[:_MAX_TRIES] if not (must_agree and differences([row], [one]))),
-            None,
-        ):
+        fitting = (
+            fill for fill in alike[:_MAX_TRIES] if not (must_agree and differences([row], [fill]))
+        )
+        if found := next(fitting, None):
             alike.remove(found)
             pairs.append((row, found))
         else:
