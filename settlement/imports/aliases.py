@@ -1,5 +1,7 @@
-"""Telling an alias that respells a name from one that would pass off a booking in one asset as
-another.
+"""Telling a harmless alias from one that would pass off a booking in one asset as another.
+
+An alias from the firm's BITCOIN to BTC only respells a name. An alias from USDT to USD swaps two of
+Kraken's assets, and would hide a trade that was booked in the wrong one.
 """
 
 from accounts.models import Account
@@ -8,7 +10,7 @@ from settlement.imports.readers.cells import asset_case
 from settlement.mirror.models import Chain
 from settlement.mirror.reference import Precision, names_for
 
-# known even to an account that has no listing, as are Kraken's oldest assets
+# These count as Kraken's assets even in an account that has no listing of assets.
 _STABLECOINS = ("USDT", "USDC")
 
 

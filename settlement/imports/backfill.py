@@ -1,6 +1,6 @@
 """Backfilling a long history from Kraken's export calls, then handing over to polling.
 
-Polling pages on meanwhile, so whatever goes wrong here costs only time.
+Polling goes on reading pages in the meantime, so a failure here costs only time.
 """
 
 import hashlib
@@ -47,9 +47,8 @@ def backfill(account: Account) -> datetime | None:
     )
     for one in unfinished.select_related("feed"):
         _attempt(account, one)
-    settled = (
-        feeds.exclude(complete_until=None).count() == len(_REPORTS) and not unfinished.exists()
-    )
+    all_read = feeds.exclude(complete_until=None).count() == len(_REPORTS)
+    settled = all_read and not unfinished.exists()
     return timezone.now() + timedelta(days=1) if settled else None
 
 
@@ -118,7 +117,10 @@ def _load(account: Account, kraken: Kraken, one: Backfill, export: Export) -> No
 
 
 def _keep(account: Account, path: Path, export: Export) -> Evidence:
-    """In parts, so that a large ZIP is never in memory whole. Rows point at the first."""
+    """Keep the export as evidence, in parts, so that a large ZIP is never in memory whole.
+
+    Returns the first part, which the export's rows point to.
+    """
     kept = []
     with path.open("rb") as file:
         for number, part in enumerate(iter(partial(file.read, EVIDENCE_PART_BYTES), b""), start=1):

@@ -1,5 +1,6 @@
-"""Single choices among the options, such as what one header means: which of them changed, and who
-set them.
+"""Which choices among the import options have changed, and who set them.
+
+A choice is one setting, such as the time zone, the meaning of one header, or one alias.
 """
 
 from collections.abc import Iterable, Mapping
@@ -39,15 +40,12 @@ def announce_choices(account: Account, changes: list[Changed], *, by: str) -> No
 
 
 def hands_behind_rereading(upload: Upload, corrected_files: Iterable[int]) -> set[int]:
-    """Whoever set the remembered choices by which this upload is read otherwise than the files that
-    it corrects.
+    """The users who set the options by which this upload is read differently from earlier files.
+
+    Such a user has a hand in the correction, even if someone else sent the file.
     """
-    setters = (
-        RememberedOptions.objects.filter(account=upload.account)
-        .values_list("hands", flat=True)
-        .first()
-        or {}
-    )
+    remembered = RememberedOptions.objects.filter(account=upload.account)
+    setters = remembered.values_list("hands", flat=True).first() or {}
     earlier = Upload.objects.filter(evidence__in=corrected_files).values_list("options", flat=True)
     changes = [one for options in earlier for one in changed_choices(options, upload.options)]
     return {hand for one in changes for hand in setters.get(one.option, ())}
@@ -56,9 +54,8 @@ def hands_behind_rereading(upload: Upload, corrected_files: Iterable[int]) -> se
 def _choices(options: Mapping[str, Any]) -> dict[str, str | None]:
     choices: dict[str, str | None] = {}
     for name, value in options.items():
-        choices |= (
-            {f"{name}.{key}": one for key, one in value.items()}
-            if isinstance(value, dict)
-            else {name: value}
-        )
+        if isinstance(value, dict):
+            choices |= {f"{name}.{key}": one for key, one in value.items()}
+        else:
+            choices[name] = value
     return choices

@@ -34,7 +34,11 @@ def file_pieces(upload: Upload) -> Iterator[bytes]:
 
 @contextmanager
 def on_disk(upload: Upload) -> Iterator[Path]:
-    """The readers pass over a file more than once, and the connection is busy while they feed it."""
+    """A temporary copy of the upload's file.
+
+    The readers pass over a file more than once, and they cannot read it from the database, because
+    the connection is busy taking their rows.
+    """
     with TemporaryDirectory(prefix="primerecon-") as folder:
         path = Path(folder, "upload")
         with path.open("wb") as file:

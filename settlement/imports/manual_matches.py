@@ -30,16 +30,13 @@ def match_by_hand(
     trade_id: str = "",
     order_id: str = "",
 ) -> ManualMatch:
-    """The figures are still compared, so this cannot hide a difference."""
+    """Match a row with a trade or an order. Their figures are still compared."""
     _begin(actor, row.account, reason)
     if bool(trade_id) == bool(order_id):
         raise BadInput("invalid_match", "Give either a trade id or an order id.")
     named = {"trade_id": trade_id} if trade_id else {"order_id": order_id}
-    if (
-        not row.account.trades.filter(superseded=False, set_aside=False, **named)
-        .exclude(status="cancelled")
-        .exists()
-    ):
+    trades = row.account.trades.filter(superseded=False, set_aside=False, **named)
+    if not trades.exclude(status="cancelled").exists():
         raise BadInput(
             "unknown_trade",
             f"We hold no trade that counts under {trade_id or order_id}.",
@@ -55,7 +52,7 @@ def match_by_hand(
 
 @transaction.atomic
 def unmatch(*, actor: Actor, row: BookRow, reason: str) -> ManualMatch:
-    """The row then matches nothing, whatever its ids and attributes."""
+    """Make a row match nothing, whatever its ids and attributes."""
     _begin(actor, row.account, reason)
     return _decide("book.unmatched", actor, row, reason)
 
@@ -64,7 +61,7 @@ def unmatch(*, actor: Actor, row: BookRow, reason: str) -> ManualMatch:
 def undo_match(*, actor: Actor, match: ManualMatch, reason: str) -> ManualMatch:
     """Hand the row back to automatic matching."""
     _begin(actor, match.account, reason)
-    if not _standing(match.account).filter(pk=match.pk).update(ended_at=timezone.now()):
+    if not _in_force(match.account).filter(pk=match.pk).update(ended_at=timezone.now()):
         raise Conflict("match_ended", "That decision has already been undone or replaced.")
     _record("book.match_undone", actor, match, reason)
     return ManualMatch.objects.get(pk=match.pk)
@@ -77,15 +74,14 @@ def _begin(actor: Actor, account: Account, reason: str) -> None:
     lock(account, Lock.BOOKS)
 
 
-def _standing(account: Account) -> QuerySet[ManualMatch]:
+def _in_force(account: Account) -> QuerySet[ManualMatch]:
     return account.manual_matches.filter(ended_at=None)
 
 
 def _claims(account: Account, trade_id: str) -> QuerySet[BookRow]:
-    rows, decided = (
-        account.book_rows.filter(current=True),
-        _standing(account).values_list("row_key", flat=True),
-    )
+    """The current rows that claim a trade, by hand or by their own trade id."""
+    rows = account.book_rows.filter(current=True)
+    decided = _in_force(account).values_list("row_key", flat=True)
     by_hand = rows.filter(key__in=list(decided.filter(trade_id=trade_id)))
     return by_hand | rows.filter(trade_id=trade_id).exclude(key__in=decided)
 
@@ -94,7 +90,7 @@ def _decide(action: str, actor: Actor, row: BookRow, reason: str, **named: str) 
     if not BookRow.objects.filter(pk=row.pk, current=True).exists():
         raise Conflict("row_not_current", f"{row} has since been corrected or withdrawn.")
     now = timezone.now()
-    _standing(row.account).filter(row_key=row.key).update(ended_at=now)
+    _in_force(row.account).filter(row_key=row.key).update(ended_at=now)
     match = ManualMatch.objects.create(
         account=row.account,
         row_key=row.key,

@@ -22,17 +22,16 @@ from settlement.imports.readers import Document, ReadOptions
 from settlement.imports.readers.layouts import book_layout, header_key
 
 Options = dict[str, Any]  # ReadOptions, as JSON
-# books may leave these out, and they are then not compared
+# The books may leave these figures out, and they are then not compared.
 FIGURES = ("price", "amount", "fee", "fee_asset")
-# without these, a second booking passes for a correction of the first
+# Without these ids, a second booking would pass for a correction of the first.
 _IDS = ("ref", "trade_id", "order_id")
 _NUMBERS = ("quantity", "price", "amount", "fee")
 
 
 def remembered_options(account: Account) -> Options:
-    stored = (
-        RememberedOptions.objects.filter(account=account).values_list("options", flat=True).first()
-    )
+    remembered = RememberedOptions.objects.filter(account=account)
+    stored = remembered.values_list("options", flat=True).first()
     return _harmless(account, _checked(stored or {}), {})
 
 
@@ -62,7 +61,7 @@ def _remember(
     setters: list[int],
     by_upload: bool = False,
 ) -> Options:
-    """Returns what is remembered.
+    """Remember the options for later files, and return those that were kept.
 
     A header that the books use for a figure or an id keeps that meaning.
     """
@@ -82,17 +81,18 @@ def _remember(
         one.option: sorted({*stored.hands.get(one.option, ()), *setters}) for one in changes
     }
     stored.save()
-    is_ordinary = (
-        is_first and by_upload and all(one.option.startswith("columns.") for one in changes)
-    )
+    only_columns = all(one.option.startswith("columns.") for one in changes)
+    is_ordinary = is_first and by_upload and only_columns
     if changes and not is_ordinary:
         announce_choices(account, changes, by=by)
     return kept
 
 
 def blank_stand_ins(upload: Upload, document: Document, blank: tuple[str, ...]) -> list[str]:
-    """Remembered headers that read a figure from an empty column, while the file has the figure's
-    usual column.
+    """The remembered headers that hide a figure in this file.
+
+    For example, the fee is remembered as coming from "Charges". That column is empty in this file,
+    while its column "Fee" is passed over.
     """
     chosen, remembered = upload.options["columns"], remembered_options(upload.account)["columns"]
     passed_over = {
@@ -143,11 +143,11 @@ def _harmless(account: Account, options: Options, own_headers: dict[str, str]) -
 
 
 def _hides(header: str, meaning: str, column: str) -> bool:
-    """A column that is read as another number is still compared, as where "Amount" holds the
-    quantity.
+    """Whether reading a header as `column`, and not by its usual `meaning`, could hide a break.
 
-    So is one that is read as another id, as where "Reference" holds the trade's. The header "ref"
-    is not so vague.
+    A number that is read as another number is still compared, as when "Amount" holds the quantity.
+    So is an id that is read as another id, as when "Reference" holds the trade id. But a header
+    that is exactly "ref" can only mean the ref.
     """
     if meaning in _IDS and column != meaning:
         return column not in _IDS or header_key(header) == "ref"
@@ -166,9 +166,7 @@ def _changes_meaning(columns: dict[str, str], header: str, figure: str) -> bool:
 
 
 def _in_use(account: Account, header: str, figure: str) -> bool:
-    """Whether the latest import that had both this header and this figure read the figure from the
-    header.
-    """
+    """Whether the last import with both this header and this figure read one from the other."""
     key = header_key(header)
     imports = account.uploads.filter(state=Upload.State.IMPORTED).order_by("-id")
     for documents in imports.values_list("documents", flat=True).iterator():

@@ -1,6 +1,4 @@
-"""What an operator does with a file: upload it, preview it, then confirm or discard it, and
-withdraw books.
-"""
+"""What an operator does with a file: upload, preview, confirm, discard or withdraw it."""
 
 import io
 from collections.abc import Iterable, Mapping
@@ -31,9 +29,9 @@ from settlement.mirror.models import Evidence, Source
 
 # Past either of these, a worker reads the file and the request does not wait.
 SMALL_BYTES = 5 * limits.MB
-SMALL_ROWS = 30_000  # reaching it is enough; it is looked at only when progress is told
+SMALL_ROWS = 30_000  # checked each time that the reader reports its progress
 State = Upload.State
-# both ends count; a date is a whole day in the books' time zone
+# A period includes both its ends. A date stands for a whole day in the books' time zone.
 Period = tuple[date | None, date | None]
 _HELD = (State.PREVIEWED, State.REFUSED)
 
@@ -52,19 +50,16 @@ def upload_file(
     options: Mapping[str, Any] | None = None,
     period: Period = (None, None),
 ) -> Upload:
-    """The upload is `pending` if a worker has yet to read it.
+    """Import or preview a file. The upload is `pending` if a worker has yet to read the file.
 
-    A file already imported returns that import.
-
-    A refused preview is kept, to be tried with other options; its BadInput gives its `id`.
+    If the same file has already been imported, that import is returned. A refused preview is kept,
+    so that it can be tried with other options, and the BadInput gives its `id`.
     """
     actor.require(Role.OPERATOR, account)
     now = timezone.now()
     upload = Upload(account=account, uploaded_by=actor.name, uploaded_at=now, requested_at=now)
-    upload.name, upload.state = (
-        printable(name[:200]) or "upload",
-        State.PREVIEWING if preview else State.IMPORTING,
-    )
+    upload.name = printable(name[:200]) or "upload"
+    upload.state = State.PREVIEWING if preview else State.IMPORTING
     upload.hands = hands(actor)
     upload.options = overlaid(remembered_options(account), options)
     upload.period_start, upload.period_end = _moments(period, upload.options)
@@ -126,8 +121,10 @@ def preview_again(
 
 
 def confirm(*, actor: Actor, upload: Upload) -> Upload:
-    """If the same file has been imported since its preview, that import is returned and this one
-    discarded.
+    """Import a file that has been previewed.
+
+    If the same file has been imported since the preview, this upload is discarded and that import
+    is returned.
     """
     actor.require(Role.OPERATOR, upload.account)
     check_waiting_books(
@@ -173,11 +170,9 @@ def _withdraw(actor: Actor, upload: Upload, reason: str) -> Upload:
             "not_books",
             "Only books can be withdrawn. Kraken's records are evidence, and stay.",
         )
-    upload.state, upload.withdrawn_at, upload.withdrawal_reason = (
-        State.WITHDRAWN,
-        timezone.now(),
-        reason.strip(),
-    )
+    upload.state = State.WITHDRAWN
+    upload.withdrawn_at = timezone.now()
+    upload.withdrawal_reason = reason.strip()
     upload.save()
     withdraw_books(upload.account, upload.evidence, actor)
     _audit("withdrawn", actor, upload, reason=upload.withdrawal_reason)
@@ -201,22 +196,18 @@ def _same_import(upload: Upload) -> Upload | None:
     same = {
         name: getattr(upload, name) for name in ("sha256", "options", "period_start", "period_end")
     }
-    return (
-        upload.account.uploads.filter(state__in=[State.IMPORTING, State.IMPORTED], **same)
-        .order_by("id")
-        .last()
-    )
+    imports = upload.account.uploads.filter(state__in=[State.IMPORTING, State.IMPORTED])
+    return imports.filter(**same).order_by("id").last()
 
 
 def _sent_again(earlier: Upload, actor: Actor, at: datetime) -> Upload:
-    """Books for a period that was still running say, when sent again unchanged, that nothing was
-    booked since.
+    """Extend the time that an earlier import covers, now that the same file has come again.
+
+    Books for today that are sent at noon cover only the morning. The same file at five o'clock says
+    that nothing was booked in the afternoon.
     """
-    covered = (
-        earlier.account.coverage.filter(evidence=earlier.evidence_id, source=Source.BOOKS)
-        .order_by("end")
-        .last()
-    )
+    periods = earlier.account.coverage.filter(evidence=earlier.evidence_id, source=Source.BOOKS)
+    covered = periods.order_by("end").last()
     if (
         covered
         and earlier.period_start
@@ -235,12 +226,9 @@ def _sent_again(earlier: Upload, actor: Actor, at: datetime) -> Upload:
 
 
 def _restart(upload: Upload, actor: Actor, state: str) -> None:
-    upload.state, upload.requested_at, upload.attempts, upload.rows_read = (
-        state,
-        timezone.now(),
-        0,
-        0,
-    )
+    upload.state = state
+    upload.requested_at = timezone.now()
+    upload.attempts = upload.rows_read = 0
     upload.documents, upload.problems, upload.headers = [], [], []
     upload.hands = sorted({*upload.hands, *hands(actor)})
     upload.save()
@@ -248,13 +236,13 @@ def _restart(upload: Upload, actor: Actor, state: str) -> None:
 
 
 def _start(upload: Upload, actor: Actor) -> None:
-    """Even a small file waits behind a large one, so that a correction cannot overtake what it
-    corrects.
+    """Read a small file now, and leave a large file to a worker.
+
+    Even a small file waits if another is waiting, so that a correction cannot overtake the file
+    that it corrects.
     """
-    if (
-        upload.size_bytes <= SMALL_BYTES
-        and not waiting_uploads(upload.account).exclude(pk=upload.pk).exists()
-    ):
+    others = waiting_uploads(upload.account).exclude(pk=upload.pk)
+    if upload.size_bytes <= SMALL_BYTES and not others.exists():
         with suppress(_NotSmall):
             process(upload, actor, _stay_small)
     if upload.pending:

@@ -41,7 +41,7 @@ PROGRESS_ROWS = 10_000
 MAX_ATTEMPTS = 5
 _COVERING = (Source.LEDGER, Source.SPOT_TRADES, Source.PRIME_TRADES, Source.BATCHES, Source.BOOKS)
 State = Upload.State
-# hears how many rows have been read; it must not use the loading connection
+# Is told how many rows have been read. It must not use the connection that is loading them.
 Progress = Callable[[int], None]
 
 
@@ -53,29 +53,25 @@ class _HiddenFigure(Exception):
 
 
 def waiting_uploads(account: Account) -> QuerySet[Upload]:
-    return account.uploads.filter(state__in=[State.PREVIEWING, State.IMPORTING]).order_by(
-        "requested_at",
-        "id",
-    )
+    waiting = account.uploads.filter(state__in=[State.PREVIEWING, State.IMPORTING])
+    return waiting.order_by("requested_at", "id")
 
 
 def check_waiting_books(account: Account, *, unless_sent_by: str | None = None) -> None:
-    """Compare the books that the checks have not seen, so that removing those books cannot hide a
-    difference.
+    """Run the checks on books that they have not seen, before those books can be removed.
 
-    A sender who corrects their own books need not wait, since they could have left the first
-    version unsent.
+    Otherwise, removing the books could hide a difference. A sender who corrects their own books
+    need not wait, since they could have left the first version unsent.
     """
     if Change.objects.filter(account=account, topic=Change.Topic.BOOK).exists():
-        latest = (
-            account.book_changes.filter(action=BookChange.Action.IMPORTED).order_by("id").last()
-        )
+        imports = account.book_changes.filter(action=BookChange.Action.IMPORTED)
+        latest = imports.order_by("id").last()
         if latest and latest.actor != unless_sent_by:
             run_now(account, "reconcile.run")
 
 
 def process_next(account: Account) -> datetime | None:
-    """A worker that dies has stored nothing, and the upload is still waiting for the next."""
+    """Read the oldest waiting upload. If the worker dies, the upload is still waiting."""
     upload = waiting_uploads(account).first()
     if upload is None:
         return None
@@ -138,7 +134,7 @@ def _finish(upload: Upload, actor: Actor, documents: list[dict[str, Any]]) -> No
             account=upload.account,
             after=after,
         )
-        # its period alone may turn what was waiting into breaks
+        # Even with no new rows, the file's period may open breaks that were waiting for it.
         wake(upload.account, "reconcile.run")
     else:
         transaction.set_rollback(True)
@@ -158,14 +154,14 @@ def _refuse(upload: Upload, refused: FileRefused) -> None:
 
 
 def _move(upload: Upload, **values: Any) -> bool:
-    """False if the upload was discarded while it was being read."""
+    """Update the upload, or return False if it was discarded while it was being read."""
     moved = Upload.objects.filter(pk=upload.pk, state=upload.state).update(**values)
     upload.refresh_from_db()
     return bool(moved)
 
 
 def _show_progress(outside: BaseDatabaseWrapper, upload_id: int, rows: int) -> None:
-    """On a connection of its own, since nobody can see into the loading transaction."""
+    """Record progress on another connection, since nobody can see into the loading transaction."""
     with outside.cursor() as cursor:
         cursor.execute("UPDATE imports_upload SET rows_read = %s WHERE id = %s", [rows, upload_id])
 

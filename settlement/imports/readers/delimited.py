@@ -1,4 +1,4 @@
-"""CSV and its kin."""
+"""CSV files, and files whose cells are separated by semicolons, tabs or bars."""
 
 import csv
 import re
@@ -23,7 +23,7 @@ def read_delimited(file: TextFile, start: str, options: ReadOptions) -> Document
     tried: list[tuple[Table, Header | None]] = []
     faults = []
     for delimiter in (declared[1] if declared else "") + _DELIMITERS:
-        # Commas part cells where they do not mark decimals.
+        # A file that separates its cells with commas is unlikely to use them as decimal marks.
         usual_mark = "." if delimiter == "," else None
         table = Table(
             file.name,
@@ -70,7 +70,7 @@ def _rows(file: TextFile, delimiter: str) -> Iterator[Row]:
                 if at_end or (reader.line_num > line and _swallowed_a_row(cells, delimiter)):
                     raise refusal(
                         file.name,
-                        "a quotation mark is not closed; is the row cut short?",
+                        "a quotation mark is not closed; the row may have been cut short",
                         line,
                     )
                 if line > limits.ROWS:

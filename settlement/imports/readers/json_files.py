@@ -50,7 +50,7 @@ def read_json(file: TextFile, options: ReadOptions) -> Iterator[Document]:
 
 
 def _refuse_doubtful_letters(file: TextFile) -> None:
-    """All of a reply is kept, where the books have columns that are not."""
+    """Check every line, as all of a reply is kept. Of the books, only some columns are."""
     with file.open() as stream:
         for line, text in enumerate(iter(partial(stream.readline, limits.JSON_VALUE_CHARS), ""), 1):
             if DOUBTFUL.search(text):

@@ -31,7 +31,8 @@ def _spelling(mark: str, group: str) -> re.Pattern[str]:
     thousands = rf"[1-9]\d{{0,2}}(?P<group>[{group} '])\d{{3}}(?:(?P=group)\d{{3}})*"
     lakhs = rf"[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}"
     return re.compile(
-        rf"(?=[{mark}]?\d)(?P<whole>\d*|{thousands}|{lakhs})(?:[{mark}](?P<part>\d*))?(?P<power>[Ee][-+]?\d{{1,3}})?",
+        rf"(?=[{mark}]?\d)(?P<whole>\d*|{thousands}|{lakhs})"
+        rf"(?:[{mark}](?P<part>\d*))?(?P<power>[Ee][-+]?\d{{1,3}})?",
         re.ASCII,
     )
 
@@ -49,13 +50,12 @@ def _readings(text: str) -> dict[str, Decimal]:
         return {}
     sign = signed["sign"] if signed["body"] else "-"
     body = (signed["body"] or signed["owed"] or signed["trailing"]).strip()
-    return {
-        mark: Decimal(
-            f"{sign}{match['whole'].translate(_UNGROUPED)}.{match['part'] or ''}{match['power'] or ''}",
-        )
-        for mark, spelling in _SPELLINGS.items()
-        if (match := spelling.fullmatch(body)) and not (match["power"] and match["group"])
-    }
+    readings = {}
+    for mark, spelling in _SPELLINGS.items():
+        if (match := spelling.fullmatch(body)) and not (match["power"] and match["group"]):
+            whole = match["whole"].translate(_UNGROUPED)
+            readings[mark] = Decimal(f"{sign}{whole}.{match['part'] or ''}{match['power'] or ''}")
+    return readings
 
 
 def _in_range(value: Decimal, text: str, column: str) -> Decimal:
@@ -93,9 +93,10 @@ class Numbers:
         fallback: str | None,
         usual_mark: str | None,
     ) -> None:
-        """`cells` runs over the table's numbers afresh.
+        """Each call of `cells` goes through all the numbers in the table, from the top.
 
-        `mark` overrules them; the other two apply if none decides.
+        The decimal mark is `mark`, if that is given. Otherwise the numbers decide it, and if none
+        of them can, `fallback` and then `usual_mark` apply.
         """
         self._cells = cells
         self._fallback = fallback
@@ -122,11 +123,9 @@ class Numbers:
         if type(cell) is str and (_PLAIN(cell) if self._mark == "." else _WHOLE(cell)):
             return Decimal(cell)
         if (value := self.optional(cell, column)) is None:
-            raise (
-                bad_cell(column, cell, "is not a number")
-                if cell.strip()
-                else BadValue(f"{column} is empty")
-            )
+            if cell.strip():
+                raise bad_cell(column, cell, "is not a number")
+            raise BadValue(f"{column} is empty")
         return value
 
     def _written(self, text: str, column: str) -> Decimal | None:
@@ -162,7 +161,7 @@ class Numbers:
             return self._settle(".", f"{quoted(text)} has")
         raise NeedsOption(
             f"{column} {quoted(text)} could be {readings['.']} or {readings[',']},"
-            " and no other number tells which; "
+            " and no other number in the file shows which mark is the decimal mark; "
             "give --decimal-mark . or --decimal-mark ,",
         )
 

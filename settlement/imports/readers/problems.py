@@ -1,3 +1,5 @@
+"""Why a file was refused: each problem, with its file and line."""
+
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -52,8 +54,9 @@ class Problems:
 
     @contextmanager
     def gathering(self) -> Iterator[None]:
-        """Refuse at the end of the block if anything was added, or sooner with a fault that stops
-        reading.
+        """Refuse the file at the end of the block if any problem was added.
+
+        If a fault stops the reading sooner, it is reported after the problems found before it.
         """
         try:
             yield
@@ -66,11 +69,9 @@ class Problems:
 
     def _refusal(self, bound: str = "") -> FileRefused:
         unlisted = self._count - len(self._listed)
-        more = (
-            [Problem(self._file, None, f"and {bound}{unlisted:,} more bad rows")]
-            if unlisted
-            else []
-        )
+        if not unlisted:
+            return FileRefused(self._listed)
+        more = [Problem(self._file, None, f"and {bound}{unlisted:,} more bad rows")]
         return FileRefused(self._listed + more)
 
 

@@ -72,11 +72,9 @@ class Columns:
 def ledger_builder(columns: Columns) -> Builder:
     pick = columns.picker("txid refid time type subtype aclass asset wallet amount fee balance")
     name, numbers, has_extra = columns.texts.name, columns.numbers, bool(columns.layout.unknown)
-    word, code, read_wallet = (
-        _remembered(columns.word),
-        _remembered(columns.code),
-        _remembered(columns.wallet),
-    )
+    word = _remembered(columns.word)
+    code = _remembered(columns.code)
+    read_wallet = _remembered(columns.wallet)
 
     def build(line: int, cells: list[str]) -> LedgerEntry | None:
         txid, refid, time, kind, subtype, aclass, asset, wallet, amount, fee, balance = pick(cells)
@@ -148,8 +146,10 @@ def trade_builder(columns: Columns) -> Builder:
 
 
 class _Signs:
-    """Books may sign amounts as cash (a buy is negative) or as position (a sell is), but not both
-    ways.
+    """Drops the signs of the books' figures, and refuses signs that cannot be right.
+
+    The books may sign amounts as cash, so that a buy is negative, or as a position, so that a sell
+    is negative. One file cannot do both.
     """
 
     def __init__(self) -> None:
@@ -167,10 +167,9 @@ class _Signs:
             first_side, first_line = self._first_negative = self._first_negative or (side, line)
             if side != first_side:
                 raise BadValue(
-                    (
-                        f"amount {value:f} is negative on a {side},"
-                        f" as on the {first_side} in line {first_line}"
-                    ),
+                    f"amount {value:f} is negative on a {side},"
+                    f" and so is the amount of the {first_side} in line {first_line};"
+                    " only one side may have negative amounts",
                 )
         return value.copy_abs()
 
@@ -207,11 +206,9 @@ def book_builder(columns: Columns, aliases: dict[str, str]) -> Builder:
         ) = pick(cells)
         moment, is_date = read_time(join(date, time) if date and time else time or date)
         side = read_side(side_cell, "side")
-        quantity, price, amount = (
-            required(size, "quantity"),
-            optional(rate, "price"),
-            optional(total, "amount"),
-        )
+        quantity = required(size, "quantity")
+        price = optional(rate, "price")
+        amount = optional(total, "amount")
         if price is None:
             if amount is None:
                 raise BadValue("price and amount are both empty")

@@ -110,7 +110,11 @@ def _recognise(result: Any, *, enveloped: bool) -> tuple[Kind, Parser | None] | 
 
 
 def _is_map(records: Any, result: dict[str, Any], enveloped: bool) -> bool:
-    """Kraken may write an empty map as an empty list, which is also how the books would be empty."""
+    """Whether a value is one of Kraken's maps from ids to records.
+
+    Kraken may write an empty map as an empty list. Empty books look the same, so an empty list
+    counts only if something else shows that the reply is Kraken's.
+    """
     return isinstance(records, dict) or (records == [] and (enveloped or "count" in result))
 
 

@@ -30,7 +30,8 @@ Row = tuple[int, list[str]]
 
 _TOTAL = re.compile(r"(?:grand |sub-? ?)?totals?\b|sum(?:me)?\b|gesamt\b", re.IGNORECASE)
 _REMARK = re.compile(
-    r"#|(?:report )?(?:generated|exported|printed|created|end of|page \d+|source:|notes?:|\(?\d+ (?:row|record)s?\b)",
+    r"#|(?:report )?(?:generated|exported|printed|created|end of|page \d+"
+    r"|source:|notes?:|\(?\d+ (?:row|record)s?\b)",
     re.IGNORECASE,
 )
 
@@ -38,7 +39,7 @@ _REMARK = re.compile(
 @dataclass(frozen=True)
 class Table:
     name: str
-    # each call starts from the top, so that evidence can be sought ahead
+    # Each call starts from the top, so that a reader can look ahead to settle a doubtful cell.
     rows: Callable[[], Iterator[Row]]
     usual_decimal_mark: str | None = None
     encoding_guessed: bool = False
@@ -61,9 +62,9 @@ class Header:
 
 
 def find_header(table: Table, options: ReadOptions) -> Header | None:
-    """The first row that is a whole header; failing that, the likeliest.
+    """The first row that is a whole header, or else the row that comes closest.
 
-    None for an empty table.
+    Returns None for an empty table.
     """
     best = None
     for line, cells in islice(table.rows(), limits.TITLE_ROWS + 1):
@@ -117,8 +118,8 @@ class _Body:
         self._width = len(self._layout.headers)
         self._header_keys = [key for key in map(header_key, self._layout.headers) if key]
         zone = "UTC" if self._layout.in_utc else options.time_zone
-        # Options are remembered for the books. An export has Kraken's point or its editor's mark,
-        # so it speaks first.
+        # The remembered decimal mark is that of the books. For an export of Kraken's, it is used
+        # only if the export's own numbers do not show their mark.
         is_books = self._layout.kind == "books"
         columns = rows.Columns(
             self._layout,
@@ -133,10 +134,10 @@ class _Body:
         )
         if is_books:
             self._build = rows.book_builder(columns, options.aliases)
+        elif self._layout.kind == "ledger":
+            self._build = rows.ledger_builder(columns)
         else:
-            self._build = (
-                rows.ledger_builder if self._layout.kind == "ledger" else rows.trade_builder
-            )(columns)
+            self._build = rows.trade_builder(columns)
 
     def records(self, document: Document) -> Iterator[object]:
         problems = Problems(document.name, self._table.unit)
@@ -170,9 +171,9 @@ class _Body:
                 self._check_last_number(problems)
 
     def _check_last_number(self, problems: Problems) -> None:
-        """A file cut within its last number is still well formed.
+        """Look for a file that was cut off inside its last number, and so is still well formed.
 
-        Fixed decimals in the rows above give it away.
+        If every number above has four decimals, as in 12.5000, then a last 12.5 gives the cut away.
         """
         column = next(
             (name for name, at in self._layout.positions.items() if at == self._width - 1),
@@ -198,8 +199,9 @@ class _Body:
             and len(_decimals(last[-1])) < min(places)
         ):
             cause = (
-                f"{column} {quoted(last[-1])} looks cut short; if the file is whole,"
-                " end it with a line break"
+                f"{column} {quoted(last[-1])} looks cut short: it is the last number in the file,"
+                " it has fewer decimals than the numbers above it, and no line break follows;"
+                " if the file is whole, end it with a line break"
             )
             problems.add(line, cause)
 
@@ -209,18 +211,19 @@ class _Body:
         return False
 
     def _fitted(self, cells: list[str]) -> list[str]:
-        """A row of another width than the header may have shifted, unless all rows differ alike, by
-        empty cells.
+        """Pad a row that is not as wide as the header, or refuse it.
+
+        The cells of such a row may have shifted. It is accepted only if every row is that wide, and
+        the cells that it has too many or too few of are empty or have no header.
         """
-        is_harmless = not any(self._layout.headers[len(cells) :]) and not any(
-            map(clean, cells[self._width :]),
-        )
+        lacks_a_column = any(self._layout.headers[len(cells) :])
+        is_harmless = not lacks_a_column and not any(map(clean, cells[self._width :]))
         if is_harmless and any(cells) and self._rows_are_equally_wide:
             return cells + [""] * max(1, self._width + 1 - len(cells))
         hint = (
-            "is it cut short?"
+            "the row may have been cut short"
             if len(cells) < self._width
-            else "does a value hold a separator without quotes?"
+            else "a value may contain the separator without being in quotation marks"
         )
         raise BadValue(f"has {len(cells)} cells where the header has {self._width}; {hint}")
 

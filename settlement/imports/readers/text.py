@@ -55,7 +55,7 @@ def as_text(path: Path, *, name: str, head: bytes, encoding: str | None) -> Text
         line = head[: head.index(0)].count(b"\n") + 1
         raise refusal(
             name,
-            "holds a NUL byte, so it is not text; nor is it an XLSX workbook or a ZIP archive",
+            "holds a NUL byte, so it is not text; send a CSV, JSON, XLSX or ZIP file",
             line,
         )
     if _is_utf8(path):

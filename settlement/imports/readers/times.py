@@ -36,7 +36,8 @@ _DATES = [
 _CLOCK = re.compile(
     r"(?:T|,? (?:at |- )?|[_:,]|-(?=.{6}))"  # a dash before hh:mm alone would be an offset
     r"(?!0\.\d\d$)"  # and 0.25 may be a quarter of a day
-    r"(?:(?P<hour>\d\d?)(?P<mark>[:.])(?P<minute>\d\d)(?:(?P=mark)(?P<second>\d\d)(?:[.,](?P<part>\d{1,9}))?)?"
+    r"(?:(?P<hour>\d\d?)(?P<mark>[:.])(?P<minute>\d\d)"
+    r"(?:(?P=mark)(?P<second>\d\d)(?:[.,](?P<part>\d{1,9}))?)?"
     r"|(?P<compact>\d{6})(?:\.(?P<compact_part>\d{1,9}))?)"
     r"(?: ?(?P<half>[ap])\.?m\.?)?"
     r" ?(?P<zone>[a-z]{1,5})? ?(?:(?P<sign>[-+])(?P<hours>\d\d?)(?::?(?P<minutes>[0-5]\d))?)?",
@@ -97,7 +98,7 @@ def join(date_cell: str, time_cell: str) -> str:
 
 class Times:
     def __init__(self, cells: Callable[[], Iterator[str]], *, zone: str, order: str | None) -> None:
-        """`cells` runs over the table's times afresh."""
+        """Each call of `cells` goes through all the times in the table, from the top."""
         self._cells = cells
         self._zone: tzinfo = UTC if zone == "UTC" else ZoneInfo(zone)
         self._order = order
@@ -110,9 +111,8 @@ class Times:
                 moment = datetime.fromisoformat(cell)
                 if moment.tzinfo is UTC:
                     return moment, False
-                return (
-                    moment.astimezone(UTC) if moment.tzinfo else self._from_local(moment)
-                ), False
+                in_utc = moment.astimezone(UTC) if moment.tzinfo else self._from_local(moment)
+                return in_utc, False
             except (ValueError, _Unclear):
                 pass  # the long way reads it, or says why not
         try:
@@ -158,9 +158,8 @@ class Times:
         """A spreadsheet's count of days, or Unix time in a unit that its length tells."""
         count = Decimal(f"{whole}.{part}")
         if len(whole) > 5:
-            return _EPOCH + timedelta(
-                microseconds=round(count.scaleb(16 - len(whole), _WIDE)),
-            ), False
+            microseconds = round(count.scaleb(16 - len(whole), _WIDE))
+            return _EPOCH + timedelta(microseconds=microseconds), False
         local = _SERIAL_ZERO + timedelta(milliseconds=round(_WIDE.multiply(count, 86_400_000)))
         return self._from_local(local), not int(part) and not self._has_times_of_day
 
@@ -200,9 +199,8 @@ class Times:
         name = (clock["zone"] or "").upper()
         if name in ("Z", "UTC", "GMT") or (clock["sign"] and not name):
             offset = timedelta(hours=int(clock["hours"] or 0), minutes=int(clock["minutes"] or 0))
-            return local.replace(
-                tzinfo=timezone(-offset if clock["sign"] == "-" else offset),
-            ).astimezone(UTC)
+            zone = timezone(-offset if clock["sign"] == "-" else offset)
+            return local.replace(tzinfo=zone).astimezone(UTC)
         if not name:
             return self._from_local(local)
         # Abbreviations are not unique (CST, IST), so one counts only as the chosen zone's own.
@@ -221,10 +219,8 @@ class Times:
         moment = datetime.combine(local, local.time(), self._zone)
         if self._zone is UTC:
             return moment
-        before, after = (
-            moment.utcoffset() or timedelta(),
-            moment.replace(fold=1).utcoffset() or timedelta(),
-        )
+        before = moment.utcoffset() or timedelta()
+        after = moment.replace(fold=1).utcoffset() or timedelta()
         if before != after:
             fault = "happens twice" if before > after else "does not exist"
             raise _Unclear(

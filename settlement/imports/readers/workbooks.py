@@ -29,7 +29,7 @@ _ERROR_CELL = re.compile(_CELL + rb'[^<>]*?\bt="e"')
 _UNCALCULATED_CELL = re.compile(
     _CELL + rb'(?![^<>]*\bt="str")[^<>]*><f\b[^<>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>',
 )
-# with this many known columns, a sheet is data to refuse and not a summary to pass over
+# A sheet with this many known columns is faulty data, to be refused, and not a summary to skip.
 _NEARLY_A_HEADER = 6
 _Faults = dict[int, dict[int, str]]  # row number -> column index -> what is there
 
@@ -106,8 +106,10 @@ def _visible_sheets(archive: ZipFile) -> dict[str, str]:
 
 
 def _survey(xml: IO[bytes], name: str) -> _Faults:
-    """Check what the library does not: it allocates a sheet's whole rectangle, and reads failed
-    formulas as empty.
+    """Check a sheet's size and find its failed formulas, which the library does not do.
+
+    The library allocates memory for the sheet's whole rectangle, and reads a failed formula as an
+    empty cell.
     """
     faults: _Faults = {}
     height = width = 0
