@@ -30,7 +30,11 @@ def stored_head() -> Head:
 
 
 def verify(*, kept_head: str = GENESIS) -> Head:
-    """`kept_head` is a hash noted down earlier, somewhere that the database's owner cannot reach."""
+    """Walk the whole chain and return its head, or raise BrokenChain.
+
+    `kept_head` is a hash that was noted down earlier, somewhere that the database's owner cannot
+    reach. The chain must pass through it.
+    """
     head, reached = Head(), kept_head == GENESIS
     with _snapshot():
         for entry_id, position, digest, content in _links():

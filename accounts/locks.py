@@ -1,6 +1,4 @@
-"""The service's named locks, the order in which a transaction takes them, and how long it waits for
-each.
-"""
+"""The service's named locks: the order in which to take them, and how long to wait for each."""
 
 import logging
 from collections.abc import Iterator
@@ -20,8 +18,10 @@ LONG_SECONDS = 300  # an import or a full run of the checks may hold the lock
 
 
 class Lock(Enum):
-    """A transaction takes locks from the top of this list downwards, so two transactions cannot
-    wait for each other.
+    """Each lock's key, rank and timeout.
+
+    A transaction takes locks from the top of this list downwards, so two transactions cannot wait
+    for each other.
 
     The locks on records share one rank. Only an import holds several of them, and imports run one
     at a time. Workers of two releases may overlap, so a key never changes.
@@ -71,8 +71,9 @@ JOB_KEY = "hashtext('job'), %(key)s::int"
 
 
 def lock(account: Account | None, name: Lock) -> None:
-    """Wait for the lock on one account, or on the whole service, and keep it until the transaction
-    ends.
+    """Wait for the lock, and keep it until the transaction ends.
+
+    The lock covers one account, or the whole service if `account` is None.
     """
     values = {"name": name.name, "key": name.key, "timeout": f"{name.timeout_seconds}s"}
     with _refusing_when_late(name.key, name.timeout_seconds), connection.cursor() as cursor:

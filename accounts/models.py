@@ -71,8 +71,9 @@ class User(AbstractUser):
 
     @property
     def credentials_version(self) -> str:
-        """Changes whenever the password, the email address or the second factor is set, and reveals
-        none of them.
+        """A value that changes whenever the password, email address or second factor is set.
+
+        It reveals none of them.
         """
         return salted_hmac(
             "credentials",

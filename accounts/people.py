@@ -70,12 +70,14 @@ def add_user(
 
 @transaction.atomic
 def confirm_user(*, actor: Actor, user: User, credentials_version: str | None = None) -> User:
-    """Vouch that only its owner can use this login, which then counts as a second person to those
-    who set it up.
+    """Vouch that only its owner can use this login.
 
-    A setter may still hold a session or a token. So the sessions end, and earlier tokens keep their
-    `known_to`. `credentials_version` is the login's as the admin saw it, so that the admin does not
-    vouch for a later reset.
+    The login then counts as a second person to the admins who set it up. Such an admin may still
+    hold a session or a token. So the login's sessions end, and its earlier tokens keep their
+    `known_to`.
+
+    `credentials_version` is the login's version as the confirming admin saw it, so that the admin
+    does not vouch for a later reset.
     """
     actor.require(Role.ADMIN)
     user = _locked(user)
@@ -123,7 +125,9 @@ def change_user(
     role: str | None = None,
     active: bool | None = None,
 ) -> User:
-    """Deactivating also ends the person's sessions and tokens, which reactivating does not bring
+    """Change a person's login.
+
+    Deactivating a login also ends its sessions and tokens. Reactivating it does not bring them
     back.
     """
     actor.require(Role.ADMIN)
@@ -303,7 +307,9 @@ def _credential_set(actor: Actor, user: User, credential: str, deed: str) -> Non
 
 
 def _refuse_colleagues_address(email: str) -> None:
-    """The colleague's first single sign-on would otherwise open the admin's login instead of their
+    """Refuse to give an admin's own login the email address of a colleague.
+
+    The colleague's first single sign-on would otherwise open the admin's login instead of their
     own.
     """
     if email and User.objects.filter(email__iexact=email).exists():

@@ -45,11 +45,9 @@ def require_second_person(actor: Actor, *earlier: Iterable[int]) -> None:
         raise Forbidden(
             "not_independent",
             f"This needs a second person, and {names(shared)} could be behind both this login and"
-            " one that has "
-            "already taken part, because an admin can use any login whose credentials they set."
-            " Ask someone else. "
-            "For the future, another admin can confirm such a login on the People page, or with "
-            "`primerecon user confirm NAME` on the host."
+            " one that has already taken part, because an admin can use any login whose"
+            " credentials they set. Ask someone else. For the future, another admin can confirm"
+            " such a login on the People page, or with `primerecon user confirm NAME` on the host."
             " A token made before the confirmation must be replaced.",
         )
 
@@ -65,8 +63,9 @@ def note_setters(user: User, setters: Iterable[int]) -> None:
 
 
 def usernames() -> dict[int, str]:
-    """Everyone's name by id, so that a list of people can name their setters without a query for
-    each.
+    """Everyone's name by id.
+
+    With this, a list of people can name who set each one's credentials without a query for each.
     """
     return dict(User.objects.values_list("pk", "username"))
 

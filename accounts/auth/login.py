@@ -104,8 +104,9 @@ def find_by_claims(claims: Mapping[str, Any]) -> User:
 
 
 def _logins_once_opened_by(subject: str) -> list[int]:
-    """One identity at the provider is one person, even if an admin moves its link from one login to
-    another.
+    """The logins that this identity at the provider has opened.
+
+    One identity is one person, even if an admin moves its link from one login to another.
     """
     links = AuditEntry.objects.filter(action="user.sign_on_linked", after__subject=subject)
     return list(

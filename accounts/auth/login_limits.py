@@ -50,7 +50,10 @@ class Limit:
     most: int
 
     def take(self) -> None:
-        """Counted before the guess is checked, so that guesses sent at once cannot pass the limit."""
+        """Count one try, and raise TooManyTries if it is over the limit.
+
+        Call this before checking the guess, so that guesses sent at once cannot pass the limit.
+        """
         now = timezone.now()
         with connection.cursor() as cursor:
             cursor.execute(_COUNT, {"key": self._key, "now": now, "ends_at": now + WINDOW})

@@ -102,8 +102,10 @@ def actor_for(secret: str) -> Actor | None:
 
 
 def _others_behind(actor: Actor) -> list[int]:
-    """Includes the setters as of the start of the request, in case the login was confirmed while
-    the request ran.
+    """The other people who may be behind the login.
+
+    This includes those who had set its credentials when the request began, in case the login was
+    confirmed while the request ran.
     """
     if actor.user is None:
         return []

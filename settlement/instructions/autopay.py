@@ -37,10 +37,8 @@ def pay_within_policy(account: Account) -> datetime | None:
     for leg in legs:
         verdict = readiness.verdict(leg)
         blockers = {blocker.code: blocker for blocker in verdict.blockers}
-        if "insufficient_funds" in blockers and not blockers.keys() & {
-            "proof_mismatch",
-            POSSIBLY_PAID,
-        }:
+        may_not_be_owed = blockers.keys() & {"proof_mismatch", POSSIBLY_PAID}
+        if "insufficient_funds" in blockers and not may_not_be_owed:
             _announce(leg, "leg.shortfall", blockers["insufficient_funds"].message)
         elif not blockers and _checked(leg):
             with suppress(Conflict):  # it has just become blocked, and will be looked at again
@@ -49,8 +47,9 @@ def pay_within_policy(account: Account) -> datetime | None:
 
 
 def _checked(leg: Leg) -> bool:
-    """Whether the checks have seen the batch and its trades, so that its having no breaks means
-    something.
+    """Whether the checks have seen the batch and its trades.
+
+    Until they have, a batch that has no breaks may only be a batch that nobody has checked.
     """
     its_trades = Q(topic=Change.Topic.TRADE) & (
         Q(key="") | Q(key__in=leg.batch.named_trades.values("trade_id"))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from datetime import timedelta
+from typing import NamedTuple
 
 from django.conf import settings
 from django.utils import timezone
@@ -10,7 +11,7 @@ from settlement.batches.models import Batch
 from settlement.batches.netting import change_since
 from settlement.batches.proof import unusual_trades
 from settlement.batches.provenance import trades_from_files
-from settlement.db import fetch
+from settlement.db import fetch_as, sql_file
 from settlement.instructions.doubts import Doubt
 from settlement.instructions.stray_debits import payable_since
 from settlement.mirror.key_dates import hides_part_since
@@ -23,27 +24,15 @@ MAX_MARKS = 200  # past this many breaks of a kind, one digest stands for them a
 _LEFT_OUT = kinds_where(lambda traits: traits.stops_payment != StopsPayment.IF_ON_ITS_TRADES)
 _READ_FOR_A_PAYMENT = [Source.LEDGER, Source.KEY, Source.PRIME_TRADES]
 
-# One row for each kind of break that still disagrees and that names the batch's trades or their
-# orders, whatever people have decided about the break. Relies on the indexes break_present,
-# named_by_trade and trade_by_order.
-_BREAKS_ON_TRADES = """
-    SELECT kind, count(*), min(summary), (array_agg(mark ORDER BY id))[:%(most)s], md5(string_agg(mark, '' ORDER BY id))
-    FROM (
-        SELECT id, kind, summary, id || ':' || digest AS mark
-        FROM reconcile_break break
-        WHERE account_id = %(account)s AND present AND status <> 'waiting' AND kind <> ALL(%(left_out)s) AND (
-            kind = 'record_conflict' AND subject = %(kraken_id)s
-            OR EXISTS (
-                SELECT FROM batches_batchtrade WHERE batch_id = %(batch)s AND trade_id = ANY(break.refs)
-            )
-            OR EXISTS (
-                SELECT FROM mirror_trade trade JOIN batches_batchtrade named USING (trade_id, account_id)
-                WHERE named.batch_id = %(batch)s AND trade.order_id = ANY(break.refs) AND trade.order_id <> ''
-            )
-        )
-    ) on_its_trades
-    GROUP BY kind ORDER BY kind
-"""
+_BREAKS_ON_TRADES = sql_file(__file__, "breaks_on_trades")
+
+
+class _BreaksOfKind(NamedTuple):
+    kind: str
+    how_many: int
+    summary: str
+    marks: list[str]
+    digest: str
 
 
 def batch_warnings(batch: Batch) -> list[Doubt]:
@@ -103,12 +92,13 @@ def _breaks(batch: Batch) -> Iterator[Doubt]:
         "left_out": [kind.value for kind in _LEFT_OUT],
         "most": MAX_MARKS,
     }
-    for kind, count, summary, marks, digest in fetch(_BREAKS_ON_TRADES, params):
+    for row in fetch_as(_BreaksOfKind, _BREAKS_ON_TRADES, params):
         message = (
-            f"A break on the batch's trades still disagrees ({Kind(kind).label}):"
-            f" {_first_of(summary, count)}"
+            f"A break on the batch's trades still disagrees ({Kind(row.kind).label}):"
+            f" {_first_of(row.summary, row.how_many)}"
         )
-        yield Doubt(kind, message, marks=tuple(marks) if count <= MAX_MARKS else (digest,))
+        marks = tuple(row.marks) if row.how_many <= MAX_MARKS else (row.digest,)
+        yield Doubt(row.kind, message, marks=marks)
 
 
 def _unread_sources(batch: Batch) -> Iterator[Doubt]:

@@ -79,12 +79,8 @@ class Readiness:
             for one in payments
         )
         if sent or leg.status == "in_progress":
-            return Verdict(
-                [
-                    *blockers,
-                    Doubt("transfer_in_progress", "A transfer for this leg is under way."),
-                ],
-            )
+            under_way = Doubt("transfer_in_progress", "A transfer for this leg is under way.")
+            return Verdict([*blockers, under_way])
         if not leg.can_settle or leg.status not in ("unsettled", "partially_settled"):
             blockers.append(
                 Doubt(
@@ -118,18 +114,16 @@ class Readiness:
 
     @cached_property
     def _payments(self) -> list[Instruction]:
-        """Those that are approved and unfinished, or whose leg has moved since the balances were
-        read.
+        """The payments whose money may not have left the stored balances yet.
+
+        They are approved and unfinished, or their leg has moved since the balances were read.
         """
         live = Q(state__in=_APPROVED) | Q(transfer_status=Instruction.Transfer.PENDING)
         if self.funds.read_at:
             moved = [Instruction.Transfer.COMPLETED, Instruction.Transfer.SHORT]
             live |= Q(transfer_status__in=moved, leg__changed_number__gt=self.funds.read_number)
-        return list(
-            self.account.instructions.filter(live, kind=Instruction.Kind.SETTLE_LEG).select_related(
-                "leg",
-            ),
-        )
+        payments = self.account.instructions.filter(live, kind=Instruction.Kind.SETTLE_LEG)
+        return list(payments.select_related("leg"))
 
     @cached_property
     def _undebited(self) -> list[Instruction]:
@@ -173,9 +167,8 @@ class Readiness:
             sent = [
                 one for one in self._undebited if one.sent_at and one.figures["asset"] == leg.asset
             ]
-            passing = (
-                free + sum(Decimal(one.figures["outstanding"]) for one in sent) >= leg.outstanding
-            )
+            maybe_counted_twice = sum(Decimal(one.figures["outstanding"]) for one in sent)
+            passing = free + maybe_counted_twice >= leg.outstanding
             yield Doubt(
                 "insufficient_funds",
                 message,

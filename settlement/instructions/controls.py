@@ -132,8 +132,10 @@ def currencies_of(account: Account, versions: list[Controls]) -> dict[int, str]:
 
 
 def _change_of_currency(account: Account) -> list[str]:
-    """One admin can change the currency while the limits are off, and familiar figures then mean
-    something else.
+    """A sentence for the approver if the reporting currency has changed under the limits.
+
+    One admin can change the currency while the limits are off. A familiar limit of 100 would then
+    mean 100 BTC instead of 100 USD.
     """
     approved = account.controls.filter(
         state__in=[State.IN_FORCE, State.SUPERSEDED],

@@ -46,7 +46,10 @@ def keep_schedules(account: Account) -> datetime | None:
 
 
 def update_slots(schedule: Schedule, now: datetime) -> list[Slot]:
-    """Give each cut-off that has come its slot, end the slots that are over, and return the others."""
+    """Give a slot to each cut-off that has come, and end the slots that are over.
+
+    Returns the slots that have not ended.
+    """
     _add_slots(schedule, now)
     # An instruction whose outcome was unknown at the window's end may prove to have made the batch.
     made = schedule.slots.filter(state=Slot.State.MISSED, instruction__state=State.SUCCEEDED)

@@ -37,8 +37,9 @@ def watch_deadlines(account: Account) -> datetime | None:
 
 
 def keep_announced_deadlines(schedule: Schedule, now: datetime) -> None:
-    """Call before changing a schedule, so that a longer deadline cannot hide that an open batch is
-    late.
+    """Call this before a schedule is changed.
+
+    Otherwise a longer deadline could hide that an open batch is already late.
     """
     lock(schedule.account, Lock.BATCHES)
     for batch in (

@@ -9,9 +9,10 @@ import msgspec
 
 
 class Doubt(msgspec.Struct, frozen=True):
-    """A reason not to pay.
+    """A reason not to pay: either a blocker or a warning.
 
-    A blocker stops a payment; a warning stops only the policy, and is shown to the approver.
+    A blocker stops a payment. A warning stops only an automatic payment, and is shown to the
+    approver.
 
     `marks` and `size` tell one occurrence from another. A mismatch of 5 USD and a mismatch of
     500,000 USD have the same code but different marks, so an approval of the first does not cover
@@ -44,8 +45,9 @@ def stored(doubts: Iterable[Doubt]) -> list[dict[str, Any]]:
 
 
 def receipt(warnings: Iterable[Doubt]) -> str:
-    """A short text that a page or a program hands back with an approval, to say which warnings it
-    showed.
+    """A short text that names the warnings which a page or a program showed to an approver.
+
+    The page or the program hands the text back with the approval.
     """
     return ".".join(map(_digest, warnings))
 

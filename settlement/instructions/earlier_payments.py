@@ -26,8 +26,10 @@ MAX_NAMED = 3
 
 
 class EarlierPayments:
-    """Reads the ledger and the finished payments once for a batch, with those of withdrawn batches
-    before it.
+    """Looks for earlier payments of one batch's legs.
+
+    It reads the ledger and the finished payments once. Payments of the withdrawn batches just
+    before this batch count too, because this batch may hold their trades.
     """
 
     def __init__(self, batch: Batch, funds: Funds, unmirrored: Sequence[LedgerEntry] = ()) -> None:
@@ -41,9 +43,7 @@ class EarlierPayments:
         self._attempts = list(finished.order_by("id"))
 
     def doubts(self, leg: Leg) -> tuple[list[Doubt], list[Doubt]]:
-        """The leg's `possibly_paid` blocker, if it has one, and its warnings about earlier
-        payments.
-        """
+        """The leg's `possibly_paid` blocker, if any, and its warnings about earlier payments."""
         debits = stray_debits(leg, self._transfers)
         alike = adding_up_to(
             _not_written_off(leg, debits),

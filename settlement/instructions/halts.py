@@ -16,8 +16,10 @@ from settlement.instructions.models import UNSENT, Instruction, State
 
 @transaction.atomic
 def halt(*, actor: Actor, account: Account, reason: str) -> Account:
-    """What is approved and unsent is cancelled, so that nothing leaves by surprise when the halt
-    ends.
+    """Stop all of the account's writes to Kraken.
+
+    Instructions that are approved and unsent are cancelled, so that nothing leaves by surprise when
+    the halt ends.
     """
     actor.require(Role.OPERATOR, account)
     if not reason.strip():

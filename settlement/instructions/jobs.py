@@ -26,13 +26,13 @@ def pay_legs(account: Account) -> datetime:
 
 
 def _then_watch_deadlines(work: Callable[[Account], datetime | None], account: Account) -> datetime:
-    """The deadlines are watched even if the work fails, since that is when a leg is likeliest to be
-    late.
+    """Do the work, and then watch the deadlines even if the work failed.
+
+    A leg is likeliest to be late when the work is failing.
     """
     try:
         work_at = work(account)
     finally:
         watch_at = watch_deadlines(account)
-    return min(
-        filter(None, (work_at, watch_at, timezone.now() + timedelta(seconds=LOOK_EVERY_SECONDS))),
-    )
+    at_the_latest = timezone.now() + timedelta(seconds=LOOK_EVERY_SECONDS)
+    return min(filter(None, (work_at, watch_at, at_the_latest)))

@@ -1,4 +1,7 @@
-"""Moving an instruction from state to state, with its audit entry and its event."""
+"""Moving an instruction from state to state, with its audit entry and its event.
+
+The allowed moves are `_NEXT` in models.py, and a database trigger refuses all others.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,6 +20,8 @@ from settlement.mirror.evidence import keep_reply
 
 @dataclass(frozen=True)
 class Outcome:
+    """The state that an instruction moves to, and why."""
+
     state: State
     code: str = ""
     detail: str = ""
@@ -26,22 +31,23 @@ class Outcome:
 
 
 def locked(instruction: Instruction) -> Instruction:
-    """Read it again under its account's lock.
+    """Read the instruction again, under its account's lock.
 
-    One lock for all, because legs compete for the same funds.
+    An account has one lock for all its instructions, because its legs compete for the same funds.
     """
     lock(instruction.account, Lock.INSTRUCTIONS)
     return Instruction.objects.select_related("account").get(pk=instruction.pk)
 
 
 def move(instruction: Instruction, outcome: Outcome, actor: Actor = SERVICE) -> None:
-    """Call within a transaction, on a new instruction or one from `locked`."""
+    """Save the instruction in its new state. For a stored instruction, call `kinds.advance`.
+
+    Call this within a transaction, on a new instruction or on one from `locked`.
+    """
     before = {"state": instruction.state} if instruction.pk else None
-    instruction.state, instruction.code, instruction.detail = (
-        outcome.state,
-        outcome.code,
-        outcome.detail,
-    )
+    instruction.state = outcome.state
+    instruction.code = outcome.code
+    instruction.detail = outcome.detail
     instruction.result |= outcome.result
     instruction.transfer_status = outcome.transfer_status
     if outcome.reply and outcome.reply.body:
@@ -55,22 +61,21 @@ def move(instruction: Instruction, outcome: Outcome, actor: Actor = SERVICE) -> 
         "code": outcome.code,
         "figures": instruction.figures,
     }
-    shown = (
-        {} if before else {"overridden": instruction.overridden, "warnings": instruction.warnings}
-    )
+    doubts = {"overridden": instruction.overridden, "warnings": instruction.warnings}
+    after = {
+        **facts,
+        "detail": outcome.detail,
+        "override_reason": instruction.override_reason,
+        **({} if before else doubts),  # only the request's own entry records them
+        **outcome.result,
+    }
     audit.record(
         f"instruction.{outcome.state}" if before else "instruction.requested",
         actor=actor,
         account=instruction.account,
         subject=str(instruction),
         before=before,
-        after=facts
-        | {
-            "detail": outcome.detail,
-            "override_reason": instruction.override_reason,
-            **shown,
-            **outcome.result,
-        },
+        after=after,
         trace_id=outcome.reply.trace_id if outcome.reply else "",
     )
     if outcome.state != State.SENDING:

@@ -151,8 +151,10 @@ def _recorded_worth(instruction: Instruction) -> tuple[Decimal, str]:
 
 
 def _last_rate(account: Account, asset: str) -> Decimal | None:
-    """Only for earlier instructions with no value in today's reporting currency, so an old price is
-    the right one.
+    """The asset's rate in the reporting currency, which may be old.
+
+    It values only earlier instructions that have no value in today's reporting currency, and for
+    those an old price is the right price.
     """
     if asset == account.reporting_currency:
         return Decimal(1)

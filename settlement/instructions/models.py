@@ -1,5 +1,7 @@
-"""The rules that keep a payment single and approved are also the database's, so no bug in Python
-can lift them.
+"""Instructions and their approvals, an account's controls, and the slots of its schedules.
+
+The database also enforces the rules that keep a payment single and approved, so that no bug in
+Python can lift them.
 """
 
 from datetime import datetime
@@ -198,7 +200,8 @@ class Instruction(models.Model):
                 IF NEW.state IN ('queued', 'sending') AND NEW.approvals_needed > (
                     SELECT count(*) FROM instructions_approval WHERE instruction_id = NEW.id
                     AND figures = NEW.figures AND approver_id IS DISTINCT FROM NEW.requested_by_id
-                ) THEN RAISE EXCEPTION 'the instruction lacks approval by someone other than its requester'; END IF;
+                ) THEN RAISE EXCEPTION 'the instruction lacks approval by someone \
+other than its requester'; END IF;
                 RETURN NEW;""",
             ),
         ]

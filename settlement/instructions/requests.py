@@ -52,8 +52,10 @@ def request_payment(
     asset: str,
     override_reason: str = "",
 ) -> Instruction:
-    """`override_reason` lifts the proof, funds and `possibly_paid` blockers that stand now, and no
-    later ones.
+    """Ask for one outgoing leg to be paid.
+
+    `override_reason` lifts the proof, funds and `possibly_paid` blockers that stand now. It does
+    not lift a blocker that appears later.
     """
     actor.require(Role.OPERATOR, account)
     batch = account.batches.filter(kraken_id=batch_id).first()
@@ -88,11 +90,9 @@ def submit(actor: Actor, draft: Instruction) -> Instruction:
         message = f"Instruction {busy.pk} ({busy.summary}) is {busy.get_state_display().lower()}."
         raise Conflict("subject_busy", message, instruction=busy.pk)
     review_request(draft)
-    draft.requested_by, draft.requested_at, draft.requester_hands = (
-        actor.user,
-        timezone.now(),
-        hands(actor),
-    )
+    draft.requested_by = actor.user
+    draft.requested_at = timezone.now()
+    draft.requester_hands = hands(actor)
     draft.expires_at = draft.expires_at or draft.requested_at + REQUEST_LASTS
     move(draft, Outcome(State.AWAITING_APPROVAL if draft.approvals_needed else State.QUEUED), actor)
     return draft

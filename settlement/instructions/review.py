@@ -1,4 +1,9 @@
-"""The one judgement that is made at the request, at each approval, and again just before sending."""
+"""Whether an instruction may be sent.
+
+The same review is made at the request, at each approval, and in the last look before sending (step
+4 in worker.py). It asks three things: whether the request has lapsed, whether a blocker stands that
+no override covers, and whether there is a warning that an approver has not seen.
+"""
 
 from datetime import timedelta
 
@@ -41,7 +46,7 @@ def review_request(draft: Instruction) -> None:
 
 
 def review(handler: Handler) -> Verdict:
-    """Raises Conflict unless the handler's instruction could be sent, once it has enough approvals."""
+    """Raise Conflict unless the instruction could be sent, once it has enough approvals."""
     instruction = handler.instruction
     if lapsed := lapse_of(instruction):
         raise lapsed
@@ -63,7 +68,7 @@ def review(handler: Handler) -> Verdict:
         )
         raise Lapsed("new_blocker", message, blockers=[blocker.code for blocker in new])
     refuse_if(blockers)
-    # The policy has seen no warning.
+    # Each approver must have seen every warning. An automatic payment has no approver to see any.
     for seen in [[]] if instruction.authority_id else [approval.warnings for approval in approvals]:
         if new := unseen(verdict.warnings, seen):
             message = f"A warning has appeared since it was approved. {in_words(new)}"
@@ -97,14 +102,12 @@ def lapse_of(instruction: Instruction) -> Lapsed | None:
 
 
 def _has_expired(instruction: Instruction, approvals: list[Approval]) -> bool:
-    """By today's policy too.
+    """Whether the request or an approval has expired, under the current policy as well.
 
-    An approval dated well into the future has no known age, so it has expired.
+    An approval that is dated well into the future has no known age, so it counts as expired.
     """
-    now, approval_lasts = (
-        timezone.now(),
-        timedelta(minutes=instruction.account.policy.approval_minutes),
-    )
+    now = timezone.now()
+    approval_lasts = timedelta(minutes=instruction.account.policy.approval_minutes)
     approved_at = (
         [instruction.requested_at]
         if instruction.authority_id
@@ -117,7 +120,5 @@ def _has_expired(instruction: Instruction, approvals: list[Approval]) -> bool:
 
 def _verdict(handler: Handler) -> Verdict:
     own = handler.verdict()
-    return Verdict(
-        list(dict.fromkeys([*account_blockers(handler.account), *own.blockers])),
-        own.warnings,
-    )
+    blockers = [*account_blockers(handler.account), *own.blockers]
+    return Verdict(list(dict.fromkeys(blockers)), own.warnings)

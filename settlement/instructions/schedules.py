@@ -95,8 +95,9 @@ def set_schedule(*, actor: Actor, account: Account, asset_kind: str, **values: A
 
 
 def _prepare_change(schedule: Schedule, now: datetime) -> list[Slot]:
-    """Record what has fallen due under the schedule as it stands, and return the slots that still
-    lack a batch.
+    """Record what has fallen due under the schedule as it stands.
+
+    Returns the slots that still lack a batch.
     """
     waiting = update_slots(schedule, now) if schedule.enabled else []
     keep_announced_deadlines(schedule, now)

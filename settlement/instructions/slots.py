@@ -15,7 +15,7 @@ from settlement.instructions.lifecycle import Outcome
 from settlement.instructions.models import UNFINISHED, UNSENT, Instruction, Slot, State
 
 NOT_RUNNING = "The service was not running."
-# a batch made this little before its cut-off is still that cut-off's batch
+# A batch that was made up to this long before its cut-off is still that cut-off's batch.
 CUT_OFF_MARGIN = timedelta(minutes=5)
 _CANCELLED_BY_HAND = ("cancelled", "restored")
 
@@ -107,8 +107,9 @@ def why_no_batch(slot: Slot) -> str:
 
 
 def undo_clock_step(schedule: Schedule, now: datetime) -> None:
-    """Forget what was decided while the clock ran ahead, so that those cut-offs are met when they
-    really come.
+    """Forget what was decided while the clock ran ahead.
+
+    Those cut-offs are then met when they really come.
 
     A clock that steps back looks the same from here. Kraken's own time on a batch tells the two
     apart: a cut-off whose window holds a batch keeps its slot, and so never gets a second batch.

@@ -25,10 +25,12 @@ from settlement.reconcile.checks.balances import being_withdrawn
 from settlement.reconcile.models import EntryLink, Kind
 from settlement.reconcile.rules.ledger_sums import moved_by, whole_movements
 
-# of the largest debits; each of the others is compared with the leg alone, and in the total
+# Only this many of the largest debits are tried in every combination. Each of the others is
+# compared with the leg alone, and as part of the total.
 MAX_COMBINED = 10
-MAX_WITHDRAWN = 10  # in a row
-# of a transfer's end; an older transfer explains no new debit by its amount
+MAX_WITHDRAWN = 10  # how many withdrawn batches in a row are looked back over
+# A transfer's debit is booked within this long of its end. An older transfer explains no new debit
+# by its amount.
 BOOKED_WITHIN = timedelta(hours=1)
 LEAST_SHARE_OF_LEG = Decimal("0.9")  # that a fall in the balance must reach to cast doubt
 # The ledger says where these transfers went, and it was not to Prime.
@@ -84,8 +86,9 @@ def transfers_since(batch: Batch, unmirrored: Sequence[LedgerEntry] = ()) -> lis
 
 
 def stray_debits(leg: Leg, transfers: Iterable[LedgerEntry]) -> list[Debit]:
-    """The unexplained debits of the leg's asset, largest first, among the entries that
-    `transfers_since` gives.
+    """The unexplained debits of the leg's asset, largest first.
+
+    `transfers` are the entries that `transfers_since` gives.
     """
     account = leg.batch.account
     debits = _by_reference(entry for entry in transfers if _could_pay(entry, leg))
@@ -101,7 +104,10 @@ def unbooked_falls(
     funds: Funds,
     unmirrored: Sequence[LedgerEntry] = (),
 ) -> dict[str, Decimal]:
-    """By asset, what has left Kraken's balance since the batch and has no ledger entry yet."""
+    """For each asset, how far Kraken's balance has fallen with no ledger entry yet.
+
+    Only the time since the batch became payable counts.
+    """
     if funds.read_at is None:
         return {}
     booked = booked_balances(
@@ -122,8 +128,9 @@ def could_be_payment(fall: Decimal, leg: Leg) -> bool:
 
 
 def unexplained_fall(leg: Leg, fall: Decimal, at: datetime) -> Debit | None:
-    """The fall in the balance as a debit, unless a pending withdrawal or another known movement
-    explains it.
+    """The fall in the balance as a debit, or None if something explains it.
+
+    A pending withdrawal or another known movement can explain a fall.
     """
     fall -= being_withdrawn(leg.batch.account, leg.asset, at)[0]
     debit = Debit(refid="balance", entry_ids=(), amount=fall, fee=Decimal(0))
@@ -135,7 +142,11 @@ def adding_up_to(
     amounts: Iterable[Decimal],
     tolerance: Decimal,
 ) -> list[Debit]:
-    """Every debit that comes to one of the amounts, alone or with others, before or after its fee."""
+    """Every debit that comes to one of the amounts, alone or together with other debits.
+
+    Fees may be counted or not. For example, debits of 60 and 40 both match an amount of 100, and so
+    does a debit of 99 with a fee of 1.
+    """
     largest = debits[:MAX_COMBINED]
     combined = [
         group for size in range(2, len(largest) + 1) for group in combinations(largest, size)
@@ -170,8 +181,10 @@ def _by_reference(entries: Iterable[LedgerEntry]) -> list[Debit]:
 
 
 def _unexplained_by_id(account: Account, debits: list[Debit]) -> list[Debit]:
-    """Only what was read from Kraken explains a debit, since any operator can upload a batch or an
-    entry.
+    """The debits whose reference no transfer, linked entry or movement names.
+
+    Only a record that was read from Kraken explains a debit, since any operator can upload a batch
+    or an entry.
     """
     refids = [debit.refid for debit in debits]
     of_krakens_legs = Q(leg__batch__account=account, leg__batch__read_at__isnull=False)
@@ -209,11 +222,10 @@ def _unexplained_by_amount(leg: Leg, debits: list[Debit]) -> list[Debit]:
 
 
 def _unbooked_amounts(leg: Leg) -> Iterator[tuple[Decimal, set[str]]]:
-    """What is known to have left in this asset, or to be leaving, and has no ledger entry tied to
-    it yet.
+    """The amounts of this asset that have left or are leaving, with no ledger entry tied to them.
 
-    Each amount comes with the references of debits that it cannot excuse, because those were there
-    before it.
+    Each amount comes with the references of the debits that it cannot excuse, because those debits
+    were there before it.
     """
     account = leg.batch.account
     sent = list(account.instructions.filter(_IN_FLIGHT, figures__asset=leg.asset))

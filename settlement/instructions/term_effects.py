@@ -1,4 +1,4 @@
-"""What a proposed change of an account's terms would do to the legs and the breaks that are open."""
+"""What a proposed change of an account's terms would do to its open legs and breaks."""
 
 from collections.abc import Iterator
 

@@ -1,5 +1,6 @@
-"""Following the transfer that an accepted payment began, until Kraken's reads or a person say how
-it ended.
+"""Following the transfer that an accepted payment began.
+
+The transfer is followed until Kraken's reads, or a person, say how it ended.
 """
 
 import json
@@ -134,8 +135,9 @@ def _said_failed(before: dict[str, Any], marks: dict[str, Any]) -> bool:
 
 
 def _infer_short_transfer(leg: Leg, payment: Instruction) -> bool:
-    """Where Kraken lists no transfers, the one new debit in the ledger tells how much a short
-    payment moved.
+    """Learn from the ledger how much a short payment moved, where Kraken lists no transfers.
+
+    This works only if the ledger has exactly one new debit.
     """
     debits = debits_since(leg, payment)
     if len(debits) != 1 or debits[0].amount == Decimal(payment.figures["outstanding"]):
@@ -166,13 +168,14 @@ def _infer_short_transfer(leg: Leg, payment: Instruction) -> bool:
 
 
 def _waited_enough(leg: Leg, payment: Instruction) -> bool:
-    """Reads can lag behind a write, so a person is asked only after a late enough read, or after
-    long without one.
+    """Whether it is time to ask a person.
+
+    Reads can lag behind a write. So a person is asked only after a late enough read, or after a
+    long time with no read.
     """
     assert payment.sent_at is not None
-    read_late = leg.batch.read_at and leg.batch.read_at - payment.sent_at >= timedelta(
-        seconds=settings.READ_BACK_SECONDS,
-    )
+    lag = timedelta(seconds=settings.READ_BACK_SECONDS)
+    read_late = leg.batch.read_at and leg.batch.read_at - payment.sent_at >= lag
     return bool(read_late) or abs(timezone.now() - payment.sent_at) >= UNREADABLE_FOR
 
 

@@ -86,8 +86,9 @@ class Handler(ABC):
         return ()
 
     def must_wait(self) -> bool:
-        """Whether the mirror already shows a blocker that passes by itself, so that reading Kraken
-        would be wasted.
+        """Whether the mirror already shows a blocker that will clear by itself.
+
+        Reading Kraken would then be wasted.
         """
         return False
 
@@ -99,10 +100,10 @@ class Handler(ABC):
         return False
 
     def warnings(self, decided: Iterable[Instruction] | None = None) -> list[Doubt]:
-        """If one person's word that an instruction failed was wrong, sending this one moves the
-        money twice.
+        """Warn if this repeats an instruction that failed only on a person's word.
 
-        A page of many instructions reads `decided_failures` once, and passes them in.
+        If that person was wrong, sending this instruction moves the money twice. A page of many
+        instructions reads `decided_failures` once, and passes them in as `decided`.
         """
         decided = decided_failures([self.account]) if decided is None else decided
         alike = [
@@ -128,8 +129,9 @@ class Handler(ABC):
         """Read into the mirror whatever `moved`, `blockers` and `baseline` look at."""
 
     def for_last_look(self, current: Instruction) -> "Handler":
-        """A handler for the instruction as it stands now, with whatever `refresh` read and did not
-        store.
+        """A handler for the instruction as it stands now.
+
+        The new handler must carry whatever `refresh` read and did not store.
         """
         return type(self)(current)
 
@@ -160,7 +162,10 @@ class Handler(ABC):
         """Runs in the transaction that brings the instruction to a final state."""
 
     def ask_person(self, detail: str) -> Outcome:
-        """For `read_back` to return where looking cannot settle it. Looking goes on, but slowly."""
+        """The outcome for `read_back` to return when reading Kraken cannot tell what happened.
+
+        A person is asked to decide. The worker goes on reading, but less often.
+        """
         return Outcome(State.UNKNOWN, NEEDS_PERSON, detail)
 
     def kraken(
@@ -193,11 +198,10 @@ class Handler(ABC):
         return timezone.now() - lead if abs(lead) > CLOCK_SLACK else timezone.now()
 
     def no_trace(self, read_at: datetime) -> Outcome | None:
-        """Note a read that showed no effect.
+        """Note a read that showed no effect of the write.
 
-        Enough of them, over time, mean that the write never arrived.
-
-        Kraken's clock must agree that the time has passed, because ours may have jumped forward.
+        Enough such reads, over time, mean that the write never arrived. Kraken's clock must agree
+        that the time has passed, because ours may have jumped forward.
         """
         instruction, wait = self.instruction, timedelta(seconds=settings.READ_BACK_SECONDS)
         if doubt := self.why_silence_proves_nothing():
@@ -220,8 +224,9 @@ class Handler(ABC):
         return None
 
     def why_silence_proves_nothing(self) -> str | None:
-        """Only a later nonce on the key that sent a write makes Kraken refuse it, should it still
-        be on its way.
+        """Why a write that has left no trace could still arrive, or None if it cannot.
+
+        Kraken refuses a late write only once it has seen a later nonce on the same key.
         """
         baseline = self.instruction.baseline
         sent_with = baseline.get("key") if isinstance(baseline, dict) else None
@@ -253,9 +258,8 @@ class Handler(ABC):
     def ask_person_after_wait(self, detail: str) -> Outcome | None:
         """Reads can lag behind a write, so they get their time before a person is asked."""
         assert self.instruction.sent_at is not None
-        waited = abs(timezone.now() - self.instruction.sent_at) >= timedelta(
-            seconds=settings.READ_BACK_SECONDS,
-        )
+        lag = timedelta(seconds=settings.READ_BACK_SECONDS)
+        waited = abs(timezone.now() - self.instruction.sent_at) >= lag
         return self.ask_person(detail) if waited else None
 
     def time_at_kraken(self) -> datetime:

@@ -131,7 +131,9 @@ class SettleLeg(Handler):
             self._unmirrored = [*self._unmirrored, *others]
 
     def _read_other_batches(self, kraken: Kraken) -> None:
-        """A new debit may be a colleague's payment of another batch, which that batch's next read
+        """Read the account's other open batches.
+
+        A new debit may be a colleague's payment of another batch, which a read of that batch
         explains.
         """
         readable = self.account.batches.open().filter(refusal="")

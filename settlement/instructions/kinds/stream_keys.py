@@ -1,5 +1,6 @@
-"""Having the service make its own Viewer user and stream key, so that connecting needs one pasted
-key.
+"""Having the service make its own Viewer user and stream key.
+
+A person then needs to paste only one key to connect an account.
 """
 
 from itertools import count

@@ -1,6 +1,4 @@
-"""What sending orders has in common on both venues: a deadline, a result for each, and looking them
-up.
-"""
+"""What Spot and Futures orders share: a deadline, a result for each order, and a look-up."""
 
 from abc import abstractmethod
 from collections.abc import Sequence

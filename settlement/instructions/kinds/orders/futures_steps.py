@@ -1,5 +1,6 @@
-"""The sends, edits and cancels of a Futures batch, checked against their markets and the account's
-limits.
+"""The sends, edits and cancels of a Futures batch.
+
+Each is checked against its market and against the account's limits.
 """
 
 from collections import defaultdict
@@ -93,7 +94,10 @@ def exposure(
     orders: dict[int, Send],
     appraisals: Sequence[guards.Appraisal],
 ) -> dict[str, Decimal]:
-    """Nothing is spent outright, so the whole exposure counts, in both of each contract's assets."""
+    """The whole exposure, counted in both of each contract's assets.
+
+    A Futures order spends nothing outright, so there is no smaller amount to count.
+    """
     names, quotes = names_for(account), quotes_for(account, orders)
     totals: defaultdict[str, Decimal] = defaultdict(Decimal)
     for send, worth in zip(orders.values(), appraisals, strict=True):

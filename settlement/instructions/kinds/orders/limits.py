@@ -1,6 +1,4 @@
-"""Holding an instruction's orders, on either venue, to the policy and to the worth that was
-approved.
-"""
+"""Holding Spot and Futures orders to the policy, and to the worth that was approved."""
 
 from abc import abstractmethod
 from collections.abc import Iterator

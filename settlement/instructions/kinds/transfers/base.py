@@ -137,8 +137,10 @@ class Transfer(Handler):
         return {}
 
     def baseline(self) -> dict[str, Any]:
-        """Also asks for a new read of the ledger, so that `read_back` can tell such a read from an
-        earlier one.
+        """The balance and the ledger's position before sending.
+
+        This also asks for a new read of the ledger, so that `read_back` can tell that read from an
+        earlier read.
         """
         balance, feed = self._balance()
         assert feed.complete_until is not None  # `refresh` has read the balances
@@ -217,8 +219,9 @@ class Transfer(Handler):
         return self.no_trace(read_at) if read_at > self.sent_at else None
 
     def shut_out_stalled_request(self) -> None:
-        """A later nonce on the key that sent it makes Kraken refuse a request that is still on its
-        way.
+        """Make Kraken refuse the request if it is still on its way.
+
+        Any call with a later nonce, on the key that sent the request, has that effect.
         """
         if self.instruction.first_read_at is None:
             with self.kraken(purpose=self.purpose) as kraken:
@@ -250,8 +253,9 @@ class Transfer(Handler):
         return self.hidden_by_key()
 
     def _other_awaits_entry(self, since: datetime) -> bool:
-        """Whether another transfer or a leg may have moved the balance, with no entry yet to say by
-        how much.
+        """Whether another transfer or a leg may have moved the balance by an unknown amount.
+
+        The amount is unknown until its ledger entry arrives.
         """
         in_doubt = Instruction.objects.filter(
             state__in=[State.SENDING, State.UNKNOWN],

@@ -92,8 +92,9 @@ class AccountTransfer(Transfer):
         return awaited
 
     def _connected(self) -> Account | None:
-        """Looked up afresh each time, because the subaccount may have been connected since the
-        request.
+        """The subaccount as an account of this service, if it is one.
+
+        It is looked up afresh each time, because it may have been connected since the request.
         """
         subaccount_id, _ = self._ids()
         return (
