@@ -17,8 +17,8 @@ from accounts.models import Account
 from kraken_gateway.names import split_suffix
 from settlement.batches.models import Batch, Leg, Transfer
 from settlement.funding.funds import Funds
-from settlement.funding.transfer_movements import CLOCK_SLACK
 from settlement.instructions.models import Instruction, State
+from settlement.jobs.queue import CLOCK_SLACK
 from settlement.mirror.latest_transfers import booked_balances
 from settlement.mirror.models import LedgerEntry
 from settlement.reconcile.checks.balances import being_withdrawn

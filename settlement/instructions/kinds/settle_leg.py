@@ -15,7 +15,6 @@ from settlement.batches.polling import read_batch
 from settlement.batches.proof import work_out
 from settlement.db import plain
 from settlement.funding.funds import funds_of
-from settlement.funding.transfer_movements import CLOCK_SLACK
 from settlement.instructions.blockers import Readiness, Verdict
 from settlement.instructions.doubts import unseen
 from settlement.instructions.kinds.base import Handler
@@ -30,7 +29,7 @@ from settlement.instructions.stray_debits import (
     unbooked_falls,
 )
 from settlement.instructions.transfer_status import debits_since, seen_running, transfer_marks
-from settlement.jobs.queue import wake
+from settlement.jobs.queue import CLOCK_SLACK, wake
 from settlement.mirror.balances import read_balances
 from settlement.mirror.connection import Kraken
 from settlement.mirror.feeds import feed_for, refusals_shown

@@ -26,12 +26,7 @@ from settlement.db import plain
 from settlement.funding.funds import funds_of
 from settlement.funding.models import AwaitedEntry
 from settlement.funding.subaccounts import account_behind
-from settlement.funding.transfer_movements import (
-    CLOCK_SLACK,
-    await_entry,
-    loose_entries,
-    match_entries,
-)
+from settlement.funding.transfer_movements import await_entry, loose_entries, match_entries
 from settlement.funding.valuation import read_quote, unit_value
 from settlement.instructions.blockers import Readiness
 from settlement.instructions.doubts import Doubt
@@ -39,7 +34,7 @@ from settlement.instructions.kinds.base import Handler
 from settlement.instructions.lifecycle import Outcome
 from settlement.instructions.limits import daily_blockers, shown, stale_blocker, under_policies
 from settlement.instructions.models import Instruction, State
-from settlement.jobs.queue import wake
+from settlement.jobs.queue import CLOCK_SLACK, wake
 from settlement.mirror.balances import read_balances
 from settlement.mirror.connection import Kraken, require_credential
 from settlement.mirror.feeds import ask_reread, feed_for
