@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from decimal import Decimal
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from accounts.terms import Terms
 from settlement.batches.statuses import LegStatus
@@ -39,6 +39,11 @@ class Net:
     unsided: set[str] = field(default_factory=set)
 
 
+def flow_of(row: Any) -> Flow:
+    """The flow of any row that has attributes with the names of a flow's fields."""
+    return Flow._make(getattr(row, name) for name in Flow._fields)
+
+
 def net_flows(flows: Iterable[Flow], terms: Terms) -> Net:
     """Money to the firm is positive."""
     net = Net()
@@ -66,9 +71,8 @@ def as_it_stood(versions: Sequence[Version], at: datetime) -> tuple[Version, boo
         stood, later = earlier[-1], versions[len(versions) - versions[::-1].index(earlier[-1]) :]
         return stood, not later or later[0].revision <= stood.revision + 1
     first = versions[0]
-    return first._replace(
-        status="confirmed",
-    ) if first.status == "cancelled" else first, first.revision == 0
+    stood = first._replace(status="confirmed") if first.status == "cancelled" else first
+    return stood, first.revision == 0
 
 
 def change_since(versions: Sequence[Version], at: datetime) -> str | None:

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from datetime import timedelta
+from datetime import datetime, timedelta
 from decimal import Decimal
 from itertools import groupby
-from typing import Any
+from typing import NamedTuple
 
 from django.conf import settings
 from django.db import transaction
@@ -15,20 +15,56 @@ from django.utils import timezone
 from accounts.locks import Lock, lock
 from accounts.terms import Terms
 from settlement.batches.models import Batch, Leg
-from settlement.batches.netting import Flow, Version, as_it_stood, leg_tolerance, net_flows
+from settlement.batches.netting import Flow, Version, as_it_stood, flow_of, leg_tolerance, net_flows
 from settlement.batches.statuses import LegStatus
-from settlement.db import fetch, stream
+from settlement.db import fetch_as, sql_file, stream_as
 from settlement.mirror.models import Source
 from settlement.mirror.reference import Precision, names_for
 
 CATCH_UP = timedelta(seconds=20)
 STREAM_BEHIND = "The trade stream has yet to catch up with this batch."
-# Kraken's batch bears out a Prime trade from the moment that it names the trade, before any run has
-# marked that.
-_HELD = """trade.trade_id = named.trade_id AND trade.account_id = %(account)s
-    AND (NOT trade.set_aside OR trade.source = 'prime')"""
-_NAMED = "batches_batchtrade named {join} mirror_trade trade ON " + _HELD
-_ORDINARY = "NOT trade.superseded AND trade.status = 'confirmed' AND trade.revised_at <= %(made)s"
+_CONDITIONS = {
+    # A stored row of a named trade. This does not leave out every trade that is set aside: Kraken's
+    # batch bears out a Prime trade as soon as it names the trade, before any run has marked that.
+    "held": """trade.trade_id = named.trade_id
+        AND trade.account_id = %(account)s
+        AND (NOT trade.set_aside OR trade.source = 'prime')""",
+    # An ordinary trade is confirmed, and has not changed since the batch was made.
+    "ordinary": """NOT trade.superseded
+        AND trade.status = 'confirmed'
+        AND trade.revised_at <= %(made)s""",
+}
+_SUM_ORDINARY_TRADES = sql_file(__file__, "sum_ordinary_trades")
+_UNUSUAL_TRADES = sql_file(__file__, "unusual_trades").format(**_CONDITIONS)
+
+
+class _TradeSum(NamedTuple):
+    trades: int
+    symbol: str
+    base: str
+    quote: str
+    side: str
+    fee_asset: str
+    quote_sized: bool
+    quantity: Decimal
+    amount: Decimal
+    fee: Decimal
+
+
+class _TradeVersion(NamedTuple):
+    trade_id: str
+    symbol: str  # this and the rest are None for a trade that we do not hold
+    revision: int
+    status: str
+    revised_at: datetime
+    base: str
+    quote: str
+    side: str
+    fee_asset: str
+    quote_sized: bool
+    quantity: Decimal
+    amount: Decimal
+    fee: Decimal
 
 
 @dataclass
@@ -106,8 +142,8 @@ def sum_trades(batch: Batch) -> Netted:
     """PostgreSQL sums the ordinary trades; the few others are looked at one by one."""
     sums = _ordinary_sums(batch)
     netted = Netted()
-    for _, symbol, *figures in sums:
-        _add(netted, batch, symbol, Flow(*figures))
+    for row in sums:
+        _add(netted, batch, row.symbol, flow_of(row))
     if not _is_whole(batch, sums):
         netted.ordinary = False
         for _, symbol, versions in unusual_trades(batch):
@@ -122,49 +158,40 @@ def sum_trades(batch: Batch) -> Netted:
     return netted
 
 
-def _ordinary_sums(batch: Batch) -> list[tuple[Any, ...]]:
-    """Most batches take just the trades since the last one, and those lie together.
+def _ordinary_sums(batch: Batch) -> list[_TradeSum]:
+    """Most batches take just the trades since the previous batch, and those lie together on disk.
 
-    Failing that, all are searched.
+    So that period is searched first. All trades are searched only if it lacks a named trade.
     """
-    sql = f"""SELECT count(*), symbol, base, quote, side, fee_asset, quote_sized, sum(quantity), sum(amount), sum(fee)
-        FROM {_NAMED.format(join="JOIN")} WHERE named.batch_id = %(batch)s AND {_ORDINARY} {{}}
-        GROUP BY symbol, base, quote, side, fee_asset, quote_sized"""
     earlier = batch.account.batches.filter(
         asset_kind=batch.asset_kind,
         created_at__lt=batch.created_at,
     )
-    params = _params(batch) | {
-        "since": earlier.aggregate(at=Max("created_at"))["at"] or "-infinity",
-    }
-    sums = fetch(sql.format("AND executed_at BETWEEN %(since)s AND %(made)s"), params)
-    return sums if _is_whole(batch, sums) else fetch(sql.format(""), params)
+    previous_batch_at = earlier.aggregate(at=Max("created_at"))["at"]
+    params = _params(batch) | {"since": previous_batch_at or "-infinity"}
+
+    def sum_over(period: str) -> list[_TradeSum]:
+        sql = _SUM_ORDINARY_TRADES.format(period=period, **_CONDITIONS)
+        return fetch_as(_TradeSum, sql, params)
+
+    sums = sum_over("AND executed_at BETWEEN %(since)s AND %(made)s")
+    return sums if _is_whole(batch, sums) else sum_over("")
 
 
-def _is_whole(batch: Batch, sums: list[tuple[Any, ...]]) -> bool:
-    return sum(count for count, *_ in sums) == (batch.named_count or 0)
+def _is_whole(batch: Batch, sums: list[_TradeSum]) -> bool:
+    return sum(row.trades for row in sums) == (batch.named_count or 0)
 
 
 def unusual_trades(batch: Batch) -> Iterator[tuple[str, str, list[Version]]]:
-    """Each named trade that is missing, pending, cancelled or since revised: its id, symbol and
-    versions.
+    """The id, symbol and versions of each named trade that is not ordinary.
+
+    Such a trade is missing, pending, cancelled, or revised since the batch was made.
     """
-    rows = stream(
-        f"""SELECT named.trade_id, symbol, revision, status, revised_at,
-            base, quote, side, fee_asset, quote_sized, quantity, amount, fee
-        FROM {_NAMED.format(join="LEFT JOIN")} WHERE named.batch_id = %(batch)s AND NOT EXISTS (
-            SELECT FROM mirror_trade trade
-            WHERE {_HELD} AND {_ORDINARY}
-        ) ORDER BY named.trade_id, version""",
-        _params(batch),
-    )
-    for trade_id, group in groupby(rows, key=lambda row: row[0]):
-        held = [row for row in group if row[1] is not None]
-        yield (
-            trade_id,
-            held[-1][1] if held else "",
-            [Version(row[2], row[3], row[4], Flow(*row[5:])) for row in held],
-        )
+    rows = stream_as(_TradeVersion, _UNUSUAL_TRADES, _params(batch))
+    for trade_id, group in groupby(rows, key=lambda row: row.trade_id):
+        held = [row for row in group if row.symbol is not None]
+        versions = [Version(row.revision, row.status, row.revised_at, flow_of(row)) for row in held]
+        yield trade_id, held[-1].symbol if held else "", versions
 
 
 def _add(netted: Netted, batch: Batch, symbol: str, flow: Flow) -> None:
@@ -178,30 +205,28 @@ def _add(netted: Netted, batch: Batch, symbol: str, flow: Flow) -> None:
 
 
 def _stream_behind(batch: Batch) -> bool:
-    """An amendment that Kraken netted may still be on its way: for seconds, or for the grace if the
-    stream is down.
+    """Whether an amendment that Kraken has netted may still be on its way to us.
+
+    That is so for some seconds after the batch is made, or for the grace if the stream is down.
     """
     account, age = batch.account, timezone.now() - batch.created_at
     if age >= max(CATCH_UP, timedelta(seconds=settings.GRACE_SECONDS)):
         return False
-    if not account.feeds.filter(
-        source=Source.PRIME_TRADES,
-        complete_until__lt=batch.created_at,
-    ).exists():
+    stream = account.feeds.filter(source=Source.PRIME_TRADES)
+    if not stream.filter(complete_until__lt=batch.created_at).exists():
         return False
     return age < CATCH_UP or account.jobs.filter(kind="mirror.prime", failures__gt=0).exists()
 
 
 def _obstacle(batch: Batch, netted: Netted) -> str:
+    """Why no leg of the batch can be worked out, or an empty string."""
     if batch.named_count is None:
         return "Kraken has not yet listed the batch's trades."
     if netted.missing:
         return f"We do not hold {netted.missing:,} of the batch's {batch.named_count:,} trades."
-    return (
-        f"Kraken's listing does not name the assets of {netted.unlisted_pair}."
-        if netted.unlisted_pair
-        else ""
-    )
+    if netted.unlisted_pair:
+        return f"Kraken's listing does not name the assets of {netted.unlisted_pair}."
+    return ""
 
 
 def _params(batch: Batch) -> dict[str, object]:

@@ -6,6 +6,7 @@ Only this reads the trades; everything else reads its result.
 import hashlib
 from collections import Counter, defaultdict
 from datetime import datetime
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 from django.db import transaction
@@ -15,8 +16,8 @@ from django.utils import timezone
 from accounts.locks import Lock, lock
 from accounts.models import Account
 from kraken_gateway.records import ASSET_KINDS
-from settlement.batches.netting import Flow, net_flows
-from settlement.db import fetch, plain
+from settlement.batches.netting import flow_of, net_flows
+from settlement.db import fetch, fetch_as, plain, sql_file
 from settlement.funding.models import Projection
 from settlement.mirror.models import Trade
 
@@ -28,18 +29,27 @@ _UNSIDED = (
     " set: {count:,}."
 )
 _UNNAMED = "Trades left out because Kraken's listing does not name their assets: {count:,}."
-# Once the stream has been read whole, every uploaded Prime trade that is in no batch is set aside.
+# Whether the stream of Prime trades has ever been read whole.
 _STREAMED = """EXISTS (
-    SELECT FROM mirror_feed WHERE account_id = %(account)s AND source = 'prime_trades' AND complete_until IS NOT NULL
+    SELECT FROM mirror_feed
+    WHERE account_id = %(account)s AND source = 'prime_trades' AND complete_until IS NOT NULL
 )"""
+_UNBATCHED_TRADES = sql_file(__file__, "unbatched_trades")
 
 
 class _Group(NamedTuple):
     trades: int
     oldest_at: datetime
     confirmed: bool
-    left_behind: bool
-    flow: Flow
+    left_behind: bool  # the latest batch was made after these trades, and did not take them
+    base: str
+    quote: str
+    side: str
+    fee_asset: str
+    quote_sized: bool
+    quantity: Decimal
+    amount: Decimal
+    fee: Decimal
 
 
 def latest_projection(account: Account, asset_kind: str) -> Projection | None:
@@ -47,12 +57,14 @@ def latest_projection(account: Account, asset_kind: str) -> Projection | None:
 
 
 def basis_of(account: Account, asset_kind: str) -> str:
-    """Changes whenever an old trade could have entered or left a batch, or would be netted
-    differently.
+    """A digest of what a projection rests on, besides the trades.
+
+    It changes whenever an old trade could have entered or left a batch, or would net differently.
     """
     [(batches, streamed)] = fetch(
         f"""SELECT md5(string_agg(id || ':' || trades_digest, ',' ORDER BY id)), {_STREAMED}
-        FROM batches_batch WHERE account_id = %(account)s AND asset_kind = %(kind)s AND NOT set_aside
+        FROM batches_batch
+        WHERE account_id = %(account)s AND asset_kind = %(kind)s AND NOT set_aside
             AND (withdrawn_at IS NULL OR named_count IS NOT NULL)""",
         {"account": account.pk, "kind": asset_kind},
     )
@@ -65,7 +77,7 @@ def basis_of(account: Account, asset_kind: str) -> str:
 def project(account: Account) -> None:
     """Bring the stored projections up to date."""
     with transaction.atomic():
-        # no load is under way, so none of them can yet appear below the mark
+        # With the lock held no load is under way, so no Prime trade can later get a lower id.
         lock(account, Lock.PRIME_TRADES)
         last_row = Trade.objects.aggregate(last=Max("id"))["last"] or 0
     with transaction.atomic():
@@ -75,24 +87,24 @@ def project(account: Account) -> None:
 
 
 def _project_kind(account: Account, asset_kind: str, last_row: int) -> None:
-    """All trades are searched only when the batches change; in between, only those from the oldest
-    loose one on.
+    """Bring the projection of one kind of asset up to date.
+
+    All trades are searched only when the basis has changed. Otherwise the search starts at the
+    oldest trade that is new or in no batch.
     """
     now, basis, since = timezone.now(), basis_of(account, asset_kind), None
     previous = latest_projection(account, asset_kind)
     if previous and previous.basis == basis:
         oldest_new = _oldest_new_trade(previous)
         if oldest_new is None:
-            previous.checked_at, previous.last_trade_row = (
-                now,
-                max(last_row, previous.last_trade_row),
-            )
+            previous.checked_at = now
+            previous.last_trade_row = max(last_row, previous.last_trade_row)
             previous.save(update_fields=["checked_at", "last_trade_row"])
             return
         since = min(oldest_new, previous.oldest_trade_at or oldest_new)
-    groups = _loose_trades(account, asset_kind, since)
-    counted = [group for group in groups if group.confirmed and group.flow.base]
-    nets = net_flows((group.flow for group in counted), account.terms).amounts
+    groups = _unbatched_trades(account, asset_kind, since)
+    counted = [group for group in groups if group.confirmed and group.base]
+    nets = net_flows((flow_of(group) for group in counted), account.terms).amounts
     account.projections.create(
         asset_kind=asset_kind,
         nets={asset: plain(amount) for asset, amount in nets.items()},
@@ -111,7 +123,8 @@ def _oldest_new_trade(previous: Projection) -> datetime | None:
     # minimum.
     [(_, oldest)] = fetch(
         """SELECT count(*), min(executed_at) FROM mirror_trade
-        WHERE id > %(row)s AND account_id = %(account)s AND source = 'prime' AND asset_kind = %(kind)s""",
+        WHERE id > %(row)s AND account_id = %(account)s
+            AND source = 'prime' AND asset_kind = %(kind)s""",
         {
             "row": previous.last_trade_row,
             "account": previous.account_id,
@@ -121,7 +134,7 @@ def _oldest_new_trade(previous: Projection) -> datetime | None:
     return oldest if isinstance(oldest, datetime) else None
 
 
-def _loose_trades(account: Account, asset_kind: str, since: datetime | None) -> list[_Group]:
+def _unbatched_trades(account: Account, asset_kind: str, since: datetime | None) -> list[_Group]:
     batches = account.batches.counted().filter(asset_kind=asset_kind, withdrawn_at=None)
     params: dict[str, Any] = {
         "account": account.pk,
@@ -131,35 +144,25 @@ def _loose_trades(account: Account, asset_kind: str, since: datetime | None) -> 
         # A batch whose trades Kraken has yet to list is taken to hold all that came before it.
         "last_unlisted": batches.filter(named_count=None).aggregate(at=Max("created_at"))["at"],
     }
-    rows = fetch(
-        f"""SELECT count(*), min(executed_at), status = 'confirmed' AS confirmed,
-            coalesce(revised_at < %(last_batch)s, false) AS left_behind,
-            base, quote, side, fee_asset, quote_sized, sum(quantity), sum(amount), sum(fee)
-        FROM mirror_trade trade
-        WHERE account_id = %(account)s AND source = 'prime' AND asset_kind = %(kind)s
-            AND NOT superseded AND NOT (from_file AND {_STREAMED}) AND status <> 'cancelled'
-            {"AND executed_at >= %(since)s" if since else ""}
-            {"AND executed_at > %(last_unlisted)s" if params["last_unlisted"] else ""}
-            AND NOT EXISTS (
-                SELECT FROM batches_batchtrade WHERE account_id = %(account)s AND trade_id = trade.trade_id
-                AND NOT set_aside
-            )
-        GROUP BY confirmed, left_behind, base, quote, side, fee_asset, quote_sized""",
-        params,
-    )
-    return [_Group(row[0], row[1], row[2], row[3], Flow(*row[4:])) for row in rows]
+    period = []
+    if since:
+        period.append("AND executed_at >= %(since)s")
+    if params["last_unlisted"]:
+        period.append("AND executed_at > %(last_unlisted)s")
+    sql = _UNBATCHED_TRADES.format(streamed=_STREAMED, period=" ".join(period))
+    return fetch_as(_Group, sql, params)
 
 
 def _doubts(groups: list[_Group], *, sides_known: bool) -> dict[str, list[str]]:
     counts: Counter[tuple[str, str]] = Counter()
     for group in groups:
         applies = {
-            _UNNAMED: not group.flow.base,
+            _UNNAMED: not group.base,
             _PENDING: not group.confirmed,
             _LEFT_BEHIND: group.confirmed and group.left_behind,
-            _UNSIDED: group.confirmed and group.flow.quote_sized and not sides_known,
+            _UNSIDED: group.confirmed and group.quote_sized and not sides_known,
         }
-        for asset in (group.flow.base, group.flow.quote) if group.flow.base else (EVERY_ASSET,):
+        for asset in (group.base, group.quote) if group.base else (EVERY_ASSET,):
             counts.update(
                 {(asset, sentence): group.trades for sentence, holds in applies.items() if holds},
             )

@@ -8,7 +8,7 @@ from django.db import transaction
 from django.utils import timezone
 
 from accounts.models import Account
-from settlement.db import execute, fetch
+from settlement.db import execute, fetch, sql_file
 from settlement.jobs.registry import kinds
 
 logger = logging.getLogger(__name__)
@@ -23,20 +23,14 @@ RUNNING_JOBS = """
     WHERE locktype = 'advisory' AND granted AND objsubid = 2 AND classid = hashtext('job')::oid
     AND database = (SELECT oid FROM pg_database WHERE datname = current_database())
 """
+_ENROL = sql_file(__file__, "enrol")
+_SWEEP = sql_file(__file__, "sweep").format(running_jobs=RUNNING_JOBS)
 
 
 def enrol() -> None:
-    """Give every account the jobs that it lacks.
-
-    Rows go in in one order, so that two callers cannot deadlock.
-    """
+    """Give every account the jobs that it lacks."""
     execute(
-        """INSERT INTO jobs_job (kind, account_id, due_at, wakes, failures, error)
-        SELECT kind, account_id, %(now)s, 0, 0, '' FROM (
-            SELECT unnest(%(each)s::text[]), id FROM accounts_account UNION ALL SELECT unnest(%(once)s::text[]), NULL
-        ) wanted (kind, account_id)
-        EXCEPT SELECT kind, account_id, %(now)s, 0, 0, '' FROM jobs_job
-        ORDER BY 1, 2 ON CONFLICT DO NOTHING""",
+        _ENROL,
         {
             "now": timezone.now(),
             "each": [name for name, kind in kinds().items() if kind.per_account],
@@ -57,15 +51,8 @@ def wake(account: Account | None, *names: str) -> None:
 def sweep() -> None:
     """Send a message for each due job that has had none lately, and that nobody is running."""
     now = timezone.now()
-    due = fetch(
-        f"""UPDATE jobs_job SET sent_at = %(now)s WHERE id IN (
-            SELECT id FROM jobs_job WHERE (due_at <= %(now)s OR started_at > %(ahead)s)
-            AND (sent_at IS NULL OR sent_at < %(stale)s OR sent_at > %(ahead)s)
-            AND id NOT IN ({RUNNING_JOBS}) ORDER BY due_at LIMIT 1000 FOR UPDATE SKIP LOCKED
-        ) RETURNING id, kind""",
-        {"now": now, "stale": now - RESEND_AFTER, "ahead": now + CLOCK_SLACK},
-    )
-    send(due)
+    params = {"now": now, "stale": now - RESEND_AFTER, "ahead": now + CLOCK_SLACK}
+    send(fetch(_SWEEP, params))
 
 
 def send(jobs: list[tuple[int, str]]) -> None:

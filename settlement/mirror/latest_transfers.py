@@ -4,13 +4,14 @@ from collections import defaultdict
 from collections.abc import Sequence
 from datetime import datetime, timedelta
 from decimal import Decimal
+from typing import NamedTuple
 
 from django.utils import timezone
 
 from accounts.models import Account
 from kraken_gateway.names import funds_asset, funds_names
 from kraken_gateway.records import MAIN_WALLET
-from settlement.db import fetch
+from settlement.db import fetch_as, sql_file
 from settlement.mirror.balances import latest_balances
 from settlement.mirror.connection import Kraken
 from settlement.mirror.feeds import ask_reread
@@ -18,34 +19,22 @@ from settlement.mirror.models import LedgerEntry, Source
 from settlement.mirror.reference import names_for
 
 MAX_PAGES = 3  # newest first; polling has had time for anything older
-# Where an asset's ledger starts after `since`, its first entry sets the opening. Relies on the
-# index entry_by_chain.
-_BOOKED = """
-    WITH entries AS NOT MATERIALIZED (
-        SELECT * FROM mirror_ledgerentry WHERE account_id = %(account)s AND wallet = %(wallet)s AND NOT from_file
-    )
-    SELECT asset, coalesce(
-        (SELECT balance FROM entries WHERE asset = chain.asset AND time < %(since)s
-            ORDER BY time DESC, position DESC, id DESC LIMIT 1),
-        (SELECT balance - amount + fee FROM entries WHERE asset = chain.asset ORDER BY time, position, id LIMIT 1)
-    ) + (
-        SELECT coalesce(sum(amount - fee), 0) FROM entries
-        WHERE asset = chain.asset AND time BETWEEN %(since)s AND %(at)s AND entry_id <> ALL(%(left_out)s)
-    ) AS balance
-    FROM mirror_chain chain WHERE account_id = %(account)s AND wallet = %(wallet)s
-"""
+_BOOKED_BALANCES = sql_file(__file__, "booked_balances")
+
+
+class _BookedBalance(NamedTuple):
+    asset: str
+    balance: Decimal | None  # None if Kraken has sent no entry with a balance to start from
 
 
 def ledger_reaches_balance(account: Account, asset: str) -> bool:
-    """Whether the mirror's last entries in the asset end at Kraken's balance, so that no later
-    entry is on its way.
+    """Whether the mirror's last entries in the asset end at Kraken's balance.
+
+    If they do, no later entry is on its way.
     """
     names, balances = funds_names(asset), latest_balances(account)
-    entries = account.ledger_entries.filter(wallet=MAIN_WALLET, from_file=False).order_by(
-        "-time",
-        "-position",
-        "-id",
-    )
+    entries = account.ledger_entries.filter(wallet=MAIN_WALLET, from_file=False)
+    entries = entries.order_by("-time", "-position", "-id")
     booked = sum(
         entries.filter(asset=name).values_list("balance", flat=True).first() or 0 for name in names
     )
@@ -59,8 +48,7 @@ def booked_balances(
     at: datetime,
     unmirrored: Sequence[LedgerEntry] = (),
 ) -> dict[str, Decimal]:
-    """For each asset that has a ledger, its balance at `since` plus every entry from then until
-    `at`.
+    """For each asset with a ledger, its balance at `since` plus every entry until `at`.
 
     The entries are added up, because the last entry's own balance would hide a missing entry before
     it.
@@ -68,12 +56,10 @@ def booked_balances(
     fresh = [entry for entry in unmirrored if since <= entry.time <= at]
     params = {"account": account.pk, "wallet": MAIN_WALLET, "since": since, "at": at}
     booked: defaultdict[str, Decimal] = defaultdict(Decimal)
-    for asset, balance in fetch(
-        _BOOKED,
-        params | {"left_out": [entry.entry_id for entry in fresh]},
-    ):
-        if balance is not None:
-            booked[funds_asset(asset)] += balance
+    left_out = [entry.entry_id for entry in fresh]
+    for row in fetch_as(_BookedBalance, _BOOKED_BALANCES, params | {"left_out": left_out}):
+        if row.balance is not None:
+            booked[funds_asset(row.asset)] += row.balance
     for entry in fresh:
         if funds_asset(entry.asset) in booked:
             booked[funds_asset(entry.asset)] += entry.amount - entry.fee
@@ -87,9 +73,10 @@ def read_entries(
     *,
     of_type: str | None = None,
 ) -> list[LedgerEntry]:
-    """The entries are not stored here, because storing would wait for any import of the ledger.
+    """Read the ledger's entries since that time straight from Kraken.
 
-    Polling stores them.
+    The entries are left for polling to store, because storing would wait for any import of the
+    ledger.
     """
     names, found, cursor = names_for(account), [], None
     end = max(timezone.now(), since) + timedelta(days=1)  # our clock may be behind Kraken's

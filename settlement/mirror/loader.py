@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from functools import cache
 from itertools import islice
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import msgspec
 from django.db import transaction
@@ -15,7 +15,17 @@ from accounts.locks import Lock, lock
 from accounts.models import Account
 from kraken_gateway import records
 from kraken_gateway.names import Names
-from settlement.db import Params, analyze_after, copy_rows, execute, fetch, fetch_during, stage
+from settlement.db import (
+    Params,
+    analyze_after,
+    copy_rows,
+    execute,
+    fetch,
+    fetch_as,
+    fetch_during,
+    sql_file,
+    stage,
+)
 from settlement.mirror import precedence, set_aside
 from settlement.mirror.changes import MAX_KEYS, record_changes
 from settlement.mirror.evidence import keep_reply
@@ -26,12 +36,54 @@ R = TypeVar("R")
 PART_ROWS = 10_000
 # Kraken may change a status without raising the revision. Unknown statuses rank 1.
 _STATUS_RANK = {"pending": -1, "confirmed": 0, "cancelled": 2}
-_TRADE_COLUMNS = """source text, trade_id text COLLATE "C", revision int, version bigint, status text,
-    order_id text, symbol text, market text, base text, quote text, asset_kind text, side text, quantity numeric,
-    price numeric, amount numeric, fee numeric, fee_asset text, margin bool, quote_sized bool,
-    executed_at timestamptz, revised_at timestamptz, extra jsonb"""
-_ENTRY_COLUMNS = """entry_id text COLLATE "C", refid text, time timestamptz, position int, type text, subtype text,
-    aclass text, raw_asset text, asset text, wallet text, amount numeric, fee numeric, balance numeric, extra jsonb"""
+_INSERT_NEW_ROWS = sql_file(__file__, "insert_new_rows")
+_SUPERSEDE_TRADES = sql_file(__file__, "supersede_trades")
+_KEEP_CONFLICTS = sql_file(__file__, "keep_conflicts")
+_STORE_CHAINS = sql_file(__file__, "store_chains")
+
+
+@dataclass(frozen=True)
+class _Table:
+    """A table of the mirror, and the temporary table through which it is loaded."""
+
+    name: str
+    staged: str
+    key: str  # the column with Kraken's id
+    same_record: str  # the columns that tell one stored row from another
+    in_view: str  # the condition under which an uploaded row starts out set aside
+    columns: str  # of the temporary table
+
+    @property
+    def column_names(self) -> list[str]:
+        return [column.split()[0] for column in self.columns.split(",")]
+
+
+_TRADES = _Table(
+    name="mirror_trade",
+    staged="staged_trade",
+    key="trade_id",
+    same_record="trade_id, version",
+    in_view=set_aside.TRADE_IN_VIEW,
+    columns="""source text, trade_id text COLLATE "C", revision int, version bigint, status text,
+        order_id text, symbol text, market text, base text, quote text, asset_kind text, side text,
+        quantity numeric, price numeric, amount numeric, fee numeric, fee_asset text, margin bool,
+        quote_sized bool, executed_at timestamptz, revised_at timestamptz, extra jsonb""",
+)
+_ENTRIES = _Table(
+    name="mirror_ledgerentry",
+    staged="staged_entry",
+    key="entry_id",
+    same_record="entry_id",
+    in_view=set_aside.ENTRY_IN_VIEW,
+    columns="""entry_id text COLLATE "C", refid text, time timestamptz, position int, type text,
+        subtype text, aclass text, raw_asset text, asset text, wallet text, amount numeric,
+        fee numeric, balance numeric, extra jsonb""",
+)
+
+
+class _Inserted(NamedTuple):
+    added: int
+    keys: list[str]
 
 
 @dataclass(frozen=True)
@@ -75,8 +127,8 @@ def store_trades(
     for source in sorted({row[0] for row in first}):
         lock(account, Lock.PRIME_TRADES if source == "prime" else Lock.SPOT_TRADES)
     if len(first) < PART_ROWS:
-        read = stage("staged_trade", _TRADE_COLUMNS, first)
-        added, keys = _insert("mirror_trade", "staged_trade", _TRADE_COLUMNS, "trade_id", params)
+        read = stage(_TRADES.staged, _TRADES.columns, first)
+        added, keys = _insert(_TRADES, params)
     else:
         read, added, keys = _insert_in_parts(first, rows, params)
     conflicts = 0
@@ -86,35 +138,15 @@ def store_trades(
         if from_file:
             added -= dropped
         else:  # a file's row may have stood in the place of Kraken's
-            more, more_keys = _insert(
-                "mirror_trade",
-                "staged_trade",
-                _TRADE_COLUMNS,
-                "trade_id",
-                params,
-            )
-            added, keys = (
-                added + more,
-                None if keys is None or more_keys is None else keys | more_keys,
-            )
+            more, more_keys = _insert(_TRADES, params)
+            added += more
+            keys = None if keys is None or more_keys is None else keys | more_keys
     if added:
-        execute(
-            """UPDATE mirror_trade old SET superseded = true
-            WHERE old.account_id = %(account)s AND NOT old.superseded AND old.trade_id IN (
-                SELECT trade_id FROM mirror_trade JOIN staged_trade USING (trade_id)
-                WHERE account_id = %(account)s AND mirror_trade.version <> 0
-            ) AND old.version < (
-                SELECT max(version) FROM mirror_trade WHERE account_id = %(account)s AND trade_id = old.trade_id
-            )""",
-            params,
-        )
+        execute(_SUPERSEDE_TRADES, params)
     if added < read:
         figures = ("market", "side", "quantity", "price", "amount", "fee", "fee_asset")
         differs = " OR ".join(precedence.TRADES.differs[name] for name in figures)
-        pairs = (
-            f"staged_trade new JOIN mirror_trade old USING (trade_id, version) WHERE ({differs})"
-        )
-        conflicts += _keep_conflicts("trade_id", figures, pairs, params)
+        conflicts += _keep_conflicts(_TRADES, figures, differs, params)
     if from_file and added:
         set_aside.review_trades(account, keys)
     if from_file and (added or conflicts):
@@ -122,12 +154,8 @@ def store_trades(
     if conflicts or met:
         record_changes(account, Change.Topic.CONFLICT)
     record_changes(account, Change.Topic.TRADE, keys)
-    return Loaded(
-        read,
-        added,
-        conflicts,
-        *fetch("SELECT min(executed_at), max(executed_at) FROM staged_trade")[0],
-    )
+    [(first_time, last_time)] = fetch("SELECT min(executed_at), max(executed_at) FROM staged_trade")
+    return Loaded(read, added, conflicts, first_time, last_time)
 
 
 @transaction.atomic
@@ -138,43 +166,32 @@ def store_entries(
     *,
     from_file: bool = False,
 ) -> Loaded:
-    read = stage("staged_entry", _ENTRY_COLUMNS, _entry_rows(entries, names_for(account)))
+    read = stage(_ENTRIES.staged, _ENTRIES.columns, _entry_rows(entries, names_for(account)))
     lock(account, Lock.LEDGER)
+    # If time falls as the position rises, the file or reply lists its newest entry first.
     [(first_time, last_time, newest_first)] = fetch(
-        (
-            "SELECT min(time), max(time), covar_pop(position, date_part('epoch',"
-            " time)) < 0 FROM staged_entry"
-        ),
+        """SELECT min(time), max(time), covar_pop(position, date_part('epoch', time)) < 0
+        FROM staged_entry""",
     )
     params = _params(account, evidence, from_file)
-    added, keys = _insert(
-        "mirror_ledgerentry",
-        "staged_entry",
-        _ENTRY_COLUMNS,
-        "entry_id",
-        params,
-        newest_first,
-    )
+    added, keys = _insert(_ENTRIES, params, newest_first=newest_first)
     conflicts, moved = 0, False
     if added < read:
         if precedence.meets_other_side(precedence.ENTRIES, "staged_entry", params):
             conflicts = precedence.keep_file_conflicts(precedence.ENTRIES, "staged_entry", params)
             if not from_file:
                 replaced, moved = precedence.replace_outranked_entries(
-                    _names(_ENTRY_COLUMNS),
+                    _ENTRIES.column_names,
                     newest_first,
                     params,
                 )
                 added, keys = added + len(replaced), None if keys is None else keys | replaced
-        differs = "old.amount <> new.amount OR old.fee <> new.fee OR old.balance <> new.balance"
-        pairs = f"""staged_entry new JOIN mirror_ledgerentry old USING (entry_id)
-            WHERE ({differs} OR {precedence.ENTRIES.differs["asset"]})"""
-        conflicts += _keep_conflicts(
-            "entry_id",
-            ("asset", "refid", "amount", "fee", "balance"),
-            pairs,
-            params,
+        figures = ("asset", "refid", "amount", "fee", "balance")
+        differs = (
+            "old.amount <> new.amount OR old.fee <> new.fee OR old.balance <> new.balance"
+            f" OR {precedence.ENTRIES.differs['asset']}"
         )
+        conflicts += _keep_conflicts(_ENTRIES, figures, differs, params)
     if from_file and added:
         set_aside.review_entries(account, keys)
     rescaled = _store_chains(params)
@@ -195,22 +212,13 @@ def _store_chains(params: Params) -> bool:
     """
     # A file's entry must not begin a chain of its own if Kraken has sent that entry, or if it is
     # set aside.
-    stored = """WHERE EXISTS (
-        SELECT FROM mirror_ledgerentry WHERE account_id = %(account)s AND asset = shown.asset AND wallet = shown.wallet
-        AND NOT set_aside
+    only_counted = """WHERE EXISTS (
+        SELECT FROM mirror_ledgerentry
+        WHERE account_id = %(account)s AND asset = shown.asset AND wallet = shown.wallet
+            AND NOT set_aside
     )"""
-    changed = execute(
-        f"""INSERT INTO mirror_chain AS chain (account_id, from_file, asset, wallet, shown_decimals)
-        SELECT %(account)s, %(from_file)s, shown.* FROM (
-            SELECT asset, wallet, max(greatest(scale(amount), scale(fee), scale(balance)))
-            FROM staged_entry GROUP BY asset, wallet
-        ) shown {stored if params["from_file"] else ""}
-        ON CONFLICT (account_id, asset, wallet) DO UPDATE
-        SET shown_decimals = excluded.shown_decimals, from_file = excluded.from_file
-        WHERE (NOT excluded.from_file, excluded.shown_decimals) > (NOT chain.from_file, chain.shown_decimals)""",
-        params,
-    )
-    return bool(changed)
+    sql = _STORE_CHAINS.format(only_counted=only_counted if params["from_file"] else "")
+    return bool(execute(sql, params))
 
 
 def _trade_rows(trades: Iterable[records.Trade], names: Names) -> Iterator[tuple[Any, ...]]:
@@ -221,49 +229,49 @@ def _trade_rows(trades: Iterable[records.Trade], names: Names) -> Iterator[tuple
         base, quote = names.pair(symbol) or ("", "")
         return names.market(symbol), base, quote, names.kind(base)
 
-    for t in trades:
-        version = t.revision * 4 + _STATUS_RANK.get(t.status, 1)
+    for trade in trades:
+        version = trade.revision * 4 + _STATUS_RANK.get(trade.status, 1)
         yield (
-            t.source,
-            t.trade_id,
-            t.revision,
+            trade.source,
+            trade.trade_id,
+            trade.revision,
             version,
-            t.status,
-            t.order_id,
-            t.symbol,
-            *market(t.symbol),
-            t.side,
-            t.quantity,
-            t.price,
-            t.amount,
-            t.fee,
-            asset(t.fee_asset),
-            t.margin,
-            t.quote_sized,
-            t.executed_at,
-            t.revised_at,
-            _json(t.extra),
+            trade.status,
+            trade.order_id,
+            trade.symbol,
+            *market(trade.symbol),
+            trade.side,
+            trade.quantity,
+            trade.price,
+            trade.amount,
+            trade.fee,
+            asset(trade.fee_asset),
+            trade.margin,
+            trade.quote_sized,
+            trade.executed_at,
+            trade.revised_at,
+            _json(trade.extra),
         )
 
 
 def _entry_rows(entries: Iterable[records.LedgerEntry], names: Names) -> Iterator[tuple[Any, ...]]:
     asset = cache(names.asset)
-    for position, e in enumerate(entries):
+    for position, entry in enumerate(entries):
         yield (
-            e.entry_id,
-            e.refid,
-            e.time,
+            entry.entry_id,
+            entry.refid,
+            entry.time,
             position,
-            e.type,
-            e.subtype,
-            e.aclass,
-            e.asset,
-            asset(e.asset),
-            e.wallet,
-            e.amount,
-            e.fee,
-            e.balance,
-            _json(e.extra),
+            entry.type,
+            entry.subtype,
+            entry.aclass,
+            entry.asset,
+            asset(entry.asset),
+            entry.wallet,
+            entry.amount,
+            entry.fee,
+            entry.balance,
+            _json(entry.extra),
         )
 
 
@@ -272,17 +280,16 @@ def _json(extra: records.Extra) -> str | None:
 
 
 def _insert(
-    table: str,
-    staged: str,
-    columns: str,
-    key: str,
+    table: _Table,
     params: Params,
+    *,
     newest_first: bool = False,
 ) -> tuple[int, set[str] | None]:
-    """Returns how many rows were new, and their keys unless there are too many to be worth listing."""
-    [(added, keys)] = fetch(f"WITH {_insertion(table, staged, columns, key, newest_first)}", params)
-    analyze_after(added, table)
-    return added, set(keys) if added <= MAX_KEYS else None
+    """Returns how many staged rows were new, and their keys unless there are too many to list."""
+    sql = _insertion(table, table.staged, newest_first=newest_first)
+    [inserted] = fetch_as(_Inserted, sql, params)
+    analyze_after(inserted.added, table.name)
+    return inserted.added, set(inserted.keys) if inserted.added <= MAX_KEYS else None
 
 
 def _insert_in_parts(
@@ -290,15 +297,17 @@ def _insert_in_parts(
     rest: Iterator[tuple[Any, ...]],
     params: Params,
 ) -> tuple[int, int, set[str] | None]:
-    """Reading trades costs about what inserting them does, so each part is read while the last is
-    inserted.
+    """Read each part of a long load while PostgreSQL inserts the part before it.
+
+    Reading trades costs about as much as inserting them. Returns how many were read, how many were
+    new, and the keys of the new ones unless there are too many to list.
     """
-    stage("staged_trade", _TRADE_COLUMNS, ())
-    sql = f"""WITH whole AS (INSERT INTO staged_trade TABLE staged_part),
-        {_insertion("mirror_trade", "staged_part", _TRADE_COLUMNS, "trade_id")}"""
+    stage(_TRADES.staged, _TRADES.columns, ())
+    keep_whole_load = "whole AS (INSERT INTO staged_trade TABLE staged_part),"
+    sql = _insertion(_TRADES, "staged_part", first_step=keep_whole_load)
     read, added, keys = 0, 0, set()
     while part:
-        stage("staged_part", _TRADE_COLUMNS, ())
+        stage("staged_part", _TRADES.columns, ())
         read += copy_rows("staged_part", part)
         part, [(new, new_keys)] = fetch_during(lambda: list(islice(rest, PART_ROWS)), sql, params)
         added += new
@@ -309,28 +318,38 @@ def _insert_in_parts(
     return read, added, keys if added <= MAX_KEYS else None
 
 
-def _insertion(table: str, staged: str, columns: str, key: str, newest_first: bool = False) -> str:
-    """The rest of a WITH statement."""
-    names = ", ".join(_names(columns))
-    values = names.replace("position", "-position") if newest_first else names
-    in_view = set_aside.TRADE_IN_VIEW if table == "mirror_trade" else set_aside.ENTRY_IN_VIEW
-    return f"""added AS (
-        INSERT INTO {table} (account_id, evidence_id, from_file, set_aside, {names})
-        SELECT %(account)s, %(evidence)s, %(from_file)s, {in_view}, {values} FROM {staged}
-        ON CONFLICT DO NOTHING RETURNING {key}
-    ) SELECT count(*), ARRAY(SELECT {key} FROM added LIMIT {MAX_KEYS}) FROM added"""
-
-
-def _keep_conflicts(key: str, figures: tuple[str, ...], pairs: str, params: Params) -> int:
-    """Between two rows of one rank, both Kraken's or both from files, the first counts."""
-    kept, offered = precedence.figures_of("old", figures), precedence.figures_of("new", figures)
-    return execute(
-        f"""INSERT INTO mirror_recordconflict
-            (account_id, evidence_id, from_file, record_id, kept, offered, digest, seen_at)
-        SELECT %(account)s, %(evidence)s, %(from_file)s, {key}, {kept}, {offered}, md5({offered}::text), %(now)s
-        FROM {pairs} AND old.account_id = %(account)s AND old.from_file = %(from_file)s ON CONFLICT DO NOTHING""",
-        params,
+def _insertion(
+    table: _Table,
+    staged: str,
+    *,
+    first_step: str = "",
+    newest_first: bool = False,
+) -> str:
+    names = ", ".join(table.column_names)
+    return _INSERT_NEW_ROWS.format(
+        first_step=first_step,
+        table=table.name,
+        staged=staged,
+        key=table.key,
+        in_view=table.in_view,
+        names=names,
+        values=names.replace("position", "-position") if newest_first else names,
+        max_keys=MAX_KEYS,
     )
+
+
+def _keep_conflicts(table: _Table, figures: tuple[str, ...], differs: str, params: Params) -> int:
+    """Between two rows of one rank, both Kraken's or both from files, the first counts."""
+    sql = _KEEP_CONFLICTS.format(
+        table=table.name,
+        staged=table.staged,
+        key=table.key,
+        same_record=table.same_record,
+        differs=differs,
+        kept=precedence.figures_of("old", figures),
+        offered=precedence.figures_of("new", figures),
+    )
+    return execute(sql, params)
 
 
 def _params(account: Account, evidence: Evidence, from_file: bool) -> Params:
@@ -342,7 +361,3 @@ def _params(account: Account, evidence: Evidence, from_file: bool) -> Params:
         "now": timezone.now(),
         **views,
     }
-
-
-def _names(columns: str) -> list[str]:
-    return [column.split()[0] for column in columns.split(",")]

@@ -5,18 +5,19 @@ between them. Once Kraken has sent a trade or a ledger entry, a file's row for t
 whichever came first. The import still holds the file, and a row that disagrees with Kraken is also
 kept as a `RecordConflict`.
 
-In the SQL below, `old` is the row that counts and `new` is the row that is compared with it.
+In this module's SQL, `old` is the row that counts and `new` is the row that is compared with it.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from typing import NamedTuple
 
 from django.db import transaction
 from django.db.models import Min, QuerySet
 
 from accounts.models import Account
-from settlement.db import Params, execute, fetch
+from settlement.db import Params, execute, fetch, fetch_as, sql_file
 from settlement.mirror.feeds import ask_reread
 from settlement.mirror.models import LedgerEntry, Source, Trade
 from settlement.mirror.set_aside import drop_empty_chains
@@ -25,12 +26,26 @@ from settlement.mirror.set_aside import drop_empty_chains
 # finished.
 MAX_ROWS_REREAD = 5000
 REREAD_MARGIN = timedelta(minutes=1)
+_KEEP_FILE_CONFLICTS = sql_file(__file__, "keep_file_conflicts")
+_REPLACE_OUTRANKED_ENTRIES = sql_file(__file__, "replace_outranked_entries")
+_FIRST_TRADES_TO_REREAD = sql_file(__file__, "first_trades_to_reread")
+
+
+class _Replaced(NamedTuple):
+    entry_id: str
+    moved: bool  # to another time, chain, reference or type
+
+
+class _FirstTrade(NamedTuple):
+    source: str
+    executed_at: datetime
 
 
 def beyond_precision(column: str) -> str:
-    """Exports and replies round a figure differently.
+    """A condition: the column's two figures differ by more than rounding can explain.
 
-    Under four decimals, a short figure is exact, not rounded.
+    Exports and replies round differently, so 0.12346 agrees with 0.123456. A figure with fewer than
+    four decimals is read as if it had four, so 0.12 does not agree with 0.123456.
     """
     old, new = f"old.{column}", f"new.{column}"
     return f"abs({old} - {new}) * 2 > 0.1 ^ greatest(least(scale({old}), scale({new})), 4)"
@@ -38,9 +53,8 @@ def beyond_precision(column: str) -> str:
 
 def figures_of(row: str, names: Iterable[str]) -> str:
     """A row's figures as a JSON object of strings."""
-    return (
-        "jsonb_build_object(" + ", ".join(f"'{name}', {row}.{name}::text" for name in names) + ")"
-    )
+    pairs = ", ".join(f"'{name}', {row}.{name}::text" for name in names)
+    return f"jsonb_build_object({pairs})"
 
 
 @dataclass(frozen=True)
@@ -68,10 +82,8 @@ class Comparison:
         return f"array_remove(ARRAY[{cases}], NULL)"
 
     def rows(self, *, from_file: bool) -> str:
-        return (
-            f"(SELECT * FROM {self.table} WHERE account_id = %(account)s AND from_file ="
-            f" {from_file})"
-        )
+        condition = f"account_id = %(account)s AND from_file = {from_file}"
+        return f"(SELECT * FROM {self.table} WHERE {condition})"
 
 
 TRADES = Comparison(
@@ -82,8 +94,8 @@ TRADES = Comparison(
         "side": "old.side <> new.side",
         "market": "old.market <> new.market AND (old.symbol = new.symbol) IS NOT TRUE",
         "fee_asset": (
-            "old.fee <> 0 AND old.fee_asset <> new.fee_asset AND '' NOT IN (old.fee_asset,"
-            " new.fee_asset)"
+            "old.fee <> 0 AND old.fee_asset <> new.fee_asset"
+            " AND '' NOT IN (old.fee_asset, new.fee_asset)"
         ),
         "status": "old.status <> new.status",
         "executed_at": "abs(extract(epoch FROM old.executed_at - new.executed_at)) > 60",
@@ -97,7 +109,8 @@ ENTRIES = Comparison(
     differs={
         **{name: beyond_precision(name) for name in ("amount", "fee", "balance")},
         # An export books Earn under the plain asset in another wallet, where the API adds a suffix.
-        "asset": r"""regexp_replace(old.asset, '\d*\.[A-Z]+$', '') <> regexp_replace(new.asset, '\d*\.[A-Z]+$', '')
+        "asset": r"""regexp_replace(old.asset, '\d*\.[A-Z]+$', '')
+            <> regexp_replace(new.asset, '\d*\.[A-Z]+$', '')
             AND (old.raw_asset = new.raw_asset) IS NOT TRUE""",
         "refid": "old.refid <> new.refid AND '' NOT IN (old.refid, new.refid)",
     },
@@ -113,29 +126,26 @@ def keep_file_conflicts(comparison: Comparison, staged: str, params: Params) -> 
     Returns how many there were, leaving out a trade's revisions from before any that Kraken has
     sent.
     """
-    key, from_file = comparison.key, params["from_file"]
+    from_file = params["from_file"]
     held = comparison.rows(from_file=not from_file)
-    files, kraken = (staged, held) if from_file else (held, staged)
-    evidence = "%(evidence)s" if from_file else "new.evidence_id"
-    kept, offered = comparison.figures("old"), comparison.figures("new")
-    [(count,)] = fetch(
-        f"""WITH added AS (INSERT INTO mirror_recordconflict
-            (account_id, evidence_id, from_file, record_id, kept, offered, digest, seen_at)
-        SELECT %(account)s, {evidence}, true, {key}, {kept}, {offered}, md5({offered}::text), %(now)s
-        FROM {files} new JOIN {kraken} old USING ({key}) WHERE {comparison.differing} <> '{{}}'
-        AND NOT EXISTS (
-            SELECT FROM {kraken} old WHERE old.{key} = new.{key} {comparison.same_row}
-            AND {comparison.differing} = '{{}}'
-        ) ORDER BY ({kept}->>'version')::bigint ON CONFLICT DO NOTHING RETURNING kept, offered)
-        SELECT count(*) FROM added WHERE ((offered->>'version')::bigint < (kept->>'version')::bigint) IS NOT TRUE""",
-        params,
+    sql = _KEEP_FILE_CONFLICTS.format(
+        key=comparison.key,
+        files=staged if from_file else held,
+        kraken=held if from_file else staged,
+        evidence="%(evidence)s" if from_file else "new.evidence_id",
+        kept=comparison.figures("old"),
+        offered=comparison.figures("new"),
+        differing=comparison.differing,
+        same_row=comparison.same_row,
     )
+    [(count,)] = fetch(sql, params)
     return int(count)
 
 
 def meets_other_side(comparison: Comparison, staged: str, params: Params) -> bool:
-    """Whether a staged id is held from Kraken, when a file is loading, or from a file, when
-    Kraken's rows are.
+    """Whether the mirror has any staged id from the other side.
+
+    The other side is Kraken while a file is loading, and the files while Kraken's rows are loading.
     """
     held = comparison.rows(from_file=not params["from_file"])
     [(count,)] = fetch(
@@ -150,7 +160,8 @@ def drop_outranked_trades(params: Params) -> int:
     sent_before = f"AND trade_id IN (SELECT trade_id FROM {TRADES.rows(from_file=False)} kraken)"
     return execute(
         f"""DELETE FROM mirror_trade WHERE account_id = %(account)s AND from_file
-        AND trade_id IN (SELECT trade_id FROM staged_trade) {sent_before if params["from_file"] else ""}""",
+        AND trade_id IN (SELECT trade_id FROM staged_trade)
+        {sent_before if params["from_file"] else ""}""",
         params,
     )
 
@@ -168,54 +179,31 @@ def replace_outranked_entries(
     values = ", ".join(
         f"-new.{name}" if newest_first and name == "position" else f"new.{name}" for name in columns
     )
-    replaced = fetch(
-        f"""UPDATE mirror_ledgerentry entry
-        SET from_file = false, set_aside = false, evidence_id = %(evidence)s, ({names}) = ({values})
-        FROM staged_entry new JOIN {ENTRIES.rows(from_file=True)} was USING (entry_id) WHERE entry.id = was.id
-        RETURNING entry.entry_id, abs(extract(epoch FROM was.time - new.time)) >= 1
-            OR (was.asset, was.wallet, was.refid, was.type) <> (new.asset, new.wallet, new.refid, new.type)""",
-        params,
-    )
-    moved = any(moved for _, moved in replaced)
+    uploaded = ENTRIES.rows(from_file=True)
+    sql = _REPLACE_OUTRANKED_ENTRIES.format(names=names, values=values, uploaded=uploaded)
+    replaced = fetch_as(_Replaced, sql, params)
+    moved = any(entry.moved for entry in replaced)
     if moved:
         drop_empty_chains(params)
-    return {entry_id for entry_id, _ in replaced}, moved
+    return {entry.entry_id for entry in replaced}, moved
 
 
 def reread_after_commit(account: Account, source: Source, since: datetime) -> None:
-    """A long import must not hold the feed's row, for which the polls and a payment's last look
-    would wait.
+    """Ask for the feed to be read again, once the current transaction has committed.
+
+    A long import must not hold the feed's row: the polls and a payment's last look would wait.
     """
     transaction.on_commit(lambda: ask_reread(account, source, since - REREAD_MARGIN), robust=True)
 
 
 def reread_trades(account: Account, params: Params) -> None:
-    """Ask Kraken again about what a file adds or disputes, in case the file is right and the mirror
-    is behind.
-    """
-    # A disputed trade is looked for at Kraken's own time for it, since the file's time may be what
-    # is wrong.
-    firsts = fetch(
-        """SELECT source, min(executed_at) FROM mirror_trade
-        WHERE account_id = %(account)s AND from_file AND evidence_id = %(evidence)s GROUP BY source
-        UNION ALL SELECT source, min(executed_at) FROM mirror_trade
-        WHERE account_id = %(account)s AND source = 'prime' AND trade_id IN (
-            SELECT record_id COLLATE "C" FROM mirror_recordconflict
-            WHERE account_id = %(account)s AND evidence_id = %(evidence)s
-        ) GROUP BY source""",
-        params,
-    )
-    for source, first in firsts:
-        if source == "prime":
-            reread_after_commit(account, Source.PRIME_TRADES, first)
+    """Ask Kraken again about what a file adds or disputes, in case the mirror is behind."""
+    for first in fetch_as(_FirstTrade, _FIRST_TRADES_TO_REREAD, params):
+        if first.source == "prime":
+            reread_after_commit(account, Source.PRIME_TRADES, first.executed_at)
         else:
-            _reread(
-                account,
-                Source.SPOT_TRADES,
-                account.trades.filter(source="spot"),
-                "executed_at",
-                params,
-            )
+            spot_trades = account.trades.filter(source="spot")
+            _reread(account, Source.SPOT_TRADES, spot_trades, "executed_at", params)
 
 
 def reread_entries(account: Account, params: Params) -> None:
@@ -236,8 +224,7 @@ def _reread(
     if feed.complete_from:
         added = added.filter(**{f"{time}__gte": feed.complete_from})
     if first := added.aggregate(at=Min(time))["at"]:
-        newest_first = (
-            rows.filter(from_file=False).order_by(f"-{time}").values_list(time, flat=True)
-        )
+        from_kraken = rows.filter(from_file=False)
+        newest_first = from_kraken.order_by(f"-{time}").values_list(time, flat=True)
         furthest = newest_first[MAX_ROWS_REREAD : MAX_ROWS_REREAD + 1]
         reread_after_commit(account, source, max([first, *furthest]))

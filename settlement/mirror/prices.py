@@ -5,15 +5,23 @@ Good for sizing an amount, never for settling one.
 
 from collections import defaultdict
 from decimal import Decimal
+from typing import NamedTuple
 
 from accounts.models import Account
 from kraken_gateway.names import split_suffix
-from settlement.db import fetch
+from settlement.db import fetch_as, sql_file
 from settlement.mirror.reference import names_for
 
 # how many of the latest trades are searched; the second only if the first gives no price
 DEPTHS = (500, 50_000)
 Rates = dict[str, dict[str, Decimal]]  # from an asset, to another; the latest traded first
+_LATEST_PRICES = sql_file(__file__, "latest_prices")
+
+
+class _LatestTrade(NamedTuple):
+    symbol: str
+    quantity: Decimal
+    amount: Decimal
 
 
 def price(account: Account, asset: str) -> Decimal | None:
@@ -55,20 +63,12 @@ class Prices:
 
     def _read(self, depth: int) -> Rates:
         if depth not in self._rates:
-            rows = fetch(
-                """SELECT symbol, quantity, amount FROM (
-                    SELECT DISTINCT ON (symbol COLLATE "C") * FROM (
-                        SELECT id, symbol, quantity, amount, executed_at, status, superseded, from_file
-                        FROM mirror_trade WHERE account_id = %(account)s AND NOT set_aside
-                        ORDER BY executed_at DESC, id DESC LIMIT %(depth)s
-                    ) recent WHERE status = 'confirmed' AND NOT superseded AND quantity > 0 AND amount > 0
-                    ORDER BY symbol COLLATE "C", from_file, executed_at DESC, id DESC
-                ) latest ORDER BY from_file, executed_at DESC, id DESC""",
-                {"account": self._account.pk, "depth": depth},
-            )
+            params = {"account": self._account.pk, "depth": depth}
+            trades = fetch_as(_LatestTrade, _LATEST_PRICES, params)
             rates = self._rates[depth] = defaultdict(dict)
-            for symbol, quantity, amount in rows:
-                if pair := self._names.pair(symbol):
-                    rates[pair[0]].setdefault(pair[1], amount / quantity)
-                    rates[pair[1]].setdefault(pair[0], quantity / amount)
+            for trade in trades:
+                if pair := self._names.pair(trade.symbol):
+                    base, quote = pair
+                    rates[base].setdefault(quote, trade.amount / trade.quantity)
+                    rates[quote].setdefault(base, trade.quantity / trade.amount)
         return self._rates[depth]
