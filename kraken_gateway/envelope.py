@@ -1,4 +1,4 @@
-"""Opening a Spot or Prime reply: which class of failure an error is, and what must not be stored."""
+"""Opening a Spot or Prime reply: classifying its errors, and removing what must not be stored."""
 
 import re
 from datetime import UTC, datetime

@@ -9,12 +9,17 @@ from collections.abc import Iterable
 
 from kraken_gateway.records import Asset, AssetKind, Pair
 
-_PREFIXED = """XETC XETH XLTC XMLN XREP XXBT XXDG XXLM XXMR XXRP XZEC XDAO XICN XNMC XXVN
-ZAUD ZCAD ZEUR ZGBP ZJPY ZUSD ZARS ZCLP ZCOP ZDKK ZGEL ZGHS ZLKR ZMXN ZPLN ZSEK ZUGX ZVND ZXOF ZKRW"""
+_PREFIXED = """
+    XETC XETH XLTC XMLN XREP XXBT XXDG XXLM XXMR XXRP XZEC XDAO XICN XNMC XXVN ZAUD ZCAD ZEUR ZGBP
+    ZJPY ZUSD ZARS ZCLP ZCOP ZDKK ZGEL ZGHS ZLKR ZMXN ZPLN ZSEK ZUGX ZVND ZXOF ZKRW
+"""
 _LEGACY = {code: code[1:] for code in _PREFIXED.split()}
-_LEDGER_TYPES = """none,trade,deposit,withdrawal,transfer,margin,adjustment,rollover,spend,receive,settled,credit,
-staking,reward,dividend,sale,conversion,nfttrade,nftcreatorfee,nftrebate,nft_rebate,custodytransfer,earn,margin trade,
-invite bonus,reserve,creator_fee,hybridearndeposit,hybridearnwithdrawal"""
+_LEDGER_TYPES = """
+    none, trade, deposit, withdrawal, transfer, margin, adjustment, rollover, spend, receive,
+    settled, credit, staking, reward, dividend, sale, conversion, nfttrade, nftcreatorfee,
+    nftrebate, nft_rebate, custodytransfer, earn, margin trade, invite bonus, reserve, creator_fee,
+    hybridearndeposit, hybridearnwithdrawal
+"""
 # Kraken adds more without notice
 KNOWN_LEDGER_TYPES = frozenset(name.strip() for name in _LEDGER_TYPES.split(","))
 _COMMON = {"XBT": "BTC", "XDG": "DOGE"}

@@ -1,6 +1,4 @@
-"""Pure parsers for the replies that the service stores, whether fresh from Kraken or saved in a
-file.
-"""
+"""Pure parsers for the replies that the service stores, fresh from Kraken or saved in a file."""
 
 from collections import Counter
 from datetime import datetime
@@ -45,13 +43,19 @@ def _documented(names: str) -> frozenset[str]:
 
 
 _LEDGER_FIELDS = _documented("refid time type subtype aclass asset amount fee balance amount_token")
-_TRADE_FIELDS = _documented("""ordertxid postxid pair time type ordertype tradeordertype price cost fee vol margin
-    leverage misc trade_id maker aclass ext_exec_id ledgers posstatus cprice ccost cfee cvol cmargin net trades""")
-_PRIME_FIELDS = _documented("""TradeID OrderID Timestamp TransactTime Symbol Side AggressorSide Quantity Currency
-    Amount AmountCurrency DealtCurrency Price Fee FeeCurrency TradeStatus ExecType Revision TradeAction TradeSource
-    QuoteID RFQID MarketAccount CustomerUser""")
-_FUNDING_FIELDS = _documented("""method network aclass asset refid txid info amount fee time status status-prop key
-    originators""")
+_TRADE_FIELDS = _documented("""
+    ordertxid postxid pair time type ordertype tradeordertype price cost fee vol margin leverage
+    misc trade_id maker aclass ext_exec_id ledgers posstatus cprice ccost cfee cvol cmargin net
+    trades
+""")
+_PRIME_FIELDS = _documented("""
+    TradeID OrderID Timestamp TransactTime Symbol Side AggressorSide Quantity Currency Amount
+    AmountCurrency DealtCurrency Price Fee FeeCurrency TradeStatus ExecType Revision TradeAction
+    TradeSource QuoteID RFQID MarketAccount CustomerUser
+""")
+_FUNDING_FIELDS = _documented("""
+    method network aclass asset refid txid info amount fee time status status-prop key originators
+""")
 _BATCH_FIELDS = _documented("id attributes legs trade_ids")
 _BATCH_ATTRIBUTES = _documented("status confirmed created_at updated_at trade_count asset_kind")
 _LEG_FIELDS = _documented(
@@ -209,8 +213,9 @@ def _prime_trade(row: Row, removed_at: datetime | None) -> Trade:
 
 
 def _unusual_units(row: Row, symbol: str) -> tuple[bool, frozenset[str]]:
-    """Whether the trade is sized in the quote, and its known fields: a unit outside the pair is
-    kept on show.
+    """Whether the trade is sized in the quote asset, and which of its fields count as known.
+
+    A field that names a unit outside the pair does not count as known, so it stays on show.
     """
     base, quote = _NAMES.pair(symbol) or (None, None)
     units = {

@@ -1,4 +1,7 @@
-"""The path that every Spot and Prime REST call takes: a turn, a signature, one exchange, a verdict."""
+"""The steps of every Spot and Prime REST call.
+
+A call waits for its turn on the key, is signed, is sent, and has its reply judged.
+"""
 
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager

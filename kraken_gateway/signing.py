@@ -40,7 +40,7 @@ def sign_futures(key: ApiKey, path: str, nonce: int, encoded_params: str) -> str
 
 
 def key_header(key: ApiKey) -> str:
-    """The public key, checked here because an HTTP library would quote a bad header in its error."""
+    """The public key, checked here because an HTTP library would quote a bad key in its error."""
     if not (key.key and key.key.isascii() and key.key.isprintable() and key.key == key.key.strip()):
         raise KeyRejected("The API key is empty or holds characters that no Kraken key has.")
     return key.key

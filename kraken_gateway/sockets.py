@@ -17,9 +17,7 @@ _logger.setLevel(logging.WARNING)
 
 class _Connection(ClientConnection):
     def handshake(self, *args: Any, **kwargs: Any) -> None:
-        """Judge a refused upgrade here, before the library can follow a redirect with our
-        credentials.
-        """
+        """Judge a refused upgrade before the library can follow a redirect with our key."""
         try:
             super().handshake(*args, **kwargs)
         except InvalidStatus as error:

@@ -39,8 +39,9 @@ def is_loopback(url: str) -> bool:
 
 
 class Exchange:
-    """Socket timeouts bound each read and not the whole, so the work runs in a thread that can be
-    cut off.
+    """One request and its reply, run in a thread that can be cut off.
+
+    A socket's timeout bounds each read, and not the exchange as a whole.
     """
 
     def __init__(self, name: str, *, zip_into: BinaryIO | None = None) -> None:

@@ -1,5 +1,6 @@
-"""Log lines, as text or as JSON, that say which request or job wrote them and hold none of our
-secrets.
+"""Log lines, as text or as JSON.
+
+Each line says which request or job wrote it, and holds none of our secrets.
 """
 
 import json

@@ -31,8 +31,9 @@ else:
 
 
 def bulk_key(to: Any, **options: Any) -> Any:
-    """A reference from a table of millions, where checking it row by row would double the cost of a
-    load.
+    """A foreign key with no constraint and no index, for a table of millions of rows.
+
+    Checking the key row by row would double the cost of a load.
     """
     return models.ForeignKey(to, models.DO_NOTHING, db_constraint=False, db_index=False, **options)
 
@@ -117,7 +118,8 @@ def latest_ids(table: str, account: Account, keys: Sequence[str], newest_first: 
     first = f"ORDER BY {names}, {newest_first} LIMIT 1"
     return RawSQL(
         f"""WITH RECURSIVE latest AS (({rows} {first}) UNION ALL
-            SELECT following.* FROM latest, LATERAL ({rows} AND ({names}) > ({previous}) {first}) following
+            SELECT following.*
+            FROM latest, LATERAL ({rows} AND ({names}) > ({previous}) {first}) following
         ) SELECT id FROM latest""",
         [account.pk, account.pk],
     )
@@ -151,16 +153,19 @@ def copy_rows(table: str, rows: Iterable[Sequence[Any]]) -> int:
 
 
 def analyze_after(rows_added: int, table: str) -> None:
-    """The planner must hear of a large load before the next query, which comes sooner than
-    autovacuum.
+    """Refresh the table's statistics after a large load.
+
+    The planner needs them for the next query, which comes sooner than autovacuum.
     """
     if rows_added >= 2000:
         execute(f"ANALYZE {table}")
 
 
 def analyze_if_misjudged(account: Account, table: str) -> None:
-    """A new account's rows can come in too slowly for autovacuum, and the planner then takes them
-    for one.
+    """Refresh the table's statistics if the planner expects far too few rows for the account.
+
+    A new account's rows can come in too slowly to set off autovacuum. The planner then takes the
+    account to have a single row.
     """
     rows, params = f"SELECT FROM {table} WHERE account_id = %(account)s", {"account": account.pk}
     [([plan],)] = fetch(f"EXPLAIN (FORMAT JSON) {rows}", params)

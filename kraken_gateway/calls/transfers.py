@@ -14,7 +14,7 @@ from kraken_gateway.rest import RestClient
 
 class TransferCalls(RestClient):
     def own_account_id(self) -> Reply[str]:
-        """The IIBAN by which AccountTransfer knows the key's account; empty if Kraken gives none."""
+        """The IIBAN by which AccountTransfer knows the key's account, or empty if it has none."""
         return self._ask("GetApiKeyInfo", {}, lambda result: Row(result, "key").text("iban"))
 
     def account_transfer(

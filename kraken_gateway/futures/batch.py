@@ -19,13 +19,16 @@ _DONE = {
     "edit": {"edited"},
     "cancel": {"cancelled"},
 }
-_REFUSALS = """invalidOrderType invalidSide invalidSize invalidPrice insufficientAvailableFunds selfFill
-    tooManySmallOrders tooManyOrders marketSuspended marketInactive marketIsCancelOnly clientOrderIdAlreadyExist
-    clientOrderIdTooLong outsidePriceCollar postWouldExecute iocWouldNotExecute makerProtectionOrderLimitExceeded
-    notFound orderForEditNotFound orderForEditNotAStop wouldCauseLiquidation wouldNotReducePosition
-    maxPositionViolation wouldIncreasePriceDislocation marketIsPostOnly fixedLeverageTooHigh clientOrderIdTooBig
+_REFUSALS = """
+    invalidOrderType invalidSide invalidSize invalidPrice insufficientAvailableFunds selfFill
+    tooManySmallOrders tooManyOrders marketSuspended marketInactive marketIsCancelOnly
+    clientOrderIdAlreadyExist clientOrderIdTooLong outsidePriceCollar postWouldExecute
+    iocWouldNotExecute makerProtectionOrderLimitExceeded notFound orderForEditNotFound
+    orderForEditNotAStop wouldCauseLiquidation wouldNotReducePosition maxPositionViolation
+    wouldIncreasePriceDislocation marketIsPostOnly fixedLeverageTooHigh clientOrderIdTooBig
     clientOrderIdInvalid cannotEditTriggerPriceOfTrailingStop cannotEditLimitPriceOfTrailingStop
-    wouldProcessAfterSpecifiedTime editAlreadyHeld"""
+    wouldProcessAfterSpecifiedTime editAlreadyHeld
+"""
 _REFUSED = frozenset(_REFUSALS.split())
 
 

@@ -110,8 +110,9 @@ class FuturesClient(Client):
         order_ids: Sequence[str] = (),
         client_ids: Sequence[str] = (),
     ) -> Reply[list[FuturesOrder]]:
-        """Knows open orders and those ended in the last 5 seconds, so an empty answer proves
-        nothing.
+        """The status of each order that is open, or that ended in the last 5 seconds.
+
+        Kraken knows no others here, so an empty answer proves nothing.
         """
         query = {"orderIds": list(order_ids), "cliOrdIds": list(client_ids)}
         return self._ask("orders/status", replies.order_statuses, query=query)

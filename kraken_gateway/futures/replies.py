@@ -115,8 +115,9 @@ def _status(order: Row, status: str) -> FuturesOrder:
 
 
 def order_events(reply: Row) -> list[FuturesOrder]:
-    """Each event that describes an order, with the event's name, such as OrderPlaced, as its
-    status.
+    """Each event that describes an order.
+
+    The event's name, such as OrderPlaced, is given as the order's status.
     """
     return [
         _event(name, event.child(field), element.milliseconds("timestamp"))

@@ -4,7 +4,7 @@ It shares no code with the client.
 
     with Sandbox() as sandbox:                      # .rest_url .futures_url .prime_ws_url .ws_url
         firm = sandbox.add_firm(balances={"USD": "1000000"}, confirm_delay_seconds=None)
-        firm.credentials                            # {"rest": {"key", "secret"}, "prime_ws", "futures", "transfer"}
+        firm.credentials  # {"rest": {"key", "secret"}, "prime_ws", "futures", "transfer"}
         firm.prime_trade("BTC-USD", "buy", quantity="0.5", price="64000", fee="12.80")
         batch_id = firm.create_batch()              # as if made elsewhere
         firm.confirm(batch_id)

@@ -58,7 +58,9 @@ class Line:
 
 
 class FaultControls:
-    """Endpoints go by their own names: Ledgers, Earn/Deallocate, batch_add, batchorder,
+    """Faults to plant on an endpoint.
+
+    An endpoint goes by its own name, such as Ledgers, Earn/Deallocate, batch_add, batchorder or
     orders/status.
     """
 

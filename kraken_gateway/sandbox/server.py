@@ -79,7 +79,7 @@ class Sandbox(FaultControls):
         return firm
 
     def set_price(self, symbol: str, price: Number) -> None:
-        """Move a market and its perpetual for every firm, filling the orders that the move reaches."""
+        """Move a market and its perpetual for every firm, and fill the orders that it reaches."""
         with self._world.step():
             self._world.set_price(pair_named(symbol), exact(price))
 

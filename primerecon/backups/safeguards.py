@@ -114,8 +114,10 @@ def _pass_over_cut_offs(now: datetime) -> None:
 
 
 def _skip_positions(gap: int) -> None:
-    """A reader may hold a position that the backup never reached, and would miss new events up to
-    it.
+    """Move the numbering of events far ahead.
+
+    A reader may hold a position that the backup never reached, and would otherwise miss the new
+    events up to that position.
     """
     last, first_new = last_position(), Event.objects.filter(position=None).order_by("id").first()
     if first_new is None:  # there is no account

@@ -56,8 +56,9 @@ def main_desk(sandbox: Sandbox, dice: Random, now: datetime) -> Firm:
 
 
 def treasury(sandbox: Sandbox, dice: Random, now: datetime) -> Firm:
-    """A confirmed batch with one leg ready, one short of funds and one overstated, and faults
-    planted around it.
+    """A confirmed batch, with faults planted around it.
+
+    One leg is ready, one is short of funds, and one is overstated.
     """
     firm = sandbox.add_firm("treasury", balances={})
     firm.add_history(days=14, trades_per_day=8, until=now - timedelta(hours=8))

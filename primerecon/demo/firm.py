@@ -45,8 +45,9 @@ _NEEDED = {Source.PRIME_TRADES, Source.SPOT_TRADES, Source.LEDGER, Source.BALANC
 
 
 def _cut_off_after(now: datetime) -> datetime:
-    """Hours away, so that the first batch is the visitor's to create, and in a city where it is
-    then afternoon.
+    """A cut-off that is hours away, so that the first batch is the visitor's to create.
+
+    It is set in a city where that time is in the afternoon.
     """
     later = now + timedelta(hours=4)
     local = min(
@@ -57,8 +58,12 @@ def _cut_off_after(now: datetime) -> datetime:
 
 
 class Demo:
-    TOUR = """Main desk is clean: as operator, create a batch and request its legs; as approver, approve them.
-Treasury has a payment to approve, a shortfall, an overstated leg and other planted breaks."""
+    TOUR = (
+        "Main desk is clean: as operator, create a batch and request its legs;"
+        " as approver, approve them.\n"
+        "Treasury has a payment to approve, a shortfall, an overstated leg"
+        " and other planted breaks."
+    )
 
     def __init__(self, sandbox: Sandbox, password: str) -> None:
         self._dice, now = Random(7), timezone.now()
@@ -135,8 +140,9 @@ Treasury has a payment to approve, a shortfall, an overstated leg and other plan
         return account
 
     def _await_mirror(self, pause: Pause) -> None:
-        """Weeks of history take a minute within Kraken's call budget, so the budget is waived until
-        they are in.
+        """Wait for the mirror to read the history, with the call budget waived meanwhile.
+
+        Within Kraken's call budget, weeks of history would take a minute.
         """
         for firm in self._desks.values():
             firm.behave(rate_limits=False)

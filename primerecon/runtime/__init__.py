@@ -1,5 +1,6 @@
-"""What a command needs around it: a home, PostgreSQL and Redis, a configured Django, and supervised
-processes.
+"""What a command needs around it.
+
+That is a home directory, PostgreSQL and Redis, a configured Django, and supervised processes.
 """
 
 from importlib import import_module

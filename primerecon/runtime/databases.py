@@ -87,7 +87,8 @@ def is_locked(server: Connection, name: str) -> bool:
     """
     query = """
         SELECT FROM pg_locks
-        WHERE locktype = 'advisory' AND (classid::bigint << 32 | objid::bigint) = hashtextextended(%s, 0)
+        WHERE locktype = 'advisory'
+            AND (classid::bigint << 32 | objid::bigint) = hashtextextended(%s, 0)
     """
     return server.execute(query, [name]).rowcount > 0
 

@@ -58,8 +58,9 @@ class Server(ABC):
 
 @contextmanager
 def running(server: Server) -> Iterator[str]:
-    """Start the server or join it, and give its URL. The last command to leave waits for it to
-    stop.
+    """Start the server or join it, and give its URL.
+
+    The last command to leave waits for the server to stop.
     """
     try:
         with _as_user(server):

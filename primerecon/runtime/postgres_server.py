@@ -127,8 +127,9 @@ def embedded_installation() -> Path:
 
 
 def _remove_stale_pid_file(data: Path) -> None:
-    """After a kill or a reboot the recorded id may be another process's, and PostgreSQL would
-    refuse to start.
+    """Remove the pid file that a kill or a reboot left behind.
+
+    The recorded id may now be another process's, and PostgreSQL would then refuse to start.
 
     The `alive` lock proves that our own server is gone. It says nothing of one started by hand,
     whose file stays.

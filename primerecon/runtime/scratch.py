@@ -1,5 +1,6 @@
-"""An empty, migrated database for one command, cloned from a template so that no migration has to
-be loaded.
+"""An empty, migrated database for one command.
+
+It is cloned from a template, so that no migration has to be loaded.
 """
 
 import hashlib

@@ -1,5 +1,6 @@
-"""Runs a command for as long as its starter lives, and leaves none of the command's process group
-behind.
+"""Runs a command for as long as the process that started it lives.
+
+Nothing of the command's process group is left behind.
 
 The starter holds the other end of this script's standard input, which the kernel closes however the
 starter ends. It runs as a script, on the standard library alone, to stay small.

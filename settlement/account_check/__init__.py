@@ -1,1 +1,1 @@
-"""The account check: read-only tests of its keys, and of our assumptions on its own past batches."""
+"""Read-only tests of an account's keys, and of our assumptions against its past batches."""

@@ -109,8 +109,9 @@ def _transfer_ids(account: Account, batches: list[Batch]) -> CheckResult:
 
 
 class _Netting:
-    """The netting assumptions affect each other, so each is tested with the others at their best
-    fit.
+    """Tests of the assumptions about netting.
+
+    The assumptions affect each other, so each is tested with the others at their best fit.
     """
 
     def __init__(self, account: Account, samples: list[Sample]) -> None:

@@ -139,8 +139,9 @@ def _prime_access(account: Account) -> Iterator[CheckResult]:
 
 
 def _prime_ops(account: Account) -> Iterator[CheckResult]:
-    """Listing the API users is the one read that needs Prime Ops, as creating a batch and paying a
-    leg do.
+    """Test for the Prime Ops permission, which creating a batch and paying a leg need.
+
+    Listing the API users is the only read that needs the same permission.
     """
     try:
         Kraken(account, ATTENDED).list_api_users()

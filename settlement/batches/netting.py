@@ -61,8 +61,9 @@ def net_flows(flows: Iterable[Flow], terms: Terms) -> Net:
 
 
 def as_it_stood(versions: Sequence[Version], at: datetime) -> tuple[Version, bool]:
-    """The version in force at a time, from all that we hold in rising order, and whether that is
-    certain.
+    """The version of a trade that was in force at a time, and whether that is certain.
+
+    `versions` are all the versions that we hold, oldest first.
 
     Kraken's history may give only a trade's last revision. Its figures are then our best guess at
     the earlier ones.
@@ -86,9 +87,9 @@ def change_since(versions: Sequence[Version], at: datetime) -> str | None:
         return "was cancelled after the batch was made"
     stood, _ = as_it_stood(versions, at)
     merely_confirmed = stood.status == "pending" and stood.flow == latest.flow
-    return (
-        None if latest.revision == 0 or merely_confirmed else "was revised after the batch was made"
-    )
+    if latest.revision == 0 or merely_confirmed:
+        return None
+    return "was revised after the batch was made"
 
 
 def leg_tolerance(asset: str, decimals: int, terms: Terms) -> Decimal:

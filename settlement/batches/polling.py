@@ -57,13 +57,13 @@ def list_batches(account: Account) -> datetime | None:
 
 
 def _list_overlap(account: Account) -> timedelta:
-    """The list reaches back to the batches withdrawn lately, so that one which reappears is
-    followed again.
+    """How far back the list of batches is read.
+
+    It reaches the batches withdrawn lately, so that a batch which reappears is followed again.
     """
     now = timezone.now()
-    oldest = account.batches.filter(withdrawn_at__gt=now - MAY_REAPPEAR_FOR).aggregate(
-        at=Min("created_at"),
-    )["at"]
+    withdrawn_lately = account.batches.filter(withdrawn_at__gt=now - MAY_REAPPEAR_FOR)
+    oldest = withdrawn_lately.aggregate(at=Min("created_at"))["at"]
     return LIST_OVERLAP + (now - min(oldest or now, now))
 
 

@@ -13,9 +13,7 @@ TRANSFER = "transfer "
 
 
 def trades_from_files(batch: Batch) -> list[str]:
-    """The ids of the batch's trades whose figures in the proof come from an upload, not from
-    Kraken.
-    """
+    """The ids of the batch's trades whose figures in the proof come from an upload."""
     named = batch.named_trades.values("trade_id")
     uploaded = batch.account.trades.filter(from_file=True, trade_id__in=named)
     return list(uploaded.order_by("trade_id").values_list("trade_id", flat=True).distinct())
@@ -41,8 +39,9 @@ def leg_figures(state: records.Batch) -> dict[str, str]:
 
 
 def all_figures(state: records.Batch) -> dict[str, str]:
-    """The legs, the digest of the trade ids, and each transfer, as "transfer ID USD": "outgoing
-    32012.8".
+    """The figures of the legs, the digest of the trade ids, and the figures of each transfer.
+
+    A transfer is given as "transfer ID USD": "outgoing 32012.8".
     """
     figures = leg_figures(state)
     if state.trade_ids:

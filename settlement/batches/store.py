@@ -145,8 +145,10 @@ def _summary(record: records.Batch) -> records.Batch:
 
 
 def _apply(batch: Batch, record: records.Batch, evidence: Evidence, *, anew: bool = False) -> None:
-    """With `anew`, the record is Kraken's first word on a batch that was withdrawn, or known only
-    from files.
+    """Make the stored batch agree with the record.
+
+    With `anew`, the record is Kraken's first word on a batch that was withdrawn, or that was known
+    only from files.
     """
     summary = _summary(record)
     state = msgspec.json.decode(msgspec.json.encode(summary))

@@ -45,7 +45,10 @@ def note_refusal(batch: Batch, reason: str, *, missing: bool, read_number: int) 
 
 
 def withdraw_replaced(batch: Batch) -> None:
-    """Only one batch of a kind can be active, so a newer batch confirms that a missing one is gone."""
+    """Withdraw the missing batches that this newer batch has replaced.
+
+    Only one batch of a kind can be active, so a newer batch confirms that a missing batch is gone.
+    """
     for missing in (
         _of_its_kind(batch).open().filter(missing_reads__gt=0, created_at__lt=batch.created_at)
     ):

@@ -40,8 +40,9 @@ _ISATAP = (b"\x00\x00\x5e\xfe", b"\x02\x00\x5e\xfe")
 
 @dataclass(frozen=True)
 class Target:
-    """A checked URL. Connect to its addresses, never to its name, which could resolve elsewhere a
-    second time.
+    """A URL that has been checked.
+
+    Connect to its addresses, never to its name, which could resolve elsewhere a second time.
     """
 
     scheme: str

@@ -7,8 +7,9 @@ T = TypeVar("T")
 
 
 def in_background(work: Callable[[], T]) -> Future[T]:
-    """On a thread of its own, which can neither queue behind another nor keep the process from
-    stopping.
+    """Run the work on a thread of its own.
+
+    Such a thread cannot queue behind other work, and cannot keep the process from stopping.
     """
     future: Future[T] = Future()
 

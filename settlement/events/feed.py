@@ -14,12 +14,13 @@ from accounts.models import Role
 from settlement.db import execute
 from settlement.events.models import Event
 
-ROWS_PER_TURN = 5000
+MAX_ROWS_NUMBERED = 5000
 
 
 def events_for(actor: Actor) -> QuerySet[Event]:
-    """Call outside a transaction: it first numbers what has committed, so that a caller reads its
-    own writes.
+    """The numbered events that the caller may read. Call this outside a transaction.
+
+    It first numbers the events that have committed, so that a caller reads its own writes.
     """
     number_events()
     visible = Q() if actor.may(Role.ADMIN) else Q(account__in=actor.accounts())
@@ -41,5 +42,5 @@ def number_events() -> None:
                 SELECT id, row_number() OVER (ORDER BY id) AS place FROM events_event
                 WHERE position IS NULL ORDER BY id LIMIT %(most)s
             ) waiting WHERE event.id = waiting.id""",
-            {"last": last_position(), "most": ROWS_PER_TURN},
+            {"last": last_position(), "most": MAX_ROWS_NUMBERED},
         )

@@ -30,7 +30,7 @@ def route_events() -> None:
 
 
 def _route(destination: Destination, last: int) -> None:
-    """A turn counts events, not positions, of which a restore skips millions."""
+    """A run counts events, not positions, of which a restore skips millions."""
     ahead = Event.objects.filter(
         position__gt=destination.routed_to,
         position__lte=last,

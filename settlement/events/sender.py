@@ -1,5 +1,6 @@
-"""Sending what is due: one message at a time to each destination, and all destinations side by
-side.
+"""Sending the deliveries that are due.
+
+Each destination gets one message at a time, and all destinations are served side by side.
 """
 
 import logging
@@ -48,7 +49,9 @@ def destinations_owed() -> QuerySet[Destination]:
 
 
 def send_due() -> None:
-    """Only this thread uses the database, and it holds no transaction while a message is on its
+    """Send what is due, each message on a thread of its own.
+
+    Only the calling thread uses the database, and it holds no transaction while a message is on its
     way.
     """
     sending: dict[Future[Result], OutgoingMessage] = {}

@@ -15,8 +15,9 @@ from settlement.mirror.models import Balance, Source
 
 @dataclass(frozen=True)
 class Funds:
-    """Each mapping is by the asset that pays, so its USD includes USD.F and its AAPLx includes
-    AAPLx.T.
+    """An account's funds, by the asset that pays.
+
+    So in each mapping USD includes USD.F, and AAPLx includes AAPLx.T.
     """
 
     available: Mapping[str, Decimal]  # the balance, less holds and credit that is in use

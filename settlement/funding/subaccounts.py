@@ -105,8 +105,9 @@ def account_behind(kraken_id: str) -> Account | None:
 
 
 def is_iiban(kraken_id: str) -> bool:
-    """Kraken also takes a username for an account, and nothing tells us which account a username
-    is.
+    """Whether the text is an IIBAN, and not a username.
+
+    Kraken also takes a username for an account, but nothing tells us which account a username is.
     """
     return bool(_IIBAN.fullmatch(plain_kraken_id(kraken_id)))
 

@@ -1,5 +1,6 @@
-"""Our own transfers as movements, so that reconciliation explains their ledger entries and misses
-absent ones.
+"""Our own transfers, stored as movements.
+
+Reconciliation can then explain their ledger entries, and notice an entry that never comes.
 
 Kraken gives some transfers no id, and a lost reply takes the id with it. Such a movement stands
 under the instruction's name until an entry fits it; then it is emptied, and one under the entry's
@@ -45,8 +46,9 @@ _BOOKED_AS = {
 
 
 def loose_entries(awaited: AwaitedEntry) -> QuerySet[Any]:
-    """Entries of this transfer's kind, direction and time that nothing else claims by id, oldest
-    first.
+    """The ledger entries that could be this transfer's, oldest first.
+
+    They have the transfer's kind, direction and time, and nothing else claims them by id.
 
     A debit may be split between USD and USD.F, say. Only its first entry is given, and `moved` is
     the sum of both.
@@ -96,7 +98,10 @@ def await_entry(awaited: AwaitedEntry) -> None:
 
 @transaction.atomic
 def match_entries(account: Account) -> None:
-    """Each awaited entry takes at most one, so a transfer made twice leaves an entry unexplained."""
+    """Match each awaited entry with a ledger entry.
+
+    Each takes at most one ledger entry, so a transfer made twice leaves an entry unexplained.
+    """
     # Rows are locked, not the account: the caller may hold the lock of another account's
     # instructions.
     for awaited in account.awaited_entries.select_for_update().order_by("due_at", "id"):

@@ -1,11 +1,13 @@
-"""Keeping the last projection from before each batch, and saying how and why the batch differs from
-it.
+"""How and why each batch differs from its forecast.
+
+The forecast is the last projection from before the batch, which is kept for this purpose.
 """
 
 from collections import defaultdict
 from dataclasses import dataclass
 from datetime import timedelta
 from decimal import Decimal
+from typing import NamedTuple
 
 from django.db.models import F
 
@@ -13,10 +15,10 @@ from accounts.models import Account
 from kraken_gateway.fields import ZERO
 from kraken_gateway.records import ASSET_KINDS
 from settlement.batches.models import Batch
-from settlement.batches.netting import Flow, net_flows
+from settlement.batches.netting import Flow, flow_of, net_flows
 from settlement.batches.proof import sum_trades
 from settlement.batches.statuses import LegStatus
-from settlement.db import fetch, plain
+from settlement.db import fetch_as, plain, sql_file
 from settlement.funding.models import BatchForecast
 from settlement.mirror.models import Source
 
@@ -29,6 +31,19 @@ CAUSES = {
     "rounding": "Kraken's rounding of the leg.",
     "unexplained": "Not explained by the trades that we hold.",
 }
+_SPLIT_BATCH_TRADES = sql_file(__file__, "split_batch_trades")
+
+
+class _TradeSum(NamedTuple):
+    foreseen: bool
+    base: str
+    quote: str
+    side: str
+    fee_asset: str
+    quote_sized: bool
+    quantity: Decimal
+    amount: Decimal
+    fee: Decimal
 
 
 @dataclass(frozen=True)
@@ -87,11 +102,8 @@ def keep_forecasts(account: Account) -> None:
 
 
 def drop_old_projections(account: Account) -> None:
-    listed = (
-        account.feeds.filter(source=Source.BATCH_LIST)
-        .values_list("complete_until", flat=True)
-        .first()
-    )
+    batch_list = account.feeds.filter(source=Source.BATCH_LIST)
+    listed = batch_list.values_list("complete_until", flat=True).first()
     if listed is None:
         return
     for asset_kind in ASSET_KINDS:
@@ -131,17 +143,13 @@ def _explain(kept: BatchForecast) -> None:
 
 def _split(batch: Batch, last_row: int) -> tuple[list[Flow], list[Flow]]:
     """The batch's trades as the projection counted them, and those that it had not heard of."""
-    rows = fetch(
-        """SELECT foreseen, base, quote, side, fee_asset, quote_sized, sum(quantity), sum(amount), sum(fee) FROM (
-            SELECT DISTINCT ON (trade_id) id <= %(row)s AND source = 'prime' AS foreseen,
-                base, quote, side, fee_asset, quote_sized, quantity, amount, fee, status
-            FROM mirror_trade WHERE account_id = %(account)s
-                AND trade_id IN (SELECT trade_id FROM batches_batchtrade WHERE batch_id = %(batch)s)
-            ORDER BY trade_id, id <= %(row)s DESC, revised_at <= %(made)s DESC, version DESC
-        ) trade WHERE status = 'confirmed' AND base <> ''
-        GROUP BY foreseen, base, quote, side, fee_asset, quote_sized""",
-        {"row": last_row, "account": batch.account_id, "batch": batch.pk, "made": batch.created_at},
-    )
-    return [Flow(*row[1:]) for row in rows if row[0]], [
-        Flow(*row[1:]) for row in rows if not row[0]
-    ]
+    params = {
+        "row": last_row,
+        "account": batch.account_id,
+        "batch": batch.pk,
+        "made": batch.created_at,
+    }
+    rows = fetch_as(_TradeSum, _SPLIT_BATCH_TRADES, params)
+    foreseen = [flow_of(row) for row in rows if row.foreseen]
+    later = [flow_of(row) for row in rows if not row.foreseen]
+    return foreseen, later

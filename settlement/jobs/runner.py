@@ -77,7 +77,8 @@ def _attempt(job: Job) -> datetime:
 
 def _finish(job: Job, next_at: datetime) -> bool:
     rows = fetch(
-        """UPDATE jobs_job SET failures = %(failures)s, error = %(error)s, succeeded_at = %(succeeded_at)s,
+        """UPDATE jobs_job
+        SET failures = %(failures)s, error = %(error)s, succeeded_at = %(succeeded_at)s,
             due_at = CASE WHEN wakes = %(wakes)s THEN %(next_at)s ELSE %(now)s END, sent_at = NULL
         WHERE id = %(id)s RETURNING due_at <= %(now)s""",
         vars(job) | {"next_at": next_at, "now": timezone.now()},

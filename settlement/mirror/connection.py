@@ -37,8 +37,9 @@ class Kraken(KrakenClient):
 
 @contextmanager
 def asking_kraken() -> Iterator[None]:
-    """For calls that change nothing, made while a person waits: whatever stops them becomes a
-    refusal to show.
+    """Wraps calls that change nothing and that are made while a person waits.
+
+    Whatever stops such a call becomes a refusal that can be shown to the person.
     """
     try:
         yield

@@ -85,9 +85,7 @@ def mark_complete(feed: Feed, until: datetime) -> None:
 
 
 def ask_reread(account: Account, source: Source, since: datetime) -> None:
-    """Have the feed look again from this time, for rows that came later than its overlap allows
-    for.
-    """
+    """Have the feed read again from this time, to find rows too late for its usual overlap."""
     Feed.objects.filter(account=account, source=source).update(
         reread_from=Least("reread_from", Value(since)),
     )

@@ -20,8 +20,10 @@ PER_WALLET = (Source.LEDGER, Source.SPOT_TRADES, Source.BALANCES)
 
 
 def read_key_view(account: Account, kraken: Kraken) -> None:
-    """A key that sees less takes nothing back that a feed has read, or one admin could end a break
-    with such a key.
+    """Read which dates the key may query, and store them on the feeds.
+
+    A key that sees less takes back nothing that a feed has read. Otherwise one admin could end a
+    break by storing such a key.
     """
     feed = feed_for(account, Source.KEY)
     info = kraken.key_info().value
@@ -39,8 +41,9 @@ def read_key_view(account: Account, kraken: Kraken) -> None:
 
 
 def forget_key_view(account: Account) -> None:
-    """Call when the key is replaced, so that no payment leaves before the new key's dates are
-    known.
+    """Call this when the key is replaced.
+
+    No payment then leaves until the new key's dates are known.
     """
     Feed.objects.filter(pk=feed_for(account, Source.KEY).pk).update(reread_from=timezone.now())
 

@@ -1,5 +1,6 @@
-"""One request in flight per key, across all processes, with the nonce and call budget kept in
-PostgreSQL.
+"""The lease on an API key: one request in flight for each key, across all processes.
+
+The lease, the key's nonce and its call budget are kept in PostgreSQL, in `KeyState`.
 """
 
 import time
@@ -218,7 +219,9 @@ class KeyLease:
         state: KeyState,
         endpoint: Endpoint,
     ) -> dict[str, object]:
-        """Runs while the key is still held, so that nobody repeats a call that Kraken has just
+        """What to store in the key's state after this error.
+
+        This runs while the key is still held, so that nobody repeats a call that Kraken has just
         punished.
         """
         now = timezone.now()

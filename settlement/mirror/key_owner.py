@@ -49,9 +49,7 @@ class Inquiry:
         rest_key: ApiKey,
         stored: Iterable[Credential] = (),
     ) -> None:
-        """A key among `stored` is stopped as soon as Kraken rejects it, so workers do not each try
-        it.
-        """
+        """A key in `stored` is stopped once Kraken rejects it, so workers do not each try it."""
         self.account, self.rest_key = account, rest_key
         self.stored = {credential.purpose: credential for credential in stored}
 
@@ -162,7 +160,9 @@ def _shown_by(kraken: KrakenClient, others: QuerySet[Account]) -> Account | None
 
 
 def _entries_from_kraken() -> QuerySet[LedgerEntry]:
-    """An upload proves nothing, since whoever stores a key could have uploaded that key's ledger
+    """The ledger entries that Kraken itself has sent.
+
+    An upload proves nothing, since whoever stores a key could have uploaded that key's ledger
     first.
     """
     return LedgerEntry.objects.filter(from_file=False)

@@ -63,8 +63,9 @@ def stop_key(account: Account, credential: Credential, problem: str) -> None:
 
 
 def refuse_stopped_key(credential: Credential) -> None:
-    """A rejected stream or Futures key is tried again now and then, since neither can cause a
-    lockout.
+    """Raise if the key has been stopped.
+
+    A rejected stream or Futures key is tried again now and then, since neither can cause a lockout.
     """
     rejected = credential.problem and credential.purpose == Credential.Purpose.TRANSFER
     if rejected or credential.identity == Credential.Identity.FOREIGN:

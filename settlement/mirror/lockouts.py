@@ -23,7 +23,10 @@ AFTER_TRIAL = timedelta(seconds=2)
 
 
 def current_lockout() -> Lockout | None:
-    """A lockout lasts until Kraken has answered a call again, which may be later than its `until`."""
+    """The lockout that has not ended, if there is one.
+
+    A lockout lasts until Kraken has answered a call again, which may be later than its `until`.
+    """
     return Lockout.objects.filter(ended_at=None).first()
 
 

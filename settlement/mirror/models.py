@@ -372,8 +372,9 @@ class Position(models.Model):
 
 
 class Movement(models.Model):
-    """Money that should show in the ledger under a refid: a deposit, a withdrawal, or a transfer
-    that we made.
+    """Money that should show in the ledger under a refid.
+
+    It is a deposit, a withdrawal, or a transfer that we made.
 
     A change of status is a new row.
     """

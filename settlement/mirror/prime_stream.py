@@ -111,8 +111,9 @@ class _Session:
         return True
 
     def _on_pong(self) -> bool:
-        """A Pong comes behind all that Kraken sent before our Ping, so the feed is complete up to
-        the Ping.
+        """Mark the feed complete up to the time of our Ping.
+
+        A Pong comes behind everything that Kraken sent before the Ping.
         """
         self.awaiting_pong = False
         self._flush()

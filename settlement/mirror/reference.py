@@ -118,8 +118,10 @@ def assets_that_count(account_id: int) -> QuerySet[Asset]:
 
 
 def pairs_that_count(account_id: int) -> QuerySet[Pair]:
-    """Kraken's listing drops delisted pairs, so an upload may add one, if the pair's name spells
-    out its assets.
+    """Kraken's pairs, and the uploaded pairs that may be added to them.
+
+    Kraken's listing drops delisted pairs, so an upload may add a pair whose name spells out its
+    assets.
     """
     uploaded = Pair.objects.filter(account=account_id)
     if uploaded and Asset.objects.filter(account=None).exists():

@@ -56,8 +56,9 @@ def pairs_with(account: Account, asset: str) -> dict[tuple[str, str], records.Pa
 
 
 def route_to_currency(account: Account, asset: str) -> list[Hop] | None:
-    """The pairs that lead from the asset to the reporting currency: directly, or through one other
-    asset.
+    """The pairs that lead from the asset to the reporting currency.
+
+    The route is direct, or passes through one other asset.
     """
     names = names_for(account)
     start, target = names.asset(asset), names.asset(account.reporting_currency)

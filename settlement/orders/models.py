@@ -12,8 +12,10 @@ class Venue(models.TextChoices):
 
 
 class Order(models.Model):
-    """An order that the service asked for, or the conditional close that one spawned, as Kraken
-    last showed it.
+    """An order as Kraken last showed it.
+
+    The service asked for the order, or it is the conditional close of an order that the service
+    asked for.
     """
 
     class Placement(models.TextChoices):

@@ -40,8 +40,9 @@ class StalePrice(Exception):
 
 
 def is_fresh(read_at: datetime | None) -> bool:
-    """A reading dated in the future was made before the clock stepped back, so its age is not
-    known.
+    """Whether the reading is recent enough to use.
+
+    A reading dated in the future was made before the clock stepped back, so its age is not known.
     """
     return read_at is not None and timedelta() <= timezone.now() - read_at <= PRICE_LASTS
 

@@ -152,8 +152,10 @@ def _with_unseen(orders: QuerySet[Order]) -> QuerySet[Order]:
 
 
 def _search_from(order: Order, last_poll: datetime | None) -> datetime:
-    """A conditional close dates from a fill since about the last poll; an untraced order, from its
-    request.
+    """The time from which to search Kraken's orders.
+
+    A conditional close dates from a fill since about the last poll. An untraced order dates from
+    its request.
     """
     since = (
         max(order.created_at, last_poll - SEARCH_FOR)

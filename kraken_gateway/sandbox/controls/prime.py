@@ -32,7 +32,9 @@ class PrimeControls(Controls):
         order_id: str | None = None,
         hidden: bool = False,
     ) -> str:
-        """`side` and `quantity` are of the base even if `quote_sized`; `amount` is by default
+        """Add a Prime trade.
+
+        `side` and `quantity` refer to the base asset, even if `quote_sized`. By default `amount` is
         rounded to cents.
         """
         with self._world.step():

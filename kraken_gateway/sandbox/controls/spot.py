@@ -157,8 +157,9 @@ class SpotControls(Controls):
             )
 
     def delay_ledger(self, seconds: float, rows: int = 1) -> None:
-        """The main wallet's next rows move the balance at once but show late, under their original
-        time.
+        """Make the main wallet's next ledger rows show late.
+
+        They move the balance at once, and keep their original time.
         """
         with self._world.step():
             self._state.master.main.entry_delays.extend([seconds] * rows)

@@ -101,7 +101,7 @@ class Settlement:
         self._last_cut = ZERO
 
     def trade_time(self) -> Decimal:
-        """The present, kept after the last batch so that timestamps always tell which came first."""
+        """The present, but later than the last batch, so that timestamps tell which came first."""
         at = rounded(now(), 3, ROUND_DOWN)  # a batch's own time has no more digits
         return self._last_cut + MILLISECOND if self._last_cut - 1 < at <= self._last_cut else at
 

@@ -14,8 +14,10 @@ STATUSES = ("Pending", "Confirmed", "Canceled")
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class PrimeTrade:
-    """`side` and `quantity` always speak of the base asset and `amount` of the quote, however the
-    stream words it.
+    """A Prime trade.
+
+    `side` and `quantity` always refer to the base asset, and `amount` to the quote asset, however
+    the stream words the trade.
     """
 
     id: str

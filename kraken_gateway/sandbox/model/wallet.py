@@ -127,8 +127,10 @@ class Wallet:
         fee: Decimal = ZERO,
         subtype: str = "",
     ) -> Entry:
-        """A debit takes what the plain balance lacks from the .F balance, in a row of its own with
-        the same refid.
+        """Post an amount to the ledger.
+
+        If the plain balance cannot cover a debit, the rest comes from the .F balance, in a second
+        row with the same refid.
         """
         lacking = fee - amount - max(self.totals.get(asset, ZERO), ZERO)
         drawn = min(lacking, self.totals.get(earning_name(asset), ZERO))

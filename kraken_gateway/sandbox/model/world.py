@@ -25,8 +25,9 @@ class World:
 
     @contextmanager
     def step(self) -> Iterator[None]:
-        """Every read and change happens in here, after whatever fell due, however far the clock has
-        jumped.
+        """Every read and every change happens inside a step.
+
+        A step first does whatever has fallen due, however far the clock has jumped.
         """
         with self._lock, localcontext(WIDE), keeping_time_by(self.clock):
             self.catch_up()

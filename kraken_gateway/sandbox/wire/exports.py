@@ -14,8 +14,10 @@ from kraken_gateway.sandbox.wire.calls import Call, Endpoint
 
 COLUMNS = {
     "ledgers": "txid,refid,time,type,subtype,aclass,subclass,asset,wallet,amount,fee,balance",
-    "trades": "txid,ordertxid,pair,aclass,subclass,time,type,ordertype,price,cost,fee,vol,margin,misc,ledgers,"
-    "posttxid,posstatuscode,cprice,ccost,cfee,cvol,cmargin,net,trades",
+    "trades": (
+        "txid,ordertxid,pair,aclass,subclass,time,type,ordertype,price,cost,fee,vol,margin,misc,"
+        "ledgers,posttxid,posstatuscode,cprice,ccost,cfee,cvol,cmargin,net,trades"
+    ),
 }
 
 

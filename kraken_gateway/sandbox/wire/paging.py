@@ -1,4 +1,7 @@
-"""Spot's history paging: newest first, `start` exclusive, `end` inclusive, by cursor or by offset."""
+"""Spot's history paging, newest first, by cursor or by offset.
+
+`start` is exclusive and `end` is inclusive.
+"""
 
 from collections.abc import Callable, Collection
 from decimal import Decimal
