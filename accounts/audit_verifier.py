@@ -40,10 +40,8 @@ def verify(*, kept_head: str = GENESIS) -> Head:
         for entry_id, position, digest, content in _links():
             if position != head.position + 1:
                 raise BrokenChain(
-                    (
-                        f"Position {head.position + 1} was removed or moved:"
-                        f" entry {entry_id} comes next."
-                    ),
+                    f"Position {head.position + 1} was removed or moved:"
+                    f" entry {entry_id} comes next.",
                 )
             if digest != _digest(head.digest, position, *content):
                 raise BrokenChain(
@@ -53,10 +51,8 @@ def verify(*, kept_head: str = GENESIS) -> Head:
         _check_end(head)
     if not reached:
         raise BrokenChain(
-            (
-                f"No entry has the hash {kept_head}. The log ends at position {head.position},"
-                " and was cut or rewritten."
-            ),
+            f"No entry has the hash {kept_head}. The log ends at position {head.position},"
+            " and was cut or rewritten.",
         )
     return head
 
@@ -113,10 +109,8 @@ def _check_end(head: Head) -> None:
         )
     if stored != head:
         raise BrokenChain(
-            (
-                f"The log's end, at position {head.position}, is not the stored head:"
-                " it was rewritten."
-            ),
+            f"The log's end, at position {head.position}, is not the stored head:"
+            " it was rewritten.",
         )
 
 

@@ -94,11 +94,9 @@ def verdict(results: Sequence[Result], reply: Reply[Any] | None = None) -> Outco
     ]
     tally = f"Kraken carried out {outcomes.count(DONE)} of {len(results)} ({'; '.join(faults)})."
     if UNKNOWN in outcomes:
-        state, code, detail = (
-            State.UNKNOWN,
-            "no_answer",
-            f"{tally} We are looking, and will not send anything again.",
-        )
+        state = State.UNKNOWN
+        code = "no_answer"
+        detail = f"{tally} We are looking, and will not send anything again."
     elif DONE not in outcomes:
         state, code, detail = State.FAILED, "refused" if REFUSED in outcomes else "no_trace", tally
     elif faults:
@@ -106,9 +104,7 @@ def verdict(results: Sequence[Result], reply: Reply[Any] | None = None) -> Outco
     elif reply:
         state, code, detail = State.SUCCEEDED, "", ""
     else:
-        state, code, detail = (
-            State.SUCCEEDED,
-            "read_back",
-            "The reply was lost or unclear, but Kraken shows it all.",
-        )
+        state = State.SUCCEEDED
+        code = "read_back"
+        detail = "The reply was lost or unclear, but Kraken shows it all."
     return Outcome(state, code, detail, {"results": list(results)}, reply)

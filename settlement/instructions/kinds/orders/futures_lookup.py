@@ -81,10 +81,8 @@ class Sightings:
         order_id = edit.order_id or ""
         if edit.trailing_deviation:
             raise CannotTell(
-                (
-                    f"Kraken's reads do not show how far order {order_id} trails."
-                    " Look at it on Kraken."
-                ),
+                f"Kraken's reads do not show how far order {order_id} trails."
+                " Look at it on Kraken.",
             )
         updates = [
             each
@@ -99,10 +97,8 @@ class Sightings:
         if _unchanged(edit, before, now) if now else not (updates or traded):
             return result(NOT_DONE, order_id, before.client_id, _NO_TRACE)
         raise CannotTell(
-            (
-                f"Order {order_id} has changed or traded,"
-                " and Kraken does not show whether we edited it."
-            ),
+            f"Order {order_id} has changed or traded,"
+            " and Kraken does not show whether we edited it.",
         )
 
     def _open(self, before: Before) -> FuturesOrder | None:

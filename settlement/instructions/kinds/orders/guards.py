@@ -167,10 +167,8 @@ def appraise_futures(
                 percent=send.trailing_unit == "PERCENT",
             )
         elif send.order_type == "mkt":
-            reach, own_price = (
-                _either_side(price, FUTURES_SLIPPAGE_PERCENT, price, percent=True),
-                None,
-            )
+            reach = _either_side(price, FUTURES_SLIPPAGE_PERCENT, price, percent=True)
+            own_price = None
         units, inverse = send.size * instrument.contract_size, instrument.type == INVERSE
         base, quote = (units / price, units) if inverse else (units, units * max(price, *reach))
         capped_at = own_price if send.side == "buy" and not inverse else None
