@@ -80,10 +80,8 @@ def _work(now: datetime) -> Iterator[Gauge]:
 
     # A detached job, such as the stream, stays due for as long as it listens.
     queue_of = {name: kind.queue for name, kind in kinds().items() if not kind.detached}
-    jobs, running = (
-        Job.objects.filter(kind__in=queue_of),
-        [job_id for (job_id,) in fetch(RUNNING_JOBS)],
-    )
+    jobs = Job.objects.filter(kind__in=queue_of)
+    running = [job_id for (job_id,) in fetch(RUNNING_JOBS)]
     waiting = (
         jobs.filter(due_at__lte=now)
         .exclude(pk__in=running)

@@ -168,8 +168,6 @@ class Demo:
     def _keep_trading(self, stopped: threading.Event) -> None:
         while not stopped.wait(TRADE_EVERY_SECONDS):
             for firm in self._desks.values():
-                symbol, side = (
-                    self._dice.choice(list(desks.PRICES)),
-                    self._dice.choice(["buy", "sell"]),
-                )
+                symbol = self._dice.choice(list(desks.PRICES))
+                side = self._dice.choice(["buy", "sell"])
                 desks.trade(firm, self._dice, symbol, side, 3000)

@@ -99,10 +99,8 @@ class Batch(models.Model):
             return None
         minutes = getattr(self.schedule, f"{step}_within_minutes")
         minutes = min(minutes, (self.kept_minutes or {}).get(step, minutes))
-        allowed, notice = (
-            timedelta(minutes=minutes),
-            timedelta(minutes=self.schedule.warn_before_minutes),
-        )
+        allowed = timedelta(minutes=minutes)
+        notice = timedelta(minutes=self.schedule.warn_before_minutes)
         # these usually take moments, so a warning at their start would be a false alarm
         if step != "settle":
             notice = min(notice, allowed / 2)
@@ -233,6 +231,12 @@ class Leg(models.Model):
         )
 
 
+class TransferQuerySet(models.QuerySet["Transfer"]):
+    def counted(self) -> "TransferQuerySet":
+        """The transfers of the batches that are not set aside."""
+        return self.filter(leg__batch__set_aside=False)
+
+
 class Transfer(models.Model):
     leg = models.ForeignKey(Leg, models.PROTECT, related_name="transfers")
     external_id = models.CharField(db_index=True)
@@ -241,6 +245,8 @@ class Transfer(models.Model):
     # never listed, but found in the ledger
     inferred = models.BooleanField(default=False, db_default=False)
     seen_at = models.DateTimeField()
+
+    objects = TransferQuerySet.as_manager()
 
     class Meta:
         ordering = ["id"]

@@ -57,12 +57,10 @@ def store_read(
     batch = _find(account, record)
     if batch.pk is None or batch.read_number < read_number:
         anew = _outrank_file(batch, record) or batch.withdrawn_at is not None
-        batch.refusal, batch.missing_reads, batch.missing_since, batch.withdrawn_at = (
-            "",
-            0,
-            None,
-            None,
-        )
+        batch.refusal = ""
+        batch.missing_reads = 0
+        batch.missing_since = None
+        batch.withdrawn_at = None
         # the clock has stepped back, and deadlines count from these
         if batch.read_at and batch.read_at > read_at:
             batch.legs.filter(changed_at__gt=read_at).update(changed_at=read_at)

@@ -49,9 +49,8 @@ def withdraw_replaced(batch: Batch) -> None:
 
     Only one batch of a kind can be active, so a newer batch confirms that a missing batch is gone.
     """
-    for missing in (
-        _of_its_kind(batch).open().filter(missing_reads__gt=0, created_at__lt=batch.created_at)
-    ):
+    older = _of_its_kind(batch).open().filter(created_at__lt=batch.created_at)
+    for missing in older.filter(missing_reads__gt=0):
         _withdraw(missing)
 
 

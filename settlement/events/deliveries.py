@@ -58,9 +58,8 @@ def resend_failed(*, actor: Actor, destination: Destination) -> int:
 
 def prune() -> None:
     """What is still owed is never pruned, and neither are events."""
-    Destination.with_former.filter(is_former=True).exclude(
-        deliveries__state=Delivery.State.PENDING,
-    ).delete()
+    former = Destination.with_former.filter(is_former=True)
+    former.exclude(deliveries__state=Delivery.State.PENDING).delete()
     for pk in Destination.objects.values_list("pk", flat=True):
         finished = Delivery.objects.filter(destination=pk, finished_at__isnull=False)
         old = finished.filter(finished_at__lt=timezone.now() - KEPT_FOR).values_list(

@@ -192,11 +192,10 @@ def _apply(destination: Destination, given: Settings, origin: str) -> None:
 
 
 def _check_wanted(destination: Destination) -> None:
-    word, known = (
-        ("type", [*FAMILIES, *TYPES])
-        if destination.kind == Kind.WEBHOOK
-        else ("topic", list(TOPICS))
-    )
+    if destination.kind == Kind.WEBHOOK:
+        word, known = "type", [*FAMILIES, *TYPES]
+    else:
+        word, known = "topic", list(TOPICS)
     for name in destination.wanted:
         if name not in known:
             raise BadInput(

@@ -58,9 +58,8 @@ def send_due() -> None:
     stop = time.monotonic() + RUN_SECONDS
     while True:
         busy = [outgoing.destination.pk for outgoing in sending.values()]
-        for destination in (
-            destinations_owed().exclude(pk__in=busy) if time.monotonic() < stop else ()
-        ):
+        owed = destinations_owed().exclude(pk__in=busy) if time.monotonic() < stop else ()
+        for destination in owed:
             if outgoing := _claim(destination.pk, timezone.now()):
                 sending[_start(outgoing)] = outgoing
         if not sending:

@@ -36,9 +36,8 @@ def announce_removal(actor: Actor, destination: Destination) -> None:
 
 def _lost_address(before: Destination, after: Destination) -> list[str]:
     """Each reason why whoever listened before may now get nothing."""
-    redirected = before.sealed != after.sealed and before.unseal().get("url") != after.unseal().get(
-        "url",
-    )
+    resealed = before.sealed != after.sealed
+    redirected = resealed and before.unseal().get("url") != after.unseal().get("url")
     dropped = [recipient for recipient in before.recipients if recipient not in after.recipients]
     reasons = {
         "it is switched off": before.active and not after.active,

@@ -171,10 +171,8 @@ class Planner:
         )
 
     def _buy(self, market: Market) -> None:
-        limits, paying = (
-            self.account.policy.orders,
-            market.quote if market.side == "buy" else market.base,
-        )
+        limits = self.account.policy.orders
+        paying = market.quote if market.side == "buy" else market.base
         most = min(limits.max_value, self._room(self.account, "orders")) if limits else ZERO
         allowed = self._worth(self.account, most, paying) if limits and self.left else market.budget
         purchase = self._price(market, min(market.budget, allowed or ZERO))

@@ -179,11 +179,8 @@ def _add_next_batch(
 def _add_open_legs(forecast: Forecast, account: Account, schedules: dict[str, Schedule]) -> None:
     legs = Leg.objects.counted().filter(batch__account=account, batch__withdrawn_at=None)
     legs = legs.exclude(status__in=[LegStatus.SETTLED, LegStatus.REMOVED])
-    for leg in (
-        legs.exclude(batch__status=BatchStatus.COMPLETED)
-        .select_related("batch")
-        .prefetch_related("transfers")
-    ):
+    legs = legs.exclude(batch__status=BatchStatus.COMPLETED)
+    for leg in legs.select_related("batch").prefetch_related("transfers"):
         line = forecast.line(leg.asset)
         if leg.direction != "outgoing":
             line.open_in += leg.outstanding

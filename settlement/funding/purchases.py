@@ -67,10 +67,8 @@ def _at_each_depth(
     leeway: Decimal,
 ) -> Iterator[Purchase]:
     buying, depth = side == "buy", Decimal(0)
-    levels, middle = (
-        book.asks if buying else book.bids,
-        (book.asks[0].price + book.bids[0].price) / 2,
-    )
+    levels = book.asks if buying else book.bids
+    middle = (book.asks[0].price + book.bids[0].price) / 2
     lot = Decimal(1).scaleb(-(8 if pair.lot_decimals is None else pair.lot_decimals))
     tick = pair.tick_size or Decimal(1).scaleb(-(pair.pair_decimals or 0))
     for level in levels:
@@ -82,11 +80,10 @@ def _at_each_depth(
         if limit <= 0:
             return
         # What one unit of the base asset brings and takes, at the limit.
-        brings, takes = (
-            (Decimal(1), limit * (1 + TAKER_FEE))
-            if buying
-            else (limit * (1 - TAKER_FEE), Decimal(1))
-        )
+        if buying:
+            brings, takes = Decimal(1), limit * (1 + TAKER_FEE)
+        else:
+            brings, takes = limit * (1 - TAKER_FEE), Decimal(1)
         least = max(pair.ordermin or lot, (pair.costmin or 0) / min(limit, levels[0].price))
         quantity = min(
             to_step(max(wanted / brings, least), lot, ROUND_CEILING),

@@ -76,10 +76,8 @@ def _earn_holding(
         holding.obstacle = "Kraken is still working on another request for this strategy."
     else:
         holding.available = max(staying - allocation.bonding, ZERO)
-        holding.release_seconds, holding.release_varies = (
-            strategy.release_seconds,
-            strategy.release_varies,
-        )
+        holding.release_seconds = strategy.release_seconds
+        holding.release_varies = strategy.release_varies
         holding.fee = strategy.deallocation_fee
     return holding
 

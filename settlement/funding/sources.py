@@ -54,11 +54,8 @@ def account_offers(actor: Actor, account: Account, asset: str) -> list[Offer]:
 
 def _account_offer(actor: Actor, account: Account, link: Subaccount, asset: str) -> Offer:
     inwards = link.master == account
-    other, name = (
-        (link.connected, f"subaccount {link.name}")
-        if inwards
-        else (link.master, "the master account")
-    )
+    other = link.connected if inwards else link.master
+    name = f"subaccount {link.name}" if inwards else "the master account"
     if other is None:
         return unreadable(
             Source.ACCOUNT,

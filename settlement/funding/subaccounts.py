@@ -121,9 +121,8 @@ def link_registration(account: Account) -> None:
     lock(account, Lock.SUBACCOUNTS)
     if not account.kraken_id or account.registrations.exists():
         return
-    for subaccount in (
-        Subaccount.objects.filter(connected=None).exclude(master=account).order_by("id")
-    ):
+    unconnected = Subaccount.objects.filter(connected=None).exclude(master=account)
+    for subaccount in unconnected.order_by("id"):
         if _same(subaccount.kraken_id, account.kraken_id):
             Subaccount.objects.filter(pk=subaccount.pk).update(connected=account)
             return

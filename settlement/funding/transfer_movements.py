@@ -67,7 +67,7 @@ def loose_entries(awaited: AwaitedEntry) -> QuerySet[Any]:
         alike.filter(refid=OuterRef("refid")).exclude(refid="").exclude(asset=OuterRef("asset"))
     )
     other_amount = Coalesce(Subquery(other_part.values("amount")[:1]), Value(ZERO, AmountField()))
-    of_legs = Transfer.objects.filter(leg__batch__account=account, leg__batch__set_aside=False)
+    of_legs = Transfer.objects.counted().filter(leg__batch__account=account)
     return (
         alike.annotate(moved=ExpressionWrapper(F("amount") + other_amount, AmountField()))
         .exclude(Exists(other_part.filter(pk__lt=OuterRef("pk"))))

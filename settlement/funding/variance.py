@@ -126,9 +126,9 @@ def _explain(kept: BatchForecast) -> None:
         {asset: Decimal(net) for asset, net in kept.projection.nets.items()},
     )
     whole = net_flows(netted.flows, terms).amounts
-    foreseen, later = (
-        net_flows(flows, terms).amounts for flows in _split(batch, kept.projection.last_trade_row)
-    )
+    foreseen_flows, later_flows = _split(batch, kept.projection.last_trade_row)
+    foreseen = net_flows(foreseen_flows, terms).amounts
+    later = net_flows(later_flows, terms).amounts
     assets = {*forecast, *whole, *foreseen, *later}
     kept.causes = {
         "later_trades": {asset: plain(later[asset]) for asset in assets},

@@ -86,9 +86,8 @@ def mark_complete(feed: Feed, until: datetime) -> None:
 
 def ask_reread(account: Account, source: Source, since: datetime) -> None:
     """Have the feed read again from this time, to find rows too late for its usual overlap."""
-    Feed.objects.filter(account=account, source=source).update(
-        reread_from=Least("reread_from", Value(since)),
-    )
+    feeds = Feed.objects.filter(account=account, source=source)
+    feeds.update(reread_from=Least("reread_from", Value(since)))
     if source in _JOBS:
         wake(account, _JOBS[source])
 

@@ -40,10 +40,8 @@ def stop_key(account: Account, credential: Credential, problem: str) -> None:
     if credential.purpose == Credential.Purpose.REST:
         pause(account, problem)
     elif is_news:
-        subject, facts = (
-            f"account:{account.slug}",
-            {"purpose": credential.purpose, "reason": problem},
-        )
+        subject = f"account:{account.slug}"
+        facts = {"purpose": credential.purpose, "reason": problem}
         audit.record(
             "account.key_stopped",
             actor=SERVICE,

@@ -171,12 +171,10 @@ class _Session:
         names = names_for(self.account)
         known = {(row.stream, row.asset): _figures(row) for row in latest_positions(self.account)}
         for (stream, code), row in heard.items():
-            row.account, row.stream, row.asset, row.seen_at = (
-                self.account,
-                stream,
-                names.asset(code),
-                timezone.now(),
-            )
+            row.account = self.account
+            row.stream = stream
+            row.asset = names.asset(code)
+            row.seen_at = timezone.now()
         Position.objects.bulk_create(
             row for row in heard.values() if known.get((row.stream, row.asset)) != _figures(row)
         )

@@ -112,9 +112,8 @@ def assets_that_count(account_id: int) -> QuerySet[Asset]:
     An uploaded one could rename an asset or widen a tolerance, so it only stands in for it.
     """
     krakens = Asset.objects.filter(account=None)
-    return Asset.objects.filter(Q(account=None) | Q(~Exists(krakens), account=account_id)).order_by(
-        "id",
-    )
+    only_uploaded = Q(~Exists(krakens), account=account_id)
+    return Asset.objects.filter(Q(account=None) | only_uploaded).order_by("id")
 
 
 def pairs_that_count(account_id: int) -> QuerySet[Pair]:

@@ -122,9 +122,10 @@ def read_rate(account: Account, kraken: Kraken, asset: str) -> Rate | None:
         if not (tickers and (price := _middle(tickers[0].bid, tickers[0].ask))):
             return None
         low, high = sorted((tickers[0].bid, tickers[0].ask))
-        middle, dearest = (
-            (middle / price, dearest / low) if inverted else (middle * price, dearest * high)
-        )
+        if inverted:
+            middle, dearest = middle / price, dearest / low
+        else:
+            middle, dearest = middle * price, dearest * high
     return Rate(middle, dearest)
 
 

@@ -146,9 +146,8 @@ def _with_unseen(orders: QuerySet[Order]) -> QuerySet[Order]:
     """Those that are untraced, or have fills whose conditional close we have yet to see."""
     recent = orders.filter(changed_at__gte=timezone.now() - SEARCH_FOR)
     lacks_close = Q(terms__has_key="close", filled__gt=F("closing"))
-    return recent.alias(closing=Sum("closes__quantity", default=0)).filter(
-        lacks_close | Q(placement=Order.Placement.UNTRACED),
-    )
+    recent = recent.alias(closing=Sum("closes__quantity", default=0))
+    return recent.filter(lacks_close | Q(placement=Order.Placement.UNTRACED))
 
 
 def _search_from(order: Order, last_poll: datetime | None) -> datetime:
