@@ -1,5 +1,8 @@
 """Matching and unmatching book rows by hand. A decision holds through corrections of its row."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from django.db import transaction
 from django.db.models import QuerySet
 from django.utils import timezone
@@ -11,6 +14,7 @@ from accounts.locks import Lock, lock
 from accounts.models import Account, Role
 from accounts.second_person import hands
 from settlement.imports.models import BookChange, BookRow, ManualMatch
+from settlement.imports.worker import check_waiting_books
 from settlement.mirror.changes import record_changes
 from settlement.mirror.models import Change
 
@@ -21,7 +25,6 @@ _DEEDS = {
 }
 
 
-@transaction.atomic
 def match_by_hand(
     *,
     actor: Actor,
@@ -31,47 +34,49 @@ def match_by_hand(
     order_id: str = "",
 ) -> ManualMatch:
     """Match a row with a trade or an order. Their figures are still compared."""
-    _begin(actor, row.account, reason)
-    if bool(trade_id) == bool(order_id):
-        raise BadInput("invalid_match", "Give either a trade id or an order id.")
-    named = {"trade_id": trade_id} if trade_id else {"order_id": order_id}
-    trades = row.account.trades.filter(superseded=False, set_aside=False, **named)
-    if not trades.exclude(status="cancelled").exists():
-        raise BadInput(
-            "unknown_trade",
-            f"We hold no trade that counts under {trade_id or order_id}.",
-        )
-    if trade_id and (rival := _claims(row.account, trade_id).exclude(key=row.key).first()):
-        raise Conflict(
-            "trade_taken",
-            f"{rival} already claims trade {trade_id}. Unmatch it first.",
-            row=rival.pk,
-        )
-    return _decide("book.matched", actor, row, reason, **named)
+    with _deciding(actor, row.account, reason):
+        if bool(trade_id) == bool(order_id):
+            raise BadInput("invalid_match", "Give either a trade id or an order id.")
+        named = {"trade_id": trade_id} if trade_id else {"order_id": order_id}
+        trades = row.account.trades.filter(superseded=False, set_aside=False, **named)
+        if not trades.exclude(status="cancelled").exists():
+            raise BadInput(
+                "unknown_trade",
+                f"We hold no trade that counts under {trade_id or order_id}.",
+            )
+        if trade_id and (rival := _claims(row.account, trade_id).exclude(key=row.key).first()):
+            raise Conflict(
+                "trade_taken",
+                f"{rival} already claims trade {trade_id}. Unmatch it first.",
+                row=rival.pk,
+            )
+        return _decide("book.matched", actor, row, reason, **named)
 
 
-@transaction.atomic
 def unmatch(*, actor: Actor, row: BookRow, reason: str) -> ManualMatch:
     """Make a row match nothing, whatever its ids and attributes."""
-    _begin(actor, row.account, reason)
-    return _decide("book.unmatched", actor, row, reason)
+    with _deciding(actor, row.account, reason):
+        return _decide("book.unmatched", actor, row, reason)
 
 
-@transaction.atomic
 def undo_match(*, actor: Actor, match: ManualMatch, reason: str) -> ManualMatch:
     """Hand the row back to automatic matching."""
-    _begin(actor, match.account, reason)
-    if not _in_force(match.account).filter(pk=match.pk).update(ended_at=timezone.now()):
-        raise Conflict("match_ended", "That decision has already been undone or replaced.")
-    _record("book.match_undone", actor, match, reason)
-    return ManualMatch.objects.get(pk=match.pk)
+    with _deciding(actor, match.account, reason):
+        if not _in_force(match.account).filter(pk=match.pk).update(ended_at=timezone.now()):
+            raise Conflict("match_ended", "That decision has already been undone or replaced.")
+        _record("book.match_undone", actor, match, reason)
+        return ManualMatch.objects.get(pk=match.pk)
 
 
-def _begin(actor: Actor, account: Account, reason: str) -> None:
+@contextmanager
+def _deciding(actor: Actor, account: Account, reason: str) -> Iterator[None]:
     actor.require(Role.OPERATOR, account)
     if not reason.strip():
         raise BadInput("reason_required", "Give a reason.")
-    lock(account, Lock.BOOKS)
+    check_waiting_books(account, unless_sent_by=actor.name)
+    with transaction.atomic():
+        lock(account, Lock.BOOKS)
+        yield
 
 
 def _in_force(account: Account) -> QuerySet[ManualMatch]:

@@ -36,6 +36,7 @@ class Finding:
     figures: Sequence[tuple[str, Figure, Figure]]  # label, expected, found
     # not among the figures, but a decision lapses when these change too
     also_decisive: Sequence[Figure] = ()
+    lacks_figure: bool = False  # a figure that differed earlier can no longer be compared
     occurred_at: datetime
     late_from: datetime | None = None  # when the grace starts, if that is before `occurred_at`
     awaits: str = ""  # for something absent: the source that may yet supply it

@@ -117,6 +117,7 @@ class MatchView(ApiView):
 
 class BookRowMatch(MatchView):
     roles = {"GET": Role.VIEWER, "POST": Role.OPERATOR}
+    atomic = False
     serializer_class = ManualMatchSerializer
 
     @extend_schema(responses=BookMatch)
@@ -145,6 +146,7 @@ class TradeMatch(MatchView):
 
 class UnmatchBookRow(ApiView):
     roles = {"POST": Role.OPERATOR}
+    atomic = False
     serializer_class = ManualMatchSerializer
 
     @extend_schema(request=MatchReason, responses={201: ManualMatchSerializer})
@@ -170,6 +172,7 @@ class ManualMatches(ListView):
 
 class UndoManualMatch(ApiView):
     roles = {"POST": Role.OPERATOR}
+    atomic = False
     serializer_class = ManualMatchSerializer
 
     @extend_schema(request=MatchReason)

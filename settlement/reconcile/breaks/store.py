@@ -49,7 +49,8 @@ _STORED = {
     "ripe_at": "timestamptz",
     "involves": "text[]",
 }
-_COLUMNS = ", ".join(f"{name} {type}" for name, type in _STORED.items()) + ", figures_digest text"
+_STAGED = _STORED | {"figures_digest": "text", "lacks_figure": "boolean"}
+_COLUMNS = ", ".join(f"{name} {type}" for name, type in _STAGED.items())
 _KEEP_RELEASED_DIGESTS = sql_file(__file__, "keep_released_digests")
 _MOVED_BREAKS = sql_file(__file__, "moved_breaks")
 _NOTE_CHANGES = sql_file(__file__, "note_changes")
@@ -243,6 +244,7 @@ def _row(finding: Finding) -> tuple[Any, ...]:
         (finding.late_from or finding.occurred_at) + wait,
         involves,
         _digest(identifying),
+        finding.lacks_figure,
     )
 
 

@@ -4,14 +4,17 @@
 -- Outputs: none. The row count is the number of breaks that were added or changed.
 -- Index: one_break_per_cause.
 INSERT INTO reconcile_break AS held (account_id, found_by, status, present, book_change, {stored})
-SELECT DISTINCT ON (key) %(account)s, %(check)s, 'waiting', true, %(book_change)s, {stored}
+SELECT DISTINCT ON (key) %(account)s, %(check)s, 'waiting', true,
+    -- The break keeps its earlier mark, so that whoever removed a figure stays among its hands.
+    CASE WHEN lacks_figure THEN 0 ELSE %(book_change)s END,
+    {stored}
 FROM staged_finding
 ORDER BY key
 ON CONFLICT (account_id, key) DO UPDATE
 SET ({changing}) = ({new}),
     present = true,
     found_by = %(check)s,
-    book_change = %(book_change)s,
+    book_change = greatest(held.book_change, excluded.book_change),
     agreed_in_id = NULL,
     -- While a break lasts, it remembers every record that it has involved.
     involves = CASE

@@ -88,11 +88,15 @@ def last_agreed(account: Account, lost: Difference, match: Match) -> bool:
     fee, since every row gives the others.
     """
     names = ["fee", "fee_asset"] if lost.field == "fee" else [lost.field]
-    rows = {row.key: row for row in match.rows}
+    current = {row.key: row for row in match.rows}
+    rows = dict(current)
     params = {"account": account.pk, "keys": list(rows)}
     # Each step undoes one version of one row, starting with the newest.
     for previous in fetch_as(_PreviousFigures, _PREVIOUS_FIGURES, params):
         figures = {name: getattr(previous, name) for name in names}
+        stated = getattr(current[previous.key], lost.field)
+        if stated is not None and stated != figures[lost.field]:
+            return False  # a row has changed its figure since, and nothing has checked the change
         rows[previous.key] = rows[previous.key]._replace(**figures)
         earlier = list(rows.values())
         if compared_again(lost, earlier, match.fills):

@@ -192,5 +192,6 @@ def _mismatches(context: Context, page: list[tuple[Match, list[Difference]]]) ->
                 asset=finding.asset,
                 difference=whole.difference if has_grown and kept != before else difference,
                 summary=f"{whole.summary} The latest books give no {names} to compare.",
+                lacks_figure=True,
             )
         yield finding

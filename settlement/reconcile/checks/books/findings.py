@@ -96,7 +96,9 @@ def missing_at_kraken(
 def mismatch(match: Match, differing: list[Difference]) -> Finding:
     row, their_id = match.rows[0], counterpart(match)
     noun = "order" if match.by == "order_id" else "trade"
-    asset, difference = _effect(match, {one.field: one for one in differing})
+    by_field = {one.field: one for one in differing}
+    asset, difference = _effect(match, by_field)
+    fee_differs = "fee" in by_field
     return Finding(
         kind=Kind.BOOK_MISMATCH,
         subject=row.key,
@@ -110,6 +112,10 @@ def mismatch(match: Match, differing: list[Difference]) -> Finding:
         ),
         sides=_SIDES,
         figures=differing,
+        # A fee's figure does not name its asset, and 50 DOGE is not 50 BTC.
+        also_decisive=sorted({row.fee_asset for row in match.rows if row.fee})
+        if fee_differs
+        else [],
         occurred_at=max(one.time for one in match.fills),
         involves=_involved(match),
     )

@@ -20,7 +20,8 @@ from django.db.models import QuerySet
 
 from accounts.models import Account
 from settlement.db import fetch, fetch_as, sql_file, stream_as
-from settlement.reconcile.matching.comparison import quantity_of
+from settlement.imports.models import BookRow
+from settlement.reconcile.matching.comparison import Row, quantity_of
 from settlement.reconcile.matching.orders import Match
 from settlement.reconcile.models import Break, Kind, Succession
 
@@ -112,9 +113,17 @@ def traded_then(account: Account, key: str, match: Match) -> bool:
     value = row.quantity * (row.price or 0) if row.amount is None else row.amount
     same_figures = any((one.quantity, one.value) == (row.quantity, value) for one in match.rows)
     leeway = _FURTHEST if same_figures else timedelta(seconds=account.terms.book_window_seconds)
-    return any(
-        row.time - leeway <= fill.time <= (row.day_end or row.time) + leeway for fill in match.fills
-    )
+    return _has_fill_near(row, match, leeway)
+
+
+def dates_agree(match: Match) -> bool:
+    """Whether each row is dated as one of the trades is, in some time zone."""
+    return all(_has_fill_near(row, match, _FURTHEST) for row in match.rows)
+
+
+def _has_fill_near(row: BookRow | Row, match: Match, leeway: timedelta) -> bool:
+    earliest, latest = row.time - leeway, (row.day_end or row.time) + leeway
+    return any(earliest <= fill.time <= latest for fill in match.fills)
 
 
 def vouch_once(account: Account, key: str, successor_key: str, match: Match) -> bool:

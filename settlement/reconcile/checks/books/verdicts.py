@@ -43,6 +43,7 @@ from settlement.reconcile.checks.books.findings import TRADE, stored_differences
 from settlement.reconcile.checks.books.successors import (
     booked_beside,
     contested,
+    dates_agree,
     successors,
     traded_then,
     vouch_once,
@@ -61,6 +62,7 @@ _CANCELLED = "Kraken has cancelled the trade."
 _BOOKED_TWICE = "Several rows now claim the trade, and their break does not hold this difference."
 _UNHELD = "The row that Kraken lacked was changed to name a trade whose figures we do not hold."
 _STRAYED = "A row was changed to name a trade whose figures we do not hold."
+_DISTANT = "A row was changed to name a trade that Kraken made on another day."
 _BOOKED_ALREADY = "The row that Kraken lacked now names a trade that another row had booked."
 
 
@@ -265,6 +267,12 @@ class _Books:
             book_break.book_change,
             covering,
         )
+        if (
+            state != State.NOT_COMPARED
+            and changes
+            and self._took_distant_trade(book_break, strayed)
+        ):
+            state, why = State.NOT_COMPARED, _DISTANT
         if state == State.NOT_COMPARED:
             if not changes:
                 return Verdict(state, why, redirected_to=redirected_to)
@@ -312,6 +320,15 @@ class _Books:
         return [
             match for match in found.values() if _trade_ids(match).isdisjoint(book_break.trade_ids)
         ]
+
+    def _took_distant_trade(self, book_break: BookBreak, strayed: list[Match]) -> bool:
+        """Whether a row went to an equal trade of another day. A match by id compares no time."""
+        return any(
+            match.fills
+            and _trade_ids(match).isdisjoint(book_break.trade_ids)
+            and not dates_agree(match)
+            for match in strayed
+        )
 
     def _of_row(self, book_break: BookBreak) -> Conclusion:
         """Judge a break about a row that Kraken lacked, by following the row."""
