@@ -38,8 +38,7 @@ def match_by_hand(
         if bool(trade_id) == bool(order_id):
             raise BadInput("invalid_match", "Give either a trade id or an order id.")
         named = {"trade_id": trade_id} if trade_id else {"order_id": order_id}
-        trades = row.account.trades.filter(superseded=False, set_aside=False, **named)
-        if not trades.exclude(status="cancelled").exists():
+        if not row.account.trades.in_force().filter(**named).exists():
             raise BadInput(
                 "unknown_trade",
                 f"We hold no trade that counts under {trade_id or order_id}.",

@@ -12,6 +12,7 @@ from accounts.errors import Conflict
 from accounts.locks import Lock, lock
 from accounts.models import Account
 from settlement.batches.models import Leg
+from settlement.batches.statuses import LegStatus
 from settlement.db import plain
 from settlement.events.outbox import emit
 from settlement.instructions.blockers import Readiness
@@ -29,9 +30,8 @@ def pay_within_policy(account: Account) -> datetime | None:
     if account.mode != Account.Mode.LIVE:
         return None
     owed = Leg.objects.filter(batch__account=account, batch__needs_read=True, direction="outgoing")
-    owed = owed.filter(status__in=["unsettled", "partially_settled"]).exclude(
-        instructions__state__in=UNFINISHED,
-    )
+    owed = owed.filter(status__in=[LegStatus.UNSETTLED, LegStatus.PARTIALLY_SETTLED])
+    owed = owed.exclude(instructions__state__in=UNFINISHED)
     legs = list(owed.select_related("batch__account").prefetch_related("transfers"))
     readiness = Readiness(account)
     for leg in legs:

@@ -15,6 +15,7 @@ from accounts.errors import Conflict
 from accounts.models import Account
 from kraken_gateway.names import funds_asset
 from settlement.batches.models import Leg
+from settlement.batches.statuses import LegStatus
 from settlement.db import plain
 from settlement.funding.funds import Funds, funds_of
 from settlement.instructions.batch_warnings import batch_warnings
@@ -68,7 +69,7 @@ class Readiness:
     def verdict(self, leg: Leg) -> Verdict:
         if leg.direction != "outgoing":
             return Verdict([Doubt("not_outgoing", "Kraken pays this leg to us.")])
-        if leg.status == "settled":
+        if leg.status == LegStatus.SETTLED:
             return Verdict([Doubt("leg_settled", "The leg is already settled.")])
         blockers = list(account_blockers(self.account))
         if not leg.batch.confirmed:
@@ -78,10 +79,11 @@ class Readiness:
             one.transfer_status == Instruction.Transfer.PENDING or one.state in _IN_DOUBT
             for one in payments
         )
-        if sent or leg.status == "in_progress":
+        if sent or leg.status == LegStatus.IN_PROGRESS:
             under_way = Doubt("transfer_in_progress", "A transfer for this leg is under way.")
             return Verdict([*blockers, under_way])
-        if not leg.can_settle or leg.status not in ("unsettled", "partially_settled"):
+        owed = leg.status in (LegStatus.UNSETTLED, LegStatus.PARTIALLY_SETTLED)
+        if not leg.can_settle or not owed:
             blockers.append(
                 Doubt(
                     "cannot_settle",

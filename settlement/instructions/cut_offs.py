@@ -18,6 +18,7 @@ from accounts.errors import Conflict
 from accounts.locks import Lock, lock
 from accounts.models import Account
 from settlement.batches.models import Schedule
+from settlement.batches.statuses import BatchStatus
 from settlement.instructions import slots
 from settlement.instructions.models import UNFINISHED, Slot, State
 from settlement.instructions.requests import request_batch
@@ -173,7 +174,7 @@ def _previous_batch(slot: Slot, now: datetime) -> tuple[str, bool]:
         return f"Kraken refuses to show the previous batch, {previous}: {previous.refusal}.", True
     if previous.read_at is None or abs(now - previous.read_at) >= FRESH:
         return "", True
-    if previous.status != "settled":
+    if previous.status != BatchStatus.SETTLED:
         return f"The previous batch, {previous}, is still open.", False
     # Whether a settled batch still counts as active is Kraken's to say, once.
     if slot.instruction and slot.instruction.code == "batch_active":
@@ -194,7 +195,10 @@ def _next_try(slot: Slot, now: datetime) -> datetime:
     if failed is None or failed.finished_at is None or failed.finished_at > now:
         return now
     batches = slot.schedule.account.batches.filter(asset_kind=slot.schedule.asset_kind)
-    completed = batches.filter(status="completed", read_at__range=(failed.requested_at, now))
+    completed = batches.filter(
+        status=BatchStatus.COMPLETED,
+        read_at__range=(failed.requested_at, now),
+    )
     withdrawn = batches.filter(withdrawn_at__range=(failed.requested_at, now))
     if failed.code == "batch_active" and (completed | withdrawn).exists():
         return now

@@ -13,6 +13,7 @@ from django.utils import timezone
 from accounts.locks import Lock, lock
 from accounts.models import Account
 from settlement.batches.models import Batch, Deadline, Leg, Schedule
+from settlement.batches.statuses import LegStatus
 from settlement.db import plain
 from settlement.events.outbox import emit
 from settlement.instructions.blockers import Readiness
@@ -119,7 +120,7 @@ class _Watch:
                 )
 
     def _holding(self, leg: Leg) -> list[Doubt]:
-        if not leg.batch.confirmed or leg.status == "removed":
+        if not leg.batch.confirmed or leg.status == LegStatus.REMOVED:
             return []
         return [
             blocker for blocker in self.readiness.blockers(leg) if blocker.code in HOLDING_CODES

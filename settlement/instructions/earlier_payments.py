@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from decimal import Decimal
 
 from settlement.batches.models import Batch, Leg
+from settlement.batches.statuses import LegStatus
 from settlement.db import plain
 from settlement.funding.funds import Funds
 from settlement.instructions.doubts import Doubt
@@ -101,7 +102,7 @@ def _signs(leg: Leg, alike: list[Debit], attempts: list[Instruction]) -> Iterato
                 str(payment),
                 f"Instruction {payment.pk} paid it, although Kraken still shows the leg as owed.",
             )
-    if leg.status == "partially_settled" and not leg.paid_parts:
+    if leg.status == LegStatus.PARTIALLY_SETTLED and not leg.paid_parts:
         yield (
             "part",
             (
@@ -109,7 +110,7 @@ def _signs(leg: Leg, alike: list[Debit], attempts: list[Instruction]) -> Iterato
                 " A payment takes only the rest."
             ),
         )
-    elif leg.status == "partially_settled" and not leg.outstanding:
+    elif leg.status == LegStatus.PARTIALLY_SETTLED and not leg.outstanding:
         yield "whole", "The leg's transfers already add up to its amount."
 
 

@@ -16,6 +16,7 @@ from django.db.models import Q
 from accounts.models import Account
 from kraken_gateway.names import split_suffix
 from settlement.batches.models import Batch, Leg, Transfer
+from settlement.batches.statuses import LegStatus
 from settlement.funding.funds import Funds
 from settlement.instructions.models import Instruction, State
 from settlement.jobs.queue import CLOCK_SLACK
@@ -238,7 +239,7 @@ def _unbooked_amounts(leg: Leg) -> Iterator[tuple[Decimal, set[str]]]:
     }
     recent = (
         Q(changed_at__gte=leg.batch.created_at - BOOKED_WITHIN)
-        | Q(status="in_progress")
+        | Q(status=LegStatus.IN_PROGRESS)
         | Q(pk__in=paying)
     )
     legs = Leg.objects.filter(recent, batch__account=account, batch__read_at__isnull=False)
@@ -248,7 +249,9 @@ def _unbooked_amounts(leg: Leg) -> Iterator[tuple[Decimal, set[str]]]:
     )
     for other in legs:
         amounts = [transfer.amount for transfer in other.paid_parts]
-        if other != leg and (other.status in ("settled", "in_progress") or other.pk in paying):
+        if other != leg and (
+            other.status in (LegStatus.SETTLED, LegStatus.IN_PROGRESS) or other.pk in paying
+        ):
             amounts.append(other.amount - sum(amounts))
         refids = [transfer.external_id for transfer in other.paid_parts]
         booked = {link.entry for link in other.entry_links.all()} | set(

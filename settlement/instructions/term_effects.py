@@ -8,6 +8,7 @@ from accounts.models import Account
 from accounts.terms import Terms
 from settlement.batches.models import Leg
 from settlement.batches.proof import sum_trades, work_out
+from settlement.batches.statuses import LegStatus
 from settlement.db import plain
 from settlement.mirror.reference import Precision
 from settlement.reconcile.models import Break, Kind
@@ -41,7 +42,7 @@ def effects(account: Account, terms: Terms, precision: Precision) -> list[str]:
 
 def _legs_proven(account: Account, terms: Terms, precision: Precision) -> Iterator[str]:
     unpaid = Leg.objects.filter(batch__account=account, direction="outgoing").exclude(
-        status__in=["settled", "removed"],
+        status__in=[LegStatus.SETTLED, LegStatus.REMOVED],
     )
     for batch in account.batches.filter(pk__in=unpaid.values("batch")).order_by("created_at"):
         netted = sum_trades(batch)
@@ -49,7 +50,7 @@ def _legs_proven(account: Account, terms: Terms, precision: Precision) -> Iterat
             leg.pk: leg.proof for leg in work_out(batch, account.terms, precision, netted).legs
         }
         for leg in work_out(batch, terms, precision, netted).legs:
-            owed = leg.direction == "outgoing" and leg.status != "settled"
+            owed = leg.direction == "outgoing" and leg.status != LegStatus.SETTLED
             if owed and leg.proof == Leg.Proof.PROVEN and before.get(leg.pk) != Leg.Proof.PROVEN:
                 yield (
                     f"The leg of {plain(leg.amount)} {leg.asset} in batch {batch} would be"

@@ -17,6 +17,7 @@ from accounts.access import SERVICE, Actor
 from accounts.locks import Lock, lock
 from settlement.batches.announcements import transfer_failed, transfer_short
 from settlement.batches.models import Leg, Transfer
+from settlement.batches.statuses import LegStatus
 from settlement.db import plain
 from settlement.events.outbox import emit
 from settlement.instructions.lifecycle import locked
@@ -59,7 +60,7 @@ def decide_transfer(
 ) -> Instruction:
     """Call within a transaction, on a payment from `locked` that waits for a person."""
     leg = Leg.objects.select_related("batch__account").get(instructions=payment)
-    fell_short = leg.status == "partially_settled" != payment.baseline["marks"]["status"]
+    fell_short = leg.status == LegStatus.PARTIALLY_SETTLED != payment.baseline["marks"]["status"]
     moved = Status.SHORT if fell_short else Status.COMPLETED
     payment.code, payment.detail = DECIDED, reason
     _end(leg, payment, moved if happened else Status.FAILED, actor)
@@ -74,7 +75,7 @@ def transfer_marks(leg: Leg) -> dict[str, Any]:
 
 def seen_running(leg: Leg, payment: Instruction) -> bool:
     """Whether the leg has been seen in progress since the payment."""
-    running = {"legs": [{"asset": leg.raw_asset, "status": "in_progress"}]}
+    running = {"legs": [{"asset": leg.raw_asset, "status": LegStatus.IN_PROGRESS}]}
     return leg.batch.revisions.filter(
         pk__gt=payment.baseline["revision"],
         state__contains=running,
@@ -94,14 +95,14 @@ def _as_kraken_shows(leg: Leg, payment: Instruction) -> Status:
     Kraken accepted the payment, so only a sign of failure makes the leg payable again.
     """
     before, marks = payment.baseline["marks"], transfer_marks(leg)
-    if leg.status == "settled":
+    if leg.status == LegStatus.SETTLED:
         return Status.COMPLETED
-    if leg.status == "in_progress":
+    if leg.status == LegStatus.IN_PROGRESS:
         return Status.PENDING
-    if leg.status == "partially_settled" and leg.listed_transfers:
+    if leg.status == LegStatus.PARTIALLY_SETTLED and leg.listed_transfers:
         if (marks["transfers"], leg.status) != (before["transfers"], before["status"]):
             return Status.SHORT
-    elif leg.status == "partially_settled":
+    elif leg.status == LegStatus.PARTIALLY_SETTLED:
         if _infer_short_transfer(leg, payment):
             return Status.SHORT
         if before["status"] != leg.status or not _said_failed(before, marks):
@@ -115,7 +116,7 @@ def _as_kraken_shows(leg: Leg, payment: Instruction) -> Status:
 
 def _is_seen_running(leg: Leg) -> bool:
     """A batch that Kraken no longer shows keeps its last status, which then says nothing."""
-    return leg.status == "in_progress" and not (leg.batch.refusal or leg.batch.withdrawn_at)
+    return leg.status == LegStatus.IN_PROGRESS and not (leg.batch.refusal or leg.batch.withdrawn_at)
 
 
 def _lacks_its_debit(leg: Leg, payment: Instruction) -> bool:

@@ -35,6 +35,7 @@ from accounts.errors import Conflict
 from accounts.models import Account
 from kraken_gateway.errors import KeyRejected, KrakenError, NotExecuted, Refused
 from kraken_gateway.records import Reply
+from settlement.batches.statuses import LegStatus
 from settlement.instructions.kinds import advance, handler_for
 from settlement.instructions.kinds.base import Handler
 from settlement.instructions.lifecycle import Outcome, locked
@@ -57,7 +58,11 @@ MAX_ATTEMPTS = 5  # at a write that Kraken certainly did not execute
 FRESH_FOR = timedelta(seconds=60)  # a worker whose reads are older than this must read again
 Transfer = Instruction.Transfer
 # A person said that these payments fell short. The ledger may yet tell how much they moved.
-_SHORT_ON_TRUST = Q(code=DECIDED, transfer_status=Transfer.SHORT, leg__status="partially_settled")
+_SHORT_ON_TRUST = Q(
+    code=DECIDED,
+    transfer_status=Transfer.SHORT,
+    leg__status=LegStatus.PARTIALLY_SETTLED,
+)
 _WAIT = "Money may have moved. We are reading Kraken to find out, and will not send it again."
 
 

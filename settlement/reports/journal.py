@@ -15,7 +15,7 @@ from accounts.models import Account
 from settlement.batches.models import Batch, BatchTrade, Leg, Transfer
 from settlement.batches.netting import Flow, leg_tolerance, net_flows
 from settlement.batches.proof import work_out
-from settlement.batches.statuses import LegStatus
+from settlement.batches.statuses import BatchStatus, LegStatus
 from settlement.db import plain
 from settlement.instructions.models import State
 from settlement.mirror.models import Trade
@@ -77,7 +77,7 @@ class Journal:
             trade_id=OuterRef("trade_id"),
             set_aside=False,
         )
-        trades = self.account.trades.filter(Q(source="prime") | Exists(batched), set_aside=False)
+        trades = self.account.trades.counted().filter(Q(source="prime") | Exists(batched))
         yield from self._trades(trades, {"dated__gte": since, "dated__lt": until})
         for batch in records.batches_moving(self.account, since, until):
             yield from (entry for entry in self._settling(batch) if since <= entry.time < until)
@@ -180,7 +180,8 @@ class Journal:
                 f"Fee in batch {batch}",
                 [fee],
             )
-        if batch.status == "completed" and not (proof.netted.missing or proof.netted.unlisted_pair):
+        all_netted = not (proof.netted.missing or proof.netted.unlisted_pair)
+        if batch.status == BatchStatus.COMPLETED and all_netted:
             net = net_flows(proof.netted.flows, self.terms)
             accounted = {leg.asset for leg in proof.legs} | net.unsided | proof.netted.guessed
             for asset in sorted(net.amounts.keys() - accounted):

@@ -7,6 +7,7 @@ from django.db.models import BooleanField, Exists, Func, OuterRef, Prefetch, Q, 
 from accounts.models import Account
 from settlement.batches.models import Batch, Leg, Transfer
 from settlement.batches.netting import Flow, Version
+from settlement.batches.statuses import BatchStatus
 from settlement.instructions.models import Approval, Instruction
 from settlement.mirror.models import LedgerEntry, Trade
 from settlement.reconcile.kinds import About, kinds_about
@@ -33,8 +34,8 @@ def batches_moving(account: Account, since: datetime, until: datetime) -> QueryS
         *transfers.values_list("leg__batch", flat=True),
         *links.values_list("leg__batch", flat=True),
     }
-    over = Q(status="completed", updated_at__lt=since)
-    batches = account.batches.filter(created_at__lt=until, set_aside=False)
+    over = Q(status=BatchStatus.COMPLETED, updated_at__lt=since)
+    batches = account.batches.counted().filter(created_at__lt=until)
     return batches.filter(~over | Q(pk__in=late)).order_by("created_at", "id")
 
 
@@ -60,7 +61,7 @@ def instructions_of(batch: Batch) -> QuerySet[Instruction]:
 def entries_of(batch: Batch) -> QuerySet[LedgerEntry]:
     """The entries under the batch's transfer ids, and those matched to its legs by amount."""
     refids = Transfer.objects.filter(leg__batch=batch, listed=True).values("external_id")
-    by_id = batch.account.ledger_entries.filter(refid__in=refids, set_aside=False)
+    by_id = batch.account.ledger_entries.counted().filter(refid__in=refids)
     ids = {*by_id.values_list("pk", flat=True), *weak_links(batch)}
     return LedgerEntry.objects.filter(pk__in=ids).order_by("time", "position", "entry_id")
 
@@ -86,7 +87,7 @@ def breaks_of(batch: Batch) -> QuerySet[Break]:
         asset__in=[leg.asset for leg in legs],
         occurred_at__gte=batch.created_at.replace(microsecond=0),
     )
-    if batch.status == "completed":
+    if batch.status == BatchStatus.COMPLETED:
         in_ledger &= Q(occurred_at__lte=last + timedelta(seconds=1))
     refs = [batch.kraken_id, *entries_of(batch).values_list("entry_id", flat=True)]
     in_trades = Q(

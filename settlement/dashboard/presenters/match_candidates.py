@@ -26,7 +26,7 @@ class Candidate(NamedTuple):
 def trades_for(row: BookRow) -> list[Candidate]:
     """Trades that another row claims by id are left out."""
     account = row.account
-    counting = account.trades.current().counted().exclude(status="cancelled")
+    counting = account.trades.in_force()
     unbooked = {one.refs[0] for one in _unmatched(account, Kind.MISSING_IN_BOOKS, row.time)}
     near = {*_nearest(counting, "executed_at", row.time), *counting.filter(trade_id__in=unbooked)}
     alike = [trade for trade in near if _resembles(row, trade)]

@@ -13,6 +13,7 @@ from settlement.batches.announcements import transfer_failed
 from settlement.batches.models import Leg
 from settlement.batches.polling import read_batch
 from settlement.batches.proof import work_out
+from settlement.batches.statuses import LegStatus
 from settlement.db import plain
 from settlement.funding.funds import funds_of
 from settlement.instructions.blockers import Readiness, Verdict
@@ -60,7 +61,7 @@ class SettleLeg(Handler):
         leg = self._leg()
         if leg.batch.withdrawn_at:
             return "Kraken has withdrawn the batch."
-        if leg.status in ("settled", "removed"):
+        if leg.status in (LegStatus.SETTLED, LegStatus.REMOVED):
             return f"The leg has been {leg.status} since the request."
         now = figures_of(leg)
         for name in ("amount", "outstanding"):

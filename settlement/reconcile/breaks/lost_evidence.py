@@ -52,7 +52,7 @@ def unheld_trades(context: Context, breaks: QuerySet[Break]) -> Iterator[tuple[i
     trade_id = OuterRef("refs__0")
     unheld = breaks.filter(
         Exists(named.filter(trade_id=trade_id)),
-        ~Exists(context.account.trades.filter(trade_id=trade_id, set_aside=False)),
+        ~Exists(context.account.trades.counted().filter(trade_id=trade_id)),
     )
     for pk in unheld.values_list("pk", flat=True):
         yield pk, "The trade is still not held, and the trades can no longer be read."

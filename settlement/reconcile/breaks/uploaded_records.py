@@ -28,11 +28,9 @@ class UploadedRecords:
 
     def __init__(self, account: Account) -> None:
         self.account = account
-        self.trades: QuerySet[Trade] = account.trades.filter(from_file=True, set_aside=False)
-        self.entries: QuerySet[LedgerEntry] = account.ledger_entries.filter(
-            from_file=True,
-            set_aside=False,
-        )
+        self.trades: QuerySet[Trade] = account.trades.counted().filter(from_file=True)
+        counted_entries = account.ledger_entries.counted()
+        self.entries: QuerySet[LedgerEntry] = counted_entries.filter(from_file=True)
 
     @cached_property
     def are_doubted(self) -> bool:

@@ -26,7 +26,7 @@ class MismatchRule:
     """A cause must account for every field that differs."""
 
     def __init__(self, context: Context) -> None:
-        self.trades = context.account.trades.filter(superseded=False, set_aside=False)
+        self.trades = context.account.trades.current().counted()
 
     def __call__(self, cases: Sequence[Case]) -> Iterator[tuple[Case, Cause | None]]:
         trades = self.trades.filter(trade_id__in={case.refs[1] for case in cases})

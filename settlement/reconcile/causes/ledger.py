@@ -14,11 +14,11 @@ from kraken_gateway.names import split_suffix
 from settlement.batches.models import Leg
 from settlement.batches.statuses import LegStatus
 from settlement.db import fetch_as, sql_file
+from settlement.jobs.queue import CLOCK_SLACK
 from settlement.mirror.models import LedgerEntry
 from settlement.reconcile.breaks.cases import Case
 from settlement.reconcile.causes.base import Cause, peers, several, slip
 from settlement.reconcile.causes.legs import paid_twice
-from settlement.reconcile.checks.transfers import CLOCK_SLACK
 from settlement.reconcile.findings import Context
 from settlement.reconcile.models import Kind
 
@@ -111,7 +111,7 @@ class MissingRule(_Rule):
 
     @cached_property
     def period(self) -> tuple[datetime | None, datetime | None]:
-        entries = self.context.account.ledger_entries.filter(set_aside=False)
+        entries = self.context.account.ledger_entries.counted()
         ends = entries.aggregate(first=Min("time"), last=Max("time"))
         return ends["first"], ends["last"]
 
@@ -175,10 +175,8 @@ class UnexplainedRule(_Rule):
     def legs(self) -> dict[Money, list[Leg]]:
         """By their whole amounts, and by those of their transfers."""
         index = defaultdict(list)
-        legs = Leg.objects.filter(
-            batch__account=self.context.account,
-            batch__set_aside=False,
-        ).exclude(status=LegStatus.REMOVED)
+        legs = Leg.objects.counted().filter(batch__account=self.context.account)
+        legs = legs.exclude(status=LegStatus.REMOVED)
         for leg in (
             legs.select_related("batch")
             .prefetch_related("transfers")
@@ -222,10 +220,9 @@ class UnexplainedRule(_Rule):
 class MismatchRule(_Rule):
     def __call__(self, cases: Sequence[Case]) -> Iterator[tuple[Case, Cause | None]]:
         entries = self._entries({ref for case in cases for ref in case.refs[1:]})
-        trades = self.context.account.trades.filter(
+        trades = self.context.account.trades.counted().filter(
             trade_id__in={case.subject for case in cases},
             source="spot",
-            set_aside=False,
         )
         # A Spot trade states its fee in the quote asset, so it can only explain a difference in the
         # cost.

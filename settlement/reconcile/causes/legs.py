@@ -9,6 +9,7 @@ from typing import NamedTuple
 from settlement.batches.models import Batch, Transfer
 from settlement.batches.netting import Flow, leg_tolerance, net_flows
 from settlement.db import fetch_as, sql_file
+from settlement.mirror.models import CURRENT_AND_COUNTED
 from settlement.reconcile.breaks.cases import Case
 from settlement.reconcile.causes.base import PAID_TWICE, Cause, several, slip
 from settlement.reconcile.findings import Context
@@ -145,11 +146,7 @@ class LegRule:
             asset_kind=batch.asset_kind,
             created_at__lt=batch.created_at,
         )
-        since = (
-            earlier.filter(set_aside=False)
-            .order_by("-created_at")
-            .values_list("created_at", flat=True)[1:2]
-        )
+        since = earlier.counted().order_by("-created_at").values_list("created_at", flat=True)[1:2]
         params: dict[str, object] = {
             "account": batch.account_id,
             "batch": batch.pk,
@@ -177,7 +174,11 @@ class LegRule:
                     f"AND ({' OR '.join(f'{form} {near}' for form in forms)})",
                 )
             sizes.append(f"fee {near} AND fee_asset IN (%(asset{n})s, '')")
-        rows = fetch_as(_SizedTrade, _TRADES_OF_SIZE.format(sizes=" OR ".join(sizes)), params)
+        statement = _TRADES_OF_SIZE.format(
+            current_and_counted=CURRENT_AND_COUNTED,
+            sizes=" OR ".join(sizes),
+        )
+        rows = fetch_as(_SizedTrade, statement, params)
         return [Candidate(row.trade_id, row.status, row.named, row.flow) for row in rows]
 
 

@@ -158,9 +158,7 @@ def being_withdrawn(account: Account, asset: str, at: datetime) -> tuple[Decimal
     Its other totals within the clock skew are given too. A withdrawal may have finished since. If
     the ledger booked it later, it was pending then, whenever we saw it finish.
     """
-    entries = account.ledger_entries.filter(refid=OuterRef("refid"), set_aside=False).order_by(
-        "time",
-    )
+    entries = account.ledger_entries.counted().filter(refid=OuterRef("refid")).order_by("time")
     begun = latest_movements(account).filter(
         kind="withdrawal",
         asset__in=funds_names(asset),

@@ -25,7 +25,7 @@ def check(context: Context) -> Outcome | None:
     chains = {(chain.asset, chain.wallet): chain for chain in context.account.chains.all()}
     if new is None:
         return Outcome(gap for chain in chains.values() for gap in _gaps(chain, EARLIEST))
-    entries = context.account.ledger_entries.filter(entry_id__in=new, set_aside=False)
+    entries = context.account.ledger_entries.counted().filter(entry_id__in=new)
     firsts = entries.values_list("asset", "wallet").annotate(Min("time"))
     starts = {
         chains[asset, wallet]: anchor_before(chains[asset, wallet], time)

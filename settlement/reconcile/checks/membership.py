@@ -7,7 +7,7 @@ from itertools import chain
 from typing import NamedTuple
 
 from settlement.db import Params, sql_file, stream_as
-from settlement.mirror.models import Change, Source
+from settlement.mirror.models import CURRENT_AND_COUNTED, Change, Source
 from settlement.reconcile.findings import Context, Finding, Outcome, among, only
 from settlement.reconcile.models import Kind
 
@@ -41,7 +41,10 @@ def check(context: Context) -> Outcome | None:
 
 
 def _unbatched(keys: set[str] | None, params: Params) -> Iterator[Finding]:
-    statement = _UNBATCHED_TRADES.format(among_keys=only("trade_id", keys))
+    statement = _UNBATCHED_TRADES.format(
+        current_and_counted=CURRENT_AND_COUNTED,
+        among_keys=only("trade_id", keys),
+    )
     rows = stream_as(_Unbatched, statement, params)
     for trade_id, symbol, side, quantity, amount, batch_id, made_at in rows:
         yield Finding(

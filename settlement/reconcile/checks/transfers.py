@@ -6,7 +6,6 @@ They are few, so any change rechecks them all.
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
-from datetime import timedelta
 from decimal import Decimal
 
 from django.db.models import Q, QuerySet
@@ -14,6 +13,7 @@ from django.db.models import Q, QuerySet
 from kraken_gateway.names import funds_asset, split_suffix
 from settlement.batches.models import Leg, Transfer
 from settlement.batches.statuses import LegStatus
+from settlement.jobs.queue import CLOCK_SLACK
 from settlement.mirror.models import Change, LedgerEntry, Movement, Source
 from settlement.mirror.movements import latest_movements
 from settlement.reconcile.checks.ledger_entries import (
@@ -26,8 +26,6 @@ from settlement.reconcile.checks.ledger_entries import (
 from settlement.reconcile.findings import Context, Finding, Outcome
 from settlement.reconcile.models import EntryLink
 from settlement.reconcile.rules.ledger_sums import leg_disagreements, moved_by, whole_movements
-
-CLOCK_SLACK = timedelta(seconds=5)
 
 
 def check(context: Context) -> Outcome | None:
@@ -45,9 +43,9 @@ def check(context: Context) -> Outcome | None:
 def _relevant(context: Context) -> list[QuerySet[LedgerEntry]]:
     """Kept apart, so that each can use its index."""
     account = context.account
-    transfers = Transfer.objects.filter(leg__batch__account=account, leg__batch__set_aside=False)
+    transfers = Transfer.objects.counted().filter(leg__batch__account=account)
     return [
-        account.ledger_entries.filter(condition, set_aside=False)
+        account.ledger_entries.counted().filter(condition)
         for condition in (
             Q(type="transfer"),
             Q(refid__in=transfers.values("external_id")),
@@ -61,7 +59,7 @@ class _Matching:
         self.context = context
         # Claims before entries: one that arrived in between would not have had its entries looked
         # for.
-        legs = Leg.objects.filter(batch__account=context.account, batch__set_aside=False)
+        legs = Leg.objects.counted().filter(batch__account=context.account)
         legs = legs.select_related("batch").prefetch_related("transfers")
         self.legs = list(legs.order_by("batch__created_at", "batch__kraken_id", "asset"))
         self.movements = list(latest_movements(context.account))

@@ -25,7 +25,7 @@ from settlement.batches.netting import (
     net_flows,
     still_owed,
 )
-from settlement.batches.statuses import LegStatus
+from settlement.batches.statuses import BatchStatus, LegStatus
 from settlement.reports.pack import layout
 from settlement.reports.pack.archive import Pack, require
 from settlement.reports.pack.sources import Sources
@@ -96,7 +96,8 @@ def check_batch(case: Case) -> History:
             said, named, whole = None, None, False
             continue
         said = case.sources.batch(source, case.batch.id)
-        completed_at = (completed_at or said.updated_at) if said.status == "completed" else None
+        is_completed = said.status == BatchStatus.COMPLETED
+        completed_at = (completed_at or said.updated_at) if is_completed else None
         if said.trade_ids is not None:
             named, count = Counter(said.trade_ids), len(said.trade_ids)
             digest = digest_of_trades(said.trade_ids)

@@ -164,11 +164,8 @@ class _Packer:
         It runs from a sure balance before them to the next entry, and on to Kraken's next balance.
         """
         where = {"asset": chain.asset, "wallet": chain.wallet}
-        entries = self.account.ledger_entries.filter(**where, set_aside=False).order_by(
-            "time",
-            "position",
-            "entry_id",
-        )
+        entries = self.account.ledger_entries.counted().filter(**where)
+        entries = entries.order_by("time", "position", "entry_id")
         balances = self.account.balances.filter(
             # a tokenized balance has a suffix that its entries lack
             asset__in=[chain.asset, f"{chain.asset}.T"],

@@ -1,6 +1,7 @@
 -- Trades from around a batch whose size could account for the difference in one of its legs.
 -- Inputs: account, batch, since, until, most. {sizes} is a condition on the trade's figures, which
 --   `legs.LegRule` builds, with parameters of its own.
+--   {current_and_counted} is the condition of that name in mirror/models.py.
 -- Outputs: trade_id, status, named (by this batch), and the fields of `netting.Flow`.
 -- Indexes: trade_by_time and named_by_trade.
 
@@ -9,8 +10,7 @@ WITH sized AS MATERIALIZED (
     SELECT *
     FROM mirror_trade
     WHERE account_id = %(account)s
-        AND NOT superseded
-        AND NOT set_aside
+        AND {current_and_counted}
         AND executed_at BETWEEN %(since)s AND %(until)s
         AND ({sizes})
 )

@@ -212,7 +212,7 @@ class _Books:
             [one for one in book_breaks if one.kind == Kind.MISSING_AT_KRAKEN],
             gone,
         )
-        cancelled = account.trades.filter(superseded=False, set_aside=False, status="cancelled")
+        cancelled = account.trades.current().counted().filter(status="cancelled")
         self.cancelled = set(cancelled.values_list("trade_id", flat=True)) & trade_ids
         keys |= {
             row.key for found in self.by_trade.values() for match in found for row in match.rows

@@ -1,5 +1,6 @@
 -- Confirmed Prime trades that are in no batch, although a batch of their kind was made after them.
 -- Inputs: account, keys. {among_keys} is the condition of `findings.only`.
+--   {current_and_counted} is the condition of that name in mirror/models.py.
 -- Outputs: the trade's figures, with the id and the time of the batch that should have taken it.
 -- Indexes: named_by_trade and batch_by_time.
 
@@ -11,8 +12,7 @@ WITH loose AS MATERIALIZED (
         AND {among_keys}
         AND source = 'prime'
         AND status = 'confirmed'
-        AND NOT superseded
-        AND NOT set_aside
+        AND {current_and_counted}
         AND revised_at < (
             SELECT max(created_at)
             FROM batches_batch
