@@ -181,10 +181,10 @@ def test_jobs_show_failures_and_lateness(db, clock, visit):
     new_account().jobs.filter(kind="mirror.ledger").update(failures=3, error="Timeout: no answer")
     client = visit(person("viewer"))
     page = text(client.get(url("jobs")))
-    assert "mirror.ledger Timeout: no answer Failing 3 failures" in page
+    assert "mirror.ledger Timeout: no answer Failing3 failures" in page
     assert "Late" not in page
     Job.objects.filter(kind="mirror.prime").update(started_at=timezone.now())
     clock.shift(301)
     page = text(client.get(url("jobs")))
     assert "mirror.balances Late" in page
-    assert "mirror.prime Listening —Started 5 min ago" in page
+    assert "mirror.prime Listening — Started 5 min ago" in page

@@ -104,6 +104,36 @@ def last_agreed(account: Account, lost: Difference, match: Match) -> bool:
     return False
 
 
+def last_differed(account: Account, match: Match) -> list[Difference]:
+    """The figures that a row now leaves out, and that differed when they were last given in full.
+
+    A break that closed and then reopened over another figure no longer lists such a figure itself.
+    """
+    blank = [
+        field
+        for field in ("price", "amount", "fee")
+        if any(getattr(row, field) is None for row in match.rows)
+    ]
+    if not blank:
+        return []
+    params = {"account": account.pk, "keys": [row.key for row in match.rows]}
+    history = fetch_as(_PreviousFigures, _PREVIOUS_FIGURES, params)
+    return [one for field in blank for one in _as_last_given(field, match, history)]
+
+
+def _as_last_given(field: str, match: Match, history: list[_PreviousFigures]) -> list[Difference]:
+    names = ["fee", "fee_asset"] if field == "fee" else [field]
+    rows = {row.key: row for row in match.rows}
+    for previous in history:
+        if getattr(rows[previous.key], field) is None:
+            figures = {name: getattr(previous, name) for name in names}
+            rows[previous.key] = rows[previous.key]._replace(**figures)
+        earlier = list(rows.values())
+        if all(getattr(row, field) is not None for row in earlier):
+            return [one for one in differences(earlier, match.fills) if one.field == field]
+    return []
+
+
 class RowHistory:
     """The versions of some book rows, and what people have done to them since a given change."""
 

@@ -36,6 +36,7 @@ from settlement.reconcile.checks.books.changes import (
     RowHistory,
     coverage,
     last_agreed,
+    last_differed,
     latest_change,
     sources,
 )
@@ -63,6 +64,7 @@ _BOOKED_TWICE = "Several rows now claim the trade, and their break does not hold
 _UNHELD = "The row that Kraken lacked was changed to name a trade whose figures we do not hold."
 _STRAYED = "A row was changed to name a trade whose figures we do not hold."
 _DISTANT = "A row was changed to name a trade that Kraken made on another day."
+_UNEXPLAINED = "A row was changed to name a trade that Kraken has not shown."
 _BOOKED_ALREADY = "The row that Kraken lacked now names a trade that another row had booked."
 
 
@@ -78,6 +80,7 @@ class BookBreak(NamedTuple):
     book_change: int
     asset: str
     difference: Decimal | None
+    has_opened: bool
     has_agreed: bool  # the break is closed, and not because another break took its place
 
 
@@ -143,15 +146,11 @@ def _plain_agreements(account: Account, gone: QuerySet[Break]) -> Verdicts:
         page = absences[start : start + _PAGE]
         row_keys, trade_ids = _split([subject for _, subject in page])
         evidence = {}
-        doubtful = contested(account, row_keys)
-        for key, trade_id, evidence_id in plainly_booked(
-            account,
-            row_keys=row_keys,
-            trade_ids=trade_ids,
-        ):
-            evidence[TRADE + trade_id] = evidence_id, trade_id
+        booked = list(plainly_booked(account, row_keys=row_keys, trade_ids=trade_ids))
+        doubtful = contested(account, [key for key, _, _ in booked])
+        for key, trade_id, evidence_id in booked:
             if key not in doubtful:
-                evidence[key] = evidence_id, trade_id
+                evidence[key] = evidence[TRADE + trade_id] = evidence_id, trade_id
         named = sources(account, {evidence_id for evidence_id, _ in evidence.values()})
         for pk, subject in page:
             if subject in evidence:
@@ -177,6 +176,7 @@ def _book_breaks(ids: list[int]) -> Iterator[BookBreak]:
                 one.book_change,
                 one.asset,
                 one.difference,
+                one.opened_at is not None,
                 has_agreed,
             )
 
@@ -267,12 +267,9 @@ class _Books:
             book_break.book_change,
             covering,
         )
-        if (
-            state != State.NOT_COMPARED
-            and changes
-            and self._took_distant_trade(book_break, strayed)
-        ):
-            state, why = State.NOT_COMPARED, _DISTANT
+        if state != State.NOT_COMPARED and changes:
+            doubt = self._doubt_about_moves(book_break, state, [*strayed, *found])
+            state, why = (State.NOT_COMPARED, doubt) if doubt else (state, why)
         if state == State.NOT_COMPARED:
             if not changes:
                 return Verdict(state, why, redirected_to=redirected_to)
@@ -321,14 +318,30 @@ class _Books:
             match for match in found.values() if _trade_ids(match).isdisjoint(book_break.trade_ids)
         ]
 
-    def _took_distant_trade(self, book_break: BookBreak, strayed: list[Match]) -> bool:
-        """Whether a row went to an equal trade of another day. A match by id compares no time."""
-        return any(
-            match.fills
-            and _trade_ids(match).isdisjoint(book_break.trade_ids)
-            and not dates_agree(match)
-            for match in strayed
-        )
+    def _doubt_about_moves(self, book_break: BookBreak, state: State, reached: list[Match]) -> str:
+        """Why a row that a person has moved does not end the break. Empty if there is no doubt."""
+        for match in reached:
+            if not match.fills:
+                is_moved = _trade_ids(match).isdisjoint(book_break.trade_ids) and self._is_moved(
+                    match,
+                )
+                if is_moved and not match.batched and not self._has_open_break(match.rows[0].key):
+                    return _UNEXPLAINED
+            # A match by id compares no time.
+            elif not dates_agree(match) and self._is_moved(match):
+                return _DISTANT
+        # A break that is replaced in its grace is forgotten, so nothing could bring it back.
+        is_forgotten = state == State.REPLACED and not book_break.has_opened
+        if is_forgotten and any(match.duplicate and self._is_moved(match) for match in reached):
+            return _BOOKED_TWICE
+        return ""
+
+    def _is_moved(self, match: Match) -> bool:
+        return any(self._was_redirected(match, row.key) for row in match.rows)
+
+    def _has_open_break(self, key: str) -> bool:
+        own = self.account.breaks.filter(found_by="books", subject=key, present=True)
+        return own.filter(kind=Kind.MISSING_AT_KRAKEN).exclude(status=Break.Status.WAITING).exists()
 
     def _of_row(self, book_break: BookBreak) -> Conclusion:
         """Judge a break about a row that Kraken lacked, by following the row."""
@@ -359,9 +372,9 @@ class _Books:
 
     def _was_redirected(self, match: Match, key: str) -> bool:
         [row] = [row for row in match.rows if row.key == key]
+        versions = self.account.book_rows.filter(key=key)
         return (
-            row.by_hand
-            or self.account.book_rows.filter(key=key).exclude(trade_id=row.trade_id).exists()
+            row.by_hand or versions.exclude(trade_id=row.trade_id, order_id=row.order_id).exists()
         )
 
     def _booked_cancelled_trade(self, book_break: BookBreak) -> bool:
@@ -456,6 +469,14 @@ def _compared(account: Account, book_break: BookBreak, match: Match) -> Conclusi
         why = (
             f"The books no longer give the {' and '.join(lost)} in full,"
             " so the difference cannot be compared."
+        )
+        return Conclusion(State.NOT_COMPARED, why, [match])
+    would_agree = not found and book_break.kind == Kind.BOOK_MISMATCH
+    if would_agree and (left_out := last_differed(account, match)):
+        why = " ".join(
+            f"The books no longer give the {one.field}, which they last gave as {one.in_books}"
+            f" against Kraken's {one.at_kraken}."
+            for one in left_out
         )
         return Conclusion(State.NOT_COMPARED, why, [match])
     differing = {one.field for one in found}
