@@ -13,6 +13,7 @@ from copy import copy
 from dataclasses import dataclass
 
 from django.db import transaction
+from django.utils import timezone
 
 from accounts import audit
 from accounts.access import SERVICE
@@ -155,7 +156,10 @@ def _rule(account: Account, purpose: str, key_fingerprint: str, answer: Answer) 
     if answer.belongs:
         return Ruling(Identity.VERIFIED)
     known = KnownKey.objects.filter(account=account.pk, purpose=purpose)
-    replaces = known.exists() and not known.filter(fingerprint=key_fingerprint).exists()
+    # An earlier key that Kraken never verified may be one that an approver refused.
+    last_used = known.order_by("id").last()
+    is_proven = known.filter(fingerprint=key_fingerprint, verified=True).exists()
+    replaces = last_used is not None and last_used.fingerprint != key_fingerprint and not is_proven
     if replaces and purpose == Purpose.PRIME_WS and known.filter(verified=True).exists():
         problem = (
             f"The {purpose} key replaces a verified key,"
@@ -190,12 +194,7 @@ def _apply(account: Account, credential: Credential, answer: Answer, ruling: Rul
         return
     identity = credential.identity if credential.identity == Identity.VERIFIED else ruling.identity
     credential.if_unchanged().update(identity=identity, problem="")
-    verified = {"verified": True} if identity == Identity.VERIFIED else {}
-    account.known_keys.update_or_create(
-        purpose=credential.purpose,
-        fingerprint=credential.fingerprint,
-        defaults=verified,
-    )
+    _remember(account, credential, verified=identity == Identity.VERIFIED)
     if credential.purpose == Purpose.REST and answer.kraken_id and not account.kraken_id:
         account.kraken_id = answer.kraken_id
         account.save(update_fields=["kraken_id"])
@@ -213,11 +212,21 @@ def _apply(account: Account, credential: Credential, answer: Answer, ruling: Rul
         )
         account.save(update_fields=["unproven_key_setters"])
         reason = (
-            f"The {credential.purpose} key was replaced,"
-            " and Kraken cannot show that the new key opens the same "
-            "account. An approver who did not store the key must check it at Kraken."
+            f"The {credential.purpose} key was replaced at {timezone.now():%Y-%m-%d %H:%M:%S} UTC"
+            f" (new key {credential.fingerprint[:6]}), and Kraken cannot show that the new key"
+            " opens the same account."
+            " An approver who did not store the key must check it at Kraken."
         )
         _halt(account, reason)
+
+
+def _remember(account: Account, credential: Credential, *, verified: bool) -> None:
+    """The key's row is made afresh, so that the newest row is that of the key in use."""
+    key = {"purpose": credential.purpose, "fingerprint": credential.fingerprint}
+    earlier = account.known_keys.filter(**key)
+    verified = verified or earlier.filter(verified=True).exists()
+    earlier.delete()
+    account.known_keys.create(**key, verified=verified)
 
 
 def _disown(account: Account, credential: Credential, problem: str) -> None:

@@ -78,6 +78,7 @@ def test_a_key_that_sees_less_does_not_make_the_policy_pay_a_paid_leg(world, sol
     world.firm.create_batch()
     world.clock.shift(2)
     world.firm.post_entry("USD", "-32000", "transfer", refid="BYHAND")
+    world.firm.deposit("USD", "32000")  # so that the balance does not give the payment away
     world.clock.shift(2)
     store(solo, rest=world.firm.add_key(query_from=timezone.now()))
     policy_runs(world)  # before the hourly read of the key

@@ -226,7 +226,7 @@ def test_an_approval_waits_for_a_code_and_is_not_lost(world, clock):
 
     def answer(page, address, code):
         held = re.findall(
-            r'<input type="hidden" name="(\w+)" value="([^"]*)">',
+            r'<input\s+type="hidden"\s+name="(\w+)"\s+value="([^"]*)"\s*>',
             page.content.decode(),
         )
         return client.post(

@@ -34,7 +34,7 @@ def button(page, address):
         re.DOTALL,
     )
     assert form, f"The page has no button for {address}"
-    return dict(re.findall(r'type="hidden" name="([^"]+)" value="([^"]*)"', form[0]))
+    return dict(re.findall(r'type="hidden"\s+name="([^"]+)"\s+value="([^"]*)"', form[0]))
 
 
 def signed_in(name, password):
