@@ -26,7 +26,7 @@ class Reason(models.TextChoices):
     REPLACED = "replaced", "Another break now holds the difference"  # likewise
     TIMING = "timing", "The missing record is on its way"
     CORRECTION_PENDING = "correction_pending", "A correction is on its way"
-    RECORD_ONLY = "record_only", "A record is wrong, and no money is"
+    RECORD_ONLY = "record_only", "Record error: no money is affected"
 
 
 class Break(models.Model):
