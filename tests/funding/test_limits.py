@@ -1,5 +1,6 @@
 """Transfers are held to today's policy, at a fresh price, and to a total over 24 hours."""
 
+import re
 from datetime import timedelta
 
 import pytest
@@ -266,5 +267,6 @@ def test_a_proposal_names_the_currency_that_one_admin_changed_under_its_limits(s
     browser = Client()
     browser.force_login(staff.admin.user)
     page = browser.get(url("controls")).content.decode()
-    assert "<mark>100,000 BTC</mark>" in page
-    assert "<mark>100,000 USD</mark>" in page  # the earlier version keeps its own currency
+    marked = re.findall(r"<mark\s*>(.*?)</mark", page)
+    assert "100,000 BTC" in marked
+    assert "100,000 USD" in marked  # the earlier version keeps its own currency
