@@ -325,7 +325,7 @@ class _Books:
                 is_moved = _trade_ids(match).isdisjoint(book_break.trade_ids) and self._is_moved(
                     match,
                 )
-                if is_moved and not match.batched and not self._has_open_break(match.rows[0].key):
+                if is_moved and not match.batched:
                     return _UNEXPLAINED
             # A match by id compares no time.
             elif not dates_agree(match) and self._is_moved(match):
@@ -338,10 +338,6 @@ class _Books:
 
     def _is_moved(self, match: Match) -> bool:
         return any(self._was_redirected(match, row.key) for row in match.rows)
-
-    def _has_open_break(self, key: str) -> bool:
-        own = self.account.breaks.filter(found_by="books", subject=key, present=True)
-        return own.filter(kind=Kind.MISSING_AT_KRAKEN).exclude(status=Break.Status.WAITING).exists()
 
     def _of_row(self, book_break: BookBreak) -> Conclusion:
         """Judge a break about a row that Kraken lacked, by following the row."""
